@@ -1,0 +1,1 @@
+"""Frozen, validated descriptions: times, queues, systems, goals and results."""

@@ -1,0 +1,135 @@
+"""The base of every frozen description, its field types, and how its errors are worded."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+)
+
+from polopt.system.errors import ModelError, unknown
+from polopt.system.times import Time
+
+MAX_QUEUES = 5_000
+MAX_VISITS = 20_000
+MAX_COUNT = 1_000_000
+LARGEST = 1e15
+SMALLEST = 1e-15
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        raise ModelError(f"must be a number, got {str(value).lower()}")
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and 0 < value < SMALLEST:
+        raise ModelError(f"must be 0 or at least {SMALLEST:g}, got {value:g}")
+    return value
+
+
+def _time(value: Any) -> float | Time:
+    """A mean, samples, a table of values and weights, or a frozen scipy.stats distribution."""
+    if isinstance(value, Time):
+        return value
+    if hasattr(value, "isf"):
+        return Time.from_scipy(value)
+    if isinstance(value, Mapping):
+        if "values" not in value or set(value) - {"values", "weights"}:
+            raise ModelError("a table for a time takes `values`, and optionally `weights`")
+        return Time.discrete(value["values"], value.get("weights"))
+    if not isinstance(value, str) and hasattr(value, "__len__"):
+        return Time.discrete(value)
+    value = _number(value)
+    if not isinstance(value, numbers.Real):
+        raise ModelError(f"must be a number or samples, got {value!r}")
+    if not 0 <= value <= LARGEST:  # type: ignore[operator]
+        raise ModelError(f"must be a finite number from 0 to {LARGEST:g}, got {value}")
+    return float(value)
+
+
+def _text(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+def _words(value: Any) -> Any:
+    return tuple(value.replace(",", " ").split()) if isinstance(value, str) else value
+
+
+_IS_NUMBER = BeforeValidator(_number)
+ONE_OR_MORE = BeforeValidator(_words)
+
+Amount = Annotated[float, Field(ge=0, le=LARGEST), _IS_NUMBER]
+Positive = Annotated[float, Field(gt=0, le=LARGEST), _IS_NUMBER]
+Share = Annotated[float, Field(ge=0, le=1), _IS_NUMBER]
+Scv = Annotated[float, Field(ge=0, le=1e4), _IS_NUMBER]
+Batch = Annotated[float, Field(ge=1, le=MAX_COUNT), _IS_NUMBER]
+Count = Annotated[int, Field(ge=1, le=MAX_COUNT), _IS_NUMBER]
+Whole = Annotated[int, Field(ge=0, le=MAX_COUNT), _IS_NUMBER]
+Name = Annotated[str, Field(min_length=1, max_length=500), BeforeValidator(_text)]
+TimeValue = Annotated[float | Time, PlainValidator(_time)]
+
+
+class Description(BaseModel):
+    """A frozen set of keys. Anything wrong with them raises `ModelError`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    def __init__(self, /, **keys: Any) -> None:
+        for key in keys:
+            if key not in type(self).model_fields:
+                raise ModelError(self.refusal_of(key))
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise ModelError(_explain(error.errors()[0])) from None
+
+    @classmethod
+    def refusal_of(cls, key: str) -> str:
+        """Why a key that is not a field is refused."""
+        return unknown("key", key, cls.model_fields)
+
+    @classmethod
+    def build(cls, keys: Any) -> Self:
+        """Accept an instance as it is, or make one from a table of keys."""
+        if isinstance(keys, cls):
+            return keys
+        if isinstance(keys, Description):
+            keys = keys.given()
+        if not isinstance(keys, Mapping):
+            raise ModelError(f"must be a table of keys, got {keys!r}")
+        return cls(**{str(key): value for key, value in keys.items()})
+
+    def given(self) -> dict[str, Any]:
+        """The keys that differ from their defaults."""
+        fields = type(self).model_fields
+        return {
+            key: value
+            for key, value in self
+            if value != fields[key].get_default(call_default_factory=True)
+        }
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some keys changed."""
+        return type(self)(**{**self.given(), **changes})
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    key = next((part for part in problem["loc"] if isinstance(part, str)), None)
+    if problem["type"] == "missing":
+        return f"key {key!r} is required"
+    if problem["type"] == "value_error":
+        reason = str(problem["ctx"]["error"])
+        names_its_place = key in (None, "queues", "stations", "groups", "mix", "goal")
+        return reason if names_its_place else f"key {key!r}: {reason}"
+    rule = problem["msg"].replace("Input should", "must").replace("a valid tuple", "a list")
+    rule = rule.replace("1000000000000000", "1e15")
+    return f"key {key!r}: {rule[0].lower()}{rule[1:]}, got {problem['input']!r:.80}"

@@ -1,0 +1,109 @@
+"""What every kind of model has: a name, a time unit, its queues and a goal."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from pydantic import Field, PrivateAttr, field_validator
+
+from polopt.system.description import Description
+from polopt.system.errors import ModelError, listed, located, unknown
+from polopt.system.goal import Goal
+from polopt.system.queues import Member
+
+
+@dataclass(frozen=True)
+class Source:
+    """The file that a model came from, kept to name it in errors and to keep its comments."""
+
+    path: Path
+    text: str = ""
+
+
+class Model(Description):
+    """A system and the goal for it."""
+
+    KIND: ClassVar[str]
+    MEMBER: ClassVar[type[Member]]
+    MEMBERS_KEY: ClassVar[str] = "queues"
+
+    name: str = ""
+    time_unit: str = ""
+    goal: Goal = Field(default_factory=Goal)
+
+    _source: Source | None = PrivateAttr(default=None)
+
+    @field_validator("goal", mode="before")
+    @classmethod
+    def _build_goal(cls, keys: Any) -> Goal:
+        with located("[optimize]"):
+            return Goal.build(keys)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.__dict__ == other.__dict__
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.__dict__.values()))
+
+    @property
+    def members(self) -> tuple[Any, ...]:
+        """The queues or stations, in file order."""
+        return tuple(getattr(self, self.MEMBERS_KEY))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(member.name for member in self.members)
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some top-level keys changed."""
+        copy = super().replace(**changes)
+        copy._source = self._source
+        return copy
+
+    def replace_queues(self, changes: dict[str, dict[str, Any]]) -> Self:
+        """A validated copy with keys changed in the named queues or stations."""
+        self.check_names(tuple(changes))
+        changed = [
+            {**member.given(), **changes[member.name]} if member.name in changes else member
+            for member in self.members
+        ]
+        return self.replace(**{self.MEMBERS_KEY: changed})
+
+    def scaled(self, factor: float) -> Self:
+        """The same system with every arrival rate multiplied by `factor`."""
+        if not factor > 0:
+            raise ModelError(f"traffic must be scaled by more than 0, got {factor}")
+        return self.replace(**{self.MEMBERS_KEY: [each.scaled(factor) for each in self.members]})
+
+    def check_names(self, names: Sequence[str]) -> None:
+        known = set(self.names)
+        for name in names:
+            if name not in known:
+                raise ModelError(unknown(self.MEMBER.NOUN, name, self.names))
+
+    def check_order(self, order: Sequence[str], *, repeats: bool) -> None:
+        """An order names every queue, and no other."""
+        with located("key 'order'"):
+            self.check_names(order)
+            present = set(order)
+            if missing := [name for name in self.names if name not in present]:
+                raise ModelError(f"it leaves out {listed(missing)}; every queue needs a place")
+            if not repeats and len(order) > len(present):
+                twice = next(name for name in order if order.count(name) > 1)
+                raise ModelError(f"it names {twice!r} twice")
+
+    def indices(self, order: Sequence[str] | None) -> list[int]:
+        """An order of names as positions in the file; no order means file order."""
+        position = {name: index for index, name in enumerate(self.names)}
+        return [position[name] for name in order or position]
+
+
+def source_of(model: Model) -> Source | None:
+    return model._source
+
+
+def attach_source(model: Model, source: Source) -> None:
+    model._source = source
