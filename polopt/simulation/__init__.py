@@ -1,0 +1,1 @@
+"""Compiled simulators, and the statistics that they share."""

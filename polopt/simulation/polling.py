@@ -1,0 +1,243 @@
+"""Simulate a ring: set up the kernel's records, and read its counts as a result."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from polopt.simulation import histograms, statistics
+from polopt.simulation.polling_kernel import SERVER, STATION, VISIT, run_ring
+from polopt.simulation.runs import COUNTS, GROUPS, Plan, Tally, Totals
+from polopt.simulation.statistics import Simulation
+from polopt.simulation.streams import Streams, first_variates
+from polopt.system import capacity
+from polopt.system.ring import QUEUE, UNLIMITED, Records, Ring
+from polopt.system.times import Bools, Floats
+
+# A customer costs about as much to simulate as this many visits to empty queues.
+_VISITS_A_CUSTOMER = 10
+# Walks this much shorter than the gap between arrivals would be lost in the clock's rounding.
+_VANISHING = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class RingExperiment:
+    """A ring ready to be simulated."""
+
+    ring: Ring
+
+    @cached_property
+    def arrival_rate(self) -> float:
+        return float(self.ring.rates.sum())
+
+    @cached_property
+    def _lap(self) -> float:
+        """The mean empty rotation; zero where the walks vanish."""
+        lap = float(self.ring.walk_moments()[0].sum())
+        vanishes = lap * self.arrival_rate < _VANISHING * len(self.ring.table)
+        return 0.0 if vanishes and lap < 1e-4 * self._service_scale else lap
+
+    @cached_property
+    def _service_scale(self) -> float:
+        return float(self.ring.loads.sum()) / self.arrival_rate if self.arrival_rate else 0.0
+
+    @cached_property
+    def _may_skip(self) -> bool:
+        """Probes differ from one empty rotation to the next, so each must be walked."""
+        return not self.ring.queues["probe_run"].any() and (self.arrival_rate > 0 or not self._lap)
+
+    @cached_property
+    def work_rate(self) -> float:
+        rotations = 1 / max(self._balance.cycle, self._lap) if self._lap else math.inf
+        if self._may_skip:
+            rotations = min(rotations, 3 * self.arrival_rate)
+        return self.arrival_rate + rotations * len(self.ring.table) / _VISITS_A_CUSTOMER or 1.0
+
+    @cached_property
+    def _balance(self) -> capacity.Balance:
+        """The balance with each finite buffer as its own limit, were it the only one."""
+        ring = self.ring
+        most = capacity.capacities(ring)
+        finite = ring.queues["buffer"] != UNLIMITED
+        drained = ring.queues["buffer"] / np.where(
+            ring.queues["gated"], 1.0, np.maximum(1 - ring.loads, 0.02)
+        )
+        most = np.where(finite, np.minimum(most, drained * ring.visit_counts), most)
+        return capacity.balance(ring.rates, ring.queues["service"], most, self._lap)
+
+    @cached_property
+    def relaxation(self) -> float:
+        """Variance rate / drift^2 of the total work, and of each queue that its limit holds back."""
+        ring, cycle, stable = self.ring, self._balance.cycle, self._balance.stable
+        if cycle == math.inf or self.arrival_rate == 0:
+            return 0.0
+        queues, rates, loads = ring.queues, ring.rates, ring.loads
+        dispersion = ring.batch_dispersion + np.maximum(queues["arrival_scv"] - 1, 0) * queues["batch"]
+        noise = float(loads @ (queues["service"] * (dispersion + queues["service_scv"])))
+        noise += float(ring.walk_moments()[1].sum()) / cycle if cycle else 0.0
+        spare = max(1 - float(loads[stable].sum()), 1e-9)
+        finite = queues["buffer"] != UNLIMITED
+        whole = (noise / spare + cycle) / spare
+        if finite[ring.active].all():
+            room = float(queues["buffer"][ring.active] @ queues["service"][ring.active])
+            whole = min(whole, room**2 / noise + room + 10 * cycle)
+        most = capacity.capacities(ring)
+        with np.errstate(all="ignore"):
+            own_spare = spare + loads * stable
+            full_cycle = cycle + (most - rates * cycle) * queues["service"] / own_spare * stable
+            drift = np.abs(most / full_cycle - rates)
+            variance = rates * (dispersion + rates * noise / own_spare**2)
+            each = variance / drift**2
+            filling = np.minimum(queues["buffer"] ** 2.0 / variance, queues["buffer"] / drift)
+            each = np.where(stable, np.where(finite, np.minimum(each, filling), each), 0.0)
+            each = np.where(finite & ~stable, filling, each)
+        held_back = ring.active & (most < math.inf)
+        bursts = queues["arrival_scv"][ring.active] / queues["event_rate"][ring.active]
+        bursty = bursts[queues["arrival_scv"][ring.active] > 1]
+        return float(max(whole, np.nanmax(each[held_back], initial=0), bursty.max(initial=0) / 20))
+
+    @cached_property
+    def _streams(self) -> Streams:
+        ring = self.ring
+        triples = zip(ring.arrival_times, ring.service_times, ring.switchover_times, strict=True)
+        gaps = 1 / np.where(ring.active, ring.queues["event_rate"], 1.0)
+        means = np.column_stack([gaps, ring.queues["service"], np.ones(len(gaps))])
+        streams = Streams.of([time for triple in triples for time in triple], means.ravel())
+        streams.records["batch"][:-1:3] = ring.queues["batch"]
+        streams.records["geometric"][:-1:3] = ring.queues["geometric"] & (ring.queues["batch"] > 1)
+        return streams
+
+    @cached_property
+    def _records(self) -> tuple[Records, Records, Records]:
+        """The server, the stations and the visits, before any random choice."""
+        ring, queues = self.ring, self.ring.queues
+        stations = np.zeros(len(queues), STATION)
+        for key in QUEUE.names or ():
+            stations[key] = queues[key]
+        stations["hold_time"] *= capacity.HOLD_TOLERANCE
+        stations["deadline"] = ring.stakes.deadline * capacity.HOLD_TOLERANCE
+        stations["expiry"] = ring.target_rotation
+        places = np.where(queues["buffer"] == UNLIMITED, 0, queues["buffer"])
+        stations["offset"] = np.cumsum(places) - places
+        unruled = (queues["hold_time"] == math.inf) & ~queues["uses_timer"]
+        stations["plain"] = unruled & (places == 0) & (queues["release"] == 0)
+
+        visits = np.zeros(len(ring.table), VISIT)
+        visits["queue"] = ring.table
+        visits["walk"] = ring.walks if self._lap else 0.0
+        shares = ring.walks if ring.walks.any() else np.ones(len(visits))
+        visits["walked_share"] = np.cumsum(shares) / shares.sum()
+        plain = (queues["switchover_scv"] == 0) & (queues["probe_run"] == 0)
+        visits["plain"] = (plain & ~queues["reads_timer"])[ring.table]
+
+        server = np.zeros(1, SERVER)
+        server["lap"], server["may_skip"] = self._lap, self._may_skip
+        server["lap_variance"] = ring.walk_moments()[1].sum()
+        server["timer_rule"], server["target_rotation"] = ring.timer_rule, ring.target_rotation
+        cycle = self._balance.cycle if self._balance.cycle < math.inf else self._lap
+        scale = cycle + self._service_scale or 1.0
+        server["first_wait_bin"] = histograms.first_bin(scale, histograms.WAIT_PRECISION)
+        server["first_cycle_bin"] = histograms.first_bin(cycle or scale, histograms.CYCLE_PRECISION)
+        return server, stations, visits
+
+    def replicate(self, plan: Plan, replication: int, busy_log: Floats | None = None) -> Tally:
+        """Run one replication from empty queues, with arrivals and probes at random phases."""
+        ring = self.ring
+        server, stations, visits = (records.copy() for records in self._records)
+        source = self._streams.open(plan.seed, replication)
+        phases = np.random.default_rng([plan.seed, replication]).random((2, len(stations)))
+        first = first_variates(source, 3 * np.arange(len(stations))) * phases[0]
+        stations["head"] = stations["upcoming"] = np.where(ring.active, first, math.inf)
+        stations["probe_phase"] = phases[1] * (stations["probe_run"] + stations["probe_rest"])
+        places = np.empty(int(stations["buffer"][stations["buffer"] != UNLIMITED].sum()))
+        waits = np.zeros((len(stations), histograms.bin_count(histograms.WAIT_PRECISION)), "u4")
+        cycles = np.zeros(histograms.bin_count(histograms.CYCLE_PRECISION))
+        log = np.empty((0, 2)) if busy_log is None else busy_log
+
+        def advance(duration: float) -> Floats:
+            """Run on, and return how far each queue's oldest customer lags behind the clock."""
+            until = float(server["now"][0]) + duration
+            give_up = until + max(duration, 1000 / self.work_rate)
+            run_ring(server, stations, visits, source, places, waits, cycles, log, until, give_up)
+            return np.asarray(np.maximum(server["now"] - stations["head"], 0))
+
+        early_lag = advance(plan.warm_up)
+        start = float(server["now"][0])
+        stations[list(COUNTS)] = 0
+        server[["cycles", "longest_cycle", "idle_spells"]] = 0
+        waits[:], cycles[:] = 0, 0
+        late_lag = advance(plan.length)
+        sums = {key: stations[key].copy() for key in COUNTS}
+        sums |= {key: server[key][0] for key in ("cycles", "idle_spells")}
+        sums |= {"elapsed": server["now"][0] - start, "early_lag": early_lag, "late_lag": late_lag}
+        return Tally(sums, {"waits": waits, "cycles": cycles}, float(server["longest_cycle"][0]))
+
+    def _stability(self, totals: Totals) -> tuple[Bools, bool]:
+        """Which queues are stable, and whether any was judged from the run and not by theory."""
+        ring, features = self.ring, self.ring.features().keys()
+        lossless = capacity.lossless_balance(ring)
+        held_back = features & {"delayed token release", "rotation timers"}
+        unsure = held_back or ring.queues["finish_in_time"].any()
+        if not unsure and (lossless.stable.all() or "finite buffers" not in features):
+            return lossless.stable, False
+        early, late = totals.sums["early_lag"], totals.sums["late_lag"]
+        growth = late - early
+        steady = growth.mean(axis=0) <= 5 * growth.std(axis=0) / math.sqrt(GROUPS)
+        steady |= late.mean(axis=0) < 1.2 * early.mean(axis=0)
+        finite = ring.queues["buffer"] != UNLIMITED
+        if not held_back:
+            least = np.where(finite, 0.0, ring.rates)
+            most = capacity.capacities(ring) * (2 if unsure else 1)
+            alone = capacity.balance(least, ring.queues["service"], most, self._lap)
+            steady &= alone.stable & (alone.cycle < math.inf)
+        return np.asarray(steady | ~ring.active), not steady.all()
+
+    def summarise(self, totals: Totals) -> Simulation:
+        ring, sums, server = self.ring, totals.sums, self._records[0][0]
+        stable, judged = self._stability(totals)
+        result = statistics.summarise(
+            self, totals, ring.names, ring.stakes, stable, server["first_wait_bin"]
+        )
+        # With vanishing walks, an idle server makes endless rotations that take no time.
+        cycles = math.inf if sums["idle_spells"].any() else sums["cycles"].sum()
+        mean, means = statistics.ratio(sums["elapsed"], sums["cycles"])
+        p99 = histograms.percentile(
+            totals.histograms["cycles"][None],
+            0.99,
+            server["first_cycle_bin"],
+            histograms.CYCLE_PRECISION,
+        )
+        cycle = {
+            "mean": float(mean),
+            "mean_ci": float(statistics.half_width(means)),
+            "p99": min(float(p99[0]), totals.longest_cycle),
+            "max": totals.longest_cycle,
+        }
+        if cycles == math.inf:
+            cycle |= {"mean": 0.0, "mean_ci": 0.0, "p99": 0.0}
+        elif not stable[capacity.capacities(ring) == math.inf].all() and not ring.timer_rule:
+            cycle = dict.fromkeys(cycle, math.inf)
+        with np.errstate(all="ignore"):
+            at_limit = sums["full_visits"].sum(axis=0) / (cycles * ring.visit_counts)
+        warnings = capacity.overload_warnings(ring, stable, result.loss)
+        if judged:
+            warnings.append("Stability was judged from the run: a backlog was still growing.")
+        if cycles < 10 * GROUPS and stable.all():
+            warnings.append(
+                f"The run held only {cycles:.0f} rotations, too few for sound estimates; "
+                "simulate more customers."
+            )
+        columns = {**result.columns, "at_limit": np.minimum(at_limit, 1.0)}
+        return replace(result, columns=columns, cycle=cycle).warned(*warnings)
+
+
+def busy_periods(ring: Ring, count: int, seed: int) -> tuple[Floats, Floats]:
+    """Lengths of a zero-switchover ring's busy periods, and the queue that began each."""
+    experiment = RingExperiment(ring)
+    log = np.full((count + 1, 2), math.nan)
+    length = 2 * (count + 100) / (ring.queues["event_rate"].sum() * (1 - ring.loads.sum()))
+    experiment.replicate(Plan(seed, 0.0, float(length), 1), 0, log)
+    return log[1:, 0], log[1:, 1]

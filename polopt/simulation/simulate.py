@@ -1,0 +1,42 @@
+"""Run an experiment to a number of customers or to a precision."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from polopt.simulation.runs import DEFAULT_CUSTOMERS, Experiment, Plan, longer_plan, run
+from polopt.simulation.statistics import Simulation
+from polopt.system.workers import Workers
+
+
+def simulate_plan(experiment: Experiment, plan: Plan, workers: Workers) -> Simulation:
+    result: Simulation = experiment.summarise(run(experiment, plan, workers))
+    return result
+
+
+def simulate(
+    experiment: Experiment,
+    customers: int | None,
+    seed: int,
+    workers: Workers,
+    precision: float | None = None,
+) -> Simulation:
+    """With a `precision`, lengthen the run until every stable wait's interval is that narrow
+    relative to the wait; `customers` is then the most to spend."""
+    pilot = customers and min(customers, DEFAULT_CUSTOMERS) if precision else customers
+    plan = Plan.for_customers([experiment], pilot, seed)
+    while True:
+        result = simulate_plan(experiment, plan, workers)
+        if precision is None:
+            return result
+        measured = result.stable & (result.wait > 0)
+        widths = np.nan_to_num(result.columns["wait_ci"][measured] / result.wait[measured], nan=1)
+        reached = float(widths.max(initial=0))
+        if reached <= precision:
+            return result
+        plan, shorter = longer_plan(experiment, plan, reached / precision, customers), plan
+        if plan == shorter:
+            return result.warned(
+                f"The run ended at {result.details['customers']:,} customers with a precision of "
+                f"{reached:.2%}, short of the {precision:.2%} asked for."
+            )

@@ -1,0 +1,228 @@
+"""Random streams, one for each queue and purpose, so that designs share their random numbers.
+
+A stream is a SplitMix64 counter whose start is hashed from the seed, the replication and the
+stream's number. Variates are made a block at a time, in loops that the compiler can vectorise,
+and thousands of streams cost nothing to create. Both kernels draw from them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from polopt.system.kernels import inline_kernel, kernel, tight_kernel
+from polopt.system.ring import Records
+from polopt.system.times import Floats, Ints, Time
+
+BLOCK = 64
+
+_CONSTANT, _GAMMA, _EXPONENTIAL, _HYPEREXPONENTIAL, _DISCRETE = range(5)
+
+_STREAM = np.dtype(
+    [
+        ("counter", "u8"),
+        ("family", "i8"),
+        ("mean", "f8"),
+        ("shape", "f8"),  # of the gamma, or the hyperexponential's fast share
+        ("first", "i8"),  # a discrete time's columns in the table of points
+        ("last", "i8"),
+        ("batch", "f8"),
+        ("geometric", "?"),
+        ("batch_left", "i8"),
+    ],
+    align=True,
+)
+
+_STEP = np.uint64(0x9E3779B97F4A7C15)
+_MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
+_MIX_2 = np.uint64(0x94D049BB133111EB)
+_ONE_BITS = 0x3FF0000000000000
+_HALF_ROOT_2_BITS = 0x3FE6A09E667F3BCD
+
+
+def _bit_cast(source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(target))
+
+    return target(source), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _bits(_: Any, number: Any) -> Any:
+    return _bit_cast(types.float64, types.int64)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _number(_: Any, bits: Any) -> Any:
+    return _bit_cast(types.int64, types.float64)
+
+
+@inline_kernel
+def float_bits(number: float) -> int:
+    """The bits of a float, which ascend with it: a cheap logarithm for histograms."""
+    return _bits(number)  # type: ignore[no-any-return]
+
+
+@inline_kernel
+def _scramble(z: Any) -> Any:
+    z = (z ^ (z >> np.uint64(30))) * _MIX_1
+    z = (z ^ (z >> np.uint64(27))) * _MIX_2
+    return z ^ (z >> np.uint64(31))
+
+
+@inline_kernel
+def _uniform_at(counter: Any) -> Any:
+    """A uniform variate in (0, 1]."""
+    return 2.0 - _number(np.int64(_scramble(counter) >> np.uint64(12)) | _ONE_BITS)
+
+
+@inline_kernel
+def _log(x: float) -> Any:
+    """ln x to 1e-12 by the series of 2 artanh((m - 1) / (m + 1)); unlike libm's, it vectorises."""
+    exponent = (_bits(x) - _HALF_ROOT_2_BITS) >> 52
+    mantissa = _number(_bits(x) - (exponent << 52))
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    z = s * s
+    series = 1 / 7 + z * (1 / 9 + z * (1 / 11 + z * (1 / 13)))
+    series = 1 + z * (1 / 3 + z * (1 / 5 + z * series))
+    return np.int32(exponent) * math.log(2.0) + 2 * s * series
+
+
+@inline_kernel
+def uniform(stream: Any) -> Any:
+    stream.counter += _STEP
+    return _uniform_at(stream.counter)
+
+
+@tight_kernel
+def gamma(stream: Any, shape: float) -> Any:
+    """A gamma variate of unit scale, by Marsaglia and Tsang's rejection method."""
+    boost = uniform(stream) ** (1 / shape) if shape < 1 else 1.0
+    d = (shape + 1 if shape < 1 else shape) - 1 / 3
+    c = 1 / math.sqrt(9 * d)
+    while True:
+        x, y = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
+        radius = x * x + y * y
+        if not 0 < radius < 1:
+            continue
+        x *= math.sqrt(-2 * _log(radius) / radius)
+        v = (1 + c * x) ** 3
+        u = uniform(stream)
+        if v > 0 and (u < 1 - 0.0331 * x**4 or _log(u) < x * x / 2 + d * (1 - v + _log(v))):
+            return d * v * boost
+
+
+@inline_kernel
+def _variate(stream: Any, points: Floats) -> Any:
+    """One variate of unit mean."""
+    if stream.family == _CONSTANT:
+        return 1.0
+    if stream.family == _GAMMA:
+        return gamma(stream, stream.shape) / stream.shape
+    if stream.family == _DISCRETE:
+        u, low, high = uniform(stream), stream.first, stream.last
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if points[1, middle] < u else (low, middle)
+        return points[0, low]
+    time = -_log(uniform(stream))
+    if stream.family == _HYPEREXPONENTIAL:
+        time /= 2 * (stream.shape if uniform(stream) < stream.shape else 1 - stream.shape)
+    return time
+
+
+@tight_kernel
+def _refill(stream: Any, block: Floats, points: Floats) -> None:
+    """Fill a block. The customers of a batch after its first arrive with gaps of zero."""
+    mean = stream.mean
+    if stream.family == _EXPONENTIAL and stream.batch == 1:
+        counter = stream.counter
+        for place in range(len(block)):
+            counter += _STEP
+            block[place] = -mean * _log(_uniform_at(counter))
+        stream.counter = counter
+        return
+    for place in range(len(block)):
+        if stream.batch_left > 0:
+            stream.batch_left -= 1
+            block[place] = 0.0
+            continue
+        block[place] = mean * _variate(stream, points)
+        if stream.geometric:
+            stream.batch_left = int(_log(uniform(stream)) / math.log1p(-1 / stream.batch))
+        else:
+            stream.batch_left = int(stream.batch) - 1
+
+
+@inline_kernel
+def peek(source: Any, number: int) -> Any:
+    """The next variate of a stream, which stays next."""
+    streams, blocks, cursors, points = source
+    if cursors[number] == BLOCK:
+        _refill(streams[number], blocks[number], points)
+        cursors[number] = 0
+    return blocks[number, cursors[number]]
+
+
+@inline_kernel
+def draw(source: Any, number: int) -> Any:
+    variate = peek(source, number)
+    source[2][number] += 1
+    return variate
+
+
+@kernel
+def first_variates(source: Any, numbers: Ints) -> Floats:
+    variates = np.empty(len(numbers))
+    for place in range(len(numbers)):
+        variates[place] = draw(source, numbers[place])
+    return variates
+
+
+@dataclass(frozen=True, eq=False)
+class Streams:
+    """The distributions of a set of streams, ready to be opened for any replication."""
+
+    records: Records
+    points: Floats
+
+    @classmethod
+    def of(cls, times: Sequence[Time], means: Any) -> Streams:
+        """Streams with the shapes of `times` and these means, and a last one for other choices."""
+        records = np.zeros(len(times) + 1, _STREAM)
+        records["mean"][:-1] = means
+        records["batch"] = 1
+        starts: dict[Time, int] = {}
+        tables = [np.ones((2, 1))]
+        columns = 1
+        for record, time in zip(records, times, strict=False):
+            if time.scv < 1e-20:
+                record["family"] = _CONSTANT
+            elif time.is_discrete:
+                if time not in starts:
+                    starts[time] = columns
+                    shares = np.cumsum(time.weights) / time.weights.sum()
+                    tables.append(np.array([time.values / time.mean, shares]))
+                    columns += len(shares)
+                record["family"], record["first"] = _DISCRETE, starts[time]
+                record["last"] = starts[time] + len(time.values) - 1
+            elif time.scv <= 1:
+                record["family"] = _GAMMA if time.scv < 1 else _EXPONENTIAL
+                record["shape"] = 1 / time.scv
+            else:
+                record["family"], record["shape"] = _HYPEREXPONENTIAL, time.fast_share
+        return cls(records, np.hstack(tables))
+
+    def open(self, seed: int, replication: int) -> Any:
+        """The `source` that `draw` takes."""
+        records = self.records.copy()
+        entropy = np.random.SeedSequence(seed, spawn_key=(replication,))
+        records["counter"] = np.random.SFC64(entropy).random_raw(len(records))
+        size = len(records)
+        return records, np.empty((size, BLOCK)), np.full(size, BLOCK), self.points
