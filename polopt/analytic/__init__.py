@@ -1,0 +1,1 @@
+"""Analytic methods, one module each; `methods.py` holds the table of them."""

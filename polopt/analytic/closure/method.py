@@ -1,0 +1,90 @@
+"""The `closure` method: what it covers, when it is exact, and where it is weak."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from polopt.analytic.method import Method, is_symmetric, ring_result, without
+from polopt.system.capacity import capacities
+from polopt.system.errors import ModelError, listed
+from polopt.system.results import Quality, Result
+from polopt.system.ring import Ring
+from polopt.system.times import Bools
+
+_COVERED = (
+    "limits",
+    "hold times",
+    "finite buffers",
+    "batches",
+    "renewal arrivals",
+    "repeated visits",
+    "address polling",
+    "delayed token release",
+    "rotation timers",
+)
+
+_ROUGH = {
+    "address polling": "The closure takes the polls of empty addresses as independent, though they "
+    "come in runs, so its waits can be too low; `simulate` follows the runs.",
+    "rotation timers": "The closure takes the rotation timer as a fixed hold time, which is rough "
+    "once the ring is busy; `simulate` runs the timers exactly.",
+}
+
+
+def _quality(ring: Ring) -> Quality:
+    features = ring.features().keys() - {"batches"}
+    one_each = features == {"limits"} and (ring.queues["limit"] == 1).all() and is_symmetric(ring)
+    return "exact" if features <= {"repeated visits"} or one_each else "approximate"
+
+
+def weak_queues(ring: Ring, cycle: float) -> Bools:
+    """The queues where the accuracy study finds its largest errors, or which it does not reach.
+
+    They are held back by a limit, and either use over 85% of it or share a load over 0.8.
+    """
+    most = capacities(ring)
+    with np.errstate(invalid="ignore"):
+        used = ring.rates * cycle / most
+    return np.asarray(ring.active & (most < np.inf) & ((used > 0.85) | (ring.loads.sum() > 0.8)))
+
+
+def _cautions(ring: Ring, result: Result) -> list[str]:
+    features = ring.features()
+    cautions = [sentence for feature, sentence in _ROUGH.items() if feature in features]
+    nowhere = np.zeros(len(ring.names), dtype=bool)
+    finite, renewal = (features.get(key, nowhere) for key in ("finite buffers", "renewal arrivals"))
+    scvs = ring.queues["arrival_scv"]
+    for where, reason in (
+        (
+            weak_queues(ring, result.cycle["mean"]) & result.stable & ~finite,
+            "a limit is nearly used up or the load is high, so the wait can be off by 10% or more",
+        ),
+        (finite & renewal, "a finite buffer meets renewal arrivals, so wait and loss are rough"),
+        (renewal & ((scvs < 0.25) | (scvs > 4)), "arrival_scv is outside the tested 0.25 to 4"),
+    ):
+        if where.any():
+            names = listed([ring.names[index] for index in np.flatnonzero(where)])
+            cautions.append(f"At {names} {reason}; confirm with `simulate`.")
+    return cautions
+
+
+def evaluate(ring: Ring) -> Result:
+    from polopt.analytic.closure.solve import LARGEST_CHAIN, solve
+
+    solution = solve(ring)
+    if np.isnan(solution.wait).any():
+        raise ModelError("the closure finds no fixed point for this model; use `simulate`")
+    quality = _quality(ring)
+    result = ring_result(ring, "closure", quality, solution.wait, solution.cycle, solution.loss)
+    cautions = _cautions(ring, result) if quality != "exact" else []
+    if not solution.converged:
+        cautions.append("The closure did not converge, so do not rely on it here; use `simulate`.")
+    if solution.extrapolated:
+        cautions.append(
+            f"Waits and losses for buffers above {LARGEST_CHAIN} places are extrapolated and "
+            "rough; confirm with `simulate`."
+        )
+    return result.warned(*cautions)
+
+
+METHOD = Method("closure", evaluate, without(allowed=_COVERED))

@@ -1,0 +1,106 @@
+"""What an analytic method is, and the assumptions that several of them share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from polopt.system.capacity import overload_warnings
+from polopt.system.errors import listed
+from polopt.system.results import Quality, Result, wait_columns
+from polopt.system.ring import Ring
+from polopt.system.times import Bools, Floats
+
+S = TypeVar("S")
+
+Assumption = Callable[[S], str | None]
+"""Returns nothing if the system meets it, and otherwise what the method assumes."""
+
+
+@dataclass(frozen=True, init=False)
+class Method(Generic[S]):
+    """A named way to evaluate a system, with the assumptions that it needs."""
+
+    name: str
+    evaluate: Callable[[S], Result]
+    assumptions: tuple[Assumption[S], ...]
+
+    def __init__(self, name: str, evaluate: Callable[[S], Result], *needs: Assumption[S]) -> None:
+        self.__dict__.update(name=name, evaluate=evaluate, assumptions=needs)
+
+    def objection(self, system: S) -> str | None:
+        """The first assumption that the system breaks."""
+        return next(filter(None, (assumption(system) for assumption in self.assumptions)), None)
+
+
+def broken_at(names: tuple[str, ...], where: Bools, assumed: str) -> str | None:
+    """Word an assumption that the queues in `where` break, if any do."""
+    if not where.any():
+        return None
+    return f"{assumed}, which does not hold at {listed([names[i] for i in np.flatnonzero(where)])}"
+
+
+def without(*, allowed: tuple[str, ...] = ()) -> Assumption[Ring]:
+    """The ring has none of `Ring.features` but those allowed: so a new feature is refused."""
+
+    def check(ring: Ring) -> str | None:
+        for feature, where in ring.features().items():
+            if feature not in allowed:
+                return broken_at(ring.names, where, f"no {feature}")
+        return None
+
+    return check
+
+
+def exhaustive(ring: Ring) -> str | None:
+    return broken_at(ring.names, ring.active & ring.queues["gated"], "exhaustive service")
+
+
+def one_limited(ring: Ring) -> str | None:
+    return broken_at(ring.names, ring.active & (ring.queues["limit"] != 1), "limit = 1")
+
+
+def no_switchover(ring: Ring) -> str | None:
+    return "zero switchover times" if ring.walks.any() else None
+
+
+def is_symmetric(ring: Ring) -> bool:
+    """Whether all the queues are alike, each visited once."""
+    alike = bool((ring.queues == ring.queues[0]).all()) and len(set(ring.service_times)) == 1
+    return alike and len(ring.table) == len(ring.queues) and np.ptp(ring.walks) == 0
+
+
+def below_full_load(ring: Ring) -> str | None:
+    load = ring.loads.sum()
+    return f"a load below 1, and it is {load:.3g}" if load >= 1 - 1e-9 else None
+
+
+def withhold_negative(result: Result) -> Result:
+    """Replace the negative waits of a formula that was pushed too far, and say so."""
+    negative = result.wait < 0
+    if not negative.any():
+        return result
+    names = listed([result.names[index] for index in np.flatnonzero(negative)])
+    columns = {**result.columns, "wait": np.where(negative, np.nan, result.wait)}
+    return replace(result, columns=columns).warned(
+        f"The formula gives a negative wait ({np.nanmin(result.wait):.3g}) at {names}, so it has no "
+        "answer there: the traffic is too light for it. The default method has no such fault."
+    )
+
+
+def ring_result(
+    ring: Ring,
+    method: str,
+    quality: Quality,
+    wait: Floats,
+    cycle: float,
+    loss: Floats | None = None,
+    **columns: Any,
+) -> Result:
+    """A result for a ring, which names any overloaded queue."""
+    basics = wait_columns(wait, ring.active, loss)
+    warnings = overload_warnings(ring, basics["stable"], basics["loss"])
+    return Result(method, quality, ring.names, basics | columns, {"mean": cycle}, tuple(warnings))

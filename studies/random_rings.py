@@ -1,0 +1,120 @@
+"""Seeded random rings: the test beds of the accuracy study, also used by the tests."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import polopt
+
+Keys = dict[str, Any]
+
+
+def _traffic(
+    rng: np.random.Generator, most_queues: int, loads: tuple[float, float], walks: tuple[float, float]
+) -> list[Keys]:
+    """Unequal queues with batches up to 4, service scv 0 to 2, and either discipline."""
+    size = int(rng.integers(2, most_queues + 1))
+    shares = rng.dirichlet(np.full(size, 2.0)) * rng.uniform(*loads)
+    walk = math.exp(rng.uniform(*np.log(walks)))
+    queues = []
+    for number, load in enumerate(shares, 1):
+        batch, service = int(rng.choice([1, 1, 1, 2, 3, 4])), rng.uniform(0.5, 1.5)
+        queues.append(
+            {
+                "name": f"q{number}",
+                "rate": load / service / batch,
+                "batch": batch,
+                "batch_dist": str(rng.choice(["fixed", "geometric"])),
+                "service": service,
+                "service_scv": float(rng.choice([0, 0.25, 0.5, 1, 1, 2])),
+                "switchover": float(np.clip(walk * rng.uniform(0.7, 1.3), *walks)),
+                "switchover_scv": float(rng.choice([0, 0, 1])),
+                "discipline": str(rng.choice(["exhaustive", "gated"])),
+            }
+        )
+    return queues
+
+
+def _served_a_visit(queues: list[Keys], order: list[str] | None = None) -> list[float]:
+    visits = [order.count(queue["name"]) if order else 1 for queue in queues]
+    walk = sum(queue["switchover"] * count for queue, count in zip(queues, visits, strict=True))
+    load = sum(queue["rate"] * queue["batch"] * queue["service"] for queue in queues)
+    cycle = walk / (1 - min(load, 0.9))
+    return [q["rate"] * q["batch"] * cycle / n for q, n in zip(queues, visits, strict=True)]
+
+
+def _add_limits(rng: np.random.Generator, queues: list[Keys], order: list[str] | None) -> None:
+    """Limit five queues in six, each limit used up to 85%."""
+    for queue, served in zip(queues, _served_a_visit(queues, order), strict=True):
+        if rng.random() < 5 / 6:
+            queue["limit"] = math.ceil(served / 0.85) + int(rng.choice([0, 0, 0, 1, 2, 4]))
+
+
+def limits(rng: np.random.Generator) -> polopt.PollingSystem:
+    queues = _traffic(rng, 16, (0.3, 0.9), (0.02, 1))
+    _add_limits(rng, queues, None)
+    return polopt.PollingSystem(queues=queues)
+
+
+def renewal(rng: np.random.Generator) -> polopt.PollingSystem:
+    ring = limits(rng)
+    scvs = {name: {"arrival_scv": rng.choice([0.25, 0.5, 1, 2, 4])} for name in ring.names}
+    return ring.replace_queues(scvs)
+
+
+def buffers(rng: np.random.Generator) -> polopt.PollingSystem:
+    """1 to 20 places, with up to half the load on queues that have no buffer limit."""
+    queues = _traffic(rng, 10, (0.4, 1.1), (0.05, 0.5))
+    unbuffered = 0.0
+    for queue in queues:
+        load = queue["rate"] * queue["batch"] * queue["service"]
+        if queue is not queues[0] and rng.random() < 0.2 and unbuffered + load < 0.5:
+            unbuffered += load
+        else:
+            queue["buffer"] = int(rng.integers(1, 21))
+        if rng.random() < 0.75:
+            queue["limit"] = int(rng.choice([1, 1, 2, 3, 4, 8]))
+    # A queue with no buffer limit gets a service limit that is safe whatever the others lose.
+    cycle = polopt.simulate(polopt.PollingSystem(queues=queues), 50_000).cycle["mean"]
+    for queue in queues:
+        if "buffer" not in queue and "limit" in queue:
+            served = queue["rate"] * queue["batch"] * cycle
+            queue["limit"] = max(queue["limit"], math.ceil(served / 0.5))
+    return polopt.PollingSystem(queues=queues)
+
+
+def tables(rng: np.random.Generator) -> polopt.PollingSystem:
+    queues = _traffic(rng, 8, (0.3, 0.9), (0.02, 1))
+    order = [queue["name"] for queue in queues]
+    for name in rng.choice(order, rng.integers(1, len(order) + 1)):
+        order.insert(int(rng.integers(len(order))), str(name))
+    _add_limits(rng, queues, order)
+    return polopt.PollingSystem(queues=queues, order=order)
+
+
+def hold_times(rng: np.random.Generator) -> polopt.PollingSystem:
+    """Hold times used up to about 85%, some with a limit as well."""
+    queues = _traffic(rng, 12, (0.3, 0.9), (0.02, 1))
+    for queue, served in zip(queues, _served_a_visit(queues), strict=True):
+        if rng.random() < 5 / 6:
+            queue["hold_time"] = queue["service"] * (served / 0.85 + rng.uniform(0, 3))
+        if rng.random() < 1 / 5:
+            queue["limit"] = math.ceil(served / 0.6) + int(rng.integers(1, 4))
+    return polopt.PollingSystem(queues=queues)
+
+
+BEDS: dict[str, Callable[[np.random.Generator], polopt.PollingSystem]] = {
+    "limits": limits,
+    "renewal": renewal,
+    "buffers": buffers,
+    "tables": tables,
+    "hold_times": hold_times,
+}
+
+
+def ring(bed: str, seed: int) -> polopt.PollingSystem:
+    return BEDS[bed](np.random.default_rng([seed, list(BEDS).index(bed)]))
