@@ -1,0 +1,57 @@
+"""The tables of methods. `evaluate` takes the first that applies, so the best come first."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from polopt.analytic import baba, bertsimas_mourtzinou, boxma_meister, exact, tran_gia
+from polopt.analytic.closure import method as closure
+from polopt.analytic.method import Method
+from polopt.analytic.priority import accumulating, hirayama, renewal, strict
+from polopt.analytic.priority import bertsimas_mourtzinou as heavy_traffic
+from polopt.system.errors import ModelError, unknown
+from polopt.system.priority import Classes
+from polopt.system.results import Result
+from polopt.system.ring import Ring
+
+POLLING: tuple[Method[Ring], ...] = (
+    exact.METHOD,
+    closure.METHOD,
+    baba.METHOD,
+    *boxma_meister.METHODS,
+    bertsimas_mourtzinou.METHOD,
+    tran_gia.METHOD,
+)
+
+PRIORITY: tuple[Method[Classes], ...] = (
+    strict.COBHAM,
+    strict.PREEMPTIVE_RESUME,
+    accumulating.FCFS,
+    hirayama.METHOD,
+    accumulating.ACCUMULATING,
+    renewal.METHOD,
+    heavy_traffic.METHOD,
+)
+
+
+def _table(system: Ring | Classes) -> tuple[Method[Any], ...]:
+    return POLLING if isinstance(system, Ring) else PRIORITY
+
+
+def applicable(system: Ring | Classes) -> list[Method[Any]]:
+    return [method for method in _table(system) if not method.objection(system)]
+
+
+def evaluate(system: Ring | Classes, name: str | None = None) -> Result:
+    """By the named method, which refuses a system outside its assumptions, or by the best."""
+    if name is None:
+        return next(each for each in _table(system) if not each.objection(system)).evaluate(system)
+    methods = {method.name: method for method in _table(system)}
+    if name not in methods:
+        raise ModelError(unknown("method for this kind of model,", name, methods))
+    if objection := methods[name].objection(system):
+        raise ModelError(
+            f"method {name!r} assumes {objection}. Leave the method out to get one that covers "
+            "this model, or use `simulate`"
+        )
+    return methods[name].evaluate(system)

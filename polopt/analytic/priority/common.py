@@ -1,0 +1,70 @@
+"""The assumptions, the residual service and the result that the priority methods share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from polopt.analytic.method import broken_at
+from polopt.system.priority import Classes
+from polopt.system.results import Quality, Result, wait_columns
+from polopt.system.times import Floats, Ints
+
+
+def poisson(classes: Classes) -> str | None:
+    return broken_at(classes.names, classes.renewal, "Poisson arrivals")
+
+
+def preempts(classes: Classes) -> bool:
+    """FCFS is the same with or without preemption."""
+    return classes.preemptive and classes.rule.is_strict
+
+
+def no_preemption(classes: Classes) -> str | None:
+    return "no preemption" if preempts(classes) else None
+
+
+def strict_orders(classes: Classes) -> str | None:
+    return None if classes.rule.is_strict else "a strict order or a mix of them"
+
+
+def one_order(classes: Classes) -> str | None:
+    return None if len(classes.rule.orders) == 1 else "one order, not a mix"
+
+
+def no_gates(classes: Classes) -> str | None:
+    return "no gated groups" if classes.rule.gated.any() else None
+
+
+def first_come_first_served(classes: Classes) -> str | None:
+    rule = classes.rule
+    plain = rule.tiers[-1] == 0 and not rule.gated.any() and np.ptp(rule.slopes) == 0
+    return None if plain else 'policy = "fcfs"'
+
+
+def residual_service(classes: Classes, order: Ints) -> float:
+    """R0. In overload only the customers who are served count: none below the first tier that
+    overflows, and in it a share 1 - lag / slope of each class."""
+    loads, residuals = classes.loads[order], classes.residuals[order]
+    if loads.sum() < 1:
+        return float(residuals.sum())
+    tier = next(span for span in classes.rule.spans() if loads[: span.stop].sum() >= 1 - 1e-12)
+    slopes, room = classes.rule.slopes[order][tier], 1 - loads[: tier.start].sum()
+    low, high = 0.0, float(slopes.max())
+    for _ in range(60):
+        lag = (low + high) / 2
+        shares = np.maximum(1 - lag / slopes, 0.0)
+        low, high = (lag, high) if shares @ loads[tier] > room else (low, lag)
+    return float(residuals[: tier.start].sum() + shares @ residuals[tier])
+
+
+def priority_result(
+    classes: Classes, method: str, quality: Quality, wait: Floats, **columns: Any
+) -> Result:
+    """A result for priority classes, with the mean number waiting by Little's law."""
+    basics = wait_columns(np.where(classes.stable(), wait, math.inf), classes.active)
+    basics["mean_waiting"] = classes.rates * np.nan_to_num(basics["wait"], posinf=math.inf)
+    warnings = tuple(classes.overload_warnings())
+    return Result(method, quality, classes.names, basics | columns, warnings=warnings)
