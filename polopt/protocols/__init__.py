@@ -1,0 +1,1 @@
+"""Token protocols in their own terms, each translated onto the polling system."""
