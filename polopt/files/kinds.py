@@ -1,0 +1,57 @@
+"""The kinds of model, and how their keys are spelled in files."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from polopt.protocols.mstp import MstpBus
+from polopt.protocols.timed_token import TimedTokenRing
+from polopt.protocols.token_ring import TokenRing
+from polopt.system.description import Description
+from polopt.system.errors import ModelError, unknown
+from polopt.system.model import Model
+from polopt.system.polling import PollingSystem
+from polopt.system.priority import PrioritySystem
+from polopt.system.times import Time
+
+FORMAT = 1
+
+KINDS: dict[str, type[Model]] = {
+    kind.KIND: kind for kind in (PollingSystem, PrioritySystem, MstpBus, TokenRing, TimedTokenRing)
+}
+
+# The tables of a file, by the field that each fills.
+TABLE_NAMES = {"queues": "queue", "stations": "station", "groups": "group", "goal": "optimize"}
+
+# Keys that take a distribution, and so a file of samples.
+SAMPLED_KEYS = (
+    *("interarrival", "service", "switchover", "reply_delay", "token_delay"),
+    *("request_size", "reply_size", "unconfirmed_size", "frame_size", "sync_size", "async_size"),
+)
+
+
+def kind_named(name: object) -> type[Model]:
+    if not isinstance(name, str) or name not in KINDS:
+        raise ModelError(f"key 'kind': {unknown('kind', name, KINDS)}")
+    return KINDS[name]
+
+
+def plain(value: Any) -> Any:
+    """A field's value as a file holds it."""
+    if isinstance(value, Description):
+        return {key: plain(item) for key, item in value.given().items()}
+    if isinstance(value, Time):
+        weights = value.weights.tolist()
+        values = value.values.tolist()
+        return values if set(weights) == {1} else {"values": values, "weights": weights}
+    if isinstance(value, tuple | list):
+        return [plain(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() and value < 1e15 else value
+
+
+def file_keys(model: Model) -> dict[str, Any]:
+    """The whole model, under the names that a model file uses."""
+    keys = {TABLE_NAMES.get(key, key): value for key, value in plain(model).items()}
+    if len(keys.get("optimize", {}).get("objective", ())) == 1:
+        keys["optimize"]["objective"] = keys["optimize"]["objective"][0]
+    return {"format": FORMAT, "kind": model.KIND, **keys}

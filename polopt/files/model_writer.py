@@ -1,0 +1,109 @@
+"""Write a model as TOML. A model that came from a file keeps that file's comments and layout."""
+
+from __future__ import annotations
+
+import copy
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+
+from polopt.files.kinds import SAMPLED_KEYS, TABLE_NAMES, file_keys, plain
+from polopt.files.models import QUEUE_TABLES, parse
+from polopt.system.errors import ModelError
+from polopt.system.model import Model, source_of
+
+# tomlkit takes minutes over a file of many samples or thousands of tables.
+_LARGEST_EDITED = 300_000
+
+
+def _item(value: Any) -> Any:
+    """Samples stay on their key's line, rather than opening a table of their own."""
+    if isinstance(value, dict):
+        inline = tomlkit.inline_table()
+        inline.update(value)
+        return inline
+    return value
+
+
+def _tables(entries: list[dict[str, Any]]) -> Any:
+    tables = tomlkit.aot()
+    for entry in entries:
+        tables.append({key: _item(value) for key, value in entry.items()})
+    return tables
+
+
+def _set(document: Any, key: str, value: Any) -> None:
+    is_tables = isinstance(value, list) and value and isinstance(value[0], dict)
+    document[key] = _tables(value) if is_tables else value
+
+
+def fresh_text(model: Model) -> str:
+    document = tomlkit.document()
+    for key, value in sorted(file_keys(model).items(), key=lambda pair: pair[0] == "optimize"):
+        _set(document, key, value)
+    return tomlkit.dumps(document)
+
+
+def _names_a_file(value: Any) -> bool:
+    return isinstance(value, str) or (isinstance(value, dict) and "file" in value)
+
+
+def _edit_queue(table: Any, defaults: Any, was: Any, now: Any) -> None:
+    for key, value in now:
+        sampled = hasattr(value, "is_discrete") and _names_a_file(table.get(key, defaults.get(key)))
+        if value == getattr(was, key) and not sampled:
+            continue
+        if value is None or (key not in now.given() and key not in defaults and key not in table):
+            table.pop(key, None)
+        else:
+            table[key] = _item(plain(value))
+
+
+def _edited_text(text: str, before: Model, model: Model) -> str:
+    """`text` with the keys that differ changed, and with what other files held written out."""
+    document: Any = tomlkit.parse(text)
+    old, new = file_keys(before), file_keys(model)
+    queue_table = TABLE_NAMES[model.MEMBERS_KEY]
+    spelled = next(name for name in QUEUE_TABLES if name in document)
+    for key in dict.fromkeys([*old, *new]):
+        from_sheet = isinstance(document[spelled], str) and key not in ("format", queue_table)
+        if key != queue_table and (old.get(key) != new.get(key) or from_sheet):
+            _set(document, key, new[key]) if key in new else document.pop(key, None)
+    defaults = document.get("defaults", {})
+    if isinstance(document[spelled], str):
+        del document[spelled]
+        _set(document, queue_table, new[queue_table])
+    else:
+        pairs, tables = iter(zip(before.members, model.members, strict=True)), tomlkit.aot()
+        for table in document[spelled]:
+            copies = [next(pairs) for _ in range(int(table.get("count", defaults.get("count", 1))))]
+            if all(was == now for was, now in copies):
+                _edit_queue(table, defaults, *copies[0])
+                tables.append(table)
+                continue
+            for number, (was, now) in enumerate(copies):
+                each = copy.deepcopy(table) if number == 0 else tomlkit.item(table.unwrap())
+                if len(copies) > 1:
+                    each.pop("count", None)
+                    each.update({key: getattr(was, key) for key in ("name", "address") if hasattr(was, key)})
+                _edit_queue(each, defaults, was, now)
+                tables.append(each)
+        document[spelled] = tables
+    for key in [key for key, value in defaults.items() if _names_a_file(value) and key in SAMPLED_KEYS]:
+        del defaults[key]
+    return str(tomlkit.dumps(document))
+
+
+def model_text(model: Model) -> str:
+    """A complete model file, which names no other file."""
+    source = source_of(model)
+    if source is not None and 0 < len(source.text) < _LARGEST_EDITED:
+        # An edit is kept only if it reads back as this very model, with no other file at hand.
+        with suppress(ModelError, TOMLKitError, ValueError):
+            text = _edited_text(source.text, parse(source.text, source.path.parent, []), model)
+            if parse(text, Path(source.path.name) / "nowhere", []) == model:
+                return text
+    return fresh_text(model)
