@@ -58,7 +58,9 @@ class Master(Station):
     poll_rest: Count = 50
     max_info_frames: InfoFrames = 1
     max_master: Address = TOP_ADDRESS
-    pin: Annotated[tuple[Literal["max_info_frames", "max_master", "address"], ...], ONE_OR_MORE] = ()
+    pin: Annotated[
+        tuple[Literal["max_info_frames", "max_master", "address"], ...], ONE_OR_MORE
+    ] = ()
     max_limit: InfoFrames | None = None
 
     @model_validator(mode="after")
@@ -72,7 +74,9 @@ class Master(Station):
 
     def copy_number(self, number: int, name: str) -> Self:
         """Copies made by `count` take the addresses that follow."""
-        return super().copy_number(number, name).model_copy(update={"address": self.address + number})
+        return (
+            super().copy_number(number, name).model_copy(update={"address": self.address + number})
+        )
 
     @property
     def frames_per_s(self) -> float:
@@ -91,7 +95,9 @@ class Master(Station):
             total(pause + 2 * framing, request, reply, fixed(self.reply_delay)),
             total(pause + framing, unconfirmed),
         ]
-        return either(kinds, [self.requests_per_s, self.unconfirmed_per_s] if self.frames_per_s else [0, 1])
+        return either(
+            kinds, [self.requests_per_s, self.unconfirmed_per_s] if self.frames_per_s else [0, 1]
+        )
 
 
 class MstpBus(Protocol):
@@ -106,6 +112,7 @@ class MstpBus(Protocol):
         "addresses": None,
     }
     DEFAULT_DECISIONS: ClassVar[tuple[str, ...]] = ("max_info_frames", "max_master")
+    SEARCHED: ClassVar[str] = "Max_Info_Frames"
     GOAL_KEYS: ClassVar[tuple[str, ...]] = ("max_rotation", "max_limit", "new_devices")
 
     baud: Annotated[Positive, Field(ge=1200, le=1e6)]
@@ -132,7 +139,9 @@ class MstpBus(Protocol):
         for master, following in zip(masters, [*masters[1:], masters[-1]], strict=True):
             place = f"station {master.name!r}"
             if following is not master and following.address == master.address:
-                raise ModelError(f"{place}: key 'address': {following.name!r} has {master.address} too")
+                raise ModelError(
+                    f"{place}: key 'address': {following.name!r} has {master.address} too"
+                )
             if master.max_master < following.address:
                 raise ModelError(
                     f"{place}: key 'max_master': {master.max_master} cuts off {following.name!r}, "
@@ -171,12 +180,16 @@ class MstpBus(Protocol):
         order = [master.name for master in self._in_token_order()]
         return PollingSystem(queues=queues, order=order, goal=self.polling_goal())
 
-    def to_ring(self) -> Ring:
+    def to_arrays(self) -> Ring:
         gaps, poll = np.array(self._gaps()), TOKEN_OCTETS * octet_time(self.baud)
-        return super().to_ring().with_columns(
-            probe_run=gaps,
-            probe_rest=[master.poll_rest for master in self.stations],
-            probe_time=[poll + master.poll_timeout for master in self.stations] * (gaps > 0),
+        return (
+            super()
+            .to_arrays()
+            .with_columns(
+                probe_run=gaps,
+                probe_rest=[master.poll_rest for master in self.stations],
+                probe_time=[poll + master.poll_timeout for master in self.stations] * (gaps > 0),
+            )
         )
 
     def with_design(self, ring: Ring) -> Self:
@@ -196,7 +209,7 @@ class MstpBus(Protocol):
         return steps
 
     def _polling_time(self) -> float:
-        ring = self.to_ring()
+        ring = self.to_arrays()
         return float(ring.probe_shares @ ring.queues["probe_time"])
 
     @staticmethod
@@ -240,12 +253,13 @@ class MstpBus(Protocol):
 
     def annotate(self, result: Result) -> Result:
         """Add where the bus's time goes."""
-        ring, cycle = self.to_ring(), result.cycle["mean"]
+        ring, cycle = self.to_arrays(), result.cycle["mean"]
         if not 0 < cycle < math.inf:
             return result
         frames = np.minimum(ring.rates * (1 - result.loss), ring.queues["limit"] / cycle)
         waits = [
-            fixed(m.reply_delay).mean * m.requests_per_s / (m.frames_per_s or 1) for m in self.stations
+            fixed(m.reply_delay).mean * m.requests_per_s / (m.frames_per_s or 1)
+            for m in self.stations
         ]
         times = {
             "data": frames @ (ring.queues["service"] - waits),

@@ -23,6 +23,7 @@ from polopt.system.errors import ModelError
 
 _LIKELY_BAUDS = (38400, 57600, 76800, 115200)
 _FEW_ROTATIONS = 200
+_REGULAR_SCV = 0.25
 # A master that never polls in this many visits has nothing to poll.
 _LONGER_THAN_A_REST = 55
 
@@ -49,7 +50,9 @@ def _baud(masters: dict[int, Activity]) -> int:
     """The commonest rate, unless frames followed each other too fast for it."""
     timed = [(each.passes, TOKEN_OCTETS) for each in masters.values()]
     for each in masters.values():
-        timed += [(x, DATA_OVERHEAD_OCTETS) for x in (each.requests, each.replies, each.unconfirmed)]
+        timed += [
+            (x, DATA_OVERHEAD_OCTETS) for x in (each.requests, each.replies, each.unconfirmed)
+        ]
     for baud in _LIKELY_BAUDS:
         octet = octet_time(baud)
         if all(_silence(x, overhead, octet) >= 0 for x, overhead in timed if x.count >= 20):
@@ -66,6 +69,30 @@ def _burst(each: Activity, limit: int) -> float:
         return 1.0
     sent = sum(sent * count for (_, sent), count in each.visits.items()) / each.visits.total()
     return max(round(sent / -math.log(empty / fresh), 1), 1.0)
+
+
+def _arrivals(each: Activity, limit: int) -> dict[str, Any]:
+    """Regular arrivals where the capture clearly shows them, and otherwise random bursts."""
+    gaps = each.burst_gaps
+    if gaps.count >= 10 and gaps.time > 3 * each.rotation.times / max(each.rotation.count, 1):
+        scv = each.burst_gap_squares / gaps.count / gaps.time**2 - 1
+        if scv < _REGULAR_SCV:
+            burst = (each.requests.count + each.unconfirmed.count) / (gaps.count + 1)
+            if abs(burst - round(burst)) > 0.1:
+                return {"arrival_scv": round(scv, 2), "burst": max(round(burst, 1), 1)}
+            return {
+                "arrival_scv": round(scv, 2),
+                "burst": max(round(burst), 1),
+                "burst_dist": "fixed",
+            }
+    # A client that waits for each reply before it asks again seldom has two frames queued.
+    visits = each.visits.total()
+    mean = sum(sent * count for (_, sent), count in each.visits.items()) / visits
+    several = sum(count for (_, sent), count in each.visits.items() if sent > 1)
+    by_chance = visits * (1 - (1 + mean) * math.exp(-mean))
+    if limit > 1 and by_chance >= 10 and several < by_chance / 4:
+        return {"arrival_scv": _REGULAR_SCV}
+    return {"burst": _burst(each, limit)}
 
 
 def _station(address: int, each: Activity, seconds: float, octet: float) -> dict[str, Any]:
@@ -88,7 +115,7 @@ def _station(address: int, each: Activity, seconds: float, octet: float) -> dict
     if sent := [kind for kind in (each.requests, each.unconfirmed) if kind.count]:
         silence = sum(kind.count * _silence(kind, DATA_OVERHEAD_OCTETS, octet) for kind in sent)
         keys["frame_delay"] = _rounded(silence / sum(kind.count for kind in sent))
-        keys["burst"] = _burst(each, limit)
+        keys |= _arrivals(each, limit)
     return keys
 
 
@@ -105,7 +132,9 @@ def _max_master(masters: dict[int, Activity]) -> int | None:
     each = masters[top]
     if above := [address for address, _ in each.sweep_tops.most_common() if address > top]:
         return min(above[0], TOP_ADDRESS)
-    wrapped_at_once = each.rests or (each.last_polled is None and each.resting > _LONGER_THAN_A_REST)
+    wrapped_at_once = each.rests or (
+        each.last_polled is None and each.resting > _LONGER_THAN_A_REST
+    )
     return top if wrapped_at_once else None
 
 
@@ -113,8 +142,8 @@ def _warnings(traffic: Traffic, masters: dict[int, Activity], rotations: int) ->
     warnings = []
     if traffic.outages.count:
         warnings.append(
-            f"The bus had {traffic.outages.count} outage(s), silent for "
-            f"{traffic.outages.times / MS_A_SECOND:.1f} s in all; they are left out of the figures."
+            f"The bus had {traffic.outages.count} outage(s), with the token lost for "
+            f"{traffic.outages.times / MS_A_SECOND:.1f} s in all; the model leaves them out."
         )
     if traffic.backward_steps:
         warnings.append("The time stamps jump backwards, as in captures joined end to end.")
@@ -134,7 +163,9 @@ def _warnings(traffic: Traffic, masters: dict[int, Activity], rotations: int) ->
             "of the time; the model leaves them out."
         )
     if unanswered := sum(each.unanswered for each in masters.values()):
-        warnings.append(f"{unanswered} request(s) timed out; that time is averaged into reply_delay.")
+        warnings.append(
+            f"{unanswered} request(s) timed out; that time is averaged into reply_delay."
+        )
     if rotations < _FEW_ROTATIONS:
         warnings.append(f"The capture holds only {rotations} rotations, so its figures are rough.")
     return warnings
@@ -161,11 +192,16 @@ def fit(traffic: Traffic, baud: float | None = None) -> Fit:
     ]
     measured = {
         "mean": lowest.rotation.time,
+        "mean_without_outages": (
+            lowest.steady_rotation if lowest.steady_rotation.count else lowest.rotation
+        ).time,
         "p99": lowest.rotation_percentile(0.99),
         "rotations": lowest.rotation.count,
         "seconds": seconds,
     }
-    notes = {s["address"]: _limit_note(masters[s["address"]], s["max_info_frames"]) for s in stations}
+    notes = {
+        s["address"]: _limit_note(masters[s["address"]], s["max_info_frames"]) for s in stations
+    }
     room = min(4, TOP_ADDRESS - max(masters))
     model = MstpBus(baud=baud, stations=stations, goal={"new_devices": room})
     return Fit(model, measured, notes, tuple(warnings))

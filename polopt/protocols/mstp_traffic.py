@@ -17,7 +17,7 @@ from polopt.protocols.mstp import TOP_ADDRESS
 _TOKEN, _POLL, _POLL_REPLY = 0, 1, 2
 _EXPECTING_REPLY = {3, 5, 32}  # a test request, data, and extended data
 
-# The standard's lost-token timeout: any longer silence means that the ring was down.
+# The standard's lost-token timeout: any longer without a token means that the ring was down.
 OUTAGE_MS = 500.0
 
 
@@ -70,6 +70,10 @@ class Activity:
     # Rotations between the tokens that it sent, to three digits.
     rotations: Counter[float] = field(default_factory=Counter)
     rotation: Mean = field(default_factory=Mean)
+    steady_rotation: Mean = field(default_factory=Mean)
+    # Times between the visits that sent something after a visit that sent nothing.
+    burst_gaps: Mean = field(default_factory=Mean)
+    burst_gap_squares: float = 0.0
 
     sent: int = 0
     sent_before: int = 0
@@ -77,8 +81,15 @@ class Activity:
     last_polled: int | None = None
     resting: int = 0
     last_token: float | None = None
+    last_burst: float | None = None
+    disturbed: bool = False
 
     def end_visit(self, time: float) -> None:
+        if self.sent and not self.sent_before:
+            if self.last_burst is not None:
+                self.burst_gaps.add(time - self.last_burst)
+                self.burst_gap_squares += (time - self.last_burst) ** 2
+            self.last_burst = time
         self.visits[self.sent_before, self.sent] += 1
         self.sent_before, self.sent = self.sent, 0
         if self.polled is None:
@@ -94,7 +105,9 @@ class Activity:
         if self.last_token is not None:
             self.rotation.add(time - self.last_token)
             self.rotations[float(f"{time - self.last_token:.3g}")] += 1
-        self.last_token = time
+            if not self.disturbed:
+                self.steady_rotation.add(time - self.last_token)
+        self.last_token, self.disturbed = time, False
 
     def rotation_percentile(self, share: float) -> float:
         left = share * self.rotation.count
@@ -116,6 +129,18 @@ class Traffic:
     recovering: float = 0.0
     outages: Mean = field(default_factory=Mean)
     backward_steps: int = 0
+    stalled: float = 0.0
+
+    def resume(self) -> None:
+        """Book the time in which the token did not move. Enough of it in a row is an outage."""
+        if self.stalled > OUTAGE_MS:
+            self.outages.add(self.stalled)
+            for each in self.activity.values():
+                each.disturbed, each.last_polled, each.last_burst = True, None, None
+        else:
+            self.running += self.stalled
+            self.recovering += self.stalled
+        self.stalled = 0.0
 
     def masters(self) -> dict[int, Activity]:
         """The addresses that passed the token, leaving out what a damaged frame could invent."""
@@ -125,11 +150,17 @@ class Traffic:
             if address <= TOP_ADDRESS and each.passes.count and each.tokens_received
         }
 
-    def _follow(self, before: Frame, frame: Frame) -> None:
+    def follow(self, before: Frame, frame: Frame) -> None:
         """Book the time since `before`."""
         took, sender = frame.time - before.time, self.activity[frame.source]
-        self.running += took
         asked, own = before.kind in _EXPECTING_REPLY, before.source == frame.source
+        searching = own and before.kind <= _POLL and frame.kind <= _POLL
+        searching &= (before.kind, frame.kind) != (_POLL, _TOKEN)
+        if took > OUTAGE_MS or searching or _POLL_REPLY in (before.kind, frame.kind):
+            self.stalled += took
+            return
+        self.resume()
+        self.running += took
         if asked and frame.source == before.destination and frame.kind > _POLL_REPLY and not own:
             self.activity[before.source].replies.add(took, frame.length)
             return
@@ -143,8 +174,6 @@ class Traffic:
             sender.sent += 1
         elif own and before.kind == _POLL and frame.kind == _TOKEN:
             sender.polls.add(took)
-        elif frame.kind == _POLL_REPLY or before.kind == _POLL_REPLY or (own and before.kind <= _POLL):
-            self.recovering += took
         elif not asked:
             sender.passes.add(took)
 
@@ -153,15 +182,12 @@ def measure(frames: Iterable[Frame]) -> Traffic:
     traffic, before = Traffic(), None
     for frame in frames:
         traffic.frames += 1
-        silence = frame.time - before.time if before else 0.0
-        if abs(silence) > OUTAGE_MS:
-            traffic.backward_steps += silence < 0
-            if silence > 0:
-                traffic.outages.add(silence)
+        if before and frame.time < before.time - OUTAGE_MS:
+            traffic.backward_steps += 1
             for each in traffic.activity.values():
-                each.last_token, each.last_polled, each.sent = None, None, 0
+                each.last_token = each.last_polled = each.last_burst = None
         elif before:
-            traffic._follow(before, frame)
+            traffic.follow(before, frame)
         sender = traffic.activity[frame.source]
         retried = before is not None and before[1:4] == frame[1:4]
         if frame.kind == _POLL:
@@ -171,4 +197,5 @@ def measure(frames: Iterable[Frame]) -> Traffic:
             traffic.activity[frame.destination].tokens_received += 1
             sender.end_visit(frame.time)
         before = frame
+    traffic.resume()
     return traffic

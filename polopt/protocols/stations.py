@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import field_validator, model_validator
 
-from polopt.system.description import Batch, Count, Share
+from polopt.system.description import Batch, Count, Scv, Share
 from polopt.system.errors import ModelError, located
 from polopt.system.goal import Goal
 from polopt.system.objectives import RING_OBJECTIVES
@@ -49,7 +49,9 @@ def total(constant: float, *parts: Time) -> Time:
     for part in parts:
         whole = time.scv == 0 and part.is_discrete
         left, right = _points(time), (part.values, part.weights) if whole else _points(part)
-        time = Time.discrete(np.add.outer(left[0], right[0]).ravel(), np.outer(left[1], right[1]).ravel())
+        time = Time.discrete(
+            np.add.outer(left[0], right[0]).ravel(), np.outer(left[1], right[1]).ravel()
+        )
     return time
 
 
@@ -66,6 +68,7 @@ class Station(Member):
 
     burst: Batch = 1.0
     burst_dist: Literal["fixed", "geometric"] = "geometric"
+    arrival_scv: Scv = 1.0
     send_queue: Count | None = None
     max_loss: Share | None = None
 
@@ -77,7 +80,7 @@ class Station(Member):
 
     def queue_keys(self, frames_a_second: float) -> dict[str, Any]:
         """The polling queue for this many frames a second, but for its service."""
-        caps = ("name", "weight", "max_wait", "max_loss", "deadline", "max_late")
+        caps = ("name", "weight", "max_wait", "max_loss", "deadline", "max_late", "arrival_scv")
         return {
             **{key: getattr(self, key) for key in caps},
             "rate": frames_a_second / MS_A_SECOND / self.burst,

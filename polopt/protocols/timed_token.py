@@ -131,14 +131,18 @@ class TimedTokenRing(Protocol):
             queues.append(station.queue_keys(station.async_per_s) | asynchronous)
         return PollingSystem(queues=queues, goal=self.polling_goal())
 
-    def to_ring(self) -> Ring:
+    def to_arrays(self) -> Ring:
         rules, shared = _RULES[self.timer], self.timer == "profibus"
         synchronous = np.arange(2 * len(self.stations)) % 2 == 0
-        ring = super().to_ring().with_columns(
-            reads_timer=synchronous,
-            uses_timer=~synchronous | shared,
-            one_when_late=synchronous & shared,
-            finish_in_time=synchronous & (not shared),
+        ring = (
+            super()
+            .to_arrays()
+            .with_columns(
+                reads_timer=synchronous,
+                uses_timer=~synchronous | shared,
+                one_when_late=synchronous & shared,
+                finish_in_time=synchronous & (not shared),
+            )
         )
         frames = np.array([longest(time) for time in ring.service_times]) * ring.active
         # Past its allowance, a station overruns by one frame, and each may still send its one.
@@ -166,7 +170,7 @@ class TimedTokenRing(Protocol):
         return {"target_rotation": self.target_rotation, "sync_allocation": allocations}
 
     def remarks(self) -> tuple[str, ...]:
-        reserved = self.to_ring().reserved_time()
+        reserved = self.to_arrays().reserved_time()
         if reserved <= self.target_rotation * (1 + 1e-9):
             return ()
         return (

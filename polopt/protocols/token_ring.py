@@ -90,9 +90,9 @@ class TokenRing(Protocol):
             queues.append(station.queue_keys(station.frames_per_s) | keys)
         return PollingSystem(queues=queues, goal=self.polling_goal())
 
-    def to_ring(self) -> Ring:
+    def to_arrays(self) -> Ring:
         release = _TOKEN_BITS * self._bit + (0.0 if self.early_release else self._latency)
-        return super().to_ring().with_columns(finish_in_time=True, release=release)
+        return super().to_arrays().with_columns(finish_in_time=True, release=release)
 
     def with_design(self, ring: Ring) -> Self:
         holds = zip(self.names, ring.queues["hold_time"].tolist(), strict=True)

@@ -75,7 +75,9 @@ class RingExperiment:
         if cycle == math.inf or self.arrival_rate == 0:
             return 0.0
         queues, rates, loads = ring.queues, ring.rates, ring.loads
-        dispersion = ring.batch_dispersion + np.maximum(queues["arrival_scv"] - 1, 0) * queues["batch"]
+        dispersion = (
+            ring.batch_dispersion + np.maximum(queues["arrival_scv"] - 1, 0) * queues["batch"]
+        )
         noise = float(loads @ (queues["service"] * (dispersion + queues["service_scv"])))
         noise += float(ring.walk_moments()[1].sum()) / cycle if cycle else 0.0
         spare = max(1 - float(loads[stable].sum()), 1e-9)

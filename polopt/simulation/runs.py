@@ -72,11 +72,18 @@ class Plan:
     rounds: int
 
     @classmethod
-    def for_customers(cls, experiments: list[Any], customers: int | None, seed: int) -> Plan:
-        """One plan for all the experiments, so that they see the very same arrivals."""
+    def for_customers(
+        cls, experiments: list[Any], customers: int | None, seed: int, effort: float = 1.0
+    ) -> Plan:
+        """One plan for all the experiments, so that they see the very same arrivals.
+
+        Without `customers`, the run is `effort` times the default, which is longer for a system
+        that forgets slowly and shorter for one with many visits to each customer.
+        """
         first: Experiment = experiments[0]
         if customers is None or first.arrival_rate == 0:
-            total = DEFAULT_CUSTOMERS / max(first.arrival_rate, first.work_rate / 10)
+            usual = DEFAULT_CUSTOMERS / max(first.arrival_rate, first.work_rate / 3)
+            total = effort * min(max(usual, 50 * GROUPS * first.relaxation), 3 * usual)
         else:
             total = customers / first.arrival_rate
         settled = _RELAXATIONS_OF_WARM_UP * max(each.relaxation for each in experiments)

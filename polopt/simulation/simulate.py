@@ -4,9 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from polopt.simulation.polling import RingExperiment
+from polopt.simulation.priority import PriorityExperiment
 from polopt.simulation.runs import DEFAULT_CUSTOMERS, Experiment, Plan, longer_plan, run
 from polopt.simulation.statistics import Simulation
+from polopt.system.priority import Classes
+from polopt.system.ring import Ring
 from polopt.system.workers import Workers
+
+
+def experiment_for(system: Ring | Classes) -> Experiment:
+    return RingExperiment(system) if isinstance(system, Ring) else PriorityExperiment(system)
 
 
 def simulate_plan(experiment: Experiment, plan: Plan, workers: Workers) -> Simulation:
@@ -15,7 +23,7 @@ def simulate_plan(experiment: Experiment, plan: Plan, workers: Workers) -> Simul
 
 
 def simulate(
-    experiment: Experiment,
+    system: Ring | Classes,
     customers: int | None,
     seed: int,
     workers: Workers,
@@ -23,6 +31,7 @@ def simulate(
 ) -> Simulation:
     """With a `precision`, lengthen the run until every stable wait's interval is that narrow
     relative to the wait; `customers` is then the most to spend."""
+    experiment = experiment_for(system)
     pilot = customers and min(customers, DEFAULT_CUSTOMERS) if precision else customers
     plan = Plan.for_customers([experiment], pilot, seed)
     while True:

@@ -13,14 +13,19 @@ from polopt.system.description import Description
 from polopt.system.errors import ModelError, listed, located, unknown
 from polopt.system.goal import Goal
 from polopt.system.queues import Member
+from polopt.system.results import Result
 
 
 @dataclass(frozen=True)
 class Source:
-    """The file that a model came from, kept to name it in errors and to keep its comments."""
+    """The file that a model came from, kept to name it in errors and to keep its comments.
+
+    `notes` say what had to be assumed in reading it.
+    """
 
     path: Path
     text: str = ""
+    notes: tuple[str, ...] = ()
 
 
 class Model(Description):
@@ -29,6 +34,7 @@ class Model(Description):
     KIND: ClassVar[str]
     MEMBER: ClassVar[type[Member]]
     MEMBERS_KEY: ClassVar[str] = "queues"
+    SEARCHED: ClassVar[str] = "the searched settings"
 
     name: str = ""
     time_unit: str = ""
@@ -77,6 +83,22 @@ class Model(Description):
         if not factor > 0:
             raise ModelError(f"traffic must be scaled by more than 0, got {factor}")
         return self.replace(**{self.MEMBERS_KEY: [each.scaled(factor) for each in self.members]})
+
+    def to_arrays(self) -> Any:
+        """The plain arrays that the kernels take: a `Ring`, or `Classes`."""
+        raise NotImplementedError
+
+    def advice_remarks(self) -> tuple[str, ...]:
+        """Warnings for whoever is about to put these settings to use."""
+        return ()
+
+    def remarks(self) -> tuple[str, ...]:
+        """Warnings about the description itself."""
+        return ()
+
+    def annotate(self, result: Result) -> Result:
+        """Add to a result what this kind of model has to say about it."""
+        return result
 
     def check_names(self, names: Sequence[str]) -> None:
         known = set(self.names)

@@ -24,7 +24,6 @@ from polopt.system.errors import ModelError, located
 from polopt.system.model import Model
 from polopt.system.objectives import RING_OBJECTIVES, Stakes
 from polopt.system.queues import Traffic, members
-from polopt.system.results import Result
 from polopt.system.ring import QUEUE, UNLIMITED, Ring
 from polopt.system.times import Time, as_time
 
@@ -79,21 +78,24 @@ class RingModel(Model):
         """The queues, their search bounds and the goal, in the polling system's terms."""
         raise NotImplementedError
 
-    def to_ring(self) -> Ring:
-        """The plain arrays that the kernels take."""
-        return self.to_polling().to_ring()
+    def to_arrays(self) -> Ring:
+        return self.to_polling().to_arrays()
 
     def with_design(self, ring: Ring) -> Self:
         """This model with the settings that a search left in `ring`."""
         raise NotImplementedError
 
-    def remarks(self) -> tuple[str, ...]:
-        """Warnings about the description itself."""
-        return ()
+    def decisions(self) -> tuple[str, ...]:
+        """What the search varies, in the polling system's terms."""
+        return self.goal.vary or ("limits",)
 
-    def annotate(self, result: Result) -> Result:
-        """Add to a result what this kind of model has to say about it."""
-        return result.warned(*self.remarks())
+    def sure_gains(self) -> list[tuple[str, RingModel]]:
+        """Named steps that need no search, each built on the last. The search starts after them."""
+        return []
+
+    def settings(self) -> dict[str, Any]:
+        """The design under a protocol's own names."""
+        return {}
 
 
 class PollingSystem(RingModel):
@@ -141,7 +143,7 @@ class PollingSystem(RingModel):
     def to_polling(self) -> PollingSystem:
         return self
 
-    def to_ring(self) -> Ring:
+    def to_arrays(self) -> Ring:
         arrivals = tuple(queue.arrival_time for queue in self.queues)
         services = tuple(queue.service_time for queue in self.queues)
         walks = tuple(queue.switchover_time for queue in self.queues)

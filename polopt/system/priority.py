@@ -172,7 +172,9 @@ class Classes:
         if not unstable:
             return []
         load = self.loads.sum()
-        return [f"The load is {load:.3g}, not below 1. Waits grow without end at {listed(unstable)}."]
+        return [
+            f"The load is {load:.3g}, not below 1. Waits grow without end at {listed(unstable)}."
+        ]
 
     def under(self, rule: Rule) -> Classes:
         return replace(self, rule=rule)
@@ -259,8 +261,7 @@ class PrioritySystem(Model):
                 if queue.group is not None and queue.group not in names:
                     raise ModelError(unknown("group", queue.group, names))
 
-    def to_classes(self) -> Classes:
-        """The plain arrays that the kernels take."""
+    def to_arrays(self) -> Classes:
         arrivals = tuple(queue.arrival_time for queue in self.queues)
         services = tuple(queue.service_time for queue in self.queues)
         return Classes(

@@ -42,6 +42,10 @@ class Member(Description):
             raise ModelError("key 'max_late' needs a 'deadline'")
         return self
 
+    def copy_number(self, number: int, name: str) -> Self:
+        """One of the `count` queues that this entry stands for, counted from 0."""
+        return self.model_copy(update={"name": name, "count": 1})
+
     def scaled(self, factor: float) -> Self:
         """The same queue with `factor` times the traffic."""
         rates = {key: getattr(self, key) for key in self.RATES}
@@ -124,7 +128,7 @@ def members(kind: type[M], entries: Any) -> tuple[M, ...]:
                 raise ModelError(f"{key}a model holds at most {MAX_QUEUES} {kind.NOUN}s")
         name = member.name or f"q{number}"
         names = [f"{name}-{n + 1}" for n in range(member.count)] if member.count > 1 else [name]
-        expanded += [member.model_copy(update={"name": each, "count": 1}) for each in names]
+        expanded += [member.copy_number(place, each) for place, each in enumerate(names)]
     if not expanded:
         raise ModelError(f"the model has no {kind.NOUN}s; add a [[{kind.NOUN}]] table for each")
     name, uses = Counter(member.name for member in expanded).most_common(1)[0]

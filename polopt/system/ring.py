@@ -67,6 +67,8 @@ class Ring:
     stakes: Stakes
     timer_rule: int = NO_TIMER
     target_rotation: float = math.inf
+    target_range: tuple[float, float] = (math.inf, math.inf)  # where a search may set it
+    overrun: float = 0.0  # how far frames already begun can carry a rotation past the target
 
     @property
     def rates(self) -> Floats:
@@ -121,9 +123,23 @@ class Ring:
         return np.asarray(np.minimum(served, self.queues["hold_time"]))
 
     def full_rotation(self) -> float:
-        """The rotation with every visit full and every probe made: what `max_rotation` caps."""
+        """The rotation with every visit full and every probe made: what `max_rotation` caps.
+
+        Under a rotation timer it is the timer's own bound.
+        """
+        if self.timer_rule == CARRY_LATENESS:
+            return 2 * self.target_rotation
+        if self.timer_rule == RESTART_ALWAYS:
+            return self.target_rotation + self.overrun + float(self.walks.sum())
         each = self.full_visits() + self.queues["release"] + self.queues["probe_time"]
         return float(each[self.table].sum() + self.walks.sum())
+
+    def reserved_time(self) -> float:
+        """What must fit within FDDI's target: the allocations, an empty rotation and one frame."""
+        if self.timer_rule != CARRY_LATENESS:
+            return 0.0
+        holds = self.queues["hold_time"]
+        return float(holds[holds < math.inf].sum() + self.walks.sum() + self.overrun)
 
     def total_buffer(self) -> float:
         buffers = self.queues["buffer"]

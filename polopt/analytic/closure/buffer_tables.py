@@ -125,5 +125,11 @@ def visit_tables(queue: BufferedQueue) -> Floats:
     starts, start_times, leaves, timed_leaves = _follow_visit(queue, moves, timed_moves)
     served = starts.sum(axis=1)
     time_squared = 2 * service.mean * start_times.sum(axis=1) + service.second_moment * served
-    rewards = [served, time_squared, timed_leaves @ lengths, starts @ lost, starts @ spent @ lengths]
+    rewards = [
+        served,
+        time_squared,
+        timed_leaves @ lengths,
+        starts @ lost,
+        starts @ spent @ lengths,
+    ]
     return np.vstack([leaves, sums, *rewards]).ravel()

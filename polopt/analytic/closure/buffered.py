@@ -148,7 +148,9 @@ def solve_chain(node: Any, steps: Records, tables: Floats) -> None:
     for visit in range(node.visits):
         step = steps[position]
         step.backlog = _mean(left, shares)
-        step.backlog_covariance = _mean(left, shares * lengths) - step.backlog * _mean(left, lengths)
+        step.backlog_covariance = _mean(left, shares * lengths) - step.backlog * _mean(
+            left, lengths
+        )
         overflow = _mean(left, outcomes[visit, 0])
         y_mean = _mean(left, outcomes[visit, 2])
         y_variance = max(_mean(left, outcomes[visit, 3]) - y_mean**2, 1e-9 * y_mean)

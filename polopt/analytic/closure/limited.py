@@ -91,7 +91,12 @@ def _served_moments(
             continue
         if scaled > 1e100:
             log_unit += math.log(scaled)
-            unit, mixed, weighted, scaled = math.exp(log_unit), mixed / scaled, weighted / scaled, 1.0
+            unit, mixed, weighted, scaled = (
+                math.exp(log_unit),
+                mixed / scaled,
+                weighted / scaled,
+                1.0,
+            )
         chance = scaled * unit
         tail -= chance
         if j > mean and abs(chance) < 1e-3 * negligible and abs(tail) < 1e4 * negligible:
@@ -155,7 +160,9 @@ def respond(node: Any, step: Any, found_variance: float, profiles: Floats) -> No
         served_variance, with_total, with_noise = _fit(node, step, variance, profiles)
         beta = _cluster_law(node, step.unlimited, variance)[1]
         # Where T varies less than any count of the family, keep the slope and shrink the rest.
-        shrink = variance / (step.unlimited * (node.cluster_spread + node.cluster_mean / (1 - beta)))
+        shrink = variance / (
+            step.unlimited * (node.cluster_spread + node.cluster_mean / (1 - beta))
+        )
         with_total *= shrink
         served_variance *= shrink
     slope = min(with_total / variance, 1.0)

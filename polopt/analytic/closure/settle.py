@@ -120,7 +120,9 @@ def _start(nodes: Records, steps: Records) -> tuple[Floats, Floats]:
 @kernel
 def _move(point: Floats, target: Floats, share: float) -> None:
     for index in range(len(point)):
-        point[index] = target[index] if share == 1 else (1 - share) * point[index] + share * target[index]
+        point[index] = (
+            target[index] if share == 1 else (1 - share) * point[index] + share * target[index]
+        )
 
 
 @kernel

@@ -67,7 +67,9 @@ def sweep(nodes: Records, steps: Records, covariance: Floats, profiles: Floats) 
                 drift[j] += step.time_slope * column[j] + extra[j] + rates[j] * time_variance / 2
             drift[i] = own_drift
             for j in range(size):
-                left_with = step.left_slope * column[j] - drained * extra[j] + rates[j] * left_with_time
+                left_with = (
+                    step.left_slope * column[j] - drained * extra[j] + rates[j] * left_with_time
+                )
                 stored = left_with - rates[i] * drift[j] - own_drift * rates[j]
                 covariance[i, j] = covariance[j, i] = stored
             left_variance = step.left_slope**2 * found_variance + step.left_noise

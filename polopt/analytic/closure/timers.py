@@ -42,7 +42,9 @@ def timed_balance(ring: Ring) -> tuple[float, capacity.Balance]:
     low, high = 0.0, ring.target_rotation
     for _ in range(40):
         middle = (low + high) / 2
-        low, high = (middle, high) if at(middle).cycle + middle < ring.target_rotation else (low, middle)
+        low, high = (
+            (middle, high) if at(middle).cycle + middle < ring.target_rotation else (low, middle)
+        )
     return low, at(low)
 
 

@@ -48,7 +48,9 @@ def split_waits(classes: Classes) -> tuple[Floats, Floats]:
         gated = rule.gated[span.start]
         room[members] = each = (1 + queued_above) / (1 - above - (0.0 if gated else load))
         if gated:
-            gate[members] = each * (2 * np.cumsum(loads) - loads if rule.ranked[span.start] else load)
+            gate[members] = each * (
+                2 * np.cumsum(loads) - loads if rule.ranked[span.start] else load
+            )
         above, queued_above = above + load, queued_above + load * each
         behind_gates += loads @ gate[members]
     found = residual_service(classes, order) / (1 - behind_gates)

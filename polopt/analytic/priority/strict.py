@@ -45,7 +45,9 @@ def order_waits(classes: Classes, orders: Any) -> Floats:
     if classes.preemptive:
         residual: Any = np.cumsum(classes.residuals[orders], axis=1)
     else:
-        carried = np.clip(1 - np.cumsum(loads, axis=1) + loads, 0, loads) / np.maximum(loads, 1e-300)
+        carried = np.clip(1 - np.cumsum(loads, axis=1) + loads, 0, loads) / np.maximum(
+            loads, 1e-300
+        )
         residual = (carried * classes.residuals[orders]).sum(axis=1, keepdims=True)
     ranked = wait_below(classes, orders, np.cumsum(loads, axis=1) - loads, residual)
     waits = np.empty(orders.shape)

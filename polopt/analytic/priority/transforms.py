@@ -41,7 +41,7 @@ class DistributionalLaws:
     def __init__(self, model: PrioritySystem | Classes) -> None:
         if not isinstance(model, PrioritySystem | Classes):
             raise ModelError("the distributional laws need a priority model")
-        classes = model if isinstance(model, Classes) else model.to_classes()
+        classes = model if isinstance(model, Classes) else model.to_arrays()
         if objection := first_come_first_served(classes):
             raise ModelError(f"the distributional laws assume {objection}")
         self._classes, self._load = classes, float(classes.loads.sum())
@@ -129,7 +129,9 @@ class DistributionalLaws:
         sizes = [2 ** math.ceil(math.log2(32 + 40 * rate * self._tail)) for rate in rates]
         if math.prod(sizes) * len(known) > _MOST_TERMS * 4:
             raise ModelError("that distribution has too many terms; name fewer classes")
-        circles = np.meshgrid(*(np.exp(2j * np.pi * np.arange(n) / n) for n in sizes), indexing="ij")
+        circles = np.meshgrid(
+            *(np.exp(2j * np.pi * np.arange(n) / n) for n in sizes), indexing="ij"
+        )
         z = np.ones((len(known), *sizes), dtype=complex)
         z[rows or slice(None)] = circles
         values = self.joint_transform(z, in_system=in_system)

@@ -1,0 +1,1 @@
+"""Optuna and local descent over discrete designs, confirmed by simulation."""

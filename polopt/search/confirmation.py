@@ -1,0 +1,128 @@
+"""Choose between the surrogate's best designs by simulation, on common random numbers.
+
+Each round simulates a short list, corrects the surrogate queue by queue at the winner, and
+descends again. So a cap that the surrogate meets and the simulation breaks, or the other way
+round, sends the search back. Short runs come first; the finalists get a long run on new numbers.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+
+from polopt.search.descent import Descent, improves
+from polopt.search.evidence import Evidence, compare, gather, plans_for
+from polopt.search.space import Design
+from polopt.search.surrogate import Surrogate
+from polopt.simulation.runs import Plan
+from polopt.system.judging import System
+from polopt.system.workers import Workers
+
+SHORT_EFFORT = 0.75
+LONG_EFFORT = 4.0
+_SHORT_LIST = 6
+_FINALISTS = 3
+# A change that the surrogate values at less than this share of the objective is not advised.
+_TRIFLE = 3e-4
+
+
+class Confirmation:
+    """`best` and `evidence` are always the best so far, so that an interruption loses nothing."""
+
+    def __init__(
+        self, surrogate: Surrogate, baseline: System, seed: int, deadline: float, workers: Workers
+    ) -> None:
+        self._surrogate, self._space, self._judge = surrogate, surrogate.space, surrogate.judge
+        self._baseline, self._seed, self._deadline, self._workers = (
+            baseline,
+            seed,
+            deadline,
+            workers,
+        )
+        self.best: Design | None = None
+        self.evidence: dict[Design, Evidence] = {}
+        self.plans: tuple[Plan, ...] = ()
+        self._done = 0
+
+    @property
+    def _in_time(self) -> bool:
+        return time.monotonic() < self._deadline
+
+    def _simulate(self, designs: Sequence[Design]) -> None:
+        fresh = [design for design in dict.fromkeys(designs) if design not in self.evidence]
+        total = self._done + len(fresh) + _FINALISTS
+        for design in fresh:
+            if self.evidence and not self._in_time:
+                return
+            self.evidence[design] = gather(
+                self._space.system(design), self._judge, self.plans, self._workers
+            )
+            self.best = self.ranked()[0]
+            self._done += 1
+            self._workers.report("Confirming by simulation", self._done, total)
+
+    def ranked(self) -> list[Design]:
+        return sorted(self.evidence, key=lambda design: self.evidence[design].outcome.merit)
+
+    def _challengers(self, leader: Design, margin: float) -> list[Design]:
+        """Untested designs that the corrected surrogate puts within `margin` of the leader."""
+        evidence = self.evidence[leader]
+        corrected = self._surrogate.variant(corrections=evidence.corrections())
+        descent = Descent(corrected, leader, self._deadline)
+        best = descent.run()
+        if self._space.current is not None:
+            best = descent.tidy(self._space.current, _TRIFLE)
+        violation, value = merit = corrected.outcomes([leader])[0].merit
+        bar = (violation, value + margin * abs(value))
+        found, last = [], merit
+        for design in (best, *corrected.ranked(list(descent.tried))):
+            merit = corrected.outcomes([design])[0].merit
+            distinct = improves(merit, last, _TRIFLE) or improves(last, merit, _TRIFLE)
+            if design not in self.evidence and distinct and merit < bar:
+                found.append(design)
+                last = merit
+        return list(dict.fromkeys(found))[:4]
+
+    def stage(
+        self,
+        designs: Sequence[Design],
+        rounds: int,
+        margin: float,
+        effort: float,
+        customers: int | None = None,
+    ) -> None:
+        """Simulate the designs afresh, then challenge the leader up to `rounds` times."""
+        systems = [self._space.system(designs[0]), *[self._baseline] * (effort >= LONG_EFFORT)]
+        self._seed += 1_000_003
+        effort *= max(len(self._space.names) / 16, 1) ** 0.5
+        self.plans = plans_for(systems, self._judge, self._seed, effort, customers)
+        self.evidence = {}
+        self._simulate(designs)
+        for _ in range(rounds):
+            leader = self.ranked()[0]
+            self._simulate(self._challengers(leader, margin) if self._in_time else [])
+            if self.ranked()[0] == leader:
+                break
+
+    def run(self, designs: Sequence[Design], customers: int | None) -> Design:
+        """The best design by simulation, starting from these, the most promising first."""
+        current = self._space.current
+        if current is not None:
+            tidied = Descent(self._surrogate, designs[0], self._deadline).tidy(current, _TRIFLE)
+            designs = [tidied, *designs[1:]]
+        rounds = 5 if len(self._space.names) <= 32 else 2
+        self.stage([*designs[:_SHORT_LIST], *filter(None, [current])], rounds, 3e-3, SHORT_EFFORT)
+        if self._in_time:
+            finalists = self.ranked()[:_FINALISTS]
+            self.stage(
+                [*finalists, *filter(None, [current])], rounds - 1, -3e-3, LONG_EFFORT, customers
+            )
+        best = self.ranked()[0]
+        if current in self.evidence and self.evidence[current].outcome.violation == 0:
+            gain = compare(self.evidence[current], self.evidence[best], self._judge)
+            if gain.gain <= max(
+                min(gain.gain_ci, 3e-3 * abs(gain.before)), _TRIFLE * abs(gain.before)
+            ):
+                best = current
+        self.best = best
+        return best

@@ -1,0 +1,228 @@
+"""The Optuna study: sensible seeds, a sampler's proposals, and descents from the best of them.
+
+Trials come in batches, and each batch depends only on the seed and the trials before it. Only
+finished trials are stored. So a killed study resumes by computing its last batch again, and goes
+on exactly as an unbroken one would.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import optuna
+from optuna.trial import FrozenTrial, TrialState
+
+from polopt.search.descent import Descent
+from polopt.search.space import Design, Space
+from polopt.search.surrogate import Surrogate
+from polopt.system.judging import Judge, objective_name
+from polopt.system.workers import Workers
+
+BATCH = 16
+_SEEDS = 8
+_FRONT_LEVELS = (0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875, 0.06, 0.19, 0.31, 0.44, 0.03)
+# TPE's cost grows with its history, so it is shown only the best and the latest trials.
+_REMEMBERED = 96
+# Optuna's Pareto arithmetic needs finite numbers.
+_WORST = 1e30
+
+
+def default_trials(space: Space, judge: Judge) -> int:
+    size = len(space.names)
+    batches = (
+        16 if size <= 12 and space.varies_order else 8 if size <= 32 else 4 if size <= 100 else 1
+    )
+    return BATCH * batches * (2 if len(judge.objectives) == 2 and batches < 16 else 1)
+
+
+@dataclass(frozen=True)
+class Record:
+    """A finished trial. `source` is `seed`, `sampler` or `descent`; a descent has an `origin`."""
+
+    design: Design
+    values: tuple[float, ...]
+    violation: float
+    source: str
+    origin: int | None = None
+
+
+class Exploration:
+    """Runs trials into `study`, taking up whatever it already holds."""
+
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        study: optuna.Study,
+        seed: int,
+        sampler: optuna.samplers.BaseSampler | None,
+    ) -> None:
+        self._surrogate, self._space, self._study, self._seed = (
+            surrogate,
+            surrogate.space,
+            study,
+            seed,
+        )
+        self._distributions = self._space.distributions()
+        self._directions = ["minimize"] * len(surrogate.judge.objectives)
+        done = study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))
+        self.records = [self._read(trial) for trial in done if "source" in trial.user_attrs]
+        self._own_study = None
+        if sampler is not None:
+            self._own_study = optuna.create_study(directions=self._directions, sampler=sampler)
+            self._own_study.add_trials(map(self._trial, self.records))
+
+    def _read(self, trial: FrozenTrial) -> Record:
+        notes = trial.user_attrs
+        position = {name: index for index, name in enumerate(self._space.names)}
+        design = self._space.design_from(
+            trial.params, tuple(position[name] for name in notes["order"])
+        )
+        values = tuple(math.inf if value >= _WORST else value for value in trial.values)
+        return Record(design, values, notes["violation"], notes["source"], notes["origin"])
+
+    def _trial(self, record: Record) -> FrozenTrial:
+        return optuna.trial.create_trial(
+            params=self._space.params(record.design),
+            distributions=self._distributions,
+            values=[min(value, _WORST) for value in record.values],
+            constraints={"violation": record.violation},
+            user_attrs={
+                "order": [self._space.names[index] for index in record.design.order],
+                "violation": record.violation,
+                "source": record.source,
+                "origin": record.origin,
+            },
+        )
+
+    def _record(self, design: Design, source: str, origin: int | None = None) -> Record:
+        outcome = self._surrogate.outcomes([design])[0]
+        return Record(design, outcome.values, outcome.violation, source, origin)
+
+    def _proposals(self, history: list[Record], count: int) -> list[Record]:
+        study = self._own_study
+        if study is None:
+            seed = int(np.random.SeedSequence([self._seed, len(history)]).generate_state(1)[0])
+            sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=BATCH + _SEEDS)
+            study = optuna.create_study(directions=self._directions, sampler=sampler)
+            older = sorted(history[:-_REMEMBERED], key=lambda r: (r.violation, r.values))
+            study.add_trials(map(self._trial, older[: _REMEMBERED // 3] + history[-_REMEMBERED:]))
+        trials = [study.ask(self._distributions) for _ in range(count)]
+        space = self._space
+        designs = [
+            space.repair(space.design_from(t.params, space.order_from(t.params))) for t in trials
+        ]
+        self._surrogate.outcomes(designs)
+        records = [self._record(design, "sampler") for design in designs]
+        for trial, record in zip(trials, records, strict=True):
+            trial.set_constraint("violation", record.violation)
+            study.tell(trial, [min(value, _WORST) for value in record.values])
+        return records
+
+    def _aim(self, history: list[Record]) -> Judge:
+        """For a front, descents go to its two ends, and then to levels between them."""
+        judge, number = self._surrogate.judge, sum(r.source == "descent" for r in history)
+        if len(judge.objectives) == 1:
+            return judge
+        budgeted = 0 if judge.objectives[0] in ("rotation", "total_buffer") else 1
+        if number < 2:
+            return replace(judge, focus=budgeted if number else 1 - budgeted)
+        ends = [
+            min(history, key=lambda r: (r.violation, r.values[which], r.values))
+            for which in (budgeted, 1 - budgeted)
+        ]
+        low, high = (end.values[budgeted] for end in ends)
+        share = (*_FRONT_LEVELS, 0.0)[(number - 2) % (len(_FRONT_LEVELS) + 1)]
+        bound = (
+            low * (high / low) ** share
+            if 0 < low <= high < math.inf
+            else low + share * (high - low)
+        )
+        return replace(judge, focus=1 - budgeted, bound=bound if math.isfinite(bound) else None)
+
+    def _descent(self, history: list[Record], deadline: float) -> Record:
+        """Descend from the best trial that no descent has begun or ended at."""
+        judge = self._aim(history)
+        descents = [record for record in history if record.origin is not None]
+        used = {history[r.origin or 0].design for r in descents} | {r.design for r in descents}
+        used = used if len(judge.objectives) == 1 else set()
+
+        def promise(number: int) -> tuple[Any, ...]:
+            record = history[number]
+            over = (
+                0.0 if judge.bound is None else max(record.values[1 - judge.focus] - judge.bound, 0)
+            )
+            return record.design in used, record.violation, over, record.values[judge.focus]
+
+        origin = min(range(len(history)), key=promise)
+        surrogate = (
+            self._surrogate if judge is self._surrogate.judge else self._surrogate.variant(judge)
+        )
+        return self._record(
+            Descent(surrogate, history[origin].design, deadline).run(), "descent", origin
+        )
+
+    def _batch(self, history: list[Record], size: int, deadline: float) -> Iterator[Record]:
+        """The first batch opens with the seeds. Descents come next, and proposals fill it up."""
+        start, history = len(history), list(history)
+        if start == 0:
+            seeds = self._surrogate.ranked(self._space.seeds()[: 20_000 // len(self._space.names)])
+            for design in seeds[: min(_SEEDS, max(size - 1, 1))]:
+                history.append(self._record(design, "seed"))
+                yield history[-1]
+        two_aims = len(self._directions) == 2
+        for _ in range(
+            min(
+                2 if two_aims or (start == 0 and len(self._space.names) <= 100) else 1,
+                start + size - len(history),
+            )
+        ):
+            known = len(history) < len(self.records)
+            history.append(
+                self.records[len(history)] if known else self._descent(history, deadline)
+            )
+            yield history[-1]
+        if time.monotonic() < deadline and self._distributions:
+            yield from self._proposals(history, start + size - len(history))
+
+    def run(self, trials: int, deadline: float, workers: Workers) -> None:
+        """Go on until the study holds `trials` trials, or the clock passes `deadline`."""
+        while len(self.records) < trials and (not self.records or time.monotonic() < deadline):
+            start, before = len(self.records) // BATCH * BATCH, len(self.records)
+            batch = self._batch(self.records[:start], min(BATCH, trials - start), deadline)
+            for number, record in enumerate(batch, start):
+                if number == len(self.records):
+                    self._study.add_trial(self._trial(record))
+                    self.records.append(record)
+                    workers.report("Searching", len(self.records), trials)
+            if len(self.records) == before:
+                return
+
+    def rows(self) -> tuple[dict[str, Any], ...]:
+        """The trials as rows of a table."""
+        names, space = (
+            [objective_name(each) for each in self._surrogate.judge.objectives],
+            self._space,
+        )
+        return tuple(
+            {
+                "trial": number,
+                "source": record.source,
+                **dict(zip(names, record.values, strict=True)),
+                "feasible": record.violation == 0,
+                **{
+                    k.name: k.ladder[rung]
+                    for k, rung in zip(space.knobs, record.design.rungs, strict=True)
+                },
+                **(
+                    {"order": " > ".join(space.names[i] for i in record.design.order)}
+                    if space.varies_order
+                    else {}
+                ),
+            }
+            for number, record in enumerate(self.records)
+        )
