@@ -1,0 +1,1 @@
+"""The achievable region of a priority queue, and convex optimisation over it."""

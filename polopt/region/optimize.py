@@ -1,0 +1,293 @@
+"""Choose a priority policy over the region, confirm it by simulation, and write the advice.
+
+The convex program knows only caps on mean waits at today's traffic. Deadlines, a load margin and
+the error of the renewal approximation are met by tightening or easing those caps, round by round,
+by as much as the last policy missed or cleared the real ones.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import optuna
+
+from polopt.analytic import methods
+from polopt.region.policies import Policies, PolicyProgram
+from polopt.region.program import Cost
+from polopt.search.evidence import Evidence, compare, doubts, gather, plans_for
+from polopt.search.headroom import headroom
+from polopt.search.settings import Settings
+from polopt.search.surrogate import Correction, Views, predict
+from polopt.search.verdict import changes_between, verdict
+from polopt.system.advice import Advice, Gain, Interrupted, Violation
+from polopt.system.errors import ModelError, listed
+from polopt.system.judging import Judge
+from polopt.system.priority import Classes, PrioritySystem, Rule
+from polopt.system.results import Result
+from polopt.system.times import Floats
+
+_MOST_ROUNDS = 8
+
+
+def _with_rule(model: PrioritySystem, form: str, rule: Rule) -> PrioritySystem:
+    orders = [[model.names[index] for index in order] for order in rule.orders]
+    if form == "accumulating":
+        tiers = zip(orders[0], rule.orders[0], rule.tiers.tolist(), strict=True)
+        keys = {
+            name: {"slope": float(rule.slopes[index]), "tier": tier + 1}
+            for name, index, tier in tiers
+        }
+        return model.with_policy(keys, policy="accumulating")
+    if form == "strict":
+        return model.with_policy(order=orders[0])
+    entries = [
+        {"order": order, "probability": share}
+        for order, share in zip(orders, rule.probabilities.tolist(), strict=True)
+    ]
+    return model.with_policy(policy="mix", mix=entries)
+
+
+@dataclass(frozen=True, eq=False)
+class _Checked:
+    """One rule, with the figures that decide whether it meets the caps."""
+
+    system: Classes
+    views: Views
+    evidence: Evidence | None
+    value: float
+    violations: tuple[Violation, ...]
+    merit: tuple[float, float]
+
+
+class PolicyChoice:
+    """One optimisation of a priority policy."""
+
+    def __init__(self, model: PrioritySystem, judge: Judge, cost: Cost, settings: Settings) -> None:
+        self._model, self._cost, self._settings = model, cost, settings
+        self._classes = classes = model.to_arrays()
+        cost.check(len(classes.names))
+        self._form = "strict" if model.goal.vary == ("order",) else model.goal.form
+        if self._form == "accumulating" and model.preemptive:
+            raise ModelError("[optimize]: key 'form': accumulating priority does not preempt")
+        self._judge = judge
+        if callable(cost.objective):
+
+            def python_cost(result: Result) -> float:
+                return float(
+                    cost.values(classes, np.nan_to_num(result.wait, posinf=math.inf)[None])[0]
+                )
+
+            self._judge = replace(judge, objectives=(python_cost,))
+        self._exact = not classes.renewal.any()
+        self._needs_runs = not self._exact or "max_late" in classes.stakes.capped
+        effort = 4.0 if self._needs_runs else 1.0 if len(classes.names) < 50 else 0.5
+        self._plans = plans_for([classes], judge, settings.seed, effort, settings.customers)
+        self._program = PolicyProgram(classes, cost)
+
+    def _check(self, rule: Rule, *, simulate: bool) -> _Checked:
+        """Exact waits decide where there are any; simulated ones decide the rest."""
+        system, judge = self._classes.under(rule), self._judge
+        evidence = gather(system, judge, self._plans, self._settings.workers) if simulate else None
+        views = tuple(
+            Correction().applied(system, predict(system.scaled(load))) for load in judge.loads
+        )
+        if evidence is not None:
+            pairs = zip(views, evidence.views, strict=True)
+            views = tuple(
+                seen._replace(wait=exact.wait) if self._exact else seen for exact, seen in pairs
+            )
+        outcome, violations = judge.outcome(system, views), judge.violations(system, views)
+        breach = float(self._cost.breaches(system, predict(system).wait[None])[0])
+        if breach > 0:
+            violations += (Violation("constraints", None, breach, 0.0),)
+        merit = outcome.violation + breach, outcome.values[0]
+        return _Checked(system, views, evidence, outcome.values[0], violations, merit)
+
+    def _equivalent_caps(self, checked: _Checked) -> Floats:
+        """The caps on the program's waits that would just meet the real ones."""
+        stakes, seen = self._classes.stakes, checked.views[-1]
+        with np.errstate(all="ignore"):
+            room = stakes.max_wait / seen.wait
+            tail = np.log(np.clip(seen.late, 1e-7, 0.999)) / np.log(
+                np.clip(stakes.max_late, 1e-9, 1 - 1e-9)
+            )
+            room = np.fmin(room, np.where(stakes.max_late < 1, np.clip(tail, 0.3, 3), math.inf))
+            caps = predict(checked.system).wait * room * (0.997 if self._needs_runs else 0.9999)
+        return np.where(np.isfinite(seen.wait) & (caps > 0), caps, stakes.max_wait)
+
+    def _rounds(self, form: str) -> tuple[Policies, _Checked]:
+        caps, best, tried = self._classes.stakes.max_wait, None, []
+        indirect = self._classes.stakes.capped and (self._needs_runs or len(self._judge.loads) > 1)
+        for number in range(_MOST_ROUNDS if indirect else 1):
+            policies = self._program.solve(caps)
+            self._latest = policies
+            checked = self._check(
+                policies.rules[form], simulate=self._needs_runs or form == self._form
+            )
+            self._settings.workers.report("Confirming by simulation", number + 1, number + 2)
+            if best is None or checked.merit < best[1].merit:
+                best = policies, checked
+            repeated = any(math.isclose(checked.value, value, rel_tol=1e-3) for value in tried)
+            tried.append(checked.value)
+            settled = repeated and (not checked.violations or tried.count(checked.value) > 1)
+            if not indirect or settled or time.monotonic() > self._settings.deadline():
+                break
+            caps = self._equivalent_caps(checked)
+        assert best is not None
+        return best
+
+    def run(self) -> Advice:
+        self._latest: Policies | None = None
+        try:
+            policies, chosen = self._rounds(self._form)
+            others = {
+                form: self._check(rule, simulate=self._needs_runs)
+                for form, rule in policies.rules.items()
+                if form != self._form
+            }
+            if (
+                self._form != "strict"
+                and others["strict"].violations
+                and (self._needs_runs or len(self._judge.loads) > 1)
+            ):
+                others["strict"] = self._rounds("strict")[1]
+            now = self._check(self._classes.rule, simulate=not self._exact or self._needs_runs)
+            return self._advice(policies, others | {self._form: chosen}, now, [])
+        except KeyboardInterrupt:
+            if self._latest is None:
+                raise
+            forms = {
+                form: self._check(rule, simulate=False) for form, rule in self._latest.rules.items()
+            }
+            now = self._check(self._classes.rule, simulate=False)
+            note = "Interrupted: this policy has not been confirmed by simulation."
+            raise Interrupted(self._advice(self._latest, forms, now, [note])) from None
+
+    def _describe(self, policies: Policies, forms: dict[str, _Checked]) -> dict[str, Any]:
+        described: dict[str, Any] = {}
+        for form, checked in sorted(
+            forms.items(), key=lambda pair: ("mix", "accumulating", "strict").index(pair[0])
+        ):
+            model = _with_rule(self._model, form, checked.system.rule)
+            described[form] = {
+                "value": checked.value,
+                "feasible": not checked.violations,
+                "waits": checked.views[0].wait,
+            }
+            if form == "mix":
+                described[form]["orders"] = [dict(entry) for entry in model.mix]
+            elif form == "accumulating":
+                described[form]["slopes"] = {queue.name: queue.slope for queue in model.queues}
+                described[form]["tiers"] = {queue.name: queue.tier for queue in model.queues}
+            else:
+                bound = forms["mix"].value
+                gap = (
+                    (checked.value - bound) / abs(bound) if 0 < abs(bound) < math.inf else math.nan
+                )
+                described[form] |= {
+                    "order": model.order,
+                    "found_by": policies.best_order.found_by,
+                    "gap": gap,
+                }
+        return described
+
+    def _record(self, described: dict[str, Any], name: str) -> tuple[dict[str, Any], ...]:
+        """The forms stand in for trials, so that a study folder is alike for every kind."""
+        rows = tuple(
+            {"trial": number, "source": form, name: each["value"], "feasible": each["feasible"]}
+            for number, (form, each) in enumerate(described.items())
+        )
+        if not self._settings.study.trials:
+            self._settings.study.add_trials(
+                optuna.trial.create_trial(value=row[name], user_attrs={"form": row["source"]})
+                for row in rows
+            )
+        return rows
+
+    def _advice(
+        self, policies: Policies, forms: dict[str, _Checked], now: _Checked, warnings: list[str]
+    ) -> Advice:
+        model, judge, chosen = self._model, self._judge, forms[self._form]
+        tuned = _with_rule(model, self._form, chosen.system.rule)
+        surrogate, evidence = methods.evaluate(tuned.to_arrays()), chosen.evidence
+        before, after, simulation = (
+            methods.evaluate(self._classes),
+            surrogate,
+            evidence and evidence.runs[0],
+        )
+        name = "cost" if callable(self._cost.objective) else self._cost.objective
+        gain, correction = Gain(name, now.value, chosen.value), Correction()
+        if evidence is not None and self._needs_runs:
+            correction = evidence.corrections()[0]
+            correction = replace(correction, wait=1.0) if self._exact else correction
+            warnings += [
+                each for each in doubts(evidence, judge) if not (self._exact and "max_wait" in each)
+            ]
+        if evidence is not None and now.evidence is not None and not self._exact:
+            before, after = now.evidence.runs[0], evidence.runs[0]
+            gain = replace(compare(now.evidence, evidence, judge), objective=name)
+        elif simulation is not None:
+            late = {
+                key: values for key, values in simulation.columns.items() if key.startswith("late")
+            }
+            after = replace(after, columns={**after.columns, **late})
+            with np.errstate(invalid="ignore"):
+                apart = np.abs(simulation.wait - after.wait) > 3 * simulation.columns["wait_ci"]
+            if apart.any():
+                names = listed([model.names[index] for index in np.flatnonzero(apart)])
+                warnings.append(
+                    f"The simulation is too short to confirm the exact waits of {names}."
+                )
+        described = self._describe(policies, forms)
+        changes = changes_between(model, tuned)
+        words = verdict(
+            changes, gain, now.violations, chosen.violations, _action(self._form, described)
+        )
+        design = {
+            key: described["strict"][key]
+            for key in ("order", "feasible", "value", "gap", "found_by")
+        }
+        details = {
+            "form": self._form,
+            "optimal": policies.optimal and not self._needs_runs and len(judge.loads) == 1,
+            "mix": described["mix"]["orders"],
+            "forms": described,
+            "binding_caps": policies.prices,
+        }
+        warnings += [*policies.warnings, *map(str, chosen.violations[:20]), *after.warnings]
+        return Advice(
+            original=model,
+            model=tuned,
+            design=design,
+            changes=changes,
+            verdict=words,
+            gain=gain,
+            violations=chosen.violations,
+            before=before,
+            after=after,
+            surrogate=surrogate,
+            simulation=simulation,
+            headroom=headroom(chosen.system, correction),
+            warnings=tuple(dict.fromkeys(warnings)),
+            details=details,
+            trial_rows=self._record(described, name),
+            study=self._settings.study,
+        )
+
+
+def _action(form: str, described: dict[str, Any]) -> str:
+    count = len(described["mix"]["orders"])
+    if form == "accumulating":
+        return "Run accumulating priority with these slopes"
+    if form == "mix" and count > 1:
+        return f"Run a mix of {count} strict orders"
+    order = (
+        described["strict"]["order"] if form == "strict" else described["mix"]["orders"][0]["order"]
+    )
+    return (
+        f"Run the strict order {' > '.join(order)}" if len(order) <= 8 else "Run this strict order"
+    )
