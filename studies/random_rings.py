@@ -14,7 +14,10 @@ Keys = dict[str, Any]
 
 
 def _traffic(
-    rng: np.random.Generator, most_queues: int, loads: tuple[float, float], walks: tuple[float, float]
+    rng: np.random.Generator,
+    most_queues: int,
+    loads: tuple[float, float],
+    walks: tuple[float, float],
 ) -> list[Keys]:
     """Unequal queues with batches up to 4, service scv 0 to 2, and either discipline."""
     size = int(rng.integers(2, most_queues + 1))

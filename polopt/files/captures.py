@@ -24,7 +24,9 @@ _SNAP = bytes.fromhex("aaaa030010900001")
 _SNAP_AT, _SNAP_HEADER_AT = 14, 25
 _HEADER = struct.Struct(">BBBH")
 _PCAP_MAGIC = tuple(
-    bytes.fromhex(magic)[::step] for magic in ("a1b2c3d4", "a1b23c4d", "0a0d0d0a") for step in (1, -1)
+    bytes.fromhex(magic)[::step]
+    for magic in ("a1b2c3d4", "a1b23c4d", "0a0d0d0a")
+    for step in (1, -1)
 )
 _FIELDS = ("mstp.frame_type", "mstp.src", "mstp.dst", "mstp.len")
 _TIME_FIELDS = ("frame.time_relative", "frame.time_epoch")
@@ -61,7 +63,9 @@ def _packet_frames(file: IO[bytes], notes: list[str]) -> Iterator[Frame]:
     link, unreadable = reader.datalink(), 0
     if link not in (_MSTP_LINK, _ETHERNET_LINK):
         raise ModelError(f"its link type is {link}, not MS/TP (165) or MS/TP in Ethernet (1)")
-    at, marker, header_at = (0, _PREAMBLE, 2) if link == _MSTP_LINK else (_SNAP_AT, _SNAP, _SNAP_HEADER_AT)
+    at, marker, header_at = (
+        (0, _PREAMBLE, 2) if link == _MSTP_LINK else (_SNAP_AT, _SNAP, _SNAP_HEADER_AT)
+    )
     try:
         for stamp, packet in reader:
             if watched.cut_short:
@@ -91,8 +95,10 @@ def _exported_frames(text: IO[str], notes: list[str]) -> Iterator[Frame]:
         ((number, line) for number, line in itertools.islice(lines, 30) if "mstp." in line.lower()),
         (0, ""),
     )
-    delimiter = max(",;\t| ", key=lambda mark: header.count(mark) - (mark == " ") * header.count(" ") * 0.9)
-    names = [name.strip('\ufeff"\' \r\n\xa0#').lower() for name in header.split(delimiter)]
+    delimiter = max(
+        ",;\t| ", key=lambda mark: header.count(mark) - (mark == " ") * header.count(" ") * 0.9
+    )
+    names = [name.strip("\ufeff\"' \r\n\xa0#").lower() for name in header.split(delimiter)]
     timed = [name for name in _TIME_FIELDS if name in names]
     if not timed or not set(_FIELDS) <= set(names):
         raise ModelError(
@@ -104,17 +110,25 @@ def _exported_frames(text: IO[str], notes: list[str]) -> Iterator[Frame]:
     reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         cells = [row[place].strip() for place in places if place < len(row)]
-        if not any(cell.strip() for cell in row) or (len(cells) == len(places) and not any(cells[1:])):
+        if not any(cell.strip() for cell in row) or (
+            len(cells) == len(places) and not any(cells[1:])
+        ):
             continue  # an empty row, or a packet that is not MS/TP
         if problem:
             raise ModelError(problem)
         try:
-            time = float(cells[0].replace(",", ".")) if cells[0].count(",") + cells[0].count(".") < 2 else style.read(cells[0])
+            time = (
+                float(cells[0].replace(",", "."))
+                if cells[0].count(",") + cells[0].count(".") < 2
+                else style.read(cells[0])
+            )
             if not math.isfinite(time) or len(row) > len(names) and any(row[len(names) :]):
                 raise ValueError
             yield Frame(time * MS_A_SECOND, *map(_whole_number, cells[1:]))
         except (ValueError, TypeError, IndexError):
-            problem = f"row {first + reader.line_num}: not a time and four whole numbers: {row!r:.80}"
+            problem = (
+                f"row {first + reader.line_num}: not a time and four whole numbers: {row!r:.80}"
+            )
     if problem:
         notes.append(_CUT_OFF)
 

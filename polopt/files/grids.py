@@ -104,7 +104,9 @@ def _worksheets(data: bytes, path: Path) -> list[Grid]:
         if sheet.sheet_state != "visible":
             continue
         # Only the cells that exist: formatting alone can stretch a sheet to a million rows.
-        cells = {place: cell.value for place, cell in sheet._cells.items() if cell.value is not None}
+        cells = {
+            place: cell.value for place, cell in sheet._cells.items() if cell.value is not None
+        }
         for place, cell in formulas[sheet.title]._cells.items():
             if cell.data_type == "f" and place not in cells and sheet.cell(*place).data_type == "n":
                 raise ModelError(
@@ -125,7 +127,9 @@ def read_grids(path: Path, notes: list[str], delimiter: str | None = None) -> li
     """One grid for a text file, and one for each visible worksheet that holds anything."""
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0") or path.suffix.lower() == ".ods":
-        raise ModelError(f"{path}: old, encrypted and ods workbooks are not read; save as xlsx or CSV")
+        raise ModelError(
+            f"{path}: old, encrypted and ods workbooks are not read; save as xlsx or CSV"
+        )
     if data.startswith(b"PK\x03\x04"):
         grids = _worksheets(data, path)
     else:
@@ -144,7 +148,10 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     """CSV in which an apostrophe keeps a spreadsheet from running text that looks like a formula."""
     out = io.StringIO()
     csv.writer(out).writerows(
-        [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else _plain(cell) for cell in row]
+        [
+            f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else _plain(cell)
+            for cell in row
+        ]
         for row in rows
     )
     return out.getvalue()

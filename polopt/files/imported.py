@@ -14,7 +14,6 @@ from polopt.files.kinds import FORMAT, plain
 from polopt.protocols.mstp import MstpBus
 from polopt.protocols.mstp_fit import Fit, fit
 from polopt.protocols.mstp_traffic import measure
-from polopt.simulation.polling import RingExperiment
 from polopt.simulation.simulate import simulate
 from polopt.system.errors import located
 from polopt.system.model import Source, attach_source
@@ -32,6 +31,7 @@ _UNITS = {
     "requests_per_s": "frames that wait for a reply",
     "unconfirmed_per_s": "frames that do not",
     "burst": "frames queued together, on average",
+    "arrival_scv": "0 is on a timer, 1 is at random",
     "request_size": "octets of payload",
     "reply_delay": "ms of silence before a reply",
     "token_delay": "ms of silence before it passes the token",
@@ -73,10 +73,14 @@ def _line(key: str, value: Any, note: str = "") -> str:
 def _text(imported: Imported, fitted: Fit, baud_given: bool) -> str:
     model, measured, simulated = imported.model, imported.measured, imported.simulated
     lines = [
-        _comment(f"Fitted to {model.name}: {measured['rotations']} rotations in {measured['seconds']:.0f} s."),
+        _comment(
+            f"Fitted to {model.name}: {measured['rotations']} rotations in {measured['seconds']:.0f} s."
+        ),
         "#",
         "#   rotation, ms       mean      p99",
         f"#   measured       {measured['mean']:8.1f} {measured['p99']:8.0f}",
+        *[f"#   without outages{measured['mean_without_outages']:8.1f}"]
+        * (measured["mean_without_outages"] != measured["mean"]),
         f"#   this model     {simulated['mean']:8.1f} {simulated['p99']:8.0f}   (simulated)",
         "#",
         _comment(_CANNOT_SHOW),
@@ -85,7 +89,9 @@ def _text(imported: Imported, fitted: Fit, baud_given: bool) -> str:
         _line("format", FORMAT),
         _line("kind", model.KIND),
         _line("name", model.name),
-        _line("baud", model.baud, "" if baud_given else "assumed; the delays below take up the rest"),
+        _line(
+            "baud", model.baud, "" if baud_given else "assumed; the delays below take up the rest"
+        ),
         "",
         "[defaults]",
         _line("max_master", model.stations[0].max_master),
@@ -113,11 +119,16 @@ def import_capture(path: Path, baud: float | None, workers: Workers) -> Imported
         fitted = fit(measure(read_frames(path, notes)), baud)
     goal = fitted.model.goal.replace(vary=fitted.model.varied)
     model = fitted.model.replace(name=printable(path.name), goal=goal)
-    run = simulate(RingExperiment(model.to_ring()), None, 0, workers)
+    run = simulate(model.to_arrays(), None, 0, workers)
     simulated = {key: run.cycle[key] for key in ("mean", "p99")}
     warnings = [*notes, *fitted.warnings]
-    if abs(simulated["mean"] / fitted.measured["mean"] - 1) > 0.05:
-        warnings.append("The model's mean rotation is over 5% from the measured one: the bus was not steady.")
+    if all(
+        abs(simulated["mean"] / fitted.measured[key] - 1) > 0.05
+        for key in ("mean", "mean_without_outages")
+    ):
+        warnings.append(
+            "The model's mean rotation is over 5% from the measured one: the bus was not steady."
+        )
     if not run.stable.all():
         warnings.append("A station used all its frames throughout, so its true demand is higher.")
     imported = Imported(model, fitted.measured, simulated, tuple(warnings))

@@ -43,7 +43,9 @@ class _Columns:
                 raise ModelError(unknown("column", name, named) if named else "it has no headings")
             return named[heading(name)]
         if len(candidates) != 1:
-            choices = listed([self.headings[column] or f"column {column + 1}" for column in candidates])
+            choices = listed(
+                [self.headings[column] or f"column {column + 1}" for column in candidates]
+            )
             raise ModelError(f"it has several columns of numbers ({choices}); name the one to use")
         return candidates[0]
 
@@ -75,7 +77,9 @@ def _has_decimal_commas(grid: Grid) -> bool:
     one_heading = not above or sum(cell is not None for cell in above[-1]) == 1
     pattern = re.compile(r"-?[\d.]+(,\d+([eE][+-]?\d+)?)?")
     joined = (",".join(cell or "" for cell in cells) for cells in data)
-    return grid.delimiter == "," and bool(data) and one_heading and all(map(pattern.fullmatch, joined))
+    return (
+        grid.delimiter == "," and bool(data) and one_heading and all(map(pattern.fullmatch, joined))
+    )
 
 
 def _columns(path: Path, notes: list[str]) -> _Columns:
@@ -122,7 +126,9 @@ def read_busy_periods(
         starters = table.with_words(_STARTER_WORDS)
         numeric = [each for each in table.numeric() if each not in starters]
         likely = [each for each in table.with_words(_LENGTH_WORDS) if each in numeric]
-        chosen = table.choose(column, _without_row_numbers(table, likely or numeric or table.numeric()))
+        chosen = table.choose(
+            column, _without_row_numbers(table, likely or numeric or table.numeric())
+        )
         lengths = table.times(chosen)
         present = ~np.isnan(lengths)
         if not any(table.headings.values()):
@@ -130,7 +136,9 @@ def read_busy_periods(
         starters = [each for each in starters if each != chosen]
         if not starters:
             if len(table.headings) > 1:
-                notes.append(f"{path.name} has no column headed `queue`, so only lengths were read.")
+                notes.append(
+                    f"{path.name} has no column headed `queue`, so only lengths were read."
+                )
             return lengths[present], None
         names = []
         for row, cell, kept in zip(table.rows, table.cells(starters[0]), present, strict=True):

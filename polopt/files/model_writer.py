@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -84,15 +83,21 @@ def _edited_text(text: str, before: Model, model: Model) -> str:
                 _edit_queue(table, defaults, *copies[0])
                 tables.append(table)
                 continue
+            keys = table.unwrap()
             for number, (was, now) in enumerate(copies):
-                each = copy.deepcopy(table) if number == 0 else tomlkit.item(table.unwrap())
+                each = table if number == 0 else tomlkit.item(keys)
                 if len(copies) > 1:
                     each.pop("count", None)
-                    each.update({key: getattr(was, key) for key in ("name", "address") if hasattr(was, key)})
+                    each.update(
+                        {key: getattr(was, key) for key in ("name", "address") if hasattr(was, key)}
+                    )
                 _edit_queue(each, defaults, was, now)
                 tables.append(each)
-        document[spelled] = tables
-    for key in [key for key, value in defaults.items() if _names_a_file(value) and key in SAMPLED_KEYS]:
+        if len(tables) > len(document[spelled]):
+            document[spelled] = tables
+    for key in [
+        key for key, value in defaults.items() if _names_a_file(value) and key in SAMPLED_KEYS
+    ]:
         del defaults[key]
     return str(tomlkit.dumps(document))
 

@@ -34,7 +34,9 @@ def _parse(text: str) -> dict[str, Any]:
             hint = "; TOML needs straight quotes"
         elif "\\" in line:
             hint = "; write a Windows path in single quotes, or with forward slashes"
-        raise ModelError(f"not valid TOML: {error}{f': {line[:80]!r}' if line else ''}{hint}") from None
+        raise ModelError(
+            f"not valid TOML: {error}{f': {line[:80]!r}' if line else ''}{hint}"
+        ) from None
     if not keys:
         raise ModelError("the file is empty; `polopt init` writes a starter model")
     return keys
@@ -85,7 +87,9 @@ class _Samples:
 
 def _with_defaults(defaults: dict[str, Any], entry: dict[str, Any]) -> dict[str, Any]:
     """A queue's own samples or interarrival times override the defaults that they replace."""
-    replaced = {scv for key, scv in SCV_KEYS.items() if isinstance(entry.get(key), Time | list | dict)}
+    replaced = {
+        scv for key, scv in SCV_KEYS.items() if isinstance(entry.get(key), Time | list | dict)
+    }
     if entry.keys() & {"rate", "interarrival"}:
         replaced |= {"rate", "interarrival"}
     return {key: value for key, value in defaults.items() if key not in replaced} | entry
@@ -128,8 +132,12 @@ def build(keys: dict[str, Any], folder: Path, notes: list[str]) -> Model:
         for number, entry in enumerate(entries, 1):
             if isinstance(entry, dict):
                 with located(place_of(kind.MEMBER, entry, number)):
-                    entries[number - 1] = _with_defaults(defaults, samples.resolve(entry, queue_folder))
-    return kind(**{fields[key]: value for key, value in keys.items()}, **{kind.MEMBERS_KEY: entries})
+                    entries[number - 1] = _with_defaults(
+                        defaults, samples.resolve(entry, queue_folder)
+                    )
+    return kind(
+        **{fields[key]: value for key, value in keys.items()}, **{kind.MEMBERS_KEY: entries}
+    )
 
 
 def parse(text: str, folder: Path, notes: list[str]) -> Model:

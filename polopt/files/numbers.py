@@ -61,7 +61,9 @@ class NumberStyle:
                 f"it as {text}0 or without the separator"
             )
         whole, _, fraction = text.partition(decimal or ".")
-        if re.search("[.,]", fraction) or not re.fullmatch(r"[^.,]*|[+-]?\d{1,3}([.,]\d{2,3})*[.,]\d{3}", whole):
+        if re.search("[.,]", fraction) or not re.fullmatch(
+            r"[^.,]*|[+-]?\d{1,3}([.,]\d{2,3})*[.,]\d{3}", whole
+        ):
             raise ModelError(f"must be a number, got {cell!r}")
         value = float(re.sub("[.,]", "", whole) + (f".{fraction}" if fraction else ""))
         return value / 100 if cell.endswith("%") else value

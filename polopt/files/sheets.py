@@ -54,10 +54,14 @@ def _find_header(grids: list[Grid], path: Path, notes: list[str]) -> tuple[Grid,
     headers = [(grid, max(grid.rows[:30], key=_known_count)) for grid in grids]
     most = max(_known_count(row) for _, row in headers)
     if most == 0:
-        raise ModelError("no row names the columns; head them with keys such as name, rate, service")
+        raise ModelError(
+            "no row names the columns; head them with keys such as name, rate, service"
+        )
     found = [(grid, row) for grid, row in headers if _known_count(row) >= min(most, 2)]
     if len(found) > 1:
-        notes.append(f"{path.name} has several worksheets of queues; {found[0][0].title!r} was read.")
+        notes.append(
+            f"{path.name} has several worksheets of queues; {found[0][0].title!r} was read."
+        )
     return found[0]
 
 
@@ -85,7 +89,9 @@ def _keys_by_column(header: Row, kind: type[Model], path: Path, notes: list[str]
         else:
             ignored.append(str(cell))
     if ignored:
-        notes.append(f"These columns of {path.name} are no keys, and were not read: {listed(ignored)}.")
+        notes.append(
+            f"These columns of {path.name} are no keys, and were not read: {listed(ignored)}."
+        )
     return keys
 
 
@@ -109,7 +115,9 @@ def _guess_kind(keys: set[str]) -> type[Model]:
 
 def _data_rows(grid: Grid, header: Row, path: Path, notes: list[str]) -> list[Row]:
     rows = [row for row in grid.rows if row[0] > header[0] and row[1] != header[1]]
-    rows = [row for row in rows if not str(row[1][0]).startswith("#") or any(map(is_number, row[1]))]
+    rows = [
+        row for row in rows if not str(row[1][0]).startswith("#") or any(map(is_number, row[1]))
+    ]
     if rows and _TOTAL.fullmatch(str(next(cell for cell in rows[-1][1] if cell is not None))):
         notes.append(f"Row {rows.pop()[0]} of {path.name} looks like a total, and was left out.")
     for number, cells in rows:
@@ -134,7 +142,11 @@ def _lift_shared(queues: list[dict[str, Any]], kind: type[Model]) -> dict[str, A
     if any("position" in queue for queue in queues):
         for number, queue in enumerate(queues, 1):
             name, words = queue.get("name", f"q{number}"), queue.pop("position", "").split()
-            if not words or not all(word.isdecimal() for word in words) or queue.get("count", 1) > 1:
+            if (
+                not words
+                or not all(word.isdecimal() for word in words)
+                or queue.get("count", 1) > 1
+            ):
                 raise ModelError(
                     f"queue {name!r}: key 'position': every row needs whole numbers, with spaces "
                     "between them, and no count"
@@ -165,7 +177,14 @@ def read_sheet(path: Path, kind_name: str | None, notes: list[str]) -> dict[str,
         kind = kind_named(kind_name) if kind_name else _guess_kind(set(headings))
         keys = _keys_by_column(header, kind, path, notes)
         entries = [
-            (number, {key: cells[c] for c, key in keys.items() if c < len(cells) and cells[c] is not None})
+            (
+                number,
+                {
+                    key: cells[c]
+                    for c, key in keys.items()
+                    if c < len(cells) and cells[c] is not None
+                },
+            )
             for number, cells in rows
         ]
         numbers = (cell for _, entry in entries for key, cell in entry.items() if key not in _TEXT)
@@ -199,7 +218,9 @@ def write_sheet(model: Model, path: Path) -> list[str]:
     left_out = [key for key in ("switchover_matrix", "mix") if keys.pop(key, None)]
     goal = keys.pop("optimize", {})
     left_out += [f"[optimize] {key}" for key in goal if key in model.MEMBER.model_fields]
-    shared = {key: value for key, value in (keys | goal).items() if key not in model.MEMBER.model_fields}
+    shared = {
+        key: value for key, value in (keys | goal).items() if key not in model.MEMBER.model_fields
+    }
     queues[0] |= shared
     given = {key for queue in queues for key in queue}
     # Settings that happen to be at their defaults are spelled out, for whoever types them in.
@@ -208,7 +229,9 @@ def write_sheet(model: Model, path: Path) -> list[str]:
             if not key.endswith("_scv"):
                 queue[key] = getattr(member, key)
     columns = [key for key in dict.fromkeys(_columns_of(type(model))) if key in given]
-    sampled = {key for queue in queues for key in SAMPLED_KEYS if isinstance(queue.get(key), list | dict)}
+    sampled = {
+        key for queue in queues for key in SAMPLED_KEYS if isinstance(queue.get(key), list | dict)
+    }
     left_out += [f"the samples of {key}" for key in sorted(sampled)]
 
     def cell(key: str, value: Any) -> Any:
@@ -216,5 +239,7 @@ def write_sheet(model: Model, path: Path) -> list[str]:
             return "samples" if key in SAMPLED_KEYS else " ".join(value) or None
         return value
 
-    write_grid(path, [columns, *([cell(key, queue.get(key)) for key in columns] for queue in queues)])
+    write_grid(
+        path, [columns, *([cell(key, queue.get(key)) for key in columns] for queue in queues)]
+    )
     return left_out

@@ -58,7 +58,9 @@ def decode(data: bytes, path: Path, notes: list[str]) -> str:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
-            raise ModelError(f"{path}: it is marked as {encoding}, but byte {error.start} is not") from None
+            raise ModelError(
+                f"{path}: it is marked as {encoding}, but byte {error.start} is not"
+            ) from None
         text = data.decode("cp1252", errors="replace")
         word = re.search(r"\w*[^\x00-\x7f]+\w*", text)
         notes.append(
@@ -75,7 +77,9 @@ def check_writable(path: Path) -> None:
     """Fail before long work, not after it."""
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise ModelError(f"{path}: cannot be written: it is a folder, or its folder is not writable")
+        raise ModelError(
+            f"{path}: cannot be written: it is a folder, or its folder is not writable"
+        )
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

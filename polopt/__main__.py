@@ -1,0 +1,5 @@
+"""`python -m polopt` is the `polopt` command."""
+
+from polopt.cli.main import main
+
+main()

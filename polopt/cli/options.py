@@ -1,0 +1,93 @@
+"""The arguments that several commands share, and the parsing of those that need it."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from polopt.system.errors import ModelError
+
+ModelFile = Annotated[
+    Path, typer.Argument(metavar="MODEL", help="A model file: TOML, CSV or xlsx.", readable=False)
+]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
+Seed = Annotated[int, typer.Option(metavar="S", help="The seed of all random numbers.")]
+Method = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="An analytic method; by default the best that applies."),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run on this Dask cluster, not on the local cores."),
+]
+
+
+def _whole(text: str) -> int:
+    """Also reads 1e7."""
+    number = float(text)
+    if not number.is_integer():
+        raise ValueError(text)
+    return int(number)
+
+
+Customers = Annotated[
+    int | None,
+    typer.Option(metavar="N", parser=_whole, help="About how many customers a run serves."),
+]
+
+_MOST_VALUES = 100_000
+
+
+def _value(word: str) -> Any:
+    word = word.strip()
+    try:
+        number = float(word)
+    except ValueError:
+        return {"none": None, "true": True, "false": False}.get(word.lower(), word)
+    return int(number) if number.is_integer() else number
+
+
+def _range(text: str) -> list[Any]:
+    """FIRST:LAST or FIRST:LAST:STEP, with both ends included."""
+    numbers = [_value(word) for word in text.split(":")]
+    if len(numbers) > 3 or not all(type(n) in (int, float) and math.isfinite(n) for n in numbers):
+        raise ModelError(f"--vary: a range is FIRST:LAST or FIRST:LAST:STEP, got {text!r}")
+    first, last, step = [*numbers, 1][:3]
+    if step == 0 or not 1 - 1e-9 <= (last - first) / step < _MOST_VALUES:
+        raise ModelError(
+            f"--vary: steps of {step} do not lead from {first} to {last}; give FIRST:LAST:STEP"
+        )
+    return [
+        _value(f"{first + n * step:.12g}") for n in range(int((last - first) / step + 1e-9) + 1)
+    ]
+
+
+def grid_from(axes: list[str]) -> dict[str, list[Any]]:
+    grid = {}
+    for axis in axes:
+        key, _, values = axis.rpartition("=")
+        if not key or not values or key in grid:
+            raise ModelError(
+                f"--vary takes each key once, as KEY=1,2,4 or KEY=0.1:0.9:0.1, got {axis!r}"
+            )
+        grid[key] = (
+            _range(values) if ":" in values else [_value(word) for word in values.split(",")]
+        )
+    return grid
+
+
+def utilisations_from(texts: list[str]) -> dict[str, float]:
+    """NAME=0.3, or bare numbers for q1, q2, ..., with commas between them."""
+    shares: dict[str, float] = {}
+    for number, word in enumerate((word for text in texts for word in text.split(",")), 1):
+        name, _, text = word.rpartition("=")
+        name, value = name.strip() or f"q{number}", _value(text.removesuffix("%"))
+        if type(value) not in (int, float) or name in shares:
+            raise ModelError(
+                f"--utilisation takes each queue once, as NAME=0.3 or 0.3, got {word!r}"
+            )
+        shares[name] = value / 100 if text.endswith("%") else value
+    return shares

@@ -1,0 +1,95 @@
+"""report.html: one self-contained page, with no script and nothing to fetch."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from importlib import resources
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from polopt import __version__
+from polopt.report import advice_tables, diagrams, plots
+from polopt.system.advice import Advice
+from polopt.system.results import printable
+
+_STYLE: Any = {
+    "font.size": 10.5,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "polopt",
+    "font.family": "sans-serif",
+}
+_WIDTH, _HEIGHT = 5.0, 3.5
+
+
+def _picture(plot: Callable[..., Any], advice: Advice, height: float = _HEIGHT) -> str:
+    """The plot as a data URL. As an image, nothing in it can act on the page."""
+    # The browser draws the text, so glyphs that matplotlib's own font lacks do not matter.
+    with (
+        matplotlib.rc_context(_STYLE),
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+    ):
+        figure, out = Figure(figsize=(_WIDTH, height), layout="constrained"), io.BytesIO()
+        plot(advice, ax=figure.add_subplot())
+        figure.savefig(out, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
+
+
+def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
+    """The title, the caption and the picture of each figure."""
+    system = advice.model.to_arrays()
+    count = int(system.active.sum())
+    height = max(0.26 * count + 1.2, _HEIGHT) if count <= plots.MOST_NAMED else _HEIGHT
+    caption = (
+        "Mean waits now and as advised, with any caps. Bars are 95% intervals where simulated."
+    )
+    yield "Waits before and after", caption, _picture(plots.plot_waits, advice, height)
+    if advice.model.KIND != "priority":
+        caption = "The advised design in visiting order. A larger dot carries more load."
+        yield "The ring", caption, _picture(diagrams.plot_ring, advice)
+    elif count > 1 and system.loads.sum() < 1 - 1e-12:
+        caption = "Every pair of waits that some policy can give these two classes."
+        yield "The achievable region", caption, _picture(diagrams.plot_region, advice)
+    yield (
+        "Headroom",
+        "The advised design as every rate grows alike, by the surrogate.",
+        _picture(plots.plot_headroom, advice),
+    )
+    if "front" in advice.details:
+        caption = (
+            "No design on the front can be bettered in one objective but at a cost in the other."
+        )
+        yield "The Pareto front", caption, _picture(plots.plot_front, advice)
+    if advice.trial_rows and "forms" not in advice.details:
+        caption = f"{len(advice.trial_rows)} trials, as the surrogate scored them."
+        yield "Search progress", caption, _picture(plots.plot_progress, advice)
+    if advice.simulation is not None and np.isfinite(advice.simulation.wait).any():
+        quality = advice.surrogate.quality.replace("_", " ")
+        caption = f"The analytic waits ({quality}) against a run of {advice.simulation.details['customers']:,} customers."
+        yield "Surrogate against simulation", caption, _picture(plots.plot_agreement, advice)
+
+
+def report_html(advice: Advice) -> str:
+    """The text of report.html for the result of `optimize`."""
+    environment = jinja2.Environment(
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    template = resources.files("polopt.report").joinpath("page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        advice=advice,
+        version=__version__,
+        settings=list(advice_tables.settings_tables(advice)),
+        sentences=advice_tables.closing_sentences(advice),
+        figures=list(_figures(advice)),
+        tables=[advice_tables.waits_table(advice), *advice_tables.further_tables(advice)],
+    )

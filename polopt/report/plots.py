@@ -1,0 +1,248 @@
+"""Plots of results. Each takes matplotlib axes, or makes some, and returns them."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from polopt.report.axes import ADVISED, CAP, FAINT, NOW, add_legend, label, prepared, scale_for
+from polopt.report.tables import in_unit
+from polopt.system.advice import Advice
+from polopt.system.errors import ModelError, unknown
+from polopt.system.results import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_NAMED = 30
+
+
+def _wait_label(advice: Advice | Result, text: str = "mean wait") -> str:
+    return in_unit(text, label(advice.model.time_unit) if isinstance(advice, Advice) else "")
+
+
+def plot_waits(result: Advice | Result, ax: Axes | None = None) -> Axes:
+    """Each queue's wait with its interval; for advice, before and after, against the caps."""
+    ax = prepared(ax)
+    series = (
+        [(result.method, result, ADVISED, 0.0)]
+        if isinstance(result, Result)
+        else [("now", result.before, NOW, -0.14), ("advised", result.after, ADVISED, 0.14)]
+    )
+    shown = np.flatnonzero(~np.isnan(series[-1][1].wait))
+    names, places = [series[0][1].names[index] for index in shown], np.arange(len(shown))
+    named, values = len(shown) <= MOST_NAMED, []
+
+    def along(wait: object, place: object) -> tuple[object, object]:
+        return (wait, place) if named else (place, wait)
+
+    for name, each, colour, shift in series:
+        wait = np.where(each.stable, each.wait, math.nan)[shown]
+        widths = {
+            "xerr" if named else "yerr": np.nan_to_num(each.columns.get("wait_ci", 0 * each.loss))[
+                shown
+            ]
+        }
+        ax.errorbar(
+            *along(wait, places + shift),
+            **widths,
+            fmt="o",
+            color=colour,
+            markersize=5 if named else 2.5,
+            elinewidth=1,
+            label=name,
+        )
+        if (unstable := ~each.stable[shown]).any():
+            edge = ax.get_yaxis_transform() if named else ax.get_xaxis_transform()
+            points = along(np.ones(unstable.sum()), places[unstable] + shift)
+            ax.plot(
+                *points,
+                ">" if named else "^",
+                color=colour,
+                transform=edge,
+                clip_on=False,
+                label=f"unstable {name}",
+            )
+        values += wait.tolist()
+    if isinstance(result, Advice):
+        caps = result.model.to_arrays().stakes.max_wait[shown]
+        if (capped := caps < math.inf).any():
+            ax.plot(
+                *along(caps[capped], places[capped]),
+                "|" if named else "_",
+                color=CAP,
+                markersize=16 if named else 6,
+                markeredgewidth=2,
+                label="cap",
+            )
+    wait_axis, queue_axis = ("x", "y") if named else ("y", "x")
+    ax.set(**{f"{wait_axis}label": _wait_label(result), f"{wait_axis}scale": scale_for(values)})
+    if scale_for(values) == "linear":
+        ax.set(**{f"{wait_axis}lim": (0, None)})
+    if named:
+        ax.set_yticks(places, map(label, names))
+        ax.set_ylim(len(shown) - 0.4, -0.6)
+    else:
+        ax.set_xlabel("queues with traffic, in file order")
+    ax.grid(axis=queue_axis if named else wait_axis, color=FAINT, linewidth=0.4)
+    add_legend(ax, 4)
+    return ax
+
+
+def plot_headroom(advice: Advice, ax: Axes | None = None) -> Axes:
+    """The advised design's mean wait, or loss, as traffic grows, and where something first fails."""
+    ax, curve, cause = prepared(ax), advice.headroom["curve"], advice.headroom["limited_by"]
+    key = (
+        "loss"
+        if advice.gain.objective == "loss" or (cause or {}).get("key") == "max_loss"
+        else "mean_wait"
+    )
+    values = np.where(np.isfinite(curve[key]), curve[key], math.nan)
+    ax.plot(curve["traffic"], values, color=ADVISED, label="advised")
+    ax.axvline(1, color=NOW, linestyle=":", label="today")
+    if cause:
+        ax.axvline(
+            1 + advice.headroom["growth"],
+            color=CAP,
+            label=f"{cause['key']} fails at {label(cause['queue'], 14)}",
+        )
+    ax.set(
+        xlabel="traffic, as a share of today's",
+        ylabel="share lost" if key == "loss" else _wait_label(advice, "weighted mean wait"),
+        yscale=scale_for(values.tolist()),
+    )
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    add_legend(ax)
+    return ax
+
+
+def plot_front(advice: Advice, ax: Axes | None = None) -> Axes:
+    """The simulated Pareto front, over the feasible trials as the surrogate scored them."""
+    if "front" not in advice.details:
+        raise ModelError("there is no front: it needs two objectives and a feasible design")
+    ax, points, (y, x) = prepared(ax), advice.details["front"], advice.details["objectives"]
+    xs, ys = ([point[name] for point in points] for name in (x, y))
+    near = [
+        row
+        for row in advice.trial_rows
+        if row["feasible"] and row[x] <= 1.5 * max(xs) and row[y] <= 1.5 * max(ys)
+    ]
+    ax.plot([row[x] for row in near], [row[y] for row in near], ".", color=FAINT, label="trials")
+    errors = {
+        f"{axis}err": np.nan_to_num([point[f"{name}_ci"] for point in points])
+        for axis, name in (("x", x), ("y", y))
+    }
+    ax.errorbar(xs, ys, **errors, fmt="o-", color=ADVISED, markersize=4, label="front, simulated")
+    chosen = next(point for point in points if point["advised"])
+    ax.plot(
+        chosen[x], chosen[y], "o", markersize=12, markerfacecolor="none", color=CAP, label="knee"
+    )
+    ax.set(
+        xlabel=label(x).replace("_", " "),
+        ylabel=label(y).replace("_", " "),
+        xscale=scale_for(xs),
+        yscale=scale_for(ys),
+    )
+    add_legend(ax)
+    return ax
+
+
+def plot_progress(advice: Advice, ax: Axes | None = None) -> Axes:
+    """Each trial's score on the surrogate, and the best feasible one so far."""
+    ax, name, rows = prepared(ax), advice.gain.objective, advice.trial_rows
+    values = np.array([row[name] if math.isfinite(row[name]) else math.nan for row in rows])
+    feasible = np.array([row["feasible"] for row in rows], dtype=bool)
+    descents = np.array([row["source"] == "descent" for row in rows], dtype=bool)
+    for text, where, style, colour in (
+        ("trial", feasible & ~descents, ".", NOW),
+        ("breaks a cap", ~feasible, "x", FAINT),
+        ("descent", feasible & descents, "o", ADVISED),
+    ):
+        if where.any():
+            ax.plot(
+                np.flatnonzero(where), values[where], style, color=colour, markersize=4, label=text
+            )
+    ax.plot(
+        np.fmin.accumulate(np.where(feasible, values, math.nan)),
+        drawstyle="steps-post",
+        color=ADVISED,
+        label="best",
+    )
+    ax.set(xlabel="trial", ylabel=label(name).replace("_", " "), yscale=scale_for(values.tolist()))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    add_legend(ax, 4)
+    return ax
+
+
+def plot_agreement(advice: Advice, ax: Axes | None = None) -> Axes:
+    """The analytic wait of each queue against the simulated one, for the advised design."""
+    if advice.simulation is None:
+        raise ModelError("this advice was not simulated")
+    ax, predicted, simulated = prepared(ax), advice.surrogate.wait, advice.simulation.wait
+    known = np.isfinite(predicted) & np.isfinite(simulated)
+    values = [*predicted[known], *simulated[known]] or [1.0]
+    ends = np.array([0.85 * min(values), 1.15 * max(values)])
+    ax.fill_between(
+        ends, 0.9 * ends, 1.1 * ends, color=FAINT, alpha=0.4, linewidth=0, label="within 10%"
+    )
+    ax.plot(ends, ends, color=NOW, linewidth=0.8)
+    widths = np.nan_to_num(advice.simulation.columns["wait_ci"][known])
+    ax.errorbar(
+        simulated[known],
+        predicted[known],
+        xerr=widths,
+        fmt="o",
+        color=ADVISED,
+        markersize=4,
+        elinewidth=1,
+        label="a queue",
+    )
+    scale = scale_for(values)
+    ax.set(
+        xlabel=_wait_label(advice, "simulated wait"),
+        ylabel=_wait_label(advice, f"wait by {advice.surrogate.method}"),
+        xscale=scale,
+        yscale=scale,
+    )
+    add_legend(ax)
+    return ax
+
+
+def plot_sweep(
+    table: pd.DataFrame, x: str | None = None, y: str = "wait", ax: Axes | None = None
+) -> Axes:
+    """Column `y` of a sweep against the swept key `x`, by default the first: a line for each queue
+    and each value of the other keys, with a band where there is an interval."""
+    swept = list(table.columns[: table.columns.get_loc("name")])
+    x = x or swept[0]
+    for column in (x, y):
+        if column not in table:
+            raise ModelError(unknown("column", column, table.columns))
+    ax, others = prepared(ax), [key for key in swept if key != x]
+    lines = table.groupby(["name", *others], sort=False, dropna=False)
+    for (name, *values), rows in lines:
+        text = ", ".join(
+            [
+                label(name),
+                *(label(f"{key} {value}") for key, value in zip(others, values, strict=True)),
+            ]
+        )
+        heights = rows[y].where(np.isfinite(rows[y]))
+        (line,) = ax.plot(rows[x], heights, ".-", label=text)
+        if f"{y}_ci" in rows:
+            ax.fill_between(
+                rows[x],
+                heights - rows[f"{y}_ci"],
+                heights + rows[f"{y}_ci"],
+                color=line.get_color(),
+                alpha=0.2,
+                linewidth=0,
+            )
+    ax.set(xlabel=label(x), ylabel=label(y), yscale=scale_for(table[y].tolist()))
+    if len(lines) <= 12:
+        ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,153 @@
+"""Results as tables of text, which the terminal and the HTML report both lay out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from polopt.system.results import Result
+
+_HEADINGS = {
+    "wait_p95": "95th pct",
+    "wait_p99": "99th pct",
+    "at_limit": "visits at limit",
+    "mean_waiting": "number waiting",
+    "wait_before_gate": "before gate",
+    "wait_behind_gate": "behind gate",
+    "busy_second_moment": "busy 2nd moment",
+}
+_SHARES = ("loss", "late", "at_limit")
+_ONLY_IN_JSON = ("stable", "wait_p50", "number_before_gate", "number_behind_gate")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first `labels` columns hold words, and the rest numbers."""
+
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+
+def number(value: Any, half_width: Any = None, *, infinite: str = "unstable") -> str:
+    """Four digits, or as many as the interval supports."""
+    if value is None or isinstance(value, str):
+        return "none" if value is None else value
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else infinite
+    if half_width is None or not 0 < half_width < math.inf:
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+    decimals = 1 - math.floor(math.log10(max(half_width, 1e-4 * abs(value))))
+    if not -6 < decimals < 7:
+        return f"{value:.4g} \u00b1 {half_width:.1e}"
+    return f"{value:,.{max(decimals, 0)}f} \u00b1 {half_width:,.{max(decimals, 0)}f}"
+
+
+def share(value: float) -> str:
+    if not math.isfinite(value):
+        return "-"
+    return (
+        f"{value:.1e}"
+        if 0 < abs(value) < 1e-5
+        else f"{100 * value:.3g}%"
+        if abs(value) < 9
+        else f"{value:,.0%}"
+    )
+
+
+def in_unit(heading: str, unit: str) -> str:
+    return f"{heading} ({unit})" if unit else heading
+
+
+def result_table(result: Result, unit: str) -> Table:
+    rows = result.rows()
+    keys = [key for key in result.columns if not key.endswith("_ci") and key not in _ONLY_IN_JSON]
+    keys = [key for key in keys if key not in ("loss", "at_limit") or any(row[key] for row in rows)]
+
+    def cell(row: Mapping[str, Any], key: str) -> str:
+        return share(row[key]) if key in _SHARES else number(row[key], row.get(f"{key}_ci"))
+
+    headings = [
+        in_unit("mean wait", unit) if key == "wait" else _HEADINGS.get(key, key.replace("_", " "))
+        for key in keys
+    ]
+    title = result.headline
+    if "customers" in result.details:
+        title = f"Simulated {result.details['customers']:,} customers; \u00b1 is a 95% interval"
+    return Table(
+        title,
+        ["queue", *headings],
+        [[row["name"], *(cell(row, key) for key in keys)] for row in rows],
+    )
+
+
+def comparison_table(results: Sequence[Result], unit: str) -> Table:
+    """Each method's waits, with their distance from the simulation, which comes last."""
+    *methods, simulated = results
+    rows = []
+    for index, name in enumerate(simulated.names):
+        truth = simulated.wait[index]
+        rows.append(
+            [
+                name,
+                "simulation",
+                "simulated",
+                number(truth, simulated.columns["wait_ci"][index]),
+                "",
+                share(simulated.loss[index]),
+            ]
+        )
+        for result in methods:
+            wait = result.wait[index]
+            error = (
+                f"{wait / truth - 1:+.1%}" if 0 < truth < math.inf and math.isfinite(wait) else ""
+            )
+            rows.append(
+                [
+                    "",
+                    result.method,
+                    result.quality.replace("_", " "),
+                    number(wait),
+                    error,
+                    share(result.loss[index]),
+                ]
+            )
+    headings = [
+        "queue",
+        "method",
+        "quality",
+        in_unit("mean wait", unit),
+        "against simulation",
+        "loss",
+    ]
+    shown = len(headings) - (not any(result.loss.any() for result in results))
+    return Table(
+        "Every method that applies", headings[:shown], [row[:shown] for row in rows], labels=3
+    )
+
+
+def cycle_sentence(cycle: Mapping[str, float], unit: str, lead: str = "Rotation") -> str | None:
+    if math.isnan(cycle["mean"]):
+        return None
+    if cycle["mean"] == math.inf:
+        return f"{lead}: grows without end."
+    unit = f" {unit}" if unit else ""
+    parts = [f"mean {number(cycle['mean'], cycle.get('mean_ci'))}{unit}"]
+    if "p99" in cycle:
+        parts.append(f"99th percentile {number(cycle['p99'])}{unit}")
+    if "cv" in cycle:
+        parts.append(f"coefficient of variation {cycle['cv']:.3g}")
+    return f"{lead}: {', '.join(parts)}."
+
+
+def bus_time_table(columns: Mapping[str, Mapping[str, float] | None]) -> Table:
+    known = {heading: shares for heading, shares in columns.items() if shares}
+    uses: Iterable[str] = next(iter(known.values()))
+    rows = [
+        [use.replace("_", " "), *(f"{shares[use]:.1%}" for shares in known.values())]
+        for use in uses
+    ]
+    return Table("Where the bus's time goes", ["use", *known], rows)

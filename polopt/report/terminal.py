@@ -1,0 +1,134 @@
+"""Print results for a person. Users' text is shown as it is: never as markup or escape codes."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import rich.box
+import rich.table
+from rich.console import Console
+from rich.text import Text
+
+from polopt.report import advice_tables, tables
+from polopt.report.tables import Table
+from polopt.system.advice import Advice
+from polopt.system.results import Result, printable
+from polopt.system.workers import Progress
+
+if TYPE_CHECKING:
+    from polopt.files.imported import Imported
+
+
+def _console(*, errors: bool = False) -> Console:
+    """A pipe or a file has no width to wrap at."""
+    stream = sys.stderr if errors else sys.stdout
+    return Console(file=stream, highlight=False, width=None if stream.isatty() else 400)
+
+
+def say(text: str, style: str = "", *, errors: bool = False) -> None:
+    _console(errors=errors).print(Text(printable(text), style), soft_wrap=not sys.stdout.isatty())
+
+
+def show_table(table: Table) -> None:
+    layout = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for column, heading in enumerate(table.headings):
+        layout.add_column(
+            Text(printable(heading)),
+            justify="left" if column < table.labels else "right",
+            overflow="fold",
+        )
+    for row in table.rows:
+        layout.add_row(*(Text(printable(cell)) for cell in row))
+    say(table.title, "bold")
+    _console().print(layout, "")
+
+
+def show_warnings(warnings: Iterable[str], *, errors: bool = False) -> None:
+    for warning in warnings:
+        say(f"Warning: {warning}", "yellow", errors=errors)
+
+
+def show_result(result: Result, unit: str) -> None:
+    show_table(tables.result_table(result, unit))
+    if "bus_time" in result.details:
+        show_table(tables.bus_time_table({"share": result.details["bus_time"]}))
+    if "busy_periods" not in result.details and (
+        sentence := tables.cycle_sentence(result.cycle, unit)
+    ):
+        say(sentence)
+    show_warnings(result.warnings)
+
+
+def show_comparison(results: Sequence[Result], unit: str) -> None:
+    show_table(tables.comparison_table(results, unit))
+    show_warnings(
+        f"{result.method}: {warning}" for result in results for warning in result.warnings
+    )
+
+
+def show_advice(advice: Advice) -> None:
+    say(advice.verdict, "bold green" if advice.feasible else "bold red")
+    say("")
+    waits = advice_tables.waits_table(advice)
+    for table in (
+        *advice_tables.settings_tables(advice),
+        waits,
+        *advice_tables.further_tables(advice),
+    ):
+        show_table(table)
+    for sentence in advice_tables.closing_sentences(advice):
+        say(sentence)
+    show_warnings(advice.warnings)
+
+
+def show_import(imported: Imported) -> None:
+    number = tables.number
+    stations = [
+        [
+            s.name,
+            *map(
+                number,
+                (
+                    s.address,
+                    s.requests_per_s,
+                    s.unconfirmed_per_s,
+                    s.max_info_frames,
+                    s.token_delay,
+                ),
+            ),
+        ]
+        for s in imported.model.stations
+    ]
+    headings = [
+        "station",
+        "address",
+        "requests/s",
+        "unconfirmed/s",
+        "most frames a visit",
+        "token delay (ms)",
+    ]
+    show_table(Table(f"{len(stations)} masters", headings, stations))
+    cycles = {"measured": imported.measured, "the model, simulated": imported.simulated}
+    rows = [[label, number(cycle["mean"]), number(cycle["p99"])] for label, cycle in cycles.items()]
+    show_table(Table("Rotation (ms)", ["", "mean", "99th percentile"], rows))
+    show_warnings(imported.warnings)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress | None]:
+    """A bar on standard error that clears itself; none unless that is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    import rich.progress
+
+    with rich.progress.Progress(
+        console=_console(errors=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("Starting", total=None)
+        yield lambda stage, done, total: bar.update(
+            task, description=stage, completed=done, total=total
+        )
