@@ -20,10 +20,11 @@ from polopt.analytic.priority import renewal
 from polopt.region.region import likely_tight, set_bounds
 from polopt.system.errors import ModelError
 from polopt.system.priority import Classes
-from polopt.system.times import Floats
+from polopt.system.times import Bools, Floats, Ints
 
-_MOST_ROUNDS = 300
-_CUTS_A_ROUND = 60
+_MOST_ROUNDS = 80
+_CONSTRAINTS_KEPT = 1200
+_INSIDE = 2e-8
 _SOLVERS: tuple[dict[str, Any], ...] = (
     {"solver": "CLARABEL", "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9},
     {"solver": "CLARABEL", "max_step_fraction": 0.9},
@@ -124,47 +125,62 @@ def wait_scale(classes: Classes) -> float:
 
 
 class Cuts:
-    """The exact region, by the few of its 2^N constraints that turn out to matter."""
+    """The exact region, by the few of its 2^N constraints that turn out to matter.
+
+    They come in chains: the prefixes of an order, written sparsely as running means. Each round
+    adds the chain of the classes by wait, which holds the most violated constraint, and the chain
+    by the last solution's prices, which is the one that binds if those prices are right.
+    """
 
     def __init__(self, classes: Classes) -> None:
-        self._classes, size = classes, len(classes.names)
-        self._sets = np.eye(size, dtype=bool)[classes.active]
+        self._classes, self._count = classes, int(classes.active.sum())
+        self._chains: list[Ints] = []
+        self._add(np.argsort(~classes.active, kind="stable"))
 
-    def _rows(self, sets: Any) -> tuple[Floats, Floats]:
-        """Each constraint as a load-weighted mean of relative waits, and its least value."""
-        loads = sets @ self._classes.loads
-        bounds = set_bounds(self._classes, sets) / wait_scale(self._classes)
-        return sets * self._classes.loads / loads[:, None], bounds / loads
+    def _add(self, order: Ints) -> None:
+        order = order[: self._count]
+        self._chains = [each for each in self._chains if (each != order).any()] + [order]
+
+    def _least_means(self, sets: Bools) -> Floats:
+        """The least that each set's load-weighted mean of relative waits can be."""
+        classes = self._classes
+        return np.asarray(set_bounds(classes, sets) / (sets @ classes.loads) / wait_scale(classes))
 
     def constraints(self, relative: Any) -> list[Any]:
-        rows, bounds = self._rows(self._sets)
-        whole, total = self._rows(self._classes.active[None])
-        fixed = [relative[~self._classes.active] == 0] if not self._classes.active.all() else []
-        return [
-            sparse.csr_array(rows) @ relative >= bounds,
-            whole[0] @ relative == total[0],
-            *fixed,
-        ]
+        classes, size = self._classes, len(self._classes.names)
+        # A copy of the waits, so that the first constraint's dual holds their prices.
+        copy = cp.Variable(size)
+        alone = self._least_means(np.eye(size, dtype=bool)[classes.active])
+        made = [copy == relative, copy[classes.active] >= alone]
+        if not classes.active.all():
+            made.append(copy[~classes.active] == 0)
+        for order in self._chains:
+            shares, means = classes.loads[order] / np.cumsum(classes.loads[order]), cp.Variable(len(order))
+            steps = sparse.eye_array(len(order)) - sparse.diags_array(1 - shares[1:], offsets=-1, shape=(len(order),) * 2)
+            sets = np.zeros((len(order), size), dtype=bool)
+            sets[:, order] = np.tri(len(order), dtype=bool)
+            least = self._least_means(sets)
+            made.append(steps @ means == cp.multiply(shares, copy[order]))
+            made += [means[:-1] >= least[:-1]] if len(order) > 1 else []
+        return [*made, means[-1] == least[-1]]
 
-    def refine(self, relative: Floats, _constraints: list[Any]) -> bool:
-        """Add the constraints that the point breaks. Returns whether there were any."""
-        classes = self._classes
-        sets = (
-            likely_tight(classes, relative * wait_scale(classes), 1.0, ~classes.active)
-            & classes.active
-        )
-        known = {row.tobytes() for row in self._sets}
-        sets = np.unique(sets, axis=0)
-        rows, bounds = self._rows(sets)
-        shortfall = 1 - rows @ relative / bounds
-        broken = [
-            n for n in np.argsort(bounds) if shortfall[n] > 2e-9 and sets[n].tobytes() not in known
-        ]
-        if len(broken) > _CUTS_A_ROUND:
-            spans = np.array_split(broken, _CUTS_A_ROUND)
-            broken = [span[np.argmax(shortfall[span])] for span in spans]
-        self._sets = np.vstack([self._sets, sets[broken]])
-        return bool(broken)
+    def refine(self, relative: Floats, constraints: list[Any]) -> bool:
+        """Add chains if the point lies outside the region. Returns whether it does."""
+        classes, waits = self._classes, relative * wait_scale(self._classes)
+        sets = likely_tight(classes, waits, 1.0, ~classes.active) & classes.active
+        shortfall = 1 - sets @ (classes.loads * waits) / set_bounds(classes, sets)
+        if shortfall.max() < _INSIDE:
+            return False
+        worst = sets[np.argmax(shortfall)]
+        prices = constraints[0].dual_value / np.maximum(classes.loads, 1e-300)
+        ranking = np.argsort(-prices, kind="stable")
+        levels = np.empty(len(prices), dtype=int)
+        spread = np.abs(prices[classes.active]).max()
+        levels[ranking] = np.cumsum(np.diff(prices[ranking], prepend=0) < -1e-6 * spread)
+        self._chains = self._chains[-max(_CONSTRAINTS_KEPT // self._count, 4) :]
+        self._add(np.lexsort((waits, ~worst, ~classes.active)))
+        self._add(np.lexsort((waits, levels, ~classes.active)))
+        return True
 
 
 class Hull:
