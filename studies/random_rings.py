@@ -121,3 +121,31 @@ BEDS: dict[str, Callable[[np.random.Generator], polopt.PollingSystem]] = {
 
 def ring(bed: str, seed: int) -> polopt.PollingSystem:
     return BEDS[bed](np.random.default_rng([seed, list(BEDS).index(bed)]))
+
+
+def budgeted(size: int, seed: int, objective: str = "mean_wait") -> polopt.PollingSystem:
+    """A ring to tune: unequal weights, the least stable limits, and a rotation budget of 1.3 to 2.5
+    times what those need."""
+    rng = np.random.default_rng([size, seed])
+    loads, services = (
+        rng.dirichlet(np.full(size, 2.0)) * rng.uniform(0.6, 0.85),
+        rng.uniform(0.5, 2, size),
+    )
+    batches, walk = rng.choice([1, 1, 2, 4], size), rng.uniform(0.05, 0.5)
+    limits = np.floor(loads / services * walk * size / (1 - loads.sum()) / 0.95) + 1
+    queues = [
+        {
+            "rate": load / service / batch,
+            "batch": batch,
+            "service": service,
+            "switchover": walk,
+            "limit": limit,
+            "weight": rng.choice([1, 1, 3, 10]),
+            "discipline": str(rng.choice(["exhaustive", "gated"])),
+        }
+        for load, service, batch, limit in zip(loads, services, batches, limits, strict=True)
+    ]
+    budget = (limits @ services + walk * size) * rng.uniform(1.3, 2.5)
+    return polopt.PollingSystem(
+        queues=queues, goal={"objective": objective, "max_rotation": budget}
+    )
