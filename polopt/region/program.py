@@ -155,8 +155,13 @@ class Cuts:
         if not classes.active.all():
             made.append(copy[~classes.active] == 0)
         for order in self._chains:
-            shares, means = classes.loads[order] / np.cumsum(classes.loads[order]), cp.Variable(len(order))
-            steps = sparse.eye_array(len(order)) - sparse.diags_array(1 - shares[1:], offsets=-1, shape=(len(order),) * 2)
+            shares, means = (
+                classes.loads[order] / np.cumsum(classes.loads[order]),
+                cp.Variable(len(order)),
+            )
+            steps = sparse.eye_array(len(order)) - sparse.diags_array(
+                1 - shares[1:], offsets=-1, shape=(len(order),) * 2
+            )
             sets = np.zeros((len(order), size), dtype=bool)
             sets[:, order] = np.tri(len(order), dtype=bool)
             least = self._least_means(sets)

@@ -138,7 +138,7 @@ def cycle_sentence(cycle: Mapping[str, float], unit: str, lead: str = "Rotation"
     parts = [f"mean {number(cycle['mean'], cycle.get('mean_ci'))}{unit}"]
     if "p99" in cycle:
         parts.append(f"99th percentile {number(cycle['p99'])}{unit}")
-    if "cv" in cycle:
+    elif "cv" in cycle:
         parts.append(f"coefficient of variation {cycle['cv']:.3g}")
     return f"{lead}: {', '.join(parts)}."
 

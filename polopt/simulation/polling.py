@@ -169,11 +169,11 @@ class RingExperiment:
         early_lag = advance(plan.warm_up)
         start = float(server["now"][0])
         stations[list(COUNTS)] = 0
-        server[["cycles", "longest_cycle", "idle_spells"]] = 0
+        server[["cycles", "cycle_squares", "longest_cycle", "idle_spells"]] = 0
         waits[:], cycles[:] = 0, 0
         late_lag = advance(plan.length)
         sums = {key: stations[key].copy() for key in COUNTS}
-        sums |= {key: server[key][0] for key in ("cycles", "idle_spells")}
+        sums |= {key: server[key][0] for key in ("cycles", "cycle_squares", "idle_spells")}
         sums |= {"elapsed": server["now"][0] - start, "early_lag": early_lag, "late_lag": late_lag}
         return Tally(sums, {"waits": waits, "cycles": cycles}, float(server["longest_cycle"][0]))
 
@@ -215,11 +215,16 @@ class RingExperiment:
         cycle = {
             "mean": float(mean),
             "mean_ci": float(statistics.half_width(means)),
+            "cv": math.sqrt(
+                max(sums["cycle_squares"].sum() / sums["cycles"].sum() / mean**2 - 1, 0)
+            )
+            if 0 < mean < math.inf
+            else math.nan,
             "p99": min(float(p99[0]), totals.longest_cycle),
             "max": totals.longest_cycle,
         }
         if cycles == math.inf:
-            cycle |= {"mean": 0.0, "mean_ci": 0.0, "p99": 0.0}
+            cycle |= {"mean": 0.0, "mean_ci": 0.0, "cv": math.nan, "p99": 0.0}
         elif not stable[capacity.capacities(ring) == math.inf].all() and not ring.timer_rule:
             cycle = dict.fromkeys(cycle, math.inf)
         with np.errstate(all="ignore"):

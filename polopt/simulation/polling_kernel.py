@@ -53,6 +53,7 @@ SERVER = np.dtype(
         ("position", "i8"),
         ("cycle_start", "f8"),
         ("cycles", "f8"),
+        ("cycle_squares", "f8"),
         ("longest_cycle", "f8"),
         ("idle_spells", "i8"),
         ("lap", "f8"),  # an empty rotation: its mean, or 0 if walks vanish, and its variance
@@ -157,6 +158,7 @@ def _walk(visit: Any, station: Any, index: int, source: Any) -> Any:
 @inline_kernel
 def _count_cycles(server: Any, length: float, count: float, histogram: Floats) -> None:
     server.cycles += count
+    server.cycle_squares += count * length * length
     server.longest_cycle = max(server.longest_cycle, length)
     histogram[bin_of(length, server.first_cycle_bin, CYCLE_PRECISION)] += count
 
