@@ -37,9 +37,8 @@ class Study:
         table = pd.DataFrame(rows)
         table.to_csv(self.folder / f"{self.name}{part and '-'}{part}.csv", index=False)
         if show:
-            print(
-                f"\n{part or self.name}\n{table.to_string(index=False, float_format='{:.4g}'.format)}"
-            )
+            print(part or self.name)
+            print(table.to_string(index=False, float_format="{:.4g}".format))
         return table
 
     def axes(self, columns: int = 1, rows: int = 1):

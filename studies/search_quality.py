@@ -21,7 +21,7 @@ optuna.logging.set_verbosity(optuna.logging.WARNING)
 
 
 def plain(model, sampler):
-    """Optuna alone. Each limit is told its stable range, which is more than a sampler would know."""
+    """Optuna alone, though with each limit's range cut to what is stable and affordable."""
     least = np.array([queue.limit for queue in model.queues])
     slack = model.goal.max_rotation - rotation(model)
 

@@ -49,7 +49,7 @@ def row(work, figure, unit, target="", apart=np.nan):
 
 
 def against(name, peer, customers, speed, waits, target):
-    """`peer` takes a number of customers. A tiny run of it times its start-up, which is taken off."""
+    """`peer` takes a number of customers. Its start-up, timed on a tiny run, is taken off."""
     try:
         peer(2000)
     except ImportError as error:

@@ -18,6 +18,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class _Cycle:
         rows += gained
         return np.ascontiguousarray(rows[:, :-1]), rows[:, -1]
 
-    def means(self, start: Floats) -> Floats:
+    def means(self, start: Any) -> Floats:
         """E[y_i] at each visit."""
         y, gained, found = start.tolist(), 0.0, []
         for (i, slope, gated), walk in zip(self.steps, self.walks, strict=True):

@@ -86,8 +86,8 @@ def withhold_negative(result: Result) -> Result:
     names = listed([result.names[index] for index in np.flatnonzero(negative)])
     columns = {**result.columns, "wait": np.where(negative, np.nan, result.wait)}
     return replace(result, columns=columns).warned(
-        f"The formula gives a negative wait ({np.nanmin(result.wait):.3g}) at {names}, so it has no "
-        "answer there: the traffic is too light for it. The default method has no such fault."
+        f"The formula gives a negative wait ({np.nanmin(result.wait):.3g}) at {names}, so it has "
+        "no answer there: the traffic is too light for it. The default method has no such fault."
     )
 
 

@@ -15,7 +15,7 @@ import optuna
 from polopt.api.arguments import about, check_run, check_whole, remarks_on
 from polopt.files.study_folder import journal_in, open_study, write_results
 from polopt.search.optimize import Search
-from polopt.search.settings import Settings
+from polopt.search.options import Options
 from polopt.system.advice import Advice, Interrupted
 from polopt.system.errors import ModelError
 from polopt.system.judging import Judge, Objective, objective_name
@@ -55,7 +55,7 @@ def _judge(
     return Judge(objectives, loads, goal.max_rotation, goal.total_buffer), warnings
 
 
-def _runner(model: Model, judge: Judge, cost: Any, constraints: Any) -> Callable[[Settings], Any]:
+def _runner(model: Model, judge: Judge, cost: Any, constraints: Any) -> Callable[[Options], Any]:
     """The convex program for a priority policy, and the search for everything else."""
     varied = set(model.goal.vary or ("policy",))
     (first, *others) = judge.objectives
@@ -73,14 +73,12 @@ def _runner(model: Model, judge: Judge, cost: Any, constraints: Any) -> Callable
         from polopt.region.optimize import PolicyChoice
         from polopt.region.program import Cost
 
-        return lambda settings: PolicyChoice(
-            model, judge, Cost(cost or first, constraints), settings
-        )
+        return lambda options: PolicyChoice(model, judge, Cost(cost or first, constraints), options)
     if cost is not None or constraints is not None:
         raise ModelError(
             "`cost` and `constraints` are for choosing a priority policy; here use `objective`"
         )
-    return lambda settings: Search(model, judge, settings)
+    return lambda options: Search(model, judge, options)
 
 
 def optimize(
@@ -124,13 +122,13 @@ def optimize(
         aims = [objective_name(each) for each in ((cost,) if cost else judge.objectives)]
         study, notes = open_study(storage, model, aims, int(seed), str(folder or "storage"))
         workers = stack.enter_context(working(executor, progress))
-        settings = Settings(
+        options = Options(
             study, workers, int(seed), trials and int(trials), customers, time_limit, sampler
         )
         interrupted = False
         try:
             with about(model):
-                advice: Advice = runner(settings).run()
+                advice: Advice = runner(options).run()
         except Interrupted as interruption:
             advice, interrupted = interruption.advice, True
         remarks = (*advice.warnings, *warnings, *notes, *remarks_on(advice.model))

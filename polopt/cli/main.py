@@ -13,7 +13,13 @@ import typer
 import polopt
 from polopt.cli import options
 from polopt.cli.options import Customers, Json, Method, ModelFile, Scheduler, Seed
-from polopt.cli.running import check_output, keeping_a_copy, long_work, print_json
+from polopt.cli.running import (
+    check_output,
+    keeping_a_copy,
+    long_work,
+    print_json,
+    write_advice_sheet,
+)
 from polopt.files.text import write_atomically
 from polopt.system.errors import ModelError
 
@@ -183,10 +189,7 @@ def optimize(
     if out is not None:
         terminal.say(f"Wrote {out / 'best.toml'} and {out / 'report.html'}.", errors=True)
     if sheet is not None:
-        with keeping_a_copy(sheet):
-            left_out = polopt.save(advice.model, sheet)
-        without = f", without what a sheet cannot hold: {', '.join(left_out)}" if left_out else ""
-        terminal.say(f"Wrote {sheet}{without}.", errors=True)
+        write_advice_sheet(advice, sheet)
     raise typer.Exit(status)
 
 

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import polopt
 from polopt.files.text import check_writable, file_errors
 from polopt.system.errors import ModelError
 
@@ -74,3 +75,17 @@ def keeping_a_copy(path: Path) -> Iterator[None]:
             copy.unlink()
         else:
             say(f"The earlier {path.name} is kept as {copy.name}.", errors=True)
+
+
+def write_advice_sheet(advice: polopt.Advice, path: Path) -> None:
+    from polopt.report.terminal import say
+
+    model, note = advice.model, ""
+    if isinstance(model, polopt.PrioritySystem) and model.mix:
+        model = model.with_policy(order=advice.design["order"])
+        note = ", with the best strict order: a sheet cannot hold a mix"
+    with keeping_a_copy(path):
+        left_out = polopt.save(model, path)
+    if left_out:
+        note += f", without what a sheet cannot hold: {', '.join(left_out)}"
+    say(f"Wrote {path}{note}.", errors=True)

@@ -122,7 +122,7 @@ def _exported_frames(text: IO[str], notes: list[str]) -> Iterator[Frame]:
                 if cells[0].count(",") + cells[0].count(".") < 2
                 else style.read(cells[0])
             )
-            if not math.isfinite(time) or len(row) > len(names) and any(row[len(names) :]):
+            if not math.isfinite(time) or (len(row) > len(names) and any(row[len(names) :])):
                 raise ValueError
             yield Frame(time * MS_A_SECOND, *map(_whole_number, cells[1:]))
         except (ValueError, TypeError, IndexError):

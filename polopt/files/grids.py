@@ -51,10 +51,14 @@ def heading(cell: object) -> str:
 def _tidy(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
-    cell = cell.strip(_INVISIBLE)
+    return cell.strip(_INVISIBLE) or None
+
+
+def _unguarded(cell: str) -> str:
+    """Undo the two ways in which CSV tells a spreadsheet that a cell is text."""
     if wrapped := re.fullmatch(r'="([^"]*)"', cell):
-        return wrapped[1] or None
-    return (cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell) or None
+        return wrapped[1]
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 def _filled(rows: Iterable[Row]) -> list[Row]:
@@ -84,7 +88,9 @@ def split_text(text: str, path: Path, delimiter: str | None = None) -> Grid:
     ended = (line + "\n" for line in lines)
     reader = csv.reader(ended, delimiter=delimiter or "\x00", skipinitialspace=True)
     try:
-        return Grid(_filled((reader.line_num, cells) for cells in reader), delimiter)
+        return Grid(
+            _filled((reader.line_num, list(map(_unguarded, cells))) for cells in reader), delimiter
+        )
     except csv.Error as error:
         raise ModelError(f"{path}: row {reader.line_num}: {error}") from None
 
@@ -145,7 +151,7 @@ def _plain(cell: Any) -> Any:
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
-    """CSV in which an apostrophe keeps a spreadsheet from running text that looks like a formula."""
+    """CSV in which an apostrophe keeps a spreadsheet from running text as a formula."""
     out = io.StringIO()
     csv.writer(out).writerows(
         [

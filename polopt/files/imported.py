@@ -73,9 +73,7 @@ def _line(key: str, value: Any, note: str = "") -> str:
 def _text(imported: Imported, fitted: Fit, baud_given: bool) -> str:
     model, measured, simulated = imported.model, imported.measured, imported.simulated
     lines = [
-        _comment(
-            f"Fitted to {model.name}: {measured['rotations']} rotations in {measured['seconds']:.0f} s."
-        ),
+        _comment(f"Fitted to {model.name}: {measured['rotations']} rotations."),
         "#",
         "#   rotation, ms       mean      p99",
         f"#   measured       {measured['mean']:8.1f} {measured['p99']:8.0f}",

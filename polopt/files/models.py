@@ -135,9 +135,7 @@ def build(keys: dict[str, Any], folder: Path, notes: list[str]) -> Model:
                     entries[number - 1] = _with_defaults(
                         defaults, samples.resolve(entry, queue_folder)
                     )
-    return kind(
-        **{fields[key]: value for key, value in keys.items()}, **{kind.MEMBERS_KEY: entries}
-    )
+    return kind.build({fields[key]: keys[key] for key in keys} | {kind.MEMBERS_KEY: entries})
 
 
 def parse(text: str, folder: Path, notes: list[str]) -> Model:

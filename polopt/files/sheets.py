@@ -67,7 +67,8 @@ def _find_header(grids: list[Grid], path: Path, notes: list[str]) -> tuple[Grid,
 
 def _keys_by_column(header: Row, kind: type[Model], path: Path, notes: list[str]) -> dict[int, str]:
     """A heading that is nearly a key is a slip, and refused; one like no key is set aside."""
-    known, keys, ignored = _columns_of(kind), {}, []
+    known, ignored = _columns_of(kind), []
+    keys: dict[int, str] = {}
     for column, cell in enumerate(header[1]):
         key = _key(cell)
         bare = re.sub(r"_?[(\[].*", "", key)

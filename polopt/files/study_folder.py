@@ -10,7 +10,7 @@ from typing import Any
 
 import optuna
 from filelock import FileLock, Timeout
-from optuna.storages import JournalStorage
+from optuna.storages import InMemoryStorage, JournalStorage
 from optuna.storages.journal import JournalFileBackend
 
 from polopt.files.grids import write_grid
@@ -27,7 +27,7 @@ _RESULTS = ("best.toml", "result.json", "trials.csv", "report.html")
 
 
 class _HeldAlready:
-    """The journal's own lock outlives a killed process. The folder's lock does not, and suffices."""
+    """The journal's own lock outlives a killed process; the folder's does not, and suffices."""
 
     def acquire(self) -> bool:
         return True
@@ -85,12 +85,11 @@ def open_study(
     storage: Any, model: Model, aims: list[str], seed: int, place: str
 ) -> tuple[optuna.Study, list[str]]:
     """The study of this model and these objectives, new or begun before, and any warnings."""
-    study = optuna.create_study(
-        storage=storage,
-        study_name=STUDY_NAME,
-        directions=["minimize"] * len(aims),
-        load_if_exists=True,
-    )
+    try:
+        study = optuna.load_study(study_name=STUDY_NAME, storage=storage or InMemoryStorage())
+    except KeyError:
+        directions = [optuna.study.StudyDirection.MINIMIZE] * len(aims)
+        study = optuna.create_study(storage=storage, study_name=STUDY_NAME, directions=directions)
     known = study.user_attrs.get("polopt")
     if known is None:
         identity = {"format": FORMAT, "model": file_keys(model), "objectives": aims, "seed": seed}
@@ -100,7 +99,7 @@ def open_study(
         raise ModelError(f"{place}: a newer polopt wrote this study; upgrade, or choose another")
     if known["objectives"] != aims or build(known["model"], Path(), []) != model:
         raise ModelError(
-            f"{place}: it holds the study of a different model or goal, and is left as it is; choose another"
+            f"{place}: it holds the study of a different model or goal; choose another"
         )
     if known["seed"] != seed:
         return study, [f"The study was begun with seed {known['seed']}, and its trials were kept."]

@@ -59,7 +59,7 @@ def decode(data: bytes, path: Path, notes: list[str]) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise ModelError(
-                f"{path}: it is marked as {encoding}, but byte {error.start} is not"
+                f"{path}: this is not a text file, or is {encoding} damaged at byte {error.start}"
             ) from None
         text = data.decode("cp1252", errors="replace")
         word = re.search(r"\w*[^\x00-\x7f]+\w*", text)

@@ -178,7 +178,7 @@ class MstpBus(Protocol):
             for master in self.stations
         ]
         order = [master.name for master in self._in_token_order()]
-        return PollingSystem(queues=queues, order=order, goal=self.polling_goal())
+        return self.polling_system(queues, order)
 
     def to_arrays(self) -> Ring:
         gaps, poll = np.array(self._gaps()), TOKEN_OCTETS * octet_time(self.baud)

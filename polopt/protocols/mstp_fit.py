@@ -60,18 +60,19 @@ def _baud(masters: dict[int, Activity]) -> int:
     return _LIKELY_BAUDS[-1]
 
 
-def _burst(each: Activity, limit: int) -> float:
+def _burst(each: Activity, limit: int, frames_a_ms: float) -> float:
     """Frames a burst. Bursts are Poisson, so after a visit that emptied the queue the next one
-    is empty with probability exp(-bursts a rotation)."""
+    is empty with probability exp(-rate x absence)."""
     fresh = sum(count for (before, _), count in each.visits.items() if before < limit)
     empty = sum(n for (before, sent), n in each.visits.items() if before < limit and sent == 0)
     if limit == 1 or not 0 < empty < fresh:
         return 1.0
-    sent = sum(sent * count for (_, sent), count in each.visits.items()) / each.visits.total()
-    return max(round(sent / -math.log(empty / fresh), 1), 1.0)
+    absences = [absence for before, absence in each.absences.items() if before < limit]
+    away = sum(x.times for x in absences) / max(sum(x.count for x in absences), 1)
+    return max(round(frames_a_ms * away / -math.log(empty / fresh), 1), 1.0)
 
 
-def _arrivals(each: Activity, limit: int) -> dict[str, Any]:
+def _arrivals(each: Activity, limit: int, seconds: float) -> dict[str, Any]:
     """Regular arrivals where the capture clearly shows them, and otherwise random bursts."""
     gaps = each.burst_gaps
     if gaps.count >= 10 and gaps.time > 3 * each.rotation.times / max(each.rotation.count, 1):
@@ -92,7 +93,7 @@ def _arrivals(each: Activity, limit: int) -> dict[str, Any]:
     by_chance = visits * (1 - (1 + mean) * math.exp(-mean))
     if limit > 1 and by_chance >= 10 and several < by_chance / 4:
         return {"arrival_scv": _REGULAR_SCV}
-    return {"burst": _burst(each, limit)}
+    return {"burst": _burst(each, limit, mean * visits / seconds / MS_A_SECOND)}
 
 
 def _station(address: int, each: Activity, seconds: float, octet: float) -> dict[str, Any]:
@@ -115,7 +116,7 @@ def _station(address: int, each: Activity, seconds: float, octet: float) -> dict
     if sent := [kind for kind in (each.requests, each.unconfirmed) if kind.count]:
         silence = sum(kind.count * _silence(kind, DATA_OVERHEAD_OCTETS, octet) for kind in sent)
         keys["frame_delay"] = _rounded(silence / sum(kind.count for kind in sent))
-        keys |= _arrivals(each, limit)
+        keys |= _arrivals(each, limit, seconds)
     return keys
 
 
@@ -159,7 +160,7 @@ def _warnings(traffic: Traffic, masters: dict[int, Activity], rotations: int) ->
         )
     if traffic.recovering > 0.02 * traffic.running:
         warnings.append(
-            f"Token retries and searches for a successor took {traffic.recovering / traffic.running:.0%} "
+            f"Token retries and searches took {traffic.recovering / traffic.running:.0%} "
             "of the time; the model leaves them out."
         )
     if unanswered := sum(each.unanswered for each in masters.values()):
@@ -203,5 +204,5 @@ def fit(traffic: Traffic, baud: float | None = None) -> Fit:
         s["address"]: _limit_note(masters[s["address"]], s["max_info_frames"]) for s in stations
     }
     room = min(4, TOP_ADDRESS - max(masters))
-    model = MstpBus(baud=baud, stations=stations, goal={"new_devices": room})
+    model = MstpBus.build({"baud": baud, "stations": stations, "goal": {"new_devices": room}})
     return Fit(model, measured, notes, tuple(warnings))

@@ -65,6 +65,8 @@ class Activity:
     unanswered: int = 0
     # Visits by (frames in the visit before, frames in this one).
     visits: Counter[tuple[int, int]] = field(default_factory=Counter)
+    # The time spent without the token, by the frames in the visit before.
+    absences: defaultdict[int, Mean] = field(default_factory=lambda: defaultdict(Mean))
     rests: Counter[int] = field(default_factory=Counter)
     sweep_tops: Counter[int] = field(default_factory=Counter)
     # Rotations between the tokens that it sent, to three digits.
@@ -77,6 +79,7 @@ class Activity:
 
     sent: int = 0
     sent_before: int = 0
+    sending: float = 0.0
     polled: int | None = None
     last_polled: int | None = None
     resting: int = 0
@@ -91,7 +94,9 @@ class Activity:
                 self.burst_gap_squares += (time - self.last_burst) ** 2
             self.last_burst = time
         self.visits[self.sent_before, self.sent] += 1
-        self.sent_before, self.sent = self.sent, 0
+        if self.last_token is not None and not self.disturbed:
+            self.absences[self.sent_before].add(time - self.last_token - self.sending)
+        self.sent_before, self.sent, self.sending = self.sent, 0, 0.0
         if self.polled is None:
             if self.last_polled is not None and self.resting == 2:
                 self.sweep_tops[self.last_polled] += 1
@@ -163,6 +168,7 @@ class Traffic:
         self.running += took
         if asked and frame.source == before.destination and frame.kind > _POLL_REPLY and not own:
             self.activity[before.source].replies.add(took, frame.length)
+            self.activity[before.source].sending += took
             return
         if asked and own:
             sender.replies.add(took)
@@ -172,6 +178,7 @@ class Traffic:
             kind = sender.requests if frame.kind in _EXPECTING_REPLY else sender.unconfirmed
             kind.add(took, frame.length)
             sender.sent += 1
+            sender.sending += took
         elif own and before.kind == _POLL and frame.kind == _TOKEN:
             sender.polls.add(took)
         elif not asked:

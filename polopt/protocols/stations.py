@@ -10,9 +10,8 @@ from pydantic import field_validator, model_validator
 
 from polopt.system.description import Batch, Count, Scv, Share
 from polopt.system.errors import ModelError, located
-from polopt.system.goal import Goal
 from polopt.system.objectives import RING_OBJECTIVES
-from polopt.system.polling import RingModel
+from polopt.system.polling import PollingSystem, RingModel
 from polopt.system.queues import Member, members
 from polopt.system.times import Time, as_time
 
@@ -119,5 +118,6 @@ class Protocol(RingModel):
     def decisions(self) -> tuple[str, ...]:
         return tuple(filter(None, (self.DECISIONS[name] for name in self.varied)))
 
-    def polling_goal(self) -> Goal:
-        return self.goal.replace(vary=None, new_devices=0)
+    def polling_system(self, queues: list[Any], order: list[str] | None = None) -> PollingSystem:
+        goal = self.goal.replace(vary=None, new_devices=0)
+        return PollingSystem.build({"queues": queues, "order": order, "goal": goal})

@@ -129,7 +129,7 @@ class TimedTokenRing(Protocol):
             }
             queues.append(station.queue_keys(station.sync_per_s) | synchronous)
             queues.append(station.queue_keys(station.async_per_s) | asynchronous)
-        return PollingSystem(queues=queues, goal=self.polling_goal())
+        return self.polling_system(queues)
 
     def to_arrays(self) -> Ring:
         rules, shared = _RULES[self.timer], self.timer == "profibus"

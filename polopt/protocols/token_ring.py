@@ -88,7 +88,7 @@ class TokenRing(Protocol):
                 "pin": station.pin,
             }
             queues.append(station.queue_keys(station.frames_per_s) | keys)
-        return PollingSystem(queues=queues, goal=self.polling_goal())
+        return self.polling_system(queues)
 
     def to_arrays(self) -> Ring:
         release = _TOKEN_BITS * self._bit + (0.0 if self.early_release else self._latency)

@@ -20,9 +20,10 @@ from polopt.region.policies import Policies, PolicyProgram
 from polopt.region.program import Cost
 from polopt.search.evidence import Evidence, compare, doubts, gather, plans_for
 from polopt.search.headroom import headroom
-from polopt.search.settings import Settings
-from polopt.search.surrogate import Correction, Views, predict
-from polopt.search.verdict import changes_between, verdict
+from polopt.search.options import Options
+from polopt.search.settings import changes_between
+from polopt.search.surrogate import Correction, Views, predict, predicted_views
+from polopt.search.verdict import verdict
 from polopt.system.advice import Advice, Gain, Interrupted, Violation
 from polopt.system.errors import ModelError, listed
 from polopt.system.judging import Judge
@@ -66,8 +67,8 @@ class _Checked:
 class PolicyChoice:
     """One optimisation of a priority policy."""
 
-    def __init__(self, model: PrioritySystem, judge: Judge, cost: Cost, settings: Settings) -> None:
-        self._model, self._cost, self._settings = model, cost, settings
+    def __init__(self, model: PrioritySystem, judge: Judge, cost: Cost, options: Options) -> None:
+        self._model, self._cost, self._options = model, cost, options
         self._classes = classes = model.to_arrays()
         cost.check(len(classes.names))
         self._form = "strict" if model.goal.vary == ("order",) else model.goal.form
@@ -85,16 +86,15 @@ class PolicyChoice:
         self._exact = not classes.renewal.any()
         self._needs_runs = not self._exact or "max_late" in classes.stakes.capped
         effort = 4.0 if self._needs_runs else 1.0 if len(classes.names) < 50 else 0.5
-        self._plans = plans_for([classes], judge, settings.seed, effort, settings.customers)
+        self._plans = plans_for([classes], judge, options.seed, effort, options.customers)
         self._program = PolicyProgram(classes, cost)
+        self._latest: Policies | None = None
 
     def _check(self, rule: Rule, *, simulate: bool) -> _Checked:
         """Exact waits decide where there are any; simulated ones decide the rest."""
         system, judge = self._classes.under(rule), self._judge
-        evidence = gather(system, judge, self._plans, self._settings.workers) if simulate else None
-        views = tuple(
-            Correction().applied(system, predict(system.scaled(load))) for load in judge.loads
-        )
+        evidence = gather(system, judge, self._plans, self._options.workers) if simulate else None
+        views = predicted_views(system, judge)
         if evidence is not None:
             pairs = zip(views, evidence.views, strict=True)
             views = tuple(
@@ -120,7 +120,8 @@ class PolicyChoice:
         return np.where(np.isfinite(seen.wait) & (caps > 0), caps, stakes.max_wait)
 
     def _rounds(self, form: str) -> tuple[Policies, _Checked]:
-        caps, best, tried = self._classes.stakes.max_wait, None, []
+        caps, best = self._classes.stakes.max_wait, None
+        tried: list[float] = []
         indirect = self._classes.stakes.capped and (self._needs_runs or len(self._judge.loads) > 1)
         for number in range(_MOST_ROUNDS if indirect else 1):
             policies = self._program.solve(caps)
@@ -128,20 +129,19 @@ class PolicyChoice:
             checked = self._check(
                 policies.rules[form], simulate=self._needs_runs or form == self._form
             )
-            self._settings.workers.report("Confirming by simulation", number + 1, number + 2)
+            self._options.workers.report("Confirming by simulation", number + 1, number + 2)
             if best is None or checked.merit < best[1].merit:
                 best = policies, checked
             repeated = any(math.isclose(checked.value, value, rel_tol=1e-3) for value in tried)
             tried.append(checked.value)
             settled = repeated and (not checked.violations or tried.count(checked.value) > 1)
-            if not indirect or settled or time.monotonic() > self._settings.deadline():
+            if not indirect or settled or time.monotonic() > self._options.deadline():
                 break
             caps = self._equivalent_caps(checked)
         assert best is not None
         return best
 
     def run(self) -> Advice:
-        self._latest: Policies | None = None
         try:
             policies, chosen = self._rounds(self._form)
             others = {
@@ -201,8 +201,8 @@ class PolicyChoice:
             {"trial": number, "source": form, name: each["value"], "feasible": each["feasible"]}
             for number, (form, each) in enumerate(described.items())
         )
-        if not self._settings.study.trials:
-            self._settings.study.add_trials(
+        if not self._options.study.trials:
+            self._options.study.add_trials(
                 optuna.trial.create_trial(value=row[name], user_attrs={"form": row["source"]})
                 for row in rows
             )
@@ -214,11 +214,8 @@ class PolicyChoice:
         model, judge, chosen = self._model, self._judge, forms[self._form]
         tuned = _with_rule(model, self._form, chosen.system.rule)
         surrogate, evidence = methods.evaluate(tuned.to_arrays()), chosen.evidence
-        before, after, simulation = (
-            methods.evaluate(self._classes),
-            surrogate,
-            evidence and evidence.runs[0],
-        )
+        before, after = methods.evaluate(self._classes), surrogate
+        simulation = None if evidence is None else evidence.runs[0]
         name = "cost" if callable(self._cost.objective) else self._cost.objective
         gain, correction = Gain(name, now.value, chosen.value), Correction()
         if evidence is not None and self._needs_runs:
@@ -244,9 +241,9 @@ class PolicyChoice:
                 )
         described = self._describe(policies, forms)
         changes = changes_between(model, tuned)
-        words = verdict(
-            changes, gain, now.violations, chosen.violations, _action(self._form, described)
-        )
+        same = np.allclose(predict(now.system).wait, predict(chosen.system).wait, rtol=1e-6)
+        action = None if same else _action(self._form, described)
+        words = verdict(action, gain, now.violations, chosen.violations)
         design = {
             key: described["strict"][key]
             for key in ("order", "feasible", "value", "gap", "found_by")
@@ -272,10 +269,10 @@ class PolicyChoice:
             surrogate=surrogate,
             simulation=simulation,
             headroom=headroom(chosen.system, correction),
-            warnings=tuple(dict.fromkeys(warnings)),
+            warnings=tuple(warnings),
             details=details,
             trial_rows=self._record(described, name),
-            study=self._settings.study,
+            study=self._options.study,
         )
 
 

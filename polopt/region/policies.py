@@ -139,8 +139,8 @@ class PolicyProgram:
                 )
             if region.caveat:
                 warnings.append(
-                    f"No optimum is claimed, since {region.caveat}. The policy is the best mix of the "
-                    "orders that a search found."
+                    f"No optimum is claimed, since {region.caveat}. The policy is the best mix of "
+                    "the orders that a search found."
                 )
             if best.found_by == "search":
                 by_wait = np.argsort(renewal.waits(classes.under(mix)), kind="stable")

@@ -69,7 +69,7 @@ class Cost:
             return np.asarray(classes.stakes.value(self.objective, waits, waits))
         return self._each_row(
             lambda point: [self.objective(point)], lambda e: e.value, classes, waits
-        )  # type: ignore[operator]
+        )
 
     def breaches(self, classes: Classes, waits: Floats) -> Floats:
         """How far each row breaks the user's constraints, in FCFS waits; 0 within tolerance."""

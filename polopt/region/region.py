@@ -135,13 +135,13 @@ class AchievableRegion:
     def check(self, targets: Mapping[str, float] | Any) -> Achievability:
         """Whether some policy keeps each wait within its target. Classes left out have none."""
         if isinstance(targets, Mapping):
-            targets, named = np.full(len(self.names), math.inf), targets
-            targets[self._indices(named)] = list(named.values())
+            self._indices(targets)
+            targets = [targets.get(name, math.inf) for name in self.names]
+        if np.shape(targets) != self._loads.shape:
+            raise ModelError("give a target for each class, or a mapping of names to targets")
         targets = np.where(self._classes.active, np.asarray(targets, dtype=float), math.inf)
-        if targets.shape != self._loads.shape or not (targets > 0).all():
-            raise ModelError(
-                "give a target above 0 for each class, or a mapping of names to targets"
-            )
+        if not (targets > 0).all():
+            raise ModelError("a target wait must be above 0")
         if self._classes.preemptive and "exponential" in self.caveat:
             raise ModelError(f"there is no region to check against: {self.caveat}")
         capped = targets < math.inf

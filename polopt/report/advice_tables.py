@@ -236,18 +236,16 @@ def further_tables(advice: Advice) -> Iterator[Table]:
         )
 
 
-def headroom_sentence(advice: Advice) -> str:
+def _headroom_sentence(advice: Advice) -> str:
     growth, cause = advice.headroom["growth"], advice.headroom["limited_by"]
     if cause is None:
-        return "Headroom: no cap fails and no queue becomes unstable as traffic grows; full buffers shed the excess."
-    what = (
-        f"{cause['queue']!r} becomes unstable"
-        if cause["key"] == "stability"
-        else f"{cause['key']} fails at {cause['queue']!r}"
-    )
+        return "Headroom: no cap fails and no queue becomes unstable as traffic grows."
+    failure = f"{cause['key']} fails at {cause['queue']!r}"
     if growth < 0:
-        return f"Headroom: none. {what[0].upper()}{what[1:]} above about {1 + growth:.0%} of today's traffic."
-    return f"Headroom: traffic can grow by about {growth:.0%} before {what} (by the surrogate)."
+        return f"Headroom: none; {failure} above about {1 + growth:.0%} of today's traffic."
+    if growth < 0.005:
+        return f"Headroom: none; {failure} as soon as traffic grows. load_margin would leave some."
+    return f"Headroom, by the surrogate: traffic can grow by about {growth:.0%} before {failure}."
 
 
 def closing_sentences(advice: Advice) -> list[str]:
@@ -256,4 +254,4 @@ def closing_sentences(advice: Advice) -> list[str]:
         cycle_sentence(advice.before.cycle, unit, "Rotation now"),
         cycle_sentence(advice.after.cycle, unit, "Rotation advised"),
     )
-    return [*filter(None, cycles), headroom_sentence(advice)]
+    return [*filter(None, cycles), _headroom_sentence(advice)]

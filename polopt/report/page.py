@@ -71,7 +71,8 @@ def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
         yield "Search progress", caption, _picture(plots.plot_progress, advice)
     if advice.simulation is not None and np.isfinite(advice.simulation.wait).any():
         quality = advice.surrogate.quality.replace("_", " ")
-        caption = f"The analytic waits ({quality}) against a run of {advice.simulation.details['customers']:,} customers."
+        customers = advice.simulation.details["customers"]
+        caption = f"The analytic waits ({quality}) against a run of {customers:,} customers."
         yield "Surrogate against simulation", caption, _picture(plots.plot_agreement, advice)
 
 

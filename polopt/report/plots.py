@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -37,12 +37,12 @@ def plot_waits(result: Advice | Result, ax: Axes | None = None) -> Axes:
     names, places = [series[0][1].names[index] for index in shown], np.arange(len(shown))
     named, values = len(shown) <= MOST_NAMED, []
 
-    def along(wait: object, place: object) -> tuple[object, object]:
+    def along(wait: Any, place: Any) -> tuple[Any, Any]:
         return (wait, place) if named else (place, wait)
 
     for name, each, colour, shift in series:
         wait = np.where(each.stable, each.wait, math.nan)[shown]
-        widths = {
+        widths: dict[str, Any] = {
             "xerr" if named else "yerr": np.nan_to_num(each.columns.get("wait_ci", 0 * each.loss))[
                 shown
             ]
@@ -79,7 +79,7 @@ def plot_waits(result: Advice | Result, ax: Axes | None = None) -> Axes:
                 markeredgewidth=2,
                 label="cap",
             )
-    wait_axis, queue_axis = ("x", "y") if named else ("y", "x")
+    wait_axis = "x" if named else "y"
     ax.set(**{f"{wait_axis}label": _wait_label(result), f"{wait_axis}scale": scale_for(values)})
     if scale_for(values) == "linear":
         ax.set(**{f"{wait_axis}lim": (0, None)})
@@ -88,13 +88,13 @@ def plot_waits(result: Advice | Result, ax: Axes | None = None) -> Axes:
         ax.set_ylim(len(shown) - 0.4, -0.6)
     else:
         ax.set_xlabel("queues with traffic, in file order")
-    ax.grid(axis=queue_axis if named else wait_axis, color=FAINT, linewidth=0.4)
+    ax.grid(axis="y", color=FAINT, linewidth=0.4)
     add_legend(ax, 4)
     return ax
 
 
 def plot_headroom(advice: Advice, ax: Axes | None = None) -> Axes:
-    """The advised design's mean wait, or loss, as traffic grows, and where something first fails."""
+    """The advised design's mean wait or loss as traffic grows, and where it first fails."""
     ax, curve, cause = prepared(ax), advice.headroom["curve"], advice.headroom["limited_by"]
     key = (
         "loss"
@@ -132,7 +132,7 @@ def plot_front(advice: Advice, ax: Axes | None = None) -> Axes:
         if row["feasible"] and row[x] <= 1.5 * max(xs) and row[y] <= 1.5 * max(ys)
     ]
     ax.plot([row[x] for row in near], [row[y] for row in near], ".", color=FAINT, label="trials")
-    errors = {
+    errors: dict[str, Any] = {
         f"{axis}err": np.nan_to_num([point[f"{name}_ci"] for point in points])
         for axis, name in (("x", x), ("y", y))
     }

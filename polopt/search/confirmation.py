@@ -7,38 +7,35 @@ round, sends the search back. Short runs come first; the finalists get a long ru
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Sequence
 
 from polopt.search.descent import Descent, improves
 from polopt.search.evidence import Evidence, compare, gather, plans_for
+from polopt.search.options import Options
 from polopt.search.space import Design
 from polopt.search.surrogate import Surrogate
 from polopt.simulation.runs import Plan
 from polopt.system.judging import System
-from polopt.system.workers import Workers
 
-SHORT_EFFORT = 0.75
-LONG_EFFORT = 4.0
+_SHORT_EFFORT = 0.75
+_LONG_EFFORT = 4.0
 _SHORT_LIST = 6
 _FINALISTS = 3
 # A change that the surrogate values at less than this share of the objective is not advised.
 _TRIFLE = 3e-4
+# About how well a short run tells two similar designs apart.
+_NOISE = 3e-3
 
 
 class Confirmation:
     """`best` and `evidence` are always the best so far, so that an interruption loses nothing."""
 
-    def __init__(
-        self, surrogate: Surrogate, baseline: System, seed: int, deadline: float, workers: Workers
-    ) -> None:
-        self._surrogate, self._space, self._judge = surrogate, surrogate.space, surrogate.judge
-        self._baseline, self._seed, self._deadline, self._workers = (
-            baseline,
-            seed,
-            deadline,
-            workers,
-        )
+    def __init__(self, surrogate: Surrogate, baseline: System, options: Options) -> None:
+        self._surrogate, self.space, self.judge = surrogate, surrogate.space, surrogate.judge
+        self._baseline, self._options, self._workers = baseline, options, options.workers
+        self._seed, self._deadline = options.seed, options.deadline()
         self.best: Design | None = None
         self.evidence: dict[Design, Evidence] = {}
         self.plans: tuple[Plan, ...] = ()
@@ -55,7 +52,7 @@ class Confirmation:
             if self.evidence and not self._in_time:
                 return
             self.evidence[design] = gather(
-                self._space.system(design), self._judge, self.plans, self._workers
+                self.space.system(design), self.judge, self.plans, self._workers
             )
             self.best = self.ranked()[0]
             self._done += 1
@@ -70,8 +67,8 @@ class Confirmation:
         corrected = self._surrogate.variant(corrections=evidence.corrections())
         descent = Descent(corrected, leader, self._deadline)
         best = descent.run()
-        if self._space.current is not None:
-            best = descent.tidy(self._space.current, _TRIFLE)
+        if self.space.current is not None:
+            best = descent.tidy(self.space.current, _TRIFLE)
         violation, value = merit = corrected.outcomes([leader])[0].merit
         bar = (violation, value + margin * abs(value))
         found, last = [], merit
@@ -83,45 +80,47 @@ class Confirmation:
                 last = merit
         return list(dict.fromkeys(found))[:4]
 
-    def stage(
-        self,
-        designs: Sequence[Design],
-        rounds: int,
-        margin: float,
-        effort: float,
-        customers: int | None = None,
-    ) -> None:
-        """Simulate the designs afresh, then challenge the leader up to `rounds` times."""
-        systems = [self._space.system(designs[0]), *[self._baseline] * (effort >= LONG_EFFORT)]
+    def _start_afresh(self, designs: Sequence[Design], effort: float, *, final: bool) -> None:
+        """Simulate the designs on new random numbers. A final run must suit the baseline too."""
+        systems = [self.space.system(designs[0]), *[self._baseline] * final]
         self._seed += 1_000_003
-        effort *= max(len(self._space.names) / 16, 1) ** 0.5
-        self.plans = plans_for(systems, self._judge, self._seed, effort, customers)
+        effort *= max(len(self.space.names) / 16, 1) ** 0.5
+        customers = self._options.customers
+        if customers and not final:
+            customers = math.ceil(customers * _SHORT_EFFORT / _LONG_EFFORT)
+        self.plans = plans_for(systems, self.judge, self._seed, effort, customers)
         self.evidence = {}
         self._simulate(designs)
+
+    def _challenge(self, rounds: int, margin: float) -> None:
         for _ in range(rounds):
             leader = self.ranked()[0]
             self._simulate(self._challengers(leader, margin) if self._in_time else [])
             if self.ranked()[0] == leader:
                 break
 
-    def run(self, designs: Sequence[Design], customers: int | None) -> Design:
+    def compare_at_length(self, designs: Sequence[Design]) -> None:
+        """Simulate all of these designs, each for half as long as a finalist."""
+        self._start_afresh(designs, _LONG_EFFORT / 2, final=True)
+
+    def run(self, designs: Sequence[Design]) -> Design:
         """The best design by simulation, starting from these, the most promising first."""
-        current = self._space.current
+        current = self.space.current
+        present = [] if current is None else [current]
         if current is not None:
             tidied = Descent(self._surrogate, designs[0], self._deadline).tidy(current, _TRIFLE)
             designs = [tidied, *designs[1:]]
-        rounds = 5 if len(self._space.names) <= 32 else 2
-        self.stage([*designs[:_SHORT_LIST], *filter(None, [current])], rounds, 3e-3, SHORT_EFFORT)
+        rounds = 5 if len(self.space.names) <= 32 else 2
+        self._start_afresh([*designs[:_SHORT_LIST], *present], _SHORT_EFFORT, final=False)
+        self._challenge(rounds, _NOISE)
         if self._in_time:
-            finalists = self.ranked()[:_FINALISTS]
-            self.stage(
-                [*finalists, *filter(None, [current])], rounds - 1, -3e-3, LONG_EFFORT, customers
-            )
+            self._start_afresh([*self.ranked()[:_FINALISTS], *present], _LONG_EFFORT, final=True)
+            self._challenge(rounds - 1, -_NOISE)
         best = self.ranked()[0]
         if current in self.evidence and self.evidence[current].outcome.violation == 0:
-            gain = compare(self.evidence[current], self.evidence[best], self._judge)
+            gain = compare(self.evidence[current], self.evidence[best], self.judge)
             if gain.gain <= max(
-                min(gain.gain_ci, 3e-3 * abs(gain.before)), _TRIFLE * abs(gain.before)
+                min(gain.gain_ci, _NOISE * abs(gain.before)), _TRIFLE * abs(gain.before)
             ):
                 best = current
         self.best = best

@@ -118,17 +118,17 @@ def doubts(evidence: Evidence, judge: Judge) -> list[str]:
         names := named(stakes.max_loss < _COUNTABLE / (offered + 1))
     ):
         sentences.append(
-            f"max_loss at {names} is too small for the run to confirm, so it rests on the surrogate."
+            f"max_loss at {names} is too small to simulate, so it rests on the surrogate."
         )
     if "max_late" in stakes.capped and (
         names := named(stakes.max_late < _COUNTABLE / (offered + 1))
     ):
         sentences.append(
-            f"max_late at {names} is too small for the run to confirm; simulate more customers."
+            f"max_late at {names} is too small for the run to confirm; ask for more customers."
         )
     if "loss" in judge.objectives and 0 < seen.loss @ offered < _COUNTABLE:
         sentences.append(
-            "Too few customers are lost for the run to measure, so the loss rests on the surrogate."
+            "Too few are lost for the run to measure, so the loss rests on the surrogate."
         )
     for key in stakes.capped:
         figure = key.removeprefix("max_")

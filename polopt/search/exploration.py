@@ -18,10 +18,10 @@ import optuna
 from optuna.trial import FrozenTrial, TrialState
 
 from polopt.search.descent import Descent
+from polopt.search.options import Options
 from polopt.search.space import Design, Space
 from polopt.search.surrogate import Surrogate
 from polopt.system.judging import Judge, objective_name
-from polopt.system.workers import Workers
 
 BATCH = 16
 _SEEDS = 8
@@ -54,21 +54,11 @@ class Record:
 class Exploration:
     """Runs trials into `study`, taking up whatever it already holds."""
 
-    def __init__(
-        self,
-        surrogate: Surrogate,
-        study: optuna.Study,
-        seed: int,
-        sampler: optuna.samplers.BaseSampler | None,
-    ) -> None:
-        self._surrogate, self._space, self._study, self._seed = (
-            surrogate,
-            surrogate.space,
-            study,
-            seed,
-        )
+    def __init__(self, surrogate: Surrogate, options: Options) -> None:
+        self._surrogate, self._space, self._options = surrogate, surrogate.space, options
+        study, sampler = options.study, options.sampler
         self._distributions = self._space.distributions()
-        self._directions = ["minimize"] * len(surrogate.judge.objectives)
+        self._directions = [optuna.study.StudyDirection.MINIMIZE] * len(surrogate.judge.objectives)
         done = study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))
         self.records = [self._read(trial) for trial in done if "source" in trial.user_attrs]
         self._own_study = None
@@ -106,7 +96,9 @@ class Exploration:
     def _proposals(self, history: list[Record], count: int) -> list[Record]:
         study = self._own_study
         if study is None:
-            seed = int(np.random.SeedSequence([self._seed, len(history)]).generate_state(1)[0])
+            seed = int(
+                np.random.SeedSequence([self._options.seed, len(history)]).generate_state(1)[0]
+            )
             sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=BATCH + _SEEDS)
             study = optuna.create_study(directions=self._directions, sampler=sampler)
             older = sorted(history[:-_REMEMBERED], key=lambda r: (r.violation, r.values))
@@ -189,18 +181,25 @@ class Exploration:
         if time.monotonic() < deadline and self._distributions:
             yield from self._proposals(history, start + size - len(history))
 
-    def run(self, trials: int, deadline: float, workers: Workers) -> None:
+    def run(self, trials: int, deadline: float) -> None:
         """Go on until the study holds `trials` trials, or the clock passes `deadline`."""
         while len(self.records) < trials and (not self.records or time.monotonic() < deadline):
             start, before = len(self.records) // BATCH * BATCH, len(self.records)
             batch = self._batch(self.records[:start], min(BATCH, trials - start), deadline)
             for number, record in enumerate(batch, start):
                 if number == len(self.records):
-                    self._study.add_trial(self._trial(record))
+                    self._options.study.add_trial(self._trial(record))
                     self.records.append(record)
-                    workers.report("Searching", len(self.records), trials)
+                    self._options.workers.report("Searching", len(self.records), trials)
             if len(self.records) == before:
                 return
+
+    def shortlist(self) -> list[Design]:
+        """The best trials first, leaving out those that the surrogate cannot tell apart."""
+        distinct: dict[str, Design] = {}
+        for record in sorted(self.records, key=lambda record: (record.violation, record.values)):
+            distinct.setdefault(f"{record.violation:.4g} {record.values[0]:.4g}", record.design)
+        return list(distinct.values()) or self._space.seeds()[:1]
 
     def rows(self) -> tuple[dict[str, Any], ...]:
         """The trials as rows of a table."""

@@ -9,13 +9,16 @@ import numpy as np
 
 from polopt.search.confirmation import Confirmation
 from polopt.search.exploration import Record
+from polopt.search.settings import design_of
 from polopt.search.space import Design
+from polopt.simulation.statistics import half_width
+from polopt.system.judging import objective_name
 from polopt.system.times import Floats
 
 _MOST_POINTS = 14
 
 
-def undominated(values: Floats) -> list[int]:
+def _undominated(values: Floats) -> list[int]:
     """The rows that no other matches or beats in both columns, by the first column."""
     kept: list[int] = []
     for row in np.lexsort((values[:, 1], values[:, 0])).tolist():
@@ -30,13 +33,13 @@ def _normalised(values: Floats) -> Floats:
     return np.asarray((scaled - scaled.min(axis=0)) / np.maximum(np.ptp(scaled, axis=0), 1e-300))
 
 
-def candidates(records: Sequence[Record]) -> list[Design]:
+def _candidates(records: Sequence[Record]) -> list[Design]:
     """Feasible designs, evenly spread along the surrogate's front."""
     feasible = [r for r in records if r.violation == 0 and np.isfinite(r.values).all()]
     if not feasible:
         return []
     values = np.array([record.values for record in feasible])
-    rows = undominated(values)
+    rows = _undominated(values)
     steps = np.linalg.norm(np.diff(_normalised(values[rows]), axis=0), axis=1)
     along = np.append(0, np.cumsum(steps))
     if len(rows) > _MOST_POINTS:
@@ -45,15 +48,32 @@ def candidates(records: Sequence[Record]) -> list[Design]:
     return [feasible[row].design for row in rows]
 
 
-def simulated_front(confirmation: Confirmation) -> list[Design]:
-    """The simulated designs that meet every cap and that no other beats."""
-    outcomes: dict[Design, Any] = {d: e.outcome for d, e in confirmation.evidence.items()}
+def _point(confirmation: Confirmation, design: Design) -> dict[str, Any]:
+    evidence, judge, point = confirmation.evidence[design], confirmation.judge, {}
+    for which, name in enumerate(map(objective_name, judge.objectives)):
+        point[name] = evidence.outcome.values[which]
+        point[f"{name}_ci"] = half_width(evidence.left_out(judge, which))
+    return point | {"quality": "simulated", "design": design_of(confirmation.space.model(design))}
+
+
+def choose_on_front(
+    records: Sequence[Record], confirmation: Confirmation
+) -> tuple[Design | None, dict[str, Any]]:
+    """Simulate the front, and drop the points that then break a cap or are beaten.
+
+    Returns its knee, the point nearest to the best of both objectives, and the result's details.
+    """
+    if not (designs := _candidates(records)):
+        return None, {}
+    confirmation.compare_at_length(designs)
+    outcomes = {design: each.outcome for design, each in confirmation.evidence.items()}
     feasible = [d for d, o in outcomes.items() if o.violation == 0 and np.isfinite(o.values).all()]
     if not feasible:
-        return []
-    return [feasible[row] for row in undominated(np.array([outcomes[d].values for d in feasible]))]
-
-
-def knee(values: Floats) -> int:
-    """The point nearest to the best of both objectives."""
-    return int(np.argmin(np.linalg.norm(_normalised(values), axis=1)))
+        return None, {}
+    values = np.array([outcomes[design].values for design in feasible])
+    rows = _undominated(values)
+    knee = rows[np.argmin(np.linalg.norm(_normalised(values[rows]), axis=1))]
+    return feasible[knee], {
+        "objectives": [objective_name(each) for each in confirmation.judge.objectives],
+        "front": [_point(confirmation, feasible[row]) | {"advised": row == knee} for row in rows],
+    }

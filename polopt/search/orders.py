@@ -16,7 +16,7 @@ _MOST_CUTS = 3000
 
 
 def canonical(table: Sequence[int]) -> Order:
-    """One form for all the rotations of a table, and for a table that only repeats a shorter one."""
+    """One form for all the rotations of a table, and for all its repetitions."""
     table, size = tuple(table), len(table)
     period = next(p for p in range(1, size + 1) if size % p == 0 and table[p:] == table[:-p])
     table, lowest = table[:period], min(table)

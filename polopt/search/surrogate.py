@@ -89,6 +89,13 @@ class Correction:
         )
 
 
+def predicted_views(system: System, judge: Judge) -> Views:
+    """One system's figures by the surrogate alone."""
+    return tuple(
+        Correction().applied(system, each) for each in _predict_all(judge.loads, [system])[0]
+    )
+
+
 class Surrogate:
     """Scores the designs of a space. Variants with another judge or correction share the cache."""
 
@@ -117,11 +124,6 @@ class Surrogate:
         self._predictions.update(
             zip(missing, (views for chunk in done for views in chunk), strict=True)
         )
-
-    def predictions(self, design: Design) -> Views:
-        """The uncorrected figures."""
-        self._fill({design: self.space.system(design)})
-        return self._predictions[design]
 
     def outcomes(self, designs: Sequence[Design]) -> list[Outcome]:
         if len(self._predictions) * (8 * len(self.space.names) + 200) > _MOST_CACHED_NUMBERS:

@@ -70,7 +70,7 @@ class Sweep:
         self, model: Model, grid: Mapping[str, Any], workers: Workers
     ) -> Iterator[dict[str, Any]]:
         """One row for each point and queue."""
-        axes = {
+        axes: dict[str, list[Any]] = {
             key: [values] if np.isscalar(values) else list(values) for key, values in grid.items()
         }
         if not axes or not 0 < math.prod(map(len, axes.values())) <= _MOST_POINTS:

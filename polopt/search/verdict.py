@@ -1,34 +1,17 @@
-"""Put a result into words: what to change, and whether it is worth it."""
+"""Put a result into words: what to change, whether it is worth it, and what to beware of."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from polopt.system.advice import Change, Gain, Violation
-from polopt.system.model import Model
+import numpy as np
 
-
-def changes_between(before: Model, after: Model) -> tuple[Change, ...]:
-    changes = []
-    for key, value in after:
-        if key not in (after.MEMBERS_KEY, "goal") and value != getattr(before, key):
-            now = getattr(before, key) or before.names if key == "order" else getattr(before, key)
-            if now != value:
-                changes.append(Change(None, key, _plain(now), _plain(value)))
-    for old, new in zip(before.members, after.members, strict=True):
-        changes += [
-            Change(new.name, key, getattr(old, key), value)
-            for key, value in new
-            if value != getattr(old, key)
-        ]
-    return tuple(changes)
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, tuple):
-        return [item if isinstance(item, str) else dict(item) for item in value]
-    return value
+from polopt.system.advice import Gain, Violation
+from polopt.system.errors import listed
+from polopt.system.judging import System
+from polopt.system.results import Result
 
 
 def _movement(gain: Gain) -> str:
@@ -41,24 +24,48 @@ def _movement(gain: Gain) -> str:
     if not gain.gain_ci > 0:
         return sentence
     size = "larger than" if gain.significant else "within"
-    return f"{sentence}, which is {size} the simulation's noise of \u00b1{gain.gain_ci:.2g}"
+    return f"{sentence}, a change {size} the simulation's noise of \u00b1{gain.gain_ci:.2g}"
 
 
 def verdict(
-    changes: Sequence[Change],
-    gain: Gain,
-    broken_now: Sequence[Violation],
-    broken: Sequence[Violation],
-    action: str = "",
+    action: str | None, gain: Gain, broken_now: Sequence[Violation], broken: Sequence[Violation]
 ) -> str:
+    """`action` says what to do, and is None if the advised design is the present one."""
     if broken:
         more = f" {len(broken) - 1} more fail too." if len(broken) > 1 else ""
-        return f"No design was found that meets every constraint. In the nearest one: {broken[0]}{more}"
-    if not changes:
+        return f"No design was found that meets every constraint. In the nearest: {broken[0]}{more}"
+    if action is None:
         return "Keep the present settings: nothing that was tried does measurably better."
-    action = action or f"Change {len(changes)} setting{'s' * (len(changes) > 1)}"
     if broken_now:
-        return f"{action}. As things stand: {broken_now[0]} With this, every constraint is met, and {_movement(gain)}."
-    if gain.gain <= 0 or not gain.significant:
-        return f"The present settings are as good as the best within the search's bounds, where {_movement(gain)}."
-    return f"{action}: {_movement(gain)}."
+        return (
+            f"{action}: every constraint is then met, and {_movement(gain)}. "
+            f"As things stand: {broken_now[0]}"
+        )
+    if gain.gain > 0 and gain.significant:
+        return f"{action}: {_movement(gain)}."
+    return (
+        "The present settings will do. With the best within the search's bounds, shown here, "
+        f"{_movement(gain)}."
+    )
+
+
+def front_verdict(points: Sequence[Mapping[str, Any]], objectives: Sequence[str]) -> str:
+    knee = next(point for point in points if point["advised"])
+    figures = " and ".join(f"{name.replace('_', ' ')} {knee[name]:.4g}" for name in objectives)
+    return f"The front has {len(points)} designs. Its knee is shown, with {figures}."
+
+
+def loss_cautions(
+    system: System, resized: Sequence[int], before: Result, after: Result
+) -> list[str]:
+    """Dropping customers shortens the waits of the rest, so it must not go unremarked."""
+    uncapped = system.active & (system.stakes.max_loss == math.inf)
+    if unguarded := [system.names[index] for index in resized if uncapped[index]]:
+        return [
+            f"Buffers vary and nothing limits loss at {listed(unguarded)}, so short waits may come "
+            f"from dropping customers (up to {after.loss.max():.1%} here); set max_loss."
+        ]
+    lossier = np.flatnonzero(uncapped & (after.loss > 1.1 * before.loss + 1e-3))
+    if names := [system.names[index] for index in lossier]:
+        return [f"The advised design loses more at {listed(names)}; set max_loss to limit that."]
+    return []

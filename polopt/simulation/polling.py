@@ -70,7 +70,7 @@ class RingExperiment:
 
     @cached_property
     def relaxation(self) -> float:
-        """Variance rate / drift^2 of the total work, and of each queue that its limit holds back."""
+        """Variance rate / drift^2, of the total work and of each queue that a limit holds back."""
         ring, cycle, stable = self.ring, self._balance.cycle, self._balance.stable
         if cycle == math.inf or self.arrival_rate == 0:
             return 0.0

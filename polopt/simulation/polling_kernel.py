@@ -139,7 +139,7 @@ def _serve(
             break
     if station.uses_timer:
         server.allowance -= spent
-    return now + station.release if count else now  # type: ignore[no-any-return]
+    return now + station.release if count else now
 
 
 @inline_kernel
@@ -217,8 +217,9 @@ def run_ring(
         empty_rotations += 1
         for position in range(server.position, len(visits)):
             visit = visits[np.uint64(position)]
-            index = visit.queue
-            station = stations[index]
+            # Unsigned indices spare numba its check for negative ones.
+            station = stations[visit.queue]
+            index: Any = np.int64(visit.queue)
             if not visit.plain and station.reads_timer:
                 _read_timer(server, station, now)
             if station.head <= now:
@@ -226,9 +227,9 @@ def run_ring(
                 if station.plain:
                     count, gate = 0, now if station.gated else give_up
                     while True:
-                        count_wait(station, now - station.head, wait_counts[index], first_bin)
-                        station.head += draw(source, 3 * np.int64(index))
-                        now += draw(source, 3 * np.int64(index) + 1)
+                        count_wait(station, now - station.head, wait_counts[visit.queue], first_bin)
+                        station.head += draw(source, 3 * index)
+                        now += draw(source, 3 * index + 1)
                         count += 1
                         if count == station.limit:
                             station.full_visits += 1
@@ -236,12 +237,12 @@ def run_ring(
                         if station.head > min(now, gate) or now >= give_up:
                             break
                 else:
-                    number, histogram = np.int64(index), wait_counts[index]
-                    now = _serve(server, station, number, now, give_up, source, places, histogram)
+                    histogram = wait_counts[index]
+                    now = _serve(server, station, index, now, give_up, source, places, histogram)
                 if now >= give_up:
                     server.position = position
                     break
-            now += visit.walk if visit.plain else _walk(visit, station, np.int64(index), source)
+            now += visit.walk if visit.plain else _walk(visit, station, index, source)
         else:
             server.position = 0
             _count_cycles(server, now - server.cycle_start, 1.0, cycle_counts)

@@ -46,11 +46,12 @@ class Violation:
         if self.key == "constraints":
             return "The constraints given from Python are not met."
         size = f"{self.value:.4g}" if self.value < math.inf else "unbounded"
-        if 0 < self.cap and self.value < math.inf:
+        if self.cap > 0 and self.value < math.inf:
             size += f", {self.value / self.cap - 1:.1%} over"
         if self.queue is None:
             return f"{self.key} = {self.cap:g} is broken: the design needs {size}."
-        return f"{self.key} = {self.cap:g} is broken at {self.queue!r}{when}: its {_NOUNS[self.key]} is {size}."
+        place = f"at {self.queue!r}{when}"
+        return f"{self.key} = {self.cap:g} is broken {place}: its {_NOUNS[self.key]} is {size}."
 
 
 @dataclass(frozen=True)

@@ -56,8 +56,14 @@ def hold_profile(service: Time, hold: float) -> tuple[Floats, Floats]:
 
 def _lattice_profile(service: Time, hold: float) -> tuple[Floats, Floats]:
     """`hold_profile` by convolution, with the service time spread over a lattice, mean kept."""
-    step = hold / (_LATTICE - 0.5)
-    points = np.arange(-1, _LATTICE + 1) * step
+    step, size = hold / (_LATTICE - 0.5), _LATTICE
+    if service.is_discrete and service.values[-1] < 1e6 * hold:
+        # Round figures can add up to the hold time exactly, so put them on points of the lattice.
+        unit = 10.0 ** (math.floor(math.log10(hold)) - 8)
+        common = unit * float(np.gcd.reduce(np.rint(service.values / unit).astype(np.int64)))
+        if common >= step:
+            step, size = common, int(hold / common) + 1
+    points = np.arange(-1, size + 1) * step
     if service.is_discrete:
         shares = service.weights / service.weights.sum()
         above = np.searchsorted(service.values, points)
@@ -70,11 +76,11 @@ def _lattice_profile(service: Time, hold: float) -> tuple[Floats, Floats]:
         speeds = 2 * np.array([service.fast_share, 1 - service.fast_share]) / service.mean
         excess = service.mean / 2 * np.exp(-np.outer(points, speeds)).sum(axis=1)
         excess[0] = service.mean + step
-    spectrum = np.fft.rfft(np.diff(excess, 2) / step, 2 * _LATTICE)
-    total = np.append(1.0, np.zeros(_LATTICE - 1))
+    spectrum = np.fft.rfft(np.diff(excess, 2) / step, 2 * size)
+    total = np.append(1.0, np.zeros(size - 1))
     within, shortfall = [1.0], [0.0]
     while within[-1] > 1e-9 and len(within) < 10 * _LATTICE:
-        total = np.fft.irfft(np.fft.rfft(total, 2 * _LATTICE) * spectrum)[:_LATTICE]
+        total = np.fft.irfft(np.fft.rfft(total, 2 * size) * spectrum)[:size]
         shortfall.append(float(total @ (points[1:-1] - len(within) * service.mean)))
         within.append(min(max(float(total.sum()), 0.0), 1.0))
     return np.array(within), np.array(shortfall)
@@ -102,7 +108,7 @@ def capacities(ring: Ring) -> Floats:
     """K_i: the mean number that each queue would serve in a cycle if it never emptied."""
     limit = ring.queues["limit"]
     each = np.where(limit == UNLIMITED, math.inf, limit)
-    for index in np.flatnonzero((ring.queues["hold_time"] < math.inf) & ring.active):
+    for index in np.flatnonzero((ring.queues["hold_time"] < math.inf) & ring.active).tolist():
         each[index] = visit_profile(ring, index)[0].sum()
     return np.asarray(each * ring.visit_counts)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -113,7 +114,7 @@ class Rule:
     def spans(self) -> list[slice]:
         """The positions of each tier."""
         edges = [0, *(np.flatnonzero(np.diff(self.tiers)) + 1).tolist(), len(self.tiers)]
-        return [slice(*edge) for edge in zip(edges, edges[1:], strict=False)]
+        return [slice(*edge) for edge in pairwise(edges)]
 
 
 @dataclass(frozen=True, eq=False)

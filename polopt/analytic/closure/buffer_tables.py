@@ -35,7 +35,7 @@ def poisson_counts(time: Time, rate: float, size: int) -> Floats:
         means = rate * (time.values if time.is_discrete else np.array([time.mean]))
         weights = time.weights if time.is_discrete else np.ones(1)
         each = [weights @ np.exp(xlogy(count, means) - means - gammaln(count + 1)) for count in j]
-        return np.array(each) / float(weights.sum())
+        return np.asarray(each / weights.sum())
     if time.scv <= 1:
         shape, scale = 1 / time.scv, rate * time.mean * time.scv
         choices = gammaln(shape + j) - gammaln(shape) - gammaln(j + 1)

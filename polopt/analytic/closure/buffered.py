@@ -26,7 +26,7 @@ _BEND = 0.7
 
 
 @kernel
-def stationary(matrix: Floats) -> Floats:
+def _stationary(matrix: Floats) -> Floats:
     """The stationary law of a chain, by Grassmann, Taksar and Heyman's elimination, in place.
 
     It subtracts nothing, so it stays accurate for hundreds of states and tiny probabilities.
@@ -46,7 +46,8 @@ def stationary(matrix: Floats) -> Floats:
             law[last] += law[row] * matrix[row, last]
         if law[last] > 1:
             law /= law[last]
-    return law / law.sum()
+    law /= law.sum()
+    return law
 
 
 @kernel
@@ -135,7 +136,7 @@ def solve_chain(node: Any, steps: Records, tables: Floats) -> None:
             else:
                 cycle[row] = scratch
         position = step.next
-    found = stationary(cycle)
+    found = _stationary(cycle)
 
     lengths = np.arange(size) * 1.0
     shares = np.array([_long_share(left) for left in range(size)])

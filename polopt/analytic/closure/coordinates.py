@@ -20,14 +20,14 @@ _FORGETTING_WEIGHT = 0.3
 
 
 @kernel
-def _shares_are_unknown(node: Any) -> bool:
+def _shares_are_unknown(node: Any) -> Any:
     """Whether flow balance alone leaves the number served in each visit open."""
-    return node.places > 0 or (node.visits > 1 and node.rate > 0)  # type: ignore[no-any-return]
+    return node.places > 0 or (node.visits > 1 and node.rate > 0)
 
 
 @kernel
-def _negligible_backlog(step: Any) -> float:
-    return 1e-6 * min(step.served, 1.0)  # type: ignore[no-any-return]
+def _negligible_backlog(step: Any) -> Any:
+    return 1e-6 * min(step.served, 1.0)
 
 
 @kernel

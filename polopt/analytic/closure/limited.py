@@ -3,8 +3,8 @@
 T is what the visit would serve with no limit: Y if gated, (Y + M) / (1 - r) if exhaustive, where
 M is the noise in the arrivals during the visit. It serves N = min(T, K). T is taken as a
 binomial, Poisson or negative binomial number of clusters, each what is left of a batch, with the
-variance that the sweep gives and the mean that makes E[N] right. Z is the noise in the visit's service times, so
-that the visit lasts b N + Z and leaves Y - (1 - r) N + M.
+variance that the sweep gives and the mean that makes E[N] right. Z is the noise in the visit's
+service times, so that the visit lasts b N + Z and leaves Y - (1 - r) N + M.
 """
 
 from __future__ import annotations

@@ -45,7 +45,7 @@ def _records(ring: Ring) -> tuple[Records, Records, Floats]:
     profiles = _NO_PROFILES
     if queues["hold_time"].min() < math.inf:
         parts, start = [profiles], 0
-        for index in np.flatnonzero((queues["hold_time"] < math.inf) & ring.active):
+        for index in np.flatnonzero((queues["hold_time"] < math.inf) & ring.active).tolist():
             parts.append(np.array(capacity.visit_profile(ring, index)))
             node = nodes[index]
             node["profile"], node["most"] = start, parts[-1].shape[1]
@@ -126,7 +126,7 @@ def _add_buffers(ring: Ring, nodes: Records, steps: Records, places: Ints) -> Fl
     from polopt.analytic.closure.buffer_tables import BufferedQueue, visit_tables
 
     tables, start = [], 0
-    for index in np.flatnonzero(places):
+    for index in np.flatnonzero(places).tolist():
         queue = ring.queues[index]
         described = BufferedQueue(
             places=int(places[index]),

@@ -1,7 +1,10 @@
 """Bertsimas and Mourtzinou's heavy-traffic transforms for FCFS classes, and their inversion.
 
 With f_i(z) = a_i (1 - z) - a_i (1 - z)^2 (c_i^2 - 1) / 2 from (20), X*_i the transform of the
-residual service, and k_i(s) = s / (a_i (1 - f_i^-1(s))) = (1 + sqrt(1 - 2 (c_i^2 - 1) s / a_i)) / 2,
+residual service, and
+
+    k_i(s) = s / (a_i (1 - f_i^-1(s))) = (1 + sqrt(1 - 2 (c_i^2 - 1) s / a_i)) / 2,
+
 Theorem 6 gives the transform of class i's wait:
 
     W_i(s) = (1 - r) / ((1 - D(s)) E_i(s)),     E_i = 1 - r_i X*_i (k_i - 1),

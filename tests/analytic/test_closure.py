@@ -1,0 +1,166 @@
+import math
+
+import numpy as np
+import pytest
+import random_rings
+from helpers import assert_within_interval, ring, rings, warns
+from hypothesis import given
+from scipy.optimize import brentq
+
+import polopt
+
+
+@given(rings(tables=True))
+def test_it_is_exact_without_limits(model):
+    assert polopt.evaluate(model, "closure").wait == pytest.approx(
+        polopt.evaluate(model, "exact").wait, rel=1e-5
+    )
+
+
+@given(rings(limits=(1, None)))
+def test_it_keeps_the_conservation_law(model):
+    law = polopt.conservation_law(model)
+    assert law.coefficients @ polopt.evaluate(model, "closure").wait == pytest.approx(
+        law.total, rel=1e-4
+    )
+
+
+@given(rings(limits=(1, 2, 5, None)))
+def test_it_stays_under_babas_bound(model):
+    law = polopt.conservation_law(model)
+    assert law.coefficients @ polopt.evaluate(model).wait <= law.total * (1 + 1e-4)
+
+
+@given(rings(limits=(1, 3, None), tables=False))
+def test_the_unit_of_time_does_not_matter(model):
+    changes = {
+        q.name: {"rate": q.rate * 1e6, "service": q.service / 1e6, "switchover": q.switchover / 1e6}
+        for q in model.queues
+    }
+    assert polopt.evaluate(model.replace_queues(changes)).wait * 1e6 == pytest.approx(
+        polopt.evaluate(model).wait, rel=1e-4
+    )
+
+
+def test_it_is_exact_for_a_symmetric_one_limited_ring():
+    result = polopt.evaluate(ring({"count": 10, "rate": 0.07, "switchover": 0.1, "limit": 1}))
+    assert result.quality == "exact"
+    assert result.wait == pytest.approx([(1.4 + 0.1 * 10.7) / (2 * (0.3 - 0.07))] * 10, rel=1e-6)
+
+
+def test_it_is_exact_for_gi_m_1():
+    root = brentq(lambda x: (1 + (1 - x) / (4 * 0.5)) ** -4 - x, 0, 0.99)
+    assert polopt.evaluate(ring({"rate": 0.5, "arrival_scv": 0.25})).wait[0] == pytest.approx(
+        root / (1 - root), rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("load", [0.5, 1.3])
+def test_one_finite_buffer_is_m_m_1_k(load):
+    law = load ** np.arange(6) / (load ** np.arange(6)).sum()
+    result = polopt.evaluate(ring({"rate": load, "buffer": 4}))
+    assert result.loss[0] == pytest.approx(law[-1], rel=1e-4)
+    assert result.wait[0] == pytest.approx(
+        law[1:] @ np.arange(5) / (load * (1 - law[-1])), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("bed", "target"),
+    [
+        ("limits", 0.03),
+        ("renewal", 0.06),
+        ("buffers", 0.06),
+        ("tables", 0.06),
+        ("hold_times", 0.06),
+    ],
+)
+def test_mean_error_on_random_rings(bed, target):
+    errors, factors = [], []
+    for seed in range(10):
+        model = random_rings.ring(bed, seed)
+        result, run = polopt.evaluate(model), polopt.simulate(model, 3_000_000)
+        errors += list(np.abs(result.wait / run.wait - 1))
+        factors += list(result.loss[run.loss > 1e-3] / run.loss[run.loss > 1e-3])
+    assert np.mean(errors) <= target
+    assert sum(0.5 < factor < 2 for factor in factors) >= 0.9 * len(factors)
+
+
+def test_growing_buffers_lead_to_the_infinite_buffer_answer():
+    queues = [
+        {"rate": 0.3, "limit": 2, "switchover": 0.2},
+        {"rate": 0.1, "batch": 3, "limit": 1, "switchover": 0.2},
+    ]
+    results = [
+        polopt.evaluate(ring(*({**q, "buffer": size} for q in queues)))
+        for size in (5, 20, 80, 250, 10_000)
+    ]
+    losses = [result.loss[1] for result in results]
+    assert losses == sorted(losses, reverse=True)
+    for result in results[-2:]:
+        assert result.wait == pytest.approx(polopt.evaluate(ring(*queues)).wait, rel=1e-4)
+
+
+def test_a_huge_overloaded_buffer_is_extrapolated():
+    model = ring(
+        {"rate": 0.9, "limit": 1, "buffer": 2000, "switchover": 0.2},
+        {"rate": 0.1, "switchover": 0.2},
+    )
+    result, run = polopt.evaluate(model), polopt.simulate(model)
+    assert warns(result, "extrapolated")
+    assert result.wait == pytest.approx(run.wait, rel=0.03)
+    assert result.loss[0] == pytest.approx(run.loss[0], rel=0.03)
+
+
+def test_an_overloaded_queue_is_named_and_the_others_keep_their_waits():
+    model = ring(
+        {"name": "hot", "rate": 0.6, "limit": 1, "switchover": 1}, {"rate": 0.1, "switchover": 1}
+    )
+    result, run = polopt.evaluate(model), polopt.simulate(model)
+    for each in (result, run):
+        assert each.stable.tolist() == [False, True]
+        assert each.wait[0] == math.inf
+        # A stable cycle would last 2 / 0.3 and bring exactly 4 customers, so 4 is too few.
+        assert warns(each, "'hot' is overloaded")
+        assert warns(each, "smallest limit that carries it is 5")
+    assert result.wait[1] == pytest.approx(run.wait[1], abs=2 * run.columns["wait_ci"][1])
+
+
+def test_a_hold_time_with_constant_service_is_a_limit():
+    other = {"rate": 0.2, "switchover": 0.5}
+    held, limited = (
+        ring({"rate": 3, "service": 0.1, "service_scv": 0, "switchover": 0.1, **keys}, other)
+        for keys in ({"hold_time": 0.5}, {"limit": 6})
+    )
+    assert polopt.evaluate(held).wait == pytest.approx(polopt.evaluate(limited).wait, rel=1e-6)
+    assert_within_interval(
+        polopt.simulate(held, 4_000_000), polopt.simulate(limited, 4_000_000).wait
+    )
+
+
+@pytest.mark.parametrize(
+    "service", [{"service_scv": 0.3}, {"service_scv": 4}, {"service": [0.1, 0.4, 2.5]}], ids=str
+)
+def test_a_saturated_hold_time_gives_the_simulated_cycle(service):
+    model = ring({"rate": 0.95, "hold_time": 2.2, "switchover": 2, **service})
+    run = polopt.simulate(model)
+    assert polopt.evaluate(model).cycle["mean"] == pytest.approx(
+        run.cycle["mean"], abs=2 * run.cycle["mean_ci"]
+    )
+
+
+@pytest.mark.parametrize("scv", [0, 0.05, 0.25])
+@pytest.mark.parametrize("load", [0.01, 0.3])
+def test_smooth_arrivals_never_wait_a_negative_time(scv, load):
+    model = ring({"count": 2, "rate": load / 2, "arrival_scv": scv, "service_scv": 0, "limit": 1})
+    assert (polopt.evaluate(model).wait >= 0).all()
+
+
+def test_it_warns_where_it_is_weak():
+    def model(rate):
+        return ring(
+            {"rate": rate, "limit": 1, "switchover": 0.05}, {"rate": 0.1, "batch": 2, "limit": 2}
+        )
+
+    assert warns(polopt.evaluate(model(0.66)), "confirm with `simulate`")
+    assert not polopt.evaluate(model(0.2)).warnings

@@ -1,0 +1,109 @@
+import os
+
+import pytest
+from helpers import MODELS, ROOT, ring, warns
+
+import polopt
+
+TEXT = """# Kühlhaus
+name = "Kühlhaus"
+
+[defaults]
+switchover = 0.1   # measured
+service_scv = 0.5
+
+[[queue]]
+name = "lüfter"   # the fans
+count = 2
+rate = 0.1
+service = 1
+
+# The slow one.
+[[queue]]
+name = "log"
+rate = 0.2
+service = 1.5
+limit = 1   # as delivered
+"""
+EVERY_MODEL = [*MODELS.rglob("*.toml"), *(ROOT / "polopt/files/starters").glob("*.toml")]
+
+
+@pytest.mark.parametrize("path", EVERY_MODEL, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_every_model_runs_and_survives_saving(path, tmp_path):
+    model = polopt.load(path)
+    assert polopt.evaluate(model).stable.all()
+    assert polopt.simulate(model, 20_000).stable.all()
+    for copy in (model, type(model)(**model.given())):
+        polopt.save(copy, tmp_path / "copy.toml")
+        assert polopt.load(tmp_path / "copy.toml") == model
+    if not polopt.save(model, tmp_path / "copy.xlsx"):
+        assert polopt.evaluate(polopt.load(tmp_path / "copy.xlsx")).wait == pytest.approx(
+            polopt.evaluate(model).wait, nan_ok=True
+        )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_encodings_and_line_ends_do_not_matter(write, encoding, newline):
+    model = polopt.load(write(TEXT.replace("\n", newline).encode(encoding), "saved.toml"))
+    assert model == polopt.load(write(TEXT))
+    assert warns(polopt.evaluate(model), "Windows-1252") == (encoding == "cp1252")
+
+
+def test_a_tuned_file_keeps_its_comments(write, tmp_path):
+    tuned = (
+        polopt.load(write(TEXT))
+        .replace_queues({"lüfter-2": {"limit": 3}, "log": {"limit": 7}})
+        .replace(order=["log", "lüfter-2", "lüfter-1"])
+    )
+    polopt.save(tuned, tmp_path / "best.toml")
+    text = (tmp_path / "best.toml").read_text(encoding="utf-8")
+    assert polopt.load(tmp_path / "best.toml") == tuned
+    for comment in ("# Kühlhaus", "# measured", "# the fans", "# The slow one.", "# as delivered"):
+        assert comment in text
+
+
+def test_a_saved_model_holds_the_samples_that_it_named(write, tmp_path):
+    samples = write("ms\n1\n1\n2.5\n", "times.csv")
+    model = polopt.load(write(TEXT.replace("service = 1.5", 'service = "times.csv"')))
+    assert model.queues[2].service_time.mean == 1.5
+    polopt.save(model, tmp_path / "best.toml")
+    samples.unlink()
+    assert polopt.load(tmp_path / "best.toml") == model
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "empty"),
+        ("# only a comment", "empty"),
+        ("name = 'x'", "no queues"),
+        ("format = 2\nnovelty = 1", "newer"),
+        ("format = true\n" + TEXT, "'format'"),
+        ("kind = 'poling'", "did you mean 'polling'"),
+        ("nmae = 'x'\n" + TEXT, "did you mean 'name'"),
+        ("max_rotation = 3\n" + TEXT, r"under \[optimize\]"),
+        (TEXT.replace("switchover", "swichover"), r"\[defaults\].*did you mean 'switchover'"),
+        (TEXT.replace("rate = 0.2", "rate = nan"), "queue 'log': key 'rate'"),
+        (TEXT.replace("rate = 0.2", "rate = 0,2"), "decimals with a point"),
+        (TEXT.replace("1.5", "'nowhere.csv'"), "queue 'log': key 'service'.*cannot be read"),
+        (TEXT + "[optimize]\nobjectve = 'loss'", r"\[optimize\].*did you mean 'objective'"),
+        ("[queue]\nrate = 1\nservice = 1", "must be a list"),
+        ("queue = [1]", "table of keys"),
+        ("\x00\x01\x02\x03\x00\x00\x00\x00x", "not a text file"),
+    ],
+)
+def test_a_bad_file_is_named_with_the_cause(write, text, words):
+    with pytest.raises(polopt.ModelError, match=f"model.toml: .*{words}"):
+        polopt.load(write(text))
+
+
+def test_a_failed_write_leaves_the_old_file(write, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    path = write(TEXT)
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(polopt.ModelError, match="No space"):
+        polopt.save(ring({"rate": 0.1}), path)
+    assert (path.read_text(encoding="utf-8"), list(tmp_path.iterdir())) == (TEXT, [path])

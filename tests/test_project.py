@@ -1,0 +1,130 @@
+"""The project as a whole: its floors, its manual, its studies and its wheel."""
+
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from helpers import ROOT
+
+import polopt
+from polopt.analytic import methods
+from polopt.files.kinds import KINDS
+from polopt.system.goal import Goal
+
+FLOORS = {
+    "system": 1,
+    "analytic": 2,
+    "simulation": 2,
+    "protocols": 2,
+    "search": 3,
+    "region": 3,
+    "files": 4,
+    "report": 4,
+    "api": 5,
+    "cli": 6,
+}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+STUDIES = [
+    path
+    for path in sorted((ROOT / "studies").glob("*.py"))
+    if "Study.start" in path.read_text(encoding="utf-8")
+]
+
+
+def test_imports_point_down_the_floors():
+    for path in (ROOT / "polopt").glob("*/**/*.py"):
+        floor = FLOORS[path.relative_to(ROOT).parts[1]]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("polopt."):
+                assert FLOORS[node.module.split(".")[1]] <= floor, f"{path} imports {node.module}"
+
+
+def test_the_manual_documents_every_public_name_key_and_method():
+    api = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [
+        name for name in polopt.__all__ if getattr(polopt, name) and f"`{name}" not in api
+    ] == []
+    keys = {
+        key
+        for kind in KINDS.values()
+        for each in (kind, kind.MEMBER, Goal)
+        for key in each.model_fields
+    }
+    names = {method.name for method in (*methods.POLLING, *methods.PRIORITY)}
+    assert sorted(word for word in keys | names if f"`{word}`" not in MANUAL) == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_links_and_snippets_work(page, polopt_command, tmp_path):
+    """Python and `polopt` lines run in order. TOML is a whole model, saved under its first line."""
+    text, names = page.read_text(encoding="utf-8"), {}
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / target).exists(), target
+    shutil.copytree(ROOT / "models", tmp_path / "models")
+    for language, code in re.findall(
+        r"^```(python|toml|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE
+    ):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "toml":
+            path = tmp_path / code.split("\n")[0].removeprefix("# ")
+            path.write_text(code, encoding="utf-8")
+            assert polopt.load(path).names
+        else:
+            for line in re.findall(r"^polopt (.*)", code, re.MULTILINE):
+                if (
+                    "CAPTURE" not in line and "--scheduler" not in line
+                ):  # these have their own tests
+                    run = polopt_command(*shlex.split(line, comments=True))
+                    assert run.status == 0, f"{line}: {run.err}"
+
+
+@pytest.mark.parametrize("study", STUDIES, ids=lambda path: path.stem)
+def test_each_study_runs_in_quick_mode(study, tmp_path):
+    subprocess.run(
+        [sys.executable, study, "--quick", "--out", tmp_path], check=True, capture_output=True
+    )
+    assert len((tmp_path / f"{study.stem}.csv").read_text().splitlines()) > 1
+
+
+def test_the_wheel_runs_outside_the_checkout_with_nowhere_to_cache(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+        capture_output=True,
+    )
+    site = tmp_path / "site"
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
+    # A file in the place of each cache folder stops even root from writing there.
+    for folder in [path for path in site.rglob("*") if path.is_dir()]:
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    environment = {
+        key: value for key, value in os.environ.items() if not key.startswith(("NUMBA", "XDG"))
+    }
+    environment |= {"PYTHONPATH": str(site), "HOME": str(tmp_path / "home")}
+
+    def run(*words):
+        return subprocess.run(
+            [sys.executable, *words],
+            cwd=tmp_path,
+            env=environment,
+            check=True,
+            capture_output=True,
+            text=True,
+        )
+
+    assert str(site) in run("-c", "import polopt; print(polopt.__file__)").stdout
+    run("-m", "polopt", "init", "--kind", "priority")
+    first = run("-m", "polopt", "optimize", "model.toml", "--out", "out")
+    assert "compiling" in first.stderr
+    assert "NUMBA_CACHE_DIR" in first.stderr
+    assert (tmp_path / "out/report.html").exists()
