@@ -27,7 +27,7 @@ def mix_for(classes: Classes, waits: Floats) -> Rule:
     loads, active = classes.loads, classes.active
     remainder, mass = np.where(active, waits, 0.0), 1.0
     tiers: Ints = np.where(active, 0, 1 + np.arange(len(loads)))
-    orders, shares = [], []
+    orders, shares, points = [], [], []
     while mass > _NOISE:
         order = np.lexsort((remainder, tiers))
         vertex = np.where(active, strict.order_waits(classes, order)[0], 0.0)
@@ -44,11 +44,12 @@ def mix_for(classes: Classes, waits: Floats) -> Rule:
             share, tight = max(float(limits.min()), 0.0), sets[np.argmin(limits)]
         orders.append(order)
         shares.append(share)
+        points.append(vertex)
         if tight is None:
             break
         remainder, mass = remainder - share * vertex, mass - share
         tiers = np.unique(2 * tiers + ~tight, return_inverse=True)[1]
-    return _without_noise(np.array(orders), np.array(shares))
+    return _without_noise(np.array(orders), np.array(shares), np.array(points))
 
 
 def fewest_orders(orders: Ints, points: Floats, target: Floats) -> Rule:
@@ -56,11 +57,17 @@ def fewest_orders(orders: Ints, points: Floats, target: Floats) -> Rule:
     scale = np.where(target > 0, target, 1.0)
     matrix = np.vstack([(points / scale).T, np.full(len(points), 1e3)])
     shares = nnls(matrix, np.append(target / scale, 1e3), maxiter=50 * sum(matrix.shape))[0]
-    return _without_noise(orders, shares)
+    return _without_noise(orders, shares, points)
 
 
-def _without_noise(orders: Ints, shares: Floats) -> Rule:
-    kept = np.argsort(-shares, kind="stable")[: max((shares > 5 * _NOISE).sum(), 1)]
+def _without_noise(orders: Ints, shares: Floats, points: Floats) -> Rule:
+    """The likeliest orders first, and as few as keep every wait to a few parts in ten million."""
+    ranking = np.argsort(-shares, kind="stable")
+    means = (
+        np.cumsum(shares[ranking, None] * points[ranking], axis=0)
+        / np.cumsum(shares[ranking])[:, None]
+    )
+    kept = ranking[: np.argmax((np.abs(means - means[-1]) <= 4e-7 * means[-1]).all(axis=1)) + 1]
     return Rule.mix(orders[kept], shares[kept])
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from polopt.report.tables import Table, bus_time_table, cycle_sentence, in_unit, number, share
-from polopt.system.advice import Advice
+from polopt.system.advice import Advice, Change
 
 _SETTING_NAMES = {"max_info_frames": "Max_Info_Frames", "max_master": "Max_Master"}
 _FORM_NAMES = {
@@ -17,6 +18,7 @@ _FORM_NAMES = {
     "accumulating": "accumulating priority",
     "strict": "best strict order",
 }
+_FRONT_SETTINGS = ("limits", "buffers", "hold_times", "disciplines", "order", "target_rotation")
 _MOST_NAMES_IN_AN_ORDER = 24
 
 
@@ -30,25 +32,24 @@ def _order(names: Any) -> str:
 
 
 def _changes(advice: Advice) -> Iterator[Table]:
-    """A change that every queue shares takes one row."""
-    grouped: dict[tuple[str, str, str], list[str]] = {}
-    for change in advice.changes:
-        now, advised = (
-            _order(x) if isinstance(x, list) else number(x) for x in (change.now, change.advised)
-        )
-        grouped.setdefault((change.key, now, advised), []).append(change.queue or "")
-    position = {name: index for index, name in enumerate(advice.model.names)}
-    rows = []
-    for (key, now, advised), names in grouped.items():
-        everyone = len(names) == len(position) > 2
-        rows += [
-            [name, _SETTING_NAMES.get(key, key), now, advised]
-            for name in (["all"] if everyone else names)
-        ]
-    rows.sort(key=lambda row: (position.get(row[0], -1) >= 0, row[1], position.get(row[0], -1)))
+    """Neighbours in the file that share a change share a row, once there are three of them."""
+    names, rows = advice.model.names, []
+    position = {name: index for index, name in enumerate(names)}
+    changes = sorted(advice.changes, key=lambda change: (change.queue is not None, change.key))
+
+    def run_key(numbered: tuple[int, Change]) -> tuple[Any, ...]:
+        count, change = numbered
+        return position.get(change.queue or "", 0) - count, change.key, change.now, change.advised
+
+    for (_, key, *values), run in groupby(enumerate(changes), run_key):
+        who = [change.queue or "" for _, change in run]
+        if len(who) > 2:
+            who = ["all" if len(who) == len(names) else f"{who[0]} to {who[-1]}"]
+        cells = [_order(value) if key == "order" else number(value) for value in values]
+        rows += [[name, _SETTING_NAMES.get(key, key), *cells] for name in who]
     if rows:
         title = "What to change" if advice.feasible else "The nearest design"
-        labels = 4 if any(change.key == "order" for change in advice.changes) else 2
+        labels = 4 if any(change.key == "order" for change in changes) else 2
         yield Table(title, [advice.model.MEMBER.NOUN, "setting", "now", "advised"], rows, labels)
 
 
@@ -196,22 +197,17 @@ def waits_table(advice: Advice) -> Table:
 
 
 def _what_varies(points: list[Mapping[str, Any]], design: Mapping[str, Any]) -> str:
+    """The settings in which a design differs from others on the front."""
     parts = []
-    for key, value in design.items():
-        if (
-            key != "groups"
-            and any(point["design"][key] != value for point in points)
-            and key not in ("max_info_frames", "hold_time", "sync_allocation")
-        ):
-            values = list(value.values()) if isinstance(value, dict) else value
-            shown = (
-                _order(values)
-                if key == "order"
-                else " ".join(map(number, values[:16])) + " ..." * (len(values) > 16)
-                if isinstance(values, list)
-                else number(values)
-            )
-            parts.append(f"{key} {shown}")
+    for key in _FRONT_SETTINGS:
+        value = design.get(key)
+        if all(point["design"].get(key) == value for point in points):
+            continue
+        if isinstance(value, dict):
+            words = [number(each) for each in value.values()]
+            parts.append(" ".join([key, *words[:16], *["..."] * (len(words) > 16)]))
+        else:
+            parts.append(f"{key} {_order(value) if key == 'order' else number(value)}")
     return "; ".join(parts)
 
 

@@ -14,8 +14,15 @@ from polopt.system.judging import System
 from polopt.system.results import Result
 
 
+_NAMES = {
+    "mean_wait": "the weighted mean wait",
+    "worst_wait": "the worst weighted wait",
+    "loss": "the weighted loss",
+}
+
+
 def _movement(gain: Gain) -> str:
-    name = gain.objective.replace("_", " ")
+    name = _NAMES.get(gain.objective, gain.objective.replace("_", " "))
     if gain.before == math.inf:
         return f"{name} becomes {gain.after:.4g}"
     verb = "falls" if gain.gain >= 0 else "rises"
@@ -24,7 +31,7 @@ def _movement(gain: Gain) -> str:
     if not gain.gain_ci > 0:
         return sentence
     size = "larger than" if gain.significant else "within"
-    return f"{sentence}, a change {size} the simulation's noise of \u00b1{gain.gain_ci:.2g}"
+    return f"{sentence}, which is {size} the noise (\u00b1{gain.gain_ci:.2g})"
 
 
 def verdict(
