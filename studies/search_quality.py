@@ -89,13 +89,13 @@ for size, seed in itertools.product(study.size((6, 10, 16, 24), (4,)), range(stu
 runs = study.table(rows, "runs", show=False).groupby(["queues", "search"], sort=False)
 summary = runs.agg(
     feasible=("gap %", "count"),
-    mean_gap=("gap %", "mean"),
+    median_gap=("gap %", "median"),
     worst_gap=("gap %", "max"),
     seconds=("seconds", "mean"),
 )
 table = study.table(summary.reset_index())
-ax = table.pivot(index="queues", columns="search", values="mean_gap").plot.bar(
+ax = table.pivot(index="queues", columns="search", values="median_gap").plot.bar(
     rot=0, ax=study.axes()
 )
-ax.set(ylabel="mean gap to the best known, %")
+ax.set(ylabel="median gap to the best known, %")
 study.figure(ax)

@@ -16,6 +16,9 @@ from polopt.system.times import Floats
 
 _LENGTH_WORDS = {"length", "duration", "busy", "period"}
 _STARTER_WORDS = {"queue", "starter", "started", "station", "class", "first"}
+_FAILED_VALUE = re.compile(
+    r"[+-]?(nan|inf(inity)?)|n/?a|#n/a|#[\w/]+[!?]|\w+ \d+[.,]\d+", re.IGNORECASE
+)
 _SUMMARY = re.compile(r"(grand )?total|sum(me)?|average|mean", re.IGNORECASE)
 
 
@@ -82,6 +85,35 @@ def _has_decimal_commas(grid: Grid) -> bool:
     )
 
 
+def _is_comment(row: Row) -> bool:
+    first = str(row[1][0])
+    return first.startswith("#") and not _FAILED_VALUE.fullmatch(first)
+
+
+def _split_off_headings(rows: list[Row]) -> tuple[list[Any], list[Row]]:
+    """The headings and the data. A spoilt first value must not pass for a heading."""
+    start = next((n for n, row in enumerate(rows) if _has_number(row) and not _is_comment(row)), 0)
+    numeric = [column for column, cell in enumerate(rows[start][1]) if is_number(cell)]
+
+    def is_data(row: Row) -> bool:
+        cells = (row[1][column] for column in numeric if column < len(row[1]))
+        return any(_FAILED_VALUE.fullmatch(str(cell)) for cell in cells)
+
+    def key_words(row: Row) -> int:
+        words = re.split(r"[\W_]+", " ".join(map(heading, row[1])))
+        return len(set(words) & _STARTER_WORDS)
+
+    while start and is_data(rows[start - 1]):
+        start -= 1
+    # Of the rows as wide as the data, the last is the headings, unless it only gives units.
+    width = sum(cell is not None for cell in rows[start][1]) if rows else 0
+    wide = [row for row in rows[:start] if sum(cell is not None for cell in row[1]) >= width - 1]
+    above = max(
+        reversed(wide[-2:]), key=lambda row: (len(row[1]) > 1) * key_words(row), default=(0, [])
+    )[1]
+    return above, [row for row in rows[start:] if not _is_comment(row) and row[1] != above]
+
+
 def _columns(path: Path, notes: list[str]) -> _Columns:
     grids = [grid for grid in read_grids(path, notes) if any(map(_has_number, grid.rows))]
     if not grids:
@@ -93,10 +125,7 @@ def _columns(path: Path, notes: list[str]) -> _Columns:
         if is_number(grid.rows[0][1][0]):
             notes.append(f"{path.name} has no heading, and its commas were read as decimal marks.")
         grid = read_grids(path, [], delimiter="")[0]
-    rows = [row for row in grid.rows if not str(row[1][0]).startswith("#") or not _has_number(row)]
-    start = next((place for place, row in enumerate(rows) if _has_number(row)), 0)
-    above = rows[start - 1][1] if start else []
-    rows = [row for row in rows[start:] if not str(row[1][0]).startswith("#") and row[1] != above]
+    above, rows = _split_off_headings(grid.rows)
     if any(isinstance(cell, str) and _SUMMARY.fullmatch(cell.rstrip(":")) for cell in rows[-1][1]):
         notes.append(f"Row {rows.pop()[0]} of {path.name} looks like a total, and was left out.")
     used = sorted({c for _, cells in rows for c, cell in enumerate(cells) if cell is not None})

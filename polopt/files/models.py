@@ -25,6 +25,8 @@ def _parse(text: str) -> dict[str, Any]:
     try:
         keys = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
+        if "\u00a0" in text:  # a no-break space comes along with text pasted from a web page
+            return _parse(text.replace("\u00a0", " "))
         at = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
         hint = ""

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from polopt.system.errors import ModelError
 
-_SPACING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
-_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
+_SPACING = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
+_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 # 1,234 and 1.234 are a little over one, or over a thousand, depending on who wrote them.
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def _bare(text: str) -> str | None:
     """The digits and marks of a number; None if the text is not one."""
-    text = _SPACING.sub("", text.replace("\u2212", "-")).removesuffix("%").strip()
+    text = (
+        _SPACING.sub("", unicodedata.normalize("NFKC", text).replace("\u2212", "-"))
+        .removesuffix("%")
+        .strip()
+    )
     return text if _NUMBER.fullmatch(text) else None
 
 

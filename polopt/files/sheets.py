@@ -27,7 +27,9 @@ _NOT_COLUMNS = ("name", "queues", "stations", "goal", "order", "switchover_matri
 _GROUP_COLUMNS = ("admission", "within")
 _REMARKS = ("note", "notes", "comment", "comments", "description", "remark", "remarks")
 _ALIASES = {"queue": "name", "station": "name", "class": "name", "device": "name", "mac": "address"}
-_BLANK = re.compile(r"[-\u2013\u2014]|none|null|n/a|unlimited|inf|\u221e", re.IGNORECASE)
+_BLANK = re.compile(r"[-\u2013\u2014]|n/a", re.IGNORECASE)
+# Unlike a blank, these override a default.
+_NONE = re.compile(r"none|null|unlimited|inf(inity)?|\u221e", re.IGNORECASE)
 _TOTAL = re.compile(r"((grand )?totals?|sum(me)?|gesamt):?", re.IGNORECASE)
 
 
@@ -99,7 +101,7 @@ def _keys_by_column(header: Row, kind: type[Model], path: Path, notes: list[str]
 def _value(key: str, cell: Any, style: NumberStyle) -> Any:
     if key in _TEXT:
         return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-    if isinstance(cell, str) and _BLANK.fullmatch(cell):
+    if isinstance(cell, str) and _NONE.fullmatch(cell):
         return None
     if key in _WORDS:
         return cell.lower() if isinstance(cell, str) else cell
@@ -146,7 +148,7 @@ def _lift_shared(queues: list[dict[str, Any]], kind: type[Model]) -> dict[str, A
             if (
                 not words
                 or not all(word.isdecimal() for word in words)
-                or queue.get("count", 1) > 1
+                or queue.get("count", 1) != 1
             ):
                 raise ModelError(
                     f"queue {name!r}: key 'position': every row needs whole numbers, with spaces "
@@ -196,8 +198,9 @@ def read_sheet(path: Path, kind_name: str | None, notes: list[str]) -> dict[str,
             for key, cell in entry.items():
                 who = f"{kind.MEMBER.NOUN} {entry['name']!r}: " if "name" in entry else ""
                 with located(f"row {number}: {who}key {key!r}"):
-                    queue[key] = _value(key, cell, style)
-            queues.append({key: value for key, value in queue.items() if value is not None})
+                    if key in _TEXT or not _BLANK.fullmatch(str(cell)):
+                        queue[key] = _value(key, cell, style)
+            queues.append(queue)
         return {**_lift_shared(queues, kind), "kind": kind.KIND, "queue": queues}
 
 

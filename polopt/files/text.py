@@ -51,6 +51,15 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
+def _from_code_page(data: bytes) -> str:
+    """Windows-1252; but in a file that is mostly UTF-8, only for the bytes that are not."""
+    mixed = data.decode("utf-8", errors="surrogateescape")
+    strays = re.compile("[\udc80-\udcff]")
+    if len(re.findall(r"[^\x00-\x7f]", mixed)) < 2 * len(strays.findall(mixed)):
+        return data.decode("cp1252", errors="replace")
+    return strays.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), mixed)
+
+
 def decode(data: bytes, path: Path, notes: list[str]) -> str:
     """The text, with plain newlines. A code page has to be guessed, so `notes` is told of it."""
     encoding = marked_encoding(data)
@@ -61,7 +70,7 @@ def decode(data: bytes, path: Path, notes: list[str]) -> str:
             raise ModelError(
                 f"{path}: this is not a text file, or is {encoding} damaged at byte {error.start}"
             ) from None
-        text = data.decode("cp1252", errors="replace")
+        text = _from_code_page(data)
         word = re.search(r"\w*[^\x00-\x7f]+\w*", text)
         notes.append(
             f"{path.name} is not UTF-8 and was read as Windows-1252. If {word and word[0]!r} "

@@ -56,6 +56,12 @@ def test_a_workbook_with_a_cover_sheet_and_a_title(tmp_path):
         polopt.load(tmp_path / "queues.xlsx")
 
 
+def test_none_overrides_a_default_and_a_blank_does_not(write):
+    write("rate,limit\n0.1,none\n0.1,\n0.1,-\n", "queues.csv")
+    model = polopt.load(write('queues = "queues.csv"\n[defaults]\nservice = 2\nlimit = 3'))
+    assert [queue.limit for queue in model.queues] == [None, 3, 3]
+
+
 def test_a_toml_file_can_name_its_sheet(write):
     write("name,rate,location\na,0.1,roof\nb,0.2,cellar\n", "queues.csv")
     model = polopt.load(write('kind = "priority"\nqueues = "queues.csv"\n[defaults]\nservice = 2'))
@@ -127,6 +133,9 @@ def test_samples_in_one_of_several_columns_must_be_named(write):
     assert read_samples(path, "reply time", []).tolist() == [0.5, 1.5]
     with pytest.raises(polopt.ModelError, match="several columns"):
         read_samples(path, None, [])
+    for spoilt in ("NaN", "#DIV/0!"):
+        with pytest.raises(polopt.ModelError, match="row 2"):
+            read_samples(write(f"time\n{spoilt}\n2\n", "times.csv"), None, [])
     with pytest.raises(polopt.ModelError, match=r"row 3.*'oops'"):
         read_samples(write("1\n2\noops\n4\n", "times.csv"), None, [])
 
