@@ -9,8 +9,8 @@ from polopt.analytic.closure import method as closure
 from polopt.analytic.method import Method
 from polopt.analytic.priority import accumulating, hirayama, renewal, strict
 from polopt.analytic.priority import bertsimas_mourtzinou as heavy_traffic
+from polopt.system.classes import Classes
 from polopt.system.errors import ModelError, unknown
-from polopt.system.priority import Classes
 from polopt.system.results import Result
 from polopt.system.ring import Ring
 

@@ -70,8 +70,8 @@ def _runner(model: Model, judge: Judge, cost: Any, constraints: Any) -> Callable
             )
         convex = False
     if convex and isinstance(model, PrioritySystem):
+        from polopt.region.cost import Cost
         from polopt.region.optimize import PolicyChoice
-        from polopt.region.program import Cost
 
         return lambda options: PolicyChoice(model, judge, Cost(cost or first, constraints), options)
     if cost is not None or constraints is not None:

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 from polopt.analytic.priority import strict
 from polopt.region.region import likely_tight, set_bounds
-from polopt.system.priority import Classes, Rule
+from polopt.system.classes import Classes, Rule
 from polopt.system.times import Floats, Ints
 
 # Shares and slacks this small are the solver's noise.

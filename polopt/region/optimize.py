@@ -16,8 +16,8 @@ import numpy as np
 import optuna
 
 from polopt.analytic import methods
+from polopt.region.cost import Cost
 from polopt.region.policies import Policies, PolicyProgram
-from polopt.region.program import Cost
 from polopt.search.evidence import Evidence, compare, doubts, gather, plans_for
 from polopt.search.headroom import headroom
 from polopt.search.options import Options
@@ -25,9 +25,10 @@ from polopt.search.settings import changes_between
 from polopt.search.surrogate import Correction, Views, predict, predicted_views
 from polopt.search.verdict import verdict
 from polopt.system.advice import Advice, Gain, Interrupted, Violation
+from polopt.system.classes import Classes, Rule
 from polopt.system.errors import ModelError, listed
 from polopt.system.judging import Judge
-from polopt.system.priority import Classes, PrioritySystem, Rule
+from polopt.system.priority import PrioritySystem
 from polopt.system.results import Result
 from polopt.system.times import Floats
 

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from polopt.analytic.priority import renewal, strict
+from polopt.region.cost import Cost, wait_scale
 from polopt.region.forms import fewest_orders, mix_for, slopes_for
-from polopt.region.program import Cost, Cuts, Hull, NoSolution, least_stretch, minimise, wait_scale
+from polopt.region.policy_sets import Cuts, Hull
+from polopt.region.program import NoSolution, Optimum, least_stretch, minimise
 from polopt.region.region import AchievableRegion
 from polopt.region.strict_orders import BestOrder, OrderSearch, index_order, linear_worth
-from polopt.system.priority import Classes, Rule
+from polopt.system.classes import Classes, Rule
+from polopt.system.judging import CAP_TOLERANCE
 from polopt.system.times import Floats
 
 _MOST_CAPS_LIFTED = 8
@@ -46,9 +50,10 @@ class PolicyProgram:
         return float(self._cost.values(self._classes, waits[None])[0])
 
     def _prices(
-        self, policies: Cuts | Hull, caps: Floats, waits: Floats, prices: Floats
+        self, policies: Cuts | Hull, caps: Floats, optimum: Optimum
     ) -> list[dict[str, Any]]:
         """For each cap that binds: the cost of a unit of it, and what lifting it would save."""
+        waits, prices = optimum.waits, optimum.prices
         value = self._value(waits)
         matters = prices * np.where(caps < math.inf, caps, 0) > 1e-6 * abs(value)
         binding = np.flatnonzero(matters & (waits > caps * (1 - 1e-5)))
@@ -67,61 +72,62 @@ class PolicyProgram:
             rows.append(row)
         return rows
 
+    def _merit(self, rule: Rule, caps: Floats) -> tuple[bool, float]:
+        """Whether the rule breaks a cap or a constraint, and then its cost."""
+        classes = self._classes
+        waits = renewal.waits(classes.under(rule))
+        over = (waits > caps * (1 + CAP_TOLERANCE))[classes.active].any()
+        return bool(over or self._cost.breaches(classes, waits[None])[0]), self._value(waits)
+
+    def _attain(self, policies: Cuts | Hull, caps: Floats, typical: float) -> tuple[Rule, Optimum]:
+        """The optimum and its mix. It is `accurate` only if the mix itself does as well."""
+        classes = self._classes
+        optimum = minimise(classes, policies, self._cost, caps, typical)
+        if isinstance(policies, Hull):
+            target = optimum.waits / wait_scale(classes)
+            rule = fewest_orders(policies.orders, policies.points, target)
+        else:
+            rule = mix_for(classes, optimum.waits)
+        broken, attained = self._merit(rule, caps)
+        value = self._value(optimum.waits)
+        close = not broken and attained - value <= 3e-6 * max(abs(value), 1e-3 * abs(typical))
+        return rule, replace(optimum, accurate=optimum.accurate and close)
+
     def _best_mix(
         self, region: AchievableRegion, caps: Floats, start: BestOrder, warnings: list[str]
     ) -> tuple[Rule, bool, list[dict[str, Any]]]:
-        classes, cost = self._classes, self._cost
-        worth = linear_worth(classes, cost)
-        if not region.caveat and worth is not None and cost.constraints is None:
-            order = index_order(classes, worth)
-            if (strict.order_waits(classes, order)[0] <= caps)[classes.active].all():
-                return Rule.mix(order), True, []
+        """The mix, whether it is proven best, and the caps' prices. Impossible caps are stretched."""
+        classes, worth = self._classes, linear_worth(self._classes, self._cost)
+        if not region.caveat and worth is not None:
+            by_index = Rule.mix(index_order(classes, worth))
+            if not self._merit(by_index, caps)[0]:
+                return by_index, True, []
         if self._policies is None:
-            self._policies = (
-                Hull(classes, [start.order, start.order[::-1]]) if region.caveat else Cuts(classes)
-            )
+            ends = [start.order, start.order[::-1]]
+            self._policies = Hull(classes, ends) if region.caveat else Cuts(classes)
         policies = self._policies
         if region.caveat:
-            stretch = least_stretch(classes, policies, caps)
+            stretch = least_stretch(classes, policies, caps) * (1 + 1e-6)
         else:
-            stretch = (check := region.check(caps)).factor
+            check = region.check(caps)
+            stretch = check.factor * (1 + 1e-8)
             warnings += [] if check else [str(check)]
-        caps = caps * max(stretch * (1 + (1e-6 if region.caveat else 1e-8)), 1.0)
-        fair = np.full(len(caps), wait_scale(classes))
-        typical = min(
-            self._value(fair), self._value(renewal.order_waits(classes, start.order)[0]), key=abs
-        )
-        try:
-            optimum = minimise(classes, policies, cost, caps, typical)
-        except NoSolution as problem:
-            if problem.failed or cost.constraints is None:
-                raise
-            warnings.append(
-                "No policy meets the constraints given from Python; this one ignores them."
-            )
-            optimum, stretch = (
-                minimise(classes, policies, Cost(cost.objective), caps, typical),
-                math.inf,
-            )
-        if isinstance(policies, Hull):
-            rule = fewest_orders(
-                policies.orders, policies.points, optimum.waits / wait_scale(classes)
-            )
-        else:
-            rule = mix_for(classes, optimum.waits)
-        value, attained = (
-            self._value(optimum.waits),
-            self._value(renewal.waits(classes.under(rule))),
-        )
-        accurate = optimum.accurate and attained - value <= 1e-5 * max(
-            abs(value), 1e-3 * abs(typical)
-        )
-        if not accurate:
-            warnings.append(
-                "The solver reached only a rough answer, so the mix may not be the very best."
-            )
-        prices = self._prices(policies, caps, optimum.waits, optimum.prices) if stretch <= 1 else []
-        return rule, accurate and not region.caveat, prices
+        caps = caps * max(stretch, 1.0)
+        fair = self._value(np.full(len(caps), wait_scale(classes)))
+        typical = min(fair, self._merit(Rule.mix(start.order), caps)[1], key=abs)
+        rule, optimum = self._attain(policies, caps, typical)
+        if not optimum.accurate and isinstance(policies, Cuts):
+            # The region's constraints hardly see a class with a tiny load; mixes of orders do.
+            with suppress(NoSolution):
+                pool = Hull(classes, [*rule.orders, start.order])
+                slack = max(least_stretch(classes, pool, caps), 1.0)
+                polished = self._attain(pool, caps * slack, typical)
+                if self._merit(polished[0], caps) <= self._merit(rule, caps):
+                    (rule, optimum), policies = polished, pool
+        if not optimum.accurate:
+            warnings.append("The solver's answer is rough, so the mix may not be the very best.")
+        prices = self._prices(policies, caps, optimum) if stretch <= 1 + 1e-6 else []
+        return rule, optimum.accurate and not region.caveat, prices
 
     def solve(self, caps: Floats) -> Policies:
         classes, region = self._classes, self._region
@@ -134,9 +140,10 @@ class PolicyProgram:
             try:
                 mix, optimal, prices = self._best_mix(region, caps, best, warnings)
             except NoSolution as problem:
-                warnings.append(
-                    f"The convex solver gave up ({problem}), so this is only the best strict order."
-                )
+                reason = f"The convex solver gave up ({problem})"
+                if self._cost.constraints is not None and not problem.failed:
+                    reason = "No policy meets the constraints given from Python"
+                warnings.append(f"{reason}, so this is only the best strict order.")
             if region.caveat:
                 warnings.append(
                     f"No optimum is claimed, since {region.caveat}. The policy is the best mix of "
@@ -145,6 +152,9 @@ class PolicyProgram:
             if best.found_by == "search":
                 by_wait = np.argsort(renewal.waits(classes.under(mix)), kind="stable")
                 best = search.best([best.order, by_wait, *mix.orders[:20]])
+            of_mix, of_strict = self._merit(mix, caps), self._merit(Rule.mix(best.order), caps)
+            if not of_strict[0] and of_strict <= of_mix:
+                mix = Rule.mix(best.order)
         rules = {"mix": mix, "strict": Rule.mix(best.order)}
         if not classes.preemptive:
             point = strict.waits(classes.under(mix))

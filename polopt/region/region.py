@@ -21,9 +21,10 @@ from typing import Any
 import numpy as np
 
 from polopt.analytic.priority import renewal
+from polopt.system.classes import Classes, Rule
 from polopt.system.errors import ModelError, listed, unknown
 from polopt.system.judging import CAP_TOLERANCE
-from polopt.system.priority import Classes, PrioritySystem, Rule
+from polopt.system.priority import PrioritySystem
 from polopt.system.results import Quality
 from polopt.system.times import Bools, Floats
 
@@ -190,8 +191,7 @@ def likely_tight(classes: Classes, waits: Floats, mass: float, tiers: Any) -> Bo
         above = np.cumsum(loads[orders], axis=1)
         bounds = np.cumsum(classes.residuals[orders], axis=1) * above / (1 - above)
         slack = np.cumsum((loads * waits)[orders], axis=1) - mass * bounds
-        best = np.argsort(slack.min(axis=1), kind="stable")[:2]
-        found += [prefixes(orders[row]) for row in best[:1]]
+        found.append(prefixes(orders[np.argmin(slack.min(axis=1))]))
         tried = above[slack.argmin(axis=0), np.arange(len(loads))]
         tried = np.unique(tried[np.argsort(slack.min(axis=0), kind="stable")[:24]])
     return np.vstack(found)

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from polopt.analytic.priority import renewal, strict
-from polopt.region.program import Cost
+from polopt.region.cost import Cost
 from polopt.region.region import all_sets
+from polopt.system.classes import Classes
 from polopt.system.judging import CAP_TOLERANCE
-from polopt.system.priority import Classes
 from polopt.system.times import Floats, Ints
 
 _MOST_BY_SETS = 16

@@ -9,9 +9,10 @@ import numpy as np
 
 from polopt.search.orders import reorderings
 from polopt.search.space import Design, Knob, Order, Space
+from polopt.system.classes import Classes, Rule
 from polopt.system.errors import ModelError
 from polopt.system.model import Model
-from polopt.system.priority import Classes, PrioritySystem, Rule
+from polopt.system.priority import PrioritySystem
 
 
 class GroupSpace(Space):

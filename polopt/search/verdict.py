@@ -13,7 +13,6 @@ from polopt.system.errors import listed
 from polopt.system.judging import System
 from polopt.system.results import Result
 
-
 _NAMES = {
     "mean_wait": "the weighted mean wait",
     "worst_wait": "the worst weighted wait",

@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from polopt.simulation import histograms, statistics
+from polopt.simulation import histograms, settling, statistics
 from polopt.simulation.polling_kernel import SERVER, STATION, VISIT, run_ring
 from polopt.simulation.runs import COUNTS, GROUPS, Plan, Tally, Totals
 from polopt.simulation.statistics import Simulation
-from polopt.simulation.streams import Streams, first_variates
+from polopt.simulation.streams import Streams, first_arrivals
 from polopt.system import capacity
 from polopt.system.ring import QUEUE, UNLIMITED, Records, Ring
-from polopt.system.times import Bools, Floats
+from polopt.system.times import Floats
 
 # A customer costs about as much to simulate as this many visits to empty queues.
 _VISITS_A_CUSTOMER = 10
@@ -58,48 +58,11 @@ class RingExperiment:
 
     @cached_property
     def _balance(self) -> capacity.Balance:
-        """The balance with each finite buffer as its own limit, were it the only one."""
-        ring = self.ring
-        most = capacity.capacities(ring)
-        finite = ring.queues["buffer"] != UNLIMITED
-        drained = ring.queues["buffer"] / np.where(
-            ring.queues["gated"], 1.0, np.maximum(1 - ring.loads, 0.02)
-        )
-        most = np.where(finite, np.minimum(most, drained * ring.visit_counts), most)
-        return capacity.balance(ring.rates, ring.queues["service"], most, self._lap)
+        return settling.rough_balance(self.ring, self._lap)
 
     @cached_property
     def relaxation(self) -> float:
-        """Variance rate / drift^2, of the total work and of each queue that a limit holds back."""
-        ring, cycle, stable = self.ring, self._balance.cycle, self._balance.stable
-        if cycle == math.inf or self.arrival_rate == 0:
-            return 0.0
-        queues, rates, loads = ring.queues, ring.rates, ring.loads
-        dispersion = (
-            ring.batch_dispersion + np.maximum(queues["arrival_scv"] - 1, 0) * queues["batch"]
-        )
-        noise = float(loads @ (queues["service"] * (dispersion + queues["service_scv"])))
-        noise += float(ring.walk_moments()[1].sum()) / cycle if cycle else 0.0
-        spare = max(1 - float(loads[stable].sum()), 1e-9)
-        finite = queues["buffer"] != UNLIMITED
-        whole = (noise / spare + cycle) / spare
-        if finite[ring.active].all():
-            room = float(queues["buffer"][ring.active] @ queues["service"][ring.active])
-            whole = min(whole, room**2 / noise + room + 10 * cycle)
-        most = capacity.capacities(ring)
-        with np.errstate(all="ignore"):
-            own_spare = spare + loads * stable
-            full_cycle = cycle + (most - rates * cycle) * queues["service"] / own_spare * stable
-            drift = np.abs(most / full_cycle - rates)
-            variance = rates * (dispersion + rates * noise / own_spare**2)
-            each = variance / drift**2
-            filling = np.minimum(queues["buffer"] ** 2.0 / variance, queues["buffer"] / drift)
-            each = np.where(stable, np.where(finite, np.minimum(each, filling), each), 0.0)
-            each = np.where(finite & ~stable, filling, each)
-        held_back = ring.active & (most < math.inf)
-        bursts = queues["arrival_scv"][ring.active] / queues["event_rate"][ring.active]
-        bursty = bursts[queues["arrival_scv"][ring.active] > 1]
-        return float(max(whole, np.nanmax(each[held_back], initial=0), bursty.max(initial=0) / 20))
+        return settling.relaxation_time(self.ring, self._balance)
 
     @cached_property
     def _streams(self) -> Streams:
@@ -150,10 +113,11 @@ class RingExperiment:
         ring = self.ring
         server, stations, visits = (records.copy() for records in self._records)
         source = self._streams.open(plan.seed, replication)
-        phases = np.random.default_rng([plan.seed, replication]).random((2, len(stations)))
-        first = first_variates(source, 3 * np.arange(len(stations))) * phases[0]
-        stations["head"] = stations["upcoming"] = np.where(ring.active, first, math.inf)
-        stations["probe_phase"] = phases[1] * (stations["probe_run"] + stations["probe_rest"])
+        rng = np.random.default_rng([plan.seed, replication])
+        first = first_arrivals(source, 3, ring.arrival_times, ring.queues["event_rate"], rng)
+        stations["head"] = stations["upcoming"] = first
+        periods = stations["probe_run"] + stations["probe_rest"]
+        stations["probe_phase"] = rng.random(len(stations)) * periods
         places = np.empty(int(stations["buffer"][stations["buffer"] != UNLIMITED].sum()))
         waits = np.zeros((len(stations), histograms.bin_count(histograms.WAIT_PRECISION)), "u4")
         cycles = np.zeros(histograms.bin_count(histograms.CYCLE_PRECISION))
@@ -177,29 +141,9 @@ class RingExperiment:
         sums |= {"elapsed": server["now"][0] - start, "early_lag": early_lag, "late_lag": late_lag}
         return Tally(sums, {"waits": waits, "cycles": cycles}, float(server["longest_cycle"][0]))
 
-    def _stability(self, totals: Totals) -> tuple[Bools, bool]:
-        """Which queues are stable, and whether any was judged from the run and not by theory."""
-        ring, features = self.ring, self.ring.features().keys()
-        lossless = capacity.lossless_balance(ring)
-        held_back = features & {"delayed token release", "rotation timers"}
-        unsure = held_back or ring.queues["finish_in_time"].any()
-        if not unsure and (lossless.stable.all() or "finite buffers" not in features):
-            return lossless.stable, False
-        early, late = totals.sums["early_lag"], totals.sums["late_lag"]
-        growth = late - early
-        steady = growth.mean(axis=0) <= 5 * growth.std(axis=0) / math.sqrt(GROUPS)
-        steady |= late.mean(axis=0) < 1.2 * early.mean(axis=0)
-        finite = ring.queues["buffer"] != UNLIMITED
-        if not held_back:
-            least = np.where(finite, 0.0, ring.rates)
-            most = capacity.capacities(ring) * (2 if unsure else 1)
-            alone = capacity.balance(least, ring.queues["service"], most, self._lap)
-            steady &= alone.stable & (alone.cycle < math.inf)
-        return np.asarray(steady | ~ring.active), not steady.all()
-
     def summarise(self, totals: Totals) -> Simulation:
         ring, sums, server = self.ring, totals.sums, self._records[0][0]
-        stable, judged = self._stability(totals)
+        stable, doubts = settling.stability(ring, totals)
         result = statistics.summarise(
             self, totals, ring.names, ring.stakes, stable, server["first_wait_bin"]
         )
@@ -229,9 +173,7 @@ class RingExperiment:
             cycle = dict.fromkeys(cycle, math.inf)
         with np.errstate(all="ignore"):
             at_limit = sums["full_visits"].sum(axis=0) / (cycles * ring.visit_counts)
-        warnings = capacity.overload_warnings(ring, stable, result.loss)
-        if judged:
-            warnings.append("Stability was judged from the run: a backlog was still growing.")
+        warnings = [*capacity.overload_warnings(ring, stable, result.loss), *doubts]
         if cycles < 10 * GROUPS and stable.all():
             warnings.append(
                 f"The run held only {cycles:.0f} rotations, too few for sound estimates; "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,8 +11,8 @@ from polopt.simulation import histograms, statistics
 from polopt.simulation.priority_kernel import CLASS, POSITION, SERVER, run_classes
 from polopt.simulation.runs import COUNTS, Plan, Tally, Totals
 from polopt.simulation.statistics import Simulation
-from polopt.simulation.streams import Streams, first_variates
-from polopt.system.priority import Classes
+from polopt.simulation.streams import Streams, first_arrivals
+from polopt.system.classes import Classes
 from polopt.system.times import Bools
 
 # A customer costs about as much to simulate as looking past this many empty classes.
@@ -62,10 +61,11 @@ class PriorityExperiment:
         """Run one replication from an empty system, with arrivals at random phases."""
         rule, size = self.classes.rule, len(self.classes.names)
         source = self._streams.open(plan.seed, replication)
-        phases = np.random.default_rng([plan.seed, replication]).random(size)
-        first = first_variates(source, 2 * np.arange(size)) * phases
+        rng = np.random.default_rng([plan.seed, replication])
         records = np.zeros(size, CLASS)
-        records["head"] = np.where(self.classes.active, first, math.inf)
+        records["head"] = first_arrivals(
+            source, 2, self.classes.arrival_times, self.classes.rates, rng
+        )
         records["deadline"], records["slope"] = self.classes.stakes.deadline, rule.slopes
         positions = np.zeros(size, POSITION)
         positions["tier_end"] = np.searchsorted(rule.tiers, rule.tiers, side="right")
@@ -74,7 +74,7 @@ class PriorityExperiment:
         server["preemptive"] = self.classes.preemptive and rule.is_strict
         server["first_wait_bin"] = self._first_bin
         shares = np.cumsum(rule.probabilities)
-        server["row"] = min(np.searchsorted(shares, phases[0]), len(shares) - 1)
+        server["row"] = min(np.searchsorted(shares, rng.random()), len(shares) - 1)
         waits = np.zeros((size, histograms.bin_count(histograms.WAIT_PRECISION)), "u4")
 
         def advance(duration: float) -> float:

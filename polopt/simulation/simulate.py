@@ -8,7 +8,7 @@ from polopt.simulation.polling import RingExperiment
 from polopt.simulation.priority import PriorityExperiment
 from polopt.simulation.runs import DEFAULT_CUSTOMERS, Experiment, Plan, longer_plan, run
 from polopt.simulation.statistics import Simulation
-from polopt.system.priority import Classes
+from polopt.system.classes import Classes
 from polopt.system.ring import Ring
 from polopt.system.workers import Workers
 

@@ -185,6 +185,34 @@ def first_variates(source: Any, numbers: Ints) -> Floats:
     return variates
 
 
+def _residual(time: Time, rng: np.random.Generator) -> float:
+    """What is left of a gap of unit mean at a random instant: a uniform part of a length-biased gap."""
+    if time.scv < 1e-20:
+        covering = 1.0
+    elif time.is_discrete:
+        mass = np.cumsum(time.values * time.weights)
+        covering = time.values[np.searchsorted(mass, rng.random() * mass[-1])] / time.mean
+    elif time.scv <= 1:
+        covering = rng.gamma(1 / time.scv + 1, time.scv)
+    else:
+        share = time.fast_share if rng.random() < 0.5 else 1 - time.fast_share
+        covering = rng.gamma(2, 1 / (2 * share))
+    return float(covering * rng.random())
+
+
+def first_arrivals(
+    source: Any, stride: int, gaps: Sequence[Time], rates: Floats, rng: np.random.Generator
+) -> Floats:
+    """When each queue's first batch comes, with its arrivals already in steady state.
+
+    Any other start would add or withhold a fraction of an arrival at every queue, which in a
+    system of many rare queues is a large part of a replication's traffic.
+    """
+    first_variates(source, stride * np.arange(len(gaps)))  # these gaps are the ones replaced
+    residuals = np.array([_residual(gap, rng) for gap in gaps])
+    return np.divide(residuals, rates, out=np.full(len(gaps), math.inf), where=rates > 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Streams:
     """The distributions of a set of streams, ready to be opened for any replication."""

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polopt.system.advice import Violation
+from polopt.system.classes import Classes
 from polopt.system.errors import ModelError
-from polopt.system.priority import Classes
 from polopt.system.results import Result, wait_columns
 from polopt.system.ring import Ring
 from polopt.system.times import Floats

@@ -1,4 +1,5 @@
 import os
+import shutil
 
 import pytest
 from helpers import MODELS, ROOT, ring, warns
@@ -107,3 +108,13 @@ def test_a_failed_write_leaves_the_old_file(write, tmp_path, monkeypatch):
     with pytest.raises(polopt.ModelError, match="No space"):
         polopt.save(ring({"rate": 0.1}), path)
     assert (path.read_text(encoding="utf-8"), list(tmp_path.iterdir())) == (TEXT, [path])
+
+
+def test_a_format_1_model_and_study_folder_still_open(tmp_path):
+    shutil.copytree(ROOT / "tests/files/format-1", tmp_path, dirs_exist_ok=True)
+    model, best = (polopt.load(tmp_path / name) for name in ("model.toml", "study/best.toml"))
+    journal = (tmp_path / "study/study.log").read_bytes()
+    advice = polopt.optimize(model, 20, customers=50_000, out=tmp_path / "study")
+    assert model.names == best.names == ("a", "b-1", "b-2")
+    assert len(advice.trials) == 20
+    assert (tmp_path / "study/study.log").read_bytes().removeprefix(journal).count(b"\n") == 8

@@ -18,7 +18,7 @@ _LARGEST_JUMP = 2.0
 
 
 @kernel
-def _dot(left: Floats, right: Floats) -> float:
+def dot(left: Floats, right: Floats) -> float:
     total = 0.0
     for index in range(len(left)):
         total += left[index] * right[index]
@@ -50,12 +50,12 @@ def accelerate(point: Floats, image: Floats, history: Floats, gram: Floats, age:
         images[DEPTH, index] = point[index] = image[index]
     normal = np.empty((depth, depth + 1))
     for row in range(depth):
-        gram[row, newest] = gram[newest, row] = _dot(residuals[row], residuals[newest])
+        gram[row, newest] = gram[newest, row] = dot(residuals[row], residuals[newest])
     for row in range(depth):
         for column in range(depth):
             normal[row, column] = gram[row, column]
         normal[row, row] = normal[row, row] * (1 + 1e-9) + 1e-200
-        normal[row, depth] = _dot(residuals[row], residuals[DEPTH])
+        normal[row, depth] = dot(residuals[row], residuals[DEPTH])
     for pivot in range(depth):
         for row in range(depth):
             factor = 0.0 if row == pivot else normal[row, pivot] / normal[pivot, pivot]

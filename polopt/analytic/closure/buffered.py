@@ -1,8 +1,9 @@
 """A queue with a finite buffer, as a Markov chain on its length at polling instants.
 
 A visit is followed exactly, service by service (`buffer_tables.py`). The absence I that follows is
-short or long, each a gamma, and the more the visit left behind the likelier a long one. The two
-are set to match E[I], Var(I) and Cov(L, I), which the sweep supplies.
+the walks plus the other queues' visits, each part a gamma. The second is short or long, and the
+more the visit left behind the likelier a long one. The two are set to match E[I], Var(I) and
+Cov(L, I), which the sweep supplies.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from polopt.analytic.closure.acceleration import dot
 from polopt.analytic.closure.limited import count_law
 from polopt.system.kernels import kernel
 from polopt.system.ring import Records
@@ -66,6 +68,18 @@ def _long_share(left: int) -> float:
 
 
 @kernel
+def _event_counts(mean: float, irregular: float, mixing: float, law: Floats) -> tuple[float, float]:
+    """Fill in the law of the events in a gamma time. Returns P(any), and their variance."""
+    mean = max(mean, 1e-300)
+    alpha, beta, log_chance = count_law(mean, mean * (1 + irregular) + mixing)
+    any_event = -math.expm1(log_chance)
+    for j in range(len(law)):
+        law[j] = math.exp(log_chance)
+        log_chance += math.log(max(alpha + beta * j, 1e-300) / (j + 1))
+    return any_event, mean / (1 - beta)
+
+
+@kernel
 def _absence(node: Any, step: Any, batch_sums: Floats, moves: Floats, outcomes: Floats) -> None:
     """Fill, for each L, the law of the next length found and its loss, area, E[Y] and E[Y^2]."""
     size, rate, least = node.places + 1, node.event_rate, step.least_away
@@ -82,24 +96,32 @@ def _absence(node: Any, step: Any, batch_sums: Floats, moves: Floats, outcomes: 
     # Renewal arrivals move the variance of a whole cycle's count into the absence.
     cycle = step.away + step.served * node.service
     irregular = (node.dispersion - node.batch_dispersion) / node.batch * cycle / step.away
-    events, seconds = np.empty(size), np.empty(size)
-    arrivals, spent = np.empty(size), np.empty(size)
+    walking, serving, events = np.empty(size), np.empty(size), np.empty(size)
+    seconds, arrivals, spent = np.empty(size), np.empty(size), np.empty(size)
+    least_variance = min(step.least_variance, variance)
+    any_walking, walk_spread = _event_counts(
+        rate * least, irregular, rate**2 * least_variance, walking
+    )
     moves[:], outcomes[:] = 0.0, 0.0
     for is_long in range(2):
-        mean = step.away + (is_long - share) * gap
-        own_variance = variance * (mean - least + 1e-12 * step.away) / above_least
-        count = rate * mean
-        alpha, beta, log_chance = count_law(count, count * (1 + irregular) + rate**2 * own_variance)
-        tail = 1.0
+        busy = max(above_least + (is_long - share) * gap, 1e-12 * above_least)
+        busy_variance = (variance - least_variance) * busy / above_least
+        any_event, busy_spread = _event_counts(
+            rate * busy, irregular, rate**2 * busy_variance, serving
+        )
+        tail = any_event + serving[0] * any_walking
         for j in range(size):
-            events[j] = math.exp(log_chance)
-            tail = max(tail - events[j], 0.0) if j else -math.expm1(log_chance)
+            events[j] = 0.0
+            for first in range(j + 1):
+                events[j] += walking[first] * serving[j - first]
+            tail = max(tail - events[j], 0.0) if j else tail
             seconds[j] = tail / rate
-            log_chance += math.log(max(alpha + beta * j, 1e-300) / (j + 1))
         _through(events, batch_sums, arrivals)
         _through(seconds, batch_sums, spent)
-        customers = count * node.batch
-        spread = customers * (node.batch_dispersion + node.batch * beta / (1 - beta))
+        mean = least + busy
+        customers = rate * mean * node.batch
+        spread = customers * (node.batch_dispersion - node.batch)
+        spread += node.batch**2 * (walk_spread + busy_spread)
         below = kept = time_below = shortfall = 0.0
         for room in range(size):
             left = node.places - room
@@ -148,44 +170,34 @@ def solve_chain(node: Any, steps: Records, tables: Floats) -> None:
     _through(found, leaves, left)
     for visit in range(node.visits):
         step = steps[position]
-        step.backlog = _mean(left, shares)
-        step.backlog_covariance = _mean(left, shares * lengths) - step.backlog * _mean(
-            left, lengths
-        )
-        overflow = _mean(left, outcomes[visit, 0])
-        y_mean = _mean(left, outcomes[visit, 2])
-        y_variance = max(_mean(left, outcomes[visit, 3]) - y_mean**2, 1e-9 * y_mean)
-        node.area += _mean(left, outcomes[visit, 1])
+        step.backlog = dot(left, shares)
+        step.backlog_covariance = dot(left, shares * lengths) - step.backlog * dot(left, lengths)
+        overflow = dot(left, outcomes[visit, 0])
+        y_mean = dot(left, outcomes[visit, 2])
+        y_variance = max(dot(left, outcomes[visit, 3]) - y_mean**2, 1e-9 * y_mean)
+        node.area += dot(left, outcomes[visit, 1])
         _through(left, moves[visit], found)
         _through(found, leaves, left)
 
         position = step.next
         step = steps[position]
-        step.found = _mean(found, rewards[SERVED])
-        node.lost += overflow + _mean(found, rewards[LOST])
-        node.area += _mean(found, rewards[AREA])
+        step.found = dot(found, rewards[SERVED])
+        node.lost += overflow + dot(found, rewards[LOST])
+        node.area += dot(found, rewards[AREA])
         # Y exceeds the length found only when that is the whole buffer.
         y_weights = found * (lengths - y_mean)
         y_weights[-1] += overflow
-        time, behind = node.service * step.found, _mean(found, left_mean)
-        time_with_y = node.service * _mean(y_weights, rewards[SERVED])
-        left_with_y = _mean(y_weights, left_mean)
+        time, behind = node.service * step.found, dot(found, left_mean)
+        time_with_y = node.service * dot(y_weights, rewards[SERVED])
+        left_with_y = dot(y_weights, left_mean)
         step.time_slope, step.left_slope = time_with_y / y_variance, left_with_y / y_variance
-        count_variance = _mean(found, rewards[SERVED] ** 2) - step.found**2
+        count_variance = dot(found, rewards[SERVED] ** 2) - step.found**2
         explained = step.time_slope * time_with_y / node.service**2
         tiny = 1e-8 * step.found
         step.linearity = 1 - _BEND * max(1 - (explained + tiny) / (abs(count_variance) + tiny), 0.0)
-        time_variance = _mean(found, rewards[TIME_SQUARED]) - time * time
-        left_variance = _mean(found, left_square) - behind * behind
+        time_variance = dot(found, rewards[TIME_SQUARED]) - time * time
+        left_variance = dot(found, left_square) - behind * behind
         step.time_noise = max(time_variance - step.time_slope * time_with_y, 0.0)
         step.left_noise = max(left_variance - step.left_slope * left_with_y, 0.0)
-        shared = _mean(found, rewards[TIME_LEFT]) - time * behind
+        shared = dot(found, rewards[TIME_LEFT]) - time * behind
         step.shared_noise = shared - step.time_slope * left_with_y
-
-
-@kernel
-def _mean(law: Floats, values: Floats) -> float:
-    total = 0.0
-    for index in range(len(law)):
-        total += law[index] * values[index]
-    return total

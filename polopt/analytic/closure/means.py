@@ -72,16 +72,18 @@ def balance_flows(nodes: Records, steps: Records) -> float:
 @kernel
 def time_absences(nodes: Records, steps: Records, cycle: float) -> None:
     """Set each step's mean absence, and the part of it that is walking."""
-    clock = walked = 0.0
+    clock = walked = spread = 0.0
     for step in steps:
-        step.starts, step.walked = clock, walked
+        step.starts, step.walked, step.walked_variance = clock, walked, spread
         clock += step.served * nodes[step.queue].service + step.walk
         walked += step.walk
+        spread += step.walk_variance
     for position in range(len(steps)):
         step = steps[position]
         then, wraps = steps[step.next], step.next <= position
         ends = step.starts + step.served * nodes[step.queue].service
         step.least_away = then.walked - step.walked + wraps * walked
+        step.least_variance = then.walked_variance - step.walked_variance + wraps * spread
         step.away = max(then.starts - ends + wraps * clock, step.least_away, 1e-12 * cycle)
 
 

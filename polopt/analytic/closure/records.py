@@ -47,8 +47,10 @@ STEP = np.dtype(
         ("served", "f8"),
         ("starts", "f8"),  # mean time into the cycle, and the part of it spent walking
         ("walked", "f8"),
+        ("walked_variance", "f8"),
         ("away", "f8"),  # mean time from the end of this visit to the queue's next,
-        ("least_away", "f8"),  # and the part of it spent walking
+        ("least_away", "f8"),  # and the part of it spent walking, with that part's variance
+        ("least_variance", "f8"),
         ("found", "f8"),  # E[Y]
         ("unlimited", "f8"),  # E[T]
         # The visit lasts time_slope Y + noise, and leaves left_slope Y + noise.

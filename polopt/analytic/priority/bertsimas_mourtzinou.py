@@ -15,8 +15,8 @@ from polopt.analytic.method import Method, withhold_negative
 from polopt.analytic.priority.common import first_come_first_served, preempts, priority_result
 from polopt.analytic.priority.renewal import fcfs_within
 from polopt.analytic.priority.transforms import DistributionalLaws
+from polopt.system.classes import Classes
 from polopt.system.errors import ModelError, listed
-from polopt.system.priority import Classes
 from polopt.system.results import Quality, Result
 from polopt.system.times import Bools, Floats
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from polopt.analytic.method import broken_at
-from polopt.system.priority import Classes
+from polopt.system.classes import Classes
 from polopt.system.results import Quality, Result, wait_columns
 from polopt.system.times import Floats, Ints
 

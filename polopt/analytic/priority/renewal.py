@@ -22,7 +22,7 @@ import numpy as np
 from polopt.analytic.method import Method
 from polopt.analytic.priority import accumulating, hirayama, strict
 from polopt.analytic.priority.common import preempts, priority_result, residual_service
-from polopt.system.priority import Classes
+from polopt.system.classes import Classes
 from polopt.system.results import Result
 from polopt.system.times import Bools, Floats, Ints, Time
 

@@ -23,7 +23,7 @@ from polopt.analytic.priority.common import (
     priority_result,
     strict_orders,
 )
-from polopt.system.priority import Classes
+from polopt.system.classes import Classes
 from polopt.system.results import Result
 from polopt.system.times import Floats
 

@@ -22,8 +22,9 @@ import numpy as np
 
 from polopt.analytic.laplace import invert
 from polopt.analytic.priority.common import first_come_first_served
+from polopt.system.classes import Classes
 from polopt.system.errors import ModelError
-from polopt.system.priority import Classes, PrioritySystem
+from polopt.system.priority import PrioritySystem
 from polopt.system.results import Quality
 from polopt.system.times import Floats
 
