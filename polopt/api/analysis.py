@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -20,6 +21,10 @@ from polopt.system.workers import Progress, working
 if TYPE_CHECKING:
     import pandas as pd
 
+_SLOW_FROM_QUEUES = 2000
+
+_log = logging.getLogger("polopt")
+
 
 def evaluate(model: Model, method: str | None = None) -> Result:
     """Analytic waits and losses, by the best method that covers the model or by the one named.
@@ -27,6 +32,8 @@ def evaluate(model: Model, method: str | None = None) -> Result:
     A named method refuses a model outside its assumptions.
     """
     with about(model):
+        if isinstance(model, RingModel) and len(model.names) > _SLOW_FROM_QUEUES:
+            _log.warning("With so many queues this can take minutes; `simulate` is quicker.")
         result = methods.evaluate(model.to_arrays(), method)
     return model.annotate(result).warned(*remarks_on(model))
 

@@ -23,6 +23,8 @@ from polopt.system.model import Model
 from polopt.system.priority import PrioritySystem
 from polopt.system.workers import Progress, working
 
+_MOST_QUEUES = 1000
+
 
 @contextmanager
 def _quiet_optuna() -> Iterator[None]:
@@ -110,9 +112,17 @@ def optimize(
     check_whole("trials", trials, 1, 1e7)
     if time_limit is not None and not time_limit > 0:
         raise ModelError(f"the time limit is a number of seconds above 0, got {time_limit}")
+    if not isinstance(sampler, optuna.samplers.BaseSampler | None):
+        raise ModelError(f"sampler must be one of optuna.samplers, got {sampler!r}")
+    if isinstance(storage, str) and "://" not in storage:
+        raise ModelError(f"storage must be a database URL, such as sqlite:///{storage}")
     if out is not None and storage is not None:
         raise ModelError("give `out` or `storage`, not both: a folder keeps its own journal")
     with about(model):
+        if len(model.names) > _MOST_QUEUES:
+            raise ModelError(
+                f"optimize takes at most {_MOST_QUEUES} queues, not {len(model.names)}"
+            )
         judge, warnings = _judge(model, objective)
         runner = _runner(model, judge, cost, constraints)
     folder = None if out is None else Path(out)

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from polopt.files import models
-from polopt.files.sheets import write_sheet
+from polopt.files.sheet_writer import write_advice_sheet, write_sheet
 from polopt.files.text import write_atomically
+from polopt.system.advice import Advice
 from polopt.system.model import Model
 from polopt.system.workers import working
 
@@ -21,19 +22,23 @@ def load(path: str | os.PathLike[str]) -> Model:
     return models.load(Path(path))
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> list[str]:
-    """Write a model: as a sheet if the name ends in .csv or .xlsx, and otherwise as TOML.
+def save(subject: Model | Advice, path: str | os.PathLike[str]) -> list[str]:
+    """Write a model, or an advised one: a sheet if the name ends in .csv or .xlsx, or else TOML.
 
-    TOML holds all of it, with the comments of the file that it came from. Returns the names of
-    whatever a sheet could not hold.
+    TOML holds all of it, with the comments of the file that it came from. A sheet of advice notes
+    each change. Returns the names of whatever a sheet could not hold.
     """
     from polopt.files.model_writer import model_text
 
-    path = Path(path)
-    if path.suffix.lower() in (".csv", ".xlsx"):
-        return write_sheet(model, path)
-    write_atomically(path, model_text(model))
-    return []
+    path, model = Path(path), subject.model if isinstance(subject, Advice) else subject
+    if path.suffix.lower() not in (".csv", ".xlsx"):
+        write_atomically(path, model_text(model))
+        return []
+    return (
+        write_advice_sheet(subject, path)
+        if isinstance(subject, Advice)
+        else write_sheet(model, path)
+    )
 
 
 def import_capture(path: str | os.PathLike[str], *, baud: float | None = None) -> Imported:

@@ -15,10 +15,10 @@ from polopt.cli import options
 from polopt.cli.options import Customers, Json, Method, ModelFile, Scheduler, Seed
 from polopt.cli.running import (
     check_output,
+    interruptible,
     keeping_a_copy,
     long_work,
     print_json,
-    write_advice_sheet,
 )
 from polopt.files.text import write_atomically
 from polopt.system.errors import ModelError
@@ -64,7 +64,7 @@ def _about(
 
 @app.command()
 def init(
-    path: Annotated[Path, typer.Argument(metavar="[FILE]", help="Where to write it.")] = Path(
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="Where to write it.")] = Path(
         "model.toml"
     ),
     kind: Annotated[Kind, typer.Option(help="The kind of system.")] = Kind.POLLING,
@@ -100,7 +100,7 @@ def evaluate(
     from polopt.report import terminal
 
     model = polopt.load(path)
-    result = polopt.evaluate(model, method)
+    result = interruptible(lambda: polopt.evaluate(model, method))
     if not compare:
         print_json(result.to_dict()) if as_json else terminal.show_result(result, model.time_unit)
         return
@@ -189,7 +189,10 @@ def optimize(
     if out is not None:
         terminal.say(f"Wrote {out / 'best.toml'} and {out / 'report.html'}.", errors=True)
     if sheet is not None:
-        write_advice_sheet(advice, sheet)
+        with keeping_a_copy(sheet):
+            left_out = polopt.save(advice, sheet)
+        without = f", without what a sheet cannot hold: {', '.join(left_out)}" if left_out else ""
+        terminal.say(f"Wrote {sheet}{without}.", errors=True)
     raise typer.Exit(status)
 
 
@@ -264,7 +267,7 @@ def estimate(
     log: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[LOG]",
+            metavar="LOG",
             help="Busy-period lengths, and perhaps a `queue` column for who began each.",
             readable=False,
         ),
@@ -323,7 +326,7 @@ def import_capture(
     with keeping_a_copy(out):
         polopt.save(imported.model, out)
     print_json(imported.to_dict()) if as_json else terminal.show_import(imported)
-    terminal.say(f"Wrote {out}. Read its comments, then: polopt optimize {out}", errors=True)
+    terminal.say(f"Wrote {out}. Check its settings, then: polopt optimize {out}", errors=True)
 
 
 def main() -> None:

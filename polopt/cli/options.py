@@ -56,7 +56,9 @@ def _range(text: str) -> list[Any]:
     if len(numbers) > 3 or not all(type(n) in (int, float) and math.isfinite(n) for n in numbers):
         raise ModelError(f"--vary: a range is FIRST:LAST or FIRST:LAST:STEP, got {text!r}")
     first, last, step = [*numbers, 1][:3]
-    if step == 0 or not 1 - 1e-9 <= (last - first) / step < _MOST_VALUES:
+    if step and (last - first) / step >= _MOST_VALUES:
+        raise ModelError(f"--vary: {text!r} makes over {_MOST_VALUES} values")
+    if step == 0 or (last - first) / step < 1 - 1e-9:
         raise ModelError(
             f"--vary: steps of {step} do not lead from {first} to {last}; give FIRST:LAST:STEP"
         )

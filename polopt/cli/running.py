@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import json
 import shutil
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import polopt
 from polopt.files.text import check_writable, file_errors
 from polopt.system.errors import ModelError
+
+T = TypeVar("T")
 
 
 def print_json(data: Any) -> None:
@@ -77,15 +80,15 @@ def keeping_a_copy(path: Path) -> Iterator[None]:
             say(f"The earlier {path.name} is kept as {copy.name}.", errors=True)
 
 
-def write_advice_sheet(advice: polopt.Advice, path: Path) -> None:
-    from polopt.report.terminal import say
+def interruptible(work: Callable[[], T]) -> T:
+    """Compiled code does not see Ctrl-C, so it runs on a thread that the process can abandon."""
+    outcome: Future[T] = Future()
 
-    model, note = advice.model, ""
-    if isinstance(model, polopt.PrioritySystem) and model.mix:
-        model = model.with_policy(order=advice.design["order"])
-        note = ", with the best strict order: a sheet cannot hold a mix"
-    with keeping_a_copy(path):
-        left_out = polopt.save(model, path)
-    if left_out:
-        note += f", without what a sheet cannot hold: {', '.join(left_out)}"
-    say(f"Wrote {path}{note}.", errors=True)
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome.result()

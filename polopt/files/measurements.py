@@ -17,7 +17,7 @@ from polopt.system.times import Floats
 _LENGTH_WORDS = {"length", "duration", "busy", "period"}
 _STARTER_WORDS = {"queue", "starter", "started", "station", "class", "first"}
 _FAILED_VALUE = re.compile(
-    r"[+-]?(nan|inf(inity)?)|n/?a|#n/a|#[\w/]+[!?]|\w+ \d+[.,]\d+", re.IGNORECASE
+    r"[+-]?(nan|inf(inity)?)|n/?a|#n/a|#[\w/]+[!?]|\w+ \d+[.,]\d+|\d+[.,]\d\S*", re.IGNORECASE
 )
 _SUMMARY = re.compile(r"(grand )?total|sum(me)?|average|mean", re.IGNORECASE)
 

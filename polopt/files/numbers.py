@@ -63,7 +63,7 @@ class NumberStyle:
         if decimal is None and _EITHER_WAY.fullmatch(text):
             raise ModelError(
                 f"{cell!r} could be {text.replace(',', '.')} or {re.sub('[.,]', '', text)}; write "
-                f"it as {text}0 or without the separator"
+                "a fourth decimal, or leave the separator out"
             )
         whole, _, fraction = text.partition(decimal or ".")
         if re.search("[.,]", fraction) or not re.fullmatch(

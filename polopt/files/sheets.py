@@ -1,7 +1,7 @@
 """A model's queues as a spreadsheet: one row a queue, one column a key.
 
 Columns may also hold top-level and [optimize] keys, with one value each, and `position` gives the
-order. So a sheet can be a whole model, and a tuned model can be written back as one.
+order. So a sheet can be a whole model.
 """
 
 from __future__ import annotations
@@ -11,8 +11,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from polopt.files.grids import SUFFIXES, Grid, Row, heading, read_grids, write_grid
-from polopt.files.kinds import KINDS, SAMPLED_KEYS, file_keys, kind_named
+from polopt.files.grids import SUFFIXES, Grid, Row, heading, read_grids
+from polopt.files.kinds import KINDS, SAMPLED_KEYS, kind_named
 from polopt.files.numbers import NumberStyle, is_number
 from polopt.system.errors import ModelError, listed, located, unknown
 from polopt.system.goal import Goal
@@ -33,18 +33,21 @@ _NONE = re.compile(r"none|null|unlimited|inf(inity)?|\u221e", re.IGNORECASE)
 _TOTAL = re.compile(r"((grand )?totals?|sum(me)?|gesamt):?", re.IGNORECASE)
 
 
-def _columns_of(kind: type[Model]) -> list[str]:
+def columns_of(kind: type[Model]) -> list[str]:
     shared = [key for key in (*kind.model_fields, *Goal.model_fields) if key not in _NOT_COLUMNS]
     extra = ["position"] * ("order" in kind.model_fields)
     extra += _GROUP_COLUMNS * ("groups" in kind.model_fields)
     return [*kind.MEMBER.model_fields, "kind", "format", *shared, *extra]
 
 
-_ALL_COLUMNS = {key for kind in KINDS.values() for key in _columns_of(kind)}
+_ALL_COLUMNS = {key for kind in KINDS.values() for key in columns_of(kind)}
+
+
+_SPELLINGS = _ALIASES | {key.replace("_", ""): key for key in _ALL_COLUMNS}
 
 
 def _key(cell: object) -> str:
-    return _ALIASES.get(heading(cell), heading(cell))
+    return _SPELLINGS.get(heading(cell).replace("_", ""), heading(cell))
 
 
 def _known_count(row: Row) -> int:
@@ -69,7 +72,7 @@ def _find_header(grids: list[Grid], path: Path, notes: list[str]) -> tuple[Grid,
 
 def _keys_by_column(header: Row, kind: type[Model], path: Path, notes: list[str]) -> dict[int, str]:
     """A heading that is nearly a key is a slip, and refused; one like no key is set aside."""
-    known, ignored = _columns_of(kind), []
+    known, ignored = columns_of(kind), []
     keys: dict[int, str] = {}
     for column, cell in enumerate(header[1]):
         key = _key(cell)
@@ -113,7 +116,7 @@ def _value(key: str, cell: Any, style: NumberStyle) -> Any:
 
 def _guess_kind(keys: set[str]) -> type[Model]:
     """The first kind that has the most of these columns."""
-    return max(KINDS.values(), key=lambda kind: len(keys & set(_columns_of(kind))))
+    return max(KINDS.values(), key=lambda kind: len(keys & set(columns_of(kind))))
 
 
 def _data_rows(grid: Grid, header: Row, path: Path, notes: list[str]) -> list[Row]:
@@ -201,49 +204,6 @@ def read_sheet(path: Path, kind_name: str | None, notes: list[str]) -> dict[str,
                     if key in _TEXT or not _BLANK.fullmatch(str(cell)):
                         queue[key] = _value(key, cell, style)
             queues.append(queue)
+        if not queues:
+            raise ModelError("there are no rows below its headings")
         return {**_lift_shared(queues, kind), "kind": kind.KIND, "queue": queues}
-
-
-def write_sheet(model: Model, path: Path) -> list[str]:
-    """Write the model as a sheet that `read_sheet` reads. Returns what a sheet cannot hold."""
-    keys = file_keys(model)
-    queues = keys.pop("queue", None) or keys.pop("station")
-    groups = {group["name"]: group for group in keys.pop("group", [])}
-    order = keys.pop("order", None)
-    if groups:
-        rank = {queue["name"]: list(groups).index(queue["group"]) for queue in queues}
-        order = sorted(order or rank, key=rank.__getitem__)
-    for queue in queues:
-        if order:
-            places = [place for place, name in enumerate(order, 1) if name == queue["name"]]
-            queue["position"] = places[0] if len(places) == 1 else " ".join(map(str, places))
-        if groups:
-            queue |= {"admission": "one", **groups[queue["group"]], "name": queue["name"]}
-    left_out = [key for key in ("switchover_matrix", "mix") if keys.pop(key, None)]
-    goal = keys.pop("optimize", {})
-    left_out += [f"[optimize] {key}" for key in goal if key in model.MEMBER.model_fields]
-    shared = {
-        key: value for key, value in (keys | goal).items() if key not in model.MEMBER.model_fields
-    }
-    queues[0] |= shared
-    given = {key for queue in queues for key in queue}
-    # Settings that happen to be at their defaults are spelled out, for whoever types them in.
-    for member, queue in zip(model.members, queues, strict=True):
-        for key in given & set(model.MEMBER.model_fields) - queue.keys():
-            if not key.endswith("_scv"):
-                queue[key] = getattr(member, key)
-    columns = [key for key in dict.fromkeys(_columns_of(type(model))) if key in given]
-    sampled = {
-        key for queue in queues for key in SAMPLED_KEYS if isinstance(queue.get(key), list | dict)
-    }
-    left_out += [f"the samples of {key}" for key in sorted(sampled)]
-
-    def cell(key: str, value: Any) -> Any:
-        if isinstance(value, list | tuple | dict):
-            return "samples" if key in SAMPLED_KEYS else " ".join(value) or None
-        return value
-
-    write_grid(
-        path, [columns, *([cell(key, queue.get(key)) for key in columns] for queue in queues)]
-    )
-    return left_out

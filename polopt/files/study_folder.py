@@ -97,7 +97,14 @@ def open_study(
         return study, []
     if known["format"] > FORMAT:
         raise ModelError(f"{place}: a newer polopt wrote this study; upgrade, or choose another")
-    if known["objectives"] != aims or build(known["model"], Path(), []) != model:
+    begun = build(known["model"], Path(), [])
+    # The form only picks which of a policy's three answers is written.
+    begun = (
+        begun.replace(goal=begun.goal.replace(form=model.goal.form))
+        if begun.KIND == model.KIND
+        else begun
+    )
+    if known["objectives"] != aims or begun != model:
         raise ModelError(
             f"{place}: it holds the study of a different model or goal; choose another"
         )

@@ -8,18 +8,17 @@ one of them in each of G visits and then rests, which is the ring's `probe`.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from polopt.protocols.stations import Protocol, Station, either, fixed, longest, total
 from polopt.system.description import ONE_OR_MORE, Amount, Count, Positive, TimeValue, Whole
 from polopt.system.errors import ModelError
 from polopt.system.polling import PollingSystem, RingModel
-from polopt.system.queues import members
 from polopt.system.results import Result
 from polopt.system.ring import Ring
 from polopt.system.times import Time
@@ -73,10 +72,10 @@ class Master(Station):
         return self
 
     def copy_number(self, number: int, name: str) -> Self:
-        """Copies made by `count` take the addresses that follow."""
-        return (
-            super().copy_number(number, name).model_copy(update={"address": self.address + number})
-        )
+        """Copies take the addresses that follow. A master with no name is named after its own."""
+        address = self.address + number
+        copy = super().copy_number(number, name if self.name else f"mac{address}")
+        return copy.model_copy(update={"address": address})
 
     @property
     def frames_per_s(self) -> float:
@@ -117,19 +116,6 @@ class MstpBus(Protocol):
 
     baud: Annotated[Positive, Field(ge=1200, le=1e6)]
     stations: tuple[Master, ...]
-
-    @field_validator("stations", mode="plain")
-    @classmethod
-    def _expand(cls, entries: Any) -> tuple[Master, ...]:
-        """A master with no name is named after its address."""
-        if isinstance(entries, list | tuple):
-            entries = [
-                {"name": f"mac{entry['address']}", **entry}
-                if isinstance(entry, Mapping) and "address" in entry
-                else entry
-                for entry in entries
-            ]
-        return members(Master, entries)
 
     @model_validator(mode="after")
     def _check_addresses(self) -> Self:
@@ -241,8 +227,8 @@ class MstpBus(Protocol):
         room = max(reach - top, 0)
         if room < self.goal.new_devices:
             return (
-                f"Only {room} addresses are open above the top one, not {self.goal.new_devices}; "
-                "new devices need the unused addresses below it.",
+                f"Above the top address there is room for {room}, not {self.goal.new_devices}; "
+                "further devices need the unused addresses below it.",
             )
         if reach < TOP_ADDRESS:
             return (

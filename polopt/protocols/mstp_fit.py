@@ -46,18 +46,14 @@ def _silence(frames: Mean, overhead: int, octet: float) -> float:
     return frames.time - (frames.size + overhead) * octet
 
 
-def _baud(masters: dict[int, Activity]) -> int:
-    """The commonest rate, unless frames followed each other too fast for it."""
+def _fits(masters: dict[int, Activity], baud: float) -> bool:
+    """Whether the frames, on average, left time enough for their octets at this rate."""
     timed = [(each.passes, TOKEN_OCTETS) for each in masters.values()]
     for each in masters.values():
-        timed += [
-            (x, DATA_OVERHEAD_OCTETS) for x in (each.requests, each.replies, each.unconfirmed)
-        ]
-    for baud in _LIKELY_BAUDS:
-        octet = octet_time(baud)
-        if all(_silence(x, overhead, octet) >= 0 for x, overhead in timed if x.count >= 20):
-            return baud
-    return _LIKELY_BAUDS[-1]
+        kinds = (each.requests, each.replies, each.unconfirmed)
+        timed += [(frames, DATA_OVERHEAD_OCTETS) for frames in kinds]
+    octet = octet_time(baud)
+    return all(_silence(x, overhead, octet) >= 0 for x, overhead in timed if x.count >= 20)
 
 
 def _burst(each: Activity, limit: int, frames_a_ms: float) -> float:
@@ -181,7 +177,12 @@ def fit(traffic: Traffic, baud: float | None = None) -> Fit:
             "masters; capture for longer, with token frames left in"
         )
     warnings = _warnings(traffic, masters, lowest.rotation.count)
-    baud = baud or _baud(masters)
+    if baud is None:
+        baud = next((each for each in _LIKELY_BAUDS if _fits(masters, each)), _LIKELY_BAUDS[-1])
+    elif not baud > 0:
+        raise ModelError(f"the baud rate must be above 0, got {baud}")
+    if not _fits(masters, baud):
+        warnings.append(f"Frames came faster than {baud:g} baud allows, so the model runs slow.")
     max_master = _max_master(masters)
     if max_master is None:
         warnings.append(f"The capture does not show Max_Master; it is taken as {TOP_ADDRESS}.")

@@ -115,6 +115,7 @@ class TimedTokenRing(Protocol):
                 "service": frame,
                 "hold_time": allocation,
                 "min_hold_time": longest(frame) if allocation else None,
+                "max_hold_time": max(longest(frame), _RULES[self.timer].targets[1] / 2),
                 "pin": ["hold_time"] * bool(station.pin or not allocation),
             }
             asynchronous = {

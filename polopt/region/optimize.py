@@ -23,7 +23,7 @@ from polopt.search.headroom import headroom
 from polopt.search.options import Options
 from polopt.search.settings import changes_between
 from polopt.search.surrogate import Correction, Views, predict, predicted_views
-from polopt.search.verdict import verdict
+from polopt.search.verdict import is_worth_changing, verdict
 from polopt.system.advice import Advice, Gain, Interrupted, Violation
 from polopt.system.classes import Classes, Rule
 from polopt.system.errors import ModelError, listed
@@ -145,6 +145,8 @@ class PolicyChoice:
     def run(self) -> Advice:
         try:
             policies, chosen = self._rounds(self._form)
+            if chosen.value == math.inf and np.isfinite(chosen.views[0].wait).all():
+                raise ModelError("the cost overflows under every policy; is cost_scale too small?")
             others = {
                 form: self._check(rule, simulate=self._needs_runs)
                 for form, rule in policies.rules.items()
@@ -250,6 +252,7 @@ class PolicyChoice:
             for key in ("order", "feasible", "value", "gap", "found_by")
         }
         details = {
+            "worth_changing": is_worth_changing(gain, now.violations),
             "form": self._form,
             "optimal": policies.optimal and not self._needs_runs and len(judge.loads) == 1,
             "mix": described["mix"]["orders"],

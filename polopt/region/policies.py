@@ -96,7 +96,7 @@ class PolicyProgram:
     def _best_mix(
         self, region: AchievableRegion, caps: Floats, start: BestOrder, warnings: list[str]
     ) -> tuple[Rule, bool, list[dict[str, Any]]]:
-        """The mix, whether it is proven best, and the caps' prices. Impossible caps are stretched."""
+        """The mix, whether it is proven best, and the prices. Impossible caps are stretched."""
         classes, worth = self._classes, linear_worth(self._classes, self._cost)
         if not region.caveat and worth is not None:
             by_index = Rule.mix(index_order(classes, worth))

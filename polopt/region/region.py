@@ -60,8 +60,8 @@ class Achievability:
         if self.achievable:
             return "The targets are achievable."
         return (
-            f"No policy meets the targets of {listed(self.classes)} together: even ahead of all "
-            f"the others, their waits are {self.factor - 1:.1%} too long."
+            f"No policy can satisfy {listed(self.classes)}{' together' * (len(self.classes) > 1)}: "
+            f"even ahead of all the others, the wait is {self.factor - 1:.1%} too long."
         )
 
 

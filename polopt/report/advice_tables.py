@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from polopt.report.tables import Table, bus_time_table, cycle_sentence, in_unit, number, share
-from polopt.system.advice import Advice, Change
+from polopt.system.advice import SETTING_NAMES, Advice, Change
 
-_SETTING_NAMES = {"max_info_frames": "Max_Info_Frames", "max_master": "Max_Master"}
 _FORM_NAMES = {
     "mix": "mix of orders",
     "accumulating": "accumulating priority",
@@ -46,9 +45,10 @@ def _changes(advice: Advice) -> Iterator[Table]:
         if len(who) > 2:
             who = ["all" if len(who) == len(names) else f"{who[0]} to {who[-1]}"]
         cells = [_order(value) if key == "order" else number(value) for value in values]
-        rows += [[name, _SETTING_NAMES.get(key, key), *cells] for name in who]
+        rows += [[name, SETTING_NAMES.get(key, key), *cells] for name in who]
     if rows:
-        title = "What to change" if advice.feasible else "The nearest design"
+        title = "What to change" if advice.details["worth_changing"] else "The best in the bounds"
+        title = title if advice.feasible else "The nearest design"
         labels = 4 if any(change.key == "order" for change in changes) else 2
         yield Table(title, [advice.model.MEMBER.NOUN, "setting", "now", "advised"], rows, labels)
 
@@ -237,6 +237,8 @@ def _headroom_sentence(advice: Advice) -> str:
     if cause is None:
         return "Headroom: no cap fails and no queue becomes unstable as traffic grows."
     failure = f"{cause['key']} fails at {cause['queue']!r}"
+    if growth < -0.99:
+        return f"Headroom: none; {failure} however light the traffic."
     if growth < 0:
         return f"Headroom: none; {failure} above about {1 + growth:.0%} of today's traffic."
     if growth < 0.005:

@@ -81,7 +81,7 @@ def show_advice(advice: Advice) -> None:
         show_table(table)
     for sentence in advice_tables.closing_sentences(advice):
         say(sentence)
-    show_warnings(advice.warnings)
+    show_warnings(advice.further_warnings)
 
 
 def show_import(imported: Imported) -> None:

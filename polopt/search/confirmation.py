@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 from polopt.search.descent import Descent, improves
 from polopt.search.evidence import Evidence, compare, gather, plans_for
@@ -102,6 +103,23 @@ class Confirmation:
     def compare_at_length(self, designs: Sequence[Design]) -> None:
         """Simulate all of these designs, each for half as long as a finalist."""
         self._start_afresh(designs, _LONG_EFFORT / 2, final=True)
+
+    def mend(self, designs: Sequence[Design]) -> list[Design]:
+        """Replace each point of a front that broke a cap in simulation, and simulate the new ones.
+
+        The surrogate is corrected at that point, and the descent may not spend more than it did.
+        """
+        mended, budgeted = [], self.judge.budgeted
+        for design in designs:
+            evidence = self.evidence.get(design)
+            if evidence and evidence.outcome.violation and self._in_time:
+                bound = evidence.outcome.values[budgeted]
+                aim = replace(self.judge, focus=1 - budgeted, bound=bound)
+                corrected = self._surrogate.variant(aim, evidence.corrections())
+                mended.append(Descent(corrected, design, self._deadline).run())
+        fresh = [design for design in dict.fromkeys(mended) if design not in self.evidence]
+        self._simulate(fresh)
+        return fresh
 
     def run(self, designs: Sequence[Design]) -> Design:
         """The best design by simulation, starting from these, the most promising first."""

@@ -120,7 +120,7 @@ class Exploration:
         judge, number = self._surrogate.judge, sum(r.source == "descent" for r in history)
         if len(judge.objectives) == 1:
             return judge
-        budgeted = 0 if judge.objectives[0] in ("rotation", "total_buffer") else 1
+        budgeted = judge.budgeted
         if number < 2:
             return replace(judge, focus=budgeted if number else 1 - budgeted)
         ends = [

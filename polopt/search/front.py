@@ -33,19 +33,23 @@ def _normalised(values: Floats) -> Floats:
     return np.asarray((scaled - scaled.min(axis=0)) / np.maximum(np.ptp(scaled, axis=0), 1e-300))
 
 
+def _spread(values: Floats, rows: list[int]) -> list[int]:
+    """As many of a front's rows as are reported, evenly spread along it."""
+    if len(rows) <= _MOST_POINTS:
+        return rows
+    steps = np.linalg.norm(np.diff(_normalised(values[rows]), axis=0), axis=1)
+    along = np.append(0, np.cumsum(steps))
+    nearest = np.abs(along - np.linspace(0, along[-1], _MOST_POINTS)[:, None]).argmin(axis=1)
+    return [rows[place] for place in np.unique(nearest)]
+
+
 def _candidates(records: Sequence[Record]) -> list[Design]:
-    """Feasible designs, evenly spread along the surrogate's front."""
+    """Feasible designs along the surrogate's front."""
     feasible = [r for r in records if r.violation == 0 and np.isfinite(r.values).all()]
     if not feasible:
         return []
     values = np.array([record.values for record in feasible])
-    rows = _undominated(values)
-    steps = np.linalg.norm(np.diff(_normalised(values[rows]), axis=0), axis=1)
-    along = np.append(0, np.cumsum(steps))
-    if len(rows) > _MOST_POINTS:
-        nearest = np.abs(along - np.linspace(0, along[-1], _MOST_POINTS)[:, None]).argmin(axis=1)
-        rows = [rows[place] for place in np.unique(nearest)]
-    return [feasible[row].design for row in rows]
+    return [feasible[row].design for row in _spread(values, _undominated(values))]
 
 
 def _point(confirmation: Confirmation, design: Design) -> dict[str, Any]:
@@ -59,19 +63,21 @@ def _point(confirmation: Confirmation, design: Design) -> dict[str, Any]:
 def choose_on_front(
     records: Sequence[Record], confirmation: Confirmation
 ) -> tuple[Design | None, dict[str, Any]]:
-    """Simulate the front, and drop the points that then break a cap or are beaten.
+    """Simulate the front, mend the points that break a cap, and drop those that are beaten.
 
     Returns its knee, the point nearest to the best of both objectives, and the result's details.
     """
     if not (designs := _candidates(records)):
         return None, {}
     confirmation.compare_at_length(designs)
+    for _ in range(3 if len(confirmation.space.names) <= 32 else 1):
+        designs = confirmation.mend(designs)
     outcomes = {design: each.outcome for design, each in confirmation.evidence.items()}
     feasible = [d for d, o in outcomes.items() if o.violation == 0 and np.isfinite(o.values).all()]
     if not feasible:
         return None, {}
     values = np.array([outcomes[design].values for design in feasible])
-    rows = _undominated(values)
+    rows = _spread(values, _undominated(values))
     knee = rows[np.argmin(np.linalg.norm(_normalised(values[rows]), axis=1))]
     return feasible[knee], {
         "objectives": [objective_name(each) for each in confirmation.judge.objectives],

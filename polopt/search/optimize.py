@@ -19,7 +19,14 @@ from polopt.search.ring_space import RingSpace
 from polopt.search.settings import changes_between, design_of
 from polopt.search.space import Design, Space
 from polopt.search.surrogate import Correction, Surrogate, Views, predicted_views
-from polopt.search.verdict import front_verdict, loss_cautions, verdict
+from polopt.search.verdict import (
+    action_for,
+    front_verdict,
+    is_worth_changing,
+    loss_cautions,
+    rotation_cautions,
+    verdict,
+)
 from polopt.system.advice import Advice, Gain, Interrupted
 from polopt.system.errors import ModelError
 from polopt.system.judging import Judge, objective_name
@@ -92,6 +99,10 @@ class Search:
             best = None
             if len(self._judge.objectives) == 2:
                 best, self._details = choose_on_front(self._exploration.records, self._confirmation)
+                if best is None:
+                    self._warnings.append(
+                        "No front meets the caps, so this design serves the first objective alone."
+                    )
             best = best or self._confirmation.run(self._exploration.shortlist())
             tuned = self._space.model(best)
             return self._advice(tuned, self._by_simulation(best, tuned))
@@ -141,14 +152,20 @@ class Search:
             details["bus_time_before"] = before.details.get("bus_time")
         broken = judge.violations(system, comparison.views[1])
         warnings = [*self._warnings, *map(str, broken[:20]), *after.warnings]
+        warnings += rotation_cautions(judge.max_rotation, after)
         if "loss" not in judge.objectives:
             resized = [knob.queue for knob in self._space.knobs if knob.field == "buffer"]
             warnings += loss_cautions(system, resized, before, after)
         changes = changes_between(model, tuned)
-        action = f"Change {len(changes)} setting{'s' * (len(changes) > 1)}" if changes else None
+        action = action_for(changes, model.MEMBER.NOUN)
+        if changes and model.KIND == "priority":
+            action = "Use these groups" if "groups" in design_of(tuned) else "Use this order"
         broken_now = judge.violations(model.to_arrays(), comparison.views[0])
         words = verdict(action, comparison.gain, broken_now, broken)
-        if "front" in details:
+        details["worth_changing"] = is_worth_changing(comparison.gain, broken_now)
+        if not simulated:
+            words = f"Interrupted. So far: {words}" if changes else "Interrupted before any gain."
+        elif "front" in details:
             words = front_verdict(details["front"], details["objectives"])
         return Advice(
             original=model,

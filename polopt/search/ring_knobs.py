@@ -33,19 +33,24 @@ def _counts(queue: Queue, key: str, default_high: int) -> range:
     return range(low, (getattr(queue, f"max_{key}") or max(default_high, low)) + 1)
 
 
-def _holds(queue: Queue, most_services: int, whole_frames: bool) -> list[float]:
-    service = queue.service_time.mean
-    low = queue.min_hold_time or min(service * _SHORT_HOLDS[0], queue.max_hold_time or math.inf)
-    high = queue.max_hold_time or max(_round_up(service * most_services, 3), low)
-    counts = [
-        n for n in _SHORT_HOLDS if not (whole_frames and queue.service_time.scv == 0 and n % 1)
-    ]
+def _holds(queue: Queue, most_services: int, *, must_finish: bool, budgeted: bool) -> list[float]:
+    """A rotation budget charges the hold time, though a visit serves one customer however short
+    that is. So under a budget no hold time is much below a service."""
+    service, constant = queue.service_time.mean, queue.service_time.scv == 0
+    counts = [n for n in _SHORT_HOLDS if (n >= 1 or not budgeted) and not (constant and n % 1)]
+    high = queue.max_hold_time or max(service * most_services, queue.min_hold_time or 0)
     while counts[-1] * service < high:
         counts.append(math.ceil(counts[-1] * 1.15))
-    return _ladder([n * service for n in counts], low, high, queue.hold_time or high, 3)
+    # With constant service, n of them fit in just under n if the last need only start in time.
+    exact = constant and not must_finish
+    values = [(n - 0.01 * exact) * service for n in counts]
+    low = queue.min_hold_time or min(values[0], high)
+    return _ladder(values, low, high, queue.hold_time or high, 6 if exact else 3)
 
 
-def ring_knobs(polling: PollingSystem, ring: Ring, decisions: Sequence[str]) -> Iterator[Knob]:
+def ring_knobs(
+    polling: PollingSystem, ring: Ring, decisions: Sequence[str], *, budgeted: bool
+) -> Iterator[Knob]:
     goal = polling.goal
     for index, queue in enumerate(polling.queues):
         name = queue.name
@@ -55,7 +60,8 @@ def ring_knobs(polling: PollingSystem, ring: Ring, decisions: Sequence[str]) -> 
             most = min(goal.max_buffer, goal.total_buffer or goal.max_buffer)
             yield Knob(f"buffer:{name}", "buffer", index, _counts(queue, "buffer", most))
         if "hold_times" in decisions and "hold_time" not in queue.pin and queue.service_time.mean:
-            ladder = _holds(queue, goal.max_limit, ring.queues["finish_in_time"][index])
+            must_finish = ring.queues["finish_in_time"][index]
+            ladder = _holds(queue, goal.max_limit, must_finish=must_finish, budgeted=budgeted)
             yield Knob(f"hold_time:{name}", "hold_time", index, ladder)
         if "disciplines" in decisions and "discipline" not in queue.pin and ring.active[index]:
             yield Knob(f"gated:{name}", "gated", index, range(2))

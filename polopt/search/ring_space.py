@@ -33,7 +33,8 @@ class RingSpace(Space):
         polling, decisions = model.to_polling(), model.decisions()
         self._model, self._judge, self._ring = model, judge, model.to_arrays()
         self.names = polling.names
-        self.knobs = list(ring_knobs(polling, self._ring, decisions))
+        budgeted = judge.max_rotation is not None or "rotation" in judge.objectives
+        self.knobs = list(ring_knobs(polling, self._ring, decisions, budgeted=budgeted))
         self._varies_table = "table" in decisions
         self.varies_order = self._varies_table or "order" in decisions
         self._pinned = pinned_positions(polling, decisions)

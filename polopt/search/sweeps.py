@@ -13,6 +13,7 @@ import numpy as np
 from polopt.analytic import methods
 from polopt.simulation.simulate import simulate
 from polopt.system.errors import ModelError, located, unknown
+from polopt.system.goal import Goal
 from polopt.system.model import Model
 from polopt.system.results import Result
 from polopt.system.workers import Workers
@@ -37,6 +38,8 @@ def _at(model: Model, point: Mapping[str, Any]) -> Model:
             (changes[name] if name else everywhere)[key] = value
         elif key in top_keys and not name:
             top[key] = value
+        elif key in Goal.model_fields:
+            raise ModelError(f"key {key!r} belongs to the goal, and a sweep does not optimise")
         elif path not in _SCALINGS:
             raise ModelError(unknown("key to sweep,", key, [*queue_keys, *top_keys, *_SCALINGS]))
     members = [member.given() | everywhere | changes[member.name] for member in model.members]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from polopt.system.advice import Gain, Violation
-from polopt.system.errors import listed
+from polopt.system.advice import SETTING_NAMES, Change, Gain, Violation
+from polopt.system.errors import counted, listed
 from polopt.system.judging import System
 from polopt.system.results import Result
 
@@ -33,12 +34,24 @@ def _movement(gain: Gain) -> str:
     return f"{sentence}, which is {size} the noise (\u00b1{gain.gain_ci:.2g})"
 
 
+def action_for(changes: Sequence[Change], noun: str) -> str | None:
+    """Which settings change, and at how many queues or stations."""
+    counts = Counter(change.key for change in changes if change.queue is not None)
+    parts = [f"the {change.key}" for change in changes if change.queue is None]
+    parts += [f"{SETTING_NAMES.get(key, key)} at {counted(n, noun)}" for key, n in counts.items()]
+    return f"Change {', '.join(parts)}" if parts else None
+
+
+def is_worth_changing(gain: Gain, broken_now: Sequence[Violation]) -> bool:
+    return bool(broken_now) or (gain.gain > 0 and gain.significant)
+
+
 def verdict(
     action: str | None, gain: Gain, broken_now: Sequence[Violation], broken: Sequence[Violation]
 ) -> str:
     """`action` says what to do, and is None if the advised design is the present one."""
     if broken:
-        more = f" {len(broken) - 1} more fail too." if len(broken) > 1 else ""
+        more = f" In all, {len(broken)} fail." if len(broken) > 1 else ""
         return f"No design was found that meets every constraint. In the nearest: {broken[0]}{more}"
     if action is None:
         return "Keep the present settings: nothing that was tried does measurably better."
@@ -47,7 +60,7 @@ def verdict(
             f"{action}: every constraint is then met, and {_movement(gain)}. "
             f"As things stand: {broken_now[0]}"
         )
-    if gain.gain > 0 and gain.significant:
+    if is_worth_changing(gain, broken_now):
         return f"{action}: {_movement(gain)}."
     return (
         "The present settings will do. With the best within the search's bounds, shown here, "
@@ -58,7 +71,16 @@ def verdict(
 def front_verdict(points: Sequence[Mapping[str, Any]], objectives: Sequence[str]) -> str:
     knee = next(point for point in points if point["advised"])
     figures = " and ".join(f"{name.replace('_', ' ')} {knee[name]:.4g}" for name in objectives)
-    return f"The front has {len(points)} designs. Its knee is shown, with {figures}."
+    return f"The front has {counted(len(points), 'design')}. Its knee is shown, with {figures}."
+
+
+def rotation_cautions(budget: float | None, after: Result) -> list[str]:
+    if budget is None or not budget * 1.005 < after.cycle.get("p99", 0) < math.inf:
+        return []
+    return [
+        f"One rotation in a hundred lasts over {after.cycle['p99']:.4g}, which is more than "
+        "max_rotation: that budget counts mean times, and no service that overruns a hold time."
+    ]
 
 
 def loss_cautions(

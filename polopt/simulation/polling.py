@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -136,9 +137,14 @@ class RingExperiment:
         server[["cycles", "cycle_squares", "longest_cycle", "idle_spells"]] = 0
         waits[:], cycles[:] = 0, 0
         late_lag = advance(plan.length)
-        sums = {key: stations[key].copy() for key in COUNTS}
+        sums: dict[str, Any] = {key: stations[key].copy() for key in COUNTS}
         sums |= {key: server[key][0] for key in ("cycles", "cycle_squares", "idle_spells")}
-        sums |= {"elapsed": server["now"][0] - start, "early_lag": early_lag, "late_lag": late_lag}
+        sums |= {
+            "warmed": start,
+            "elapsed": server["now"][0] - start,
+            "early_lag": early_lag,
+            "late_lag": late_lag,
+        }
         return Tally(sums, {"waits": waits, "cycles": cycles}, float(server["longest_cycle"][0]))
 
     def summarise(self, totals: Totals) -> Simulation:

@@ -58,7 +58,7 @@ def stability(ring: Ring, totals: Totals) -> tuple[Bools, list[str]]:
     """Which queues are stable, with warnings where that rests on the run and not on theory.
 
     Theory is silent beside finite buffers and timers. There a queue is unstable if its oldest
-    customer falls behind as fast while the run measures as it did during the warm-up.
+    customer falls behind by a twentieth of the clock, or about as fast as it did in the warm-up.
     """
     features, sums = ring.features().keys(), totals.sums
     lossless = capacity.lossless_balance(ring)
@@ -68,8 +68,9 @@ def stability(ring: Ring, totals: Totals) -> tuple[Bools, list[str]]:
     finite, most = ring.queues["buffer"] != UNLIMITED, capacity.capacities(ring)
     growth = sums["late_lag"] - sums["early_lag"]
     growing = ring.active & (growth.mean(axis=0) > 5 * growth.std(axis=0) / math.sqrt(GROUPS))
-    early_pace = sums["early_lag"].sum(axis=0) / (GROUPS * totals.plan.warm_up)
-    unstable = growing & ~finite & (growth.sum(axis=0) / sums["elapsed"].sum() > 0.6 * early_pace)
+    early_pace = sums["early_lag"].sum(axis=0) / sums["warmed"].sum()
+    pace = growth.sum(axis=0) / sums["elapsed"].sum()
+    unstable = growing & ~finite & (pace > np.minimum(0.6 * early_pace, 0.05))
     judged = unstable.any()
     if ring.timer_rule:
         unstable |= growing & (sums["served"].sum(axis=0) == 0)

@@ -186,7 +186,7 @@ def first_variates(source: Any, numbers: Ints) -> Floats:
 
 
 def _residual(time: Time, rng: np.random.Generator) -> float:
-    """What is left of a gap of unit mean at a random instant: a uniform part of a length-biased gap."""
+    """What a random instant leaves of a gap of unit mean: a uniform part of a length-biased one."""
     if time.scv < 1e-20:
         covering = 1.0
     elif time.is_discrete:
@@ -210,7 +210,8 @@ def first_arrivals(
     """
     first_variates(source, stride * np.arange(len(gaps)))  # these gaps are the ones replaced
     residuals = np.array([_residual(gap, rng) for gap in gaps])
-    return np.divide(residuals, rates, out=np.full(len(gaps), math.inf), where=rates > 0)
+    never = np.full(len(gaps), math.inf)
+    return np.asarray(np.divide(residuals, rates, out=never, where=rates > 0))
 
 
 @dataclass(frozen=True, eq=False)

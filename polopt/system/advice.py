@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import optuna
     import pandas as pd
 
+SETTING_NAMES = {"max_info_frames": "Max_Info_Frames", "max_master": "Max_Master"}
 _NOUNS = {"max_wait": "mean wait", "max_loss": "loss", "max_late": "late share"}
 
 
@@ -108,6 +109,11 @@ class Advice(Shown):
     @property
     def feasible(self) -> bool:
         return not self.violations
+
+    @property
+    def further_warnings(self) -> tuple[str, ...]:
+        """The warnings that the verdict does not already give."""
+        return tuple(warning for warning in self.warnings if warning not in self.verdict)
 
     @property
     def headline(self) -> str:

@@ -30,6 +30,10 @@ def unknown(what: str, word: object, known: Iterable[str]) -> str:
     return f"unknown {what} {word!r}; the choices are {listed(choices, most=40)}"
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 def listed(names: Sequence[str], most: int = 6) -> str:
     """Quote a few names for a sentence."""
     shown = ", ".join(repr(name) for name in names[:most])

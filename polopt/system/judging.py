@@ -70,6 +70,10 @@ def objective_value(objective: Objective, system: System, seen: Performance) -> 
         value = objective(_result(system, seen))
         if np.ndim(value) or isinstance(value, str) or value is None:
             raise ModelError(f"the objective function must return one number, got {value!r:.60}")
+        if math.isnan(value) and np.isfinite(seen.wait).all():
+            raise ModelError(
+                "the objective function returned NaN, the wait of a queue with no traffic"
+            )
         return math.inf if math.isnan(value) else float(value)
     if isinstance(system, Ring) and objective in ("rotation", "total_buffer"):
         return system.full_rotation() if objective == "rotation" else system.total_buffer()
@@ -89,6 +93,11 @@ class Judge:
     total_buffer: float | None = None
     focus: int = 0
     bound: float | None = None
+
+    @property
+    def budgeted(self) -> int:
+        """Which of two objectives is held to a bound while the other is minimised."""
+        return 0 if self.objectives[0] in ("rotation", "total_buffer") else 1
 
     def budgets(self, system: System) -> list[tuple[str, float, float]]:
         """The key, the need and the cap of each constraint that depends on the settings alone."""

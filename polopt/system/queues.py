@@ -20,6 +20,7 @@ from polopt.system.description import (
     TimeValue,
 )
 from polopt.system.errors import ModelError, located
+from polopt.system.goal import Goal
 from polopt.system.times import Time, as_time
 
 
@@ -35,6 +36,14 @@ class Member(Description):
     max_wait: Positive | None = None
     deadline: Amount | None = None
     max_late: Share | None = None
+
+    @classmethod
+    def refusal_of(cls, key: str) -> str:
+        if key in Goal.model_fields:
+            return f"key {key!r} belongs under [optimize]"
+        if key in ("order", "kind", "time_unit", "switchover_matrix", "policy", "preemptive"):
+            return f"key {key!r} belongs at the top of the file, above the first table"
+        return super().refusal_of(key)
 
     @model_validator(mode="after")
     def _check_deadline(self) -> Self:
@@ -112,6 +121,8 @@ M = TypeVar("M", bound=Member)
 def place_of(kind: type[Member], entry: Any, number: int) -> str:
     """How a message names the queue that `entry` describes."""
     name = entry.get("name") if isinstance(entry, Mapping) else getattr(entry, "name", "")
+    if not name and kind.NOUN == "station":
+        return f"station {number}"
     return f"{kind.NOUN} {name or f'q{number}'!r}"
 
 

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+from polopt.system.errors import ModelError
+
 T = TypeVar("T")
 
 Progress = Callable[[str, int, int], None]
@@ -54,6 +56,8 @@ class Workers:
 def working(executor: Executor | None, progress: Progress | None) -> Iterator[Workers]:
     """Workers on `executor`, or else on a thread for each core; the kernels release the GIL."""
     if executor is not None:
+        if not hasattr(executor, "submit"):
+            raise ModelError(f"executor must be a concurrent.futures executor, got {executor!r}")
         yield Workers(executor, progress)
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -101,6 +101,16 @@ def test_growing_buffers_lead_to_the_infinite_buffer_answer():
         assert result.wait == pytest.approx(polopt.evaluate(ring(*queues)).wait, rel=1e-4)
 
 
+def test_a_small_buffer_beside_rare_long_visits():
+    model = ring(
+        {"rate": 0.02, "service": 10, "switchover": 0.05},
+        {"rate": 2, "service": 0.1, "buffer": 5, "switchover": 0.05},
+    )
+    result, run = polopt.evaluate(model), polopt.simulate(model)
+    assert result.wait == pytest.approx(run.wait, rel=0.1)
+    assert result.loss == pytest.approx(run.loss, rel=0.1)
+
+
 def test_a_huge_overloaded_buffer_is_extrapolated():
     model = ring(
         {"rate": 0.9, "limit": 1, "buffer": 2000, "switchover": 0.2},

@@ -37,6 +37,7 @@ def test_a_bus_with_no_gaps_is_a_one_limited_ring():
         }
     )
     run = polopt.simulate(model)
+    assert model.names == ("mac0", "mac1", "mac2", "mac3")
     assert_within_interval(run, polopt.evaluate(plain, "baba").wait)
     load = 0.016 * request
     expected = {

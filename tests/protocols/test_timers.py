@@ -83,7 +83,7 @@ def test_allocations_that_fddi_forbids_are_warned_of_and_never_advised():
             "sync_per_s": 2000,
             "sync_size": 1000,
             "sync_allocation": 3,
-            "async_per_s": 500,
+            "async_per_s": 250,
             "async_size": 4000,
         },
     )

@@ -201,6 +201,24 @@ def test_impossible_caps_name_their_classes():
     assert advice.after.wait[:2] == pytest.approx([0.8 / 0.4] * 2, rel=1e-5)
 
 
+def test_a_class_with_a_tiny_load_still_gets_its_cap():
+    model = classes(
+        {"rate": 0.023, "service": 0.01, "service_scv": 0, "weight": 10},
+        {"rate": 0.0023, "service": 100, "service_scv": 0, "weight": 10, "max_wait": 17.4},
+        {"rate": 0.069, "weight": 1e4, "max_wait": 13.8},
+        {"rate": 2.3e-8, "max_wait": 14.3},
+    )
+    waits = polopt.evaluate(polopt.optimize(model, **SHORT).model).wait
+    assert (waits[1:] <= np.array([17.4, 13.8, 14.3]) * 1.000001).all()
+
+
+def test_a_cost_that_overflows_is_refused():
+    with pytest.raises(polopt.ModelError, match="cost_scale"):
+        polopt.optimize(
+            classes({"count": 2, "rate": 0.2, "cost": "exponential", "cost_scale": 1e-4}), **SHORT
+        )
+
+
 def test_overload_is_infeasible():
     advice = polopt.optimize(classes({"rate": 0.6, "weight": 5}, {"rate": 0.6}), **SHORT)
     assert [violation.key for violation in advice.violations] == ["stability"]

@@ -195,6 +195,24 @@ def test_a_budget_below_stability_gives_the_smallest_stable_limits():
     assert [(each.key, each.value) for each in advice.violations] == [("max_rotation", 9)]
 
 
+def test_short_hold_times_do_not_get_round_a_rotation_budget():
+    queues = ({"rate": 0.3, "weight": 5}, {"count": 2, "rate": 0.01, "service": 5})
+    model = ring(
+        *({**q, "service_scv": 0, "switchover": 0.1} for q in queues),
+        goal={"vary": ["limits", "hold_times"], "max_rotation": 15},
+    )
+    advice = polopt.optimize(model, **QUICK)
+    assert advice.feasible
+    assert advice.after.cycle["max"] <= 15 * 1.01
+
+
+def test_an_objective_that_returns_nan_is_refused():
+    with pytest.raises(polopt.ModelError, match="NaN"):
+        polopt.optimize(
+            ring({"rate": 0.3}, {"rate": 0}), objective=lambda result: result.wait.max()
+        )
+
+
 def test_good_settings_are_left_alone():
     first = polopt.optimize(polopt.load(MODELS / "plant-floor.toml"), 32)
     again = polopt.optimize(first.model, 32, seed=1)
@@ -242,6 +260,15 @@ def test_two_objectives_give_a_simulated_front(vary, aims):
     assert (np.diff(second) < 0).all()
     assert [point["design"] for point in front if point["advised"]] == [advice.design]
     assert max(point[f"{aim}_ci"] for point in front for aim in aims) > 0
+
+
+def test_a_front_reaches_past_a_cap_that_only_the_simulation_breaks():
+    model = polopt.load(MODELS / "plant-floor.toml")
+    tempting = model.replace_queues({"plc": {"limit": 6}, "drives": {"limit": 8}})
+    assert polopt.evaluate(tempting).wait[2] < 8 < polopt.simulate(tempting, 500_000).wait[2]
+    traded = polopt.optimize(model, 64, objective=["mean_wait", "rotation"], customers=400_000)
+    alone = polopt.optimize(model, 24, customers=400_000)
+    assert traded.details["front"][0]["mean_wait"] == pytest.approx(alone.gain.after, rel=0.03)
 
 
 def test_a_sampler_and_a_storage_of_ones_own(tmp_path):

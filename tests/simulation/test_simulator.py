@@ -199,6 +199,37 @@ def test_beside_a_full_buffer_stability_is_judged_from_the_run(rate, stable):
     assert run.stable.tolist() == [True, stable]
 
 
+def test_an_overload_is_seen_in_a_run_shorter_than_its_warm_up():
+    model = ring(
+        {"rate": 0.023, "batch": 20, "limit": 8},
+        {"rate": 0.81, "buffer": 50, "discipline": "gated", "switchover": 1},
+    )
+    assert polopt.simulate(model, 20_000).stable.tolist() == [False, True]
+
+
+def test_a_deep_overloaded_buffer_is_stable():
+    run = polopt.simulate(
+        ring({"rate": 10, "service": 0.1, "switchover": 1, "limit": 1, "buffer": 500})
+    )
+    assert_within_interval(run, 500 * 1.1 - 0.1)
+
+
+@pytest.mark.parametrize(
+    "gaps",
+    [
+        {},
+        {"arrival_scv": 0},
+        {"arrival_scv": 0.3},
+        {"arrival_scv": 5},
+        {"rate": None, "interarrival": [100, 900]},
+    ],
+    ids=str,
+)
+def test_many_rare_queues_bring_their_rate_and_no_more(gaps):
+    run = polopt.simulate(classes({"count": 400, "rate": 0.002, **gaps}, policy="fcfs"), 50_000)
+    assert run.columns["throughput"].sum() == pytest.approx(0.8, rel=0.03)
+
+
 def test_it_warns_of_a_run_that_is_too_short():
     assert warns(polopt.simulate(ring({"rate": 0.9995}), 100_000), "too short")
     assert warns(polopt.simulate(ring({"rate": 0.5}, {"rate": 1e-6}), 100_000), "Fewer than")

@@ -94,7 +94,9 @@ def test_duplicate_names_are_refused_after_expansion():
 
 
 @pytest.mark.parametrize(
-    "time", [stats.lognorm(0.8), stats.uniform(0.5, 1), np.array([0.2, 0.2, 1, 4])], ids=str
+    "time",
+    [stats.lognorm(0.8), stats.uniform(0.5, 1), np.array([0.2, 0.2, 1, 4])],
+    ids=["lognormal", "uniform", "samples"],
 )
 def test_a_distribution_or_samples_give_pollaczek_khinchine(time):
     mean, variance = time.mean(), time.var()

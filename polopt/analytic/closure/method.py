@@ -26,9 +26,9 @@ _COVERED = (
 _ROUGH = {
     "address polling": "The closure takes the polls of empty addresses as independent, though they "
     "come in runs, so its waits can be too low; `simulate` follows the runs.",
-    "rotation timers": "The closure takes the rotation timer as a fixed hold time. Once the ring is "
-    "busy its waits are rough, and it may take a stable queue for overloaded; `simulate` runs the "
-    "timers exactly.",
+    "rotation timers": "The closure takes the rotation timer as a fixed hold time. Once the ring "
+    "is busy its waits are rough, and it may take a stable queue for overloaded; `simulate` runs "
+    "the timers exactly.",
 }
 
 

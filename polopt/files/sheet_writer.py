@@ -1,0 +1,83 @@
+"""Write a model as a sheet that `sheets.py` reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from polopt.files.grids import write_grid
+from polopt.files.kinds import SAMPLED_KEYS, file_keys
+from polopt.files.sheets import columns_of
+from polopt.system.advice import Advice
+from polopt.system.model import Model
+from polopt.system.priority import PrioritySystem
+
+
+def _add_order_and_groups(queues: list[dict[str, Any]], keys: dict[str, Any]) -> None:
+    groups = {group["name"]: group for group in keys.pop("group", [])}
+    order = keys.pop("order", None)
+    if groups:
+        rank = {queue["name"]: list(groups).index(queue["group"]) for queue in queues}
+        order = sorted(order or rank, key=rank.__getitem__)
+    for queue in queues:
+        if order:
+            places = [place for place, name in enumerate(order, 1) if name == queue["name"]]
+            queue["position"] = places[0] if len(places) == 1 else " ".join(map(str, places))
+        if groups:
+            queue |= {"admission": "one", **groups[queue["group"]], "name": queue["name"]}
+
+
+def _is_sampled(key: str, value: Any) -> bool:
+    return key in SAMPLED_KEYS and isinstance(value, list | dict)
+
+
+def _cell(key: str, value: Any) -> Any:
+    if _is_sampled(key, value):
+        return "samples"
+    return " ".join(value) or None if isinstance(value, list | tuple) else value
+
+
+def write_sheet(model: Model, path: Path, notes: Mapping[str, str] | None = None) -> list[str]:
+    """`notes` has a remark for each queue. Returns what a sheet cannot hold."""
+    keys, queue_keys = file_keys(model), model.MEMBER.model_fields
+    queues = keys.pop("queue", None) or keys.pop("station")
+    _add_order_and_groups(queues, keys)
+    left_out = [key for key in ("switchover_matrix", "mix") if keys.pop(key, None)]
+    goal = keys.pop("optimize", {})
+    left_out += [f"[optimize] {key}" for key in goal if key in queue_keys]
+    sampled = {key for queue in queues for key, value in queue.items() if _is_sampled(key, value)}
+    left_out += [f"the samples of {key}" for key in sorted(sampled)]
+    queues[0] |= {key: value for key, value in (keys | goal).items() if key not in queue_keys}
+
+    given = {key for queue in queues for key in queue}
+    columns = [key for key in dict.fromkeys(columns_of(type(model))) if key in given]
+    # Settings that happen to be at their defaults are spelled out, for whoever types them in.
+    spelled = [key for key in columns if key in queue_keys and not key.endswith("_scv")]
+    for member, queue in zip(model.members, queues, strict=True):
+        queue |= {key: getattr(member, key) for key in spelled if key not in queue}
+        queue["notes"] = (notes or {}).get(member.name)
+    columns[1:1] = ["notes"] if notes else []
+    write_grid(
+        path, [columns, *([_cell(key, each.get(key)) for key in columns] for each in queues)]
+    )
+    return left_out
+
+
+def write_advice_sheet(advice: Advice, path: Path) -> list[str]:
+    """The advised model, with what changes at each queue."""
+    model = advice.model
+    if isinstance(model, PrioritySystem):
+        if not model.mix:
+            return write_sheet(model, path)
+        strict = model.with_policy(order=advice.design["order"])
+        return [*write_sheet(strict, path), "the mix (it has the best strict order)"]
+    changes: dict[str | None, list[str]] = {}
+    for change in advice.changes:
+        now = "none" if change.now is None else change.now
+        changes.setdefault(change.queue, []).append(f"{change.key} from {now} to {change.advised}")
+    notes = {
+        name: "set " + ", ".join(changes[name]) if name in changes else "no change"
+        for name in model.names
+    }
+    return write_sheet(model, path, notes)
