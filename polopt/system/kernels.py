@@ -1,4 +1,8 @@
-"""How kernels are compiled: by numba, cached on disk where a folder can be written."""
+"""How kernels are compiled: by numba, cached on disk where a folder can be written.
+
+None uses fast math: with it, fresh and cached code round differently, so that a resumed study or
+a cluster would not repeat the first run.
+"""
 
 import logging
 from collections.abc import Callable
@@ -10,9 +14,6 @@ from numba.core import event
 F = TypeVar("F", bound=Callable[..., Any])
 
 _log = logging.getLogger("polopt")
-
-# Sums may be reordered and fused, so that loops vectorise; infinities keep their meaning.
-_VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
@@ -51,7 +52,7 @@ def _compile(function: F, **options: Any) -> F:
 
 def kernel(function: F) -> F:
     """Compile numerical code that may allocate arrays."""
-    return _compile(function, fastmath=_VECTOR_MATH)
+    return _compile(function)
 
 
 def tight_kernel(function: F) -> F:

@@ -19,10 +19,17 @@ _LARGEST_JUMP = 2.0
 
 @kernel
 def dot(left: Floats, right: Floats) -> float:
-    total = 0.0
-    for index in range(len(left)):
-        total += left[index] * right[index]
-    return total
+    """Summed in four lanes, which the processor can run side by side."""
+    first = second = third = fourth = 0.0
+    fours = len(left) // 4
+    for at in range(fours):
+        first += left[4 * at] * right[4 * at]
+        second += left[4 * at + 1] * right[4 * at + 1]
+        third += left[4 * at + 2] * right[4 * at + 2]
+        fourth += left[4 * at + 3] * right[4 * at + 3]
+    for index in range(4 * fours, len(left)):
+        first += left[index] * right[index]
+    return (first + second) + (third + fourth)
 
 
 @kernel
