@@ -43,7 +43,7 @@ def summary(bed, each):
         "losses within 2x %": 100
         * (np.abs(np.log2(losses["analytic_loss"] / losses["loss"])) < 1).mean(),
         "warned %": 100 * each["warned"].mean(),
-        "errors over 10% warned %": 100 * each["warned"][each["error"] > 0.1].mean(),
+        "worst with no warning %": 100 * each["error"][~each["warned"]].max(),
     }
 
 

@@ -174,3 +174,4 @@ def test_it_warns_where_it_is_weak():
 
     assert warns(polopt.evaluate(model(0.66)), "confirm with `simulate`")
     assert not polopt.evaluate(model(0.2)).warnings
+    assert warns(polopt.evaluate(model(0.2).replace_queues({"q2": {"batch": 4}})), "meets bursts")

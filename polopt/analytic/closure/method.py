@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from polopt.analytic.method import Method, is_symmetric, ring_result, without
@@ -38,31 +40,32 @@ def _quality(ring: Ring) -> Quality:
     return "exact" if features <= {"repeated visits"} or one_each else "approximate"
 
 
-def weak_queues(ring: Ring, cycle: float) -> Bools:
-    """The queues where the accuracy study finds its largest errors, or which it does not reach.
-
-    They are held back by a limit, and either use over 85% of it or share a load over 0.8.
-    """
-    most = capacities(ring)
+def _weak_spots(ring: Ring, result: Result) -> Iterator[tuple[Bools, str]]:
+    """The queues where the accuracy study finds its largest errors, or which it does not reach."""
+    features, nowhere = ring.features(), np.zeros(len(ring.names), dtype=bool)
+    finite, renewal = (features.get(key, nowhere) for key in ("finite buffers", "renewal arrivals"))
+    most, cycle, load = capacities(ring), result.cycle["mean"], ring.loads.sum()
+    batches, scvs = ring.queues["batch"], ring.queues["arrival_scv"]
     with np.errstate(invalid="ignore"):
-        used = ring.rates * cycle / most
-    return np.asarray(ring.active & (most < np.inf) & ((used > 0.85) | (ring.loads.sum() > 0.8)))
+        crowded = (ring.rates * cycle / most > 0.85) | (load > (0.5 if renewal.any() else 0.8))
+    bursts_near = (batches * np.maximum(scvs, 1) * ring.active).max() >= 3
+    behind_bursts = bursts_near & (batches == 1) & (most <= 3) & (result.wait > 3 * cycle)
+    limited = ring.active & result.stable & (most < np.inf)
+    yield (
+        limited & crowded,
+        "a limit is nearly used up or the load is high, so waits can be off by 10% or more",
+    )
+    yield (
+        limited & behind_bursts & ~crowded & (ring.loads > 0.05),
+        "a small limit meets bursts at other queues, so waits can be off by 10% or more",
+    )
+    yield finite & renewal, "a finite buffer meets renewal arrivals, so wait and loss are rough"
+    yield renewal & ((scvs < 0.25) | (scvs > 4)), "arrival_scv is outside the tested 0.25 to 4"
 
 
 def _cautions(ring: Ring, result: Result) -> list[str]:
-    features = ring.features()
-    cautions = [sentence for feature, sentence in _ROUGH.items() if feature in features]
-    nowhere = np.zeros(len(ring.names), dtype=bool)
-    finite, renewal = (features.get(key, nowhere) for key in ("finite buffers", "renewal arrivals"))
-    scvs = ring.queues["arrival_scv"]
-    for where, reason in (
-        (
-            weak_queues(ring, result.cycle["mean"]) & result.stable & ~finite,
-            "a limit is nearly used up or the load is high, so the wait can be off by 10% or more",
-        ),
-        (finite & renewal, "a finite buffer meets renewal arrivals, so wait and loss are rough"),
-        (renewal & ((scvs < 0.25) | (scvs > 4)), "arrival_scv is outside the tested 0.25 to 4"),
-    ):
+    cautions = [sentence for feature, sentence in _ROUGH.items() if feature in ring.features()]
+    for where, reason in _weak_spots(ring, result):
         if where.any():
             names = listed([ring.names[index] for index in np.flatnonzero(where)])
             cautions.append(f"At {names} {reason}; confirm with `simulate`.")
