@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import sys
 from enum import StrEnum
 from importlib import resources
@@ -330,6 +332,10 @@ def import_capture(
 
 
 def main() -> None:
+    # numba's imports leave many objects and no garbage. Sweeping them, as they load and again at
+    # exit, would take a fifth of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     # A name that the terminal's code page lacks must not stop the output.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
