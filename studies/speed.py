@@ -133,7 +133,7 @@ def surrogates(study):
         "<= 10",
     )
     rings = [budgeted(16, seed).to_arrays() for seed in range(study.size(50, 3))]
-    seconds = timed(lambda: [predict(each) for each in rings], 5)[0]
+    seconds = timed(lambda: [predict(each) for each in rings], 50)[0]
     yield row(
         "one closure evaluation in the search, 16 queues",
         seconds / len(rings) * 1e3,
