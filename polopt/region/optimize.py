@@ -86,6 +86,8 @@ class PolicyChoice:
             self._judge = replace(judge, objectives=(python_cost,))
         self._exact = not classes.renewal.any()
         self._needs_runs = not self._exact or "max_late" in classes.stakes.capped
+        # Whether the convex program states the goal as it is, with no caps standing in for others.
+        self._direct = not self._needs_runs and len(judge.loads) == 1
         effort = 4.0 if self._needs_runs else 1.0 if len(classes.names) < 50 else 0.5
         self._plans = plans_for([classes], judge, options.seed, effort, options.customers)
         self._program = PolicyProgram(classes, cost)
@@ -123,7 +125,7 @@ class PolicyChoice:
     def _rounds(self, form: str) -> tuple[Policies, _Checked]:
         caps, best = self._classes.stakes.max_wait, None
         tried: list[float] = []
-        indirect = self._classes.stakes.capped and (self._needs_runs or len(self._judge.loads) > 1)
+        indirect = self._classes.stakes.capped and not self._direct
         for number in range(_MOST_ROUNDS if indirect else 1):
             policies = self._program.solve(caps)
             self._latest = policies
@@ -152,13 +154,9 @@ class PolicyChoice:
                 for form, rule in policies.rules.items()
                 if form != self._form
             }
-            if (
-                self._form != "strict"
-                and others["strict"].violations
-                and (self._needs_runs or len(self._judge.loads) > 1)
-            ):
+            if self._form != "strict" and others["strict"].violations and not self._direct:
                 others["strict"] = self._rounds("strict")[1]
-            now = self._check(self._classes.rule, simulate=not self._exact or self._needs_runs)
+            now = self._check(self._classes.rule, simulate=self._needs_runs)
             return self._advice(policies, others | {self._form: chosen}, now, [])
         except KeyboardInterrupt:
             if self._latest is None:
@@ -254,7 +252,7 @@ class PolicyChoice:
         details = {
             "worth_changing": is_worth_changing(gain, now.violations),
             "form": self._form,
-            "optimal": policies.optimal and not self._needs_runs and len(judge.loads) == 1,
+            "optimal": policies.optimal and self._direct,
             "mix": described["mix"]["orders"],
             "forms": described,
             "binding_caps": policies.prices,

@@ -64,7 +64,8 @@ def _weak_spots(ring: Ring, result: Result) -> Iterator[tuple[Bools, str]]:
 
 
 def _cautions(ring: Ring, result: Result) -> list[str]:
-    cautions = [sentence for feature, sentence in _ROUGH.items() if feature in ring.features()]
+    features = ring.features()
+    cautions = [sentence for feature, sentence in _ROUGH.items() if feature in features]
     for where, reason in _weak_spots(ring, result):
         if where.any():
             names = listed([ring.names[index] for index in np.flatnonzero(where)])
