@@ -1,0 +1,60 @@
+"""What was released keeps working: additions pass these tests, and removals fail them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import surface
+
+import polopt
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+def pinned(release, part):
+    return set(json.loads((release / "surface.json").read_text())[part])
+
+
+@each_release
+def test_every_python_name_and_parameter_is_kept(release):
+    assert pinned(release, "python") - set(surface.python_names()) == set()
+
+
+@each_release
+def test_every_flag_is_kept(release):
+    assert pinned(release, "flags") - set(surface.flags()) == set()
+
+
+@pytest.mark.parametrize(
+    ("release", "name", "words"),
+    [
+        pytest.param(release, name, words, id=f"{release.name} {name}")
+        for release in RELEASES
+        for name, words in surface.commands(release)
+    ],
+)
+def test_every_json_key_is_kept(release, name, words):
+    assert pinned(release, name) - set(surface.key_paths(surface.run(release, words))) == set()
+
+
+@each_release
+@pytest.mark.parametrize("kind", surface.KINDS)
+def test_a_saved_study_opens_and_resumes(release, kind, tmp_path):
+    shutil.copytree(release / kind, tmp_path, dirs_exist_ok=True)
+    model, study = polopt.load(tmp_path / "model.toml"), tmp_path / "study"
+    assert polopt.load(study / "best.toml").names == model.names
+    journal = (study / "study.log").read_bytes()
+    advice = polopt.optimize(model, 12, customers=30_000, out=study)
+    assert (study / "study.log").read_bytes().startswith(journal)
+    assert len(advice.study.trials) >= (3 if kind == "priority" else 12)
+    assert polopt.load(study / "best.toml") == advice.model
+
+
+@each_release
+@pytest.mark.parametrize("kind", surface.KINDS)
+@pytest.mark.parametrize("name", ["sheet.csv", "sheet.xlsx"])
+def test_a_saved_sheet_opens_whole(release, kind, name):
+    sheet, best = (polopt.load(release / kind / each) for each in (name, "study/best.toml"))
+    assert (sheet.members, sheet.goal) == (best.members, best.goal)
