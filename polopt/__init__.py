@@ -8,11 +8,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from polopt.advice.advice import Advice, Interrupted
     from polopt.analytic.priority.transforms import DistributionalLaws
-    from polopt.api.analysis import compare, conservation_law, estimate, evaluate, simulate, sweep
-    from polopt.api.optimization import optimize
-    from polopt.api.storage import import_capture, load, save
-    from polopt.protocols.mstp import MstpBus
+    from polopt.api.captures import import_capture
+    from polopt.api.estimate import estimate
+    from polopt.api.evaluate import compare, evaluate
+    from polopt.api.laws import conservation_law
+    from polopt.api.optimize import optimize
+    from polopt.api.simulate import simulate
+    from polopt.api.storage import load, save
+    from polopt.api.sweep import sweep
+    from polopt.arrays.results import Result
+    from polopt.protocols.mstp.bus import MstpBus
     from polopt.protocols.timed_token import TimedTokenRing
     from polopt.protocols.token_ring import TokenRing
     from polopt.region.region import AchievableRegion
@@ -26,33 +33,36 @@ if TYPE_CHECKING:
         plot_sweep,
         plot_waits,
     )
-    from polopt.system.advice import Advice, Interrupted
-    from polopt.system.errors import ModelError
+    from polopt.runtime.errors import ModelError
     from polopt.system.goal import Goal
     from polopt.system.polling import PollingSystem, Queue
     from polopt.system.priority import PriorityClass, PrioritySystem
-    from polopt.system.results import Result
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "advice.advice": "Advice Interrupted",
     "analytic.priority.transforms": "DistributionalLaws",
-    "api.analysis": "compare conservation_law estimate evaluate simulate sweep",
-    "api.optimization": "optimize",
-    "api.storage": "import_capture load save",
-    "protocols.mstp": "MstpBus",
+    "api.captures": "import_capture",
+    "api.estimate": "estimate",
+    "api.evaluate": "compare evaluate",
+    "api.laws": "conservation_law",
+    "api.optimize": "optimize",
+    "api.simulate": "simulate",
+    "api.storage": "load save",
+    "api.sweep": "sweep",
+    "arrays.results": "Result",
+    "protocols.mstp.bus": "MstpBus",
     "protocols.timed_token": "TimedTokenRing",
     "protocols.token_ring": "TokenRing",
     "region.region": "AchievableRegion",
     "report.diagrams": "plot_region plot_ring",
     "report.page": "report_html",
     "report.plots": "plot_agreement plot_front plot_headroom plot_progress plot_sweep plot_waits",
-    "system.advice": "Advice Interrupted",
-    "system.errors": "ModelError",
+    "runtime.errors": "ModelError",
     "system.goal": "Goal",
     "system.polling": "PollingSystem Queue",
     "system.priority": "PriorityClass PrioritySystem",
-    "system.results": "Result",
 }
 
 __all__ = [

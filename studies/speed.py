@@ -17,7 +17,7 @@ from common import MODELS, Study
 from random_rings import budgeted
 
 import polopt
-from polopt.search.surrogate import predict  # private: the search's inner loop
+from polopt.advice.prediction import predict  # private: the search's inner loop
 
 
 def cpu_clock() -> float:

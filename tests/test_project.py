@@ -17,18 +17,17 @@ from polopt.analytic import methods
 from polopt.files.kinds import KINDS
 from polopt.system.goal import Goal
 
-FLOORS = {
-    "system": 1,
-    "analytic": 2,
-    "simulation": 2,
-    "protocols": 2,
-    "search": 3,
-    "region": 3,
-    "files": 4,
-    "report": 4,
-    "api": 5,
-    "cli": 6,
-}
+FLOORS = [
+    ["runtime"],
+    ["arrays"],
+    ["system"],
+    ["analytic", "simulation", "protocols"],
+    ["advice"],
+    ["search", "region", "files"],
+    ["report"],
+    ["api"],
+    ["cli"],
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 STUDIES = [
@@ -38,12 +37,21 @@ STUDIES = [
 ]
 
 
-def test_imports_point_down_the_floors():
+def imported_folders(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            dotted = [(prefix + alias.name).split(".") for alias in node.names]
+            yield from (parts[1] for parts in dotted if parts[0] == "polopt" and len(parts) > 1)
+
+
+def test_imports_point_down_the_floors_and_never_sideways():
+    floor_of = {folder: floor for floor, folders in enumerate(FLOORS) for folder in folders}
     for path in (ROOT / "polopt").glob("*/**/*.py"):
-        floor = FLOORS[path.relative_to(ROOT).parts[1]]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("polopt."):
-                assert FLOORS[node.module.split(".")[1]] <= floor, f"{path} imports {node.module}"
+        own = path.relative_to(ROOT).parts[1]
+        for folder in set(imported_folders(path)) - {own, "__version__"}:
+            assert floor_of[folder] < floor_of[own], f"{path} imports {folder}"
 
 
 def test_the_manual_documents_every_public_name_key_and_method():

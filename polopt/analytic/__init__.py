@@ -1,1 +1,1 @@
-"""Analytic methods, one module each; `methods.py` holds the table of them."""
+"""Formulas for waits and losses: one module a method, listed in `methods.py`."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from polopt.system.times import Floats
+from polopt.arrays.times import Floats
 
 _DAMPING = 14.0  # the aliasing error is about exp(-_DAMPING)
 _TERMS, _AVERAGED = 30, 12

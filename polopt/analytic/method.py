@@ -8,11 +8,11 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from polopt.system.capacity import overload_warnings
-from polopt.system.errors import listed
-from polopt.system.results import Quality, Result, wait_columns
-from polopt.system.ring import Ring
-from polopt.system.times import Bools, Floats
+from polopt.arrays.capacity import overload_warnings
+from polopt.arrays.results import Quality, Result, wait_columns
+from polopt.arrays.ring import Ring
+from polopt.arrays.times import Bools, Floats
+from polopt.runtime.errors import listed
 
 S = TypeVar("S")
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from polopt.analytic import baba, bertsimas_mourtzinou, boxma_meister, exact, tran_gia
-from polopt.analytic.closure import method as closure
 from polopt.analytic.method import Method
+from polopt.analytic.polling import baba, bertsimas_mourtzinou, boxma_meister, exact, tran_gia
+from polopt.analytic.polling.closure import method as closure
 from polopt.analytic.priority import accumulating, hirayama, renewal, strict
 from polopt.analytic.priority import bertsimas_mourtzinou as heavy_traffic
-from polopt.system.classes import Classes
-from polopt.system.errors import ModelError, unknown
-from polopt.system.results import Result
-from polopt.system.ring import Ring
+from polopt.arrays.classes import Classes
+from polopt.arrays.results import Result
+from polopt.arrays.ring import Ring
+from polopt.runtime.errors import ModelError, unknown
 
 POLLING: tuple[Method[Ring], ...] = (
     exact.METHOD,

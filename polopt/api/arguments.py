@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from polopt.system.errors import ModelError, located
+from polopt.runtime.errors import ModelError, located
 from polopt.system.model import Model, source_of
 
 

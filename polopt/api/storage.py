@@ -4,17 +4,12 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from polopt.advice.advice import Advice
 from polopt.files import models
 from polopt.files.sheet_writer import write_advice_sheet, write_sheet
 from polopt.files.text import write_atomically
-from polopt.system.advice import Advice
 from polopt.system.model import Model
-from polopt.system.workers import working
-
-if TYPE_CHECKING:
-    from polopt.files.imported import Imported
 
 
 def load(path: str | os.PathLike[str]) -> Model:
@@ -39,11 +34,3 @@ def save(subject: Model | Advice, path: str | os.PathLike[str]) -> list[str]:
         if isinstance(subject, Advice)
         else write_sheet(model, path)
     )
-
-
-def import_capture(path: str | os.PathLike[str], *, baud: float | None = None) -> Imported:
-    """Fit an MS/TP model to a pcap or pcapng file, or to tshark's export of its fields."""
-    from polopt.files import imported
-
-    with working(None, None) as workers:
-        return imported.import_capture(Path(path), baud, workers)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from polopt.system.errors import ModelError
+from polopt.runtime.errors import ModelError
 
 ModelFile = Annotated[
     Path, typer.Argument(metavar="MODEL", help="A model file: TOML, CSV or xlsx.", readable=False)

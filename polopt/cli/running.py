@@ -12,9 +12,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from polopt.files.text import check_writable, file_errors
-from polopt.system.errors import ModelError
+from polopt.runtime.errors import ModelError
 
 T = TypeVar("T")
+
+BAD_INPUT, INFEASIBLE, INTERRUPTED = 2, 3, 130
 
 
 def print_json(data: Any) -> None:

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from polopt.files.numbers import NumberStyle
+from polopt.files.tables.numbers import NumberStyle
 from polopt.files.text import file_errors, marked_encoding
-from polopt.protocols.mstp_traffic import Frame
+from polopt.protocols.mstp.traffic import Frame
 from polopt.protocols.stations import MS_A_SECOND
-from polopt.system.errors import ModelError
+from polopt.runtime.errors import ModelError
 
 _MSTP_LINK, _ETHERNET_LINK = 165, 1
 _PREAMBLE = b"\x55\xff"

@@ -4,21 +4,14 @@ from __future__ import annotations
 
 import textwrap
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import tomlkit
 
-from polopt.files.captures import read_frames
+from polopt.arrays.results import jsonable, printable
 from polopt.files.kinds import FORMAT, plain
-from polopt.protocols.mstp import MstpBus
-from polopt.protocols.mstp_fit import Fit, fit
-from polopt.protocols.mstp_traffic import measure
-from polopt.simulation.simulate import simulate
-from polopt.system.errors import located
-from polopt.system.model import Source, attach_source
-from polopt.system.results import jsonable, printable
-from polopt.system.workers import Workers
+from polopt.protocols.mstp.bus import MstpBus
+from polopt.protocols.mstp.fit import Fit
 
 _CANNOT_SHOW = (
     "What a capture cannot show: it holds the frames that were sent, not when they were queued, "
@@ -70,7 +63,7 @@ def _line(key: str, value: Any, note: str = "") -> str:
     return f"{line:<28} # {note}" if note else line
 
 
-def _text(imported: Imported, fitted: Fit, baud_given: bool) -> str:
+def commented_text(imported: Imported, fitted: Fit, baud_given: bool) -> str:
     model, measured, simulated = imported.model, imported.measured, imported.simulated
     lines = [
         _comment(f"Fitted to {model.name}: {measured['rotations']} rotations."),
@@ -109,26 +102,3 @@ def _text(imported: Imported, fitted: Fit, baud_given: bool) -> str:
         "# max_rotation = 2000        # ms, with every station using all its frames",
     ]
     return "\n".join(lines) + "\n"
-
-
-def import_capture(path: Path, baud: float | None, workers: Workers) -> Imported:
-    notes: list[str] = []
-    with located(path):
-        fitted = fit(measure(read_frames(path, notes)), baud)
-    goal = fitted.model.goal.replace(vary=fitted.model.varied)
-    model = fitted.model.replace(name=printable(path.name), goal=goal)
-    run = simulate(model.to_arrays(), None, 0, workers)
-    simulated = {key: run.cycle[key] for key in ("mean", "p99")}
-    warnings = [*notes, *fitted.warnings]
-    if all(
-        abs(simulated["mean"] / fitted.measured[key] - 1) > 0.05
-        for key in ("mean", "mean_without_outages")
-    ):
-        warnings.append(
-            "The model's mean rotation is over 5% from the measured one: the bus was not steady."
-        )
-    if not run.stable.all():
-        warnings.append("A station used all its frames throughout, so its true demand is higher.")
-    imported = Imported(model, fitted.measured, simulated, tuple(warnings))
-    attach_source(model, Source(path, _text(imported, fitted, baud is not None)))
-    return imported

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from polopt.protocols.mstp import MstpBus
+from polopt.arrays.times import Time
+from polopt.protocols.mstp.bus import MstpBus
 from polopt.protocols.timed_token import TimedTokenRing
 from polopt.protocols.token_ring import TokenRing
+from polopt.runtime.errors import ModelError, unknown
 from polopt.system.description import Description
-from polopt.system.errors import ModelError, unknown
 from polopt.system.model import Model
 from polopt.system.polling import PollingSystem
 from polopt.system.priority import PrioritySystem
-from polopt.system.times import Time
 
 FORMAT = 1
 

@@ -11,7 +11,7 @@ from tomlkit.exceptions import TOMLKitError
 
 from polopt.files.kinds import SAMPLED_KEYS, TABLE_NAMES, file_keys, plain
 from polopt.files.models import QUEUE_TABLES, parse
-from polopt.system.errors import ModelError
+from polopt.runtime.errors import ModelError
 from polopt.system.model import Model, source_of
 
 # tomlkit takes minutes over a file of many samples or thousands of tables.

@@ -7,16 +7,16 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from polopt.files.grids import SUFFIXES
+from polopt.arrays.times import Time
 from polopt.files.kinds import FORMAT, SAMPLED_KEYS, TABLE_NAMES, kind_named
-from polopt.files.measurements import read_samples
 from polopt.files.sheets import read_sheet
+from polopt.files.tables.grids import SUFFIXES
+from polopt.files.tables.measurements import read_samples
 from polopt.files.text import decode, read_bytes
-from polopt.system.errors import ModelError, located, unknown
+from polopt.runtime.errors import ModelError, located, unknown
 from polopt.system.goal import Goal
 from polopt.system.model import Model, Source, attach_source
 from polopt.system.queues import SCV_KEYS, place_of
-from polopt.system.times import Time
 
 QUEUE_TABLES = ("queue", "station", "queues", "stations")
 

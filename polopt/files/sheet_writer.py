@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from polopt.files.grids import write_grid
+from polopt.advice.advice import Advice
 from polopt.files.kinds import SAMPLED_KEYS, file_keys
 from polopt.files.sheets import columns_of
-from polopt.system.advice import Advice
+from polopt.files.tables.grids import write_grid
 from polopt.system.model import Model
 from polopt.system.priority import PrioritySystem
 

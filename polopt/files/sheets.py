@@ -11,10 +11,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from polopt.files.grids import SUFFIXES, Grid, Row, heading, read_grids
 from polopt.files.kinds import KINDS, SAMPLED_KEYS, kind_named
-from polopt.files.numbers import NumberStyle, is_number
-from polopt.system.errors import ModelError, listed, located, unknown
+from polopt.files.tables.grids import SUFFIXES, Grid, Row, heading, read_grids
+from polopt.files.tables.numbers import NumberStyle, is_number
+from polopt.runtime.errors import ModelError, listed, located, unknown
 from polopt.system.goal import Goal
 from polopt.system.model import Model
 

@@ -13,13 +13,13 @@ from filelock import FileLock, Timeout
 from optuna.storages import InMemoryStorage, JournalStorage
 from optuna.storages.journal import JournalFileBackend
 
-from polopt.files.grids import write_grid
+from polopt.advice.advice import Advice
 from polopt.files.kinds import FORMAT, file_keys
 from polopt.files.model_writer import model_text
 from polopt.files.models import build
+from polopt.files.tables.grids import write_grid
 from polopt.files.text import check_writable, file_errors, write_atomically
-from polopt.system.advice import Advice
-from polopt.system.errors import ModelError
+from polopt.runtime.errors import ModelError
 from polopt.system.model import Model
 
 STUDY_NAME = "polopt"

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from polopt.system.errors import ModelError
+from polopt.runtime.errors import ModelError
 
 _LARGEST_FILE = 256 * 2**20
 

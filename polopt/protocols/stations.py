@@ -8,12 +8,12 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import field_validator, model_validator
 
+from polopt.arrays.objectives import RING_OBJECTIVES
+from polopt.arrays.times import Time, as_time
+from polopt.runtime.errors import ModelError, located
 from polopt.system.description import Batch, Count, Scv, Share
-from polopt.system.errors import ModelError, located
-from polopt.system.objectives import RING_OBJECTIVES
 from polopt.system.polling import PollingSystem, RingModel
 from polopt.system.queues import Member, members
-from polopt.system.times import Time, as_time
 
 MS_A_SECOND = 1000.0
 METRES_A_MS = 200_000.0

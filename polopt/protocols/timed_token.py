@@ -14,12 +14,12 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
+from polopt.arrays.ring import CARRY_LATENESS, RESTART_ALWAYS, Ring
+from polopt.arrays.times import Time
 from polopt.protocols.stations import METRES_A_MS, Protocol, Station, fixed, longest, total
+from polopt.runtime.errors import ModelError
 from polopt.system.description import ONE_OR_MORE, Amount, Positive, TimeValue
-from polopt.system.errors import ModelError
 from polopt.system.polling import PollingSystem
-from polopt.system.ring import CARRY_LATENESS, RESTART_ALWAYS, Ring
-from polopt.system.times import Time
 
 
 @dataclass(frozen=True)

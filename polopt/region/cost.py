@@ -10,9 +10,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from polopt.system.classes import Classes
-from polopt.system.errors import ModelError
-from polopt.system.times import Floats
+from polopt.arrays.classes import Classes
+from polopt.arrays.times import Floats
+from polopt.runtime.errors import ModelError
 
 
 @dataclass(frozen=True)

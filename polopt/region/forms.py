@@ -8,9 +8,9 @@ import numpy as np
 from scipy.optimize import nnls
 
 from polopt.analytic.priority import strict
+from polopt.arrays.classes import Classes, Rule
+from polopt.arrays.times import Floats, Ints
 from polopt.region.region import likely_tight, set_bounds
-from polopt.system.classes import Classes, Rule
-from polopt.system.times import Floats, Ints
 
 # Shares and slacks this small are the solver's noise.
 _NOISE = 2e-9

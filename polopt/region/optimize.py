@@ -15,22 +15,22 @@ from typing import Any
 import numpy as np
 import optuna
 
+from polopt.advice.advice import Advice, Gain, Interrupted, Violation
+from polopt.advice.evidence import Evidence, compare, doubts, gather, plans_for
+from polopt.advice.headroom import headroom
+from polopt.advice.judging import Judge
+from polopt.advice.options import Options
+from polopt.advice.prediction import Correction, Views, predict, predicted_views
+from polopt.advice.settings import changes_between
+from polopt.advice.verdict import is_worth_changing, verdict
 from polopt.analytic import methods
+from polopt.arrays.classes import Classes, Rule
+from polopt.arrays.results import Result
+from polopt.arrays.times import Floats
 from polopt.region.cost import Cost
 from polopt.region.policies import Policies, PolicyProgram
-from polopt.search.evidence import Evidence, compare, doubts, gather, plans_for
-from polopt.search.headroom import headroom
-from polopt.search.options import Options
-from polopt.search.settings import changes_between
-from polopt.search.surrogate import Correction, Views, predict, predicted_views
-from polopt.search.verdict import is_worth_changing, verdict
-from polopt.system.advice import Advice, Gain, Interrupted, Violation
-from polopt.system.classes import Classes, Rule
-from polopt.system.errors import ModelError, listed
-from polopt.system.judging import Judge
+from polopt.runtime.errors import ModelError, listed
 from polopt.system.priority import PrioritySystem
-from polopt.system.results import Result
-from polopt.system.times import Floats
 
 _MOST_ROUNDS = 8
 

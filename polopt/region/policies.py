@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from polopt.advice.judging import CAP_TOLERANCE
 from polopt.analytic.priority import renewal, strict
+from polopt.arrays.classes import Classes, Rule
+from polopt.arrays.times import Floats
 from polopt.region.cost import Cost, wait_scale
 from polopt.region.forms import fewest_orders, mix_for, slopes_for
 from polopt.region.policy_sets import Cuts, Hull
 from polopt.region.program import NoSolution, Optimum, least_stretch, minimise
 from polopt.region.region import AchievableRegion
 from polopt.region.strict_orders import BestOrder, OrderSearch, index_order, linear_worth
-from polopt.system.classes import Classes, Rule
-from polopt.system.judging import CAP_TOLERANCE
-from polopt.system.times import Floats
 
 _MOST_CAPS_LIFTED = 8
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from polopt.analytic.priority import renewal
+from polopt.arrays.classes import Classes
+from polopt.arrays.times import Bools, Floats, Ints
 from polopt.region.cost import wait_scale
 from polopt.region.region import likely_tight, set_bounds
-from polopt.system.classes import Classes
-from polopt.system.times import Bools, Floats, Ints
 
 _CONSTRAINTS_KEPT = 1200
 _INSIDE = 2e-8

@@ -14,10 +14,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from polopt.arrays.classes import Classes
+from polopt.arrays.times import Floats
 from polopt.region.cost import Cost, wait_scale
 from polopt.region.policy_sets import Cuts, Hull
-from polopt.system.classes import Classes
-from polopt.system.times import Floats
 
 _MOST_ROUNDS = 80
 _SOLVERS: tuple[dict[str, Any], ...] = (

@@ -20,13 +20,13 @@ from typing import Any
 
 import numpy as np
 
+from polopt.advice.judging import CAP_TOLERANCE
 from polopt.analytic.priority import renewal
-from polopt.system.classes import Classes, Rule
-from polopt.system.errors import ModelError, listed, unknown
-from polopt.system.judging import CAP_TOLERANCE
+from polopt.arrays.classes import Classes, Rule
+from polopt.arrays.results import Quality
+from polopt.arrays.times import Bools, Floats
+from polopt.runtime.errors import ModelError, listed, unknown
 from polopt.system.priority import PrioritySystem
-from polopt.system.results import Quality
-from polopt.system.times import Bools, Floats
 
 _MOST_ENUMERATED = 12
 

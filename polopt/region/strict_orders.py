@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from polopt.advice.judging import CAP_TOLERANCE
 from polopt.analytic.priority import renewal, strict
+from polopt.arrays.classes import Classes
+from polopt.arrays.times import Floats, Ints
 from polopt.region.cost import Cost
 from polopt.region.region import all_sets
-from polopt.system.classes import Classes
-from polopt.system.judging import CAP_TOLERANCE
-from polopt.system.times import Floats, Ints
 
 _MOST_BY_SETS = 16
 _MOST_BY_SETS_FOR_USER_COST = 12

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from polopt.advice.advice import SETTING_NAMES, Advice, Change
 from polopt.report.tables import Table, bus_time_table, cycle_sentence, in_unit, number, share
-from polopt.system.advice import SETTING_NAMES, Advice, Change
 
 _FORM_NAMES = {
     "mix": "mix of orders",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from polopt.system.results import printable
+from polopt.arrays.results import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

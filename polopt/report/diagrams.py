@@ -7,15 +7,15 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
+from polopt.advice.advice import Advice
 from polopt.analytic import methods
+from polopt.arrays.ring import UNLIMITED, Ring
 from polopt.region.region import AchievableRegion
 from polopt.report.axes import ADVISED, CAP, FAINT, NOW, add_legend, label, prepared
 from polopt.report.tables import in_unit
-from polopt.system.advice import Advice
-from polopt.system.errors import ModelError
+from polopt.runtime.errors import ModelError
 from polopt.system.model import Model
 from polopt.system.priority import PrioritySystem
-from polopt.system.ring import UNLIMITED, Ring
 
 _MOST_LABELLED = 24
 

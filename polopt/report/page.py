@@ -15,9 +15,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from polopt import __version__
+from polopt.advice.advice import Advice
+from polopt.arrays.results import printable
 from polopt.report import advice_tables, diagrams, plots
-from polopt.system.advice import Advice
-from polopt.system.results import printable
 
 _STYLE: Any = {
     "font.size": 10.5,

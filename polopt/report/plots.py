@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from polopt.advice.advice import Advice
+from polopt.arrays.results import Result
 from polopt.report.axes import ADVISED, CAP, FAINT, NOW, add_legend, label, prepared, scale_for
 from polopt.report.tables import in_unit
-from polopt.system.advice import Advice
-from polopt.system.errors import ModelError, unknown
-from polopt.system.results import Result
+from polopt.runtime.errors import ModelError, unknown
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from polopt.system.results import Result
+from polopt.arrays.results import Result
 
 _HEADINGS = {
     "wait_p95": "95th pct",

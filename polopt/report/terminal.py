@@ -12,11 +12,11 @@ import rich.table
 from rich.console import Console
 from rich.text import Text
 
+from polopt.advice.advice import Advice
+from polopt.arrays.results import Result, printable
 from polopt.report import advice_tables, tables
 from polopt.report.tables import Table
-from polopt.system.advice import Advice
-from polopt.system.results import Result, printable
-from polopt.system.workers import Progress
+from polopt.runtime.workers import Progress
 
 if TYPE_CHECKING:
     from polopt.files.imported import Imported

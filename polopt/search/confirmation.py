@@ -12,13 +12,13 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+from polopt.advice.evidence import Evidence, compare, gather, plans_for
+from polopt.advice.judging import System
+from polopt.advice.options import Options
 from polopt.search.descent import Descent, improves
-from polopt.search.evidence import Evidence, compare, gather, plans_for
-from polopt.search.options import Options
-from polopt.search.space import Design
+from polopt.search.spaces.space import Design
 from polopt.search.surrogate import Surrogate
 from polopt.simulation.runs import Plan
-from polopt.system.judging import System
 
 _SHORT_EFFORT = 0.75
 _LONG_EFFORT = 4.0

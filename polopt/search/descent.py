@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from polopt.search.space import Design, Step
+from polopt.advice.judging import Outcome
+from polopt.arrays.times import Floats, Ints
+from polopt.search.spaces.space import Design, Step
 from polopt.search.surrogate import Surrogate, evaluation_cost
-from polopt.system.judging import Outcome
-from polopt.system.times import Floats, Ints
 
 _SECONDS_A_DESCENT = 8.0
 _MOST_STEPS_COMBINED = 150

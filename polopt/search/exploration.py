@@ -17,11 +17,11 @@ import numpy as np
 import optuna
 from optuna.trial import FrozenTrial, TrialState
 
+from polopt.advice.judging import Judge, objective_name
+from polopt.advice.options import Options
 from polopt.search.descent import Descent
-from polopt.search.options import Options
-from polopt.search.space import Design, Space
+from polopt.search.spaces.space import Design, Space
 from polopt.search.surrogate import Surrogate
-from polopt.system.judging import Judge, objective_name
 
 BATCH = 16
 _SEEDS = 8

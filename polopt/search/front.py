@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from polopt.advice.judging import objective_name
+from polopt.advice.settings import design_of
+from polopt.arrays.times import Floats
 from polopt.search.confirmation import Confirmation
 from polopt.search.exploration import Record
-from polopt.search.settings import design_of
-from polopt.search.space import Design
+from polopt.search.spaces.space import Design
 from polopt.simulation.statistics import half_width
-from polopt.system.judging import objective_name
-from polopt.system.times import Floats
 
 _MOST_POINTS = 14
 

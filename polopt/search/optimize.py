@@ -7,19 +7,14 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
-from polopt.analytic import methods
-from polopt.search.confirmation import Confirmation
-from polopt.search.evidence import Evidence, compare, doubts, gather
-from polopt.search.exploration import Exploration, default_trials
-from polopt.search.front import choose_on_front
-from polopt.search.group_space import GroupSpace
-from polopt.search.headroom import headroom
-from polopt.search.options import Options
-from polopt.search.ring_space import RingSpace
-from polopt.search.settings import changes_between, design_of
-from polopt.search.space import Design, Space
-from polopt.search.surrogate import Correction, Surrogate, Views, predicted_views
-from polopt.search.verdict import (
+from polopt.advice.advice import Advice, Gain, Interrupted
+from polopt.advice.evidence import Evidence, compare, doubts, gather
+from polopt.advice.headroom import headroom
+from polopt.advice.judging import Judge, objective_name
+from polopt.advice.options import Options
+from polopt.advice.prediction import Correction, Views, predicted_views
+from polopt.advice.settings import changes_between, design_of
+from polopt.advice.verdict import (
     action_for,
     front_verdict,
     is_worth_changing,
@@ -27,13 +22,19 @@ from polopt.search.verdict import (
     rotation_cautions,
     verdict,
 )
-from polopt.system.advice import Advice, Gain, Interrupted
-from polopt.system.errors import ModelError
-from polopt.system.judging import Judge, objective_name
+from polopt.analytic import methods
+from polopt.arrays.results import Result
+from polopt.arrays.ring import Ring
+from polopt.runtime.errors import ModelError
+from polopt.search.confirmation import Confirmation
+from polopt.search.exploration import Exploration, default_trials
+from polopt.search.front import choose_on_front
+from polopt.search.spaces.groups import GroupSpace
+from polopt.search.spaces.ring import RingSpace
+from polopt.search.spaces.space import Design, Space
+from polopt.search.surrogate import Surrogate
 from polopt.system.model import Model
 from polopt.system.polling import RingModel
-from polopt.system.results import Result
-from polopt.system.ring import Ring
 
 _SHARE_FOR_EXPLORING = 0.6
 _MANY_QUEUES = 100

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from polopt.arrays.times import Floats
+from polopt.runtime.kernels import inline_kernel
 from polopt.simulation.streams import float_bits
-from polopt.system.kernels import inline_kernel
-from polopt.system.times import Floats
 
 _DOUBLINGS = 44
 _DOUBLINGS_BELOW_SCALE = 16

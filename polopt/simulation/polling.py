@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from polopt.arrays import capacity
+from polopt.arrays.ring import QUEUE, UNLIMITED, Records, Ring
+from polopt.arrays.times import Floats
 from polopt.simulation import histograms, settling, statistics
 from polopt.simulation.polling_kernel import SERVER, STATION, VISIT, run_ring
 from polopt.simulation.runs import COUNTS, GROUPS, Plan, Tally, Totals
 from polopt.simulation.statistics import Simulation
 from polopt.simulation.streams import Streams, first_arrivals
-from polopt.system import capacity
-from polopt.system.ring import QUEUE, UNLIMITED, Records, Ring
-from polopt.system.times import Floats
 
 # A customer costs about as much to simulate as this many visits to empty queues.
 _VISITS_A_CUSTOMER = 10

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from polopt.arrays.ring import CARRY_LATENESS, QUEUE, UNLIMITED, Records
+from polopt.arrays.times import Floats
+from polopt.runtime.kernels import inline_kernel, tight_kernel
 from polopt.simulation.histograms import CYCLE_PRECISION, bin_of, count_wait
 from polopt.simulation.runs import COUNTS
 from polopt.simulation.streams import draw, gamma, peek, uniform
-from polopt.system.kernels import inline_kernel, tight_kernel
-from polopt.system.ring import CARRY_LATENESS, QUEUE, UNLIMITED, Records
-from polopt.system.times import Floats
 
 STATION = np.dtype(
     [

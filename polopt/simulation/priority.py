@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from polopt.arrays.classes import Classes
+from polopt.arrays.times import Bools
 from polopt.simulation import histograms, statistics
 from polopt.simulation.priority_kernel import CLASS, POSITION, SERVER, run_classes
 from polopt.simulation.runs import COUNTS, Plan, Tally, Totals
 from polopt.simulation.statistics import Simulation
 from polopt.simulation.streams import Streams, first_arrivals
-from polopt.system.classes import Classes
-from polopt.system.times import Bools
 
 # A customer costs about as much to simulate as looking past this many empty classes.
 _LOOKS_A_CUSTOMER = 40

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from polopt.arrays.ring import Records
+from polopt.arrays.times import Floats
+from polopt.runtime.kernels import inline_kernel, tight_kernel
 from polopt.simulation.histograms import count_wait
 from polopt.simulation.runs import COUNTS
 from polopt.simulation.streams import draw, uniform
-from polopt.system.kernels import inline_kernel, tight_kernel
-from polopt.system.ring import Records
-from polopt.system.times import Floats
 
 CLASS = np.dtype(
     [

@@ -13,8 +13,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from polopt.system.times import Floats
-from polopt.system.workers import Workers
+from polopt.arrays.times import Floats
+from polopt.runtime.workers import Workers
 
 GROUPS = 32
 T_QUANTILE = 2.0395134463964078  # Student's t at 97.5% with GROUPS - 1 degrees of freedom

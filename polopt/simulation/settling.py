@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
+from polopt.arrays import capacity
+from polopt.arrays.ring import UNLIMITED, Ring
+from polopt.arrays.times import Bools
+from polopt.runtime.errors import listed
 from polopt.simulation.runs import GROUPS, Totals
-from polopt.system import capacity
-from polopt.system.errors import listed
-from polopt.system.ring import UNLIMITED, Ring
-from polopt.system.times import Bools
 
 
 def rough_balance(ring: Ring, lap: float) -> capacity.Balance:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from polopt.arrays.classes import Classes
+from polopt.arrays.ring import Ring
+from polopt.runtime.workers import Workers
 from polopt.simulation.polling import RingExperiment
 from polopt.simulation.priority import PriorityExperiment
 from polopt.simulation.runs import DEFAULT_CUSTOMERS, Experiment, Plan, longer_plan, run
 from polopt.simulation.statistics import Simulation
-from polopt.system.classes import Classes
-from polopt.system.ring import Ring
-from polopt.system.workers import Workers
 
 
 def experiment_for(system: Ring | Classes) -> Experiment:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from polopt.arrays.objectives import Stakes
+from polopt.arrays.results import Result, wait_columns
+from polopt.arrays.times import Bools, Floats
+from polopt.runtime.errors import listed
 from polopt.simulation import histograms
 from polopt.simulation.runs import GROUPS, T_QUANTILE, Experiment, Totals
-from polopt.system.errors import listed
-from polopt.system.objectives import Stakes
-from polopt.system.results import Result, wait_columns
-from polopt.system.times import Bools, Floats
 
 _PERCENTILES = {"wait_p50": 0.5, "wait_p95": 0.95, "wait_p99": 0.99}
 _FEW_CUSTOMERS = 100

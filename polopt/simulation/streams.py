@@ -16,9 +16,9 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from polopt.system.kernels import inline_kernel, kernel, tight_kernel
-from polopt.system.ring import Records
-from polopt.system.times import Floats, Ints, Time
+from polopt.arrays.ring import Records
+from polopt.arrays.times import Floats, Ints, Time
+from polopt.runtime.kernels import inline_kernel, kernel, tight_kernel
 
 BLOCK = 64
 

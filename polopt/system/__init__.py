@@ -1,1 +1,1 @@
-"""Frozen, validated descriptions: times, queues, systems, goals and results."""
+"""What a user describes, frozen and validated: queues, systems and goals."""

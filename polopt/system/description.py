@@ -16,8 +16,8 @@ from pydantic import (
     ValidationError,
 )
 
-from polopt.system.errors import ModelError, unknown
-from polopt.system.times import Time
+from polopt.arrays.times import Time
+from polopt.runtime.errors import ModelError, unknown
 
 MAX_QUEUES = 5_000
 MAX_VISITS = 20_000

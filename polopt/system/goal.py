@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
+from polopt.runtime.errors import ModelError, unknown
 from polopt.system.description import ONE_OR_MORE, Amount, Count, Description, Positive, Whole
-from polopt.system.errors import ModelError, unknown
 
 
 class Goal(Description):

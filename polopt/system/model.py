@@ -9,11 +9,11 @@ from typing import Any, ClassVar, Self
 
 from pydantic import Field, PrivateAttr, field_validator
 
+from polopt.arrays.results import Result
+from polopt.runtime.errors import ModelError, listed, located, unknown
 from polopt.system.description import Description
-from polopt.system.errors import ModelError, listed, located, unknown
 from polopt.system.goal import Goal
 from polopt.system.queues import Member
-from polopt.system.results import Result
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import field_validator, model_validator
 
+from polopt.arrays.objectives import RING_OBJECTIVES, Stakes
+from polopt.arrays.ring import QUEUE, UNLIMITED, Ring
+from polopt.arrays.times import Time, as_time
+from polopt.runtime.errors import ModelError, located
 from polopt.system.description import (
     MAX_VISITS,
     ONE_OR_MORE,
@@ -20,12 +24,8 @@ from polopt.system.description import (
     Share,
     TimeValue,
 )
-from polopt.system.errors import ModelError, located
 from polopt.system.model import Model
-from polopt.system.objectives import RING_OBJECTIVES, Stakes
 from polopt.system.queues import Traffic, members
-from polopt.system.ring import QUEUE, UNLIMITED, Ring
-from polopt.system.times import Time, as_time
 
 MAX_TOTAL_BUFFER = 50_000_000
 

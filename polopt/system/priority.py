@@ -8,11 +8,11 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import field_validator, model_validator
 
-from polopt.system.classes import Classes, Rule
+from polopt.arrays.classes import Classes, Rule
+from polopt.arrays.objectives import WAIT_OBJECTIVES, Stakes
+from polopt.runtime.errors import ModelError, located, unknown
 from polopt.system.description import Amount, Count, Description, Name, Positive, Share
-from polopt.system.errors import ModelError, located, unknown
 from polopt.system.model import Model
-from polopt.system.objectives import WAIT_OBJECTIVES, Stakes
 from polopt.system.polling import Queue
 from polopt.system.queues import Traffic, members
 

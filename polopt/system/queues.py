@@ -8,6 +8,8 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from pydantic import model_validator
 
+from polopt.arrays.times import Time, as_time
+from polopt.runtime.errors import ModelError, located
 from polopt.system.description import (
     MAX_QUEUES,
     Amount,
@@ -19,9 +21,7 @@ from polopt.system.description import (
     Share,
     TimeValue,
 )
-from polopt.system.errors import ModelError, located
 from polopt.system.goal import Goal
-from polopt.system.times import Time, as_time
 
 
 class Member(Description):

@@ -8,7 +8,7 @@ from random_rings import budgeted
 from scoring import objective, rotation, with_each
 
 import polopt
-from polopt.analytic.closure import solve
+from polopt.analytic.polling.closure import solve
 
 
 def simulated(model, customers=3_000_000):

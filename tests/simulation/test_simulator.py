@@ -9,8 +9,8 @@ from helpers import assert_within_interval, classes, ring, warns
 from scipy import stats
 
 import polopt
+from polopt.arrays.times import Time
 from polopt.simulation.streams import Streams, first_variates
-from polopt.system.times import Time
 
 
 @pytest.mark.parametrize(

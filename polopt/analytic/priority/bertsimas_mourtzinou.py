@@ -15,10 +15,10 @@ from polopt.analytic.method import Method, withhold_negative
 from polopt.analytic.priority.common import first_come_first_served, preempts, priority_result
 from polopt.analytic.priority.renewal import fcfs_within
 from polopt.analytic.priority.transforms import DistributionalLaws
-from polopt.system.classes import Classes
-from polopt.system.errors import ModelError, listed
-from polopt.system.results import Quality, Result
-from polopt.system.times import Bools, Floats
+from polopt.arrays.classes import Classes
+from polopt.arrays.results import Quality, Result
+from polopt.arrays.times import Bools, Floats
+from polopt.runtime.errors import ModelError, listed
 
 _NAME = "bertsimas-mourtzinou"
 _MOST_CLASSES_INVERTED = 50

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from polopt.analytic.method import broken_at
-from polopt.system.classes import Classes
-from polopt.system.results import Quality, Result, wait_columns
-from polopt.system.times import Floats, Ints
+from polopt.arrays.classes import Classes
+from polopt.arrays.results import Quality, Result, wait_columns
+from polopt.arrays.times import Floats, Ints
 
 
 def poisson(classes: Classes) -> str | None:

@@ -26,9 +26,9 @@ from polopt.analytic.priority.common import (
     priority_result,
     residual_service,
 )
-from polopt.system.classes import Classes
-from polopt.system.results import Result
-from polopt.system.times import Floats
+from polopt.arrays.classes import Classes
+from polopt.arrays.results import Result
+from polopt.arrays.times import Floats
 
 
 def split_waits(classes: Classes) -> tuple[Floats, Floats]:

@@ -22,9 +22,9 @@ import numpy as np
 from polopt.analytic.method import Method
 from polopt.analytic.priority import accumulating, hirayama, strict
 from polopt.analytic.priority.common import preempts, priority_result, residual_service
-from polopt.system.classes import Classes
-from polopt.system.results import Result
-from polopt.system.times import Bools, Floats, Ints, Time
+from polopt.arrays.classes import Classes
+from polopt.arrays.results import Result
+from polopt.arrays.times import Bools, Floats, Ints, Time
 
 
 def effective_scv(gaps: Time, x: Floats) -> Floats:

@@ -23,9 +23,9 @@ from polopt.analytic.priority.common import (
     priority_result,
     strict_orders,
 )
-from polopt.system.classes import Classes
-from polopt.system.results import Result
-from polopt.system.times import Floats
+from polopt.arrays.classes import Classes
+from polopt.arrays.results import Result
+from polopt.arrays.times import Floats
 
 
 def wait_below(classes: Classes, index: Any, load_above: Any, residual: Any) -> Floats:

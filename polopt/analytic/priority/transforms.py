@@ -22,11 +22,11 @@ import numpy as np
 
 from polopt.analytic.laplace import invert
 from polopt.analytic.priority.common import first_come_first_served
-from polopt.system.classes import Classes
-from polopt.system.errors import ModelError
+from polopt.arrays.classes import Classes
+from polopt.arrays.results import Quality
+from polopt.arrays.times import Floats
+from polopt.runtime.errors import ModelError
 from polopt.system.priority import PrioritySystem
-from polopt.system.results import Quality
-from polopt.system.times import Floats
 
 _NOT_A_LAW = (
     "the heavy-traffic transform is not that of a distribution here: the traffic is too light "

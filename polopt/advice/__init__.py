@@ -1,0 +1,1 @@
+"""What both optimisers share: predict, judge, gather evidence, and put the advice together."""

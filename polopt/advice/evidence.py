@@ -1,0 +1,143 @@
+"""What simulation says of a design: at each load that its caps must hold for, on a shared plan."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polopt.advice.advice import Gain
+from polopt.advice.judging import (
+    Judge,
+    Outcome,
+    Performance,
+    System,
+    objective_name,
+    objective_value,
+)
+from polopt.advice.prediction import Correction, Views, predict
+from polopt.arrays.results import Result
+from polopt.arrays.times import Bools, Floats
+from polopt.runtime.errors import listed
+from polopt.runtime.workers import Workers
+from polopt.simulation.runs import Plan
+from polopt.simulation.simulate import experiment_for, simulate_plan
+from polopt.simulation.statistics import Simulation, half_width
+
+# A share is beyond the run's reach when it stands for fewer customers than this.
+_COUNTABLE = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """`views` are simulated where the runs resolve a figure, and predicted elsewhere."""
+
+    system: System
+    runs: tuple[Simulation, ...]
+    views: Views
+    predicted: Views
+    outcome: Outcome
+
+    def corrections(self) -> list[Correction]:
+        pairs = zip(self.predicted, self.views, strict=True)
+        return [Correction.between(self.system, predicted, seen) for predicted, seen in pairs]
+
+    def left_out(self, judge: Judge, which: int) -> Floats:
+        """An objective with each group of replications left out in turn."""
+        run, seen = self.runs[0], self.views[0]
+        waits = np.where(np.isfinite(run.left_out["wait"]), run.left_out["wait"], seen.wait)
+        losses = seen.loss + run.left_out["loss"] - run.loss
+        views = (
+            seen._replace(wait=wait, loss=loss) for wait, loss in zip(waits, losses, strict=True)
+        )
+        return np.array(
+            [objective_value(judge.objectives[which], self.system, view) for view in views]
+        )
+
+
+def _offered(system: System, run: Result) -> Floats:
+    return np.asarray(system.rates / (system.rates.sum() or 1) * run.details["customers"])
+
+
+def _merged(system: System, run: Simulation, predicted: Performance) -> Performance:
+    wait = np.where(np.isnan(run.wait), predicted.wait, run.wait)
+    spread = run.columns["loss_ci"]
+    plausible = np.clip(
+        predicted.loss, run.loss - spread, run.loss + spread + 3 / (_offered(system, run) + 1)
+    )
+    loss = np.where(spread < run.loss / 2, run.loss, plausible)
+    late = np.nan_to_num(run.columns.get("late", np.zeros(len(wait))))
+    overload = float(np.isinf(wait).sum()) and max(predicted.overload, 1.0)
+    return Performance(wait, loss, late, run.cycle["mean"], overload)
+
+
+def plans_for(
+    systems: Sequence[System], judge: Judge, seed: int, effort: float, customers: int | None = None
+) -> tuple[Plan, ...]:
+    """A plan for each load, with warm-up enough for all of these systems."""
+    return tuple(
+        Plan.for_customers(
+            [experiment_for(each.scaled(load)) for each in systems], customers, seed, effort
+        )
+        for load in judge.loads
+    )
+
+
+def gather(system: System, judge: Judge, plans: Sequence[Plan], workers: Workers) -> Evidence:
+    loaded = [system.scaled(load) for load in judge.loads]
+    runs = [
+        simulate_plan(experiment_for(s), plan, workers.quiet())
+        for s, plan in zip(loaded, plans, strict=True)
+    ]
+    predicted = tuple(map(predict, loaded))
+    views = tuple(map(_merged, loaded, runs, predicted))
+    return Evidence(system, tuple(runs), views, predicted, judge.outcome(system, views))
+
+
+def compare(before: Evidence, after: Evidence, judge: Judge, which: int = 0) -> Gain:
+    """The gain on common random numbers, whose interval is far narrower than either figure's."""
+    old, new = before.left_out(judge, which), after.left_out(judge, which)
+    with np.errstate(invalid="ignore"):
+        widths = [float(half_width(values)) for values in (old, new, old - new)]
+    name = objective_name(judge.objectives[which])
+    return Gain(name, before.outcome.values[which], after.outcome.values[which], *widths)
+
+
+def doubts(evidence: Evidence, judge: Judge) -> list[str]:
+    """The caps that the run is too short or too noisy to settle."""
+    system, run, seen = evidence.system, evidence.runs[-1], evidence.views[-1]
+    stakes, offered = system.stakes, _offered(system, run)
+
+    def named(where: Bools) -> str:
+        return listed([system.names[index] for index in np.flatnonzero(where & system.active)])
+
+    sentences = []
+    if "max_loss" in stakes.capped and (
+        names := named(stakes.max_loss < _COUNTABLE / (offered + 1))
+    ):
+        sentences.append(
+            f"max_loss at {names} is too small to simulate, so it rests on the surrogate."
+        )
+    if "max_late" in stakes.capped and (
+        names := named(stakes.max_late < _COUNTABLE / (offered + 1))
+    ):
+        sentences.append(
+            f"max_late at {names} is too small for the run to confirm; ask for more customers."
+        )
+    if "loss" in judge.objectives and 0 < seen.loss @ offered < _COUNTABLE:
+        sentences.append(
+            "Too few are lost for the run to measure, so the loss rests on the surrogate."
+        )
+    for key in stakes.capped:
+        figure = key.removeprefix("max_")
+        with np.errstate(invalid="ignore"):
+            near = (
+                np.abs(getattr(seen, figure) - getattr(stakes, key)) < run.columns[f"{figure}_ci"]
+            )
+        if names := named(near & (getattr(stakes, key) < math.inf)):
+            sentences.append(
+                f"{key} at {names} lies within the simulation's interval, so it is a close call."
+            )
+    return sentences

@@ -1,0 +1,165 @@
+"""Score a design by its objectives and constraints, whoever supplied its waits and losses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polopt.advice.advice import Violation
+from polopt.arrays.classes import Classes
+from polopt.arrays.results import Result, wait_columns
+from polopt.arrays.ring import Ring
+from polopt.arrays.times import Floats
+from polopt.runtime.errors import ModelError
+
+System = Ring | Classes
+Objective = str | Callable[[Result], float]
+
+# A cap is met to within rounding and a solver's tolerance.
+CAP_TOLERANCE = 1e-6
+_BUDGET_TOLERANCE = 1e-9
+# Any stable design is nearer to feasible than any unstable one.
+_INSTABILITY = 1e6
+_LARGEST_EXCESS = 50.0
+
+
+class Performance(NamedTuple):
+    """Per-queue figures. `overload` grows with how far the unstable queues are from stable."""
+
+    wait: Floats
+    loss: Floats
+    late: Floats
+    cycle: float = math.nan
+    overload: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`excess` has ln(value / cap) for each constraint. The objective is the largest of `parts`."""
+
+    values: tuple[float, ...]
+    parts: Floats
+    excess: Floats
+    violation: float
+
+    @property
+    def merit(self) -> tuple[float, float]:
+        """Smaller is better: feasibility first, then the objective."""
+        return self.violation, float(self.parts.max())
+
+
+def objective_name(objective: Objective) -> str:
+    return objective if isinstance(objective, str) else getattr(objective, "__name__", "objective")
+
+
+def _result(system: System, seen: Performance) -> Result:
+    """What a user's objective function is given; `details` holds the design."""
+    details: dict[str, Any] = {}
+    if isinstance(system, Ring):
+        details = {"rotation": system.full_rotation(), "total_buffer": system.total_buffer()}
+    columns = wait_columns(seen.wait, system.active, seen.loss)
+    return Result("search", "approximate", system.names, columns, {"mean": seen.cycle}, (), details)
+
+
+def objective_value(objective: Objective, system: System, seen: Performance) -> float:
+    if callable(objective):
+        value = objective(_result(system, seen))
+        if np.ndim(value) or isinstance(value, str) or value is None:
+            raise ModelError(f"the objective function must return one number, got {value!r:.60}")
+        if math.isnan(value) and np.isfinite(seen.wait).all():
+            raise ModelError(
+                "the objective function returned NaN, the wait of a queue with no traffic"
+            )
+        return math.inf if math.isnan(value) else float(value)
+    if isinstance(system, Ring) and objective in ("rotation", "total_buffer"):
+        return system.full_rotation() if objective == "rotation" else system.total_buffer()
+    return float(system.stakes.value(objective, seen.wait, seen.loss))
+
+
+@dataclass(frozen=True)
+class Judge:
+    """A goal, ready to score designs. Caps must hold at each of `loads` times the traffic.
+
+    With two objectives, a descent minimises number `focus` and keeps the other within `bound`.
+    """
+
+    objectives: tuple[Objective, ...]
+    loads: tuple[float, ...] = (1.0,)
+    max_rotation: float | None = None
+    total_buffer: float | None = None
+    focus: int = 0
+    bound: float | None = None
+
+    @property
+    def budgeted(self) -> int:
+        """Which of two objectives is held to a bound while the other is minimised."""
+        return 0 if self.objectives[0] in ("rotation", "total_buffer") else 1
+
+    def budgets(self, system: System) -> list[tuple[str, float, float]]:
+        """The key, the need and the cap of each constraint that depends on the settings alone."""
+        budgets = []
+        if isinstance(system, Ring):
+            if self.max_rotation is not None:
+                budgets.append(("max_rotation", system.full_rotation(), self.max_rotation))
+            if self.total_buffer is not None:
+                budgets.append(("total_buffer", system.total_buffer(), self.total_buffer))
+            if reserved := system.reserved_time():
+                budgets.append(("target_rotation", reserved, system.target_rotation))
+        return budgets
+
+    def within_budgets(self, system: System, key: str) -> bool:
+        budgets = (each for each in self.budgets(system) if each[0] == key)
+        return all(need <= cap * (1 + _BUDGET_TOLERANCE) for _, need, cap in budgets)
+
+    def _caps(
+        self, system: System, views: Sequence[Performance]
+    ) -> Iterator[tuple[str, float, Any, Floats, Floats]]:
+        """The key, the load, the queues, their values and their caps."""
+        for key, queues in system.stakes.capped.items():
+            caps = getattr(system.stakes, key)[queues]
+            for load, seen in zip(self.loads, views, strict=True):
+                yield key, load, queues, getattr(seen, key.removeprefix("max_"))[queues], caps
+
+    def outcome(self, system: System, views: Sequence[Performance]) -> Outcome:
+        """`views` has the performance at each of `loads`."""
+        values = tuple(objective_value(each, system, views[0]) for each in self.objectives)
+        parts = np.array([values[self.focus]])
+        if self.objectives[self.focus] == "worst_wait":
+            parts = system.stakes.terms("worst_wait", views[0].wait, views[0].loss)
+        overs = [
+            math.log(max(need, 1e-300) / cap) - _BUDGET_TOLERANCE
+            for _, need, cap in self.budgets(system)
+        ]
+        if self.bound is not None:
+            overs.append((values[1 - self.focus] - self.bound) / (abs(self.bound) or 1.0) - 1e-12)
+        capped = [
+            np.log((found + 1e-300) / (caps + 1e-300)) - CAP_TOLERANCE
+            for _, _, _, found, caps in self._caps(system, views)
+        ]
+        excess = np.clip(np.concatenate([overs, *capped]), -_LARGEST_EXCESS, _LARGEST_EXCESS)
+        violation = float(np.maximum(excess, 0).sum())
+        violation += _INSTABILITY * sum(seen.overload for seen in views)
+        return Outcome(values, parts, excess, violation)
+
+    def violations(self, system: System, views: Sequence[Performance]) -> tuple[Violation, ...]:
+        """Everything that the design breaks, each queue's cap once."""
+        found: dict[tuple[str, str | None], Violation] = {}
+
+        def note(violation: Violation) -> None:
+            found.setdefault((violation.key, violation.queue), violation)
+
+        for load, seen in zip(self.loads, views, strict=True):
+            for index in np.flatnonzero(system.active & (seen.wait == math.inf)):
+                note(Violation("stability", system.names[index], math.inf, math.inf, load))
+        for key, need, cap in self.budgets(system):
+            if not self.within_budgets(system, key):
+                note(Violation(key, None, need, cap))
+        for key, load, queues, values, caps in self._caps(system, views):
+            for index, value, cap in zip(queues, values.tolist(), caps.tolist(), strict=True):
+                if value > cap * (1 + CAP_TOLERANCE):
+                    note(Violation(key, system.names[index], value, cap, load))
+        return tuple(found.values())

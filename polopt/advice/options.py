@@ -1,0 +1,27 @@
+"""How one optimisation is to be run, as opposed to what it is for."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, field
+
+import optuna
+
+from polopt.runtime.workers import Workers
+
+
+@dataclass(frozen=True)
+class Options:
+    study: optuna.Study
+    workers: Workers
+    seed: int = 0
+    trials: int | None = None
+    customers: int | None = None
+    time_limit: float | None = None
+    sampler: optuna.samplers.BaseSampler | None = None
+    started: float = field(default_factory=time.monotonic)
+
+    def deadline(self, share: float = 1.0) -> float:
+        """The clock's reading when this share of the time limit has gone."""
+        return self.started + share * (self.time_limit or math.inf)

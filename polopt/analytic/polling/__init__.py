@@ -1,0 +1,1 @@
+"""Methods for rings. `arrays/ring.py` defines their notation."""

@@ -1,0 +1,167 @@
+"""From a ring's arrays to the closure's records, and from its fixed point to waits and losses."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from polopt.analytic.polling.closure import timers
+from polopt.analytic.polling.closure.records import NODE, STEP
+from polopt.analytic.polling.closure.settle import GOOD_ENOUGH, settle
+from polopt.arrays import capacity
+from polopt.arrays.ring import UNLIMITED, Records, Ring
+from polopt.arrays.times import Bools, Floats, Ints
+
+# Zero switchover is solved as a walk this much shorter than a service.
+_VANISHING_WALK = 1e-7
+LARGEST_CHAIN = 300
+_NO_PROFILES = np.zeros((2, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Waits are infinite where a queue is unstable, and zero where it has no traffic."""
+
+    wait: Floats
+    loss: Floats
+    cycle: float
+    converged: bool = True
+    extrapolated: bool = False
+
+
+def _records(ring: Ring) -> tuple[Records, Records, Floats]:
+    queues = ring.queues
+    nodes = np.zeros(len(queues), NODE)
+    for key in ("event_rate", "batch", "arrival_scv", "service"):
+        nodes[key] = queues[key]
+    nodes["rate"], nodes["batch_dispersion"] = ring.rates, ring.batch_dispersion
+    nodes["service_variance"] = queues["service_scv"] * queues["service"] ** 2
+    limit = queues["limit"]
+    nodes["most"], nodes["profile"] = limit, -1
+    nodes["capacity"] = np.where(limit == UNLIMITED, math.inf, limit)
+    profiles = _NO_PROFILES
+    if queues["hold_time"].min() < math.inf:
+        parts, start = [profiles], 0
+        for index in np.flatnonzero((queues["hold_time"] < math.inf) & ring.active).tolist():
+            parts.append(np.array(capacity.visit_profile(ring, index)))
+            node = nodes[index]
+            node["profile"], node["most"] = start, parts[-1].shape[1]
+            node["capacity"] = parts[-1][0].sum()
+            start += node["most"]
+        profiles = np.hstack(parts)
+    # The two disciplines are one and the same where a visit serves one customer at the most.
+    nodes["gated"] = queues["gated"] | (nodes["most"] == 1)
+
+    steps = np.zeros(len(ring.table), STEP)
+    walks, steps["walk_variance"] = ring.walk_moments()
+    least = _VANISHING_WALK * float(ring.loads.sum() / ring.rates.sum())
+    if walks.sum() < least:
+        walks = walks * (least / walks.sum()) if walks.any() else np.full(len(walks), least)
+    steps["queue"], steps["walk"], steps["served"] = ring.table, walks, 1.0
+    return nodes, steps, profiles
+
+
+def _settle(nodes: Records, steps: Records, *arguments: Any) -> Solution:
+    cycle, residual = settle(nodes, steps, *arguments)
+    loss = nodes["lost"] / np.maximum(nodes["lost"] + nodes["served"], 1e-300)
+    return Solution(nodes["wait"].copy(), loss, cycle, residual < GOOD_ENOUGH)
+
+
+def solve(ring: Ring, tolerance: float = 1e-8) -> Solution:
+    """The waits and losses of any ring."""
+    if ring.queues["release"].any():
+        ring = timers.release_as_walk(ring)
+    if ring.timer_rule:
+        allowance, flows = timers.timed_balance(ring)
+        held = _solve_untimed(timers.timers_as_hold_times(ring, allowance), tolerance)
+        stable = flows.stable | (ring.queues["buffer"] != UNLIMITED)
+        return replace(held, wait=np.where(stable, held.wait, math.inf), cycle=flows.cycle)
+    solution = _solve_untimed(ring, tolerance)
+    if not ring.walks.any() and ring.loads @ (1 - solution.loss) < 1 - 1e-4:
+        return replace(solution, cycle=0.0)
+    return solution
+
+
+def _solve_untimed(ring: Ring, tolerance: float) -> Solution:
+    """Solve without buffers first: that is the answer if none of them ever fills."""
+    size, loads = len(ring.queues), ring.loads
+    if not loads.any():
+        return Solution(np.zeros(size), np.zeros(size), float(ring.walk_moments()[0].sum()))
+    nodes, steps, profiles = _records(ring)
+    buffers = np.where(ring.active, ring.queues["buffer"], UNLIMITED)
+    finite, unlimited = buffers != UNLIMITED, nodes["capacity"] == math.inf
+    if loads[unlimited & ~finite].sum() >= 1 - 1e-9:
+        return Solution(np.where(ring.active, math.inf, 0.0), np.zeros(size), math.inf)
+    if not finite.any():
+        return _settle(nodes, steps, profiles, None, tolerance)
+
+    lossless, needed = None, np.where(finite, buffers, 0)
+    if loads[unlimited].sum() < 1 - 1e-9:
+        free = nodes.copy()
+        lossless = _settle(free, steps.copy(), profiles, None, tolerance)
+        reach = np.where(free["saturated"] | (not lossless.converged), math.inf, free["reach"])
+        needed = np.minimum(needed, 2 * reach + 1).astype(np.int64)
+        if (needed < buffers).all():
+            return lossless
+    places = np.minimum(needed, LARGEST_CHAIN)
+    tables = _add_buffers(ring, nodes, steps, places)
+    solution = _settle(nodes, steps, profiles, tables, tolerance)
+    if (needed > places).any():
+        solution = _extrapolate(ring, solution, places, needed > places)
+    if lossless is None or not np.isfinite(lossless.wait[finite]).all():
+        return solution
+    # As the largest loss falls from 1e-3 to 1e-5, hand over to the solution without buffers.
+    share = min(max(math.log10(max(solution.loss.max(), 1e-9)) / 2 + 2.5, 0.0), 1.0)
+    both = np.isfinite(solution.wait) & np.isfinite(lossless.wait)
+    wait = solution.wait.copy()
+    wait[both] = share * wait[both] + (1 - share) * lossless.wait[both]
+    return replace(solution, wait=wait)
+
+
+def _add_buffers(ring: Ring, nodes: Records, steps: Records, places: Ints) -> Floats:
+    """Give the nodes their buffers and the steps a first guess. Returns the buffers' tables."""
+    from polopt.analytic.polling.closure.buffer_tables import BufferedQueue, visit_tables
+
+    tables, start = [], 0
+    for index in np.flatnonzero(places).tolist():
+        queue = ring.queues[index]
+        described = BufferedQueue(
+            places=int(places[index]),
+            event_rate=float(queue["event_rate"]),
+            batch=float(queue["batch"]),
+            geometric=bool(queue["geometric"]),
+            service=ring.service_times[index],
+            gated=bool(queue["gated"]),
+            limit=int(queue["limit"]),
+            hold=capacity.starting_hold(ring, index),
+        )
+        tables.append(visit_tables(described))
+        nodes["chain"][index], start = start, start + len(tables[-1])
+    nodes["places"] = places
+    visits = ring.visit_counts
+    most = np.where(places > 0, np.minimum(nodes["capacity"], places), nodes["capacity"])
+    flows = capacity.balance(ring.rates, nodes["service"], most * visits, steps["walk"].sum())
+    steps["served"] = np.minimum(ring.rates * flows.cycle / visits, most)[ring.table] + 1e-300
+    return np.concatenate(tables)
+
+
+def _extrapolate(ring: Ring, solution: Solution, places: Ints, oversize: Bools) -> Solution:
+    """Stretch the largest chain to a larger buffer, taking its length as a truncated exponential.
+
+    With x the decay over the whole buffer, the mean fill is 1 / x - 1 / (e^x - 1), and the loss
+    is proportional to 1 / (e^x - 1).
+    """
+    decays = np.concatenate([-np.geomspace(1e9, 1e-3, 2000), np.geomspace(1e-3, 1e9, 2000)])
+    fills = 1 / decays - 1 / np.expm1(np.minimum(decays, 700))
+    wait, loss = solution.wait.copy(), solution.loss.copy()
+    for index in np.flatnonzero(oversize):
+        rate, buffer = ring.rates[index], ring.queues["buffer"][index]
+        fill = wait[index] * rate * (1 - loss[index]) / places[index]
+        decay = np.interp(-fill, -fills, decays)
+        stretched = decay * buffer / places[index]
+        loss[index] *= math.expm1(min(decay, 350)) / math.expm1(min(stretched, 700))
+        wait[index] = np.interp(stretched, decays, fills) * buffer / (rate * (1 - loss[index]))
+    return replace(solution, wait=wait, loss=loss, extrapolated=True)

@@ -1,0 +1,153 @@
+"""`optimize`: one entry for every kind of model and decision."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import optuna
+
+from polopt.advice.advice import Advice, Interrupted
+from polopt.advice.judging import Judge, Objective, objective_name
+from polopt.advice.options import Options
+from polopt.api.arguments import about, check_run, check_whole, remarks_on
+from polopt.files.study_folder import journal_in, open_study, write_results
+from polopt.runtime.errors import ModelError
+from polopt.runtime.workers import Progress, working
+from polopt.search.optimize import Search
+from polopt.system.model import Model
+from polopt.system.priority import PrioritySystem
+
+_MOST_QUEUES = 1000
+
+
+@contextmanager
+def _quiet_optuna() -> Iterator[None]:
+    """Optuna would log a line for every trial and every batch."""
+    verbosity = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(max(verbosity, optuna.logging.WARNING))
+    try:
+        yield
+    finally:
+        optuna.logging.set_verbosity(verbosity)
+
+
+def _judge(
+    model: Model, objective: Objective | Sequence[Objective] | None
+) -> tuple[Judge, list[str]]:
+    goal, warnings = model.goal, []
+    has_costs = model.to_arrays().stakes.has_costs
+    objectives: tuple[Objective, ...] = goal.objective or ("cost" if has_costs else "mean_wait",)
+    if objective is not None:
+        objectives = (
+            (objective,) if isinstance(objective, str) or callable(objective) else tuple(objective)
+        )
+        if len(objectives) not in (1, 2):
+            raise ModelError("objective: give one name or function, or two for a front")
+        if named := [each for each in objectives if not callable(each)]:
+            model.replace(goal=goal.replace(objective=named))
+    if has_costs and "cost" not in objectives:
+        warnings.append('The classes have cost keys, but only objective = "cost" uses them.')
+    loads = (1.0, 1 + goal.load_margin) if goal.load_margin else (1.0,)
+    return Judge(objectives, loads, goal.max_rotation, goal.total_buffer), warnings
+
+
+def _runner(model: Model, judge: Judge, cost: Any, constraints: Any) -> Callable[[Options], Any]:
+    """The convex program for a priority policy, and the search for everything else."""
+    varied = set(model.goal.vary or ("policy",))
+    (first, *others) = judge.objectives
+    convex = isinstance(model, PrioritySystem) and not varied & {"groups", "levels"}
+    if isinstance(model, PrioritySystem) and not convex and varied & {"policy", "order"}:
+        raise ModelError("[optimize]: key 'vary': groups and levels do not go with policy or order")
+    if convex and (others or callable(first)):
+        if "policy" in varied and model.goal.vary:
+            raise ModelError(
+                "a policy is chosen for one named objective or a convex `cost`; for two objectives "
+                'or a function of the result, set vary = ["order"]'
+            )
+        convex = False
+    if convex and isinstance(model, PrioritySystem):
+        from polopt.region.cost import Cost
+        from polopt.region.optimize import PolicyChoice
+
+        return lambda options: PolicyChoice(model, judge, Cost(cost or first, constraints), options)
+    if cost is not None or constraints is not None:
+        raise ModelError(
+            "`cost` and `constraints` are for choosing a priority policy; here use `objective`"
+        )
+    return lambda options: Search(model, judge, options)
+
+
+def optimize(
+    model: Model,
+    trials: int | None = None,
+    seed: int = 0,
+    *,
+    objective: Objective | Sequence[Objective] | None = None,
+    cost: Callable[[Any], Any] | None = None,
+    constraints: Callable[[Any], Sequence[Any]] | None = None,
+    customers: int | None = None,
+    time_limit: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    sampler: optuna.samplers.BaseSampler | None = None,
+    storage: str | optuna.storages.BaseStorage | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Advice:
+    """The best design for the model's goal, confirmed by simulation.
+
+    `objective` replaces the goal's: a name, a function of a `Result`, or two of these for a front.
+    For a priority policy, `cost` and `constraints` take a cvxpy vector of the waits, and return a
+    convex expression and a list of constraints. `customers` sets the length of the final runs.
+
+    `out` is a folder for the results and Optuna's journal; called again, the study resumes, as it
+    does in a `storage` of your own. Ctrl-C raises `Interrupted`, which holds the best so far.
+    """
+    check_run(customers, seed)
+    check_whole("trials", trials, 1, 1e7)
+    if time_limit is not None and not time_limit > 0:
+        raise ModelError(f"the time limit is a number of seconds above 0, got {time_limit}")
+    if not isinstance(sampler, optuna.samplers.BaseSampler | None):
+        raise ModelError(f"sampler must be one of optuna.samplers, got {sampler!r}")
+    if isinstance(storage, str) and "://" not in storage:
+        raise ModelError(f"storage must be a database URL, such as sqlite:///{storage}")
+    if out is not None and storage is not None:
+        raise ModelError("give `out` or `storage`, not both: a folder keeps its own journal")
+    with about(model):
+        if len(model.names) > _MOST_QUEUES:
+            raise ModelError(
+                f"optimize takes at most {_MOST_QUEUES} queues, not {len(model.names)}"
+            )
+        judge, warnings = _judge(model, objective)
+        runner = _runner(model, judge, cost, constraints)
+    folder = None if out is None else Path(out)
+    with ExitStack() as stack:
+        stack.enter_context(_quiet_optuna())
+        storage = stack.enter_context(journal_in(folder)) if folder else storage
+        aims = [objective_name(each) for each in ((cost,) if cost else judge.objectives)]
+        study, notes = open_study(storage, model, aims, int(seed), str(folder or "storage"))
+        workers = stack.enter_context(working(executor, progress))
+        options = Options(
+            study, workers, int(seed), trials and int(trials), customers, time_limit, sampler
+        )
+        interrupted = False
+        try:
+            with about(model):
+                advice: Advice = runner(options).run()
+        except Interrupted as interruption:
+            advice, interrupted = interruption.advice, True
+        remarks = (*advice.warnings, *warnings, *notes, *remarks_on(advice.model))
+        advice = replace(advice, warnings=tuple(dict.fromkeys(remarks)))
+        # An unconfirmed design does not replace the results of a run that finished.
+        if folder and not (interrupted and (folder / "result.json").exists()):
+            from polopt.report.page import report_html
+
+            write_results(folder, advice, report_html(advice))
+    if interrupted:
+        raise Interrupted(advice)
+    return advice

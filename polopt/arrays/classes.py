@@ -1,0 +1,135 @@
+"""A priority system as plain arrays: what the kernels and the optimisers work on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from polopt.arrays.objectives import Stakes
+from polopt.arrays.times import Bools, Floats, Ints, Time
+from polopt.runtime.errors import listed
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Any priority policy, as arrays.
+
+    A busy period draws one row of `orders`. The classes in it fall into `tiers`, given by
+    position and ascending. The server takes the first tier with work, and in it the class with
+    the largest slope x time waited. A `gated` tier admits all who are present and serves them
+    before any other: `ranked`, in the row's order, or else by time waited.
+    """
+
+    orders: Ints
+    probabilities: Floats
+    tiers: Ints
+    slopes: Floats
+    gated: Bools
+    ranked: Bools
+
+    @classmethod
+    def mix(cls, orders: Any, probabilities: Any = (1.0,)) -> Rule:
+        orders = np.atleast_2d(np.asarray(orders, dtype=np.int64))
+        size = orders.shape[1]
+        shares = np.asarray(probabilities, dtype=float)
+        never = np.zeros(size, dtype=bool)
+        return cls(orders, shares / shares.sum(), np.arange(size), np.ones(size), never, never)
+
+    @classmethod
+    def accumulating(cls, tiers: Any, slopes: Any) -> Rule:
+        order = np.argsort(tiers, kind="stable")
+        levels = np.unique(np.asarray(tiers)[order], return_inverse=True)[1]
+        return replace(cls.mix(order), tiers=levels, slopes=np.asarray(slopes, dtype=float))
+
+    @classmethod
+    def grouped(cls, groups: list[tuple[list[int], bool, bool]]) -> Rule:
+        """From (classes, gated, ranked) for each group, highest first."""
+        order: list[int] = []
+        opens, flags = [], []
+        for classes, gated, ranked in groups:
+            order += classes
+            opens += [place == 0 or (ranked and not gated) for place in range(len(classes))]
+            flags += [(gated, gated and ranked)] * len(classes)
+        gates, ranks = np.array(flags).T.copy()
+        return replace(cls.mix(order), tiers=np.cumsum(opens) - 1, gated=gates, ranked=ranks)
+
+    @property
+    def is_strict(self) -> bool:
+        """Whether every tier is one class with no gate: a strict order, or a mix of them."""
+        return bool(self.tiers[-1] == len(self.tiers) - 1 and not self.gated.any())
+
+    def spans(self) -> list[slice]:
+        """The positions of each tier."""
+        edges = [0, *(np.flatnonzero(np.diff(self.tiers)) + 1).tolist(), len(self.tiers)]
+        return [slice(*edge) for edge in pairwise(edges)]
+
+
+@dataclass(frozen=True, eq=False)
+class Classes:
+    """A priority system as plain arrays."""
+
+    names: tuple[str, ...]
+    arrival_times: tuple[Time, ...]
+    service_times: tuple[Time, ...]
+    services: Floats
+    service_scvs: Floats
+    arrival_scvs: Floats
+    stakes: Stakes
+    preemptive: bool
+    rule: Rule
+
+    @property
+    def rates(self) -> Floats:
+        return self.stakes.rates
+
+    @property
+    def active(self) -> Bools:
+        return self.rates > 0
+
+    @property
+    def loads(self) -> Floats:
+        return self.rates * self.services
+
+    @property
+    def residuals(self) -> Floats:
+        """a_i E[B_i^2] / 2: each class's part of the mean residual service, R0."""
+        return self.loads * self.services * (1 + self.service_scvs) / 2
+
+    @property
+    def renewal(self) -> Bools:
+        """Which classes have arrivals that are not Poisson."""
+        sampled = np.array([time.is_discrete for time in self.arrival_times])
+        return np.asarray(self.active & ((self.arrival_scvs != 1) | sampled))
+
+    def stable(self) -> Bools:
+        """A class is stable if the load down to its own tier is below 1, in every order drawn.
+
+        An overloaded gated tier's batches grow without end, and so hold up the tiers above too.
+        """
+        stable = np.ones(len(self.names), dtype=bool)
+        tiers = self.rule.tiers
+        for order in self.rule.orders:
+            carried = (np.cumsum(np.bincount(tiers, self.loads[order])) < 1 - 1e-12)[tiers]
+            if not carried.all() and self.rule.gated[np.argmin(carried)]:
+                carried[:] = False
+            stable[order] &= carried
+        return stable | ~self.active
+
+    def overload_warnings(self) -> list[str]:
+        unstable = [self.names[index] for index in np.flatnonzero(~self.stable())]
+        if not unstable:
+            return []
+        load = self.loads.sum()
+        return [
+            f"The load is {load:.3g}, not below 1. Waits grow without end at {listed(unstable)}."
+        ]
+
+    def under(self, rule: Rule) -> Classes:
+        return replace(self, rule=rule)
+
+    def scaled(self, factor: float) -> Classes:
+        """The same classes with `factor` times the traffic. Only a time's shape is ever used."""
+        return replace(self, stakes=replace(self.stakes, rates=self.rates * factor))

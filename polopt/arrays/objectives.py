@@ -1,0 +1,96 @@
+"""Objectives and caps, defined once on waits and losses, for surrogates and simulation alike.
+
+With a_i the customer rate, w_i the weight, W_i the mean wait and B_i the loss:
+
+    mean_wait    = sum(w a W) / sum(w a)      worst_wait = max(w W)
+    squared_wait = sum(w W^2)                 loss       = sum(w a B) / sum(w a)
+    cost         = sum(w f(W)), with f(W) one of W, W^power, exp(W / scale), max(W - target, 0)
+
+A queue with no traffic, or no weight, counts in none of them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from polopt.arrays.times import Bools, Floats, Ints
+
+WAIT_OBJECTIVES = ("mean_wait", "worst_wait", "squared_wait")
+RING_OBJECTIVES = (*WAIT_OBJECTIVES, "loss", "rotation", "total_buffer")
+
+
+@dataclass(frozen=True, eq=False)
+class Stakes:
+    """What each queue counts for, and its caps; a cap or cost key that is absent is infinite."""
+
+    rates: Floats
+    weights: Floats
+    max_wait: Floats
+    max_loss: Floats
+    deadline: Floats
+    max_late: Floats
+    cost_power: Floats
+    cost_scale: Floats
+    cost_target: Floats
+
+    @classmethod
+    def of(cls, queues: Sequence[Any], rates: Floats) -> Stakes:
+        def caps(key: str) -> Floats:
+            values = (getattr(queue, key, None) for queue in queues)
+            return np.array([math.inf if value is None else value for value in values])
+
+        keys = ("weight", "max_wait", "max_loss", "deadline", "max_late")
+        return cls(rates, *map(caps, (*keys, "cost_power", "cost_scale", "cost_target")))
+
+    @cached_property
+    def counted(self) -> Bools:
+        return (self.rates > 0) & (self.weights > 0)
+
+    @cached_property
+    def capped(self) -> dict[str, Ints]:
+        """For each kind of cap in use, the queues with traffic that have one."""
+        keys = ("max_wait", "max_loss", "max_late")
+        found = {
+            key: np.flatnonzero((self.rates > 0) & (getattr(self, key) < math.inf)) for key in keys
+        }
+        return {key: queues for key, queues in found.items() if queues.size}
+
+    @cached_property
+    def has_costs(self) -> bool:
+        return bool(
+            (np.array([self.cost_power, self.cost_scale, self.cost_target]) < math.inf).any()
+        )
+
+    @cached_property
+    def shares(self) -> Floats:
+        """w a / sum(w a)."""
+        importance = self.weights * self.rates
+        return np.asarray(importance / (importance.sum() or 1.0))
+
+    def terms(self, objective: str, wait: Floats, loss: Floats) -> Floats:
+        """Each queue's term of an objective. Queues run along the last axis."""
+        values = np.where(self.counted, loss if objective == "loss" else wait, 0.0)
+        if objective in ("mean_wait", "loss"):
+            return self.shares * values
+        if objective == "cost":
+            return np.where(self.counted, self.weights * self._costs(values), 0.0)
+        return self.weights * (values if objective == "worst_wait" else values * values)
+
+    def _costs(self, wait: Floats) -> Floats:
+        power = np.where(self.cost_power < math.inf, self.cost_power, 1.0)
+        excess = np.maximum(wait - np.where(self.cost_target < math.inf, self.cost_target, 0.0), 0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.where(
+                self.cost_scale < math.inf, np.exp(wait / self.cost_scale), excess**power
+            )
+
+    def value(self, objective: str, wait: Floats, loss: Floats) -> Any:
+        """The objective: the largest term for `worst_wait`, the sum for the others."""
+        terms = self.terms(objective, wait, loss)
+        return terms.max(axis=-1) if objective == "worst_wait" else terms.sum(axis=-1)

@@ -1,0 +1,130 @@
+"""What `evaluate`, `simulate` and `estimate` return."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+
+from polopt.arrays.times import Bools, Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Quality = Literal["exact", "upper_bound", "approximate", "simulated"]
+
+
+def jsonable(value: Any) -> Any:
+    """Plain lists, dicts and numbers, with None for anything that is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelled out, so that a terminal only shows it."""
+    return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in text)
+
+
+class Shown:
+    """Prints as a headline, a table of queues and warnings, in a terminal or a notebook."""
+
+    warnings: tuple[str, ...]
+
+    @property
+    def headline(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def queues(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        table = self.queues.to_string(index=False, float_format="{:.4g}".format, max_rows=60)
+        lines = [self.headline, *table.split("\n"), *(f"Warning: {w}" for w in self.warnings)]
+        return "\n".join(map(printable, lines))
+
+    def _repr_html_(self) -> str:
+        table = self.queues.to_html(index=False, float_format="{:.4g}".format, max_rows=60)
+        notes = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
+        return f"<p>{html.escape(self.headline)}</p>{table}<ul>{notes}</ul>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Shown):
+    """Per-queue waits and losses, with the method that gave them and its quality.
+
+    `columns` holds one array for each column of `queues`, in file order. `details` holds
+    whatever else the method reports, and joins the top level of `to_dict()`.
+    """
+
+    method: str
+    quality: Quality
+    names: tuple[str, ...]
+    columns: Mapping[str, Any]
+    cycle: Mapping[str, float] = field(default_factory=lambda: {"mean": math.nan})
+    warnings: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def wait(self) -> Floats:
+        """Mean waits: infinite where a queue is unstable, NaN where it has no traffic."""
+        return np.asarray(self.columns["wait"])
+
+    @property
+    def loss(self) -> Floats:
+        return np.asarray(self.columns["loss"])
+
+    @property
+    def stable(self) -> Bools:
+        return np.asarray(self.columns["stable"])
+
+    @property
+    def headline(self) -> str:
+        return f"Method: {self.method} ({self.quality.replace('_', ' ')})"
+
+    @property
+    def queues(self) -> pd.DataFrame:
+        """One row a queue, in file order."""
+        import pandas as pd
+
+        return pd.DataFrame({"name": self.names, **self.columns})
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows of `queues` as plain dictionaries."""
+        columns = {key: np.asarray(values).tolist() for key, values in self.columns.items()}
+        return [
+            {"name": name, **{key: values[index] for key, values in columns.items()}}
+            for index, name in enumerate(self.names)
+        ]
+
+    def warned(self, *warnings: str) -> Self:
+        """A copy with more warnings."""
+        return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        whole = {
+            "method": self.method,
+            "quality": self.quality,
+            "queues": self.rows(),
+            "cycle": self.cycle,
+            **self.details,
+            "warnings": self.warnings,
+        }
+        return dict(jsonable(whole))
+
+
+def wait_columns(wait: Floats, active: Bools, loss: Floats | None = None) -> dict[str, Any]:
+    """The columns that every result has. An infinite wait marks an unstable queue."""
+    wait = np.where(active, wait, math.nan)
+    loss = np.zeros(len(wait)) if loss is None else np.where(active, loss, 0.0)
+    return {"wait": wait, "loss": loss, "stable": wait != math.inf}

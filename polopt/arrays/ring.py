@@ -1,0 +1,175 @@
+"""A polling system as plain arrays: what the kernels and the search's inner loop work on.
+
+Notation, used throughout the polling code: queue i has customer rate a_i, mean service b_i, load
+r_i = a_i b_i and limit k_i. r is the total load, s the mean switchover of one pass of the table,
+C = s / (1 - r) the mean cycle, and n_i = a_i C the mean number served in a cycle.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from polopt.arrays.objectives import Stakes
+from polopt.arrays.times import Bools, Floats, Ints, Time
+
+Records = NDArray[Any]
+
+UNLIMITED = 2**62
+
+# How a station's rotation timer runs.
+NO_TIMER = 0
+CARRY_LATENESS = 1  # FDDI: a late token grants nothing and leaves the timer running
+RESTART_ALWAYS = 2  # PROFIBUS: the timer restarts at every arrival of the token
+
+QUEUE = np.dtype(
+    [
+        ("event_rate", "f8"),
+        ("arrival_scv", "f8"),
+        ("batch", "f8"),
+        ("service", "f8"),
+        ("service_scv", "f8"),
+        ("switchover", "f8"),
+        ("switchover_scv", "f8"),
+        ("limit", "i8"),
+        ("hold_time", "f8"),
+        ("buffer", "i8"),
+        ("release", "f8"),  # extra time after a visit that served someone
+        ("probe_time", "f8"),  # extra time after each of `probe_run` visits in a row ...
+        ("probe_run", "i8"),
+        ("probe_rest", "i8"),  # ... and then none for this many
+        ("geometric", "?"),
+        ("gated", "?"),
+        ("finish_in_time", "?"),  # after the first, a service starts only if it ends in time
+        ("reads_timer", "?"),  # the token reaches a station here, which sets its allowance
+        ("uses_timer", "?"),  # services start only while the allowance lasts
+        ("one_when_late", "?"),  # ... but the first always does
+    ],
+    align=True,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Ring:
+    """`queues` has one `QUEUE` record each; `table` lists the queue of each visit."""
+
+    names: tuple[str, ...]
+    queues: Records
+    table: Ints
+    matrix: Floats | None
+    arrival_times: tuple[Time, ...]
+    service_times: tuple[Time, ...]
+    switchover_times: tuple[Time, ...]
+    stakes: Stakes
+    timer_rule: int = NO_TIMER
+    target_rotation: float = math.inf
+    target_range: tuple[float, float] = (math.inf, math.inf)  # where a search may set it
+    overrun: float = 0.0  # how far frames already begun can carry a rotation past the target
+
+    @property
+    def rates(self) -> Floats:
+        """a_i, in customers."""
+        return self.stakes.rates
+
+    @property
+    def loads(self) -> Floats:
+        return np.asarray(self.rates * self.queues["service"])
+
+    @property
+    def active(self) -> Bools:
+        """Which queues have traffic."""
+        return self.rates > 0
+
+    @property
+    def batch_dispersion(self) -> Floats:
+        """d_i = E[batch^2] / E[batch]."""
+        batch = self.queues["batch"]
+        return np.where(self.queues["geometric"], 2 * batch - 1, batch)
+
+    @property
+    def visit_counts(self) -> Ints:
+        return np.bincount(self.table, minlength=len(self.queues))
+
+    @property
+    def walks(self) -> Floats:
+        """The mean switchover after each visit, without probes."""
+        if self.matrix is None:
+            return self.queues["switchover"][self.table]
+        return self.matrix[self.table, np.roll(self.table, -1)]
+
+    @property
+    def probe_shares(self) -> Floats:
+        """The share of each queue's visits that a probe follows."""
+        run = self.queues["probe_run"]
+        return np.asarray(run / np.maximum(run + self.queues["probe_rest"], 1))
+
+    def walk_moments(self) -> tuple[Floats, Floats]:
+        """Mean and variance of the time from the end of each visit to the next, with probes."""
+        mean = self.walks
+        variance = mean * mean * self.queues["switchover_scv"][self.table]
+        if self.queues["probe_run"].any():
+            share, time = self.probe_shares[self.table], self.queues["probe_time"][self.table]
+            return mean + share * time, variance + share * (1 - share) * time**2
+        return mean, variance
+
+    def full_visits(self) -> Floats:
+        """Each queue's full visit: limit x mean service, or the hold time if that is less."""
+        limit = self.queues["limit"]
+        served = np.where(limit == UNLIMITED, math.inf, limit * self.queues["service"])
+        return np.asarray(np.minimum(served, self.queues["hold_time"]))
+
+    def full_rotation(self) -> float:
+        """The rotation with every visit full and every probe made: what `max_rotation` caps.
+
+        Under a rotation timer it is the timer's own bound.
+        """
+        if self.timer_rule == CARRY_LATENESS:
+            return 2 * self.target_rotation
+        if self.timer_rule == RESTART_ALWAYS:
+            return self.target_rotation + self.overrun + float(self.walks.sum())
+        each = self.full_visits() + self.queues["release"] + self.queues["probe_time"]
+        return float(each[self.table].sum() + self.walks.sum())
+
+    def reserved_time(self) -> float:
+        """What must fit within FDDI's target: the allocations, an empty rotation and one frame."""
+        if self.timer_rule != CARRY_LATENESS:
+            return 0.0
+        holds = self.queues["hold_time"]
+        return float(holds[holds < math.inf].sum() + self.walks.sum() + self.overrun)
+
+    def total_buffer(self) -> float:
+        buffers = self.queues["buffer"]
+        return math.inf if buffers.max() == UNLIMITED else float(buffers.sum())
+
+    def with_columns(self, **columns: Any) -> Ring:
+        """A copy with some fields of the queues replaced."""
+        queues = self.queues.copy()
+        for field, values in columns.items():
+            queues[field] = values
+        return replace(self, queues=queues)
+
+    def scaled(self, factor: float) -> Ring:
+        """The same ring with `factor` times the traffic. Streams take only a time's shape."""
+        ring = self.with_columns(event_rate=self.queues["event_rate"] * factor)
+        return replace(ring, stakes=replace(self.stakes, rates=self.rates * factor))
+
+    def features(self) -> dict[str, Bools]:
+        """For each feature beyond the classic model that the ring has, the queues that have it."""
+        queues, active = self.queues, self.active
+        sampled = np.array([time.is_discrete for time in self.arrival_times])
+        found = {
+            "limits": active & (queues["limit"] != UNLIMITED),
+            "hold times": active & (queues["hold_time"] < math.inf),
+            "finite buffers": active & (queues["buffer"] != UNLIMITED),
+            "batches": active & (queues["batch"] > 1),
+            "renewal arrivals": active & ((queues["arrival_scv"] != 1) | sampled),
+            "repeated visits": self.visit_counts > 1,
+            "address polling": queues["probe_run"] > 0,
+            "delayed token release": active & (queues["release"] > 0),
+            "rotation timers": active & queues["uses_timer"],
+        }
+        return {feature: where for feature, where in found.items() if where.any()}

@@ -1,0 +1,61 @@
+"""`polopt estimate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import polopt
+from polopt.cli import options
+from polopt.cli.options import Json
+from polopt.cli.running import (
+    print_json,
+)
+
+
+def estimate(
+    utilisation: Annotated[
+        list[str],
+        typer.Option(
+            "--utilisation",
+            "--utilization",
+            "-u",
+            metavar="[NAME=]SHARE,...",
+            help="Each queue's share of the server's time.",
+        ),
+    ],
+    log: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="LOG",
+            help="Busy-period lengths, and perhaps a `queue` column for who began each.",
+            readable=False,
+        ),
+    ] = None,
+    moments: Annotated[
+        tuple[float, float] | None,
+        typer.Option(
+            metavar="MEAN MEAN_SQUARE", help="The busy period's moments, in place of a log."
+        ),
+    ] = None,
+    count: Annotated[
+        int | None, typer.Option(metavar="N", help="How many busy periods the moments come from.")
+    ] = None,
+    discipline: Annotated[
+        str, typer.Option(metavar="NAME", help="exhaustive or 1-limited.")
+    ] = "exhaustive",
+    column: Annotated[
+        str | None, typer.Option(metavar="HEADING", help="The log's column of lengths.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Estimate waits from measured utilisations and busy periods."""
+    from polopt.report import terminal
+
+    shares = options.utilisations_from(utilisation)
+    result = polopt.estimate(
+        shares, log, moments=moments, count=count, discipline=discipline, column=column
+    )
+    print_json(result.to_dict()) if as_json else terminal.show_result(result, "")

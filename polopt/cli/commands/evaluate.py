@@ -1,0 +1,42 @@
+"""`polopt evaluate`."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+import polopt
+from polopt.cli.options import Customers, Json, Method, ModelFile, Seed
+from polopt.cli.running import (
+    interruptible,
+    long_work,
+    print_json,
+)
+
+
+def evaluate(
+    path: ModelFile,
+    method: Method = None,
+    compare: Annotated[
+        bool,
+        typer.Option("--compare", help="Show every method that applies, next to a simulation."),
+    ] = False,
+    customers: Customers = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Compute waits and losses analytically."""
+    from polopt.report import terminal
+
+    model = polopt.load(path)
+    result = interruptible(lambda: polopt.evaluate(model, method))
+    if not compare:
+        print_json(result.to_dict()) if as_json else terminal.show_result(result, model.time_unit)
+        return
+    with long_work(None) as work:
+        results = polopt.compare(model, customers, seed, progress=work["progress"])
+    if as_json:
+        print_json(result.to_dict() | {"compared": [each.to_dict() for each in results]})
+    else:
+        terminal.show_comparison(results, model.time_unit)

@@ -1,0 +1,47 @@
+"""`polopt init`."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from polopt.cli.options import Json
+from polopt.cli.running import (
+    check_output,
+    print_json,
+)
+from polopt.files.text import write_atomically
+from polopt.runtime.errors import ModelError
+
+
+class Kind(StrEnum):
+    POLLING = "polling"
+    PRIORITY = "priority"
+    MSTP = "mstp"
+    TOKEN_RING = "token-ring"
+    TIMED_TOKEN = "timed-token"
+
+
+def init(
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="Where to write it.")] = Path(
+        "model.toml"
+    ),
+    kind: Annotated[Kind, typer.Option(help="The kind of system.")] = Kind.POLLING,
+    as_json: Json = False,
+) -> None:
+    """Write a commented starter model."""
+    path = path / "model.toml" if path.is_dir() else path
+    if path.exists():
+        raise ModelError(f"{path}: it already exists, and is left as it is; give another name")
+    check_output(path, ".toml")
+    write_atomically(
+        path, resources.files("polopt.files").joinpath(f"starters/{kind}.toml").read_bytes()
+    )
+    if as_json:
+        print_json({"path": str(path), "kind": kind, "warnings": []})
+    else:
+        print(f"Wrote {path}. Edit it, or try it as it is: polopt optimize {path}")

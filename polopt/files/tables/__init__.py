@@ -1,0 +1,1 @@
+"""Tables as people save them: CSV and xlsx, their numbers, and columns of measured times."""

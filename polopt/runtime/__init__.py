@@ -1,0 +1,1 @@
+"""What every floor needs in order to run: errors, compiling, and workers."""

@@ -1,0 +1,65 @@
+"""Where independent jobs run, and how their progress is reported."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from polopt.runtime.errors import ModelError
+
+T = TypeVar("T")
+
+Progress = Callable[[str, int, int], None]
+"""Called with the stage of the work, the steps done, and the steps in all."""
+
+_JOBS_IN_FLIGHT = 256
+
+
+@dataclass(frozen=True)
+class Workers:
+    """An executor and a progress callback. Without an executor, jobs run in the caller."""
+
+    executor: Executor | None = None
+    progress: Progress | None = None
+
+    def map(self, function: Callable[[Any], T], jobs: Iterable[Any]) -> Iterator[T]:
+        """Results in the order of the jobs, whichever worker ends first."""
+        if self.executor is None:
+            yield from map(function, jobs)
+            return
+        pending: deque[Future[T]] = deque()
+        try:
+            for job in jobs:
+                pending.append(self.executor.submit(function, job))
+                while pending and (len(pending) >= _JOBS_IN_FLIGHT or pending[0].done()):
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def report(self, stage: str, done: int, total: int) -> None:
+        if self.progress is not None:
+            self.progress(stage, done, total)
+
+    def quiet(self) -> Workers:
+        return replace(self, progress=None)
+
+
+@contextmanager
+def working(executor: Executor | None, progress: Progress | None) -> Iterator[Workers]:
+    """Workers on `executor`, or else on a thread for each core; the kernels release the GIL."""
+    if executor is not None:
+        if not hasattr(executor, "submit"):
+            raise ModelError(f"executor must be a concurrent.futures executor, got {executor!r}")
+        yield Workers(executor, progress)
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(cores) as threads:
+        yield Workers(threads, progress)
