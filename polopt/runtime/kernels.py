@@ -4,14 +4,19 @@ None uses fast math: with it, fresh and cached code round differently, so that a
 a cluster would not repeat the first run.
 """
 
+import hashlib
 import logging
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+import sys
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 _log = logging.getLogger("polopt")
 
@@ -22,7 +27,7 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
     cached = True
     _said = False
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         if self._said or not started.data["dispatcher"].__module__.startswith("polopt."):
             return
         self._said = True
@@ -33,7 +38,7 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
         )
         _log.warning("polopt is compiling its kernels, which takes up to a minute; %s.", later)
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         """Nothing more to say."""
 
 
@@ -41,13 +46,51 @@ _notice = _CompileNotice()
 event.register("numba:compile", _notice)
 
 
-def _compile(function: F, **options: Any) -> F:
-    options |= {"nogil": True, "error_model": "numpy"}
+@cache
+def _source(module: str) -> bytes:
+    return Path(str(sys.modules[module].__file__)).read_bytes()
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
+
+
+def _ingredients(function: Callable[..., object], seen: set[object]) -> Iterator[bytes]:
+    """What is compiled into a kernel: its file, the constants that it names, and its callees'."""
+    seen.add(function)
+    yield _source(function.__module__)
+    names, scope = list(_names_in(function.__code__)), function.__globals__
+    values = [scope[name] for name in names if name in scope]
+    for module in [each for each in values if isinstance(each, ModuleType)]:
+        if module.__name__.startswith("polopt."):
+            values += [getattr(module, name) for name in names if hasattr(module, name)]
+    for value in values:
+        callee = getattr(value, "py_func", None)
+        if callee is not None and callee not in seen:
+            yield from _ingredients(callee, seen)
+        elif not callable(value) and not isinstance(value, ModuleType):
+            yield value.tobytes() if hasattr(value, "tobytes") else repr(value).encode()
+
+
+class _SourceKeyedCache(caching.FunctionCache):  # type: ignore[misc]
+    """numba looks only at a kernel's own file, so after an upgrade it could serve stale callees."""
+
+    def _index_key(self, signature: object, codegen: object) -> tuple[object, str]:
+        ingredients = (_source(__name__), *_ingredients(self._py_func, set()))
+        digest = hashlib.sha256(b"\0".join(ingredients)).hexdigest()
+        return super()._index_key(signature, codegen), digest
+
+
+def _compile(function: F, **options: bool) -> F:
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        compiled._cache = _SourceKeyedCache(function)
     except RuntimeError:  # neither the install nor the home folder is writable
         _notice.cached = False
-        return cast(F, numba.njit(**options)(function))
+    return cast(F, compiled)
 
 
 def kernel(function: F) -> F:
