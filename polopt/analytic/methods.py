@@ -1,37 +1,16 @@
-"""The tables of methods. `evaluate` takes the first that applies, so the best come first."""
+"""Pick a method for a system: the one named, or the first in its table that applies."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from polopt.analytic.method import Method
-from polopt.analytic.polling import baba, bertsimas_mourtzinou, boxma_meister, exact, tran_gia
-from polopt.analytic.polling.closure import method as closure
-from polopt.analytic.priority import accumulating, hirayama, renewal, strict
-from polopt.analytic.priority import bertsimas_mourtzinou as heavy_traffic
+from polopt.analytic.polling.methods import METHODS as POLLING
+from polopt.analytic.priority.methods import METHODS as PRIORITY
 from polopt.arrays.classes import Classes
 from polopt.arrays.results import Result
 from polopt.arrays.ring import Ring
 from polopt.runtime.errors import ModelError, unknown
-
-POLLING: tuple[Method[Ring], ...] = (
-    exact.METHOD,
-    closure.METHOD,
-    baba.METHOD,
-    *boxma_meister.METHODS,
-    bertsimas_mourtzinou.METHOD,
-    tran_gia.METHOD,
-)
-
-PRIORITY: tuple[Method[Classes], ...] = (
-    strict.COBHAM,
-    strict.PREEMPTIVE_RESUME,
-    accumulating.FCFS,
-    hirayama.METHOD,
-    accumulating.ACCUMULATING,
-    renewal.METHOD,
-    heavy_traffic.METHOD,
-)
 
 
 def _table(system: Ring | Classes) -> tuple[Method[Any], ...]:
