@@ -15,6 +15,7 @@ from typing import TypeVar, cast
 
 import numba
 from numba.core import caching, event
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -106,3 +107,13 @@ def tight_kernel(function: F) -> F:
 def inline_kernel(function: F) -> F:
     """Compile a few lines that belong inside their caller's loop."""
     return _compile(function, _nrt=False, forceinline=True)
+
+
+def inner_kernel(function: F) -> F:
+    """Compile code that allocates nothing and that only kernels call, which is much quicker.
+
+    It gets no wrapper and no cache of its own. Called from Python, it runs as plain Python.
+    """
+    function.py_func = function  # type: ignore[attr-defined]  # so that `_ingredients` follows it
+    options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(F, register_jitable(**options)(function))
