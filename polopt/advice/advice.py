@@ -2,82 +2,24 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from polopt.advice.findings import Change, Front, Gain, Headroom, Step, Violation
+from polopt.advice.policy import Form, PolicyFindings
 from polopt.arrays.results import Result, Shown, jsonable
+from polopt.system.design import Design
 from polopt.system.model import Model
 
 if TYPE_CHECKING:
     import optuna
     import pandas as pd
 
-SETTING_NAMES = {"max_info_frames": "Max_Info_Frames", "max_master": "Max_Master"}
-_NOUNS = {"max_wait": "mean wait", "max_loss": "loss", "max_late": "late share"}
-
-
-@dataclass(frozen=True)
-class Change:
-    """One setting to change; `queue` is None for a setting of the whole system."""
-
-    queue: str | None
-    key: str
-    now: Any
-    advised: Any
-
-
-@dataclass(frozen=True)
-class Violation:
-    """A cap or budget that a design breaks, with traffic at `load` times the model's."""
-
-    key: str
-    queue: str | None
-    value: float
-    cap: float
-    load: float = 1.0
-
-    def __str__(self) -> str:
-        when = f" with {self.load - 1:.0%} more traffic" if self.load != 1 else ""
-        if self.key == "stability":
-            return f"Queue {self.queue!r} is unstable{when}."
-        if self.key == "constraints":
-            return "The constraints given from Python are not met."
-        size = f"{self.value:.4g}" if self.value < math.inf else "unbounded"
-        if self.cap > 0 and self.value < math.inf:
-            size += f", {self.value / self.cap - 1:.1%} over"
-        if self.queue is None:
-            return f"{self.key} = {self.cap:g} is broken: the design needs {size}."
-        place = f"at {self.queue!r}{when}"
-        return f"{self.key} = {self.cap:g} is broken {place}: its {_NOUNS[self.key]} is {size}."
-
-
-@dataclass(frozen=True)
-class Gain:
-    """An objective before and after a change. Intervals are 95% half-widths, 0 if exact."""
-
-    objective: str
-    before: float
-    after: float
-    before_ci: float = 0.0
-    after_ci: float = 0.0
-    gain_ci: float = 0.0
-
-    @property
-    def gain(self) -> float:
-        return self.before - self.after
-
-    @property
-    def significant(self) -> bool:
-        """Whether the difference is larger than the noise."""
-        noise = self.gain_ci if math.isfinite(self.gain_ci) else 0.0
-        return bool(abs(self.gain) > noise + 1e-9 * min(abs(self.before), abs(self.after)))
-
-    def to_dict(self) -> dict[str, Any]:
-        return {**asdict(self), "gain": self.gain, "significant": self.significant}
+TrialRow = Mapping[str, float | str]
+"""A row of `Advice.trials`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +33,7 @@ class Advice(Shown):
 
     original: Model
     model: Model
-    design: Mapping[str, Any]
+    design: Design
     changes: tuple[Change, ...]
     verdict: str
     gain: Gain
@@ -100,11 +42,34 @@ class Advice(Shown):
     after: Result
     surrogate: Result
     simulation: Result | None
-    headroom: Mapping[str, Any]
+    headroom: Headroom
     warnings: tuple[str, ...]
     details: Mapping[str, Any] = field(default_factory=dict)
-    trial_rows: tuple[Mapping[str, Any], ...] = ()
+    trial_rows: tuple[TrialRow, ...] = ()
     study: optuna.Study | None = None
+    worth_changing: bool = False
+    policy: PolicyFindings | None = None
+    front: Front | None = None
+    steps: tuple[Step, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "details", {**self.details, **self._views()})
+
+    def _views(self) -> dict[str, object]:
+        """The typed findings as the mappings of `details`."""
+        views = self.front.view() if self.front else {}
+        if self.steps:
+            views["steps"] = [step.view() for step in self.steps]
+        if "bus_time" in self.after.details:
+            views["bus_time"] = self.after.details["bus_time"]
+            views["bus_time_before"] = self.before.details.get("bus_time")
+        views["worth_changing"] = self.worth_changing
+        return views | (self.policy.view() if self.policy else {})
+
+    @property
+    def forms(self) -> dict[str, Form]:
+        """Each form of a chosen priority policy, with its own ready `model`."""
+        return self.policy.forms if self.policy else {}
 
     @property
     def feasible(self) -> bool:

@@ -8,17 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polopt.advice.advice import Gain
-from polopt.advice.judging import (
-    Judge,
-    Outcome,
-    Performance,
-    System,
-    objective_name,
-    objective_value,
-)
+from polopt.advice.findings import Gain
+from polopt.advice.judging import Judge, Outcome, Performance, objective_name, objective_value
 from polopt.advice.prediction import Correction, Views, predict
 from polopt.arrays.results import Result
+from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import listed
 from polopt.runtime.workers import Workers

@@ -5,19 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from polopt.advice.advice import Violation
-from polopt.arrays.classes import Classes
+from polopt.advice.findings import Violation
+from polopt.arrays.objectives import Budget
 from polopt.arrays.results import Result, wait_columns
-from polopt.arrays.ring import Ring
-from polopt.arrays.times import Floats
+from polopt.arrays.system import System
+from polopt.arrays.times import Floats, Ints
 from polopt.runtime.errors import ModelError
 
-System = Ring | Classes
 Objective = str | Callable[[Result], float]
+
+_SIZES = ("rotation", "total_buffer")
 
 # A cap is met to within rounding and a solver's tolerance.
 CAP_TOLERANCE = 1e-6
@@ -58,9 +59,7 @@ def objective_name(objective: Objective) -> str:
 
 def _result(system: System, seen: Performance) -> Result:
     """What a user's objective function is given; `details` holds the design."""
-    details: dict[str, Any] = {}
-    if isinstance(system, Ring):
-        details = {"rotation": system.full_rotation(), "total_buffer": system.total_buffer()}
+    details = system.sizes()
     columns = wait_columns(seen.wait, system.active, seen.loss)
     return Result("search", "approximate", system.names, columns, {"mean": seen.cycle}, (), details)
 
@@ -75,8 +74,8 @@ def objective_value(objective: Objective, system: System, seen: Performance) -> 
                 "the objective function returned NaN, the wait of a queue with no traffic"
             )
         return math.inf if math.isnan(value) else float(value)
-    if isinstance(system, Ring) and objective in ("rotation", "total_buffer"):
-        return system.full_rotation() if objective == "rotation" else system.total_buffer()
+    if objective in _SIZES:
+        return system.sizes()[objective]
     return float(system.stakes.value(objective, seen.wait, seen.loss))
 
 
@@ -97,19 +96,10 @@ class Judge:
     @property
     def budgeted(self) -> int:
         """Which of two objectives is held to a bound while the other is minimised."""
-        return 0 if self.objectives[0] in ("rotation", "total_buffer") else 1
+        return 0 if self.objectives[0] in _SIZES else 1
 
-    def budgets(self, system: System) -> list[tuple[str, float, float]]:
-        """The key, the need and the cap of each constraint that depends on the settings alone."""
-        budgets = []
-        if isinstance(system, Ring):
-            if self.max_rotation is not None:
-                budgets.append(("max_rotation", system.full_rotation(), self.max_rotation))
-            if self.total_buffer is not None:
-                budgets.append(("total_buffer", system.total_buffer(), self.total_buffer))
-            if reserved := system.reserved_time():
-                budgets.append(("target_rotation", reserved, system.target_rotation))
-        return budgets
+    def budgets(self, system: System) -> list[Budget]:
+        return system.budgets(self.max_rotation, self.total_buffer)
 
     def within_budgets(self, system: System, key: str) -> bool:
         budgets = (each for each in self.budgets(system) if each[0] == key)
@@ -117,7 +107,7 @@ class Judge:
 
     def _caps(
         self, system: System, views: Sequence[Performance]
-    ) -> Iterator[tuple[str, float, Any, Floats, Floats]]:
+    ) -> Iterator[tuple[str, float, Ints, Floats, Floats]]:
         """The key, the load, the queues, their values and their caps."""
         for key, queues in system.stakes.capped.items():
             caps = getattr(system.stakes, key)[queues]

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from polopt.advice.judging import Judge, Performance, System
+from polopt.advice.judging import Judge, Performance
 from polopt.analytic.priority import renewal
 from polopt.arrays import capacity
 from polopt.arrays.ring import Ring
+from polopt.arrays.system import System
 
 Views = tuple[Performance, ...]
 """A design's performance at each of the judge's loads."""

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from polopt.advice.advice import SETTING_NAMES, Change, Gain, Violation
-from polopt.advice.judging import System
+from polopt.advice.findings import SETTING_NAMES, Front, Gain, Violation, changes_between
 from polopt.arrays.results import Result
+from polopt.arrays.system import System
 from polopt.runtime.errors import counted, listed
+from polopt.system.model import Model
 
 _NAMES = {
     "mean_wait": "the weighted mean wait",
@@ -34,8 +34,11 @@ def _movement(gain: Gain) -> str:
     return f"{sentence}, which is {size} the noise (\u00b1{gain.gain_ci:.2g})"
 
 
-def action_for(changes: Sequence[Change], noun: str) -> str | None:
+def action_for(now: Model, advised: Model) -> str | None:
     """Which settings change, and at how many queues or stations."""
+    changes, noun = changes_between(now, advised), now.MEMBER.NOUN
+    if changes and now.KIND == "priority":
+        return "Use these groups" if "groups" in advised.design() else "Use this order"
     counts = Counter(change.key for change in changes if change.queue is not None)
     parts = [f"the {change.key}" for change in changes if change.queue is None]
     parts += [f"{SETTING_NAMES.get(key, key)} at {counted(n, noun)}" for key, n in counts.items()]
@@ -68,10 +71,11 @@ def verdict(
     )
 
 
-def front_verdict(points: Sequence[Mapping[str, Any]], objectives: Sequence[str]) -> str:
-    knee = next(point for point in points if point["advised"])
-    figures = " and ".join(f"{name.replace('_', ' ')} {knee[name]:.4g}" for name in objectives)
-    return f"The front has {counted(len(points), 'design')}. Its knee is shown, with {figures}."
+def front_verdict(front: Front) -> str:
+    pairs = zip(front.objectives, front.knee.values, strict=True)
+    figures = " and ".join(f"{name.replace('_', ' ')} {value:.4g}" for name, value in pairs)
+    size = counted(len(front.points), "design")
+    return f"The front has {size}. Its knee is shown, with {figures}."
 
 
 def rotation_cautions(budget: float | None, after: Result) -> list[str]:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from polopt.arrays.objectives import Stakes
+from polopt.arrays.objectives import Budget, Stakes
 from polopt.arrays.times import Bools, Floats, Ints, Time
 from polopt.runtime.errors import listed
 
@@ -31,7 +31,7 @@ class Rule:
     ranked: Bools
 
     @classmethod
-    def mix(cls, orders: Any, probabilities: Any = (1.0,)) -> Rule:
+    def mix(cls, orders: ArrayLike, probabilities: ArrayLike = (1.0,)) -> Rule:
         orders = np.atleast_2d(np.asarray(orders, dtype=np.int64))
         size = orders.shape[1]
         shares = np.asarray(probabilities, dtype=float)
@@ -39,7 +39,7 @@ class Rule:
         return cls(orders, shares / shares.sum(), np.arange(size), np.ones(size), never, never)
 
     @classmethod
-    def accumulating(cls, tiers: Any, slopes: Any) -> Rule:
+    def accumulating(cls, tiers: ArrayLike, slopes: ArrayLike) -> Rule:
         order = np.argsort(tiers, kind="stable")
         levels = np.unique(np.asarray(tiers)[order], return_inverse=True)[1]
         return replace(cls.mix(order), tiers=levels, slopes=np.asarray(slopes, dtype=float))
@@ -126,6 +126,13 @@ class Classes:
         return [
             f"The load is {load:.3g}, not below 1. Waits grow without end at {listed(unstable)}."
         ]
+
+    def sizes(self) -> dict[str, float]:
+        """No objective follows from a policy's settings alone."""
+        return {}
+
+    def budgets(self, max_rotation: float | None, total_buffer: float | None) -> list[Budget]:
+        return []
 
     def under(self, rule: Rule) -> Classes:
         return replace(self, rule=rule)

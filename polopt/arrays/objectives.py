@@ -15,7 +15,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,14 @@ from polopt.arrays.times import Bools, Floats, Ints
 
 WAIT_OBJECTIVES = ("mean_wait", "worst_wait", "squared_wait")
 RING_OBJECTIVES = (*WAIT_OBJECTIVES, "loss", "rotation", "total_buffer")
+
+
+class Budget(NamedTuple):
+    """A constraint that depends on the settings alone."""
+
+    key: str
+    need: float
+    cap: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +48,7 @@ class Stakes:
     cost_target: Floats
 
     @classmethod
-    def of(cls, queues: Sequence[Any], rates: Floats) -> Stakes:
+    def of(cls, queues: Sequence[object], rates: Floats) -> Stakes:
         def caps(key: str) -> Floats:
             values = (getattr(queue, key, None) for queue in queues)
             return np.array([math.inf if value is None else value for value in values])

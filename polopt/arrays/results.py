@@ -6,7 +6,7 @@ import html
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Required, Self, TypedDict
 
 import numpy as np
 
@@ -16,6 +16,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Quality = Literal["exact", "upper_bound", "approximate", "simulated"]
+
+
+class Cycle(TypedDict, total=False):
+    """A ring's rotation. `mean` is NaN for priority classes; a simulation gives the others."""
+
+    mean: Required[float]
+    mean_ci: float
+    cv: float
+    p99: float
+    max: float
 
 
 def jsonable(value: Any) -> Any:
@@ -70,7 +80,7 @@ class Result(Shown):
     quality: Quality
     names: tuple[str, ...]
     columns: Mapping[str, Any]
-    cycle: Mapping[str, float] = field(default_factory=lambda: {"mean": math.nan})
+    cycle: Cycle = field(default_factory=lambda: Cycle(mean=math.nan))
     warnings: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from polopt.arrays.objectives import Stakes
+from polopt.arrays.objectives import Budget, Stakes
 from polopt.arrays.times import Bools, Floats, Ints, Time
 
 Records = NDArray[Any]
@@ -145,7 +145,21 @@ class Ring:
         buffers = self.queues["buffer"]
         return math.inf if buffers.max() == UNLIMITED else float(buffers.sum())
 
-    def with_columns(self, **columns: Any) -> Ring:
+    def sizes(self) -> dict[str, float]:
+        """The objectives that follow from the settings alone."""
+        return {"rotation": self.full_rotation(), "total_buffer": self.total_buffer()}
+
+    def budgets(self, max_rotation: float | None, total_buffer: float | None) -> list[Budget]:
+        budgets = []
+        if max_rotation is not None:
+            budgets.append(Budget("max_rotation", self.full_rotation(), max_rotation))
+        if total_buffer is not None:
+            budgets.append(Budget("total_buffer", self.total_buffer(), total_buffer))
+        if reserved := self.reserved_time():
+            budgets.append(Budget("target_rotation", reserved, self.target_rotation))
+        return budgets
+
+    def with_columns(self, **columns: ArrayLike) -> Ring:
         """A copy with some fields of the queues replaced."""
         queues = self.queues.copy()
         for field, values in columns.items():

@@ -10,19 +10,18 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import optuna
 
-from polopt.advice.advice import Advice, Gain, Interrupted, Violation
+from polopt.advice.advice import Advice, Interrupted, TrialRow
+from polopt.advice.builder import Assessment, Proposal, advice_for
 from polopt.advice.evidence import Evidence, compare, doubts, gather, plans_for
-from polopt.advice.headroom import headroom
+from polopt.advice.findings import Gain, Violation
 from polopt.advice.judging import Judge
 from polopt.advice.options import Options
+from polopt.advice.policy import MixForm, PolicyFindings, SlopesForm, StrictForm
 from polopt.advice.prediction import Correction, Views, predict, predicted_views
-from polopt.advice.settings import changes_between
-from polopt.advice.verdict import is_worth_changing, verdict
 from polopt.analytic import methods
 from polopt.arrays.classes import Classes, Rule
 from polopt.arrays.results import Result
@@ -32,7 +31,14 @@ from polopt.region.policies import Policies, PolicyProgram
 from polopt.runtime.errors import ModelError, listed
 from polopt.system.priority import PrioritySystem
 
+# Tightened caps that have not settled after this many rounds are only circling.
 _MOST_ROUNDS = 8
+# Caps aim a little inside the real ones: by a run's noise, or else by the solver's tolerance.
+_INSIDE_NOISE, _INSIDE_TOLERANCE = 0.997, 0.9999
+# Simulation effort: long where runs decide the answer, and short where they only confirm it.
+_DECIDING_EFFORT, _CONFIRMING_EFFORT = 4.0, 1.0
+# From this many classes a customer costs over twice as much to simulate, so the run is halved.
+_MANY_CLASSES = 50
 
 
 def _with_rule(model: PrioritySystem, form: str, rule: Rule) -> PrioritySystem:
@@ -88,7 +94,8 @@ class PolicyChoice:
         self._needs_runs = not self._exact or "max_late" in classes.stakes.capped
         # Whether the convex program states the goal as it is, with no caps standing in for others.
         self._direct = not self._needs_runs and len(judge.loads) == 1
-        effort = 4.0 if self._needs_runs else 1.0 if len(classes.names) < 50 else 0.5
+        confirming = _CONFIRMING_EFFORT / (1 if len(classes.names) < _MANY_CLASSES else 2)
+        effort = _DECIDING_EFFORT if self._needs_runs else confirming
         self._plans = plans_for([classes], judge, options.seed, effort, options.customers)
         self._program = PolicyProgram(classes, cost)
         self._latest: Policies | None = None
@@ -113,13 +120,14 @@ class PolicyChoice:
     def _equivalent_caps(self, checked: _Checked) -> Floats:
         """The caps on the program's waits that would just meet the real ones."""
         stakes, seen = self._classes.stakes, checked.views[-1]
+        inside = _INSIDE_NOISE if self._needs_runs else _INSIDE_TOLERANCE
         with np.errstate(all="ignore"):
             room = stakes.max_wait / seen.wait
             tail = np.log(np.clip(seen.late, 1e-7, 0.999)) / np.log(
                 np.clip(stakes.max_late, 1e-9, 1 - 1e-9)
             )
             room = np.fmin(room, np.where(stakes.max_late < 1, np.clip(tail, 0.3, 3), math.inf))
-            caps = predict(checked.system).wait * room * (0.997 if self._needs_runs else 0.9999)
+            caps = predict(checked.system).wait * room * inside
         return np.where(np.isfinite(seen.wait) & (caps > 0), caps, stakes.max_wait)
 
     def _rounds(self, form: str) -> tuple[Policies, _Checked]:
@@ -168,125 +176,100 @@ class PolicyChoice:
             note = "Interrupted: this policy has not been confirmed by simulation."
             raise Interrupted(self._advice(self._latest, forms, now, [note])) from None
 
-    def _describe(self, policies: Policies, forms: dict[str, _Checked]) -> dict[str, Any]:
-        described: dict[str, Any] = {}
-        for form, checked in sorted(
-            forms.items(), key=lambda pair: ("mix", "accumulating", "strict").index(pair[0])
-        ):
+    def _findings(self, policies: Policies, forms: dict[str, _Checked]) -> PolicyFindings:
+        def figures(form: str) -> tuple[PrioritySystem, float, bool, Floats]:
+            checked = forms[form]
             model = _with_rule(self._model, form, checked.system.rule)
-            described[form] = {
-                "value": checked.value,
-                "feasible": not checked.violations,
-                "waits": checked.views[0].wait,
-            }
-            if form == "mix":
-                described[form]["orders"] = [dict(entry) for entry in model.mix]
-            elif form == "accumulating":
-                described[form]["slopes"] = {queue.name: queue.slope for queue in model.queues}
-                described[form]["tiers"] = {queue.name: queue.tier for queue in model.queues}
-            else:
-                bound = forms["mix"].value
-                gap = (
-                    (checked.value - bound) / abs(bound) if 0 < abs(bound) < math.inf else math.nan
-                )
-                described[form] |= {
-                    "order": model.order,
-                    "found_by": policies.best_order.found_by,
-                    "gap": gap,
-                }
-        return described
+            return model, checked.value, not checked.violations, checked.views[0].wait
 
-    def _record(self, described: dict[str, Any], name: str) -> tuple[dict[str, Any], ...]:
-        """The forms stand in for trials, so that a study folder is alike for every kind."""
-        rows = tuple(
-            {"trial": number, "source": form, name: each["value"], "feasible": each["feasible"]}
-            for number, (form, each) in enumerate(described.items())
+        best = forms["mix"].value
+        gap = (forms["strict"].value - best) / abs(best) if 0 < abs(best) < math.inf else math.nan
+        return PolicyFindings(
+            form=self._form,
+            optimal=policies.optimal and self._direct,
+            mix=MixForm(*figures("mix")),
+            accumulating=SlopesForm(*figures("accumulating")) if "accumulating" in forms else None,
+            strict=StrictForm(*figures("strict"), policies.best_order.found_by, gap),
+            binding_caps=tuple(policies.prices),
         )
+
+    def _record(self, findings: PolicyFindings, name: str) -> tuple[TrialRow, ...]:
+        """The forms stand in for trials, so that a study folder is alike for every kind."""
+        forms = findings.forms.items()
         if not self._options.study.trials:
             self._options.study.add_trials(
-                optuna.trial.create_trial(value=row[name], user_attrs={"form": row["source"]})
-                for row in rows
+                optuna.trial.create_trial(value=each.value, user_attrs={"form": form})
+                for form, each in forms
             )
-        return rows
+        return tuple(
+            {"trial": number, "source": form, name: each.value, "feasible": each.feasible}
+            for number, (form, each) in enumerate(forms)
+        )
+
+    def _correction(self, evidence: Evidence | None) -> Correction:
+        if evidence is None or not self._needs_runs:
+            return Correction()
+        correction = evidence.corrections()[0]
+        return replace(correction, wait=1.0) if self._exact else correction
+
+    def _doubts(self, evidence: Evidence | None, after: Result) -> list[str]:
+        """What the run is too short to settle: a cap, or its agreement with exact waits."""
+        if evidence is None:
+            return []
+        found = doubts(evidence, self._judge) if self._needs_runs else []
+        if not self._exact:
+            return found
+        found, run = [each for each in found if "max_wait" not in each], evidence.runs[0]
+        with np.errstate(invalid="ignore"):
+            apart = np.abs(run.wait - after.wait) > 3 * run.columns["wait_ci"]
+        if apart.any():
+            names = listed([run.names[index] for index in np.flatnonzero(apart)])
+            found.append(f"The simulation is too short to confirm the exact waits of {names}.")
+        return found
+
+    def _results(
+        self, now: _Checked, chosen: _Checked, tuned: PrioritySystem
+    ) -> tuple[Result, Result, Gain]:
+        """Before, after and the gain: exact where a method is, and otherwise simulated."""
+        name = "cost" if callable(self._cost.objective) else self._cost.objective
+        if chosen.evidence is not None and now.evidence is not None and not self._exact:
+            gain = replace(compare(now.evidence, chosen.evidence, self._judge), objective=name)
+            return now.evidence.runs[0], chosen.evidence.runs[0], gain
+        after = methods.evaluate(tuned.to_arrays())
+        if chosen.evidence is not None:
+            simulated = chosen.evidence.runs[0].columns
+            late = {key: values for key, values in simulated.items() if key.startswith("late")}
+            after = replace(after, columns={**after.columns, **late})
+        return methods.evaluate(self._classes), after, Gain(name, now.value, chosen.value)
 
     def _advice(
         self, policies: Policies, forms: dict[str, _Checked], now: _Checked, warnings: list[str]
     ) -> Advice:
-        model, judge, chosen = self._model, self._judge, forms[self._form]
-        tuned = _with_rule(model, self._form, chosen.system.rule)
-        surrogate, evidence = methods.evaluate(tuned.to_arrays()), chosen.evidence
-        before, after = methods.evaluate(self._classes), surrogate
-        simulation = None if evidence is None else evidence.runs[0]
-        name = "cost" if callable(self._cost.objective) else self._cost.objective
-        gain, correction = Gain(name, now.value, chosen.value), Correction()
-        if evidence is not None and self._needs_runs:
-            correction = evidence.corrections()[0]
-            correction = replace(correction, wait=1.0) if self._exact else correction
-            warnings += [
-                each for each in doubts(evidence, judge) if not (self._exact and "max_wait" in each)
-            ]
-        if evidence is not None and now.evidence is not None and not self._exact:
-            before, after = now.evidence.runs[0], evidence.runs[0]
-            gain = replace(compare(now.evidence, evidence, judge), objective=name)
-        elif simulation is not None:
-            late = {
-                key: values for key, values in simulation.columns.items() if key.startswith("late")
-            }
-            after = replace(after, columns={**after.columns, **late})
-            with np.errstate(invalid="ignore"):
-                apart = np.abs(simulation.wait - after.wait) > 3 * simulation.columns["wait_ci"]
-            if apart.any():
-                names = listed([model.names[index] for index in np.flatnonzero(apart)])
-                warnings.append(
-                    f"The simulation is too short to confirm the exact waits of {names}."
-                )
-        described = self._describe(policies, forms)
-        changes = changes_between(model, tuned)
+        chosen, findings = forms[self._form], self._findings(policies, forms)
+        tuned = findings.forms[self._form].model
+        before, after, gain = self._results(now, chosen, tuned)
         same = np.allclose(predict(now.system).wait, predict(chosen.system).wait, rtol=1e-6)
-        action = None if same else _action(self._form, described)
-        words = verdict(action, gain, now.violations, chosen.violations)
-        design = {
-            key: described["strict"][key]
-            for key in ("order", "feasible", "value", "gap", "found_by")
-        }
-        details = {
-            "worth_changing": is_worth_changing(gain, now.violations),
-            "form": self._form,
-            "optimal": policies.optimal and self._direct,
-            "mix": described["mix"]["orders"],
-            "forms": described,
-            "binding_caps": policies.prices,
-        }
-        warnings += [*policies.warnings, *map(str, chosen.violations[:20]), *after.warnings]
-        return Advice(
-            original=model,
-            model=tuned,
-            design=design,
-            changes=changes,
-            verdict=words,
+        proposal = Proposal(
+            now=Assessment(self._model, now.system, before, now.violations),
+            advised=Assessment(tuned, chosen.system, after, chosen.violations),
             gain=gain,
-            violations=chosen.violations,
-            before=before,
-            after=after,
-            surrogate=surrogate,
-            simulation=simulation,
-            headroom=headroom(chosen.system, correction),
-            warnings=tuple(warnings),
-            details=details,
-            trial_rows=self._record(described, name),
-            study=self._options.study,
+            action=None if same else _action(findings),
+            simulation=chosen.evidence.runs[0] if chosen.evidence else None,
+            correction=self._correction(chosen.evidence),
+            warnings=[*warnings, *self._doubts(chosen.evidence, after), *policies.warnings],
+            trial_rows=self._record(findings, gain.objective),
+            policy=findings,
         )
+        return advice_for(proposal, self._options)
 
 
-def _action(form: str, described: dict[str, Any]) -> str:
-    count = len(described["mix"]["orders"])
-    if form == "accumulating":
+def _action(findings: PolicyFindings) -> str:
+    mix = findings.mix.model.mix
+    if findings.form == "accumulating":
         return "Run accumulating priority with these slopes"
-    if form == "mix" and count > 1:
-        return f"Run a mix of {count} strict orders"
-    order = (
-        described["strict"]["order"] if form == "strict" else described["mix"]["orders"][0]["order"]
-    )
+    if findings.form == "mix" and len(mix) > 1:
+        return f"Run a mix of {len(mix)} strict orders"
+    order = findings.strict.order if findings.form == "strict" else mix[0].order
     return (
         f"Run the strict order {' > '.join(order)}" if len(order) <= 8 else "Run this strict order"
     )

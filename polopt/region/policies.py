@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from polopt.advice.judging import CAP_TOLERANCE
+from polopt.advice.policy import BindingCap
 from polopt.analytic.priority import renewal, strict
 from polopt.arrays.classes import Classes, Rule
 from polopt.arrays.times import Floats
@@ -33,7 +33,7 @@ class Policies:
     rules: dict[str, Rule]
     best_order: BestOrder
     optimal: bool
-    prices: list[dict[str, Any]] = field(default_factory=list)
+    prices: list[BindingCap] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -49,9 +49,7 @@ class PolicyProgram:
     def _value(self, waits: Floats) -> float:
         return float(self._cost.values(self._classes, waits[None])[0])
 
-    def _prices(
-        self, policies: Cuts | Hull, caps: Floats, optimum: Optimum
-    ) -> list[dict[str, Any]]:
+    def _prices(self, policies: Cuts | Hull, caps: Floats, optimum: Optimum) -> list[BindingCap]:
         """For each cap that binds: the cost of a unit of it, and what lifting it would save."""
         waits, prices = optimum.waits, optimum.prices
         value = self._value(waits)
@@ -59,7 +57,7 @@ class PolicyProgram:
         binding = np.flatnonzero(matters & (waits > caps * (1 - 1e-5)))
         rows = []
         for index in binding:
-            row = {
+            row: BindingCap = {
                 "queue": self._classes.names[index],
                 "max_wait": caps[index],
                 "price": prices[index],
@@ -95,7 +93,7 @@ class PolicyProgram:
 
     def _best_mix(
         self, region: AchievableRegion, caps: Floats, start: BestOrder, warnings: list[str]
-    ) -> tuple[Rule, bool, list[dict[str, Any]]]:
+    ) -> tuple[Rule, bool, list[BindingCap]]:
         """The mix, whether it is proven best, and the prices. Impossible caps are stretched."""
         classes, worth = self._classes, linear_worth(self._classes, self._cost)
         if not region.caveat and worth is not None:
@@ -134,7 +132,7 @@ class PolicyProgram:
         search = OrderSearch(classes, self._cost, caps)
         best = search.best()
         mix, optimal = Rule.mix(best.order), False
-        prices: list[dict[str, Any]] = []
+        prices: list[BindingCap] = []
         warnings: list[str] = []
         if region is not None:
             try:

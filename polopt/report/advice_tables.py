@@ -2,32 +2,25 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
-from polopt.advice.advice import SETTING_NAMES, Advice, Change
-from polopt.report.tables import Table, bus_time_table, cycle_sentence, in_unit, number, share
+from polopt.advice.advice import Advice
+from polopt.advice.findings import SETTING_NAMES, Change, Front, FrontPoint
+from polopt.report.policy import policy_tables
+from polopt.report.tables import (
+    Table,
+    bus_time_table,
+    cycle_sentence,
+    in_unit,
+    number,
+    order_text,
+    share,
+)
 
-_FORM_NAMES = {
-    "mix": "mix of orders",
-    "accumulating": "accumulating priority",
-    "strict": "best strict order",
-}
 _FRONT_SETTINGS = ("limits", "buffers", "hold_times", "disciplines", "order", "target_rotation")
-_MOST_NAMES_IN_AN_ORDER = 24
-
-
-def _order(names: Any) -> str:
-    shown = " > ".join(names[:_MOST_NAMES_IN_AN_ORDER])
-    return (
-        shown
-        if len(names) <= _MOST_NAMES_IN_AN_ORDER
-        else f"{shown} > ... (the rest is in the JSON)"
-    )
 
 
 def _changes(advice: Advice) -> Iterator[Table]:
@@ -36,7 +29,7 @@ def _changes(advice: Advice) -> Iterator[Table]:
     position = {name: index for index, name in enumerate(names)}
     changes = sorted(advice.changes, key=lambda change: (change.queue is not None, change.key))
 
-    def run_key(numbered: tuple[int, Change]) -> tuple[Any, ...]:
+    def run_key(numbered: tuple[int, Change]) -> tuple[int, str, object, object]:
         count, change = numbered
         return position.get(change.queue or "", 0) - count, change.key, change.now, change.advised
 
@@ -44,73 +37,15 @@ def _changes(advice: Advice) -> Iterator[Table]:
         who = [change.queue or "" for _, change in run]
         if len(who) > 2:
             who = ["all" if len(who) == len(names) else f"{who[0]} to {who[-1]}"]
-        cells = [_order(value) if key == "order" else number(value) for value in values]
+        cells = [
+            order_text(value) if isinstance(value, list) else number(value) for value in values
+        ]
         rows += [[name, SETTING_NAMES.get(key, key), *cells] for name in who]
     if rows:
-        title = "What to change" if advice.details["worth_changing"] else "The best in the bounds"
+        title = "What to change" if advice.worth_changing else "The best in the bounds"
         title = title if advice.feasible else "The nearest design"
         labels = 4 if any(change.key == "order" for change in changes) else 2
         yield Table(title, [advice.model.MEMBER.NOUN, "setting", "now", "advised"], rows, labels)
-
-
-def _policy(advice: Advice) -> Iterator[Table]:
-    forms, name = advice.details["forms"], advice.gain.objective.replace("_", " ")
-    rows = [
-        [_FORM_NAMES[form], number(each["value"]), "yes" if each["feasible"] else "no"]
-        for form, each in forms.items()
-    ]
-    mix = [
-        [_order(entry["order"]), share(entry["probability"])] for entry in forms["mix"]["orders"]
-    ]
-    if len(mix) > 12:
-        mix[12:] = [[f"... and {len(mix) - 12} more, in the JSON", ""]]
-    tables = {
-        "mix": Table(
-            "Mix: draw one of these orders at the start of each busy period",
-            ["order, highest first", "probability"],
-            mix,
-        )
-    }
-    if slopes := forms.get("accumulating"):
-        ranked = sorted(
-            slopes["slopes"], key=lambda each: (slopes["tiers"][each], -slopes["slopes"][each])
-        )
-        lines = [
-            [each, str(slopes["tiers"][each]), number(slopes["slopes"][each])] for each in ranked
-        ]
-        tables["accumulating"] = Table(
-            "Slopes: serve the highest tier, and in it the largest slope x time waited",
-            ["queue", "tier", "slope"],
-            lines,
-        )
-    strict = forms["strict"]
-    line = [_order(strict["order"]), share(strict["gap"]) if strict["feasible"] else "breaks a cap"]
-    tables["strict"] = Table(
-        f"Best strict order, by {strict['found_by']}",
-        ["order, highest first", "above the mix"],
-        [line],
-    )
-    yield tables.pop(advice.details["form"])
-    yield Table(
-        "The three forms" if slopes else "The two forms", ["form", name, "meets the caps"], rows
-    )
-    if len(mix) > 1 or advice.details["form"] != "mix":
-        yield from tables.values()
-    if caps := advice.details["binding_caps"]:
-        lines = [
-            [
-                cap["queue"],
-                number(cap["max_wait"]),
-                number(cap["price"]),
-                number(cap.get("cost", math.nan)),
-            ]
-            for cap in caps
-        ]
-        yield Table(
-            f"What each binding cap costs, in {name}",
-            ["queue", "max_wait", "for each unit of wait", "in all"],
-            lines,
-        )
 
 
 def _groups(advice: Advice) -> Table:
@@ -119,7 +54,7 @@ def _groups(advice: Advice) -> Table:
             group["name"],
             group["admission"],
             group["within"],
-            (_order if group["within"] == "priority" else ", ".join)(group["queues"]),
+            (order_text if group["within"] == "priority" else ", ".join)(group["queues"]),
         ]
         for group in advice.design["groups"]
     ]
@@ -130,25 +65,27 @@ def _groups(advice: Advice) -> Table:
 
 def settings_tables(advice: Advice) -> Iterator[Table]:
     """What to set."""
-    if "forms" in advice.details:
-        yield from _policy(advice)
+    if advice.policy:
+        yield from policy_tables(advice.policy, advice.gain.objective.replace("_", " "))
     elif "groups" in advice.design:
         yield _groups(advice)
     elif advice.model.KIND == "priority":
-        yield Table("Strict order", ["order, highest first"], [[_order(advice.design["order"])]])
+        yield Table(
+            "Strict order", ["order, highest first"], [[order_text(advice.design["order"])]]
+        )
     else:
         yield from _changes(advice)
-    if steps := advice.details.get("steps"):
+    if advice.steps:
         unit = advice.model.time_unit
         rows = [
             [
-                step["step"],
-                number(step["after"], step["after_ci"]),
-                number(step["gain"], step["gain_ci"], infinite="now stable")
-                + ("" if step["significant"] or not step["gain"] else " (noise)"),
-                number(step["cycle"]["mean"]),
+                step.label,
+                number(step.gain.after, step.gain.after_ci),
+                number(step.gain.gain, step.gain.gain_ci, infinite="now stable")
+                + ("" if step.gain.significant or not step.gain.gain else " (noise)"),
+                number(step.cycle["mean"]),
             ]
-            for step in steps
+            for step in advice.steps
         ]
         start = [
             "as it is",
@@ -196,30 +133,30 @@ def waits_table(advice: Advice) -> Table:
     return Table(f"Mean waits ({how})", ["queue", *columns], lines)
 
 
-def _what_varies(points: list[Mapping[str, Any]], design: Mapping[str, Any]) -> str:
+def _what_varies(front: Front, shown: FrontPoint) -> str:
     """The settings in which a design differs from others on the front."""
     parts = []
     for key in _FRONT_SETTINGS:
-        value = design.get(key)
-        if all(point["design"].get(key) == value for point in points):
+        value = shown.design.get(key)
+        if all(point.design.get(key) == value for point in front.points):
             continue
         if isinstance(value, dict):
             words = [number(each) for each in value.values()]
             parts.append(" ".join([key, *words[:16], *["..."] * (len(words) > 16)]))
         else:
-            parts.append(f"{key} {_order(value) if key == 'order' else number(value)}")
+            parts.append(f"{key} {order_text(value) if isinstance(value, list) else number(value)}")
     return "; ".join(parts)
 
 
 def further_tables(advice: Advice) -> Iterator[Table]:
-    if points := advice.details.get("front"):
-        names = advice.details["objectives"]
+    if front := advice.front:
+        names = front.objectives
         rows = [
             [
-                _what_varies(points, point["design"]) + " (shown)" * point["advised"],
-                *(number(point[name], point[f"{name}_ci"]) for name in names),
+                _what_varies(front, point) + " (shown)" * point.advised,
+                *map(number, point.values, point.intervals),
             ]
-            for point in points
+            for point in front.points
         ]
         yield Table(
             "The Pareto front, simulated",

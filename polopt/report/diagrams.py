@@ -36,10 +36,9 @@ def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
         raise ModelError("a priority model has no ring to draw; use plot_region")
     ax, visits = prepared(ax), len(ring.table)
     changed = np.zeros(visits, dtype=bool)
-    if isinstance(subject, Advice):
-        before = subject.original.to_arrays().queues
+    if isinstance(subject, Advice) and isinstance(before := subject.original.to_arrays(), Ring):
         keys = ["limit", "hold_time", "buffer", "gated"]
-        changed = (ring.queues[keys] != before[keys])[ring.table]
+        changed = (ring.queues[keys] != before.queues[keys])[ring.table]
     angles = math.pi / 2 - 2 * math.pi * np.arange(visits) / visits
     around = np.linspace(0, 2 * math.pi, 200)
     ax.plot(np.cos(around), np.sin(around), color=FAINT, zorder=0)

@@ -28,7 +28,7 @@ _STYLE: Any = {
 _WIDTH, _HEIGHT = 5.0, 3.5
 
 
-def _picture(plot: Callable[..., Any], advice: Advice, height: float = _HEIGHT) -> str:
+def _picture(plot: Callable[..., object], advice: Advice, height: float = _HEIGHT) -> str:
     """The plot as a data URL. As an image, nothing in it can act on the page."""
     # The browser draws the text, so glyphs that matplotlib's own font lacks do not matter.
     with (
@@ -61,12 +61,12 @@ def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
         "The advised design as every rate grows alike, by the surrogate.",
         _picture(plots.plot_headroom, advice),
     )
-    if "front" in advice.details:
+    if advice.front:
         caption = (
             "No design on the front can be bettered in one objective but at a cost in the other."
         )
         yield "The Pareto front", caption, _picture(plots.plot_front, advice)
-    if advice.trial_rows and "forms" not in advice.details:
+    if advice.trial_rows and not advice.policy:
         caption = f"{len(advice.trial_rows)} trials, as the surrogate scored them."
         yield "Search progress", caption, _picture(plots.plot_progress, advice)
     if advice.simulation is not None and np.isfinite(advice.simulation.wait).any():

@@ -98,10 +98,11 @@ def plot_headroom(advice: Advice, ax: Axes | None = None) -> Axes:
     ax, curve, cause = prepared(ax), advice.headroom["curve"], advice.headroom["limited_by"]
     key = (
         "loss"
-        if advice.gain.objective == "loss" or (cause or {}).get("key") == "max_loss"
+        if advice.gain.objective == "loss" or (cause and cause["key"] == "max_loss")
         else "mean_wait"
     )
-    values = np.where(np.isfinite(curve[key]), curve[key], math.nan)
+    heights = curve["loss"] if key == "loss" else curve["mean_wait"]
+    values = np.where(np.isfinite(heights), heights, math.nan)
     ax.plot(curve["traffic"], values, color=ADVISED, label="advised")
     ax.axvline(1, color=NOW, linestyle=":", label="today")
     if cause:
@@ -122,25 +123,19 @@ def plot_headroom(advice: Advice, ax: Axes | None = None) -> Axes:
 
 def plot_front(advice: Advice, ax: Axes | None = None) -> Axes:
     """The simulated Pareto front, over the feasible trials as the surrogate scored them."""
-    if "front" not in advice.details:
+    if advice.front is None:
         raise ModelError("there is no front: it needs two objectives and a feasible design")
-    ax, points, (y, x) = prepared(ax), advice.details["front"], advice.details["objectives"]
-    xs, ys = ([point[name] for point in points] for name in (x, y))
-    near = [
-        row
-        for row in advice.trial_rows
-        if row["feasible"] and row[x] <= 1.5 * max(xs) and row[y] <= 1.5 * max(ys)
-    ]
-    ax.plot([row[x] for row in near], [row[y] for row in near], ".", color=FAINT, label="trials")
-    errors: dict[str, Any] = {
-        f"{axis}err": np.nan_to_num([point[f"{name}_ci"] for point in points])
-        for axis, name in (("x", x), ("y", y))
-    }
-    ax.errorbar(xs, ys, **errors, fmt="o-", color=ADVISED, markersize=4, label="front, simulated")
-    chosen = next(point for point in points if point["advised"])
-    ax.plot(
-        chosen[x], chosen[y], "o", markersize=12, markerfacecolor="none", color=CAP, label="knee"
+    ax, points, (y, x) = prepared(ax), advice.front.points, advice.front.objectives
+    ys, xs = np.array([point.values for point in points]).T.tolist()
+    trials = np.array([[row[x], row[y]] for row in advice.trial_rows if row["feasible"]])
+    near = trials[(trials <= [1.5 * max(xs), 1.5 * max(ys)]).all(axis=1)]
+    ax.plot(*near.T, ".", color=FAINT, label="trials")
+    y_widths, x_widths = np.nan_to_num([point.intervals for point in points]).T
+    ax.errorbar(
+        xs, ys, y_widths, x_widths, fmt="o-", color=ADVISED, markersize=4, label="front, simulated"
     )
+    knee_y, knee_x = advice.front.knee.values
+    ax.plot(knee_x, knee_y, "o", markersize=12, markerfacecolor="none", color=CAP, label="knee")
     ax.set(
         xlabel=label(x).replace("_", " "),
         ylabel=label(y).replace("_", " "),
@@ -154,7 +149,8 @@ def plot_front(advice: Advice, ax: Axes | None = None) -> Axes:
 def plot_progress(advice: Advice, ax: Axes | None = None) -> Axes:
     """Each trial's score on the surrogate, and the best feasible one so far."""
     ax, name, rows = prepared(ax), advice.gain.objective, advice.trial_rows
-    values = np.array([row[name] if math.isfinite(row[name]) else math.nan for row in rows])
+    values = np.array([row[name] for row in rows], dtype=float)
+    values[np.isinf(values)] = math.nan
     feasible = np.array([row["feasible"] for row in rows], dtype=bool)
     descents = np.array([row["source"] == "descent" for row in rows], dtype=bool)
     for text, where, style, colour in (

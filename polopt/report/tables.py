@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from polopt.arrays.results import Result
+from polopt.arrays.results import Cycle, Result
 
 _HEADINGS = {
     "wait_p95": "95th pct",
@@ -20,6 +20,8 @@ _HEADINGS = {
 }
 _SHARES = ("loss", "late", "at_limit")
 _ONLY_IN_JSON = ("stable", "wait_p50", "number_before_gate", "number_behind_gate")
+
+_MOST_NAMES_IN_AN_ORDER = 24
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,15 @@ def share(value: float) -> str:
 
 def in_unit(heading: str, unit: str) -> str:
     return f"{heading} ({unit})" if unit else heading
+
+
+def order_text(names: Sequence[str]) -> str:
+    shown = " > ".join(names[:_MOST_NAMES_IN_AN_ORDER])
+    return (
+        shown
+        if len(names) <= _MOST_NAMES_IN_AN_ORDER
+        else f"{shown} > ... (the rest is in the JSON)"
+    )
 
 
 def result_table(result: Result, unit: str) -> Table:
@@ -129,7 +140,7 @@ def comparison_table(results: Sequence[Result], unit: str) -> Table:
     )
 
 
-def cycle_sentence(cycle: Mapping[str, float], unit: str, lead: str = "Rotation") -> str | None:
+def cycle_sentence(cycle: Cycle, unit: str, lead: str = "Rotation") -> str | None:
     if math.isnan(cycle["mean"]):
         return None
     if cycle["mean"] == math.inf:

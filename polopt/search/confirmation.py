@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from polopt.advice.evidence import Evidence, compare, gather, plans_for
-from polopt.advice.judging import System
 from polopt.advice.options import Options
+from polopt.arrays.system import System
 from polopt.search.descent import Descent, improves
 from polopt.search.spaces.space import Design
 from polopt.search.surrogate import Surrogate

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from polopt.advice.findings import Front, FrontPoint
 from polopt.advice.judging import objective_name
-from polopt.advice.settings import design_of
 from polopt.arrays.times import Floats
 from polopt.search.confirmation import Confirmation
 from polopt.search.exploration import Record
@@ -52,34 +51,32 @@ def _candidates(records: Sequence[Record]) -> list[Design]:
     return [feasible[row].design for row in _spread(values, _undominated(values))]
 
 
-def _point(confirmation: Confirmation, design: Design) -> dict[str, Any]:
-    evidence, judge, point = confirmation.evidence[design], confirmation.judge, {}
-    for which, name in enumerate(map(objective_name, judge.objectives)):
-        point[name] = evidence.outcome.values[which]
-        point[f"{name}_ci"] = half_width(evidence.left_out(judge, which))
-    return point | {"quality": "simulated", "design": design_of(confirmation.space.model(design))}
+def _point(confirmation: Confirmation, design: Design, *, advised: bool) -> FrontPoint:
+    evidence, judge = confirmation.evidence[design], confirmation.judge
+    widths = tuple(float(half_width(evidence.left_out(judge, which))) for which in (0, 1))
+    model = confirmation.space.model(design)
+    return FrontPoint(model, model.design(), evidence.outcome.values, widths, advised)
 
 
 def choose_on_front(
     records: Sequence[Record], confirmation: Confirmation
-) -> tuple[Design | None, dict[str, Any]]:
+) -> tuple[Design | None, Front | None]:
     """Simulate the front, mend the points that break a cap, and drop those that are beaten.
 
-    Returns its knee, the point nearest to the best of both objectives, and the result's details.
+    Returns its knee, the point nearest to the best of both objectives, and the front.
     """
     if not (designs := _candidates(records)):
-        return None, {}
+        return None, None
     confirmation.compare_at_length(designs)
     for _ in range(3 if len(confirmation.space.names) <= 32 else 1):
         designs = confirmation.mend(designs)
     outcomes = {design: each.outcome for design, each in confirmation.evidence.items()}
     feasible = [d for d, o in outcomes.items() if o.violation == 0 and np.isfinite(o.values).all()]
     if not feasible:
-        return None, {}
+        return None, None
     values = np.array([outcomes[design].values for design in feasible])
     rows = _spread(values, _undominated(values))
     knee = rows[np.argmin(np.linalg.norm(_normalised(values[rows]), axis=1))]
-    return feasible[knee], {
-        "objectives": [objective_name(each) for each in confirmation.judge.objectives],
-        "front": [_point(confirmation, feasible[row]) | {"advised": row == knee} for row in rows],
-    }
+    points = (_point(confirmation, feasible[row], advised=row == knee) for row in rows)
+    names = map(objective_name, confirmation.judge.objectives)
+    return feasible[knee], Front(tuple(names), tuple(points))

@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
-from polopt.advice.advice import Advice, Gain, Interrupted
+from polopt.advice.advice import Advice, Interrupted
+from polopt.advice.builder import Assessment, Proposal, advice_for
 from polopt.advice.evidence import Evidence, compare, doubts, gather
-from polopt.advice.headroom import headroom
+from polopt.advice.findings import Front, Gain, Step
 from polopt.advice.judging import Judge, objective_name
 from polopt.advice.options import Options
-from polopt.advice.prediction import Correction, Views, predicted_views
-from polopt.advice.settings import changes_between, design_of
+from polopt.advice.prediction import Views, predicted_views
 from polopt.advice.verdict import (
     action_for,
-    front_verdict,
-    is_worth_changing,
     loss_cautions,
     rotation_cautions,
-    verdict,
 )
 from polopt.analytic import methods
 from polopt.arrays.results import Result
-from polopt.arrays.ring import Ring
 from polopt.runtime.errors import ModelError
 from polopt.search.confirmation import Confirmation
 from polopt.search.exploration import Exploration, default_trials
@@ -35,154 +30,146 @@ from polopt.search.spaces.space import Design, Space
 from polopt.search.surrogate import Surrogate
 from polopt.system.model import Model
 from polopt.system.polling import RingModel
+from polopt.system.priority import PrioritySystem
 
+# The rest of a time limit is kept for confirming by simulation.
 _SHARE_FOR_EXPLORING = 0.6
+# Above this, a descent's allowance ends before it has tried every step.
 _MANY_QUEUES = 100
 
 
-@dataclass(frozen=True, eq=False)
-class _Comparison:
-    """The model as given against the model as advised."""
-
-    results: tuple[Result, Result]
-    views: tuple[Views, Views]
-    gain: Gain
-    correction: Correction = field(default_factory=Correction)
+def _space_for(model: Model, judge: Judge) -> Space:
+    if isinstance(model, RingModel):
+        return RingSpace(model, judge)
+    assert isinstance(model, PrioritySystem)
+    return GroupSpace(model, model.goal.vary or ("order",))
 
 
 class Search:
     """One optimisation over a discrete space."""
 
-    def __init__(self, model: Any, judge: Judge, options: Options) -> None:
-        self._model: Model = model
+    def __init__(self, model: Model, judge: Judge, options: Options) -> None:
+        self._model = model
         self._judge, self._options = judge, options
-        self._steps = model.sure_gains() if isinstance(model, RingModel) else []
-        self._space: Space
-        if isinstance(model, RingModel):
-            self._space = RingSpace(self._steps[-1][1] if self._steps else model, judge)
-        else:
-            self._space = GroupSpace(model, model.goal.vary or ("order",))
+        self._steps = model.sure_gains()
+        self._space = _space_for(self._steps[-1][1] if self._steps else model, judge)
         self._check_objectives()
         surrogate = Surrogate(self._space, judge, options.workers)
         self._exploration = Exploration(surrogate, options)
         self._confirmation = Confirmation(surrogate, model.to_arrays(), options)
-        self._warnings: list[str] = []
-        self._details: dict[str, Any] = {}
 
     def _check_objectives(self) -> None:
-        system = self._space.system(self._space.seeds()[0])
-        if not isinstance(system, Ring):
-            return
-        for name, size, setting in (
-            ("rotation", system.full_rotation(), "a limit or a hold time"),
-            ("total_buffer", system.total_buffer(), "a buffer"),
-        ):
-            if name in self._judge.objectives and size == math.inf:
+        sizes = self._space.system(self._space.seeds()[0]).sizes()
+        for name, setting in (("rotation", "a limit or a hold time"), ("total_buffer", "a buffer")):
+            if name in self._judge.objectives and sizes[name] == math.inf:
                 raise ModelError(
                     f"[optimize]: key 'objective': {name} needs {setting} at every queue, given "
                     "or varied"
                 )
 
-    def _explore(self) -> None:
-        space, done = self._space, self._exploration.records
+    def run(self) -> Advice:
+        warnings = self._doubts_about_the_space()
+        try:
+            warnings += self._explore()
+            best, front = self._choose(warnings)
+            proposal = self._by_simulation(best, warnings)
+            return advice_for(replace(proposal, front=front), self._options)
+        except KeyboardInterrupt:
+            warnings.append("Interrupted: this is the best so far, by the surrogate alone.")
+            best = self._confirmation.best or self._exploration.shortlist()[0]
+            proposal = replace(self._by_surrogate(best, warnings), interrupted=True)
+            raise Interrupted(advice_for(proposal, self._options)) from None
+
+    def _doubts_about_the_space(self) -> list[str]:
+        space = self._space
         if len(space.names) > _MANY_QUEUES and len(space.knobs) > _MANY_QUEUES:
-            self._warnings.append("With so many queues descents are cut short; try more trials.")
+            return ["With so many queues descents are cut short; try more trials."]
         if not (space.knobs or space.varies_order or self._steps):
-            self._warnings.append("Every setting is pinned, so there was nothing to search.")
+            return ["Every setting is pinned, so there was nothing to search."]
+        return []
+
+    def _explore(self) -> list[str]:
+        space, done = self._space, self._exploration.records
         trials = self._options.trials or default_trials(space, self._judge)
         self._exploration.run(trials, self._options.deadline(_SHARE_FOR_EXPLORING))
         if self._options.time_limit and len(done) < trials and (space.knobs or space.varies_order):
-            self._warnings.append(f"The time limit ended the search at trial {len(done)}.")
+            return [f"The time limit ended the search at trial {len(done)}."]
+        return []
 
-    def run(self) -> Advice:
-        try:
-            self._explore()
-            best = None
-            if len(self._judge.objectives) == 2:
-                best, self._details = choose_on_front(self._exploration.records, self._confirmation)
-                if best is None:
-                    self._warnings.append(
-                        "No front meets the caps, so this design serves the first objective alone."
-                    )
-            best = best or self._confirmation.run(self._exploration.shortlist())
-            tuned = self._space.model(best)
-            return self._advice(tuned, self._by_simulation(best, tuned))
-        except KeyboardInterrupt:
-            self._warnings.append("Interrupted: this is the best so far, by the surrogate alone.")
-            tuned = self._space.model(self._confirmation.best or self._exploration.shortlist()[0])
-            raise Interrupted(self._advice(tuned, self._by_surrogate(tuned))) from None
+    def _choose(self, warnings: list[str]) -> tuple[Design, Front | None]:
+        """The knee of the front if there is one, and otherwise the best by simulation."""
+        if len(self._judge.objectives) == 2:
+            knee, front = choose_on_front(self._exploration.records, self._confirmation)
+            if knee is not None:
+                return knee, front
+            warnings.append(
+                "No front meets the caps, so this design serves the first objective alone."
+            )
+        return self._confirmation.run(self._exploration.shortlist()), None
 
-    def _by_surrogate(self, tuned: Model) -> _Comparison:
-        old, new = self._model.to_arrays(), tuned.to_arrays()
-        views = predicted_views(old, self._judge), predicted_views(new, self._judge)
-        before, after = self._judge.outcome(old, views[0]), self._judge.outcome(new, views[1])
-        gain = Gain(objective_name(self._judge.objectives[0]), before.values[0], after.values[0])
-        return _Comparison((methods.evaluate(old), methods.evaluate(new)), views, gain)
+    def _assess(self, model: Model, result: Result, views: Views) -> Assessment:
+        system = model.to_arrays()
+        return Assessment(model, system, result, self._judge.violations(system, views))
 
-    def _by_simulation(self, best: Design, tuned: Model) -> _Comparison:
-        """Simulate the model as given and after each step, on the final run's random numbers."""
-        confirmation, judge, current = self._confirmation, self._judge, self._space.current
-        known: dict[Model, Evidence] = {tuned: confirmation.evidence[best]}
+    def _by_surrogate(self, best: Design, warnings: list[str]) -> Proposal:
+        sides, values = [], []
+        for model in (self._model, self._space.model(best)):
+            system = model.to_arrays()
+            views = predicted_views(system, self._judge)
+            sides.append(self._assess(model, methods.evaluate(system), views))
+            values.append(self._judge.outcome(system, views).values[0])
+        gain = Gain(objective_name(self._judge.objectives[0]), *values)
+        return self._proposal(sides[0], sides[1], gain, warnings)
+
+    def _by_simulation(self, best: Design, warnings: list[str]) -> Proposal:
+        tuned, judge = self._space.model(best), self._judge
+        chain = self._evidence_along([self._model, *(model for _, model in self._steps)], best)
+        old, new = chain[0], chain[-1]
+        now = self._assess(self._model, old.runs[0], old.views)
+        advised = self._assess(tuned, new.runs[0], new.views)
+        gain, warnings = compare(old, new, judge), [*warnings, *doubts(new, judge)]
+        return replace(
+            self._proposal(now, advised, gain, warnings),
+            simulation=advised.result,
+            correction=new.corrections()[0],
+            steps=self._step_gains(chain),
+        )
+
+    def _evidence_along(self, models: list[Model], best: Design) -> list[Evidence]:
+        """Simulate the models and then the best design, on the final run's random numbers."""
+        confirmation, current = self._confirmation, self._space.current
+        tuned, workers = self._space.model(best), self._options.workers
+        known = {tuned: confirmation.evidence[best]}
         if current in confirmation.evidence:
             known.setdefault(self._space.model(current), confirmation.evidence[current])
-        models = [self._model, *(model for _, model in self._steps), tuned]
         for model in models:
             if model not in known:
-                workers = self._options.workers
-                known[model] = gather(model.to_arrays(), judge, confirmation.plans, workers)
-        if self._steps:
-            labels = [*(label for label, _ in self._steps), self._model.SEARCHED]
-            self._details["steps"] = [
-                {"step": label, **compare(old, new, judge).to_dict(), "cycle": new.runs[0].cycle}
-                for label, (old, new) in zip(
-                    labels, pairwise(map(known.__getitem__, models)), strict=True
-                )
-            ]
-        old, new = known[self._model], known[tuned]
-        self._warnings += doubts(new, judge)
-        gain, correction = compare(old, new, judge), new.corrections()[0]
-        return _Comparison((old.runs[0], new.runs[0]), (old.views, new.views), gain, correction)
+                known[model] = gather(model.to_arrays(), self._judge, confirmation.plans, workers)
+        return [known[model] for model in (*models, tuned)]
 
-    def _advice(self, tuned: Model, comparison: _Comparison) -> Advice:
-        model, judge, system = self._model, self._judge, tuned.to_arrays()
-        before, after = model.annotate(comparison.results[0]), tuned.annotate(comparison.results[1])
-        simulated = after.quality == "simulated"
-        details = dict(self._details)
-        if "bus_time" in after.details:
-            details["bus_time"] = after.details["bus_time"]
-            details["bus_time_before"] = before.details.get("bus_time")
-        broken = judge.violations(system, comparison.views[1])
-        warnings = [*self._warnings, *map(str, broken[:20]), *after.warnings]
-        warnings += rotation_cautions(judge.max_rotation, after)
-        if "loss" not in judge.objectives:
+    def _step_gains(self, chain: list[Evidence]) -> tuple[Step, ...]:
+        if not self._steps:
+            return ()
+        labels = [*(label for label, _ in self._steps), self._model.SEARCHED]
+        return tuple(
+            Step(label, compare(old, new, self._judge), new.runs[0].cycle)
+            for label, (old, new) in zip(labels, pairwise(chain), strict=True)
+        )
+
+    def _proposal(
+        self, now: Assessment, advised: Assessment, gain: Gain, warnings: list[str]
+    ) -> Proposal:
+        cautions = rotation_cautions(self._judge.max_rotation, advised.result)
+        if "loss" not in self._judge.objectives:
             resized = [knob.queue for knob in self._space.knobs if knob.field == "buffer"]
-            warnings += loss_cautions(system, resized, before, after)
-        changes = changes_between(model, tuned)
-        action = action_for(changes, model.MEMBER.NOUN)
-        if changes and model.KIND == "priority":
-            action = "Use these groups" if "groups" in design_of(tuned) else "Use this order"
-        broken_now = judge.violations(model.to_arrays(), comparison.views[0])
-        words = verdict(action, comparison.gain, broken_now, broken)
-        details["worth_changing"] = is_worth_changing(comparison.gain, broken_now)
-        if not simulated:
-            words = f"Interrupted. So far: {words}" if changes else "Interrupted before any gain."
-        elif "front" in details:
-            words = front_verdict(details["front"], details["objectives"])
-        return Advice(
-            original=model,
-            model=tuned,
-            design=design_of(tuned),
-            changes=changes,
-            verdict=words,
-            gain=comparison.gain,
-            violations=broken,
-            before=before,
-            after=after,
-            surrogate=methods.evaluate(system) if simulated else after,
-            simulation=after if simulated else None,
-            headroom=headroom(system, comparison.correction),
-            warnings=(*warnings, *tuned.advice_remarks()),
-            details=details,
+            cautions += loss_cautions(advised.system, resized, now.result, advised.result)
+        return Proposal(
+            now,
+            advised,
+            gain,
+            action_for(now.model, advised.model),
+            simulation=None,
+            warnings=warnings,
+            cautions=cautions,
             trial_rows=self._exploration.rows(),
-            study=self._options.study,
         )

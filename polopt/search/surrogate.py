@@ -6,8 +6,9 @@ import copy
 from collections.abc import Sequence
 from functools import partial
 
-from polopt.advice.judging import Judge, Outcome, System
+from polopt.advice.judging import Judge, Outcome
 from polopt.advice.prediction import Correction, Views, predict_all
+from polopt.arrays.system import System
 from polopt.runtime.workers import Workers
 from polopt.search.spaces.space import Design, Space
 

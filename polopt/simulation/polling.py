@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from polopt.arrays import capacity
+from polopt.arrays.results import Cycle
 from polopt.arrays.ring import QUEUE, UNLIMITED, Records, Ring
 from polopt.arrays.times import Floats
 from polopt.simulation import histograms, settling, statistics
@@ -162,7 +163,7 @@ class RingExperiment:
             server["first_cycle_bin"],
             histograms.CYCLE_PRECISION,
         )
-        cycle = {
+        cycle: Cycle = {
             "mean": float(mean),
             "mean_ci": float(statistics.half_width(means)),
             "cv": math.sqrt(
@@ -176,7 +177,7 @@ class RingExperiment:
         if cycles == math.inf:
             cycle |= {"mean": 0.0, "mean_ci": 0.0, "cv": math.nan, "p99": 0.0}
         elif not stable[capacity.capacities(ring) == math.inf].all() and not ring.timer_rule:
-            cycle = dict.fromkeys(cycle, math.inf)
+            cycle = Cycle(mean=math.inf, mean_ci=math.inf, cv=math.inf, p99=math.inf, max=math.inf)
         with np.errstate(all="ignore"):
             at_limit = sums["full_visits"].sum(axis=0) / (cycles * ring.visit_counts)
         warnings = [*capacity.overload_warnings(ring, stable, result.loss), *doubts]

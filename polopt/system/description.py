@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from types import EllipsisType
+from typing import Annotated, Any, Self, TypeVar, cast
 
 import numpy as np
 from pydantic import (
@@ -19,6 +20,8 @@ from pydantic import (
 from polopt.arrays.times import Time
 from polopt.runtime.errors import ModelError, unknown
 
+T = TypeVar("T")
+
 MAX_QUEUES = 5_000
 MAX_VISITS = 20_000
 MAX_COUNT = 1_000_000
@@ -26,7 +29,7 @@ LARGEST = 1e15
 SMALLEST = 1e-15
 
 
-def _number(value: Any) -> Any:
+def _number(value: object) -> object:
     if isinstance(value, bool | np.bool_):
         raise ModelError(f"must be a number, got {str(value).lower()}")
     if isinstance(value, np.generic):
@@ -56,12 +59,20 @@ def _time(value: Any) -> float | Time:
     return float(value)
 
 
-def _text(value: Any) -> Any:
+def _text(value: object) -> object:
     return str(value) if type(value) is int else value
 
 
-def _words(value: Any) -> Any:
+def _words(value: object) -> object:
     return tuple(value.replace(",", " ").split()) if isinstance(value, str) else value
+
+
+def key(default: T | EllipsisType, description: str) -> T:
+    """A model key: its default, or `...` if it is required, and what it means.
+
+    `help()` and the manual's reference page are both made from these descriptions.
+    """
+    return cast(T, Field(default, description=description))
 
 
 _IS_NUMBER = BeforeValidator(_number)
@@ -83,7 +94,7 @@ class Description(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
-    def __init__(self, /, **keys: Any) -> None:
+    def __init__(self, /, **keys: object) -> None:
         for key in keys:
             if key not in type(self).model_fields:
                 raise ModelError(self.refusal_of(key))
@@ -98,7 +109,7 @@ class Description(BaseModel):
         return unknown("key", key, cls.model_fields)
 
     @classmethod
-    def build(cls, keys: Any) -> Self:
+    def build(cls, keys: object) -> Self:
         """Accept an instance as it is, or make one from a table of keys."""
         if isinstance(keys, cls):
             return keys
@@ -117,7 +128,7 @@ class Description(BaseModel):
             if value != fields[key].get_default(call_default_factory=True)
         }
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A validated copy with some keys changed."""
         return type(self)(**{**self.given(), **changes})
 

@@ -10,8 +10,10 @@ from typing import Any, ClassVar, Self
 from pydantic import Field, PrivateAttr, field_validator
 
 from polopt.arrays.results import Result
+from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError, listed, located, unknown
 from polopt.system.description import Description
+from polopt.system.design import Design
 from polopt.system.goal import Goal
 from polopt.system.queues import Member
 
@@ -44,7 +46,7 @@ class Model(Description):
 
     @field_validator("goal", mode="before")
     @classmethod
-    def _build_goal(cls, keys: Any) -> Goal:
+    def _build_goal(cls, keys: object) -> Goal:
         with located("[optimize]"):
             return Goal.build(keys)
 
@@ -63,7 +65,7 @@ class Model(Description):
     def names(self) -> tuple[str, ...]:
         return tuple(member.name for member in self.members)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A validated copy with some top-level keys changed."""
         copy = super().replace(**changes)
         copy._source = self._source
@@ -84,9 +86,17 @@ class Model(Description):
             raise ModelError(f"traffic must be scaled by more than 0, got {factor}")
         return self.replace(**{self.MEMBERS_KEY: [each.scaled(factor) for each in self.members]})
 
-    def to_arrays(self) -> Any:
+    def to_arrays(self) -> System:
         """The plain arrays that the kernels take: a `Ring`, or `Classes`."""
         raise NotImplementedError
+
+    def design(self) -> Design:
+        """The settings that an optimiser may change, as they stand."""
+        raise NotImplementedError
+
+    def sure_gains(self) -> Sequence[tuple[str, Model]]:
+        """Named steps that need no search, each built on the last. The search starts after them."""
+        return []
 
     def advice_remarks(self) -> tuple[str, ...]:
         """Warnings for whoever is about to put these settings to use."""

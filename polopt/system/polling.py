@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Annotated, Any, ClassVar, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Literal, Self, cast
 
 import numpy as np
 from pydantic import field_validator, model_validator
@@ -24,6 +25,7 @@ from polopt.system.description import (
     Share,
     TimeValue,
 )
+from polopt.system.design import Design
 from polopt.system.model import Model
 from polopt.system.queues import Traffic, members
 
@@ -89,13 +91,25 @@ class RingModel(Model):
         """What the search varies, in the polling system's terms."""
         return self.goal.vary or ("limits",)
 
-    def sure_gains(self) -> list[tuple[str, RingModel]]:
-        """Named steps that need no search, each built on the last. The search starts after them."""
-        return []
-
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Mapping[str, object]:
         """The design under a protocol's own names."""
         return {}
+
+    def design(self) -> Design:
+        ring = self.to_arrays()
+
+        def by_name(field: str, words: Mapping[object, object]) -> dict[str, object]:
+            values = (words.get(value, value) for value in ring.queues[field].tolist())
+            return dict(zip(ring.names, values, strict=True))
+
+        design = {
+            "limits": by_name("limit", {UNLIMITED: None}),
+            "buffers": by_name("buffer", {UNLIMITED: None}),
+            "hold_times": by_name("hold_time", {math.inf: None}),
+            "disciplines": by_name("gated", {False: "exhaustive", True: "gated"}),
+            "order": [ring.names[index] for index in ring.table],
+        }
+        return cast(Design, {**design, **self.settings()})
 
 
 class PollingSystem(RingModel):
@@ -110,7 +124,7 @@ class PollingSystem(RingModel):
 
     @field_validator("queues", mode="plain")
     @classmethod
-    def _expand(cls, entries: Any) -> tuple[Queue, ...]:
+    def _expand(cls, entries: object) -> tuple[Queue, ...]:
         return members(Queue, entries)
 
     @model_validator(mode="after")

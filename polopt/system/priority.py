@@ -6,12 +6,13 @@ import math
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import field_validator, model_validator
+from pydantic import ValidationInfo, field_validator, model_validator
 
 from polopt.arrays.classes import Classes, Rule
 from polopt.arrays.objectives import WAIT_OBJECTIVES, Stakes
 from polopt.runtime.errors import ModelError, located, unknown
 from polopt.system.description import Amount, Count, Description, Name, Positive, Share
+from polopt.system.design import Design, GroupDesign
 from polopt.system.model import Model
 from polopt.system.polling import Queue
 from polopt.system.queues import Traffic, members
@@ -76,12 +77,12 @@ class PrioritySystem(Model):
 
     @field_validator("queues", mode="plain")
     @classmethod
-    def _expand(cls, entries: Any) -> tuple[PriorityClass, ...]:
+    def _expand(cls, entries: object) -> tuple[PriorityClass, ...]:
         return members(PriorityClass, entries)
 
     @field_validator("mix", "groups", mode="plain")
     @classmethod
-    def _build_tables(cls, entries: Any, info: Any) -> tuple[Description, ...]:
+    def _build_tables(cls, entries: object, info: ValidationInfo) -> tuple[Description, ...]:
         label = "[[mix]]" if info.field_name == "mix" else "[[group]]"
         kind = MixEntry if info.field_name == "mix" else Group
         if not isinstance(entries, list | tuple):
@@ -174,6 +175,21 @@ class PrioritySystem(Model):
                 for group in self.groups
             ]
         )
+
+    def design(self) -> Design:
+        ranked = [self.queues[index] for index in self._rule().orders[0]]
+        design = Design(order=[queue.name for queue in ranked])
+        if self.groups:
+            design["groups"] = [
+                GroupDesign(
+                    name=group.name,
+                    admission=group.admission,
+                    within=group.within,
+                    queues=[queue.name for queue in ranked if queue.group == group.name],
+                )
+                for group in self.groups
+            ]
+        return design
 
     def with_policy(self, queues: dict[str, dict[str, Any]] | None = None, **keys: Any) -> Self:
         """A copy whose whole policy is replaced by these top-level and per-queue keys."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
 
-from polopt.advice.judging import System
+from polopt.arrays.system import System
 from polopt.system.model import Model
 
 Order = tuple[int, ...]

@@ -1,0 +1,91 @@
+"""Put an `Advice` together. Both optimisers hand their answer over as a `Proposal`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from polopt.advice.advice import Advice, TrialRow
+from polopt.advice.findings import Front, Gain, Step, Violation, changes_between
+from polopt.advice.headroom import headroom
+from polopt.advice.options import Options
+from polopt.advice.policy import PolicyFindings
+from polopt.advice.prediction import Correction
+from polopt.advice.verdict import front_verdict, is_worth_changing, verdict
+from polopt.analytic import methods
+from polopt.arrays.results import Result
+from polopt.arrays.system import System
+from polopt.system.model import Model
+
+# More broken caps than this would bury the other warnings; `violations` lists them all.
+_MOST_VIOLATIONS_WARNED = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """A model, its arrays, the result that stands for it, and what it breaks."""
+
+    model: Model
+    system: System
+    result: Result
+    violations: tuple[Violation, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """What an optimiser found. `action` says what to do, and is None if nothing is to change.
+
+    `warnings` concern how the answer was found, and `cautions` concern putting it to use.
+    """
+
+    now: Assessment
+    advised: Assessment
+    gain: Gain
+    action: str | None
+    simulation: Result | None
+    correction: Correction = field(default_factory=Correction)
+    warnings: Sequence[str] = ()
+    cautions: Sequence[str] = ()
+    trial_rows: tuple[TrialRow, ...] = ()
+    policy: PolicyFindings | None = None
+    front: Front | None = None
+    steps: tuple[Step, ...] = ()
+    interrupted: bool = False
+
+
+def _words(proposal: Proposal) -> str:
+    now, advised = proposal.now, proposal.advised
+    words = verdict(proposal.action, proposal.gain, now.violations, advised.violations)
+    if proposal.interrupted:
+        changed = proposal.action is not None
+        return f"Interrupted. So far: {words}" if changed else "Interrupted before any gain."
+    return front_verdict(proposal.front) if proposal.front else words
+
+
+def advice_for(proposal: Proposal, options: Options) -> Advice:
+    now, advised = proposal.now, proposal.advised
+    before, after = now.model.annotate(now.result), advised.model.annotate(advised.result)
+    is_simulated = proposal.simulation is advised.result
+    broken = map(str, advised.violations[:_MOST_VIOLATIONS_WARNED])
+    warnings = (*proposal.warnings, *broken, *after.warnings, *proposal.cautions)
+    return Advice(
+        original=now.model,
+        model=advised.model,
+        design=proposal.policy.design() if proposal.policy else advised.model.design(),
+        changes=changes_between(now.model, advised.model),
+        verdict=_words(proposal),
+        gain=proposal.gain,
+        violations=advised.violations,
+        before=before,
+        after=after,
+        surrogate=methods.evaluate(advised.model.to_arrays()),
+        simulation=after if is_simulated else proposal.simulation,
+        headroom=headroom(advised.system, proposal.correction),
+        warnings=(*warnings, *advised.model.advice_remarks()),
+        trial_rows=proposal.trial_rows,
+        study=options.study,
+        worth_changing=is_worth_changing(proposal.gain, now.violations),
+        policy=proposal.policy,
+        front=proposal.front,
+        steps=proposal.steps,
+    )

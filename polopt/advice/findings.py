@@ -1,0 +1,158 @@
+"""The parts of an advice: changes, broken caps, gains, steps, fronts and headroom."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+from typing import TypedDict
+
+from polopt.arrays.results import Cycle, Quality
+from polopt.arrays.times import Floats
+from polopt.system.design import Design
+from polopt.system.model import Model
+
+SETTING_NAMES = {"max_info_frames": "Max_Info_Frames", "max_master": "Max_Master"}
+_NOUNS = {"max_wait": "mean wait", "max_loss": "loss", "max_late": "late share"}
+
+
+@dataclass(frozen=True)
+class Change:
+    """One setting to change; `queue` is None for a setting of the whole system."""
+
+    queue: str | None
+    key: str
+    now: object
+    advised: object
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A cap or budget that a design breaks, with traffic at `load` times the model's."""
+
+    key: str
+    queue: str | None
+    value: float
+    cap: float
+    load: float = 1.0
+
+    def __str__(self) -> str:
+        when = f" with {self.load - 1:.0%} more traffic" if self.load != 1 else ""
+        if self.key == "stability":
+            return f"Queue {self.queue!r} is unstable{when}."
+        if self.key == "constraints":
+            return "The constraints given from Python are not met."
+        size = f"{self.value:.4g}" if self.value < math.inf else "unbounded"
+        if self.cap > 0 and self.value < math.inf:
+            size += f", {self.value / self.cap - 1:.1%} over"
+        if self.queue is None:
+            return f"{self.key} = {self.cap:g} is broken: the design needs {size}."
+        place = f"at {self.queue!r}{when}"
+        return f"{self.key} = {self.cap:g} is broken {place}: its {_NOUNS[self.key]} is {size}."
+
+
+@dataclass(frozen=True)
+class Gain:
+    """An objective before and after a change. Intervals are 95% half-widths, 0 if exact."""
+
+    objective: str
+    before: float
+    after: float
+    before_ci: float = 0.0
+    after_ci: float = 0.0
+    gain_ci: float = 0.0
+
+    @property
+    def gain(self) -> float:
+        return self.before - self.after
+
+    @property
+    def significant(self) -> bool:
+        """Whether the difference is larger than the noise."""
+        noise = self.gain_ci if math.isfinite(self.gain_ci) else 0.0
+        return bool(abs(self.gain) > noise + 1e-9 * min(abs(self.before), abs(self.after)))
+
+    def to_dict(self) -> dict[str, object]:
+        return {**asdict(self), "gain": self.gain, "significant": self.significant}
+
+
+@dataclass(frozen=True)
+class Step:
+    """One of several changes made in turn: its own gain, and the rotation after it."""
+
+    label: str
+    gain: Gain
+    cycle: Cycle
+
+    def view(self) -> dict[str, object]:
+        return {"step": self.label, **self.gain.to_dict(), "cycle": self.cycle}
+
+
+@dataclass(frozen=True)
+class FrontPoint:
+    """A simulated design, with the value and the 95% half-width of each objective."""
+
+    model: Model
+    design: Design
+    values: tuple[float, ...]
+    intervals: tuple[float, ...]
+    advised: bool
+
+
+@dataclass(frozen=True)
+class Front:
+    """The designs that no other beats in both objectives."""
+
+    objectives: tuple[str, ...]
+    points: tuple[FrontPoint, ...]
+
+    @property
+    def knee(self) -> FrontPoint:
+        return next(point for point in self.points if point.advised)
+
+    def _point_view(self, point: FrontPoint) -> dict[str, object]:
+        view: dict[str, object] = {}
+        for name, value, width in zip(self.objectives, point.values, point.intervals, strict=True):
+            view |= {name: value, f"{name}_ci": width}
+        return view | {"quality": "simulated", "design": point.design, "advised": point.advised}
+
+    def view(self) -> dict[str, object]:
+        points = [self._point_view(point) for point in self.points]
+        return {"objectives": list(self.objectives), "front": points}
+
+
+class Failure(TypedDict):
+    key: str
+    queue: str | None
+
+
+class Curve(TypedDict):
+    """The mean wait and the loss at each multiple of today's traffic."""
+
+    traffic: Floats
+    mean_wait: list[float]
+    loss: list[float]
+
+
+class Headroom(TypedDict):
+    """`growth` is a share of today's traffic: negative if something already fails, and infinite
+    if nothing ever does."""
+
+    growth: float
+    limited_by: Failure | None
+    quality: Quality
+    curve: Curve
+
+
+def _top_level(model: Model, key: str) -> object:
+    value = getattr(model, key)
+    if key == "order":
+        return list(value or model.names)
+    return [dict(entry) for entry in value] if key in ("mix", "groups") else value
+
+
+def changes_between(before: Model, after: Model) -> tuple[Change, ...]:
+    keys = (key for key in type(after).model_fields if key != after.MEMBERS_KEY)
+    changes = [Change(None, key, _top_level(before, key), _top_level(after, key)) for key in keys]
+    for old, new in zip(before.members, after.members, strict=True):
+        changes += [Change(new.name, key, getattr(old, key), value) for key, value in new]
+    return tuple(change for change in changes if change.now != change.advised)
