@@ -11,9 +11,8 @@ a_i (Var B_i + c_i^2 b_i^2) / (1 - r_i)^3 for each unit of intervisit time.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from polopt.analytic.laplace import invert
 from polopt.analytic.method import (
@@ -24,7 +23,7 @@ from polopt.analytic.method import (
     withhold_negative,
     without,
 )
-from polopt.analytic.polling.exact import intervals
+from polopt.analytic.polling.exact import fits_in_memory, intervals
 from polopt.arrays.results import Quality, Result
 from polopt.arrays.ring import Ring
 from polopt.arrays.times import Time
@@ -37,9 +36,9 @@ def _count_variance(gaps: Time, rate: float, service: Time) -> float:
     rate c^2 t, which is taken out before inverting.
     """
 
-    def excess(s: Any) -> Any:
+    def excess(s: NDArray[np.complex128]) -> NDArray[np.complex128]:
         complement = gaps.transform_complement(s / (rate * gaps.mean))
-        return rate / s**2 * (2 / complement - 1 - 2 * rate / s - gaps.scv)
+        return np.asarray(rate / s**2 * (2 / complement - 1 - 2 * rate / s - gaps.scv))
 
     times, shares = service.grid(256)
     beyond = shares[times > 0] @ invert(excess, times[times > 0])
@@ -92,4 +91,5 @@ METHOD = Method(
     without(allowed=("renewal arrivals",)),
     exhaustive,
     below_full_load,
+    fits_in_memory,
 )

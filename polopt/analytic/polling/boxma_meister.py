@@ -20,6 +20,7 @@ from polopt.analytic.method import (
     ring_result,
     without,
 )
+from polopt.analytic.polling.exact import fits_in_memory
 from polopt.analytic.priority.renewal import shared_tier_waits
 from polopt.arrays.capacity import balance
 from polopt.arrays.results import Result
@@ -116,7 +117,12 @@ _ONE_LIMITED = (without(allowed=("limits",)), one_limited)
 _ONE_LIMITED_RENEWAL = (without(allowed=("limits", "renewal arrivals")), one_limited)
 
 METHODS = (
-    _method("bux-truong", lambda ring: bux_truong(ring.loads, _moments(ring)), *_EXHAUSTIVE),
+    _method(
+        "bux-truong",
+        lambda ring: bux_truong(ring.loads, _moments(ring)),
+        *_EXHAUSTIVE,
+        fits_in_memory,
+    ),
     _method(
         "bux-truong-simple",
         lambda ring: share_out(_mean_wait(ring), ring.loads, exhaustive_shape(ring.loads)),

@@ -18,14 +18,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from polopt.analytic.method import Method, ring_result, without
 from polopt.arrays.results import Result
 from polopt.arrays.ring import Ring
 from polopt.arrays.times import Floats
+
+# Memory grows with the square of the queues, and is about 0.6 GB at this many.
+MOST_QUEUES = 3000
+
+
+def fits_in_memory(ring: Ring) -> str | None:
+    """The assumption of every method that keeps a number for each pair of queues."""
+    if len(ring.names) <= MOST_QUEUES:
+        return None
+    return f"at most {MOST_QUEUES:,} queues, since its memory grows with their square"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +54,19 @@ class Intervals:
         """Y_i / C."""
         squares = self.variances + (0.0 if self.walks_vanish else self.means**2)
         return np.bincount(ring.table, squares) / self.cycle
+
+    def served_pairs(self, ring: Ring) -> Floats:
+        """E[N (N - 1)] for the number N that a visit serves, averaged over each queue's visits."""
+        if self.walks_vanish:
+            return np.full(len(ring.names), math.nan)
+        queues, rates = ring.queues[ring.table], ring.rates[ring.table]
+        dispersion, loads = ring.batch_dispersion[ring.table], ring.loads[ring.table]
+        spare = np.where(queues["gated"], 1.0, 1 - loads)
+        served = rates * self.means / spare
+        found_variance = rates * (dispersion * self.means + rates * self.variances)
+        joining = ~queues["gated"] * served * loads * (loads * queues["service_scv"] + dispersion)
+        pairs = (found_variance + joining) / spare**2 + served * (served - 1)
+        return np.asarray(np.bincount(ring.table, pairs) / ring.visit_counts)
 
 
 class _Cycle:
@@ -74,7 +97,7 @@ class _Cycle:
         rows += gained
         return np.ascontiguousarray(rows[:, :-1]), rows[:, -1]
 
-    def means(self, start: Any) -> Floats:
+    def means(self, start: NDArray[np.floating]) -> Floats:
         """E[y_i] at each visit."""
         y, gained, found = start.tolist(), 0.0, []
         for (i, slope, gated), walk in zip(self.steps, self.walks, strict=True):
@@ -127,10 +150,22 @@ def intervals(ring: Ring, work_noise: Floats) -> Intervals:
     return Intervals(means, variances, float(walks.sum() / (1 - ring.loads.sum())), vanish)
 
 
+def work_at_walks(ring: Ring) -> Floats:
+    """The mean work in the whole ring as each walk begins."""
+    walks, load = ring.walk_moments()[0], ring.loads.sum()
+    cycle = _Cycle(ring, walks)
+    matrix, offset = cycle.affine_map()
+    start = np.linalg.solve(np.eye(cycle.size) - matrix, offset)
+    visits = cycle.slopes[ring.table] * cycle.means(start)
+    gained = load * (np.cumsum(walks) - walks) - (1 - load) * np.cumsum(visits)
+    return np.asarray(ring.loads @ start + gained)
+
+
 def evaluate(ring: Ring) -> Result:
     loads, queues = ring.loads, ring.queues
     if loads.sum() >= 1 - 1e-9:
-        return ring_result(ring, "exact", "exact", np.full(len(loads), math.inf), math.inf)
+        endless = np.full(len(loads), math.inf)
+        return ring_result(ring, "exact", "exact", endless, math.inf, served_pairs=endless)
     service_square = (1 + queues["service_scv"]) * queues["service"] ** 2
     batching = queues["service"] * (ring.batch_dispersion - 1)
     moments = intervals(ring, ring.rates * service_square + loads * batching)
@@ -138,7 +173,8 @@ def evaluate(ring: Ring) -> Result:
     gated = ((1 + loads) * squares + batching) / 2
     exhaustive = (squares + ring.rates * service_square + batching) / (2 * (1 - loads))
     cycle = 0.0 if moments.walks_vanish else moments.cycle
-    return ring_result(ring, "exact", "exact", np.where(queues["gated"], gated, exhaustive), cycle)
+    wait, pairs = np.where(queues["gated"], gated, exhaustive), moments.served_pairs(ring)
+    return ring_result(ring, "exact", "exact", wait, cycle, served_pairs=pairs)
 
 
-METHOD = Method("exact", evaluate, without(allowed=("batches", "repeated visits")))
+METHOD = Method("exact", evaluate, without(allowed=("batches", "repeated visits")), fits_in_memory)

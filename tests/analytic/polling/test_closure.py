@@ -8,6 +8,7 @@ from hypothesis import given
 from scipy.optimize import brentq
 
 import polopt
+from polopt.analytic.polling.closure.solve import solve
 
 
 @given(rings(tables=True))
@@ -175,3 +176,29 @@ def test_it_warns_where_it_is_weak():
     assert warns(polopt.evaluate(model(0.66)), "confirm with `simulate`")
     assert not polopt.evaluate(model(0.2)).warnings
     assert warns(polopt.evaluate(model(0.2).replace_queues({"q2": {"batch": 4}})), "meets bursts")
+
+
+@pytest.mark.parametrize("bed", ["limits", "renewal", "buffers", "tables"])
+def test_a_neighbours_solution_saves_rounds_and_keeps_the_answer(bed):
+    rounds = np.zeros(2)
+    for seed in range(10):
+        parent = random_rings.ring(bed, seed).to_arrays()
+        limits = parent.queues["limit"].copy()
+        limits[np.argmin(limits)] += 1
+        start, neighbour = solve(parent), parent.with_columns(limit=limits)
+        cold, warm, again = (solve(neighbour, 1e-7, each) for each in (None, start, start))
+        assert warm.wait == pytest.approx(cold.wait, rel=1e-4)
+        assert warm.wait.tobytes() == again.wait.tobytes()
+        rounds += [(each.buffered or each.lossless).rounds for each in (cold, warm)]
+    assert rounds[1] < rounds[0]
+
+
+def test_a_start_that_does_not_fit_is_ignored():
+    small, large = (ring({"count": n, "rate": 0.1, "limit": 2}).to_arrays() for n in (2, 3))
+    assert solve(large, start=solve(small)).wait.tobytes() == solve(large).wait.tobytes()
+
+
+@pytest.mark.parametrize("method", ["exact", "closure"])
+def test_too_many_queues_are_refused_before_any_memory_is_taken(method):
+    with pytest.raises(polopt.ModelError, match=r"3,000 queues.*simulate"):
+        polopt.evaluate(ring({"count": 5000, "rate": 1e-4, "switchover": 0.1}), method)

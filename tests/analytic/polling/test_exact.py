@@ -76,7 +76,8 @@ def test_a_silent_queue_is_stable_with_no_wait():
     result = polopt.evaluate(ring({"rate": 0.5}, {"rate": 0, "switchover": 1, "limit": 1}))
     assert result.quality == "exact"
     assert math.isnan(result.wait[1])
-    assert result.to_dict()["queues"][1] == {"name": "q2", "wait": None, "loss": 0, "stable": True}
+    row = result.to_dict()["queues"][1]
+    assert (row["wait"], row["loss"], row["stable"], row["served_pairs"]) == (None, 0, True, 0)
 
 
 def test_overload_gives_infinite_waits():

@@ -6,63 +6,63 @@ best, by least squares. On a linear problem this is GMRES.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
+from numpy.typing import NDArray
 
 from polopt.arrays.times import Floats
-from polopt.runtime.kernels import kernel
+from polopt.runtime.kernels import inner_kernel
+
+History = NDArray[np.float32]
+"""Past differences need few digits, and they are most of the closure's memory."""
 
 DEPTH = 8
-_LARGEST_JUMP = 2.0
+ROOM = (2 * DEPTH + 1, 256)
+_SHORTEST_LANE = 2
+_LARGEST_JUMP = 2.0  # in any one coordinate: a factor of about 7 in a variance
+_RIDGE = 1e-9  # keeps the least squares solvable when two differences are parallel
 
 
-@kernel
-def dot(left: Floats, right: Floats) -> float:
-    """Summed in four lanes, which the processor can run side by side."""
-    first = second = third = fourth = 0.0
-    fours = len(left) // 4
-    for at in range(fours):
-        first += left[4 * at] * right[4 * at]
-        second += left[4 * at + 1] * right[4 * at + 1]
-        third += left[4 * at + 2] * right[4 * at + 2]
-        fourth += left[4 * at + 3] * right[4 * at + 3]
-    for index in range(4 * fours, len(left)):
-        first += left[index] * right[index]
-    return (first + second) + (third + fourth)
-
-
-@kernel
-def distance(left: Floats, right: Floats) -> float:
+@inner_kernel
+def _dot(left: History, right: History, lanes: Floats) -> float:
+    """Summed in lanes, which the processor runs side by side, in an order that never varies."""
+    width = min(len(lanes), len(left) // _SHORTEST_LANE + 1)
+    for lane in range(width):
+        lanes[lane] = 0.0
+    for start in range(0, len(left), width):
+        these, those = left[start : start + width], right[start : start + width]
+        for lane in range(len(these)):
+            lanes[lane] += np.float64(these[lane]) * those[lane]
     total = 0.0
-    for index in range(len(left)):
-        total += (left[index] - right[index]) ** 2
-    return math.sqrt(total)
+    for lane in range(width):
+        total += lanes[lane]
+    return total
 
 
-@kernel
-def accelerate(point: Floats, image: Floats, history: Floats, gram: Floats, age: int) -> None:
+@inner_kernel
+def accelerate(point: Floats, image: Floats, history: History, room: Floats, age: int) -> None:
     """Overwrite `point` with the next one to try. `age` counts the calls since a fresh start.
 
-    `history[0]` holds differences of residuals, `history[1]` those of images, each in a ring of
-    `DEPTH` rows; the row after them holds the last residual and image themselves.
+    `history[0]` holds differences of residuals, and `history[1]` those of images, each in a ring
+    of `DEPTH` rows; the row after them holds the last residual, and the last point less the image
+    before it. `room` holds the normal equations, a copy to solve, and a row for sums.
     """
-    residuals, images = history[0], history[1]
+    residuals, images, gram, normal = history[0], history[1], room[:DEPTH], room[DEPTH:]
+    lanes = room[-1]
     newest, depth = (age - 1) % DEPTH, min(age, DEPTH)
     for index in range(len(point)):
         residual = image[index] - point[index]
-        residuals[newest, index] = residual - residuals[DEPTH, index]
-        images[newest, index] = image[index] - images[DEPTH, index]
+        if age:
+            residuals[newest, index] = residual - residuals[DEPTH, index]
+            images[newest, index] = residual + images[DEPTH, index]
         residuals[DEPTH, index] = residual
-        images[DEPTH, index] = point[index] = image[index]
-    normal = np.empty((depth, depth + 1))
+        point[index] = 0.0
     for row in range(depth):
-        gram[row, newest] = gram[newest, row] = dot(residuals[row], residuals[newest])
+        gram[row, newest] = gram[newest, row] = _dot(residuals[row], residuals[newest], lanes)
     for row in range(depth):
         for column in range(depth):
             normal[row, column] = gram[row, column]
-        normal[row, row] = normal[row, row] * (1 + 1e-9) + 1e-200
-        normal[row, depth] = dot(residuals[row], residuals[DEPTH])
+        normal[row, row] = normal[row, row] * (1 + _RIDGE) + 1e-200
+        normal[row, depth] = _dot(residuals[row], residuals[DEPTH], lanes)
     for pivot in range(depth):
         for row in range(depth):
             factor = 0.0 if row == pivot else normal[row, pivot] / normal[pivot, pivot]
@@ -74,7 +74,9 @@ def accelerate(point: Floats, image: Floats, history: Floats, gram: Floats, age:
             point[index] -= weight * images[row, index]
     jump = _LARGEST_JUMP
     for index in range(len(point)):
-        jump = max(jump, abs(point[index] - image[index]))
-    if jump > _LARGEST_JUMP:
-        for index in range(len(point)):
-            point[index] = image[index] + (point[index] - image[index]) * _LARGEST_JUMP / jump
+        if abs(point[index]) > jump:
+            jump = abs(point[index])
+    shrink = _LARGEST_JUMP / jump
+    for index in range(len(point)):
+        images[DEPTH, index] = point[index] * shrink
+        point[index] = image[index] + point[index] * shrink

@@ -69,22 +69,23 @@ def _one_service(arrivals: Floats, total: float) -> Floats:
 
 def _follow_visit(
     queue: BufferedQueue, moves: Floats, timed_moves: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """By length found: the services begun at each length, their start times added up, the law of
-    the length left, and the visit's time on each such outcome."""
+    the length left, the visit's time on each such outcome, and E[N (N - 1)]."""
     size, mean = len(moves), queue.service.mean
     if not queue.gated and queue.limit == UNLIMITED and queue.hold == np.inf:
         starts, leaves = np.zeros((size, size)), np.zeros((size, size))
         # The leak ends the visits of a queue so overloaded that it would all but never empty.
         starts[1:, 1:] = np.linalg.inv((1 + 1e-12) * np.eye(size - 1) - moves[1:, 1:])
         leaves[:, 0] = 1.0
-        return starts, starts @ timed_moves @ starts, leaves, np.zeros((size, size))
+        pairs = 2 * starts @ (moves @ starts.sum(axis=1))
+        return starts, starts @ timed_moves @ starts, leaves, np.zeros((size, size)), pairs
     within = shortfall = None
     most = min(queue.limit, queue.places) if queue.gated else queue.limit
     if queue.hold < np.inf:
         within, shortfall = hold_profile(queue.service, queue.hold)
         most = min(most, int((within > 1e-9).sum()))
-    law, timed = np.eye(size), np.zeros((size, size))
+    law, timed, pairs = np.eye(size), np.zeros((size, size)), np.zeros(size)
     starts, start_times, leaves, timed_leaves = np.zeros((4, size, size))
     for done in range(most + 1):
         going = np.full((size, size), float(done < most))
@@ -102,14 +103,15 @@ def _follow_visit(
         if law.max() < 1e-14:
             break
         starts += law
+        pairs += 2 * done * law.sum(axis=1)
         start_times += timed
         law, timed = law @ moves, timed @ moves + law @ timed_moves
-    return starts, start_times, leaves, timed_leaves
+    return starts, start_times, leaves, timed_leaves, pairs
 
 
 @lru_cache(maxsize=4096)
 def visit_tables(queue: BufferedQueue) -> Floats:
-    """The tables in the layout that `buffered.solve_chain` reads, flattened."""
+    """The tables in the layout that `buffered.solve_chains` reads, flattened."""
     size, rate, service = queue.places + 1, queue.event_rate, queue.service
     sums = _batch_sums(queue)
     events = poisson_counts(service, rate, size + 1)
@@ -122,7 +124,7 @@ def visit_tables(queue: BufferedQueue) -> Floats:
     lengths = np.arange(size)
     lost = np.maximum(lengths - 1 + rate * queue.batch * service.mean - moves @ lengths, 0.0)
 
-    starts, start_times, leaves, timed_leaves = _follow_visit(queue, moves, timed_moves)
+    starts, start_times, leaves, timed_leaves, pairs = _follow_visit(queue, moves, timed_moves)
     served = starts.sum(axis=1)
     time_squared = 2 * service.mean * start_times.sum(axis=1) + service.second_moment * served
     rewards = [
@@ -131,5 +133,8 @@ def visit_tables(queue: BufferedQueue) -> Floats:
         timed_leaves @ lengths,
         starts @ lost,
         starts @ spent @ lengths,
+        pairs,
+        leaves @ lengths,
+        leaves @ lengths**2,
     ]
     return np.vstack([leaves, sums, *rewards]).ravel()

@@ -9,65 +9,76 @@ Cov(L, I), which the sweep supplies.
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from polopt.analytic.polling.closure.acceleration import dot
 from polopt.analytic.polling.closure.limited import count_law
+from polopt.analytic.polling.closure.records import Record
 from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats
-from polopt.runtime.kernels import kernel
+from polopt.runtime.kernels import inner_kernel, kernel
 
 # A buffer's tables: two square matrices, then these rows, each a function of the length found.
-SERVED, TIME_SQUARED, TIME_LEFT, LOST, AREA = range(5)
-REWARDS = 5
+SERVED, TIME_SQUARED, TIME_LEFT, LOST, AREA, PAIRS, LEFT, LEFT_SQUARED = range(8)
+REWARDS = 8
+_OUTCOMES = 4  # of an absence: its loss, its area, E[Y] and E[Y^2]
+_SCRATCH_ROWS = 6
 
 # The share of the sweep's slope correction that suits a finite buffer, fitted like its exponent.
 _BEND = 0.7
 
 
-@kernel
-def _stationary(matrix: Floats) -> Floats:
-    """The stationary law of a chain, by Grassmann, Taksar and Heyman's elimination, in place.
+@inner_kernel
+def _stationary(matrix: Floats, law: Floats) -> None:
+    """Fill in a chain's stationary law, by Grassmann, Taksar and Heyman's elimination, in place.
 
     It subtracts nothing, so it stays accurate for hundreds of states and tiny probabilities.
     """
     size = len(matrix)
     for last in range(size - 1, 0, -1):
-        downward = max(matrix[last, :last].sum(), 1e-150)
+        downward = 1e-150
+        for column in range(last):
+            downward += matrix[last, column]
         for row in range(last):
             factor = matrix[row, last] = matrix[row, last] / downward
             if factor > 1e-100:
                 for column in range(last):
                     matrix[row, column] += factor * matrix[last, column]
-    law = np.zeros(size)
     law[0] = 1.0
     for last in range(1, size):
+        law[last] = 0.0
         for row in range(last):
             law[last] += law[row] * matrix[row, last]
-        if law[last] > 1:
-            law /= law[last]
-    law /= law.sum()
-    return law
+        shrink = 1 / (1 + law[last])
+        for row in range(last + 1):
+            law[row] *= shrink
 
 
-@kernel
+@inner_kernel
+def _dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for index in range(len(left)):
+        total += left[index] * right[index]
+    return total
+
+
+@inner_kernel
 def _through(law: Floats, matrix: Floats, result: Floats) -> None:
-    result[:] = 0.0
+    for column in range(len(result)):
+        result[column] = 0.0
     for row in range(len(law)):
         if law[row] > 1e-100:
             for column in range(len(result)):
                 result[column] += law[row] * matrix[row, column]
 
 
-@kernel
+@inner_kernel
 def _long_share(left: int) -> float:
     """f(L): the chance of a long absence after a visit that leaves L behind."""
     return left / (left + 1)
 
 
-@kernel
+@inner_kernel
 def _event_counts(mean: float, irregular: float, mixing: float, law: Floats) -> tuple[float, float]:
     """Fill in the law of the events in a gamma time. Returns P(any), and their variance."""
     mean = max(mean, 1e-300)
@@ -79,9 +90,11 @@ def _event_counts(mean: float, irregular: float, mixing: float, law: Floats) -> 
     return any_event, mean / (1 - beta)
 
 
-@kernel
-def _absence(node: Any, step: Any, batch_sums: Floats, moves: Floats, outcomes: Floats) -> None:
-    """Fill, for each L, the law of the next length found and its loss, area, E[Y] and E[Y^2]."""
+@inner_kernel
+def _absence(
+    node: Record, step: Record, batch_sums: Floats, moves: Floats, scratch: Floats
+) -> None:
+    """Fill, for each L, the law of the next length found, and in the rows below it the outcomes."""
     size, rate, least = node.places + 1, node.event_rate, step.least_away
     share = min(max(step.backlog, 1e-12), 1 - 1e-12)
     above_least = max(step.away - least, 1e-12 * step.away)
@@ -96,13 +109,16 @@ def _absence(node: Any, step: Any, batch_sums: Floats, moves: Floats, outcomes: 
     # Renewal arrivals move the variance of a whole cycle's count into the absence.
     cycle = step.away + step.served * node.service
     irregular = (node.dispersion - node.batch_dispersion) / node.batch * cycle / step.away
-    walking, serving, events = np.empty(size), np.empty(size), np.empty(size)
-    seconds, arrivals, spent = np.empty(size), np.empty(size), np.empty(size)
+    walking, serving, events = scratch[0], scratch[1], scratch[2]
+    seconds, arrivals, spent = scratch[3], scratch[4], scratch[5]
     least_variance = min(step.least_variance, variance)
     any_walking, walk_spread = _event_counts(
         rate * least, irregular, rate**2 * least_variance, walking
     )
-    moves[:], outcomes[:] = 0.0, 0.0
+    outcomes = moves[size:]
+    for row in range(len(moves)):
+        for column in range(size):
+            moves[row, column] = 0.0
     for is_long in range(2):
         busy = max(above_least + (is_long - share) * gap, 1e-12 * above_least)
         busy_variance = (variance - least_variance) * busy / above_least
@@ -139,65 +155,74 @@ def _absence(node: Any, step: Any, batch_sums: Floats, moves: Floats, outcomes: 
             shortfall += time_below
 
 
+@inner_kernel
+def _regress(
+    node: Record, step: Record, found: Floats, rewards: Floats, y: Floats, weights: Floats
+) -> None:
+    """Set the visit's regression on Y, given its overflow, mean and variance in `y`."""
+    overflow, y_mean, y_variance = y[0], y[2], max(y[3] - y[2] * y[2], 1e-9 * y[2])
+    step.found, step.pairs = _dot(found, rewards[SERVED]), _dot(found, rewards[PAIRS])
+    count_variance = -step.found * step.found
+    for length in range(len(found)):
+        weights[length] = found[length] * (length - y_mean)
+        count_variance += found[length] * rewards[SERVED, length] * rewards[SERVED, length]
+    # Y exceeds the length found only when that is the whole buffer.
+    weights[node.places] += overflow
+    time, behind = node.service * step.found, _dot(found, rewards[LEFT])
+    time_with_y = node.service * _dot(weights, rewards[SERVED])
+    left_with_y = _dot(weights, rewards[LEFT])
+    step.time_slope, step.left_slope = time_with_y / y_variance, left_with_y / y_variance
+    explained = step.time_slope * time_with_y / node.service**2
+    tiny = 1e-8 * step.found
+    step.linearity = 1 - _BEND * max(1 - (explained + tiny) / (abs(count_variance) + tiny), 0.0)
+    time_variance = _dot(found, rewards[TIME_SQUARED]) - time * time
+    left_variance = _dot(found, rewards[LEFT_SQUARED]) - behind * behind
+    step.time_noise = max(time_variance - step.time_slope * time_with_y, 0.0)
+    step.left_noise = max(left_variance - step.left_slope * left_with_y, 0.0)
+    shared = _dot(found, rewards[TIME_LEFT]) - time * behind
+    step.shared_noise = shared - step.time_slope * left_with_y
+
+
 @kernel
-def solve_chain(node: Any, steps: Records, tables: Floats) -> None:
-    """Set each of the queue's steps, and its area and loss, from the chain's stationary law."""
-    size = node.places + 1
-    own = tables[node.chain : node.chain + (2 * size + REWARDS) * size].reshape((-1, size))
-    leaves, batch_sums, rewards = own[:size], own[size : 2 * size], own[2 * size :]
-    moves, outcomes = np.empty((node.visits, size, size)), np.empty((node.visits, 4, size))
-    cycle, scratch = leaves.copy(), np.empty(size)
-    position = node.first_visit
-    for visit in range(node.visits):
-        step = steps[position]
-        _absence(node, step, batch_sums, moves[visit], outcomes[visit])
-        for row in range(size):
-            _through(cycle[row], moves[visit], scratch)
-            if visit < node.visits - 1:
-                _through(scratch, leaves, cycle[row])
-            else:
-                cycle[row] = scratch
-        position = step.next
-    found = _stationary(cycle)
+def solve_chains(nodes: Records, steps: Records, tables: Floats) -> None:
+    """Set each finite buffer's steps, area and loss from its chain's stationary law."""
+    for node in nodes:
+        if node.places == 0:
+            continue
+        size = node.places + 1
+        height = 2 * size + REWARDS
+        own = tables[node.chain : node.chain + height * size].reshape((height, size))
+        leaves, batch_sums, rewards = own[:size], own[size : 2 * size], own[2 * size :]
+        # For each visit, the moves in the absence after it and then their four outcomes.
+        absences = np.empty((node.visits, size + _OUTCOMES, size))
+        rows = np.empty((size + 3 + _SCRATCH_ROWS, size))
+        cycle, scratch = rows[:size], rows[size + 3 :]
+        found, left, passing = rows[size], rows[size + 1], rows[size + 2]
+        position = node.first_visit
+        for visit in range(node.visits):
+            moves = absences[visit, :size]
+            _absence(node, steps[position], batch_sums, absences[visit], scratch)
+            for row in range(size):
+                if visit:
+                    _through(cycle[row], leaves, passing)
+                _through(passing if visit else leaves[row], moves, cycle[row])
+            position = steps[position].next
+        _stationary(cycle, found)
 
-    lengths = np.arange(size) * 1.0
-    shares = np.array([_long_share(left) for left in range(size)])
-    left_mean, left_square, left = np.zeros(size), np.zeros(size), np.empty(size)
-    for row in range(size):
-        for column in range(size):
-            left_mean[row] += leaves[row, column] * column
-            left_square[row] += leaves[row, column] * column * column
-    _through(found, leaves, left)
-    for visit in range(node.visits):
-        step = steps[position]
-        step.backlog = dot(left, shares)
-        step.backlog_covariance = dot(left, shares * lengths) - step.backlog * dot(left, lengths)
-        overflow = dot(left, outcomes[visit, 0])
-        y_mean = dot(left, outcomes[visit, 2])
-        y_variance = max(dot(left, outcomes[visit, 3]) - y_mean**2, 1e-9 * y_mean)
-        node.area += dot(left, outcomes[visit, 1])
-        _through(left, moves[visit], found)
         _through(found, leaves, left)
-
-        position = step.next
-        step = steps[position]
-        step.found = dot(found, rewards[SERVED])
-        node.lost += overflow + dot(found, rewards[LOST])
-        node.area += dot(found, rewards[AREA])
-        # Y exceeds the length found only when that is the whole buffer.
-        y_weights = found * (lengths - y_mean)
-        y_weights[-1] += overflow
-        time, behind = node.service * step.found, dot(found, left_mean)
-        time_with_y = node.service * dot(y_weights, rewards[SERVED])
-        left_with_y = dot(y_weights, left_mean)
-        step.time_slope, step.left_slope = time_with_y / y_variance, left_with_y / y_variance
-        count_variance = dot(found, rewards[SERVED] ** 2) - step.found**2
-        explained = step.time_slope * time_with_y / node.service**2
-        tiny = 1e-8 * step.found
-        step.linearity = 1 - _BEND * max(1 - (explained + tiny) / (abs(count_variance) + tiny), 0.0)
-        time_variance = dot(found, rewards[TIME_SQUARED]) - time * time
-        left_variance = dot(found, left_square) - behind * behind
-        step.time_noise = max(time_variance - step.time_slope * time_with_y, 0.0)
-        step.left_noise = max(left_variance - step.left_slope * left_with_y, 0.0)
-        shared = dot(found, rewards[TIME_LEFT]) - time * behind
-        step.shared_noise = shared - step.time_slope * left_with_y
+        for visit in range(node.visits):
+            step, y = steps[position], np.empty(_OUTCOMES)
+            step.backlog = with_length = mean_left = 0.0
+            for length in range(size):
+                step.backlog += left[length] * _long_share(length)
+                with_length += left[length] * _long_share(length) * length
+                mean_left += left[length] * length
+            step.backlog_covariance = with_length - step.backlog * mean_left
+            for outcome in range(_OUTCOMES):
+                y[outcome] = _dot(left, absences[visit, size + outcome])
+            _through(left, absences[visit, :size], found)
+            _through(found, leaves, left)
+            position = step.next
+            node.lost += y[0] + _dot(found, rewards[LOST])
+            node.area += y[1] + _dot(found, rewards[AREA])
+            _regress(node, steps[position], found, rewards, y, passing)

@@ -10,15 +10,15 @@ service times, so that the visit lasts b N + Z and leaves Y - (1 - r) N + M.
 from __future__ import annotations
 
 import math
-from typing import Any
 
+from polopt.analytic.polling.closure.records import Record
 from polopt.arrays.times import Floats
-from polopt.runtime.kernels import kernel
+from polopt.runtime.kernels import inner_kernel
 
 _LEAST_DISPERSION = 0.6
 
 
-@kernel
+@inner_kernel
 def count_law(mean: float, variance: float) -> tuple[float, float, float]:
     """alpha, beta and ln p_0 of the counts with p_(j+1) = p_j (alpha + beta j) / (j + 1)."""
     dispersion = max(variance / mean, _LEAST_DISPERSION, 1 - mean)
@@ -27,8 +27,8 @@ def count_law(mean: float, variance: float) -> tuple[float, float, float]:
     return mean / dispersion, excess / dispersion, log_empty
 
 
-@kernel
-def set_clusters(node: Any) -> None:
+@inner_kernel
+def set_clusters(node: Record) -> None:
     """Describe H, what is left of a batch when a visit finds it.
 
     A fixed batch g is found as g, g - k, g - 2 k, ... by successive visits. Only the last of
@@ -50,16 +50,16 @@ def set_clusters(node: Any) -> None:
         node.cluster_spread = node.cluster_mean - 1
 
 
-@kernel
-def _cluster_law(node: Any, mean: float, variance: float) -> tuple[float, float, float]:
+@inner_kernel
+def _cluster_law(node: Record, mean: float, variance: float) -> tuple[float, float, float]:
     """The `count_law` of the number of clusters in T."""
     size = node.cluster_mean
     return count_law(mean / size, (variance - mean * node.cluster_spread) / size**2)
 
 
-@kernel
+@inner_kernel
 def _served_moments(
-    node: Any, mean: float, variance: float, profiles: Floats
+    node: Record, mean: float, variance: float, profiles: Floats
 ) -> tuple[float, float, float, float]:
     """E[N], E[N (N - 1)], Cov(N, T) and Cov(N, Z), as sums over j of P(T > j) P(K > j).
 
@@ -104,8 +104,10 @@ def _served_moments(
     return served, pairs, with_total, with_noise
 
 
-@kernel
-def _fit(node: Any, step: Any, variance: float, profiles: Floats) -> tuple[float, float, float]:
+@inner_kernel
+def _fit(
+    node: Record, step: Record, variance: float, profiles: Floats
+) -> tuple[float, float, float]:
     """Find E[T] by secants on the log odds of E[N] / E[K], from where the last pass left it."""
     served = step.served
     low, high = math.log(served), math.inf
@@ -127,22 +129,23 @@ def _fit(node: Any, step: Any, variance: float, profiles: Floats) -> tuple[float
     return pairs + served * (1 - served), with_total, with_noise
 
 
-@kernel
-def respond_saturated(node: Any, step: Any, profiles: Floats) -> None:
+@inner_kernel
+def respond_saturated(node: Record, step: Record, profiles: Floats) -> None:
     """Every visit is full, whatever the queue's length, which then needs no tracking."""
-    variance = node.capacity * node.service_variance
+    variance, count_variance = node.capacity * node.service_variance, 0.0
     if node.profile >= 0:
         count_variance = -(node.capacity**2)
         for j in range(node.most):
             count_variance += (2 * j + 1) * profiles[0, node.profile + j]
             variance += 2 * node.service * profiles[1, node.profile + j]
         variance += node.service**2 * count_variance
+    step.pairs = count_variance + node.capacity * (node.capacity - 1)
     step.time_slope = step.left_slope = step.left_noise = step.shared_noise = 0.0
     step.time_noise, step.linearity = max(variance, 0.0), 1.0
 
 
-@kernel
-def respond(node: Any, step: Any, found_variance: float, profiles: Floats) -> None:
+@inner_kernel
+def respond(node: Record, step: Record, found_variance: float, profiles: Floats) -> None:
     """Set the step's regression on Y, and add the visit and the absence after it to the area.
 
     The customers left behind by a visit's departures add up as in Baba's (20) and (30).
@@ -183,7 +186,8 @@ def respond(node: Any, step: Any, found_variance: float, profiles: Floats) -> No
 
     unserved = step.unlimited - n
     passed_over = with_total - served_variance + n * unserved
-    half_pairs = (served_variance + n * (n - 1)) / 2
+    step.pairs = served_variance + n * (n - 1)
+    half_pairs = step.pairs / 2
     if node.gated:
         step.found = step.unlimited
         behind = passed_over + (2 - spare) * half_pairs

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
+from polopt.analytic.polling.closure.records import Record
 from polopt.arrays.ring import Records
-from polopt.runtime.kernels import kernel
+from polopt.runtime.kernels import inner_kernel
 
 _FULL = 1 - 1e-9
 
 
-@kernel
+@inner_kernel
 def link_visits(nodes: Records, steps: Records) -> None:
     """Chain each queue's visits into a loop."""
     for position in range(len(steps)):
@@ -24,11 +24,11 @@ def link_visits(nodes: Records, steps: Records) -> None:
         node.visits += 1
 
 
-@kernel
+@inner_kernel
 def balance_flows(nodes: Records, steps: Records) -> float:
     """Make each queue with no buffer limit serve min(a C, its capacity) a cycle. Returns C.
 
-    Finite buffers keep what they serve. This is `system.capacity.balance`, inside the iteration.
+    Finite buffers keep what they serve. This is `arrays.capacity.balance`, inside the iteration.
     """
     fixed = 0.0
     for node in nodes:
@@ -69,7 +69,7 @@ def balance_flows(nodes: Records, steps: Records) -> float:
     return cycle
 
 
-@kernel
+@inner_kernel
 def time_absences(nodes: Records, steps: Records, cycle: float) -> None:
     """Set each step's mean absence, and the part of it that is walking."""
     clock = walked = spread = 0.0
@@ -87,8 +87,8 @@ def time_absences(nodes: Records, steps: Records, cycle: float) -> None:
         step.away = max(then.starts - ends + wraps * clock, step.least_away, 1e-12 * cycle)
 
 
-@kernel
-def share_visits(node: Any, steps: Records) -> None:
+@inner_kernel
+def share_visits(node: Record, steps: Records) -> None:
     """One Newton step on how a queue's customers divide between its visits.
 
     With each visit linear in the length found, find the length that a cycle reproduces.

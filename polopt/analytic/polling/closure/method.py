@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from polopt.analytic.method import Method, is_symmetric, ring_result, without
+from polopt.analytic.polling.exact import fits_in_memory
 from polopt.arrays.capacity import capacities
 from polopt.arrays.results import Quality, Result
 from polopt.arrays.ring import Ring
@@ -80,7 +81,15 @@ def evaluate(ring: Ring) -> Result:
     if np.isnan(solution.wait).any():
         raise ModelError("the closure finds no fixed point for this model; use `simulate`")
     quality = _quality(ring)
-    result = ring_result(ring, "closure", quality, solution.wait, solution.cycle, solution.loss)
+    result = ring_result(
+        ring,
+        "closure",
+        quality,
+        solution.wait,
+        solution.cycle,
+        solution.loss,
+        served_pairs=solution.served_pairs,
+    )
     cautions = _cautions(ring, result) if quality != "exact" else []
     if not solution.converged:
         cautions.append("The closure did not converge, so do not rely on it here; use `simulate`.")
@@ -92,4 +101,4 @@ def evaluate(ring: Ring) -> Result:
     return result.warned(*cautions)
 
 
-METHOD = Method("closure", evaluate, without(allowed=_COVERED))
+METHOD = Method("closure", evaluate, without(allowed=_COVERED), fits_in_memory)

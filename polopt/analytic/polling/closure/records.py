@@ -1,6 +1,12 @@
-"""The closure's working records: one `NODE` for each queue, one `STEP` for each visit."""
+"""The closure's working records: one `NODE` for each queue, one `STEP` for each visit, and
+one `PROGRESS` for the iteration."""
+
+from typing import Any, TypeAlias
 
 import numpy as np
+
+Record: TypeAlias = Any
+"""One element of a record array, whose fields numba reads as attributes."""
 
 NODE = np.dtype(
     [
@@ -11,6 +17,7 @@ NODE = np.dtype(
         ("arrival_scv", "f8"),
         ("service", "f8"),
         ("service_variance", "f8"),
+        ("horizon", "f8"),  # added to its wait, the time over which its burstiness is read
         ("gated", "?"),
         ("saturated", "?"),
         ("visits", "i8"),
@@ -44,7 +51,8 @@ STEP = np.dtype(
         ("previous", "i8"),
         ("walk", "f8"),
         ("walk_variance", "f8"),
-        ("served", "f8"),
+        ("served", "f8"),  # E[N]
+        ("pairs", "f8"),  # E[N (N - 1)]
         ("starts", "f8"),  # mean time into the cycle, and the part of it spent walking
         ("walked", "f8"),
         ("walked_variance", "f8"),
@@ -65,6 +73,25 @@ STEP = np.dtype(
         ("away_covariance", "f8"),  # Cov(L, I)
         ("backlog", "f8"),  # E[f(L)], with f the chance of a long absence
         ("backlog_covariance", "f8"),  # Cov(L, f(L))
+    ],
+    align=True,
+)
+
+PROGRESS = np.dtype(
+    [
+        ("tolerance", "f8"),
+        ("pauses", "?"),  # whether each round waits for the finite buffers' chains
+        ("last", "?"),  # whether this round only reads the waits at the best point found
+        ("rounds", "i8"),  # begun so far
+        ("plain_rounds", "i8"),  # taken before any acceleration
+        ("cycle", "f8"),
+        ("residual", "f8"),
+        ("best", "f8"),  # the least residual of all, and the least since the last restart
+        ("recent", "f8"),
+        ("age", "i8"),  # accelerated steps since the last restart
+        ("stalled", "i8"),
+        ("damped_steps", "i8"),  # still to take
+        ("restarts", "i8"),
     ],
     align=True,
 )

@@ -1,19 +1,20 @@
 """Repeat the sweep until the covariance, and all that depends on it, reproduces itself.
 
-A queue near saturation forgets slowly. Dividing each change by one minus the share that persists
-removes that slowness, and Anderson acceleration removes the rest.
+The kernels allocate nothing, and hand each round back to Python for the chains of any finite
+buffers. So they are compiled once, and the chains only for a ring that needs them.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from polopt.analytic.polling.closure.acceleration import DEPTH, accelerate, distance
-from polopt.analytic.polling.closure.buffered import solve_chain
-from polopt.analytic.polling.closure.coordinates import decode, encode, unknowns
+from polopt.analytic.polling.closure import coordinates
+from polopt.analytic.polling.closure.acceleration import DEPTH, ROOM, History, accelerate
+from polopt.analytic.polling.closure.buffered import solve_chains
+from polopt.analytic.polling.closure.coordinates import FLOOR, decode, encode, hold_still
 from polopt.analytic.polling.closure.limited import set_clusters
 from polopt.analytic.polling.closure.means import (
     balance_flows,
@@ -21,17 +22,43 @@ from polopt.analytic.polling.closure.means import (
     share_visits,
     time_absences,
 )
-from polopt.analytic.polling.closure.sweep import sweep
+from polopt.analytic.polling.closure.records import PROGRESS, Record
+from polopt.analytic.polling.closure.sweep import SCRATCH_ROWS, sweep
 from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats
-from polopt.runtime.kernels import kernel
+from polopt.runtime.kernels import inner_kernel, tight_kernel
 
 _MOST_ROUNDS = 800
-_PATIENCE = 30
-GOOD_ENOUGH = 1e-4
+_PLAIN_ROUNDS = 3  # from a cold start, whose first changes are too large to extrapolate from
+_PATIENCE = 30  # rounds in which the residual must fall by a tenth
+_ASTRAY = 5  # times the least residual since the last restart
+_GOOD_ENOUGH = 1e-4  # a residual that moves no wait by more than about 0.1%
+_NEGLIGIBLE = 1e-3  # as a share of a variable's natural variance
+
+_POINT, _IMAGE, _BEST = range(3)
+_CARRIED_BY_STEPS = (
+    "served",
+    "unlimited",
+    "away_variance",
+    "away_covariance",
+    "backlog",
+    "backlog_covariance",
+)
 
 
-@kernel
+@dataclass(frozen=True, eq=False)
+class FixedPoint:
+    """The records as the last round left them, with the lower triangle of the covariance."""
+
+    nodes: Records
+    steps: Records
+    covariance: Floats
+    cycle: float
+    converged: bool
+    rounds: int
+
+
+@inner_kernel
 def _effective_scv(scv: float, x: float) -> float:
     """`priority.renewal.effective_scv` at x = u / rate, for the distribution that `scv` picks."""
     if x < 1e-5:
@@ -42,13 +69,11 @@ def _effective_scv(scv: float, x: float) -> float:
     return 1 + 2 * (1 / math.expm1(min(exponent, 700.0)) - 1 / x)
 
 
-@kernel
+@inner_kernel
 def _read_waits(nodes: Records, steps: Records, cycle: float) -> None:
     """Little's law on each area, then the effective scv at the time scale of that wait."""
-    load = residual = 0.0
     for node in nodes:
-        load += node.rate * node.service
-        residual += node.rate * (node.service_variance + node.service**2) / 2
+        node.forgetting = 1 - min(max(node.persistence, 0.0), 1 - 1e-12)
         node.served = 0.0
     for step in steps:
         if nodes[step.queue].places:
@@ -69,60 +94,12 @@ def _read_waits(nodes: Records, steps: Records, cycle: float) -> None:
             if node.visits > 1:
                 share_visits(node, steps)
         if node.arrival_scv != 1:
-            events = node.event_rate * (node.wait + residual / load)
+            events = node.event_rate * (node.wait + node.horizon)
             scv = _effective_scv(node.arrival_scv, 1 / events)
             node.dispersion = node.batch_dispersion + (scv - 1) * node.batch
 
 
-@kernel
-def _advance(
-    nodes: Records, steps: Records, covariance: Floats, profiles: Floats, tables: Any
-) -> float:
-    """One round of the iteration, in place. Returns the mean cycle."""
-    cycle = balance_flows(nodes, steps)
-    time_absences(nodes, steps, cycle)
-    for node in nodes:
-        node.area = node.lost = node.reach = 0.0
-        if tables is not None and node.places:
-            solve_chain(node, steps, tables)
-    before = covariance.copy()
-    sweep(nodes, steps, covariance, profiles)
-    # Covariances forget up to twice as fast as the product of the two persistences says.
-    kept = np.zeros(len(covariance))
-    for i in range(len(nodes)):
-        persistence = min(max(nodes[i].persistence, 0.0), 1 - 1e-12)
-        nodes[i].forgetting, kept[i] = 1 - persistence, persistence * math.sqrt(persistence)
-    for i in range(len(covariance)):
-        own = 1 - (1 - nodes[i].forgetting) ** 2 if i < len(nodes) else 1.0
-        variance = before[i, i] + (covariance[i, i] - before[i, i]) / own
-        for j in range(len(covariance)):
-            change = (covariance[i, j] - before[i, j]) / (1 - kept[i] * kept[j])
-            covariance[i, j] = before[i, j] + change
-        covariance[i, i] = max(variance, before[i, i] / 20)
-    _read_waits(nodes, steps, cycle)
-    return cycle
-
-
-@kernel
-def _start(nodes: Records, steps: Records) -> tuple[Floats, Floats]:
-    """A first covariance, and for each variable a variance too small to matter."""
-    link_visits(nodes, steps)
-    cycle, size = balance_flows(nodes, steps), len(nodes)
-    for node in nodes:
-        node.dispersion, node.forgetting = node.batch_dispersion, 1.0
-        set_clusters(node)
-        if node.places:
-            node.clock, size = size, size + 1
-    for step in steps:
-        step.unlimited = step.served
-    covariance, floors = np.zeros((size, size)), np.full(size, 1e-3 * cycle * cycle)
-    for i in range(len(nodes)):
-        floors[i] = 1e-3 * nodes[i].rate * cycle + 1e-100
-        covariance[i, i] = nodes[i].rate * cycle * nodes[i].dispersion
-    return covariance, floors
-
-
-@kernel
+@inner_kernel
 def _move(point: Floats, target: Floats, share: float) -> None:
     for index in range(len(point)):
         point[index] = (
@@ -130,50 +107,161 @@ def _move(point: Floats, target: Floats, share: float) -> None:
         )
 
 
-@kernel
-def settle(
-    nodes: Records, steps: Records, profiles: Floats, tables: Any, tolerance: float
-) -> tuple[float, float]:
-    """Fill in each node's wait and loss. Returns the mean cycle and the residual left.
+@inner_kernel
+def _first_guess(
+    nodes: Records, steps: Records, covariance: Floats, floors: Floats, cycle: float
+) -> None:
+    """Give each buffer its clock and each variable its floor, and guess what no start gave."""
+    clock = len(nodes)
+    for i in range(len(nodes)):
+        node = nodes[i]
+        set_clusters(node)
+        floors[i] = _NEGLIGIBLE * node.rate * cycle + 1e-100
+        if node.forgetting == 0:
+            node.dispersion, node.forgetting = node.batch_dispersion, 1.0
+            covariance[i, i] = node.rate * cycle * node.dispersion
+        if node.places:
+            node.clock, floors[clock] = clock, _NEGLIGIBLE * cycle * cycle
+            clock += 1
+    for step in steps:
+        step.unlimited = max(step.unlimited, step.served)
 
-    `tables` is None where no buffer is finite, which compiles without the chains.
-    """
-    covariance, floors = _start(nodes, steps)
-    for _ in range(3):
-        cycle = _advance(nodes, steps, covariance, profiles, tables)
-    size = unknowns(nodes, len(covariance))
-    point, image, best_point = np.empty(size), np.empty(size), np.empty(size)
-    history, gram = np.zeros((2, DEPTH + 1, size)), np.zeros((DEPTH, DEPTH))
-    encode(nodes, steps, covariance, floors, point)
-    _move(best_point, point, 1.0)
-    best = recent = residual = math.inf
-    age = stalled = damped_steps = restarts = 0
-    for rounds_left in range(_MOST_ROUNDS, -1, -1):
-        giving_up = rounds_left == 0 or (restarts > 1 and best < GOOD_ENOUGH / 10)
-        decode(nodes, steps, covariance, floors, best_point if giving_up else point)
-        cycle = _advance(nodes, steps, covariance, profiles, tables)
-        encode(nodes, steps, covariance, floors, image)
-        if giving_up:
-            return cycle, best
-        residual = distance(point, image) / math.sqrt(len(covariance))
-        if residual < tolerance:
-            break
-        if residual < best:
-            best = residual
-            _move(best_point, point, 1.0)
-        stalled = 0 if residual < 0.9 * recent else stalled + 1
-        recent = min(recent, residual)
-        if damped_steps and residual < math.inf:
-            damped_steps -= 1
-            recent = math.inf
-            _move(point, image, 0.2 + 0.5 / restarts)
-        elif stalled > _PATIENCE or not residual <= 5 * recent:
-            # The extrapolation went astray or is going nowhere: take damped steps for a while.
-            restarts += 1
-            if not residual <= 5 * recent:
-                _move(point, best_point, 1.0)
-            age, stalled, damped_steps = 0, 0, 3 * restarts * restarts
+
+@inner_kernel
+def _choose_next(run: Record, vectors: Floats) -> bool:
+    """Judge the round just ended, and set the next point. True if that is left to acceleration."""
+    point, image, best_point = vectors[_POINT], vectors[_IMAGE], vectors[_BEST]
+    if run.rounds <= run.plain_rounds:
+        _move(point, image, 1.0)
+        _move(best_point, image, 1.0)
+        return False
+    residual = run.residual
+    if residual < run.best:
+        run.best = residual
+        _move(best_point, point, 1.0)
+    run.stalled = 0 if residual < 0.9 * run.recent else run.stalled + 1
+    run.recent = min(run.recent, residual)
+    astray = not residual <= _ASTRAY * run.recent
+    run.last = run.rounds >= _MOST_ROUNDS or (run.restarts > 1 and run.best < _GOOD_ENOUGH / 10)
+    if run.last:
+        _move(point, best_point, 1.0)
+    elif run.damped_steps and residual < math.inf:
+        run.damped_steps -= 1
+        run.recent = math.inf
+        _move(point, image, 0.2 + 0.5 / run.restarts)
+    elif run.stalled > _PATIENCE or astray:
+        # The extrapolation went astray or is going nowhere: take damped steps for a while.
+        run.restarts += 1
+        if astray:
+            _move(point, best_point, 1.0)
+        run.age, run.stalled, run.damped_steps = 0, 0, 3 * run.restarts * run.restarts
+    else:
+        return True
+    return False
+
+
+@tight_kernel
+def _iterate(
+    nodes: Records,
+    steps: Records,
+    profiles: Floats,
+    progress: Records,
+    covariance: Floats,
+    rows: Floats,
+    vectors: Floats,
+    history: History,
+    room: Floats,
+) -> bool:
+    """Run rounds until they settle, or until one needs its chains solved: then return True."""
+    run, point, image = progress[0], vectors[_POINT], vectors[_IMAGE]
+    scaling, scratch = rows[SCRATCH_ROWS:], rows[:SCRATCH_ROWS]
+    while True:
+        if run.rounds == 0:
+            link_visits(nodes, steps)
+            _first_guess(nodes, steps, covariance, scaling[FLOOR], balance_flows(nodes, steps))
+            hold_still(covariance, scaling, point)
+            run.best = run.recent = run.residual = math.inf
         else:
-            accelerate(point, image, history, gram, age)
-            age += 1
-    return cycle, residual
+            sweep(nodes, steps, covariance, profiles, scratch)
+            _read_waits(nodes, steps, run.cycle)
+        if run.last:
+            run.residual = run.best
+            return False
+        encode(nodes, steps, covariance, scaling, point, image)
+        if run.rounds > run.plain_rounds:
+            total = 0.0
+            for index in range(len(point)):
+                total += (image[index] - point[index]) * (image[index] - point[index])
+            run.residual = math.sqrt(total / len(covariance))
+            if run.residual < run.tolerance:
+                return False
+        if _choose_next(run, vectors):
+            accelerate(point, image, history, room, run.age)
+            run.age += 1
+
+        run.rounds += 1
+        decode(nodes, steps, covariance, scaling, point)
+        run.cycle = balance_flows(nodes, steps)
+        time_absences(nodes, steps, run.cycle)
+        for node in nodes:
+            node.area = node.lost = node.reach = 0.0
+        if run.pauses:
+            return True
+
+
+def _take_over(start: FixedPoint, nodes: Records, steps: Records) -> Floats:
+    """Copy what a neighbour's fixed point knows into the records. Returns its covariance."""
+    nodes["forgetting"] = start.nodes["forgetting"]
+    nodes["dispersion"] = np.where(
+        nodes["arrival_scv"] == 1, nodes["batch_dispersion"], start.nodes["dispersion"]
+    )
+    if steps["queue"].tobytes() == start.steps["queue"].tobytes():
+        for key in _CARRIED_BY_STEPS:
+            steps[key] = start.steps[key]
+    return start.covariance.copy()
+
+
+def _fits(start: FixedPoint, nodes: Records) -> bool:
+    """Whether a start has the same variables: the same queues with traffic, and with buffers."""
+    return start.converged and all(
+        (start.nodes[key] > 0).tobytes() == (nodes[key] > 0).tobytes() for key in ("rate", "places")
+    )
+
+
+def settle(
+    nodes: Records,
+    steps: Records,
+    profiles: Floats,
+    tables: Floats | None,
+    tolerance: float,
+    start: FixedPoint | None = None,
+) -> FixedPoint:
+    """Find the fixed point, in copies of the records. `tables` is None if no buffer is finite."""
+    if start is not None and not _fits(start, nodes):
+        start = None
+    blank, nodes, steps = (nodes, steps), _copy(nodes), _copy(steps)
+    size = len(nodes) + (0 if tables is None else int(np.count_nonzero(nodes["places"])))
+    unknowns = coordinates.most_unknowns(len(nodes), len(steps), size)
+    covariance = np.zeros((size, size)) if start is None else _take_over(start, nodes, steps)
+    progress = np.zeros(1, PROGRESS)
+    run = progress[0]
+    run["tolerance"], run["pauses"] = tolerance, tables is not None
+    run["plain_rounds"] = _PLAIN_ROUNDS if start is None else 0
+    work = (
+        np.empty((SCRATCH_ROWS + coordinates.SCALING_ROWS, size)),
+        np.zeros((3, unknowns)),
+        np.empty((2, DEPTH + 1, unknowns), np.float32),
+        np.empty(ROOM),
+    )
+    while _iterate(nodes, steps, profiles, progress, covariance, *work):
+        assert tables is not None
+        solve_chains(nodes, steps, tables)
+    converged = bool(run["residual"] < _GOOD_ENOUGH)
+    if start is not None and not converged:
+        return settle(*blank, profiles, tables, tolerance)
+    return FixedPoint(nodes, steps, covariance, float(run["cycle"]), converged, int(run["rounds"]))
+
+
+def _copy(records: Records) -> Records:
+    """As `records.copy()`, which goes field by field and takes ten times as long."""
+    return np.frombuffer(bytearray(records.tobytes()), records.dtype)

@@ -4,41 +4,59 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from polopt.analytic.polling.closure import timers
 from polopt.analytic.polling.closure.records import NODE, STEP
-from polopt.analytic.polling.closure.settle import GOOD_ENOUGH, settle
+from polopt.analytic.polling.closure.settle import FixedPoint, settle
 from polopt.arrays import capacity
 from polopt.arrays.ring import UNLIMITED, Records, Ring
 from polopt.arrays.times import Bools, Floats, Ints
 
 # Zero switchover is solved as a walk this much shorter than a service.
 _VANISHING_WALK = 1e-7
-LARGEST_CHAIN = 300
+_FULL_LOAD = 1 - 1e-9
+LARGEST_CHAIN = 300  # places; a chain takes time in proportion to their cube
 _NO_PROFILES = np.zeros((2, 0))
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Waits are infinite where a queue is unstable, and zero where it has no traffic."""
+    """Waits are infinite where a queue is unstable, and zero where it has no traffic.
+
+    `lossless` and `buffered` are the fixed points behind it, without and with the buffers. They
+    hold a covariance each, so keep a solution only while its neighbours may start from it.
+    """
 
     wait: Floats
     loss: Floats
     cycle: float
     converged: bool = True
     extrapolated: bool = False
+    lossless: FixedPoint | None = None
+    buffered: FixedPoint | None = None
+
+    @property
+    def served_pairs(self) -> Floats:
+        """E[N (N - 1)] for the number N that a visit serves, averaged over each queue's visits."""
+        point = self.buffered or self.lossless
+        if point is None:  # no traffic at all, or so much that the cycle grows without end
+            return np.where(self.wait == math.inf, math.inf, 0.0)
+        if self.cycle == 0:  # a server that needs no time to walk makes endless empty visits
+            return np.full(len(self.wait), math.nan)
+        totals = np.bincount(point.steps["queue"], point.steps["pairs"], len(self.wait))
+        return np.asarray(np.maximum(totals, 0.0) / point.nodes["visits"])
 
 
-def _records(ring: Ring) -> tuple[Records, Records, Floats]:
+def _records(ring: Ring, load: float) -> tuple[Records, Records, Floats]:
     queues = ring.queues
     nodes = np.zeros(len(queues), NODE)
     for key in ("event_rate", "batch", "arrival_scv", "service"):
         nodes[key] = queues[key]
     nodes["rate"], nodes["batch_dispersion"] = ring.rates, ring.batch_dispersion
     nodes["service_variance"] = queues["service_scv"] * queues["service"] ** 2
+    nodes["horizon"] = queues["service"] * (1 + queues["service_scv"]) / 2
     limit = queues["limit"]
     nodes["most"], nodes["profile"] = limit, -1
     nodes["capacity"] = np.where(limit == UNLIMITED, math.inf, limit)
@@ -57,58 +75,73 @@ def _records(ring: Ring) -> tuple[Records, Records, Floats]:
 
     steps = np.zeros(len(ring.table), STEP)
     walks, steps["walk_variance"] = ring.walk_moments()
-    least = _VANISHING_WALK * float(ring.loads.sum() / ring.rates.sum())
+    least = _VANISHING_WALK * load / ring.rates.sum()
     if walks.sum() < least:
         walks = walks * (least / walks.sum()) if walks.any() else np.full(len(walks), least)
     steps["queue"], steps["walk"], steps["served"] = ring.table, walks, 1.0
     return nodes, steps, profiles
 
 
-def _settle(nodes: Records, steps: Records, *arguments: Any) -> Solution:
-    cycle, residual = settle(nodes, steps, *arguments)
+def _lossless(point: FixedPoint) -> Solution:
+    wait = point.nodes["wait"].copy()
+    return Solution(wait, np.zeros(len(wait)), point.cycle, point.converged, lossless=point)
+
+
+def _buffered(point: FixedPoint, free: FixedPoint | None) -> Solution:
+    nodes = point.nodes
     loss = nodes["lost"] / np.maximum(nodes["lost"] + nodes["served"], 1e-300)
-    return Solution(nodes["wait"].copy(), loss, cycle, residual < GOOD_ENOUGH)
+    wait = nodes["wait"].copy()
+    return Solution(wait, loss, point.cycle, point.converged, lossless=free, buffered=point)
 
 
-def solve(ring: Ring, tolerance: float = 1e-8) -> Solution:
-    """The waits and losses of any ring."""
+def solve(ring: Ring, tolerance: float = 1e-8, start: Solution | None = None) -> Solution:
+    """The waits and losses of any ring that the closure covers.
+
+    A `start`, the solution of a similar ring, saves rounds. It moves the answer only by about the
+    tolerance, and the answer depends on nothing but the three arguments. One that does not fit
+    the ring, or leads nowhere, is ignored.
+    """
     if ring.queues["release"].any():
         ring = timers.release_as_walk(ring)
     if ring.timer_rule:
         allowance, flows = timers.timed_balance(ring)
-        held = _solve_untimed(timers.timers_as_hold_times(ring, allowance), tolerance)
+        held = _solve_untimed(timers.timers_as_hold_times(ring, allowance), tolerance, start)
         stable = flows.stable | (ring.queues["buffer"] != UNLIMITED)
         return replace(held, wait=np.where(stable, held.wait, math.inf), cycle=flows.cycle)
-    solution = _solve_untimed(ring, tolerance)
+    solution = _solve_untimed(ring, tolerance, start)
     if not ring.walks.any() and ring.loads @ (1 - solution.loss) < 1 - 1e-4:
         return replace(solution, cycle=0.0)
     return solution
 
 
-def _solve_untimed(ring: Ring, tolerance: float) -> Solution:
+def _solve_untimed(ring: Ring, tolerance: float, start: Solution | None) -> Solution:
     """Solve without buffers first: that is the answer if none of them ever fills."""
     size, loads = len(ring.queues), ring.loads
-    if not loads.any():
+    load = float(loads.sum())
+    if load == 0:
         return Solution(np.zeros(size), np.zeros(size), float(ring.walk_moments()[0].sum()))
-    nodes, steps, profiles = _records(ring)
+    nodes, steps, profiles = _records(ring, load)
+    free_start, buffered_start = (start.lossless, start.buffered) if start else (None, None)
+    if load < _FULL_LOAD and ring.queues["buffer"].min() == UNLIMITED:
+        return _lossless(settle(nodes, steps, profiles, None, tolerance, free_start))
     buffers = np.where(ring.active, ring.queues["buffer"], UNLIMITED)
     finite, unlimited = buffers != UNLIMITED, nodes["capacity"] == math.inf
-    if loads[unlimited & ~finite].sum() >= 1 - 1e-9:
+    if loads[unlimited & ~finite].sum() >= _FULL_LOAD:
         return Solution(np.where(ring.active, math.inf, 0.0), np.zeros(size), math.inf)
     if not finite.any():
-        return _settle(nodes, steps, profiles, None, tolerance)
+        return _lossless(settle(nodes, steps, profiles, None, tolerance, free_start))
 
-    lossless, needed = None, np.where(finite, buffers, 0)
-    if loads[unlimited].sum() < 1 - 1e-9:
-        free = nodes.copy()
-        lossless = _settle(free, steps.copy(), profiles, None, tolerance)
-        reach = np.where(free["saturated"] | (not lossless.converged), math.inf, free["reach"])
+    free, lossless, needed = None, None, np.where(finite, buffers, 0)
+    if loads[unlimited].sum() < _FULL_LOAD:
+        free = settle(nodes, steps, profiles, None, tolerance, free_start)
+        lossless, unbounded = _lossless(free), free.nodes["saturated"] | (not free.converged)
+        reach = np.where(unbounded, math.inf, free.nodes["reach"])
         needed = np.minimum(needed, 2 * reach + 1).astype(np.int64)
         if (needed < buffers).all():
             return lossless
     places = np.minimum(needed, LARGEST_CHAIN)
     tables = _add_buffers(ring, nodes, steps, places)
-    solution = _settle(nodes, steps, profiles, tables, tolerance)
+    solution = _buffered(settle(nodes, steps, profiles, tables, tolerance, buffered_start), free)
     if (needed > places).any():
         solution = _extrapolate(ring, solution, places, needed > places)
     if lossless is None or not np.isfinite(lossless.wait[finite]).all():

@@ -11,41 +11,44 @@ and further the faster j forgets compared with i. Any such slope keeps the conse
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
-
 from polopt.analytic.polling.closure.limited import respond, respond_saturated
+from polopt.analytic.polling.closure.records import Record
 from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats
-from polopt.runtime.kernels import kernel
+from polopt.runtime.kernels import inner_kernel
 
 # Fitted on rings that the accuracy study does not use; 0.33 to 0.5 do almost as well.
 _MEMORY_EXPONENT = 0.4
+SCRATCH_ROWS = 6
 
 
-@kernel
-def sweep(nodes: Records, steps: Records, covariance: Floats, profiles: Floats) -> float:
-    """Advance `covariance` by one cycle in place. Returns the cycle's mean length.
+@inner_kernel
+def sweep(
+    nodes: Records, steps: Records, covariance: Floats, profiles: Floats, scratch: Floats
+) -> None:
+    """Advance `covariance` by one cycle in place. Only its lower triangle is then valid.
 
     Variables past the queues are clocks: they grow at rate 1 with no noise of their own.
     """
     size = len(covariance)
-    rates, noise, forgetting = np.ones(size), np.zeros(size), np.ones(size)
-    extra = np.empty(size)
+    rates, noise, forgetting = scratch[0], scratch[1], scratch[2]
+    drift, column, extra = scratch[3], scratch[4], scratch[5]
+    for i in range(size):
+        rates[i] = forgetting[i] = 1.0
+        noise[i] = drift[i] = 0.0
     for i in range(len(nodes)):
-        node: Any = nodes[i]
+        node: Record = nodes[i]
         rates[i] = 0.0 if node.saturated else node.rate
         noise[i] = rates[i] * node.dispersion
         node.persistence, forgetting[i] = 1.0, node.forgetting**_MEMORY_EXPONENT
-    drift, column = np.zeros(size), np.empty(size)
     elapsed = 0.0
     for step in steps:
         i = step.queue
         node = nodes[i]
         if node.rate > 0:
+            own_rate, own_drift, own_forgetting = rates[i], drift[i], forgetting[i]
             for j in range(size):
-                column[j] = covariance[i, j] + rates[i] * drift[j] + drift[i] * rates[j]
+                column[j] = covariance[i, j] + own_rate * drift[j] + own_drift * rates[j]
             column[i] += noise[i] * elapsed
             if node.places:
                 clock = node.clock
@@ -56,23 +59,26 @@ def sweep(nodes: Records, steps: Records, covariance: Floats, profiles: Floats) 
                 respond_saturated(node, step, profiles)
             else:
                 respond(node, step, column[i], profiles)
-            found_variance, own_drift = column[i], drift[i]
-            time_variance = step.time_slope**2 * found_variance + step.time_noise
-            left_with_time = step.left_slope * step.time_slope * found_variance + step.shared_noise
+            found_variance, time_slope, left_slope = column[i], step.time_slope, step.left_slope
+            time_variance = time_slope**2 * found_variance + step.time_noise
+            left_with_time = left_slope * time_slope * found_variance + step.shared_noise
             elapsed += step.served * node.service
             drained = (1 - node.rate * node.service) / node.service
+            linearity = step.linearity
             for j in range(size):
-                share = (1 - step.linearity) * forgetting[j] / (forgetting[j] + forgetting[i])
-                extra[j] = step.time_slope * column[j] * share / (1 - share)
-                drift[j] += step.time_slope * column[j] + extra[j] + rates[j] * time_variance / 2
+                odds = (
+                    (1 - linearity) * forgetting[j] / (linearity * forgetting[j] + own_forgetting)
+                )
+                extra[j] = time_slope * column[j] * odds
+            for j in range(size):
+                drift[j] += time_slope * column[j] + extra[j] + rates[j] * time_variance / 2
             drift[i] = own_drift
             for j in range(size):
-                left_with = (
-                    step.left_slope * column[j] - drained * extra[j] + rates[j] * left_with_time
-                )
-                stored = left_with - rates[i] * drift[j] - own_drift * rates[j]
-                covariance[i, j] = covariance[j, i] = stored
-            left_variance = step.left_slope**2 * found_variance + step.left_noise
+                left_with = left_slope * column[j] - drained * extra[j] + rates[j] * left_with_time
+                covariance[i, j] = left_with - own_rate * drift[j] - own_drift * rates[j]
+            for j in range(size):
+                covariance[j, i] = covariance[i, j]
+            left_variance = left_slope**2 * found_variance + step.left_noise
             covariance[i, i] = left_variance - 2 * rates[i] * own_drift - noise[i] * elapsed
             if node.places:
                 for j in range(size):
@@ -84,11 +90,11 @@ def sweep(nodes: Records, steps: Records, covariance: Floats, profiles: Floats) 
             for j in range(size):
                 drift[j] += rates[j] * step.walk_variance / 2
     for i in range(size):
-        for j in range(size):
-            covariance[i, j] += rates[i] * drift[j] + drift[i] * rates[j]
+        own_rate, own_drift = rates[i], drift[i]
+        for j in range(i + 1):
+            covariance[i, j] += own_rate * drift[j] + own_drift * rates[j]
         covariance[i, i] += noise[i] * elapsed
     # Over a queue's absences its drift is Cov(L, I) + a Var(I) / 2: the rest of its area.
     for i in range(len(nodes)):
         if not nodes[i].places:
             nodes[i].area += drift[i]
-    return elapsed
