@@ -9,11 +9,11 @@ queue's service moments, and so the better formula (13): Remark 3.1.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from polopt.analytic.polling import boxma_meister
 from polopt.arrays.results import Result, wait_columns
@@ -35,7 +35,7 @@ class _Measured:
     moments: Floats
     count: int | None
 
-    def half_widths(self, estimate: Any) -> Floats:
+    def half_widths(self, estimate: Callable[[Floats], Floats]) -> Floats:
         """95% half-widths of estimate(moments up to the second), by the delta method."""
         point = self.moments[:, :3]
         centre = estimate(point)
@@ -88,7 +88,9 @@ def _services(loads: Floats, moments: Floats) -> tuple[Floats, Floats]:
     return means, each * total / each.sum()
 
 
-def _named_loads(utilisations: Any) -> tuple[tuple[str, ...], Floats]:
+def _named_loads(
+    utilisations: Mapping[str, float] | Sequence[float],
+) -> tuple[tuple[str, ...], Floats]:
     if not isinstance(utilisations, Mapping):
         utilisations = {f"q{number}": value for number, value in enumerate(utilisations, 1)}
     for name, value in utilisations.items():
@@ -100,7 +102,7 @@ def _named_loads(utilisations: Any) -> tuple[tuple[str, ...], Floats]:
     return tuple(map(str, utilisations)), loads
 
 
-def _positions(starters: Sequence[Any], names: tuple[str, ...]) -> Ints:
+def _positions(starters: Sequence[object], names: tuple[str, ...]) -> Ints:
     """Starters are names, or numbers from 1 where no queue has such a name."""
     position = {str(number): number - 1 for number in range(1, len(names) + 1)}
     if position.keys() & set(names):
@@ -114,9 +116,9 @@ def _positions(starters: Sequence[Any], names: tuple[str, ...]) -> Ints:
 
 
 def estimate(
-    utilisations: Any,
-    lengths: Any,
-    starters: Sequence[Any] | None,
+    utilisations: Mapping[str, float] | Sequence[float],
+    lengths: ArrayLike | None,
+    starters: Sequence[object] | None,
     moments: tuple[float, float] | None,
     count: int | None,
     discipline: str,
@@ -154,7 +156,7 @@ def estimate(
         measured = _from_log(lengths, np.zeros(len(lengths), dtype=np.int64), 1)
         if (lengths**4).max() > 0.25 * (lengths**4).sum():
             warnings.append("A few long busy periods dominate, so the interval may be too narrow.")
-    if starters is not None and moments is None:
+    if starters is not None and isinstance(lengths, np.ndarray):
         by_queue = _from_log(lengths, _positions(starters, names), len(names))
         rare = (loads > 0) & (by_queue.moments[:, 0] * len(lengths) < _FEWEST_STARTS)
         if rare.any():

@@ -55,15 +55,15 @@ def _scan_law(idle_tails: Floats, busy_tails: Floats) -> Floats:
 
 def _queue(
     rate: float, places: int, idle: tuple[float, float], busy: tuple[float, float]
-) -> tuple[float, Floats]:
-    """The chance that a scan finds work, and the length's law at any time, (3.17)-(3.21)."""
+) -> tuple[Floats, Floats]:
+    """The length's law at a scan, (3.9), and at any time, (3.17)-(3.21)."""
     idle_tails, idle_excess = _arrivals_exceed(rate, *idle, places + 1)
     busy_tails, busy_excess = _arrivals_exceed(rate, *busy, places + 1)
     scans = _scan_law(idle_tails, busy_tails)
     # A cycle spends P(A > m) / rate with exactly m arrivals so far.
     times = scans[0] * idle_tails + np.convolve(scans[1:], busy_tails)[: places + 1]
     times[-1] = scans[0] * idle_excess[-1] + scans[1:] @ busy_excess[:0:-1]
-    return float(scans[1:].sum()), times / times.sum()
+    return scans, times / times.sum()
 
 
 def evaluate(ring: Ring) -> Result:
@@ -72,21 +72,25 @@ def evaluate(ring: Ring) -> Result:
     walk, walk_variance = (float(moment.sum()) for moment in ring.walk_moments())
     keys = np.column_stack([ring.rates, services, variances, queues["buffer"]])
     _, firsts, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    laws = [np.ones(1)] * len(firsts)
+    scans, laws = [np.ones(1)] * len(firsts), [np.ones(1)] * len(firsts)
 
     def cycle_moments(busy: Floats) -> tuple[Floats, Floats]:
         """Each queue's part of the cycle's mean and variance, (3.13)."""
         return busy * services, busy * variances + busy * (1 - busy) * services**2
 
-    def update(busy: Floats) -> Floats:
+    def empty_cycles(busy: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of a cycle that follows an empty scan of each queue, (3.12)."""
         means, spreads = cycle_moments(busy)
-        found = np.zeros(len(firsts))
+        return walk + means.sum() - means, walk_variance + spreads.sum() - spreads
+
+    def update(busy: Floats) -> Floats:
+        means, spreads = empty_cycles(busy)
         for kind, i in enumerate(firsts):
             if ring.active[i]:
-                idle = walk + means.sum() - means[i], walk_variance + spreads.sum() - spreads[i]
+                idle = means[i], spreads[i]
                 served = idle[0] + services[i], idle[1] + variances[i]
-                found[kind], laws[kind] = _queue(ring.rates[i], queues["buffer"][i], idle, served)
-        return found[kinds]
+                scans[kind], laws[kind] = _queue(ring.rates[i], queues["buffer"][i], idle, served)
+        return np.array([law[1:].sum() for law in scans])[kinds]
 
     busy = np.minimum(ring.rates * walk / max(1 - ring.loads.sum(), 1e-9), 1.0)
     for _ in range(MOST_ROUNDS):
@@ -99,10 +103,22 @@ def evaluate(ring: Ring) -> Result:
     wait = np.divide(waiting, ring.rates * (1 - loss), out=np.zeros(size), where=ring.active)
     means, spreads = cycle_moments(busy)
     cycle = walk + float(means.sum())
+    empty_mean, empty_variance = empty_cycles(busy)
+    conditional = {
+        "empty_cycle_mean": empty_mean,
+        "empty_cycle_variance": empty_variance,
+        "served_cycle_mean": empty_mean + services,
+        "served_cycle_variance": empty_variance + variances,
+    }
     result = replace(
-        ring_result(ring, "tran-gia", "approximate", wait, cycle, loss),
+        ring_result(ring, "tran-gia", "approximate", wait, cycle, loss, **conditional),
         cycle={"mean": cycle, "cv": math.sqrt(walk_variance + spreads.sum()) / cycle},
-        details={"length_distribution": dict(zip(ring.names, lengths, strict=True))},
+        details={
+            "length_distribution": dict(zip(ring.names, lengths, strict=True)),
+            "scan_distribution": {
+                name: scans[kind] for name, kind in zip(ring.names, kinds, strict=True)
+            },
+        },
     )
     if not converged:
         result = result.warned(f"The iteration did not converge in {MOST_ROUNDS} rounds.")

@@ -1,0 +1,127 @@
+"""Boxma and Meister's section 2: the busy periods of a server that needs no time to walk.
+
+Whatever the order of service, they are those of one queue fed by all the streams. With G_i the
+work that one event brings to queue i, and l_i the rate of such events, (10) to (12) say
+
+    E[exp(-s P) | i starts it] = E[exp(-x G_i)],  where x = s + sum of l_j (1 - E[exp(-x G_j)])
+    E[P | i] = E[G_i] / (1 - r)
+    E[P^2 | i] = E[G_i^2] / (1 - r)^2 + E[G_i] sum of l_j E[G_j^2] / (1 - r)^3
+
+and (9) is their average. The paper has single arrivals; a batch here counts as one long service.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from polopt.analytic.method import below_full_load, no_switchover, without
+from polopt.arrays.ring import Ring
+from polopt.arrays.times import Floats
+from polopt.runtime.errors import ModelError, unknown
+
+Numbers = NDArray[np.inexact]
+
+# These only change who is served first.
+_KEEPS_WORKING = without(
+    allowed=(
+        "limits",
+        "hold times",
+        "batches",
+        "repeated visits",
+        "shared lines",
+        "a resting server",
+        "quanta",
+    )
+)
+_MOST_STEPS = 10_000
+_PRECISION = 1e-14
+_NUDGE = 1e-7  # of x, for the slope in Newton's method
+
+
+@dataclass(frozen=True, eq=False)
+class BusyPeriodLaw:
+    """The length P of the periods in which a server works without a break. It is exact.
+
+    Attributes
+    ----------
+    mean, second_moment
+        E[P] and E[P^2]: Boxma and Meister's (9).
+    starter_shares
+        For each queue, in file order, the share of busy periods that it begins.
+    starter_means, starter_second_moments
+        The same two moments for the busy periods that each queue begins: (11) and (12).
+    """
+
+    mean: float
+    second_moment: float
+    starter_shares: Floats
+    starter_means: Floats
+    starter_second_moments: Floats
+    _ring: Ring = field(repr=False)
+
+    def transform(self, s: ArrayLike, starter: str | None = None) -> Numbers:
+        """E[exp(-s P)]: (10).
+
+        Parameters
+        ----------
+        s
+            A number or an array, real or complex, with no negative real part.
+        starter
+            A queue's name, to count only the busy periods that it begins.
+        """
+        names, points = self._ring.names, np.asarray(s) + 0.0
+        if starter is not None and starter not in names:
+            raise ModelError(unknown("queue", starter, names))
+        if not (np.isfinite(points) & (points.real >= 0)).all():
+            raise ModelError("s must be finite, with a real part of 0 or more")
+        each = 1 - self._complements(self._root(points))
+        chosen = each @ self.starter_shares if starter is None else each[..., names.index(starter)]
+        return chosen[()]
+
+    def _complements(self, x: Numbers) -> Numbers:
+        """1 - E[exp(-x G_i)], with the queues along the last axis."""
+        batch, geometric = self._ring.queues["batch"], self._ring.queues["geometric"]
+        one = np.stack([time.transform_complement(x) for time in self._ring.service_times], -1)
+        # 1 - (1 - c)^g loses its digits for a tiny c, where two terms of its series are exact.
+        series = batch * one * (1 - (batch - 1) * one / 2)
+        fixed = np.where(np.abs(batch * one) < 1e-5, series, 1 - (1 - one) ** batch)
+        return np.asarray(np.where(geometric, batch * one / (1 + (batch - 1) * one), fixed))
+
+    def _root(self, s: Numbers) -> Numbers:
+        """x, by Newton's steps where they help, and otherwise by the contraction itself."""
+        rates = self._ring.queues["event_rate"]
+
+        def miss(x: Numbers) -> Numbers:
+            return np.asarray(s + self._complements(x) @ rates - x)
+
+        x = s
+        for _ in range(_MOST_STEPS):
+            now = miss(x)
+            if (np.abs(now) <= _PRECISION * np.abs(x)).all():
+                break
+            nudge = _NUDGE * np.abs(x) + 1e-300
+            newton = x - now * nudge / (miss(x + nudge) - now)
+            newton = np.where(newton.real >= s.real, newton, x + now)
+            better = np.abs(miss(newton)) < np.abs(miss(x + now))
+            x, before = np.where(better, newton, x + now), x
+            if (np.abs(x - before) <= _NUDGE**1.5 * np.abs(x)).all() and better.all():
+                break
+        return x
+
+
+def busy_period_law(ring: Ring) -> BusyPeriodLaw:
+    if objection := no_switchover(ring) or _KEEPS_WORKING(ring) or below_full_load(ring):
+        raise ModelError(f"the law of busy periods assumes {objection}")
+    if not ring.active.any():
+        raise ModelError("the law of busy periods assumes some traffic")
+    queues, spare = ring.queues, 1 - ring.loads.sum()
+    rates, work = queues["event_rate"], queues["batch"] * queues["service"]
+    squares = work * queues["service"] * (queues["service_scv"] + ring.batch_dispersion)
+    means, seconds = work / spare, squares / spare**2 + work * (rates @ squares) / spare**3
+    shares = rates / rates.sum()
+    return BusyPeriodLaw(
+        float(shares @ means), float(shares @ seconds), shares, means, seconds, ring
+    )
