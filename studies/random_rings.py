@@ -12,6 +12,8 @@ import polopt
 
 Keys = dict[str, Any]
 
+_SERVICES = (0.2, 5.0)
+
 
 def _traffic(
     rng: np.random.Generator,
@@ -19,13 +21,14 @@ def _traffic(
     loads: tuple[float, float],
     walks: tuple[float, float],
 ) -> list[Keys]:
-    """Unequal queues with batches up to 4, service scv 0 to 2, and either discipline."""
+    """Queues with mean services up to 25 times apart, batches up to 4, and service scv 0 to 2."""
     size = int(rng.integers(2, most_queues + 1))
     shares = rng.dirichlet(np.full(size, 2.0)) * rng.uniform(*loads)
     walk = math.exp(rng.uniform(*np.log(walks)))
     queues = []
     for number, load in enumerate(shares, 1):
-        batch, service = int(rng.choice([1, 1, 1, 2, 3, 4])), rng.uniform(0.5, 1.5)
+        batch = int(rng.choice([1, 1, 1, 2, 3, 4]))
+        service = math.exp(rng.uniform(*np.log(_SERVICES)))
         queues.append(
             {
                 "name": f"q{number}",
@@ -67,6 +70,17 @@ def renewal(rng: np.random.Generator) -> polopt.PollingSystem:
     ring = limits(rng)
     scvs = {name: {"arrival_scv": rng.choice([0.25, 0.5, 1, 2, 4])} for name in ring.names}
     return ring.replace_queues(scvs)
+
+
+def few_renewal(rng: np.random.Generator) -> polopt.PollingSystem:
+    """Two to four streams of single customers, where each one's regularity matters most."""
+    queues = _traffic(rng, 4, (0.2, 0.85), (0.005, 0.5))
+    for queue in queues:
+        queue["rate"], queue["batch"] = queue["rate"] * queue["batch"], 1
+        queue["arrival_scv"] = float(rng.choice([0.25, 0.25, 0.5, 1, 2, 4]))
+    if rng.random() < 0.5:
+        _add_limits(rng, queues, None)
+    return polopt.PollingSystem(queues=queues)
 
 
 def buffers(rng: np.random.Generator) -> polopt.PollingSystem:
@@ -116,6 +130,7 @@ BEDS: dict[str, Callable[[np.random.Generator], polopt.PollingSystem]] = {
     "buffers": buffers,
     "tables": tables,
     "hold_times": hold_times,
+    "few_renewal": few_renewal,
 }
 
 

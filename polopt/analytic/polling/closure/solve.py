@@ -17,6 +17,7 @@ from polopt.arrays.times import Bools, Floats, Ints
 # Zero switchover is solved as a walk this much shorter than a service.
 _VANISHING_WALK = 1e-7
 _FULL_LOAD = 1 - 1e-9
+_MOST_LOAD_OF_OTHERS = 0.9  # keeps a horizon finite beside overloaded queues
 LARGEST_CHAIN = 300  # places; a chain takes time in proportion to their cube
 _NO_PROFILES = np.zeros((2, 0))
 
@@ -49,14 +50,26 @@ class Solution:
         return np.asarray(np.maximum(totals, 0.0) / point.nodes["visits"])
 
 
-def _records(ring: Ring, load: float) -> tuple[Records, Records, Floats]:
+def _horizons(ring: Ring, nodes: Records, load: float) -> Floats:
+    """How long, beyond its wait, a customer can delay the next one of its own stream.
+
+    That is its residual service h. Behind a gate the next must wait for a later visit, so the work
+    that the other queues gather during the whole service, 2 h r_o / (1 - r_o), comes first too.
+    """
+    residual = nodes["service"] * (1 + ring.queues["service_scv"]) / 2
+    others = np.minimum(load - ring.loads, _MOST_LOAD_OF_OTHERS)
+    return np.asarray(residual * (1 + 2 * nodes["gated"] * others / (1 - others)))
+
+
+def _records(
+    ring: Ring, load: float, doubled_for: Floats | None
+) -> tuple[Records, Records, Floats]:
     queues = ring.queues
     nodes = np.zeros(len(queues), NODE)
     for key in ("event_rate", "batch", "arrival_scv", "service"):
         nodes[key] = queues[key]
     nodes["rate"], nodes["batch_dispersion"] = ring.rates, ring.batch_dispersion
     nodes["service_variance"] = queues["service_scv"] * queues["service"] ** 2
-    nodes["horizon"] = queues["service"] * (1 + queues["service_scv"]) / 2
     limit = queues["limit"]
     nodes["most"], nodes["profile"] = limit, -1
     nodes["capacity"] = np.where(limit == UNLIMITED, math.inf, limit)
@@ -72,6 +85,9 @@ def _records(ring: Ring, load: float) -> tuple[Records, Records, Floats]:
         profiles = np.hstack(parts)
     # The two disciplines are one and the same where a visit serves one customer at the most.
     nodes["gated"] = queues["gated"] | (nodes["most"] == 1)
+    if (queues["arrival_scv"] != 1).any():
+        horizons = _horizons(ring, nodes, load)
+        nodes["horizon"] = horizons if doubled_for is None else 2 * horizons + doubled_for
 
     steps = np.zeros(len(ring.table), STEP)
     walks, steps["walk_variance"] = ring.walk_moments()
@@ -94,33 +110,44 @@ def _buffered(point: FixedPoint, free: FixedPoint | None) -> Solution:
     return Solution(wait, loss, point.cycle, point.converged, lossless=free, buffered=point)
 
 
-def solve(ring: Ring, tolerance: float = 1e-8, start: Solution | None = None) -> Solution:
+def solve(
+    ring: Ring,
+    tolerance: float = 1e-8,
+    start: Solution | None = None,
+    *,
+    doubled_for: Floats | None = None,
+) -> Solution:
     """The waits and losses of any ring that the closure covers.
 
     A `start`, the solution of a similar ring, saves rounds. It moves the answer only by about the
-    tolerance, and the answer depends on nothing but the three arguments. One that does not fit
-    the ring, or leads nowhere, is ignored.
+    tolerance, and the answer depends on nothing but the arguments. One that does not fit the ring,
+    or leads nowhere, is ignored. Given the ring's waits as `doubled_for`, renewal arrivals are read
+    over twice their horizon, which shows how much that guess matters.
     """
     if ring.queues["release"].any():
         ring = timers.release_as_walk(ring)
     if ring.timer_rule:
         allowance, flows = timers.timed_balance(ring)
-        held = _solve_untimed(timers.timers_as_hold_times(ring, allowance), tolerance, start)
+        held = _solve_untimed(
+            timers.timers_as_hold_times(ring, allowance), tolerance, start, doubled_for
+        )
         stable = flows.stable | (ring.queues["buffer"] != UNLIMITED)
         return replace(held, wait=np.where(stable, held.wait, math.inf), cycle=flows.cycle)
-    solution = _solve_untimed(ring, tolerance, start)
+    solution = _solve_untimed(ring, tolerance, start, doubled_for)
     if not ring.walks.any() and ring.loads @ (1 - solution.loss) < 1 - 1e-4:
         return replace(solution, cycle=0.0)
     return solution
 
 
-def _solve_untimed(ring: Ring, tolerance: float, start: Solution | None) -> Solution:
+def _solve_untimed(
+    ring: Ring, tolerance: float, start: Solution | None, doubled_for: Floats | None
+) -> Solution:
     """Solve without buffers first: that is the answer if none of them ever fills."""
     size, loads = len(ring.queues), ring.loads
     load = float(loads.sum())
     if load == 0:
         return Solution(np.zeros(size), np.zeros(size), float(ring.walk_moments()[0].sum()))
-    nodes, steps, profiles = _records(ring, load)
+    nodes, steps, profiles = _records(ring, load, doubled_for)
     free_start, buffered_start = (start.lossless, start.buffered) if start else (None, None)
     if load < _FULL_LOAD and ring.queues["buffer"].min() == UNLIMITED:
         return _lossless(settle(nodes, steps, profiles, None, tolerance, free_start))
