@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from polopt.api.captures import import_capture
     from polopt.api.estimate import estimate
     from polopt.api.evaluate import compare, evaluate
-    from polopt.api.laws import conservation_law
+    from polopt.api.laws import busy_period_law, conservation_law
     from polopt.api.optimize import optimize
     from polopt.api.simulate import simulate
     from polopt.api.storage import load, save
@@ -46,7 +46,7 @@ _HOMES = {
     "api.captures": "import_capture",
     "api.estimate": "estimate",
     "api.evaluate": "compare evaluate",
-    "api.laws": "conservation_law",
+    "api.laws": "busy_period_law conservation_law",
     "api.optimize": "optimize",
     "api.simulate": "simulate",
     "api.storage": "load save",
@@ -80,6 +80,7 @@ __all__ = [
     "Result",
     "TimedTokenRing",
     "TokenRing",
+    "busy_period_law",
     "compare",
     "conservation_law",
     "estimate",

@@ -10,13 +10,15 @@ import numpy as np
 
 from polopt.advice.findings import Change, Front, Gain, Headroom, Step, Violation
 from polopt.advice.policy import Form, PolicyFindings
-from polopt.arrays.results import Result, Shown, jsonable
+from polopt.arrays.results import ColumnRead, Result, Shown, jsonable
 from polopt.system.design import Design
 from polopt.system.model import Model
 
 if TYPE_CHECKING:
     import optuna
     import pandas as pd
+
+    from polopt.advice.opportunities import Opportunity
 
 TrialRow = Mapping[str, float | str]
 """A row of `Advice.trials`."""
@@ -51,6 +53,8 @@ class Advice(Shown):
     policy: PolicyFindings | None = None
     front: Front | None = None
     steps: tuple[Step, ...] = ()
+    opportunities: tuple[Opportunity, ...] = ()
+    read: tuple[ColumnRead, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "details", {**self.details, **self._views()})
@@ -64,6 +68,7 @@ class Advice(Shown):
             views["bus_time"] = self.after.details["bus_time"]
             views["bus_time_before"] = self.before.details.get("bus_time")
         views["worth_changing"] = self.worth_changing
+        views["opportunities"] = [each.view() for each in self.opportunities]
         return views | (self.policy.view() if self.policy else {})
 
     @property
@@ -89,6 +94,9 @@ class Advice(Shown):
         extra = {"wait_before": self.before.wait, "loss_before": self.before.loss}
         if "wait_ci" in self.before.columns:
             extra["wait_before_ci"] = self.before.columns["wait_ci"]
+        for key in ("completion", "late"):
+            if key in self.before.columns:
+                extra[f"{key}_before"] = self.before.columns[key]
         if self.simulation is self.after:
             extra["wait_surrogate"] = self.surrogate.wait
         elif self.simulation is not None:
@@ -129,6 +137,7 @@ class Advice(Shown):
             "cycle_before": self.before.cycle,
             "headroom": self.headroom,
             **self.details,
+            "read": [asdict(each) for each in self.read],
             "warnings": self.warnings,
         }
         return dict(jsonable(whole))

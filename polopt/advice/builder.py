@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from polopt.advice import evaluation
 from polopt.advice.advice import Advice, TrialRow
 from polopt.advice.findings import Front, Gain, Step, Violation, changes_between
 from polopt.advice.headroom import headroom
+from polopt.advice.opportunities import Opportunity
 from polopt.advice.options import Options
 from polopt.advice.policy import PolicyFindings
 from polopt.advice.prediction import Correction
 from polopt.advice.verdict import front_verdict, is_worth_changing, verdict
-from polopt.analytic import methods
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
-from polopt.system.model import Model
+from polopt.system.model import Model, columns_read
 
 # More broken caps than this would bury the other warnings; `violations` lists them all.
 _MOST_VIOLATIONS_WARNED = 20
@@ -50,16 +51,18 @@ class Proposal:
     policy: PolicyFindings | None = None
     front: Front | None = None
     steps: tuple[Step, ...] = ()
+    opportunities: tuple[Opportunity, ...] = ()
     interrupted: bool = False
 
 
 def _words(proposal: Proposal) -> str:
     now, advised = proposal.now, proposal.advised
-    words = verdict(proposal.action, proposal.gain, now.violations, advised.violations)
+    unit = now.model.time_unit
+    words = verdict(proposal.action, proposal.gain, now.violations, advised.violations, unit)
     if proposal.interrupted:
         changed = proposal.action is not None
         return f"Interrupted. So far: {words}" if changed else "Interrupted before any gain."
-    return front_verdict(proposal.front) if proposal.front else words
+    return front_verdict(proposal.front, unit) if proposal.front else words
 
 
 def advice_for(proposal: Proposal, options: Options) -> Advice:
@@ -68,6 +71,8 @@ def advice_for(proposal: Proposal, options: Options) -> Advice:
     is_simulated = proposal.simulation is advised.result
     broken = map(str, advised.violations[:_MOST_VIOLATIONS_WARNED])
     warnings = (*proposal.warnings, *broken, *after.warnings, *proposal.cautions)
+    if proposal.simulation is None and not proposal.interrupted:
+        warnings += ("This advice is unconfirmed: the simulation that checks it was skipped.",)
     return Advice(
         original=now.model,
         model=advised.model,
@@ -78,14 +83,20 @@ def advice_for(proposal: Proposal, options: Options) -> Advice:
         violations=advised.violations,
         before=before,
         after=after,
-        surrogate=methods.evaluate(advised.model.to_arrays()),
+        surrogate=evaluation.evaluate(advised.model.to_arrays()),
         simulation=after if is_simulated else proposal.simulation,
         headroom=headroom(advised.system, proposal.correction),
-        warnings=(*warnings, *advised.model.advice_remarks()),
+        warnings=(
+            *warnings,
+            *advised.model.advice_remarks(),
+            *advised.model.change_remarks(now.model),
+        ),
         trial_rows=proposal.trial_rows,
         study=options.study,
         worth_changing=is_worth_changing(proposal.gain, now.violations),
         policy=proposal.policy,
         front=proposal.front,
         steps=proposal.steps,
+        opportunities=proposal.opportunities,
+        read=columns_read(now.model),
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from polopt.advice.findings import Gain
 from polopt.advice.judging import Judge, Outcome, Performance, objective_name, objective_value
-from polopt.advice.prediction import Correction, Views, predict
+from polopt.advice.prediction import Correction, Views, of_run, predict
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats
@@ -41,18 +41,26 @@ class Evidence:
     def left_out(self, judge: Judge, which: int) -> Floats:
         """An objective with each group of replications left out in turn."""
         run, seen = self.runs[0], self.views[0]
-        waits = np.where(np.isfinite(run.left_out["wait"]), run.left_out["wait"], seen.wait)
-        losses = seen.loss + run.left_out["loss"] - run.loss
+        parts = run.left_out
+
+        def resolved(key: str) -> Floats:
+            return np.where(np.isfinite(parts[key]), parts[key], getattr(seen, key))
+
+        losses = seen.loss + parts["loss"] - run.loss
+        figures = (resolved("wait"), losses, resolved("late"), resolved("completion"))
         views = (
-            seen._replace(wait=wait, loss=loss) for wait, loss in zip(waits, losses, strict=True)
+            Performance(wait, loss, late, completion, cycle, seen.overload, throughput)
+            for wait, loss, late, completion, cycle, throughput in zip(
+                *figures, resolved("cycle"), parts["throughput"], strict=True
+            )
         )
-        return np.array(
-            [objective_value(judge.objectives[which], self.system, view) for view in views]
-        )
+        objective = judge.objectives[which]
+        return np.array([objective_value(objective, self.system, view) for view in views])
 
 
 def _offered(system: System, run: Result) -> Floats:
-    return np.asarray(system.rates / (system.rates.sum() or 1) * run.details["customers"])
+    rates = np.where(system.sources.endless, run.columns["throughput"], system.rates)
+    return np.asarray(rates / (rates.sum() or 1) * run.details["customers"])
 
 
 def _merged(system: System, run: Simulation, predicted: Performance) -> Performance:
@@ -62,9 +70,13 @@ def _merged(system: System, run: Simulation, predicted: Performance) -> Performa
         predicted.loss, run.loss - spread, run.loss + spread + 3 / (_offered(system, run) + 1)
     )
     loss = np.where(spread < run.loss / 2, run.loss, plausible)
-    late = np.nan_to_num(run.columns.get("late", np.zeros(len(wait))))
-    overload = float(np.isinf(wait).sum()) and max(predicted.overload, 1.0)
-    return Performance(wait, loss, late, run.cycle["mean"], overload)
+    completion = run.columns["completion"]
+    return of_run(system, run)._replace(
+        wait=wait,
+        loss=loss,
+        completion=np.where(np.isnan(completion), predicted.completion, completion),
+        overload=float(np.isinf(wait).sum()) and max(predicted.overload, 1.0),
+    )
 
 
 def plans_for(
@@ -115,7 +127,7 @@ def doubts(evidence: Evidence, judge: Judge) -> list[str]:
             f"max_loss at {names} is too small to simulate, so it rests on the surrogate."
         )
     if "max_late" in stakes.capped and (
-        names := named(stakes.max_late < _COUNTABLE / (offered + 1))
+        names := named((stakes.max_late > 0) & (stakes.max_late < _COUNTABLE / (offered + 1)))
     ):
         sentences.append(
             f"max_late at {names} is too small for the run to confirm; ask for more customers."

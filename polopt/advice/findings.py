@@ -12,7 +12,12 @@ from polopt.system.design import Design
 from polopt.system.model import Model
 
 SETTING_NAMES = {"max_info_frames": "Max_Info_Frames", "max_master": "Max_Master"}
-_NOUNS = {"max_wait": "mean wait", "max_loss": "loss", "max_late": "late share"}
+_NOUNS = {
+    "max_wait": "mean wait",
+    "max_loss": "loss",
+    "max_late": "late share",
+    "max_completion": "mean completion",
+}
 
 
 @dataclass(frozen=True)
@@ -27,13 +32,17 @@ class Change:
 
 @dataclass(frozen=True)
 class Violation:
-    """A cap or budget that a design breaks, with traffic at `load` times the model's."""
+    """A cap or budget that a design breaks, with traffic at `load` times the model's.
+
+    `reason` says why, where the figures alone do not.
+    """
 
     key: str
     queue: str | None
     value: float
     cap: float
     load: float = 1.0
+    reason: str = ""
 
     def __str__(self) -> str:
         when = f" with {self.load - 1:.0%} more traffic" if self.load != 1 else ""
@@ -41,6 +50,8 @@ class Violation:
             return f"Queue {self.queue!r} is unstable{when}."
         if self.key == "constraints":
             return "The constraints given from Python are not met."
+        if self.reason:
+            return f"{self.key} = {self.cap:g} is not met at {self.queue!r}{when}: {self.reason}."
         size = f"{self.value:.4g}" if self.value < math.inf else "unbounded"
         if self.cap > 0 and self.value < math.inf:
             size += f", {self.value / self.cap - 1:.1%} over"

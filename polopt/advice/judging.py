@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from polopt.advice.findings import Violation
-from polopt.arrays.objectives import Budget
+from polopt.arrays.objectives import Budget, Stakes
 from polopt.arrays.results import Result, wait_columns
 from polopt.arrays.system import System
 from polopt.arrays.times import Floats, Ints
@@ -25,17 +25,25 @@ CAP_TOLERANCE = 1e-6
 _BUDGET_TOLERANCE = 1e-9
 # Any stable design is nearer to feasible than any unstable one.
 _INSTABILITY = 1e6
+_LEAST_SHARE = 1e-12
+# Excesses are logarithms, and an infinite one must not hide the others.
 _LARGEST_EXCESS = 50.0
 
 
 class Performance(NamedTuple):
-    """Per-queue figures. `overload` grows with how far the unstable queues are from stable."""
+    """Per-queue figures, with 0 at a queue that has no traffic.
+
+    `overload` grows with how far the unstable queues are from stable. `late` is NaN where it is
+    not known. `throughput` is given by a simulation, and stands for an endless source's rate.
+    """
 
     wait: Floats
     loss: Floats
     late: Floats
+    completion: Floats
     cycle: float = math.nan
     overload: float = 0.0
+    throughput: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +69,17 @@ def _result(system: System, seen: Performance) -> Result:
     """What a user's objective function is given; `details` holds the design."""
     details = system.sizes()
     columns = wait_columns(seen.wait, system.active, seen.loss)
+    columns["completion"] = np.where(system.active, seen.completion, math.nan)
+    columns["late"] = np.where(system.stakes.deadline < math.inf, seen.late, math.nan)
     return Result("search", "approximate", system.names, columns, {"mean": seen.cycle}, (), details)
+
+
+def _stakes(system: System, seen: Performance) -> Stakes:
+    if seen.throughput is None or not system.sources.endless.any():
+        return system.stakes
+    # A source that is starved altogether must still count.
+    served = np.maximum(seen.throughput, _LEAST_SHARE * system.rates)
+    return replace(system.stakes, rates=np.where(system.sources.endless, served, system.rates))
 
 
 def objective_value(objective: Objective, system: System, seen: Performance) -> float:
@@ -76,7 +94,16 @@ def objective_value(objective: Objective, system: System, seen: Performance) -> 
         return math.inf if math.isnan(value) else float(value)
     if objective in _SIZES:
         return system.sizes()[objective]
-    return float(system.stakes.value(objective, seen.wait, seen.loss))
+    if objective == "mean_rotation":
+        return seen.cycle
+    stakes = _stakes(system, seen)
+    if objective == "completion":
+        return stakes.mean_completion(seen.completion)
+    if objective == "period":
+        return stakes.mean_period(system.sources.period)
+    if objective == "late":
+        return float(stakes.lateness(seen.late).max())
+    return float(stakes.value(objective, seen.wait, seen.loss))
 
 
 @dataclass(frozen=True)
@@ -120,6 +147,8 @@ class Judge:
         parts = np.array([values[self.focus]])
         if self.objectives[self.focus] == "worst_wait":
             parts = system.stakes.terms("worst_wait", views[0].wait, views[0].loss)
+        elif self.objectives[self.focus] == "late":
+            parts = system.stakes.lateness(views[0].late)
         overs = [
             math.log(max(need, 1e-300) / cap) - _BUDGET_TOLERANCE
             for _, need, cap in self.budgets(system)

@@ -20,6 +20,7 @@ class Options:
     customers: int | None = None
     time_limit: float | None = None
     sampler: optuna.samplers.BaseSampler | None = None
+    confirm: bool = True  # whether the answer is checked by simulation
     started: float = field(default_factory=time.monotonic)
 
     def deadline(self, share: float = 1.0) -> float:

@@ -5,39 +5,83 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from polopt.advice.judging import Judge, Performance
+from polopt.analytic import methods
 from polopt.analytic.priority import renewal
 from polopt.arrays import capacity
+from polopt.arrays.classes import Classes
+from polopt.arrays.results import Result
 from polopt.arrays.ring import Ring
 from polopt.arrays.system import System
+from polopt.arrays.times import Floats
+
+if TYPE_CHECKING:
+    from polopt.analytic.polling.closure.solve import Solution
 
 Views = tuple[Performance, ...]
 """A design's performance at each of the judge's loads."""
 
-_TOLERANCE = 1e-5
+# The closure's tolerance: far below the 0.03% by which designs are told apart.
+TOLERANCE = 1e-5
 
 
-def predict(system: System) -> Performance:
-    """The default method's figures, with no result object built. `late` awaits a `Correction`."""
-    zeros = np.zeros(len(system.names))
-    if not isinstance(system, Ring):
-        wait = np.where(system.active, renewal.waits(system), 0.0)
-        return Performance(wait, zeros, zeros, overload=float(np.isinf(wait).sum()))
-    from polopt.analytic.polling.closure.solve import solve
+def is_covered(system: System) -> bool:
+    """Whether an analytic method covers the system. If none does, `predict` must simulate."""
+    return methods.why_uncovered(system) is None
 
-    solution = solve(system, _TOLERANCE)
+
+def _performance(system: System, wait: Floats, loss: Floats) -> Performance:
+    """`late` is unknown until a `Correction` fills it in."""
+    wait = wait + system.lead_ins * system.active
+    completion = np.where(system.active, methods.completion_after(system, wait), 0.0)
+    return Performance(wait, loss, np.full(len(wait), math.nan), completion)
+
+
+def of_classes(classes: Classes) -> Performance:
+    wait = np.where(classes.active, renewal.waits(classes), 0.0)
+    seen = _performance(classes, wait, np.zeros(len(wait)))
+    return seen._replace(overload=float(np.isinf(wait).sum()))
+
+
+def of_solution(ring: Ring, solution: Solution) -> Performance:
+    """The closure's solution, with how far any unstable queues are from stable."""
     wait, overload = solution.wait, 0.0
     if not np.isfinite(wait).all():
         wait = np.where(np.isnan(wait), math.inf, wait)
-        unstable = np.isinf(wait)
         with np.errstate(all="ignore"):
-            used = system.rates * solution.cycle / capacity.capacities(system)
-        overload = float(np.clip(np.nan_to_num(used[unstable], nan=1e3), 1, 1e3).sum())
-    return Performance(wait, np.nan_to_num(solution.loss), zeros, solution.cycle, overload)
+            used = ring.rates * solution.cycle / capacity.capacities(ring)
+        overload = float(np.clip(np.nan_to_num(used[np.isinf(wait)], nan=1e3), 1, 1e3).sum())
+    seen = _performance(ring, wait, np.nan_to_num(solution.loss))
+    return seen._replace(cycle=solution.cycle, overload=overload)
+
+
+def of_run(system: System, run: Result) -> Performance:
+    """A simulation's figures. A queue that had no customer in the run counts as having no wait."""
+    wait, late, completion = (
+        np.nan_to_num(run.columns.get(key, 0 * run.loss), posinf=math.inf)
+        for key in ("wait", "late", "completion")
+    )
+    throughput = run.columns["throughput"]
+    shortfalls = system.rates / np.maximum(throughput, 1e-3 * system.rates + 1e-300)
+    overload = float(np.maximum(shortfalls, 1)[~run.stable].sum())
+    return Performance(wait, run.loss, late, completion, run.cycle["mean"], overload, throughput)
+
+
+def predict(system: System) -> Performance:
+    """The default method's figures, with no result object built; or else those of a short run."""
+    if not is_covered(system):
+        from polopt.simulation.simulate import glance
+
+        return of_run(system, glance(system))
+    if isinstance(system, Classes):
+        return of_classes(system)
+    from polopt.analytic.polling.closure.solve import solve
+
+    return of_solution(system, solve(system, TOLERANCE))
 
 
 def predict_all(loads: Sequence[float], systems: Sequence[System]) -> list[Views]:
@@ -49,34 +93,49 @@ def predict_all(loads: Sequence[float], systems: Sequence[System]) -> list[Views
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """Factors for each queue's wait and loss, and k in late share = exp(-k deadline / wait)."""
+    """Factors that carry each queue's predicted figures onto the simulated ones.
 
-    wait: Any = 1.0
-    loss: Any = 1.0
-    tail: Any = 1.0
+    Where no late share is predicted, it is taken as exp(-tail x deadline / mean), with the mean
+    of the wait or the completion, whichever the deadline is on.
+    """
+
+    wait: Floats | float = 1.0
+    loss: Floats | float = 1.0
+    tail: Floats | float = 1.0
+    completion: Floats | float = 1.0
+    late: Floats | float = 1.0
+    cycle: float = 1.0
 
     @classmethod
     def between(cls, system: System, predicted: Performance, seen: Performance) -> Correction:
-        def ratio(top: Any, bottom: Any) -> Any:
+        def ratio(top: Floats | float, bottom: Floats | float) -> Floats:
             with np.errstate(all="ignore"):
-                ratios = top / bottom
+                ratios = np.divide(top, bottom)
             return np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1.0)
 
         exponent = -np.log(np.clip(seen.late, 1e-7, 1 - 1e-7))
-        tail = ratio(exponent * seen.wait, system.stakes.deadline)
-        return cls(ratio(seen.wait, predicted.wait), ratio(seen.loss, predicted.loss), tail)
+        mean = np.where(system.stakes.by_completion, seen.completion, seen.wait)
+        return cls(
+            wait=ratio(seen.wait, predicted.wait),
+            loss=ratio(seen.loss, predicted.loss),
+            tail=ratio(exponent * mean, system.stakes.deadline),
+            completion=ratio(seen.completion, predicted.completion),
+            late=ratio(seen.late, predicted.late),
+            cycle=float(ratio(seen.cycle, predicted.cycle)),
+        )
 
     def applied(self, system: System, predicted: Performance) -> Performance:
         wait, late = predicted.wait * self.wait, predicted.late
+        completion = predicted.completion * self.completion
         if "max_late" in system.stakes.capped:
             deadline = np.minimum(system.stakes.deadline, 1e300)
-            late = np.exp(
-                -np.minimum(
-                    self.tail * (deadline / np.maximum(wait, 1e-8 * deadline + 1e-300)), 700
-                )
-            )
+            mean = np.where(system.stakes.by_completion, completion, wait)
+            decay = self.tail * (deadline / np.maximum(mean, 1e-8 * deadline + 1e-300))
+            guessed = np.exp(-np.minimum(decay, 700))
+            late = np.where(np.isnan(late), guessed, np.minimum(late * self.late, 1))
+        loss, cycle = np.minimum(predicted.loss * self.loss, 1), predicted.cycle * self.cycle
         return predicted._replace(
-            wait=wait, loss=np.minimum(predicted.loss * self.loss, 1), late=late
+            wait=wait, loss=loss, late=late, completion=completion, cycle=cycle
         )
 
 

@@ -18,26 +18,48 @@ _NAMES = {
     "mean_wait": "the weighted mean wait",
     "worst_wait": "the worst weighted wait",
     "loss": "the weighted loss",
+    "completion": "the weighted mean completion",
+    "period": "the weighted mean period",
+    "late": "the largest late share over its cap",
+    "mean_rotation": "the mean rotation",
 }
+_POLICY_KEYS = ("order", "policy", "mix", "groups", "group", "slope", "tier")
+_TIMES = ("mean_wait", "worst_wait", "completion", "period", "rotation", "mean_rotation")
+# Figures that agree to this many digits are the same for every practical purpose.
+_MOST_DIGITS = 6
 
 
-def _movement(gain: Gain) -> str:
+def _figure(value: float, objective: str, unit: str, digits: int = 4) -> str:
+    text = f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    return f"{text} {unit}" if unit and objective in _TIMES else text
+
+
+def _movement(gain: Gain, unit: str) -> str:
+    """With as many digits as tell the two figures apart."""
     name = _NAMES.get(gain.objective, gain.objective.replace("_", " "))
+    for digits in range(4, _MOST_DIGITS + 1):
+        old, new = (_figure(x, gain.objective, unit, digits) for x in (gain.before, gain.after))
+        if old != new:
+            break
+    else:
+        return f"{name} stays at {_figure(gain.after, gain.objective, unit)}"
     if gain.before == math.inf:
-        return f"{name} becomes {gain.after:.4g}"
+        return f"{name} becomes {new}"
     verb = "falls" if gain.gain >= 0 else "rises"
-    share = f" ({abs(gain.gain / gain.before):.1%})" if gain.before else ""
-    sentence = f"{name} {verb} from {gain.before:.4g} to {gain.after:.4g}{share}"
-    if not gain.gain_ci > 0:
+    part = abs(gain.gain / gain.before) if gain.before else 0.0
+    share = f" ({part:.1%})" if part >= 5e-4 else ""
+    sentence = f"{name} {verb} from {old} to {new}{share}"
+    if not gain.gain_ci > 1e-9 * abs(gain.before):
         return sentence
     size = "larger than" if gain.significant else "within"
-    return f"{sentence}, which is {size} the noise (\u00b1{gain.gain_ci:.2g})"
+    noise = _figure(gain.gain_ci, gain.objective, unit, 2)
+    return f"{sentence}, which is {size} the noise (\u00b1{noise})"
 
 
 def action_for(now: Model, advised: Model) -> str | None:
     """Which settings change, and at how many queues or stations."""
     changes, noun = changes_between(now, advised), now.MEMBER.NOUN
-    if changes and now.KIND == "priority":
+    if now.KIND == "priority" and any(each.key in _POLICY_KEYS for each in changes):
         return "Use these groups" if "groups" in advised.design() else "Use this order"
     counts = Counter(change.key for change in changes if change.queue is not None)
     parts = [f"the {change.key}" for change in changes if change.queue is None]
@@ -50,7 +72,11 @@ def is_worth_changing(gain: Gain, broken_now: Sequence[Violation]) -> bool:
 
 
 def verdict(
-    action: str | None, gain: Gain, broken_now: Sequence[Violation], broken: Sequence[Violation]
+    action: str | None,
+    gain: Gain,
+    broken_now: Sequence[Violation],
+    broken: Sequence[Violation],
+    unit: str,
 ) -> str:
     """`action` says what to do, and is None if the advised design is the present one."""
     if broken:
@@ -60,20 +86,22 @@ def verdict(
         return "Keep the present settings: nothing that was tried does measurably better."
     if broken_now:
         return (
-            f"{action}: every constraint is then met, and {_movement(gain)}. "
+            f"{action}: every constraint is then met, and {_movement(gain, unit)}. "
             f"As things stand: {broken_now[0]}"
         )
     if is_worth_changing(gain, broken_now):
-        return f"{action}: {_movement(gain)}."
+        return f"{action}: {_movement(gain, unit)}."
     return (
         "The present settings will do. With the best within the search's bounds, shown here, "
-        f"{_movement(gain)}."
+        f"{_movement(gain, unit)}."
     )
 
 
-def front_verdict(front: Front) -> str:
+def front_verdict(front: Front, unit: str) -> str:
     pairs = zip(front.objectives, front.knee.values, strict=True)
-    figures = " and ".join(f"{name.replace('_', ' ')} {value:.4g}" for name, value in pairs)
+    figures = " and ".join(
+        f"{name.replace('_', ' ')} {_figure(value, name, unit)}" for name, value in pairs
+    )
     size = counted(len(front.points), "design")
     return f"The front has {size}. Its knee is shown, with {figures}."
 

@@ -11,6 +11,7 @@ import numpy as np
 from polopt.arrays.capacity import overload_warnings
 from polopt.arrays.results import Quality, Result, wait_columns
 from polopt.arrays.ring import Ring
+from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import listed
 
@@ -43,13 +44,13 @@ def broken_at(names: tuple[str, ...], where: Bools, assumed: str) -> str | None:
     return f"{assumed}, which does not hold at {listed([names[i] for i in np.flatnonzero(where)])}"
 
 
-def without(*, allowed: tuple[str, ...] = ()) -> Assumption[Ring]:
-    """The ring has none of `Ring.features` but those allowed: so a new feature is refused."""
+def without(*, allowed: tuple[str, ...] = ()) -> Assumption[System]:
+    """The system has none of its `features()` but those allowed: so a new feature is refused."""
 
-    def check(ring: Ring) -> str | None:
-        for feature, where in ring.features().items():
+    def check(system: System) -> str | None:
+        for feature, where in system.features().items():
             if feature not in allowed:
-                return broken_at(ring.names, where, f"no {feature}")
+                return broken_at(system.names, where, f"no {feature}")
         return None
 
     return check
@@ -69,7 +70,8 @@ def no_switchover(ring: Ring) -> str | None:
 
 def is_symmetric(ring: Ring) -> bool:
     """Whether all the queues are alike, each visited once."""
-    alike = bool((ring.queues == ring.queues[0]).all()) and len(set(ring.service_times)) == 1
+    queues = ring.with_columns(line=0, probe_group=0).queues
+    alike = bool((queues == queues[0]).all()) and len(set(ring.service_times)) == 1
     return alike and len(ring.table) == len(ring.queues) and np.ptp(ring.walks) == 0
 
 

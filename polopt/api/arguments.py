@@ -5,9 +5,11 @@ from __future__ import annotations
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
+from polopt.arrays.results import Result
 from polopt.runtime.errors import ModelError, located
-from polopt.system.model import Model, source_of
+from polopt.system.model import Model, columns_read, source_of
 
 
 def check_whole(name: str, value: object, least: int, most: float) -> None:
@@ -44,3 +46,8 @@ def remarks_on(model: Model) -> tuple[str, ...]:
     """Warnings about the description, and about how its files were read."""
     source = source_of(model)
     return (*(source.notes if source else ()), *model.remarks())
+
+
+def finished(model: Model, result: Result) -> Result:
+    """The result with all that the model has to add: its own figures, remarks and readings."""
+    return replace(model.annotate(result).warned(*remarks_on(model)), read=columns_read(model))

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import logging
 
+from polopt.advice import evaluation
 from polopt.analytic import methods
-from polopt.api.arguments import about, remarks_on
+from polopt.api.arguments import about, finished
 from polopt.api.simulate import simulate
 from polopt.arrays.results import Result
 from polopt.runtime.workers import Progress
@@ -25,8 +26,8 @@ def evaluate(model: Model, method: str | None = None) -> Result:
     with about(model):
         if isinstance(model, RingModel) and len(model.names) > _SLOW_FROM_QUEUES:
             _log.warning("With so many queues this can take minutes; `simulate` is quicker.")
-        result = methods.evaluate(model.to_arrays(), method)
-    return model.annotate(result).warned(*remarks_on(model))
+        result = evaluation.evaluate(model.to_arrays(), method)
+    return finished(model, result)
 
 
 def compare(

@@ -16,12 +16,11 @@ from polopt.advice.advice import Advice, Interrupted
 from polopt.advice.judging import Judge, Objective, objective_name
 from polopt.advice.options import Options
 from polopt.api.arguments import about, check_run, check_whole, remarks_on
+from polopt.api.routing import optimiser_for
 from polopt.files.study_folder import journal_in, open_study, write_results
 from polopt.runtime.errors import ModelError
 from polopt.runtime.workers import Progress, working
-from polopt.search.optimize import Search
 from polopt.system.model import Model
-from polopt.system.priority import PrioritySystem
 
 _MOST_QUEUES = 1000
 
@@ -37,12 +36,20 @@ def _quiet_optuna() -> Iterator[None]:
         optuna.logging.set_verbosity(verbosity)
 
 
+def _check_objectives(model: Model, objectives: Sequence[Objective]) -> None:
+    system = model.to_arrays()
+    if "late" in objectives and not system.stakes.lateness(system.rates).any():
+        raise ModelError("[optimize]: key 'objective': late needs a queue with a max_late above 0")
+    if "period" in objectives and not system.sources.timed.any():
+        raise ModelError("[optimize]: key 'objective': period needs a queue with a 'period'")
+
+
 def _judge(
     model: Model, objective: Objective | Sequence[Objective] | None
 ) -> tuple[Judge, list[str]]:
     goal, warnings = model.goal, []
     has_costs = model.to_arrays().stakes.has_costs
-    objectives: tuple[Objective, ...] = goal.objective or ("cost" if has_costs else "mean_wait",)
+    objectives: tuple[Objective, ...] = goal.objective or (model.default_objective(),)
     if objective is not None:
         objectives = (
             (objective,) if isinstance(objective, str) or callable(objective) else tuple(objective)
@@ -53,34 +60,9 @@ def _judge(
             model.replace(goal=goal.replace(objective=named))
     if has_costs and "cost" not in objectives:
         warnings.append('The classes have cost keys, but only objective = "cost" uses them.')
+    _check_objectives(model, objectives)
     loads = (1.0, 1 + goal.load_margin) if goal.load_margin else (1.0,)
     return Judge(objectives, loads, goal.max_rotation, goal.total_buffer), warnings
-
-
-def _runner(model: Model, judge: Judge, cost: Any, constraints: Any) -> Callable[[Options], Any]:
-    """The convex program for a priority policy, and the search for everything else."""
-    varied = set(model.goal.vary or ("policy",))
-    (first, *others) = judge.objectives
-    convex = isinstance(model, PrioritySystem) and not varied & {"groups", "levels"}
-    if isinstance(model, PrioritySystem) and not convex and varied & {"policy", "order"}:
-        raise ModelError("[optimize]: key 'vary': groups and levels do not go with policy or order")
-    if convex and (others or callable(first)):
-        if "policy" in varied and model.goal.vary:
-            raise ModelError(
-                "a policy is chosen for one named objective or a convex `cost`; for two objectives "
-                'or a function of the result, set vary = ["order"]'
-            )
-        convex = False
-    if convex and isinstance(model, PrioritySystem):
-        from polopt.region.cost import Cost
-        from polopt.region.optimize import PolicyChoice
-
-        return lambda options: PolicyChoice(model, judge, Cost(cost or first, constraints), options)
-    if cost is not None or constraints is not None:
-        raise ModelError(
-            "`cost` and `constraints` are for choosing a priority policy; here use `objective`"
-        )
-    return lambda options: Search(model, judge, options)
 
 
 def optimize(
@@ -91,6 +73,8 @@ def optimize(
     objective: Objective | Sequence[Objective] | None = None,
     cost: Callable[[Any], Any] | None = None,
     constraints: Callable[[Any], Sequence[Any]] | None = None,
+    form: str | None = None,
+    confirm: bool = True,
     customers: int | None = None,
     time_limit: float | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -123,8 +107,10 @@ def optimize(
             raise ModelError(
                 f"optimize takes at most {_MOST_QUEUES} queues, not {len(model.names)}"
             )
+        if form is not None:
+            model = model.replace(goal=model.goal.given() | {"form": form})
         judge, warnings = _judge(model, objective)
-        runner = _runner(model, judge, cost, constraints)
+        runner = optimiser_for(model, judge, cost, constraints)
     folder = None if out is None else Path(out)
     with ExitStack() as stack:
         stack.enter_context(_quiet_optuna())
@@ -133,7 +119,14 @@ def optimize(
         study, notes = open_study(storage, model, aims, int(seed), str(folder or "storage"))
         workers = stack.enter_context(working(executor, progress))
         options = Options(
-            study, workers, int(seed), trials and int(trials), customers, time_limit, sampler
+            study,
+            workers,
+            int(seed),
+            trials and int(trials),
+            customers,
+            time_limit,
+            sampler,
+            confirm,
         )
         interrupted = False
         try:

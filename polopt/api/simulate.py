@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 
-from polopt.api.arguments import about, check_run, remarks_on
+from polopt.api.arguments import about, check_run, finished
 from polopt.arrays.results import Result
 from polopt.runtime.errors import ModelError
 from polopt.runtime.workers import Progress, working
@@ -32,4 +32,4 @@ def simulate(
         raise ModelError(f"precision is a share between 0 and 1, such as 0.01, got {precision}")
     with about(model), working(executor, progress) as workers:
         result = simulation.simulate(model.to_arrays(), customers, int(seed), workers, precision)
-    return model.annotate(result).warned(*remarks_on(model))
+    return finished(model, result)

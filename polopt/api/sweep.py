@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from polopt.analytic import methods
+from polopt.advice import evaluation
 from polopt.api.arguments import about, check_run, remarks_on
 from polopt.arrays.results import Result
 from polopt.runtime.errors import ModelError, located
@@ -76,7 +76,7 @@ class _Sweep:
         with located(place):
             if self.simulated:
                 return simulation.simulate(model.to_arrays(), self.customers, self.seed, Workers())
-            return methods.evaluate(model.to_arrays(), self.method)
+            return evaluation.evaluate(model.to_arrays(), self.method)
 
     def rows(
         self, model: Model, grid: Mapping[str, Any], workers: Workers

@@ -110,7 +110,18 @@ def capacities(ring: Ring) -> Floats:
     each = np.where(limit == UNLIMITED, math.inf, limit)
     for index in np.flatnonzero((ring.queues["hold_time"] < math.inf) & ring.active).tolist():
         each[index] = visit_profile(ring, index)[0].sum()
+    if (ring.queues["quantum"] < math.inf).any():
+        services = np.maximum(_line_traffic(ring)[1], 1e-300)
+        each = np.minimum(each, ring.queues["quantum"] / services)
     return np.asarray(each * ring.visit_counts)
+
+
+def _line_traffic(ring: Ring) -> tuple[Floats, Floats]:
+    """The rate and the mean service of each line, with all the streams that join it."""
+    if ring.visited.all():
+        return ring.rates, ring.services
+    rates = ring.line_sums(ring.rates)
+    return rates, ring.line_sums(ring.loads) / np.where(rates > 0, rates, 1.0)
 
 
 def balance(rates: Floats, services: Floats, capacity: Floats, walk: float) -> Balance:
@@ -139,12 +150,13 @@ def balance(rates: Floats, services: Floats, capacity: Floats, walk: float) -> B
 def lossless_balance(ring: Ring) -> Balance:
     """The balance if no customer were lost, no timer ran and no token were held back."""
     walk = float(ring.walk_moments()[0].sum())
-    return balance(ring.rates, ring.queues["service"], capacities(ring), walk)
+    lines = balance(*_line_traffic(ring), capacities(ring), walk)
+    return Balance(lines.cycle, lines.stable[ring.queues["line"]] | ~ring.active)
 
 
 def smallest_stable_limits(ring: Ring, cycle: float) -> Floats:
     """The least limit that carries each queue's traffic in cycles of this length."""
-    return np.floor(ring.rates * cycle / ring.visit_counts / _FULL) + 1
+    return np.floor(_line_traffic(ring)[0] * cycle / ring.visit_counts / _FULL) + 1
 
 
 def overload_warnings(ring: Ring, stable: Bools, loss: Floats) -> list[str]:
@@ -159,11 +171,14 @@ def overload_warnings(ring: Ring, stable: Bools, loss: Floats) -> list[str]:
     needed = smallest_stable_limits(ring, float(ring.walk_moments()[0].sum()) / (1 - load))
     sentences = []
     for index in unstable[:20]:
-        queue, name, count = ring.queues[index], ring.names[index], int(needed[index])
+        line = ring.queues["line"][index]
+        queue, name, count = ring.queues[line], ring.names[index], int(needed[line])
         if queue["limit"] < count:
             cause = f"its limit is {queue['limit']}; the smallest limit that carries it is {count}"
         elif queue["hold_time"] < math.inf:
             cause = f"its hold time is too short to serve {count} in a visit"
+        elif queue["quantum"] < math.inf:
+            cause = "its quantum is too small a share of the rotation"
         else:
             cause = "its visits serve fewer customers than arrive"
         sentences.append(f"Queue {name!r} is overloaded, so its wait grows without end: {cause}.")

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polopt.arrays.objectives import Budget, Stakes
+from polopt.arrays.sources import Sources, batch_dispersion
 from polopt.arrays.times import Bools, Floats, Ints, Time
 from polopt.runtime.errors import listed
 
@@ -80,10 +81,32 @@ class Classes:
     stakes: Stakes
     preemptive: bool
     rule: Rule
+    geometric: Bools
+    sources: Sources
+    servers: int = 1
 
     @property
     def rates(self) -> Floats:
+        """In customers. For a source that never runs dry it is only an upper bound."""
         return self.stakes.rates
+
+    @property
+    def batches(self) -> Floats:
+        return self.stakes.batches
+
+    @property
+    def event_rates(self) -> Floats:
+        return self.rates / self.batches
+
+    @property
+    def batch_dispersion(self) -> Floats:
+        """d_i = E[batch^2] / E[batch]."""
+        return batch_dispersion(self.batches, self.geometric)
+
+    @property
+    def lead_ins(self) -> Floats:
+        """No part of a service counts as waiting."""
+        return np.zeros(len(self.names))
 
     @property
     def active(self) -> Bools:
@@ -104,15 +127,35 @@ class Classes:
         sampled = np.array([time.is_discrete for time in self.arrival_times])
         return np.asarray(self.active & ((self.arrival_scvs != 1) | sampled))
 
+    def features(self) -> dict[str, Bools]:
+        """For each feature beyond Poisson classes on one server, the classes that have it."""
+        found = {
+            **self.sources.features(self.active),
+            "several servers": self.active & (self.servers > 1),
+            "batches": self.active & (self.batches > 1),
+            "renewal arrivals": self.renewal,
+        }
+        return {feature: where for feature, where in found.items() if where.any()}
+
+    def unbroken_batches(self) -> Bools:
+        """Where nobody overtakes a batch that has begun: under FCFS, or in a lone top class."""
+        rule, unbroken = self.rule, np.zeros(len(self.names), dtype=bool)
+        top = rule.orders[:, rule.tiers == 0]
+        if self.servers == 1 and (top == top[0]).all() and np.ptp(rule.slopes[top[0]]) == 0:
+            unbroken[top[0]] = True
+        return unbroken
+
     def stable(self) -> Bools:
-        """A class is stable if the load down to its own tier is below 1, in every order drawn.
+        """A class is stable if the load down to its tier fits the servers, in every order drawn.
 
         An overloaded gated tier's batches grow without end, and so hold up the tiers above too.
         """
         stable = np.ones(len(self.names), dtype=bool)
         tiers = self.rule.tiers
         for order in self.rule.orders:
-            carried = (np.cumsum(np.bincount(tiers, self.loads[order])) < 1 - 1e-12)[tiers]
+            carried = (np.cumsum(np.bincount(tiers, self.loads[order])) < self.servers - 1e-12)[
+                tiers
+            ]
             if not carried.all() and self.rule.gated[np.argmin(carried)]:
                 carried[:] = False
             stable[order] &= carried
@@ -124,7 +167,8 @@ class Classes:
             return []
         load = self.loads.sum()
         return [
-            f"The load is {load:.3g}, not below 1. Waits grow without end at {listed(unstable)}."
+            f"The load is {load:.3g}, not below {self.servers}. "
+            f"Waits grow without end at {listed(unstable)}."
         ]
 
     def sizes(self) -> dict[str, float]:
@@ -139,4 +183,13 @@ class Classes:
 
     def scaled(self, factor: float) -> Classes:
         """The same classes with `factor` times the traffic. Only a time's shape is ever used."""
-        return replace(self, stakes=replace(self.stakes, rates=self.rates * factor))
+        return self._with_sources(self.sources.scaled(factor), self.sources.growth(factor))
+
+    def with_timers(self, periods: Floats, phases: Floats) -> Classes:
+        """The same classes with other timers; those that have none keep an infinite period."""
+        sources, growth = self.sources.retimed(periods, phases)
+        return self._with_sources(sources, growth)
+
+    def _with_sources(self, sources: Sources, growth: Floats) -> Classes:
+        stakes = replace(self.stakes, rates=self.rates * growth)
+        return replace(self, stakes=stakes, sources=sources)

@@ -5,6 +5,9 @@ With a_i the customer rate, w_i the weight, W_i the mean wait and B_i the loss:
     mean_wait    = sum(w a W) / sum(w a)      worst_wait = max(w W)
     squared_wait = sum(w W^2)                 loss       = sum(w a B) / sum(w a)
     cost         = sum(w f(W)), with f(W) one of W, W^power, exp(W / scale), max(W - target, 0)
+    completion   = sum(w e T) / sum(w e), with e the rate of events and T their mean completion
+    late         = max(late share / max_late)
+    period       = sum(w P) / sum(w), over the timers
 
 A queue with no traffic, or no weight, counts in none of them.
 """
@@ -21,8 +24,8 @@ import numpy as np
 
 from polopt.arrays.times import Bools, Floats, Ints
 
-WAIT_OBJECTIVES = ("mean_wait", "worst_wait", "squared_wait")
-RING_OBJECTIVES = (*WAIT_OBJECTIVES, "loss", "rotation", "total_buffer")
+SHARED_OBJECTIVES = ("mean_wait", "worst_wait", "squared_wait", "completion", "period", "late")
+RING_OBJECTIVES = (*SHARED_OBJECTIVES, "loss", "rotation", "mean_rotation", "total_buffer")
 
 
 class Budget(NamedTuple):
@@ -46,6 +49,9 @@ class Stakes:
     cost_power: Floats
     cost_scale: Floats
     cost_target: Floats
+    max_completion: Floats
+    batches: Floats
+    by_completion: Bools  # the deadline is on completion, not on the wait
 
     @classmethod
     def of(cls, queues: Sequence[object], rates: Floats) -> Stakes:
@@ -53,8 +59,15 @@ class Stakes:
             values = (getattr(queue, key, None) for queue in queues)
             return np.array([math.inf if value is None else value for value in values])
 
-        keys = ("weight", "max_wait", "max_loss", "deadline", "max_late")
-        return cls(rates, *map(caps, (*keys, "cost_power", "cost_scale", "cost_target")))
+        keys = ("max_wait", "max_loss", "deadline", "max_late", "max_completion")
+        fields = {key: key for key in (*keys, "cost_power", "cost_scale", "cost_target")}
+        fields |= {"weights": "weight", "batches": "batch"}
+        by_completion = [getattr(queue, "deadline_for", "") == "completion" for queue in queues]
+        return cls(
+            rates,
+            by_completion=np.array(by_completion),
+            **{field: caps(key) for field, key in fields.items()},
+        )
 
     @cached_property
     def counted(self) -> Bools:
@@ -63,7 +76,7 @@ class Stakes:
     @cached_property
     def capped(self) -> dict[str, Ints]:
         """For each kind of cap in use, the queues with traffic that have one."""
-        keys = ("max_wait", "max_loss", "max_late")
+        keys = ("max_wait", "max_loss", "max_late", "max_completion")
         found = {
             key: np.flatnonzero((self.rates > 0) & (getattr(self, key) < math.inf)) for key in keys
         }
@@ -80,6 +93,19 @@ class Stakes:
         """w a / sum(w a)."""
         importance = self.weights * self.rates
         return np.asarray(importance / (importance.sum() or 1.0))
+
+    def mean_completion(self, completion: Floats) -> float:
+        importance = np.where(self.counted, self.weights * self.rates / self.batches, 0.0)
+        return float(importance @ np.where(self.counted, completion, 0.0) / (importance.sum() or 1))
+
+    def lateness(self, late: Floats) -> Floats:
+        """Each late share over its cap; 0 where there is no cap, or one that needs a proof."""
+        capped = (self.rates > 0) & (self.max_late > 0) & (self.max_late < math.inf)
+        return np.divide(late, self.max_late, out=np.zeros(np.shape(late)), where=capped)
+
+    def mean_period(self, periods: Floats) -> float:
+        weights = np.where(periods < math.inf, self.weights, 0.0)
+        return float(weights @ np.where(weights > 0, periods, 0.0) / (weights.sum() or 1))
 
     def terms(self, objective: str, wait: Floats, loss: Floats) -> Floats:
         """Each queue's term of an objective. Queues run along the last axis."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, Required, Self, TypedDict
 
 import numpy as np
@@ -44,10 +44,29 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in text)
 
 
+@dataclass(frozen=True)
+class ColumnRead:
+    """What was taken from a file of samples or a log. `unit` is empty where none is known."""
+
+    file: str
+    column: str
+    count: int
+    mean: float
+    unit: str = ""
+    how: str = ""
+
+    def __str__(self) -> str:
+        mean, how = f"{self.mean:.6g} {self.unit}".strip(), self.how and f", {self.how}"
+        return (
+            f"Read {self.file}, column {self.column!r}{how}: {self.count} values with mean {mean}."
+        )
+
+
 class Shown:
     """Prints as a headline, a table of queues and warnings, in a terminal or a notebook."""
 
     warnings: tuple[str, ...]
+    read: tuple[ColumnRead, ...]
 
     @property
     def headline(self) -> str:
@@ -59,12 +78,13 @@ class Shown:
 
     def __repr__(self) -> str:
         table = self.queues.to_string(index=False, float_format="{:.4g}".format, max_rows=60)
-        lines = [self.headline, *table.split("\n"), *(f"Warning: {w}" for w in self.warnings)]
+        lines = [self.headline, *table.split("\n"), *map(str, self.read)]
+        lines += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join(map(printable, lines))
 
     def _repr_html_(self) -> str:
         table = self.queues.to_html(index=False, float_format="{:.4g}".format, max_rows=60)
-        notes = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
+        notes = "".join(f"<li>{html.escape(str(x))}</li>" for x in (*self.read, *self.warnings))
         return f"<p>{html.escape(self.headline)}</p>{table}<ul>{notes}</ul>"
 
 
@@ -83,6 +103,7 @@ class Result(Shown):
     cycle: Cycle = field(default_factory=lambda: Cycle(mean=math.nan))
     warnings: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
+    read: tuple[ColumnRead, ...] = ()
 
     @property
     def wait(self) -> Floats:
@@ -128,6 +149,7 @@ class Result(Shown):
             "queues": self.rows(),
             "cycle": self.cycle,
             **self.details,
+            "read": [asdict(each) for each in self.read],
             "warnings": self.warnings,
         }
         return dict(jsonable(whole))

@@ -15,11 +15,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from polopt.arrays.objectives import Budget, Stakes
+from polopt.arrays.results import Result
+from polopt.arrays.sources import UNLIMITED as UNLIMITED
+from polopt.arrays.sources import Sources, batch_dispersion
 from polopt.arrays.times import Bools, Floats, Ints, Time
 
 Records = NDArray[Any]
 
-UNLIMITED = 2**62
 
 # How a station's rotation timer runs.
 NO_TIMER = 0
@@ -38,10 +40,14 @@ QUEUE = np.dtype(
         ("limit", "i8"),
         ("hold_time", "f8"),
         ("buffer", "i8"),
+        ("quantum", "f8"),  # deficit round robin's credit for a visit; infinite if there is none
+        ("line", "i8"),  # the queue whose line its customers stand in, by default its own
+        ("lead_in", "f8"),  # the first part of each service, which counts as waiting
         ("release", "f8"),  # extra time after a visit that served someone
         ("probe_time", "f8"),  # extra time after each of `probe_run` visits in a row ...
         ("probe_run", "i8"),
         ("probe_rest", "i8"),  # ... and then none for this many
+        ("probe_group", "i8"),  # queues with the same number above 0 probe in step
         ("geometric", "?"),
         ("gated", "?"),
         ("finish_in_time", "?"),  # after the first, a service starts only if it ends in time
@@ -65,6 +71,8 @@ class Ring:
     service_times: tuple[Time, ...]
     switchover_times: tuple[Time, ...]
     stakes: Stakes
+    sources: Sources
+    stays: bool = False  # the server skips empty queues, and rests when all are empty
     timer_rule: int = NO_TIMER
     target_rotation: float = math.inf
     target_range: tuple[float, float] = (math.inf, math.inf)  # where a search may set it
@@ -72,7 +80,7 @@ class Ring:
 
     @property
     def rates(self) -> Floats:
-        """a_i, in customers."""
+        """a_i, in customers. For a source that never runs dry it is only an upper bound."""
         return self.stakes.rates
 
     @property
@@ -85,14 +93,51 @@ class Ring:
         return self.rates > 0
 
     @property
+    def services(self) -> Floats:
+        return np.asarray(self.queues["service"])
+
+    @property
+    def batches(self) -> Floats:
+        return self.stakes.batches
+
+    @property
+    def lead_ins(self) -> Floats:
+        return np.asarray(self.queues["lead_in"])
+
+    @property
+    def servers(self) -> int:
+        return 1
+
+    @property
     def batch_dispersion(self) -> Floats:
         """d_i = E[batch^2] / E[batch]."""
-        batch = self.queues["batch"]
-        return np.where(self.queues["geometric"], 2 * batch - 1, batch)
+        return batch_dispersion(self.queues["batch"], self.queues["geometric"])
+
+    @property
+    def visited(self) -> Bools:
+        """Which queues have a line of their own, and so a place in the table."""
+        return np.asarray(self.queues["line"] == np.arange(len(self.queues)))
+
+    def line_sums(self, values: Floats) -> Floats:
+        """Each line's total, at the queue that is visited for it; 0 at the queues that join."""
+        return np.asarray(np.bincount(self.queues["line"], values, len(self.queues)), dtype=float)
+
+    def line_services(self) -> Floats:
+        """The longest mean service among the streams of each queue's own line."""
+        services = np.where(self.active | (self.line_sums(self.rates) == 0), self.services, 0.0)
+        np.maximum.at(services, self.queues["line"], np.where(self.active, self.services, 0.0))
+        return services
+
+    def unbroken_batches(self) -> Bools:
+        """Where a batch is never lost in part, and is served to its end once it has begun."""
+        line = self.queues[self.queues["line"]]
+        free = (line["limit"] == UNLIMITED) & (line["buffer"] == UNLIMITED) & ~line["uses_timer"]
+        return np.asarray(free & (line["hold_time"] == math.inf) & (line["quantum"] == math.inf))
 
     @property
     def visit_counts(self) -> Ints:
-        return np.bincount(self.table, minlength=len(self.queues))
+        """The visits that each queue's line gets in a pass of the table."""
+        return np.asarray(np.bincount(self.table, minlength=len(self.queues))[self.queues["line"]])
 
     @property
     def walks(self) -> Floats:
@@ -117,10 +162,26 @@ class Ring:
         return mean, variance
 
     def full_visits(self) -> Floats:
-        """Each queue's full visit: limit x mean service, or the hold time if that is less."""
+        """Each queue's full visit: limit x mean service, or the hold time or quantum if less."""
         limit = self.queues["limit"]
-        served = np.where(limit == UNLIMITED, math.inf, limit * self.queues["service"])
-        return np.asarray(np.minimum(served, self.queues["hold_time"]))
+        services = self.services if self.visited.all() else self.line_services()
+        served = np.where(limit == UNLIMITED, math.inf, limit * services)
+        return np.asarray(
+            np.minimum(served, np.minimum(self.queues["hold_time"], self.queues["quantum"]))
+        )
+
+    def vain_share(self, result: Result) -> float:
+        """Roughly the share of time spent walking to queues that turn out to be empty.
+
+        A visit finds nobody with probability about exp(-events that come between two visits).
+        """
+        cycle = result.cycle["mean"]
+        if not 0 < cycle < math.inf:
+            return 0.0
+        events = self.line_sums(self.queues["event_rate"]) * cycle / self.visit_counts
+        full = self.line_sums(self.rates) * cycle / self.visit_counts / self.queues["limit"]
+        empty = np.minimum(np.exp(-events), np.maximum(1 - full, 0))
+        return float(self.walks @ empty[np.roll(self.table, -1)] / cycle)
 
     def full_rotation(self) -> float:
         """The rotation with every visit full and every probe made: what `max_rotation` caps.
@@ -142,7 +203,7 @@ class Ring:
         return float(holds[holds < math.inf].sum() + self.walks.sum() + self.overrun)
 
     def total_buffer(self) -> float:
-        buffers = self.queues["buffer"]
+        buffers = self.queues["buffer"][self.visited]
         return math.inf if buffers.max() == UNLIMITED else float(buffers.sum())
 
     def sizes(self) -> dict[str, float]:
@@ -168,14 +229,27 @@ class Ring:
 
     def scaled(self, factor: float) -> Ring:
         """The same ring with `factor` times the traffic. Streams take only a time's shape."""
-        ring = self.with_columns(event_rate=self.queues["event_rate"] * factor)
-        return replace(ring, stakes=replace(self.stakes, rates=self.rates * factor))
+        return self._with_sources(self.sources.scaled(factor), self.sources.growth(factor))
+
+    def with_timers(self, periods: Floats, phases: Floats) -> Ring:
+        """The same ring with other timers; the queues that have none keep an infinite period."""
+        sources, growth = self.sources.retimed(periods, phases)
+        return self._with_sources(sources, growth)
+
+    def _with_sources(self, sources: Sources, growth: Floats) -> Ring:
+        ring = self.with_columns(event_rate=self.queues["event_rate"] * growth)
+        stakes = replace(self.stakes, rates=self.rates * growth)
+        return replace(ring, stakes=stakes, sources=sources)
 
     def features(self) -> dict[str, Bools]:
         """For each feature beyond the classic model that the ring has, the queues that have it."""
         queues, active = self.queues, self.active
         sampled = np.array([time.is_discrete for time in self.arrival_times])
         found = {
+            **self.sources.features(active),
+            "shared lines": ~self.visited,
+            "resting server": active & self.stays,
+            "quanta": active & (queues["quantum"] < math.inf),
             "limits": active & (queues["limit"] != UNLIMITED),
             "hold times": active & (queues["hold_time"] < math.inf),
             "finite buffers": active & (queues["buffer"] != UNLIMITED),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class Time:
     mean: float
     scv: float = 1.0
     _points: bytes = field(default=b"", repr=False)
+    unbounded: bool = field(default=False, compare=False)  # a table of a law with no upper end
 
     @classmethod
     def discrete(cls, values: Any, weights: Any = None) -> Time:
@@ -67,7 +68,8 @@ class Time:
         table = cls.discrete(values, -np.diff(tails))
         if not math.isclose(table.second_moment, variance + mean**2, rel_tol=0.01):
             raise ModelError("the distribution's tail is too heavy to tabulate; truncate it")
-        return table.scaled(mean / table.mean) if mean > 0 else table
+        table = table.scaled(mean / table.mean) if mean > 0 else table
+        return replace(table, unbounded=bool(frozen.support()[1] == math.inf))
 
     @property
     def values(self) -> Floats:
@@ -84,6 +86,13 @@ class Time:
         return bool(self._points)
 
     @property
+    def longest(self) -> float:
+        """The most that it can be: infinite unless it is constant or drawn from samples."""
+        if self.is_discrete and not self.unbounded:
+            return float(self.values[-1])
+        return self.mean if self.scv == 0 or self.mean == 0 else math.inf
+
+    @property
     def second_moment(self) -> float:
         return (1 + self.scv) * self.mean**2
 
@@ -95,7 +104,8 @@ class Time:
     def scaled(self, factor: float) -> Time:
         """The same shape, `factor` times as long."""
         if self.is_discrete:
-            return Time.discrete(self.values * factor, self.weights)
+            stretched = Time.discrete(self.values * factor, self.weights)
+            return replace(stretched, unbounded=self.unbounded)
         return Time(self.mean * factor, self.scv)
 
     def grid(self, size: int) -> tuple[Floats, Floats]:

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import optuna
 
+from polopt.advice import evaluation
 from polopt.advice.advice import Advice, Interrupted, TrialRow
 from polopt.advice.builder import Assessment, Proposal, advice_for
 from polopt.advice.evidence import Evidence, compare, doubts, gather, plans_for
@@ -22,7 +23,6 @@ from polopt.advice.judging import Judge
 from polopt.advice.options import Options
 from polopt.advice.policy import MixForm, PolicyFindings, SlopesForm, StrictForm
 from polopt.advice.prediction import Correction, Views, predict, predicted_views
-from polopt.analytic import methods
 from polopt.arrays.classes import Classes, Rule
 from polopt.arrays.results import Result
 from polopt.arrays.times import Floats
@@ -235,12 +235,12 @@ class PolicyChoice:
         if chosen.evidence is not None and now.evidence is not None and not self._exact:
             gain = replace(compare(now.evidence, chosen.evidence, self._judge), objective=name)
             return now.evidence.runs[0], chosen.evidence.runs[0], gain
-        after = methods.evaluate(tuned.to_arrays())
+        after = evaluation.evaluate(tuned.to_arrays())
         if chosen.evidence is not None:
             simulated = chosen.evidence.runs[0].columns
             late = {key: values for key, values in simulated.items() if key.startswith("late")}
             after = replace(after, columns={**after.columns, **late})
-        return methods.evaluate(self._classes), after, Gain(name, now.value, chosen.value)
+        return evaluation.evaluate(self._classes), after, Gain(name, now.value, chosen.value)
 
     def _advice(
         self, policies: Policies, forms: dict[str, _Checked], now: _Checked, warnings: list[str]

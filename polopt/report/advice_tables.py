@@ -12,13 +12,13 @@ from polopt.advice.findings import SETTING_NAMES, Change, Front, FrontPoint
 from polopt.report.policy import policy_tables
 from polopt.report.tables import (
     Table,
-    bus_time_table,
     cycle_sentence,
     in_unit,
     number,
     order_text,
     share,
 )
+from polopt.report.trunk import trunk_tables
 
 _FRONT_SETTINGS = ("limits", "buffers", "hold_times", "disciplines", "order", "target_rotation")
 
@@ -163,10 +163,7 @@ def further_tables(advice: Advice) -> Iterator[Table]:
             ["design, in file order", *(name.replace("_", " ") for name in names)],
             rows,
         )
-    if "bus_time" in advice.details:
-        yield bus_time_table(
-            {"now": advice.details["bus_time_before"], "advised": advice.details["bus_time"]}
-        )
+    yield from trunk_tables(advice)
 
 
 def _headroom_sentence(advice: Advice) -> str:
@@ -180,7 +177,8 @@ def _headroom_sentence(advice: Advice) -> str:
         return f"Headroom: none; {failure} above about {1 + growth:.0%} of today's traffic."
     if growth < 0.005:
         return f"Headroom: none; {failure} as soon as traffic grows. load_margin would leave some."
-    return f"Headroom, by the surrogate: traffic can grow by about {growth:.0%} before {failure}."
+    size = f"by about {growth:.0%}" if growth < 2 else f"to about {1 + growth:.0f} times today's"
+    return f"Headroom, estimated: traffic can grow {size} before {failure}."
 
 
 def closing_sentences(advice: Advice) -> list[str]:

@@ -7,8 +7,8 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
+from polopt.advice import evaluation
 from polopt.advice.advice import Advice
-from polopt.analytic import methods
 from polopt.arrays.ring import UNLIMITED, Ring
 from polopt.region.region import AchievableRegion
 from polopt.report.axes import ADVISED, CAP, FAINT, NOW, add_legend, label, prepared
@@ -142,7 +142,7 @@ def plot_region(
         ax.plot(*subject.after.wait[pair], "*", color=ADVISED, markersize=14, label="advised")
     else:
         ax.plot(
-            *methods.evaluate(classes).wait[pair],
+            *evaluation.evaluate(classes).wait[pair],
             "*",
             color=ADVISED,
             markersize=14,

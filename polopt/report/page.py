@@ -90,7 +90,7 @@ def report_html(advice: Advice) -> str:
         advice=advice,
         version=__version__,
         settings=list(advice_tables.settings_tables(advice)),
-        sentences=advice_tables.closing_sentences(advice),
+        sentences=[*advice_tables.closing_sentences(advice), *map(str, advice.read)],
         figures=list(_figures(advice)),
         tables=[advice_tables.waits_table(advice), *advice_tables.further_tables(advice)],
     )

@@ -19,7 +19,15 @@ _HEADINGS = {
     "busy_second_moment": "busy 2nd moment",
 }
 _SHARES = ("loss", "late", "at_limit")
-_ONLY_IN_JSON = ("stable", "wait_p50", "number_before_gate", "number_behind_gate")
+_ONLY_IN_JSON = (
+    "stable",
+    "wait_p50",
+    "number_before_gate",
+    "number_behind_gate",
+    "served_pairs",
+    "empty_cycle_variance",
+    "served_cycle_variance",
+)
 
 _MOST_NAMES_IN_AN_ORDER = 24
 

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from polopt.advice.advice import Advice
 from polopt.arrays.results import Result, printable
-from polopt.report import advice_tables, tables
+from polopt.report import advice_tables, tables, trunk
 from polopt.report.tables import Table
 from polopt.runtime.workers import Progress
 
@@ -51,6 +51,11 @@ def show_warnings(warnings: Iterable[str], *, errors: bool = False) -> None:
         say(f"Warning: {warning}", "yellow", errors=errors)
 
 
+def _show_read(subject: Result | Advice) -> None:
+    for column in subject.read:
+        say(str(column))
+
+
 def show_result(result: Result, unit: str) -> None:
     show_table(tables.result_table(result, unit))
     if "bus_time" in result.details:
@@ -59,11 +64,13 @@ def show_result(result: Result, unit: str) -> None:
         sentence := tables.cycle_sentence(result.cycle, unit)
     ):
         say(sentence)
+    _show_read(result)
     show_warnings(result.warnings)
 
 
 def show_comparison(results: Sequence[Result], unit: str) -> None:
     show_table(tables.comparison_table(results, unit))
+    _show_read(results[0])
     show_warnings(
         f"{result.method}: {warning}" for result in results for warning in result.warnings
     )
@@ -81,39 +88,13 @@ def show_advice(advice: Advice) -> None:
         show_table(table)
     for sentence in advice_tables.closing_sentences(advice):
         say(sentence)
+    _show_read(advice)
     show_warnings(advice.further_warnings)
 
 
 def show_import(imported: Imported) -> None:
-    number = tables.number
-    stations = [
-        [
-            s.name,
-            *map(
-                number,
-                (
-                    s.address,
-                    s.requests_per_s,
-                    s.unconfirmed_per_s,
-                    s.max_info_frames,
-                    s.token_delay,
-                ),
-            ),
-        ]
-        for s in imported.model.stations
-    ]
-    headings = [
-        "station",
-        "address",
-        "requests/s",
-        "unconfirmed/s",
-        "most frames a visit",
-        "token delay (ms)",
-    ]
-    show_table(Table(f"{len(stations)} masters", headings, stations))
-    cycles = {"measured": imported.measured, "the model, simulated": imported.simulated}
-    rows = [[label, number(cycle["mean"]), number(cycle["p99"])] for label, cycle in cycles.items()]
-    show_table(Table("Rotation (ms)", ["", "mean", "99th percentile"], rows))
+    for table in trunk.import_tables(imported):
+        show_table(table)
     show_warnings(imported.warnings)
 
 

@@ -6,11 +6,13 @@ import math
 from dataclasses import replace
 from itertools import pairwise
 
+from polopt.advice import evaluation
 from polopt.advice.advice import Advice, Interrupted
 from polopt.advice.builder import Assessment, Proposal, advice_for
 from polopt.advice.evidence import Evidence, compare, doubts, gather
 from polopt.advice.findings import Front, Gain, Step
 from polopt.advice.judging import Judge, objective_name
+from polopt.advice.opportunities import opportunities
 from polopt.advice.options import Options
 from polopt.advice.prediction import Views, predicted_views
 from polopt.advice.verdict import (
@@ -18,7 +20,6 @@ from polopt.advice.verdict import (
     loss_cautions,
     rotation_cautions,
 )
-from polopt.analytic import methods
 from polopt.arrays.results import Result
 from polopt.runtime.errors import ModelError
 from polopt.search.confirmation import Confirmation
@@ -116,7 +117,7 @@ class Search:
         for model in (self._model, self._space.model(best)):
             system = model.to_arrays()
             views = predicted_views(system, self._judge)
-            sides.append(self._assess(model, methods.evaluate(system), views))
+            sides.append(self._assess(model, evaluation.evaluate(system), views))
             values.append(self._judge.outcome(system, views).values[0])
         gain = Gain(objective_name(self._judge.objectives[0]), *values)
         return self._proposal(sides[0], sides[1], gain, warnings)
@@ -133,6 +134,9 @@ class Search:
             simulation=advised.result,
             correction=new.corrections()[0],
             steps=self._step_gains(chain),
+            opportunities=opportunities(
+                tuned, new, judge, self._confirmation.plans, self._options.workers
+            ),
         )
 
     def _evidence_along(self, models: list[Model], best: Design) -> list[Evidence]:

@@ -12,6 +12,9 @@ from polopt.simulation.priority import PriorityExperiment
 from polopt.simulation.runs import DEFAULT_CUSTOMERS, Experiment, Plan, longer_plan, run
 from polopt.simulation.statistics import Simulation
 
+# On common random numbers, this many tell neighbouring designs apart well enough for a descent.
+GLANCE_CUSTOMERS = 150_000
+
 
 def experiment_for(system: Ring | Classes) -> Experiment:
     return RingExperiment(system) if isinstance(system, Ring) else PriorityExperiment(system)
@@ -20,6 +23,14 @@ def experiment_for(system: Ring | Classes) -> Experiment:
 def simulate_plan(experiment: Experiment, plan: Plan, workers: Workers) -> Simulation:
     result: Simulation = experiment.summarise(run(experiment, plan, workers))
     return result
+
+
+def glance(system: Ring | Classes, plan: Plan | None = None) -> Simulation:
+    """A short run in the caller, to score one design among many. Designs that share a plan share
+    their random numbers."""
+    experiment = experiment_for(system)
+    plan = plan or Plan.for_customers([experiment], GLANCE_CUSTOMERS, seed=0)
+    return simulate_plan(experiment, plan, Workers())
 
 
 def simulate(

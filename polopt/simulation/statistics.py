@@ -64,6 +64,7 @@ def summarise(
         columns[key] = np.where(stable, value, math.inf)
     served = sums["served"].sum(axis=0)
     columns["throughput"] = served / sums["elapsed"].sum()
+    columns["completion"] = columns["wait"] * math.nan
     timed = stakes.deadline < math.inf
     if timed.any():
         late, lates = ratio(sums["late"], sums["served"])
@@ -91,5 +92,12 @@ def summarise(
         columns=columns,
         warnings=tuple(warnings),
         details={"customers": int(served.sum() + sums["lost"].sum()), "seed": totals.plan.seed},
-        left_out={"wait": np.where(stable, waits, math.inf), "loss": losses},
+        left_out={
+            "wait": np.where(stable, waits, math.inf),
+            "loss": losses,
+            "late": waits * 0,
+            "completion": waits,
+            "throughput": waits * 0,
+            "cycle": waits[:, 0] * math.nan,
+        },
     )

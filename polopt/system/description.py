@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import numbers
+import textwrap
 from collections.abc import Mapping
 from types import EllipsisType
 from typing import Annotated, Any, Self, TypeVar, cast
@@ -16,6 +18,7 @@ from pydantic import (
     PlainValidator,
     ValidationError,
 )
+from pydantic.fields import FieldInfo
 
 from polopt.arrays.times import Time
 from polopt.runtime.errors import ModelError, unknown
@@ -89,19 +92,64 @@ Name = Annotated[str, Field(min_length=1, max_length=500), BeforeValidator(_text
 TimeValue = Annotated[float | Time, PlainValidator(_time)]
 
 
+def default_text(field: FieldInfo) -> str:
+    """A key's default as a model file spells it; empty if it has none."""
+    if field.is_required():
+        return "required"
+    value = field.default
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int | float):
+        return f"{value:g}"
+    return f'"{value}"' if value and isinstance(value, str) else ""
+
+
 class Description(BaseModel):
     """A frozen set of keys. Anything wrong with them raises `ModelError`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     def __init__(self, /, **keys: object) -> None:
-        for key in keys:
-            if key not in type(self).model_fields:
-                raise ModelError(self.refusal_of(key))
+        for name in keys:
+            if name not in type(self).model_fields:
+                raise ModelError(self.refusal_of(name))
         try:
             super().__init__(**keys)
         except ValidationError as error:
             raise ModelError(_explain(error.errors()[0])) from None
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: object) -> None:
+        """Put the keys into the docstring, after its summary, where `help()` shows them first."""
+        summary, _, rest = inspect.cleandoc(cls.__doc__ or "").partition("\n\n")
+        lines = [summary, "", "Parameters", "----------"]
+        for name, field in cls.model_fields.items():
+            lines.append(f"{name} : {default_text(field) or 'optional'}")
+            lines += textwrap.indent(
+                textwrap.fill(field.description or "", 88), "    "
+            ).splitlines()
+        cls.__doc__ = "\n".join([*lines, "", rest]).rstrip()
+        cls._sign()
+
+    @classmethod
+    def _sign(cls) -> None:
+        """A signature of bare keys, in place of pydantic's, which spells out every validator."""
+        keyword, required = inspect.Parameter.KEYWORD_ONLY, inspect.Parameter.empty
+        parameters = []
+        for name, field in cls.model_fields.items():
+            default = ... if field.default_factory else field.default
+            parameters.append(
+                inspect.Parameter(
+                    name, keyword, default=required if field.is_required() else default
+                )
+            )
+        cls.__signature__ = inspect.Signature(parameters)
+
+    @classmethod
+    def model_rebuild(cls, **options: Any) -> bool | None:
+        built = super().model_rebuild(**options)
+        cls._sign()
+        return built
 
     @classmethod
     def refusal_of(cls, key: str) -> str:

@@ -20,7 +20,13 @@ class Design(TypedDict, total=False):
     hold_times: dict[str, float | None]
     disciplines: dict[str, str]
     order: list[str]
+    send_queue: dict[str, int | None]
+    quanta: dict[str, float]
 
+    phases: dict[str, float | str]
+    periods: dict[str, float]
+
+    servers: int
     groups: list[GroupDesign]
 
     # Where a policy was chosen, `order` is the best strict one, and these describe it.

@@ -1,30 +1,66 @@
 """What to optimise: the `[optimize]` table of a model file."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
 from polopt.runtime.errors import ModelError, unknown
-from polopt.system.description import ONE_OR_MORE, Amount, Count, Description, Positive, Whole
+from polopt.system.description import ONE_OR_MORE, Amount, Count, Description, Positive, Whole, key
 
 
 class Goal(Description):
-    """The decisions to vary, the objective, and the bounds and budgets of the search.
+    """The `[optimize]` table: what to vary, the objective, and the search's bounds and budgets.
 
-    Each kind of system accepts its own part of these keys; docs/model-files.md lists them.
+    Each kind of model accepts its own part of these keys.
+
+    Examples
+    --------
+    >>> goal = polopt.Goal(vary=["limits", "order"], max_rotation=40)
+    >>> polopt.load("models/plant-floor.toml").replace(goal=goal).goal.max_rotation
+    40.0
     """
 
-    vary: Annotated[tuple[str, ...], ONE_OR_MORE] | None = None
-    objective: Annotated[tuple[str, ...], ONE_OR_MORE] | None = None
-    max_limit: Count = 32
-    max_buffer: Count = 64
-    max_visits: Count | None = None
-    max_rotation: Positive | None = None
-    total_buffer: Count | None = None
-    load_margin: Amount = 0.0
-    form: Literal["mix", "accumulating", "strict"] = "mix"
-    levels: Count | None = None
-    new_devices: Whole = 0
+    vary: Annotated[tuple[str, ...], ONE_OR_MORE] | None = key(
+        None,
+        "The decisions to make. A ring's default is `limits`, and a priority model's `policy`.",
+    )
+    objective: Annotated[tuple[str, ...], ONE_OR_MORE] | None = key(
+        None, "What to minimise: one name, by default `mean_wait`, or two for a Pareto front."
+    )
+    max_limit: Count = key(32, "Rings: the largest limit to advise.")
+    max_buffer: Count = key(64, "Rings: the largest buffer to advise.")
+    max_visits: Count | None = key(
+        None, "Rings: the most visits in a searched table, by default twice the queues."
+    )
+    max_rotation: Positive | None = key(
+        None, "Rings: a cap on `rotation`. A queue whose visits have no bound breaks it."
+    )
+    total_buffer: Count | None = key(None, "Rings: a cap on the sum of the buffers.")
+    load_margin: Amount = key(
+        0.0, "Stability and the caps must also hold with this share more traffic."
+    )
+    form: Literal["mix", "accumulating", "strict"] = key(
+        "mix",
+        'Priority: the form to advise, `"mix"`, `"accumulating"` or `"strict"`. Where none is '
+        "named, a goal with deadlines gets the best form that meets them, slopes first.",
+    )
+    levels: Count | None = key(None, "Priority: how many hardware levels there are to assign.")
+    new_devices: Whole = key(0, "MS/TP: how many addresses to keep open above the top one.")
+    min_period: Positive | None = key(
+        None, "The shortest period to advise, for timers with no such key of their own."
+    )
+    max_period: Positive | None = key(
+        None, "The longest period to advise, for timers with no such key of their own."
+    )
+
+    @property
+    def named_form(self) -> str | None:
+        """The form, if one was asked for. Naming the default is not the same as naming none."""
+        return self.form if "form" in self.model_fields_set else None
+
+    def given(self) -> dict[str, object]:
+        return super().given() | ({"form": self.form} if self.named_form else {})
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
@@ -34,16 +70,18 @@ class Goal(Description):
             len(self.objective) not in (1, 2) or len(set(self.objective)) < len(self.objective)
         ):
             raise ModelError("key 'objective': give one name, or two different ones for a front")
+        if (self.min_period or 0) > (self.max_period or math.inf):
+            raise ModelError(f"key 'min_period': it is above max_period = {self.max_period:g}")
         return self
 
     def check(
         self, kind: str, keys: tuple[str, ...], vary: tuple[str, ...], objectives: tuple[str, ...]
     ) -> None:
         """Refuse the keys, decisions and objectives that a kind of system does not have."""
-        for key in self.given():
-            if key not in ("vary", "objective", "load_margin", *keys):
-                raise ModelError(f"key {key!r} does not apply to a {kind} model")
-        for key, what, known in (("vary", "decision", vary), ("objective", "name", objectives)):
-            for word in getattr(self, key) or ():
+        for name in super().given():
+            if name not in ("vary", "objective", "load_margin", *keys):
+                raise ModelError(f"key {name!r} does not apply to a {kind} model")
+        for name, what, known in (("vary", "decision", vary), ("objective", "name", objectives)):
+            for word in getattr(self, name) or ():
                 if word not in known:
-                    raise ModelError(f"key {key!r}: {unknown(what, word, known)}")
+                    raise ModelError(f"key {name!r}: {unknown(what, word, known)}")

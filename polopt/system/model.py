@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from pydantic import Field, PrivateAttr, field_validator
 
-from polopt.arrays.results import Result
+from polopt.arrays.results import ColumnRead, Result
 from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError, listed, located, unknown
-from polopt.system.description import Description
+from polopt.system.description import Description, key
 from polopt.system.design import Design
 from polopt.system.goal import Goal
 from polopt.system.queues import Member
@@ -22,12 +22,20 @@ from polopt.system.queues import Member
 class Source:
     """The file that a model came from, kept to name it in errors and to keep its comments.
 
-    `notes` say what had to be assumed in reading it.
+    `notes` say what had to be assumed in reading it, and `read` what its files of samples held.
     """
 
     path: Path
     text: str = ""
     notes: tuple[str, ...] = ()
+    read: tuple[ColumnRead, ...] = ()
+
+
+class Alternative(NamedTuple):
+    """A change that lies outside the goal's `vary`, in words and as a model."""
+
+    action: str
+    model: Model
 
 
 class Model(Description):
@@ -38,9 +46,11 @@ class Model(Description):
     MEMBERS_KEY: ClassVar[str] = "queues"
     SEARCHED: ClassVar[str] = "the searched settings"
 
-    name: str = ""
-    time_unit: str = ""
-    goal: Goal = Field(default_factory=Goal)
+    name: str = key("", "A title for the output.")
+    time_unit: str = key("", "The unit of every time in the model. Rates are for each such unit.")
+    goal: Goal = Field(
+        default_factory=Goal, description="What to optimise: the `[optimize]` table."
+    )
 
     _source: Source | None = PrivateAttr(default=None)
 
@@ -66,13 +76,22 @@ class Model(Description):
         return tuple(member.name for member in self.members)
 
     def replace(self, **changes: object) -> Self:
-        """A validated copy with some top-level keys changed."""
+        """A validated copy with some top-level keys changed.
+
+        >>> polopt.load("models/plant-floor.toml").replace(name="line 2").name
+        'line 2'
+        """
         copy = super().replace(**changes)
         copy._source = self._source
         return copy
 
     def replace_queues(self, changes: dict[str, dict[str, Any]]) -> Self:
-        """A validated copy with keys changed in the named queues or stations."""
+        """A validated copy with keys changed in the named queues or stations.
+
+        >>> model = polopt.load("models/plant-floor.toml")
+        >>> model.replace_queues({"plc": {"limit": 4}}).queues[0].limit
+        4
+        """
         self.check_names(tuple(changes))
         changed = [
             {**member.given(), **changes[member.name]} if member.name in changes else member
@@ -81,7 +100,10 @@ class Model(Description):
         return self.replace(**{self.MEMBERS_KEY: changed})
 
     def scaled(self, factor: float) -> Self:
-        """The same system with every arrival rate multiplied by `factor`."""
+        """The same system with every arrival rate multiplied by `factor`.
+
+        Timers fire that much more often. A source that never runs dry stays as it is.
+        """
         if not factor > 0:
             raise ModelError(f"traffic must be scaled by more than 0, got {factor}")
         return self.replace(**{self.MEMBERS_KEY: [each.scaled(factor) for each in self.members]})
@@ -98,8 +120,27 @@ class Model(Description):
         """Named steps that need no search, each built on the last. The search starts after them."""
         return []
 
+    def alternatives(self) -> Sequence[Alternative]:
+        """Changes that the search may not make, but whose gain the user should hear of."""
+        return []
+
+    def default_objective(self) -> str:
+        """What is minimised where the goal names nothing."""
+        if self.goal.vary and "periods" in self.goal.vary:
+            return "period"
+        return "cost" if self.to_arrays().stakes.has_costs else "mean_wait"
+
+    @property
+    def ordered_names(self) -> tuple[str, ...]:
+        """The queues that have a place in `order`."""
+        return self.names
+
     def advice_remarks(self) -> tuple[str, ...]:
         """Warnings for whoever is about to put these settings to use."""
+        return ()
+
+    def change_remarks(self, before: Model) -> tuple[str, ...]:
+        """Warnings about going from the settings of `before` to these."""
         return ()
 
     def remarks(self) -> tuple[str, ...]:
@@ -121,7 +162,7 @@ class Model(Description):
         with located("key 'order'"):
             self.check_names(order)
             present = set(order)
-            if missing := [name for name in self.names if name not in present]:
+            if missing := [name for name in self.ordered_names if name not in present]:
                 raise ModelError(f"it leaves out {listed(missing)}; every queue needs a place")
             if not repeats and len(order) > len(present):
                 twice = next(name for name in order if order.count(name) > 1)
@@ -130,7 +171,7 @@ class Model(Description):
     def indices(self, order: Sequence[str] | None) -> list[int]:
         """An order of names as positions in the file; no order means file order."""
         position = {name: index for index, name in enumerate(self.names)}
-        return [position[name] for name in order or position]
+        return [position[name] for name in order or self.ordered_names]
 
 
 def source_of(model: Model) -> Source | None:
@@ -139,3 +180,7 @@ def source_of(model: Model) -> Source | None:
 
 def attach_source(model: Model, source: Source) -> None:
     model._source = source
+
+
+def columns_read(model: Model) -> tuple[ColumnRead, ...]:
+    return model._source.read if model._source else ()

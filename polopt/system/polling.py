@@ -9,63 +9,117 @@ from typing import Annotated, ClassVar, Literal, Self, cast
 import numpy as np
 from pydantic import field_validator, model_validator
 
-from polopt.arrays.objectives import RING_OBJECTIVES, Stakes
+from polopt.arrays.objectives import RING_OBJECTIVES
+from polopt.arrays.results import Result
 from polopt.arrays.ring import QUEUE, UNLIMITED, Ring
-from polopt.arrays.times import Time, as_time
-from polopt.runtime.errors import ModelError, located
+from polopt.arrays.times import Floats, Time, as_time
+from polopt.runtime.errors import ModelError, located, unknown
 from polopt.system.description import (
     MAX_VISITS,
     ONE_OR_MORE,
     Amount,
-    Batch,
     Count,
     Name,
     Positive,
     Scv,
     Share,
     TimeValue,
+    key,
 )
 from polopt.system.design import Design
 from polopt.system.model import Model
-from polopt.system.queues import Traffic, members
+from polopt.system.queues import members
+from polopt.system.traffic import (
+    Traffic,
+    check_windows,
+    regular_stream_remarks,
+    regular_streams,
+    sources_of,
+    stakes_of,
+    timer_changes,
+    timer_design,
+)
 
 MAX_TOTAL_BUFFER = 50_000_000
 
-Pin = Literal["limit", "buffer", "hold_time", "discipline", "position"]
+# Below this share of a service, the simulator would spend its time adding up credit.
+_SMALLEST_QUANTUM = 1e-3
+# With this share of the server's time in changeovers that serve nobody, `idle` deserves a mention.
+_WASTEFUL = 0.5
+
+Pin = Literal[
+    "limit", "buffer", "hold_time", "discipline", "position", "phase", "period", "quantum"
+]
+
+# What belongs to a line and its visits, and so not to a queue that joins another's.
+_LINE_KEYS = (
+    *("limit", "hold_time", "buffer", "quantum", "discipline", "switchover", "switchover_scv"),
+    *("min_limit", "max_limit", "min_buffer", "max_buffer", "min_hold_time", "max_hold_time"),
+    *("min_quantum", "max_quantum", "max_visits"),
+)
 
 
 class Queue(Traffic):
-    """One queue of a polling system. docs/model-files.md describes each key."""
+    """One queue of a polling system.
 
-    batch: Batch = 1.0
-    batch_dist: Literal["fixed", "geometric"] = "fixed"
-    switchover: TimeValue = 0.0
-    switchover_scv: Scv = 0.0
-    discipline: Literal["exhaustive", "gated"] = "exhaustive"
-    limit: Count | None = None
-    hold_time: Positive | None = None
-    buffer: Count | None = None
-    max_loss: Share | None = None
-    pin: Annotated[tuple[Pin, ...], ONE_OR_MORE] = ()
-    min_limit: Count | None = None
-    max_limit: Count | None = None
-    min_buffer: Count | None = None
-    max_buffer: Count | None = None
-    min_hold_time: Positive | None = None
-    max_hold_time: Positive | None = None
-    max_visits: Count | None = None
+    Examples
+    --------
+    >>> plc = polopt.Queue(name="plc", rate=0.2, service=1.5, switchover=0.3, limit=4)
+    >>> scan = polopt.Queue(name="scan", period=100, batch=20, service=1, joins="plc")
+    >>> polopt.PollingSystem(queues=[plc, scan]).names
+    ('plc', 'scan')
+    """
+
+    switchover: TimeValue = key(0.0, "The walk after each visit to this queue, or samples of it.")
+    switchover_scv: Scv = key(0.0, "The scv of that walk.")
+    discipline: Literal["exhaustive", "gated"] = key(
+        "exhaustive", 'With `"gated"`, a visit serves only those who were present when it began.'
+    )
+    limit: Count | None = key(None, "The most customers served in one visit.")
+    hold_time: Positive | None = key(None, "No service starts later than this into a visit.")
+    buffer: Count | None = key(
+        None,
+        "Waiting places, not counting the one in service. What does not fit is lost, except that "
+        "a source with a `window` holds its customer back until there is room.",
+    )
+    quantum: Positive | None = key(
+        None,
+        "Deficit round robin. A visit adds this much credit, in time; a service starts only if the "
+        "credit covers it; and an emptied queue's credit lapses.",
+    )
+    joins: Name | None = key(
+        None,
+        "The queue in whose line these customers stand, first come, first served, under that "
+        "queue's settings. This queue gets no visit, and keeps its own row in results.",
+    )
+    max_loss: Share | None = key(None, "A cap on the share of customers lost.")
+    pin: Annotated[tuple[Pin, ...], ONE_OR_MORE] = key(
+        (),
+        "Settings that the search keeps: `limit`, `buffer`, `hold_time`, `discipline`, `position`, "
+        "`phase`, `period` or `quantum`.",
+    )
+    min_limit: Count | None = key(None, "The smallest limit that the search may advise.")
+    max_limit: Count | None = key(None, "The largest limit that the search may advise.")
+    min_buffer: Count | None = key(None, "The smallest buffer that the search may advise.")
+    max_buffer: Count | None = key(None, "The largest buffer that the search may advise.")
+    min_hold_time: Positive | None = key(None, "The shortest hold time that the search may advise.")
+    max_hold_time: Positive | None = key(None, "The longest hold time that the search may advise.")
+    min_quantum: Positive | None = key(None, "The smallest quantum that the search may advise.")
+    max_quantum: Positive | None = key(None, "The largest quantum that the search may advise.")
+    max_visits: Count | None = key(None, "The most visits that it gets in a searched table.")
+
+    @classmethod
+    def displaced_by(cls, own: Mapping[str, object]) -> set[str]:
+        return super().displaced_by(own) | set(_LINE_KEYS if own.get("joins") else ())
 
     @model_validator(mode="after")
     def _check_queue(self) -> Self:
-        if self.batch_dist == "fixed" and not self.batch.is_integer():
+        self.check_bounds("limit", "buffer", "hold_time", "quantum")
+        if self.joins and (own := [name for name in _LINE_KEYS if name in self.given()]):
             raise ModelError(
-                f"key 'batch': a fixed batch is a whole number, got {self.batch:g}; "
-                'for a mean, set batch_dist = "geometric"'
+                f"keys 'joins' and {own[0]!r} do not go together: the line is served under the "
+                f"settings of {self.joins!r}, so give that queue the {own[0]}"
             )
-        for key in ("limit", "buffer", "hold_time"):
-            low, high = getattr(self, f"min_{key}"), getattr(self, f"max_{key}")
-            if low is not None and high is not None and low > high:
-                raise ModelError(f"key 'min_{key}': {low} is above max_{key} = {high}")
         return self
 
     @property
@@ -96,31 +150,53 @@ class RingModel(Model):
         return {}
 
     def design(self) -> Design:
-        ring = self.to_arrays()
+        ring, queues = self.to_arrays(), self.to_polling().queues
 
         def by_name(field: str, words: Mapping[object, object]) -> dict[str, object]:
             values = (words.get(value, value) for value in ring.queues[field].tolist())
-            return dict(zip(ring.names, values, strict=True))
+            rows = zip(ring.names, values, ring.visited, strict=True)
+            return {name: value for name, value, visited in rows if visited}
 
+        quanta = {queue.name: queue.quantum for queue in queues if queue.quantum}
         design = {
             "limits": by_name("limit", {UNLIMITED: None}),
             "buffers": by_name("buffer", {UNLIMITED: None}),
             "hold_times": by_name("hold_time", {math.inf: None}),
             "disciplines": by_name("gated", {False: "exhaustive", True: "gated"}),
             "order": [ring.names[index] for index in ring.table],
+            **({"quanta": quanta} if quanta else {}),
         }
-        return cast(Design, {**design, **self.settings()})
+        return cast(Design, {**design, **timer_design(queues), **self.settings()})
 
 
 class PollingSystem(RingModel):
-    """Queues that one server visits in a fixed cyclic `order`; repeats make a polling table."""
+    """A ring: queues that one server visits in a fixed cyclic order.
+
+    Examples
+    --------
+    >>> ring = polopt.PollingSystem(queues=[{"count": 2, "rate": 0.25, "service": 1}])
+    >>> polopt.evaluate(ring).wait.round(3).tolist()
+    [1.0, 1.0]
+    """
 
     KIND: ClassVar[str] = "polling"
     MEMBER: ClassVar[type[Queue]] = Queue
 
-    queues: tuple[Queue, ...]
-    order: tuple[Name, ...] | None = None
-    switchover_matrix: tuple[tuple[Amount, ...], ...] | None = None
+    queues: tuple[Queue, ...] = key(..., "The queues, one `[[queue]]` table each.")
+    order: tuple[Name, ...] | None = key(
+        None, "The queues as they are visited, by default in file order. Repeats make a table."
+    )
+    switchover_matrix: tuple[tuple[Amount, ...], ...] | None = key(
+        None,
+        "Mean walks from each queue (the row) to each queue (the column), in file order. It "
+        "replaces every `switchover`, and the scv is that of the queue left.",
+    )
+    idle: Literal["walk", "stay"] = key(
+        "walk",
+        'With `"walk"` the server goes on round empty queues. With `"stay"` it goes straight to '
+        "the next queue in the order that has a customer, and rests where it is when none has. "
+        "Serving the same queue again then costs no walk.",
+    )
 
     @field_validator("queues", mode="plain")
     @classmethod
@@ -130,12 +206,17 @@ class PollingSystem(RingModel):
     @model_validator(mode="after")
     def _check_system(self) -> Self:
         size = len(self.queues)
+        self._check_lines()
+        check_windows(self.queues)
         if self.order is not None:
             if len(self.order) > MAX_VISITS:
                 raise ModelError(f"key 'order': a table holds at most {MAX_VISITS} visits")
             self.check_order(self.order, repeats=True)
         matrix = self.switchover_matrix
-        if matrix is not None and {len(matrix), *map(len, matrix)} != {size}:
+        if matrix is not None and {len(matrix), *map(len, matrix)} not in (
+            {size},
+            {len(self.ordered_names)},
+        ):
             raise ModelError(f"key 'switchover_matrix': it needs {size} rows of {size} times")
         if sum(queue.buffer or 0 for queue in self.queues) > MAX_TOTAL_BUFFER:
             raise ModelError(f"key 'buffer': a model holds at most {MAX_TOTAL_BUFFER} places")
@@ -143,16 +224,67 @@ class PollingSystem(RingModel):
             self._check_goal()
         return self
 
+    @property
+    def ordered_names(self) -> tuple[str, ...]:
+        return tuple(queue.name for queue in self.queues if not queue.joins)
+
+    def _lines(self) -> list[int]:
+        """For each queue, the one that is visited for its customers."""
+        position = {name: index for index, name in enumerate(self.names)}
+        lines = []
+        for queue in self.queues:
+            path = [queue.name]
+            while joined := self.queues[position[path[-1]]].joins:
+                with located(f"queue {path[-1]!r}: key 'joins'"):
+                    if joined not in position:
+                        raise ModelError(unknown("queue", joined, position))
+                    if joined in path:
+                        circle = " joins ".join(map(repr, [*path[path.index(joined) :], joined]))
+                        raise ModelError(f"{circle}, which is a circle")
+                path.append(joined)
+            lines.append(position[path[-1]])
+        return lines
+
+    def _check_lines(self) -> None:
+        for queue, line in zip(self.queues, self._lines(), strict=True):
+            place, quantum = f"queue {queue.name!r}", self.queues[line].quantum
+            if queue.joins and queue.name in (self.order or ()):
+                raise ModelError(
+                    f"{place}: key 'joins': it gets no visit, so leave it out of 'order'"
+                )
+            if quantum and quantum < _SMALLEST_QUANTUM * queue.service_time.mean:
+                raise ModelError(
+                    f"{place}: key 'quantum': {quantum:g} is under a thousandth of its 'service'; "
+                    "a quantum is a time, in the same unit"
+                )
+
     def _check_goal(self) -> None:
         self.goal.check(
             self.KIND,
-            ("max_limit", "max_buffer", "max_visits", "max_rotation", "total_buffer"),
-            ("limits", "buffers", "order", "table", "hold_times", "disciplines"),
+            (
+                *("max_limit", "max_buffer", "max_visits", "max_rotation", "total_buffer"),
+                *("min_period", "max_period"),
+            ),
+            (
+                *("limits", "buffers", "order", "table", "hold_times", "disciplines"),
+                *("phases", "periods", "quanta"),
+            ),
             RING_OBJECTIVES,
         )
-        visits, size = self.goal.max_visits, len(self.queues)
+        visits, size = self.goal.max_visits, len(self.ordered_names)
         if visits is not None and not size <= visits <= MAX_VISITS:
             raise ModelError(f"key 'max_visits': must be from {size} to {MAX_VISITS}, got {visits}")
+
+    def _matrix(self) -> Floats | None:
+        """With a row for every queue, though the file may leave out those that get no visit."""
+        if self.switchover_matrix is None:
+            return None
+        given, size = np.array(self.switchover_matrix), len(self.queues)
+        if len(given) == size:
+            return given
+        matrix, visited = np.zeros((size, size)), self.indices(None)
+        matrix[np.ix_(visited, visited)] = given
+        return matrix
 
     def to_polling(self) -> PollingSystem:
         return self
@@ -174,15 +306,19 @@ class PollingSystem(RingModel):
         rows["limit"] = [queue.limit or UNLIMITED for queue in self.queues]
         rows["hold_time"] = [queue.hold_time or math.inf for queue in self.queues]
         rows["buffer"] = [queue.buffer or UNLIMITED for queue in self.queues]
+        rows["quantum"] = [queue.quantum or math.inf for queue in self.queues]
+        rows["line"] = self._lines()
         return Ring(
             names=self.names,
             queues=rows,
             table=np.array(self.indices(self.order)),
-            matrix=None if self.switchover_matrix is None else np.array(self.switchover_matrix),
+            matrix=self._matrix(),
             arrival_times=arrivals,
             service_times=services,
             switchover_times=walks,
-            stakes=Stakes.of(self.queues, rows["event_rate"] * rows["batch"]),
+            stakes=stakes_of(self.queues),
+            sources=sources_of(self.queues),
+            stays=self.idle == "stay",
         )
 
     def with_design(self, ring: Ring) -> Self:
@@ -192,15 +328,31 @@ class PollingSystem(RingModel):
                 "buffer": None if row["buffer"] == UNLIMITED else int(row["buffer"]),
                 "hold_time": None if row["hold_time"] == math.inf else float(row["hold_time"]),
                 "discipline": "gated" if row["gated"] else "exhaustive",
+                "quantum": None if row["quantum"] == math.inf else float(row["quantum"]),
             }
             for name, row in zip(self.names, ring.queues, strict=True)
         }
-        tuned = self.replace_queues(changes)
+        tuned = self.replace_queues(changes).replace_queues(
+            timer_changes(self.queues, ring.sources)
+        )
         if ring.table.tolist() == self.indices(self.order):
             return tuned
         return tuned.replace(order=[self.names[index] for index in ring.table])
 
     def remarks(self) -> tuple[str, ...]:
+        remarks = regular_stream_remarks(regular_streams(self.queues))
         if self.switchover_matrix and any(queue.switchover_time.mean for queue in self.queues):
-            return ("switchover_matrix sets every mean walk, in place of the queues' switchover.",)
-        return ()
+            remarks += (
+                "switchover_matrix sets every mean walk, in place of the queues' switchover.",
+            )
+        return remarks
+
+    def annotate(self, result: Result) -> Result:
+        """Tell of `idle` where most of the server's time goes on walks to empty queues."""
+        if self.idle == "stay" or (wasted := self.to_arrays().vain_share(result)) <= _WASTEFUL:
+            return result
+        return result.warned(
+            f"The server spends about {wasted:.0%} of its time changing over to queues where "
+            "nobody waits, as a token does. If it changes over only for a customer, set "
+            'idle = "stay".'
+        )

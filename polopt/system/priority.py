@@ -3,33 +3,68 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from polopt.arrays.classes import Classes, Rule
-from polopt.arrays.objectives import WAIT_OBJECTIVES, Stakes
+from polopt.arrays.objectives import SHARED_OBJECTIVES
 from polopt.runtime.errors import ModelError, located, unknown
-from polopt.system.description import Amount, Count, Description, Name, Positive, Share
+from polopt.system.description import (
+    ONE_OR_MORE,
+    Amount,
+    Count,
+    Description,
+    Name,
+    Positive,
+    Share,
+    key,
+)
 from polopt.system.design import Design, GroupDesign
 from polopt.system.model import Model
 from polopt.system.polling import Queue
-from polopt.system.queues import Traffic, members
+from polopt.system.queues import members
+from polopt.system.traffic import (
+    Traffic,
+    check_windows,
+    regular_stream_remarks,
+    regular_streams,
+    sources_of,
+    stakes_of,
+    timer_changes,
+    timer_design,
+)
 
+_MOST_SERVERS = 10_000
 _COST_KEYS = {"power": "cost_power", "exponential": "cost_scale", "excess": "cost_target"}
 
 
 class PriorityClass(Traffic):
-    """One class of a priority system. docs/model-files.md describes each key."""
+    """One class of a priority system.
 
-    slope: Positive | None = None
-    tier: Count = 1
-    group: Name | None = None
-    cost: Literal["linear", "power", "exponential", "excess"] = "linear"
-    cost_power: Positive | None = None
-    cost_scale: Positive | None = None
-    cost_target: Amount | None = None
+    Examples
+    --------
+    >>> urgent = polopt.PriorityClass(name="urgent", rate=0.2, service=1, deadline=3, max_late=0.1)
+    >>> polopt.PrioritySystem(queues=[urgent]).names
+    ('urgent',)
+    """
+
+    slope: Positive | None = key(
+        None, "Under accumulating priority, how fast its priority grows as it waits."
+    )
+    tier: Count = key(1, "Under accumulating priority, its tier. Tier 1 is served first.")
+    group: Name | None = key(None, "The name of its `[[group]]`.")
+    cost: Literal["linear", "power", "exponential", "excess"] = key(
+        "linear",
+        'The cost of its mean wait W: `"linear"`, `"power"`, `"exponential"` or `"excess"`.',
+    )
+    cost_power: Positive | None = key(None, 'With `"power"`, the cost is W to this power, 1 to 20.')
+    cost_scale: Positive | None = key(None, 'With `"exponential"`, the cost is exp(W / this).')
+    cost_target: Amount | None = key(None, 'With `"excess"`, the cost is the part of W above this.')
+    pin: Annotated[tuple[Literal["phase", "period"], ...], ONE_OR_MORE] = key(
+        (), "Settings that the search keeps: `phase` or `period`."
+    )
 
     @classmethod
     def refusal_of(cls, key: str) -> str:
@@ -39,9 +74,9 @@ class PriorityClass(Traffic):
 
     @model_validator(mode="after")
     def _check_cost(self) -> Self:
-        for cost, key in _COST_KEYS.items():
-            if (self.cost == cost) != (getattr(self, key) is not None):
-                raise ModelError(f'key {key!r} and cost = "{cost}" go together')
+        for cost, name in _COST_KEYS.items():
+            if (self.cost == cost) != (getattr(self, name) is not None):
+                raise ModelError(f'key {name!r} and cost = "{cost}" go together')
         if self.cost_power is not None and not 1 <= self.cost_power <= 20:
             raise ModelError(f"key 'cost_power': must be from 1 to 20, got {self.cost_power:g}")
         return self
@@ -50,30 +85,48 @@ class PriorityClass(Traffic):
 class Group(Description):
     """Classes that share a priority level, admitted one at a time or through a gate."""
 
-    name: Name
-    admission: Literal["one", "gated"] = "one"
-    within: Literal["fcfs", "priority"] = "fcfs"
+    name: Name = key(..., "What its classes give as their `group`.")
+    admission: Literal["one", "gated"] = key(
+        "one", 'With `"gated"`, all who are present are admitted, and served before anyone else.'
+    )
+    within: Literal["fcfs", "priority"] = key(
+        "fcfs", 'With `"priority"`, its classes are served by `order`, not as they came.'
+    )
 
 
 class MixEntry(Description):
     """A strict order, and the chance that a busy period runs under it."""
 
-    order: tuple[Name, ...]
-    probability: Share
+    order: tuple[Name, ...] = key(..., "The classes, highest first.")
+    probability: Share = key(..., "The chance that a busy period runs under this order.")
 
 
 class PrioritySystem(Model):
-    """Classes on one server, under a strict order, FCFS, a mix, slopes or gated groups."""
+    """Classes that share a server, under a strict order, FCFS, a mix, slopes or gated groups.
+
+    Examples
+    --------
+    >>> model = polopt.PrioritySystem(queues=[{"count": 2, "rate": 0.25, "service": 1}])
+    >>> polopt.evaluate(model).wait.round(3).tolist()
+    [0.667, 1.333]
+    """
 
     KIND: ClassVar[str] = "priority"
     MEMBER: ClassVar[type[PriorityClass]] = PriorityClass
 
-    queues: tuple[PriorityClass, ...]
-    order: tuple[Name, ...] | None = None
-    preemptive: bool = False
-    policy: Literal["strict", "fcfs", "mix", "accumulating"] = "strict"
-    mix: tuple[MixEntry, ...] = ()
-    groups: tuple[Group, ...] = ()
+    queues: tuple[PriorityClass, ...] = key(..., "The classes, one `[[queue]]` table each.")
+    order: tuple[Name, ...] | None = key(None, "The classes, highest first; by default file order.")
+    preemptive: bool = key(
+        False, "A higher class interrupts a service, which later resumes. For orders and mixes."
+    )
+    policy: Literal["strict", "fcfs", "mix", "accumulating"] = key(
+        "strict", 'The rule in use: `"strict"`, `"fcfs"`, `"mix"` or `"accumulating"`.'
+    )
+    mix: tuple[MixEntry, ...] = key((), "The orders of a mix, one `[[mix]]` table each.")
+    groups: tuple[Group, ...] = key((), "The groups, highest first, one `[[group]]` table each.")
+    servers: Annotated[Count, Field(le=_MOST_SERVERS)] = key(
+        1, "The number of identical servers. Several servers do not preempt."
+    )
 
     @field_validator("queues", mode="plain")
     @classmethod
@@ -99,6 +152,9 @@ class PrioritySystem(Model):
             self.check_order(self.order, repeats=False)
         if self.preemptive and (self.groups or self.policy == "accumulating"):
             raise ModelError("key 'preemptive': groups and accumulating priority do not preempt")
+        if self.preemptive and (self.servers > 1 or "servers" in (self.goal.vary or ())):
+            raise ModelError("keys 'preemptive' and 'servers': several servers do not preempt")
+        check_windows(self.queues)
         self._check_mix()
         self._check_groups()
         for queue in self.queues:
@@ -109,8 +165,9 @@ class PrioritySystem(Model):
                     f"queue {queue.name!r}: keys 'slope' and 'tier' need policy = \"accumulating\""
                 )
         with located("[optimize]"):
-            decisions = ("policy", "order", "groups", "levels")
-            self.goal.check(self.KIND, ("form", "levels"), decisions, (*WAIT_OBJECTIVES, "cost"))
+            decisions = ("policy", "order", "groups", "levels", "servers", "phases", "periods")
+            keys = ("form", "levels", "min_period", "max_period")
+            self.goal.check(self.KIND, keys, decisions, (*SHARED_OBJECTIVES, "cost"))
         return self
 
     def _check_mix(self) -> None:
@@ -149,9 +206,12 @@ class PrioritySystem(Model):
             services=np.array([time.mean for time in services]),
             service_scvs=np.array([time.scv for time in services]),
             arrival_scvs=np.array([time.scv for time in arrivals]),
-            stakes=Stakes.of(self.queues, np.array([queue.event_rate for queue in self.queues])),
+            stakes=stakes_of(self.queues),
             preemptive=self.preemptive,
             rule=self._rule(),
+            geometric=np.array([queue.batch_dist == "geometric" for queue in self.queues]),
+            sources=sources_of(self.queues),
+            servers=self.servers,
         )
 
     def _rule(self) -> Rule:
@@ -189,7 +249,16 @@ class PrioritySystem(Model):
                 )
                 for group in self.groups
             ]
-        return design
+        if self.servers > 1 or "servers" in (self.goal.vary or ()):
+            design["servers"] = self.servers
+        return design | timer_design(self.queues)
+
+    def with_timers(self, classes: Classes) -> Self:
+        """This model with the periods and phases that a search left in `classes`."""
+        return self.replace_queues(timer_changes(self.queues, classes.sources))
+
+    def remarks(self) -> tuple[str, ...]:
+        return regular_stream_remarks(regular_streams(self.queues))
 
     def with_policy(self, queues: dict[str, dict[str, Any]] | None = None, **keys: Any) -> Self:
         """A copy whose whole policy is replaced by these top-level and per-queue keys."""

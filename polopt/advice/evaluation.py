@@ -1,0 +1,28 @@
+"""A system's result by the best means there is: a method that covers it, or a short simulation."""
+
+from __future__ import annotations
+
+from polopt.analytic import methods
+from polopt.arrays.results import Result
+from polopt.arrays.system import System
+from polopt.runtime.workers import Workers
+
+# Enough for intervals of a percent or two, in a fraction of a second.
+_SHORT_EFFORT = 0.5
+
+
+def evaluate(system: System, name: str | None = None) -> Result:
+    method = methods.default_method(system) if name is None else methods.named_method(system, name)
+    return _by_short_simulation(system) if method is None else methods.evaluate_by(method, system)
+
+
+def _by_short_simulation(system: System) -> Result:
+    from polopt.simulation.runs import Plan
+    from polopt.simulation.simulate import experiment_for, simulate_plan
+
+    experiment = experiment_for(system)
+    plan = Plan.for_customers([experiment], None, seed=0, effort=_SHORT_EFFORT)
+    return simulate_plan(experiment, plan, Workers()).warned(
+        "No analytic method covers this model, so these figures come from a short simulation; "
+        f"`simulate` runs a longer one. The methods assume {methods.why_uncovered(system)}."
+    )

@@ -1,0 +1,37 @@
+"""Changes that the search may not make, each simulated and ranked by what it would gain."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from polopt.advice.evidence import Evidence, compare, gather
+from polopt.advice.findings import Gain
+from polopt.advice.judging import Judge
+from polopt.runtime.workers import Workers
+from polopt.simulation.runs import Plan
+from polopt.system.model import Model
+
+
+@dataclass(frozen=True)
+class Opportunity:
+    """`gain` is measured from the advised design, and `model` is that design with the change."""
+
+    action: str
+    gain: Gain
+    model: Model
+
+    def view(self) -> dict[str, object]:
+        return {"action": self.action, **self.gain.to_dict()}
+
+
+def opportunities(
+    advised: Model, evidence: Evidence, judge: Judge, plans: Sequence[Plan], workers: Workers
+) -> tuple[Opportunity, ...]:
+    """The alternatives that gain more than the noise, on the random numbers of `evidence`."""
+    found = []
+    for action, model in advised.alternatives():
+        gain = compare(evidence, gather(model.to_arrays(), judge, plans, workers), judge)
+        if gain.gain > 0 and gain.significant:
+            found.append(Opportunity(action, gain, model))
+    return tuple(sorted(found, key=lambda each: each.gain.after))

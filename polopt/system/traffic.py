@@ -1,0 +1,218 @@
+"""The traffic of a polling queue or a priority class: where it comes from, and its service."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, model_validator
+
+from polopt.arrays.objectives import Stakes
+from polopt.arrays.sources import UNLIMITED, Sources
+from polopt.arrays.times import Time, as_time
+from polopt.runtime.errors import ModelError, listed
+from polopt.system.description import Amount, Batch, Count, Positive, Scv, TimeValue, key
+from polopt.system.design import Design
+from polopt.system.queues import SCV_KEYS, Member
+
+# The simulator keeps a number for each place in a window.
+_MOST_WINDOW_PLACES = 10_000_000
+_RANDOM_KEYS = ("rate", "interarrival", "arrival_scv")
+_TIMER_KEYS = ("period", "phase", "jitter", "min_period", "max_period")
+
+
+def _phase(value: object) -> object:
+    if isinstance(value, str) and value != "random":
+        raise ModelError(f'must be a time or "random", got {value!r:.60}')
+    return value
+
+
+Phase = Annotated[Amount | Literal["random"], BeforeValidator(_phase)]
+
+
+class Traffic(Member):
+    """Customers who come at random, on a timer or as fast as they are answered."""
+
+    rate: Amount | None = key(
+        None, "Random arrival events for each unit of time. A queue with 0 has no traffic."
+    )
+    interarrival: TimeValue | None = key(
+        None, "The time between events, in place of `rate`. It is useful for samples."
+    )
+    arrival_scv: Scv = key(1.0, "The scv of the time between events. 1 is Poisson.")
+    service: TimeValue = key(..., "The mean service time, or samples of it.")
+    service_scv: Scv = key(1.0, "The scv of the service time. 0 is constant.")
+    batch: Batch = key(1.0, "The mean number of customers that each event brings.")
+    batch_dist: Literal["fixed", "geometric"] = key(
+        "fixed", 'The batch is `"fixed"`, or `"geometric"` on 1, 2, 3 and so on.'
+    )
+    period: Positive | None = key(
+        None, "A timer, in place of `rate`: an event comes at `phase`, and each period after it."
+    )
+    phase: Phase = key(
+        0.0,
+        "When the timer first fires. All timers share one clock, so they fire together unless "
+        'their phases differ. `"random"` means that the phase is unknown.',
+    )
+    jitter: Amount = key(
+        0.0, "Each of the timer's events comes late by a uniform time up to this, at most a period."
+    )
+    window: Count | None = key(
+        None,
+        "At most this many of its customers are queued or in service, and the source holds back "
+        "the rest. With neither `rate` nor `period`, the source never runs dry.",
+    )
+    think: Amount = key(0.0, "A place in the window opens this long after its service ends.")
+    deadline_for: Literal["wait", "completion"] = key(
+        "wait", 'With `"completion"` the deadline is on completion, and `max_late` counts events.'
+    )
+    max_completion: Positive | None = key(None, "A cap on the mean completion.")
+    min_period: Positive | None = key(None, "The shortest period that the search may advise.")
+    max_period: Positive | None = key(None, "The longest period that the search may advise.")
+
+    @classmethod
+    def displaced_by(cls, own: Mapping[str, object]) -> set[str]:
+        given = {name for name, value in own.items() if value is not None}
+        sampled = {name for name in SCV_KEYS if isinstance(own.get(name), Time | list | dict)}
+        displaced = {SCV_KEYS[name] for name in sampled}
+        if given & {"rate", "interarrival"}:
+            displaced |= {"rate", "interarrival", *_TIMER_KEYS}
+        if "period" in given:
+            displaced |= set(_RANDOM_KEYS)
+        if "window" in own and own["window"] is None:
+            displaced.add("think")
+        return displaced
+
+    @model_validator(mode="after")
+    def _check_traffic(self) -> Self:
+        given = self.given()
+        self._check_source(given)
+        if self.interarrival is not None and as_time(self.interarrival, 1).mean == 0:
+            raise ModelError("key 'interarrival': must be greater than 0")
+        if self.service_time.mean == 0 and (self.is_endless or self.event_rate > 0):
+            raise ModelError("key 'service': must be greater than 0 where there is traffic")
+        for name, scv in SCV_KEYS.items():
+            if isinstance(given.get(name), Time) and scv in given:
+                raise ModelError(f"key {scv!r}: the distribution in {name!r} has its own scv")
+        if self.batch_dist == "fixed" and not self.batch.is_integer():
+            raise ModelError(
+                f"key 'batch': a fixed batch is a whole number, got {self.batch:g}; "
+                'for a mean, set batch_dist = "geometric"'
+            )
+        self.check_bounds("period")
+        return self
+
+    def _check_source(self, given: Mapping[str, object]) -> None:
+        kinds = [name for name in ("rate", "interarrival", "period") if name in given]
+        if len(kinds) > 1:
+            raise ModelError(f"give {kinds[0]!r} or {kinds[1]!r}, not both")
+        needs = {"think": "window"} | dict.fromkeys(_TIMER_KEYS, "period")
+        for name, needed in needs.items():
+            if name in given and needed not in given:
+                raise ModelError(f"key {name!r} needs a {needed!r}")
+        if not kinds and self.window is None:
+            raise ModelError("key 'rate' is required, or else a 'period' or a 'window'")
+        if "arrival_scv" in given and self.period is not None:
+            raise ModelError("keys 'arrival_scv' and 'period' do not go together; use 'jitter'")
+        if "arrival_scv" in given and not kinds:
+            raise ModelError("key 'arrival_scv' needs a 'rate'; a 'window' alone never runs dry")
+        if self.jitter > (self.period or 0):
+            raise ModelError(f"key 'jitter': {self.jitter:g} is above 'period' = {self.period:g}")
+
+    def check_bounds(self, *settings: str) -> None:
+        for setting in settings:
+            low, high = getattr(self, f"min_{setting}"), getattr(self, f"max_{setting}")
+            if low is not None and high is not None and low > high:
+                raise ModelError(f"key 'min_{setting}': {low} is above max_{setting} = {high}")
+
+    @property
+    def is_endless(self) -> bool:
+        return self.rate is None and self.interarrival is None and self.period is None
+
+    @property
+    def event_rate(self) -> float:
+        """For a source that never runs dry, what it would get from a server of its own."""
+        if self.is_endless:
+            service = self.service_time.mean
+            return min((self.window or 1) / (service + self.think), 1 / service) / self.batch
+        return self.rate if self.rate is not None else 1 / self.arrival_time.mean
+
+    @property
+    def arrival_time(self) -> Time:
+        """The time between arrival events; a unit exponential where there is no such time."""
+        if self.period is not None:
+            return Time(self.period, 0.0)
+        if self.interarrival is not None:
+            return as_time(self.interarrival, self.arrival_scv)
+        return Time(1 / self.rate, self.arrival_scv) if self.rate else Time(1.0)
+
+    @property
+    def service_time(self) -> Time:
+        return as_time(self.service, self.service_scv)
+
+    def scaled(self, factor: float) -> Self:
+        """The same queue with `factor` times the traffic; a timer fires that much more often."""
+        if self.period is not None:
+            phase = self.phase if self.phase == "random" else self.phase / factor
+            period, jitter = self.period / factor, self.jitter / factor
+            return self.replace(period=period, phase=phase, jitter=jitter)
+        if self.interarrival is None:
+            return super().scaled(factor)
+        time = self.arrival_time.scaled(1 / factor)
+        return self.replace(interarrival=time if time.is_discrete else time.mean)
+
+
+def sources_of(queues: Sequence[Traffic]) -> Sources:
+    return Sources(
+        period=np.array([queue.period or math.inf for queue in queues]),
+        phase=np.array([math.nan if each.phase == "random" else each.phase for each in queues]),
+        jitter=np.array([queue.jitter for queue in queues]),
+        window=np.array([queue.window or UNLIMITED for queue in queues]),
+        think=np.array([queue.think for queue in queues]),
+        endless=np.array([queue.is_endless for queue in queues]),
+    )
+
+
+def stakes_of(queues: Sequence[Traffic]) -> Stakes:
+    return Stakes.of(queues, np.array([queue.event_rate * queue.batch for queue in queues]))
+
+
+def check_windows(queues: Sequence[Traffic]) -> None:
+    if sum(queue.window or 0 for queue in queues) > _MOST_WINDOW_PLACES:
+        raise ModelError(f"key 'window': a model holds at most {_MOST_WINDOW_PLACES} places")
+
+
+def timer_design(queues: Sequence[Traffic]) -> Design:
+    """The `phases` and `periods` of a design, if it has timers."""
+    periods = {queue.name: queue.period for queue in queues if queue.period is not None}
+    phases: dict[str, float | str] = {
+        queue.name: queue.phase for queue in queues if queue.name in periods
+    }
+    return Design(phases=phases, periods=periods) if periods else Design()
+
+
+def timer_changes(queues: Sequence[Traffic], sources: Sources) -> dict[str, dict[str, object]]:
+    """The keys that give each queue with a timer the period and the phase in `sources`."""
+    timers = zip(queues, sources.period.tolist(), sources.phase.tolist(), strict=True)
+    return {
+        queue.name: {"period": period, "phase": "random" if math.isnan(phase) else phase}
+        for queue, period, phase in timers
+        if queue.period is not None
+    }
+
+
+def regular_stream_remarks(names: Sequence[str]) -> tuple[str, ...]:
+    """`names` are the streams with `arrival_scv = 0`, which are easily mistaken for timers."""
+    if len(names) < 2:
+        return ()
+    return (
+        f"{listed(names)} have arrival_scv = 0, so each is regular but starts at an unknown time "
+        "of its own. If they are timers that fire together, give each a `period` in place of its "
+        "rate: waits can then be many times longer.",
+    )
+
+
+def regular_streams(queues: Sequence[Traffic]) -> list[str]:
+    return [queue.name for queue in queues if queue.arrival_scv == 0 and queue.event_rate > 0]
