@@ -124,6 +124,42 @@ def hold_times(rng: np.random.Generator) -> polopt.PollingSystem:
     return polopt.PollingSystem(queues=queues)
 
 
+def shared_lines(rng: np.random.Generator) -> polopt.PollingSystem:
+    """Limits or hold times, with half the lines shared by two streams of unlike services."""
+    queues = []
+    for queue in (limits if rng.random() < 0.5 else hold_times)(rng).queues:
+        if queues and rng.random() < 0.5:
+            queues.append(queue)
+            continue
+        # The two streams bring as many customers as the one did, with the same mean service.
+        share, shorter = rng.uniform(0.2, 0.8), rng.uniform(0.1, 1)
+        rate, longer = queue.rate * queue.batch, (1 - share * shorter) / (1 - share)
+        queues.append(queue.replace(rate=rate * share, batch=1, service=queue.service * shorter))
+        queues.append(
+            {
+                "name": f"{queue.name}b",
+                "joins": queue.name,
+                "rate": rate * (1 - share),
+                "service": queue.service * longer,
+                "service_scv": float(rng.choice([0, 1])),
+            }
+        )
+    return polopt.PollingSystem(queues=queues)
+
+
+def regular(rng: np.random.Generator) -> polopt.PollingSystem:
+    """Timers of unknown phase, written as arrival_scv = 0, with batches of up to 30."""
+    queues = _traffic(rng, 8, (0.2, 0.85), (0.02, 1))
+    _add_limits(rng, queues, None)
+    for queue in queues:
+        if queue is queues[0] or rng.random() < 0.6:
+            rate = queue.pop("rate") * queue["batch"]
+            batch = int(rng.choice([1, 1, 2, 4, 10, 30]))
+            queue.update(rate=rate / batch, arrival_scv=0, batch=batch, batch_dist="fixed")
+            queue["service_scv"] *= rng.random() < 0.5
+    return polopt.PollingSystem(queues=queues)
+
+
 BEDS: dict[str, Callable[[np.random.Generator], polopt.PollingSystem]] = {
     "limits": limits,
     "renewal": renewal,
@@ -131,6 +167,8 @@ BEDS: dict[str, Callable[[np.random.Generator], polopt.PollingSystem]] = {
     "tables": tables,
     "hold_times": hold_times,
     "few_renewal": few_renewal,
+    "shared_lines": shared_lines,
+    "regular": regular,
 }
 
 

@@ -63,12 +63,14 @@ class ConservationLaw:
     quality: Quality
     single_queue_work: float
     _loads: Floats = field(repr=False)
+    _lead_ins: Floats = field(repr=False)  # the part of each service that results count as waiting
     _in_service: float = field(repr=False)
     _gathered: float = field(repr=False)  # (7) without its U_i
     _left_anyway: Floats = field(repr=False)  # U_i without its term in W_i
 
     def _known(self, waits: ArrayLike) -> Floats:
-        return np.where(self._loads > 0, _one_each(waits, "waits", len(self._loads)), 0.0)
+        given = _one_each(waits, "waits", len(self._loads))
+        return np.where(self._loads > 0, given - self._lead_ins, 0.0)
 
     def work(self, waits: ArrayLike) -> float:
         """The mean work in the ring at any time: (8).
@@ -170,12 +172,14 @@ def conservation_law(ring: Ring, served_pairs: ArrayLike | Result | None = None)
     noise = queues["batch"] * (queues["arrival_scv"] - 1) + queues["service_scv"] + dispersion
     in_service, load = float(work @ (1 + queues["service_scv"])) / 2, loads.sum()
     waiting = float(work @ (dispersion - 1) + load / (1 - load) * (work @ noise)) / 2
+    coefficients = loads * (1 - served / limits)
     return ConservationLaw(
-        coefficients=loads * (1 - served / limits),
-        total=waiting + gathered + float(left.sum()),
+        coefficients=coefficients,
+        total=waiting + gathered + float(left.sum() + coefficients @ ring.lead_ins),
         quality=quality,
         single_queue_work=waiting + in_service,
         _loads=loads,
+        _lead_ins=ring.lead_ins,
         _in_service=in_service,
         _gathered=gathered,
         _left_anyway=left,
@@ -186,7 +190,7 @@ def evaluate(ring: Ring) -> Result:
     flows, size = lossless_balance(ring), len(ring.names)
     if not flows.stable.all() or not ring.active.any():
         return ring_result(ring, "baba", "exact", np.full(size, math.inf), flows.cycle)
-    law = conservation_law(ring)
+    law = conservation_law(ring.with_columns(lead_in=0.0))
     wait = np.full(size, law.total / law.coefficients.sum())
     return withhold_negative(ring_result(ring, "baba", law.quality, wait, flows.cycle))
 

@@ -32,7 +32,7 @@ _KEEPS_WORKING = without(
         "batches",
         "repeated visits",
         "shared lines",
-        "a resting server",
+        "resting server",
         "quanta",
     )
 )

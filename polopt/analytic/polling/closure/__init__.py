@@ -1,7 +1,6 @@
-"""Per-queue waits for any ring, by moment closure. `method.py` is the way in.
+"""Per-queue waits for most rings, by moment closure. `method.py` is the way in.
 
-The covariance of the queue lengths is carried round the table. Each visit is replaced by its
-linear regression on the length Y that it finds: `limited.py` supplies that for a queue with no
-buffer limit, and `buffered.py` for one with. `sweep.py` makes one pass, and `settle.py` repeats it
-until nothing changes.
+`solve.py` sets up the compiled `iteration/` and reads its fixed point. `stand_ins.py` first puts
+the features that the iteration lacks in terms of those that it has, and `cautions.py` says where
+the answer is weak.
 """

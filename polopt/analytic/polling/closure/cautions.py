@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from polopt.analytic.polling.closure.solve import LARGEST_CHAIN, Solution, solve
+from polopt.analytic.polling.closure.stand_ins import lines_as_queues
 from polopt.arrays.capacity import capacities
 from polopt.arrays.ring import UNLIMITED, Ring
 from polopt.arrays.times import Bools, Floats
@@ -68,11 +69,12 @@ def _with_renewal(ring: Ring, solution: Solution, load: float) -> Iterator[tuple
     yield finite & renewal, "a finite buffer meets renewal arrivals, so wait and loss are rough"
     low, high = _TESTED_SCVS
     untested = renewal & ((scvs < low) | (scvs > high))
-    yield untested, f"arrival_scv is outside the tested {low} to {high}"
+    yield untested, f"arrival_scv is outside {low} to {high}, so waits can be off severalfold"
 
 
 def cautions(ring: Ring, solution: Solution) -> Iterator[str]:
     """A sentence for each way in which an approximate solution may be far off."""
+    ring = lines_as_queues(ring)
     features, load = ring.features(), float(ring.loads @ (1 - solution.loss))
     yield from (sentence for feature, sentence in _ROUGH.items() if feature in features)
     for rule in (_near_limits, _with_renewal):

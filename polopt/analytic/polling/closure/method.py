@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from polopt.analytic.method import Method, is_symmetric, ring_result, without
+from polopt.analytic.method import Method, broken_at, is_symmetric, ring_result, without
+from polopt.analytic.polling.closure.completion import split_completions
 from polopt.analytic.polling.exact import fits_in_memory
 from polopt.arrays.results import Quality, Result
 from polopt.arrays.ring import Ring
@@ -20,11 +21,21 @@ _COVERED = (
     "address polling",
     "delayed token release",
     "rotation timers",
+    "shared lines",
 )
 
 
+def _mergeable(ring: Ring) -> str | None:
+    features = ring.features()
+    if "shared lines" not in features:
+        return None
+    shared = (ring.line_sums(np.where(ring.visited, 0.0, ring.rates)) > 0)[ring.queues["line"]]
+    uneven = features.get("batches", False) | features.get("renewal arrivals", False)
+    return broken_at(ring.names, shared & uneven, "single Poisson arrivals in a shared line")
+
+
 def _quality(ring: Ring) -> Quality:
-    features = ring.features().keys() - {"batches"}
+    features = ring.features().keys() - {"batches", "shared lines"}
     one_each = features == {"limits"} and (ring.queues["limit"] == 1).all() and is_symmetric(ring)
     return "exact" if features <= {"repeated visits"} or one_each else "approximate"
 
@@ -34,18 +45,13 @@ def evaluate(ring: Ring) -> Result:
     from polopt.analytic.polling.closure.solve import solve
 
     solution = solve(ring)
-    if np.isnan(solution.wait).any():
+    wait, cycle, quality = solution.wait, solution.cycle, _quality(ring)
+    if np.isnan(wait).any():
         raise ModelError("the closure finds no fixed point for this model; use `simulate`")
-    quality = _quality(ring)
-    result = ring_result(
-        ring,
-        "closure",
-        quality,
-        solution.wait,
-        solution.cycle,
-        solution.loss,
-        served_pairs=solution.served_pairs,
-    )
+    columns = {"served_pairs": solution.served_pairs}
+    if quality != "exact":
+        columns["completion"] = split_completions(ring, wait, cycle)
+    result = ring_result(ring, "closure", quality, wait, cycle, solution.loss, **columns)
     if not solution.converged:
         result = result.warned(
             "The closure did not converge, so do not rely on it here; use `simulate`."
@@ -53,4 +59,4 @@ def evaluate(ring: Ring) -> Result:
     return result if quality == "exact" else result.warned(*cautions(ring, solution))
 
 
-METHOD = Method("closure", evaluate, without(allowed=_COVERED), fits_in_memory)
+METHOD = Method("closure", evaluate, without(allowed=_COVERED), _mergeable, fits_in_memory)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polopt.analytic.polling.closure import timers
-from polopt.analytic.polling.closure.records import NODE, STEP
-from polopt.analytic.polling.closure.settle import FixedPoint, settle
+from polopt.analytic.polling.closure import stand_ins
+from polopt.analytic.polling.closure.iteration.records import NODE, STEP
+from polopt.analytic.polling.closure.iteration.settle import FixedPoint, settle
 from polopt.arrays import capacity
 from polopt.arrays.ring import UNLIMITED, Records, Ring
 from polopt.arrays.times import Bools, Floats, Ints
@@ -47,7 +47,8 @@ class Solution:
         if self.cycle == 0:  # a server that needs no time to walk makes endless empty visits
             return np.full(len(self.wait), math.nan)
         totals = np.bincount(point.steps["queue"], point.steps["pairs"], len(self.wait))
-        return np.asarray(np.maximum(totals, 0.0) / point.nodes["visits"])
+        visits = point.nodes["visits"]  # none at a queue that joins another's line
+        return np.asarray(np.maximum(totals, 0.0) / np.where(visits > 0, visits, math.nan))
 
 
 def _horizons(ring: Ring, nodes: Records, load: float) -> Floats:
@@ -124,12 +125,19 @@ def solve(
     or leads nowhere, is ignored. Given the ring's waits as `doubled_for`, renewal arrivals are read
     over twice their horizon, which shows how much that guess matters.
     """
+    if ring.rates @ ~ring.visited > 0:
+        merged = solve(stand_ins.lines_as_queues(ring), tolerance, start, doubled_for=doubled_for)
+        wait, loss = (
+            np.where(ring.active, each[ring.queues["line"]], 0.0)
+            for each in (merged.wait, merged.loss)
+        )
+        return replace(merged, wait=wait, loss=loss)
     if ring.queues["release"].any():
-        ring = timers.release_as_walk(ring)
+        ring = stand_ins.release_as_walk(ring)
     if ring.timer_rule:
-        allowance, flows = timers.timed_balance(ring)
+        allowance, flows = stand_ins.timed_balance(ring)
         held = _solve_untimed(
-            timers.timers_as_hold_times(ring, allowance), tolerance, start, doubled_for
+            stand_ins.timers_as_hold_times(ring, allowance), tolerance, start, doubled_for
         )
         stable = flows.stable | (ring.queues["buffer"] != UNLIMITED)
         return replace(held, wait=np.where(stable, held.wait, math.inf), cycle=flows.cycle)

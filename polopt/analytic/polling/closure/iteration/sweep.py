@@ -11,8 +11,8 @@ and further the faster j forgets compared with i. Any such slope keeps the conse
 
 from __future__ import annotations
 
-from polopt.analytic.polling.closure.limited import respond, respond_saturated
-from polopt.analytic.polling.closure.records import Record
+from polopt.analytic.polling.closure.iteration.limited import respond, respond_saturated
+from polopt.analytic.polling.closure.iteration.records import Record
 from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats
 from polopt.runtime.kernels import inner_kernel

@@ -11,19 +11,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polopt.analytic.polling.closure import coordinates
-from polopt.analytic.polling.closure.acceleration import DEPTH, ROOM, History, accelerate
-from polopt.analytic.polling.closure.buffered import solve_chains
-from polopt.analytic.polling.closure.coordinates import FLOOR, decode, encode, hold_still
-from polopt.analytic.polling.closure.limited import set_clusters
-from polopt.analytic.polling.closure.means import (
+from polopt.analytic.polling.closure.iteration import coordinates
+from polopt.analytic.polling.closure.iteration.acceleration import DEPTH, ROOM, History, accelerate
+from polopt.analytic.polling.closure.iteration.buffered import solve_chains
+from polopt.analytic.polling.closure.iteration.coordinates import FLOOR, decode, encode, hold_still
+from polopt.analytic.polling.closure.iteration.limited import set_clusters
+from polopt.analytic.polling.closure.iteration.means import (
     balance_flows,
     link_visits,
     share_visits,
     time_absences,
 )
-from polopt.analytic.polling.closure.records import PROGRESS, Record
-from polopt.analytic.polling.closure.sweep import SCRATCH_ROWS, sweep
+from polopt.analytic.polling.closure.iteration.records import PROGRESS, Record
+from polopt.analytic.polling.closure.iteration.sweep import SCRATCH_ROWS, sweep
 from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats
 from polopt.runtime.kernels import inner_kernel, tight_kernel

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from polopt.analytic.polling.closure.records import Record
+from polopt.analytic.polling.closure.iteration.records import Record
 from polopt.arrays.ring import Records
 from polopt.runtime.kernels import inner_kernel
 

@@ -1,21 +1,65 @@
-"""Delayed token release and rotation timers, approximated by walks and hold times."""
+"""Features that the iteration lacks, put in terms of those that it has.
+
+A shared line becomes one queue, a delayed token release a longer walk, and a rotation timer a
+hold time.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from polopt.arrays import capacity
 from polopt.arrays.ring import Ring
-from polopt.arrays.times import Floats
+from polopt.arrays.times import Floats, Time
+
+_RELEASE_ROUNDS = 30  # a release is a small part of a cycle, so each round gains many digits
+_HALVINGS = 40
+
+
+def _mixture(times: list[Time], rates: Floats) -> Time:
+    """The service of a customer drawn from several streams: in full if all are bounded."""
+    shares = rates / rates.sum()
+    if len(set(times)) == 1:
+        return times[0]
+    if all(time.longest < math.inf for time in times):
+        values, weights = zip(*(time.grid(max(len(time.values), 1)) for time in times), strict=True)
+        weighted = [share * each for share, each in zip(shares, weights, strict=True)]
+        return Time.discrete(np.concatenate(values), np.concatenate(weighted))
+    mean = float(shares @ [time.mean for time in times])
+    return Time(mean, float(shares @ [time.second_moment for time in times]) / mean**2 - 1)
+
+
+def lines_as_queues(ring: Ring) -> Ring:
+    """Merge each shared line's Poisson streams of single customers, and silence those that join.
+
+    The merged stream is Poisson too, and each of its parts sees the same waits and losses.
+    """
+    queues, services = ring.queues.copy(), list(ring.service_times)
+    arrivals, rates = list(ring.arrival_times), ring.line_sums(ring.rates)
+    for line in np.unique(queues["line"][ring.active & ~ring.visited]):
+        members = np.flatnonzero((queues["line"] == line) & ring.active)
+        time = services[line] = _mixture([services[each] for each in members], ring.rates[members])
+        queue, arrivals[line] = queues[line], Time(1.0)
+        queue["service"], queue["service_scv"] = time.mean, time.scv
+        queue["event_rate"], queue["arrival_scv"], queue["batch"] = rates[line], 1.0, 1.0
+    queues["event_rate"] *= ring.visited
+    return replace(
+        ring,
+        queues=queues,
+        arrival_times=tuple(arrivals),
+        service_times=tuple(services),
+        stakes=replace(ring.stakes, rates=rates),
+    )
 
 
 def release_as_walk(ring: Ring) -> Ring:
     """Add to each walk the release time x the chance that the visit served someone."""
     queues, most = ring.queues, capacity.capacities(ring)
     walks = queues["switchover"]
-    for _ in range(30):
+    for _ in range(_RELEASE_ROUNDS):
         cycle = capacity.balance(ring.rates, queues["service"], most, walks.sum()).cycle
         served = np.where(ring.active, np.minimum(ring.rates * min(cycle, 1e300), most), 0.0)
         busy = np.maximum(-np.expm1(-served / queues["batch"]), served / most)
@@ -40,7 +84,7 @@ def timed_balance(ring: Ring) -> tuple[float, capacity.Balance]:
         return capacity.balance(ring.rates, queues["service"], most, walk)
 
     low, high = 0.0, ring.target_rotation
-    for _ in range(40):
+    for _ in range(_HALVINGS):
         middle = (low + high) / 2
         low, high = (
             (middle, high) if at(middle).cycle + middle < ring.target_rotation else (low, middle)

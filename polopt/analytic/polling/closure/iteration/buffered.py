@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from polopt.analytic.polling.closure.limited import count_law
-from polopt.analytic.polling.closure.records import Record
+from polopt.analytic.polling.closure.iteration.limited import count_law
+from polopt.analytic.polling.closure.iteration.records import Record
 from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats
 from polopt.runtime.kernels import inner_kernel, kernel
