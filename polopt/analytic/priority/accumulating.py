@@ -1,10 +1,10 @@
 """Kleinrock's accumulating priority, in tiers, with FCFS as its case of equal slopes.
 
 The server takes the largest slope x time waited. Within a tier, with the slopes c ascending, h the
-load of the tiers above and h' that load with the tier's own,
+load of the tiers above, h' that load with the tier's own, and E the sum of r_j e_j over both,
 
     W_p (1 - h - sum over i > p of r_i (1 - c_p / c_i))
-        = R0 / (1 - h') - sum over i < p of r_i W_i (1 - c_i / c_p).
+        = (R0 + E) / (1 - h') + e_p - sum over i < p of r_i W_i (1 - c_i / c_p).
 """
 
 from __future__ import annotations
@@ -13,47 +13,46 @@ import math
 
 import numpy as np
 
-from polopt.analytic.method import Assumption, Method
-from polopt.analytic.priority.common import (
-    first_come_first_served,
-    no_gates,
-    no_preemption,
-    one_order,
-    poisson,
-    priority_result,
-    residual_service,
-)
+from polopt.analytic.priority.common import FULL_LOAD, batch_excess, residual_service
+from polopt.analytic.priority.servers import Pool
 from polopt.arrays.classes import Classes
-from polopt.arrays.results import Result
 from polopt.arrays.times import Floats
 
 
-def waits(classes: Classes) -> Floats:
-    order = classes.rule.orders[0]
-    residual, above = residual_service(classes, order), 0.0
-    result = np.full(len(order), math.inf)
-    for span in classes.rule.spans():
-        members = order[span][np.argsort(classes.rule.slopes[order[span]], kind="stable")]
-        loads, slopes = classes.loads[members], classes.rule.slopes[members]
-        spare = 1 - above - loads.sum()
-        if spare <= 1e-12:
-            break
-        found = np.zeros(len(members))
-        for p, slope in enumerate(slopes):
-            overtaking = loads[p + 1 :] @ (1 - slope / slopes[p + 1 :])
-            overtaken = (loads[:p] * found[:p]) @ (1 - slopes[:p] / slope)
-            found[p] = (residual / spare - overtaken) / (1 - above - overtaking)
-        result[members] = found
+def passing_loads(classes: Classes) -> Floats:
+    """The load of the later arrivals who pass a waiting customer of each class."""
+    rule, order = classes.rule, classes.rule.orders[0]
+    result, above = np.empty(len(order)), 0.0
+    for span in rule.spans():
+        members = order[span][np.argsort(-rule.slopes[order[span]], kind="stable")]
+        loads, slopes = classes.loads[members], rule.slopes[members]
+        result[members] = above + np.cumsum(loads) - slopes * np.cumsum(loads / slopes)
         above += loads.sum()
     return result
 
 
-def _method(name: str, *needs: Assumption[Classes]) -> Method[Classes]:
-    def evaluate(classes: Classes) -> Result:
-        return priority_result(classes, name, "exact", waits(classes))
+def linear_waits(classes: Classes, residual: float, excess: Floats) -> Floats:
+    """The waits on one server for this R0, and for each column of `excess` as e."""
+    rule, order = classes.rule, classes.rule.orders[0]
+    loads, passing = classes.loads, passing_loads(classes)
+    found, down_to = np.full(excess.shape[1:], residual), 0.0
+    result = np.full(excess.shape, math.inf)
+    for span in rule.spans():
+        members = order[span][np.argsort(rule.slopes[order[span]], kind="stable")]
+        down_to += loads[members].sum()
+        found += loads[members] @ excess[members]
+        if down_to >= FULL_LOAD:
+            break
+        shared, slower_work, slower_urgency = found / (1 - down_to), 0.0, 0.0
+        for index in members:
+            passed = slower_work - slower_urgency / rule.slopes[index]
+            result[index] = (shared + excess[index] - passed) / (1 - passing[index])
+            slower_work += loads[index] * result[index]
+            slower_urgency += loads[index] * result[index] * rule.slopes[index]
+    return result
 
-    return Method(name, evaluate, poisson, no_preemption, one_order, no_gates, *needs)
 
-
-FCFS = _method("fcfs", first_come_first_served)
-ACCUMULATING = _method("accumulating")
+def waits(classes: Classes) -> Floats:
+    pool = Pool.of(classes)
+    residual = residual_service(pool.classes, classes.rule.orders[0])
+    return pool.waits(linear_waits(pool.classes, residual, batch_excess(classes)))

@@ -10,9 +10,16 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from polopt.analytic.method import Method, withhold_negative
-from polopt.analytic.priority.common import first_come_first_served, preempts, priority_result
+from polopt.analytic.method import Method, withhold_negative, without
+from polopt.analytic.priority.common import (
+    FULL_LOAD,
+    TINY,
+    first_come_first_served,
+    preempts,
+    priority_result,
+)
 from polopt.analytic.priority.renewal import fcfs_within
 from polopt.analytic.priority.transforms import DistributionalLaws
 from polopt.arrays.classes import Classes
@@ -21,18 +28,35 @@ from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import ModelError, listed
 
 _NAME = "bertsimas-mourtzinou"
-_MOST_CLASSES_INVERTED = 50
+_MOST_CLASSES_INVERTED = 50  # each class takes a transform of all, so the cost is quadratic
+_HEAVY_LOAD = 0.8  # from here on the formula is within about 5% of the paper's simulations
+
+
+def _excess(classes: Classes) -> Floats:
+    return classes.services * (classes.arrival_scvs - 1) / 2
 
 
 def _waits_within(classes: Classes, sets: Bools) -> Floats:
-    residuals = (sets if preempts(classes) else np.ones_like(sets)) @ classes.residuals
-    excess = classes.services * (classes.arrival_scvs - 1) / 2
-    return fcfs_within(classes.loads, sets, residuals, excess)
+    residuals = (sets if classes.preemptive else np.ones_like(sets)) @ classes.residuals
+    return fcfs_within(classes.loads, sets, residuals, _excess(classes))
 
 
 def set_function(classes: Classes, sets: Bools) -> Floats:
     """b(A) for each row of `sets`."""
     return np.asarray((sets * _waits_within(classes, sets)) @ classes.loads)
+
+
+def order_waits(classes: Classes, orders: ArrayLike) -> Floats:
+    """The vertices of Theorem 7, in file order: a row for each strict order. A wait can be negative
+    in light traffic, and that of a class with no traffic is 0."""
+    rows = np.atleast_2d(np.asarray(orders, dtype=np.int64))
+    found = classes.loads * _excess(classes)
+    loads = np.cumsum(classes.loads[rows], axis=1)
+    residuals = np.cumsum(classes.residuals[rows], axis=1)
+    residuals = residuals if classes.preemptive else residuals[:, -1:]
+    bounds = (loads * residuals + np.cumsum(found[rows], axis=1)) / (1 - loads)
+    gained = np.take_along_axis(np.diff(bounds, prepend=0.0), np.argsort(rows), axis=1)
+    return np.asarray(gained / np.maximum(classes.loads, TINY))
 
 
 def _with_distributions(classes: Classes, result: Result) -> Result:
@@ -48,8 +72,8 @@ def _with_distributions(classes: Classes, result: Result) -> Result:
     )
     if names := [classes.names[index] for index in np.flatnonzero(failed & classes.active)]:
         return result.warned(
-            f"At {listed(names)} the heavy-traffic transform is not that of a distribution, so "
-            "some percentiles or queue-length distributions are left out."
+            f"At {listed(names)} the heavy-traffic transform is not that of a distribution, or its "
+            "tail is too long, so some percentiles or queue-length distributions are left out."
         )
     return result
 
@@ -58,7 +82,7 @@ def _evaluate(classes: Classes) -> Result:
     size, rule = len(classes.names), classes.rule
     quality: Quality = "approximate" if classes.renewal.any() else "exact"
     warnings = []
-    if quality != "exact" and classes.loads.sum() < 0.8:
+    if quality != "exact" and classes.loads.sum() < _HEAVY_LOAD:
         warnings.append("This is a heavy-traffic formula; at this load the default is closer.")
     if not first_come_first_served(classes):
         wait = _waits_within(classes, np.ones((1, size), dtype=bool))[0]
@@ -68,25 +92,18 @@ def _evaluate(classes: Classes) -> Result:
         else:
             warnings.append("With so many classes, ask polopt.DistributionalLaws for percentiles.")
         return withhold_negative(result.warned(*warnings))
-    wait = np.zeros(size)
-    for order, probability in zip(rule.orders, rule.probabilities, strict=True):
-        sets = np.argsort(order) <= np.arange(size)[:, None]
-        gained = np.diff(set_function(classes, sets), prepend=0.0)
-        wait[order] += probability * gained / np.maximum(classes.loads[order], 1e-300)
-    exponential = all(time.scv == 1 and not time.is_discrete for time in classes.service_times)
-    if preempts(classes) and not exponential:
+    wait = rule.probabilities @ order_waits(classes, rule.orders)
+    times = (classes.service_times[index] for index in np.flatnonzero(classes.active))
+    if preempts(classes) and not all(time.scv == 1 and not time.is_discrete for time in times):
         quality = "approximate"
         warnings.append("Under preemption, (38) conserves waits only with exponential service.")
     return withhold_negative(priority_result(classes, _NAME, quality, wait).warned(*warnings))
 
 
-def _stated_cases(classes: Classes) -> str | None:
-    if not 0 < classes.loads.sum() < 1 - 1e-12:
-        return "a load above 0 and below 1"
-    if not first_come_first_served(classes):
-        return None
-    if not classes.rule.is_strict:
-        return "FCFS, a strict order or a mix of orders"
+def outside_theorem_8(classes: Classes) -> str | None:
+    """What `set_function` assumes that does not hold."""
+    if objection := without(allowed=("renewal arrivals",))(classes):
+        return objection
     services = {classes.service_times[index] for index in np.flatnonzero(classes.active)}
     simple = classes.active.sum() <= 2 or len(services) == 1
     if simple or classes.preemptive or not classes.renewal.any():
@@ -94,4 +111,14 @@ def _stated_cases(classes: Classes) -> str | None:
     return "one of the cases of Theorem 8: preemption, one service time for all, or two classes"
 
 
-METHOD = Method(_NAME, _evaluate, _stated_cases)
+def _stated_cases(classes: Classes) -> str | None:
+    if not 0 < classes.loads.sum() < FULL_LOAD:
+        return "a load above 0 and below 1"
+    if not first_come_first_served(classes):
+        return None
+    if not classes.rule.is_strict:
+        return "FCFS, a strict order or a mix of orders"
+    return outside_theorem_8(classes)
+
+
+METHOD = Method(_NAME, _evaluate, without(allowed=("renewal arrivals",)), _stated_cases)

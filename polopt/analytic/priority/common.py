@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,10 @@ from polopt.analytic.method import broken_at
 from polopt.arrays.classes import Classes
 from polopt.arrays.results import Quality, Result, wait_columns
 from polopt.arrays.times import Floats, Ints
+
+FULL_LOAD = 1 - 1e-12  # a load that only rounding keeps below 1 is not carried
+TINY = 1e-300  # stands for a divisor of 0 where the quotient is not used
+_HALVINGS = 60  # enough for a bisection to reach the last digit
 
 
 def poisson(classes: Classes) -> str | None:
@@ -44,24 +47,35 @@ def first_come_first_served(classes: Classes) -> str | None:
     return None if plain else 'policy = "fcfs"'
 
 
-def residual_service(classes: Classes, order: Ints) -> float:
-    """R0. In overload only the customers who are served count: none below the first tier that
-    overflows, and in it a share 1 - lag / slope of each class."""
-    loads, residuals = classes.loads[order], classes.residuals[order]
+def batch_excess(classes: Classes) -> Floats:
+    """e_i: the mean work of its own batch that stands before a customer."""
+    return classes.services * (classes.batches - 1) * np.where(classes.geometric, 1.0, 0.5)
+
+
+def served_shares(classes: Classes, order: Ints) -> Floats:
+    """The share of each class that one server serves. In overload that is none below the first
+    tier that overflows, and in it 1 - lag / slope, with the lag that fills the server."""
+    loads, served = classes.loads[order], np.ones(len(order))
     if loads.sum() < 1:
-        return float(residuals.sum())
-    tier = next(span for span in classes.rule.spans() if loads[: span.stop].sum() >= 1 - 1e-12)
+        return served
+    tier = next(span for span in classes.rule.spans() if loads[: span.stop].sum() >= FULL_LOAD)
     slopes, room = classes.rule.slopes[order][tier], 1 - loads[: tier.start].sum()
     low, high = 0.0, float(slopes.max())
-    for _ in range(60):
+    for _ in range(_HALVINGS):
         lag = (low + high) / 2
         shares = np.maximum(1 - lag / slopes, 0.0)
         low, high = (lag, high) if shares @ loads[tier] > room else (low, lag)
-    return float(residuals[: tier.start].sum() + shares @ residuals[tier])
+    served[order[tier]], served[order[tier.stop :]] = shares, 0.0
+    return served
+
+
+def residual_service(classes: Classes, order: Ints) -> float:
+    """R0, of the customers who are served."""
+    return float(served_shares(classes, order) @ classes.residuals)
 
 
 def priority_result(
-    classes: Classes, method: str, quality: Quality, wait: Floats, **columns: Any
+    classes: Classes, method: str, quality: Quality, wait: Floats, **columns: Floats
 ) -> Result:
     """A result for priority classes, with the mean number waiting by Little's law."""
     basics = wait_columns(np.where(classes.stable(), wait, math.inf), classes.active)

@@ -2,17 +2,104 @@
 
 from __future__ import annotations
 
-from polopt.analytic.method import Method
-from polopt.analytic.priority import accumulating, hirayama, renewal, strict
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from polopt.analytic.method import Assumption, Method, without
 from polopt.analytic.priority import bertsimas_mourtzinou as heavy_traffic
+from polopt.analytic.priority import hirayama, renewal, servers, tails
+from polopt.analytic.priority.common import (
+    first_come_first_served,
+    no_gates,
+    no_preemption,
+    one_order,
+    poisson,
+    preempts,
+    priority_result,
+    strict_orders,
+)
 from polopt.arrays.classes import Classes
+from polopt.arrays.results import Quality, Result
+from polopt.arrays.times import Bools, Floats
+from polopt.runtime.errors import listed
+
+# The warnings' rules, drawn on the seeds from 1000 up of studies/accuracy_priority.py.
+_LARGE_CORRECTION = 0.6  # renewal terms of this size, against the wait that they are part of
+_MEASURED_SCVS = 0.25, 4.0  # of arrivals; no bed goes beyond them
+
+
+def _result(classes: Classes, name: str, **columns: Floats) -> Result:
+    """The means, the distributions where they are known, and warnings where either is weak."""
+    exact = servers.is_exact(classes) and not classes.renewal.any()
+    quality: Quality = "exact" if exact else "approximate"
+    waits = renewal.waits(classes)
+    completion = np.where(classes.active, renewal.completions(classes, waits), np.nan)
+    result = priority_result(classes, name, quality, waits, completion=completion, **columns)
+    if tails.covers(classes):
+        found, notes = tails.columns(classes)
+        result = replace(result, columns={**result.columns, **found}).warned(*notes)
+    return result if exact else result.warned(*_doubts(classes))
+
+
+def _doubts(classes: Classes) -> list[str]:
+    def at(where: Bools) -> str:
+        shown = where & classes.active & classes.stable()
+        return (
+            listed([classes.names[index] for index in np.flatnonzero(shown)]) if shown.any() else ""
+        )
+
+    doubts = []
+    if classes.renewal.any():
+        scvs = classes.arrival_scvs[classes.active]
+        unmeasured = scvs.min() < _MEASURED_SCVS[0] or scvs.max() > _MEASURED_SCVS[1]
+        if names := at((renewal.corrections(classes) > _LARGE_CORRECTION) | unmeasured):
+            doubts.append(
+                f"With such bursty or regular traffic, the wait at {names} can be off by 25% or "
+                "more; confirm with `simulate`."
+            )
+    return doubts
+
+
+def _method(
+    name: str,
+    *needs: Assumption[Classes],
+    allowed: tuple[str, ...] = ("batches",),
+    columns: Callable[[Classes], dict[str, Floats]] = lambda _: {},
+) -> Method[Classes]:
+    def evaluate(classes: Classes) -> Result:
+        return _result(classes, name, **columns(classes))
+
+    return Method(name, evaluate, without(allowed=(*allowed, "renewal arrivals")), *needs)
+
+
+def _preemption(classes: Classes) -> str | None:
+    return None if preempts(classes) else "preemptive = true"
+
+
+def _no_slopes(classes: Classes) -> str | None:
+    return "no accumulating priority" if np.ptp(classes.rule.slopes) else None
+
+
+def _several_servers(classes: Classes) -> str | None:
+    return None if classes.servers > 1 else "several servers"
+
+
+def _batches_on_one_server(classes: Classes) -> str | None:
+    both = {"batches", "several servers"} <= set(classes.features())
+    return "no batches where there are several servers" if both else None
+
+
+_ONE_ORDER = poisson, no_preemption, one_order
 
 METHODS: tuple[Method[Classes], ...] = (
-    strict.COBHAM,
-    strict.PREEMPTIVE_RESUME,
-    accumulating.FCFS,
-    hirayama.METHOD,
-    accumulating.ACCUMULATING,
-    renewal.METHOD,
+    _method("cobham", poisson, strict_orders, no_preemption),
+    _method("preemptive-resume", poisson, strict_orders, _preemption),
+    _method("fcfs", *_ONE_ORDER, no_gates, first_come_first_served),
+    _method("hirayama", *_ONE_ORDER, _no_slopes, columns=hirayama.columns),
+    _method("accumulating", *_ONE_ORDER, no_gates),
+    _method("pooled-servers", poisson, _several_servers, allowed=("several servers",)),
+    _method("effective-scv", _batches_on_one_server, allowed=("batches", "several servers")),
     heavy_traffic.METHOD,
 )

@@ -1,73 +1,89 @@
-"""Strict orders with Poisson arrivals, and mixes of them drawn afresh at each busy period.
+"""Strict orders with Poisson events, and mixes of them drawn afresh at each busy period.
 
 With h the load above a class and h' = h + r_i,
 
-    Cobham             W_i = R0 / ((1 - h) (1 - h'))
-    preemptive-resume  W_i = R' / ((1 - h) (1 - h')) + b_i h / (1 - h)
+    Cobham             W_i = (R0 + E) / ((1 - h) (1 - h')) + e_i / (1 - h)
+    preemptive-resume  W_i = (R' + E) / ((1 - h) (1 - h')) + (e_i + b_i h) / (1 - h)
 
-where R' is the part of R0 from the class and those above it. Busy periods do not depend on the
-order, so a mix's waits are the weighted mean of its orders' waits.
+where R' is the part of R0 from the class and those above it, and E is their sum of r_j e_j. Busy
+periods do not depend on the order, so a mix's waits are the weighted mean of its orders' waits.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from polopt.analytic.method import Method
-from polopt.analytic.priority.common import (
-    no_preemption,
-    poisson,
-    priority_result,
-    strict_orders,
-)
+from polopt.analytic.priority.common import FULL_LOAD, TINY, batch_excess
+from polopt.analytic.priority.servers import Pool
 from polopt.arrays.classes import Classes
-from polopt.arrays.results import Result
-from polopt.arrays.times import Floats
+from polopt.arrays.times import Floats, Ints
 
 
-def wait_below(classes: Classes, index: Any, load_above: Any, residual: Any) -> Floats:
-    """The wait of a class under this much load. `residual` is R0, or R' under preemption."""
-    spare = 1 - load_above - classes.loads[index]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        wait = residual / ((1 - load_above) * spare)
-        if classes.preemptive:
-            wait = wait + classes.services[index] * load_above / (1 - load_above)
-    return np.where(spare > 1e-12, wait, math.inf)
-
-
-def order_waits(classes: Classes, orders: Any) -> Floats:
-    """The waits in file order, a row for each order."""
-    orders = np.atleast_2d(orders)
-    loads = classes.loads[orders]
+def found_work(classes: Classes) -> tuple[float, Floats]:
+    """The numerator above: what it holds under any order, and what each class adds to it for
+    itself and those below."""
+    batches = classes.loads * batch_excess(classes)
     if classes.preemptive:
-        residual: Any = np.cumsum(classes.residuals[orders], axis=1)
-    else:
-        carried = np.clip(1 - np.cumsum(loads, axis=1) + loads, 0, loads) / np.maximum(
-            loads, 1e-300
-        )
-        residual = (carried * classes.residuals[orders]).sum(axis=1, keepdims=True)
-    ranked = wait_below(classes, orders, np.cumsum(loads, axis=1) - loads, residual)
-    waits = np.empty(orders.shape)
-    np.put_along_axis(waits, orders, ranked, axis=1)
-    return waits
+        return 0.0, batches + classes.residuals
+    return float(classes.residuals.sum()), batches
+
+
+def wait_below(
+    classes: Classes,
+    index: int | slice | Ints,
+    load_above: float | Floats,
+    residual: float | Floats,
+) -> Floats:
+    """The wait of a class under this much load. `residual` is the numerator of `found_work`."""
+    if classes.servers > 1:
+        pool, share = Pool.of(classes), 1 / classes.servers
+        return pool.waits(wait_below(pool.classes, index, load_above * share, residual * share))
+    down_to = load_above + classes.loads[index]
+    own = batch_excess(classes)[index]
+    if classes.preemptive:
+        own = own + classes.services[index] * load_above
+    with np.errstate(divide="ignore", invalid="ignore"):
+        wait = (residual / (1 - down_to) + own) / (1 - load_above)
+    return np.where(down_to < FULL_LOAD, wait, math.inf)
+
+
+def _in_file_order(orders: Ints, ranked: Floats) -> Floats:
+    values = np.empty(orders.shape)
+    np.put_along_axis(values, orders, ranked, axis=1)
+    return values
+
+
+def loads_above(classes: Classes, orders: Ints) -> Floats:
+    """h in file order, a row for each order."""
+    loads = classes.loads[orders]
+    return _in_file_order(orders, np.cumsum(loads, axis=1) - loads)
+
+
+def order_waits(classes: Classes, orders: ArrayLike) -> Floats:
+    """The waits in file order, a row for each order."""
+    rows = np.atleast_2d(np.asarray(orders, dtype=np.int64))
+    loads = classes.loads[rows]
+    above = np.cumsum(loads, axis=1) - loads
+    residual = np.cumsum(found_work(classes)[1][rows], axis=1)
+    if not classes.preemptive:
+        served = np.clip(classes.servers - above, 0, loads) / np.maximum(loads, TINY)
+        residual += (served * classes.residuals[rows]).sum(axis=1, keepdims=True)
+    return _in_file_order(rows, wait_below(classes, rows, above, residual))
+
+
+def influence(classes: Classes, orders: Ints, sources: Ints) -> Floats:
+    """How each wait on one server grows with e_j, by order, class and j among `sources`."""
+    above, places = loads_above(classes, orders), np.argsort(orders, axis=1)
+    stable = above + classes.loads < FULL_LOAD
+    left, spare = (np.where(stable, 1 - h, 1.0)[..., None] for h in (above, above + classes.loads))
+    ahead = places[:, None, sources] <= places[..., None]
+    itself = np.arange(len(classes.names))[:, None] == sources
+    return np.asarray((ahead * classes.loads[sources] / spare + itself) / left)
 
 
 def waits(classes: Classes) -> Floats:
     rule = classes.rule
     return np.asarray((rule.probabilities[:, None] * order_waits(classes, rule.orders)).sum(axis=0))
-
-
-def _evaluate(classes: Classes) -> Result:
-    name = "preemptive-resume" if classes.preemptive else "cobham"
-    return priority_result(classes, name, "exact", waits(classes))
-
-
-def _preemption(classes: Classes) -> str | None:
-    return None if classes.preemptive else "preemptive = true"
-
-
-COBHAM = Method("cobham", _evaluate, poisson, strict_orders, no_preemption)
-PREEMPTIVE_RESUME = Method("preemptive-resume", _evaluate, poisson, strict_orders, _preemption)

@@ -1,7 +1,8 @@
-"""Bertsimas and Mourtzinou's heavy-traffic transforms for FCFS classes, and their inversion.
+"""The distributions of waits and queue lengths, by Bertsimas and Mourtzinou's laws.
 
-With f_i(z) = a_i (1 - z) - a_i (1 - z)^2 (c_i^2 - 1) / 2 from (20), X*_i the transform of the
-residual service, and
+With Poisson events the waits' transforms are the exact ones of `tails.py`. With renewal arrivals
+they are the paper's, for FCFS in heavy traffic. With f_i(z) = a_i (1 - z) - a_i (1 - z)^2 (c_i^2 -
+1) / 2 from (20), X*_i the transform of the residual service, and
 
     k_i(s) = s / (a_i (1 - f_i^-1(s))) = (1 + sqrt(1 - 2 (c_i^2 - 1) s / a_i)) / 2,
 
@@ -10,138 +11,312 @@ Theorem 6 gives the transform of class i's wait:
     W_i(s) = (1 - r) / ((1 - D(s)) E_i(s)),     E_i = 1 - r_i X*_i (k_i - 1),
     D = sum of r_j X*_j / E_j.
 
-Theorems 4 and 5 turn it into queue lengths. All are exact for Poisson arrivals.
+Theorems 4 and 5 turn waits into queue lengths, exactly for Poisson arrivals.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from polopt.analytic.laplace import invert
-from polopt.analytic.priority.common import first_come_first_served
+from polopt.analytic.laplace import Complexes, euler_rule, invert
+from polopt.analytic.priority import servers, tails
+from polopt.analytic.priority.common import TINY, first_come_first_served, preempts
+from polopt.analytic.priority.distributions.services import Services
 from polopt.arrays.classes import Classes
 from polopt.arrays.results import Quality
-from polopt.arrays.times import Floats
-from polopt.runtime.errors import ModelError
+from polopt.arrays.times import Floats, Ints
+from polopt.runtime.errors import ModelError, unknown
 from polopt.system.priority import PrioritySystem
 
 _NOT_A_LAW = (
     "the heavy-traffic transform is not that of a distribution here: the traffic is too light "
     "or too bursty for it"
 )
-_MOST_TERMS = 2**22
+_NEAR_ZERO = 1e-100  # stands for s = 0, where the transforms are 0 / 0
+_HIGHEST_SHARE = 0.9999  # beyond it an inversion's own error would show in a percentile
+_MOST_TERMS = 2**24  # of a distribution of lengths: a few seconds, and under a gigabyte
+_TERMS_AT_A_TIME = 2**18
+_FEWEST_LENGTHS = 32
+_UNSEEN = 1e-9  # the mass that may lie in the far half of a distribution of lengths
+_ROUGH = 1e-3  # how far the heavy-traffic transform may stray from being a distribution's
+_TIME_GRID = np.geomspace(1e-3, 100, 400)  # in mean delays, for heavy-traffic percentiles
+_NEAR_THE_AXIS = 16  # the stretch of an inversion that must pass a bursty class's branch cut
+
+
+def _blocks(indices: Ints, terms_each: int) -> list[Ints]:
+    """The indices in runs that keep the working arrays small."""
+    step = max(_TERMS_AT_A_TIME // terms_each, 1)
+    return [indices[start : start + step] for start in range(0, len(indices), step)]
 
 
 class DistributionalLaws:
-    """Distributions of waits and queue lengths for classes served first come, first served.
+    """The distributions of waits, sojourns and queue lengths of priority classes.
 
-    `quality` is `exact` for Poisson arrivals, and otherwise `approximate`: good in heavy traffic.
+    With Poisson events it covers FCFS, strict orders with or without preemption, mixes and
+    accumulating priority. With renewal arrivals it covers FCFS on one server, in heavy traffic.
     Arrays have a row for each class, in file order.
+
+    Parameters
+    ----------
+    model
+        A priority model with a load below 1 a server, and no gated group, timer or window.
+
+    Attributes
+    ----------
+    quality
+        `exact`, or `approximate` with renewal arrivals and with several servers that do not share
+        one exponential service.
+
+    Examples
+    --------
+    >>> queues = [{"rate": 0.3, "service": 1}, {"rate": 0.5, "service": 1}]
+    >>> laws = polopt.DistributionalLaws(polopt.PrioritySystem(queues=queues))
+    >>> laws.wait_percentiles(0.95).round(2)
+    array([ 3.96, 21.  ])
     """
 
     def __init__(self, model: PrioritySystem | Classes) -> None:
         if not isinstance(model, PrioritySystem | Classes):
             raise ModelError("the distributional laws need a priority model")
         classes = model if isinstance(model, Classes) else model.to_arrays()
-        if objection := first_come_first_served(classes):
-            raise ModelError(f"the distributional laws assume {objection}")
         self._classes, self._load = classes, float(classes.loads.sum())
-        if not 0 < self._load < 1:
-            raise ModelError("the distributional laws assume a load above 0 and below 1")
-        self.quality: Quality = "approximate" if classes.renewal.any() else "exact"
+        self._is_plain_fcfs = not (
+            first_come_first_served(classes) or set(classes.features()) - {"renewal arrivals"}
+        )
+        if not self._is_plain_fcfs and (objection := tails.objection(classes)):
+            other = 'Poisson arrivals, or else policy = "fcfs" with single arrivals and one server'
+            assumed = other if objection.startswith("Poisson") else objection
+            raise ModelError(f"the distributional laws assume {assumed}")
+        if not 0 < self._load < classes.servers:
+            raise ModelError(
+                f"the distributional laws assume a load above 0 and below {classes.servers}"
+            )
+        self._tails = tails.Tails(classes) if tails.covers(classes) else None
+        self.quality: Quality = (
+            "exact" if self._tails and servers.is_exact(classes) else "approximate"
+        )
+        self._services = Services.of(classes)
         self._excess = np.where(classes.active, classes.arrival_scvs - 1, 0.0)
         noise = classes.residuals.sum() + classes.loads @ (classes.services * self._excess) / 2
-        self._tail = max(noise, classes.residuals.sum() / 2) / (self._load * (1 - self._load))
+        spare = classes.servers - self._load
+        self._delay = max(noise, classes.residuals.sum() / 2) / (self._load * spare)
 
-    def _by_class(self, values: Floats, like: Any) -> Floats:
+    def _by_class(self, values: Floats, like: Complexes) -> Floats:
         return values.reshape(-1, *[1] * np.ndim(like))
 
-    def _services(self, s: Any) -> Any:
-        """1 - X_i(s)."""
-        return np.array([time.transform_complement(s) for time in self._classes.service_times])
+    def _service_complements(self, s: Complexes) -> Complexes:
+        return self._services.single(s)[0][self._services.kind_of]
 
-    def _in_service(self, s: Any) -> Any:
+    def _in_service(self, s: Complexes) -> Complexes:
         """r_i X*_i(s)."""
-        return self._by_class(self._classes.rates, s) * self._services(s) / s
+        return self._by_class(self._classes.rates, s) * self._service_complements(s) / s
 
-    def wait_transform(self, s: Any) -> Any:
-        """E[exp(-s W_i)] by (31), for real or complex s."""
-        s = np.where(np.asarray(s) == 0, 1e-100, s) + 0j
+    def _transform(self, s: ArrayLike, sojourn: bool, rows: list[int] | None = None) -> Complexes:
+        at = np.where(np.asarray(s) == 0, _NEAR_ZERO, s) + 0j
+        indices = np.arange(len(self._excess))[rows or slice(None)]
+        if self._tails and not self._is_plain_fcfs:
+            if (at.real < 0).any():
+                raise ModelError("s must not have a negative real part under this policy")
+            each = np.tile(at.ravel(), (len(indices), 1))
+            values = self._tails.transform(indices, np.full(len(indices), sojourn), each)
+            return values.reshape(len(indices), *np.shape(at))
         rates = np.where(self._classes.active, self._classes.rates, 1.0)
-        roots = np.sqrt(1 - 2 * self._by_class(self._excess / rates, s) * s)
-        in_service = self._in_service(s)
+        roots = np.sqrt(1 - 2 * self._by_class(self._excess / rates, at) * at)
+        in_service = self._in_service(at)
         own = 1 - in_service * (roots - 1) / 2
-        return (1 - self._load) / ((1 - (in_service / own).sum(axis=0)) * own)
+        waits = (1 - self._load) / ((1 - (in_service / own).sum(axis=0)) * own)
+        return np.asarray(waits * (1 - self._service_complements(at)) if sojourn else waits)[
+            indices
+        ]
+
+    def wait_transform(self, s: ArrayLike) -> Complexes:
+        """E[exp(-s W)] for each class's wait; (31) for renewal arrivals.
+
+        Parameters
+        ----------
+        s
+            A real or complex number, or an array of them.
+        """
+        return self._transform(s, sojourn=False)
+
+    def sojourn_transform(self, s: ArrayLike) -> Complexes:
+        """E[exp(-s S)] for each class's wait plus service, or a batch's completion.
+
+        Parameters
+        ----------
+        s
+            A real or complex number, or an array of them.
+        """
+        return self._transform(s, sojourn=True)
+
+    def survival(self, times: ArrayLike, *, completion: bool = False) -> Floats:
+        """The share of each class whose wait exceeds each time; NaN where the transform fails.
+
+        Parameters
+        ----------
+        times
+            A time, or a list of them.
+        completion
+            Whether to count the service too: the time from an event to its completion.
+        """
+        at = np.asarray(times, dtype=float)
+        if at.ndim > 1 or not (at >= 0).all():
+            raise ModelError("give one time or a list of times, none below 0")
+        if self._tails:
+            self._check_size(at.size)
+            return tails.survival(self._classes, at, completion).reshape(-1, *at.shape)
+        shares = self._heavy_traffic_survival(at.ravel(), completion)
+        is_share = (np.abs(shares - 0.5) < 0.5 + _ROUGH) & self._classes.active[:, None]
+        return np.where(is_share, np.clip(shares, 0, 1), math.nan).reshape(-1, *at.shape)
+
+    def _check_size(self, passes: float) -> None:
+        if not tails.is_quick(self._classes, passes, seconds=600):
+            raise ModelError("that would take too long: the model has too many distinct classes")
+
+    @property
+    def _burstiest(self) -> float:
+        return float((self._excess / np.maximum(self._classes.rates, TINY)).max())
+
+    def _heavy_traffic_survival(self, times: Floats, sojourn: bool) -> Floats:
+        """For bursty arrivals the square root has a cut, which rules out the shortest times."""
+        clear = (times > 2 * max(self._burstiest, 0)) & (times < math.inf)
+        shares = np.tile(np.where(times == math.inf, 0.0, math.nan), (len(self._excess), 1))
+        stretch = _NEAR_THE_AXIS if self._burstiest > 0 else 1
+
+        def tail(s: Complexes) -> Complexes:
+            return (1 - self._transform(s, sojourn)) / s
+
+        terms = len(euler_rule(stretch=stretch)[0]) * max(len(shares), self._services.size)
+        for at in _blocks(np.flatnonzero(clear), terms):
+            shares[:, at] = invert(tail, times[at], stretch)
+        return shares
 
     def wait_percentiles(self, share: float) -> Floats:
-        """The wait that `share` of each class do not exceed; NaN where the transform fails."""
-        if not 0 < share <= 0.9999:
+        """The wait that a share of each class does not exceed; NaN where the transform fails.
+
+        Parameters
+        ----------
+        share
+            Above 0 and up to 0.9999; 0.95 gives the 95th percentile.
+        """
+        if not 0 < share <= _HIGHEST_SHARE:
             raise ModelError(f"a percentile's share lies above 0 and up to 0.9999, got {share}")
-        times = self._tail * np.geomspace(1e-3, 100, 400)
-        # For bursty arrivals the square root has a cut, which the inversion must stay clear of.
-        burstiest = (self._excess / np.maximum(self._classes.rates, 1e-300)).max()
-        times = times[times > 2 * burstiest]
+        if self._tails:
+            self._check_size(tails.PERCENTILE_PASSES)
+            return self._tails.percentiles([share])[:, 0]
+        times = self._delay * _TIME_GRID
+        times = times[times > 2 * self._burstiest]
         found = np.full(len(self._excess), math.nan)
-        if times.size < 2:
-            return found
-        stretch = 16 if burstiest > 0 else 1
-        survivals = invert(lambda s: (1 - self.wait_transform(s)) / s, times, stretch)
-        for index, survival in enumerate(survivals):
-            above = np.flatnonzero(survival > 1 - share)
+        for index, tail in enumerate(
+            self._heavy_traffic_survival(times, False) if len(times) else ()
+        ):
+            above = np.flatnonzero(tail > 1 - share)
             if above.size == 0:
-                found[index] = 0.0 if burstiest <= 0 and survival.min() > -1e-3 else math.nan
-            elif above[-1] + 1 < len(times) and np.diff(survival[above[-1] :]).max() < 1e-3:
+                found[index] = 0.0 if self._burstiest <= 0 and tail.min() > -_ROUGH else math.nan
+            elif above[-1] + 1 < len(times) and np.diff(tail[above[-1] :]).max() < _ROUGH:
                 pair = slice(above[-1], above[-1] + 2)
-                logs = -np.log(np.maximum(survival[pair], 1e-300))
+                logs = -np.log(np.maximum(tail[pair], TINY))
                 found[index] = np.interp(-math.log1p(-share), logs, times[pair])
         return np.where(self._classes.active, found, math.nan)
 
-    def joint_transform(self, z: Any, *, in_system: bool = False, theorem: int = 4) -> Any:
-        """E[prod z_i^Q_i] for the numbers waiting, or `in_system`; z has a row for each class.
+    def _check_overtaking(self, counted: int, in_system: bool) -> None:
+        """The laws need those counted to leave in their order of arrival, one by one."""
+        classes = self._classes
+        if "batches" in classes.features():
+            raise ModelError("the laws of queue lengths assume single arrivals, not batches")
+        if counted > 1 and first_come_first_served(classes):
+            raise ModelError('the joint law of several classes assumes policy = "fcfs"')
+        if in_system and classes.servers > 1:
+            raise ModelError("with several servers there is a law only for the number waiting")
+        if preempts(classes) and not in_system:
+            raise ModelError("under preemption there is a law only for the number `in_system`")
 
-        Theorem 4 gives (18), (19) and (33); theorem 5 gives (23) and (24).
+    def joint_transform(
+        self, z: ArrayLike, *, in_system: bool = False, theorem: int = 4
+    ) -> Complexes:
+        """The generating function E[prod z_i^Q_i] of the numbers waiting.
+
+        Parameters
+        ----------
+        z
+            A number, or an array, for each class. Under a policy other than FCFS, all but one
+            class must have z = 1.
+        in_system
+            Whether to count those in service too.
+        theorem
+            4 gives (18), (19) and (33). 5 gives (23) and (24), for FCFS on one server.
         """
-        z = np.asarray(z, dtype=complex)
-        if theorem not in (4, 5) or z.shape[:1] != self._excess.shape:
+        points = np.asarray(z, dtype=complex)
+        if theorem not in (4, 5) or points.shape[:1] != self._excess.shape:
             raise ModelError("give one z for each class, and theorem 4 or 5")
-        thinning = 1 - self._by_class(self._excess, z[0]) * (1 - z) / 2
-        exponents = self._by_class(self._classes.rates, z[0]) * (1 - z) * thinning
+        rows = np.flatnonzero((points != 1).reshape(len(points), -1).any(axis=1)).tolist() or [0]
+        self._check_overtaking(len(rows), in_system)
+        if theorem == 5 and not self._is_plain_fcfs:
+            raise ModelError('theorem 5 assumes policy = "fcfs" and one server')
+        thinning = 1 - self._by_class(self._excess, points[0]) * (1 - points) / 2
+        exponents = self._by_class(self._classes.rates, points[0]) * (1 - points) * thinning
         vanishes = exponents.sum(axis=0) == 0
-        s = np.where(vanishes, 1e-100, exponents.sum(axis=0))
-        waits = self.wait_transform(s)
+        s = np.where(vanishes, _NEAR_ZERO, exponents.sum(axis=0))
         if theorem == 5:
-            terms = self._in_service(s) * thinning * waits * (z if in_system else 1)
-            return 1 - self._load + terms.sum(axis=0)
-        stays = waits * (1 - self._services(s)) if in_system else waits
-        return np.where(vanishes, 1.0, (exponents * stays).sum(axis=0) / s)
+            terms = self._in_service(s) * thinning * self.wait_transform(s)
+            return np.asarray(1 - self._load + (terms * (points if in_system else 1)).sum(axis=0))
+        stays = self._transform(s, in_system, rows)
+        return np.where(vanishes, 1.0, (exponents[rows] * stays).sum(axis=0) / s)
+
+    def _lengths(self, rows: list[int], sizes: list[int], in_system: bool, after: bool) -> Floats:
+        """The probabilities, with all beyond these sizes wrapped round."""
+        count, size = math.prod(sizes), len(self._excess)
+        if count * max(size, self._services.size // 4) > _MOST_TERMS:
+            raise ModelError("that distribution has too many terms; name fewer classes")
+        circles = np.exp(2j * np.pi * np.indices(sizes).reshape(len(sizes), -1).T / sizes).T
+        values = []
+        for at in _blocks(np.arange(count), max(size, self._services.size)):
+            z = np.ones((size, len(at)), dtype=complex)
+            z[rows or slice(None)] = circles[:, at]
+            seen = 1 - self._excess[rows[0]] * (1 - circles[0, at]) / 2 if after else 1
+            values.append(self.joint_transform(z, in_system=in_system) * seen)
+        return np.asarray(np.fft.fftn(np.concatenate(values).reshape(sizes)).real / count)
 
     def length_distribution(
         self, *names: str, in_system: bool = False, at_departures: bool = False
     ) -> Floats:
-        """The joint probabilities of the named classes' lengths, one axis each, or of the total.
+        """The probabilities that 0, 1, 2 and so on are waiting.
 
-        `at_departures` gives one class's length as its departures leave it, by (16) and (17).
+        Parameters
+        ----------
+        *names
+            Classes, each of which gets an axis of their joint distribution. With none it is the
+            distribution of the total. A policy other than FCFS has a law for one class at a time.
+        in_system
+            Whether to count those in service too.
+        at_departures
+            Whether to give one class's length as its own departures leave it, by (16) and (17).
         """
         known = self._classes.names
-        if set(names) - set(known) or (at_departures and len(names) != 1):
-            raise ModelError("name classes of the model; at departures, exactly one")
+        for name in set(names) - set(known):
+            raise ModelError(unknown("queue", name, known))
+        if len(set(names)) < len(names) or (at_departures and len(names) != 1):
+            raise ModelError("name classes of the model once each; at departures, exactly one")
         rows = [known.index(name) for name in names]
         rates = self._classes.rates[rows] if rows else [self._classes.rates.sum()]
-        sizes = [2 ** math.ceil(math.log2(32 + 40 * rate * self._tail)) for rate in rates]
-        if math.prod(sizes) * len(known) > _MOST_TERMS * 4:
-            raise ModelError("that distribution has too many terms; name fewer classes")
-        circles = np.meshgrid(
-            *(np.exp(2j * np.pi * np.arange(n) / n) for n in sizes), indexing="ij"
-        )
-        z = np.ones((len(known), *sizes), dtype=complex)
-        z[rows or slice(None)] = circles
-        values = self.joint_transform(z, in_system=in_system)
-        if at_departures:
-            values = values * (1 - self._excess[rows[0]] * (1 - circles[0]) / 2)
-        law = np.fft.fftn(values).real / math.prod(sizes)
-        if not law[law < 0].sum() > -1e-3:
+        sizes = [2 ** math.ceil(math.log2(_FEWEST_LENGTHS + rate * self._delay)) for rate in rates]
+        while True:
+            law = self._lengths(rows, sizes, in_system, at_departures)
+            # The last quarter is left out: a transform that is not quite a law's spills into it.
+            far = [
+                np.abs(law.take(range(size // 2, 3 * size // 4), axis)).sum()
+                for axis, size in enumerate(sizes)
+            ]
+            if max(far) <= _UNSEEN:
+                break
+            if not np.isfinite(far).all() or law[law < 0].sum() < -_ROUGH:
+                raise ModelError(_NOT_A_LAW)
+            sizes = [
+                size * (1 + int(mass > _UNSEEN)) for size, mass in zip(sizes, far, strict=True)
+            ]
+        if not law[law < 0].sum() > -_ROUGH:
             raise ModelError(_NOT_A_LAW)
         return np.asarray(np.maximum(law, 0.0))

@@ -1,0 +1,259 @@
+"""Proven longest waits, where events come no faster than a timer's and services are bounded.
+
+Class j brings at most C_j = batch x longest service S_j in each period P_j, late by at most J_j, so
+a span t holds at most n_j(t) = floor((t + J_j) / P_j) + 1 of its events, whatever the phases. Time
+runs from the start of a busy period, which the longest service L of a lower class may open. The
+last customer of an event of class i at time a then starts by the least w with
+
+    w = L + sum over its level of n_j(a) C_j - S_i + sum over those who pass it of n_j(w) C_j
+
+and waits w - a. The bound is the largest of these over the busy period, since the first event is
+not always the worst. Under preemption L is 0, and those above pass until its service ends. With m
+servers all work counts 1 / m, and L is the longest service of any class.
+
+The bound is attained under a strict order on one server, for some phases. It is safe but not tight
+for known phases, several servers, slopes and gates, where any class that might pass is taken to.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from polopt.analytic.priority.common import preempts
+from polopt.arrays.classes import Classes, Rule
+from polopt.arrays.times import Bools, Floats, Ints, Time
+from polopt.runtime.errors import listed
+
+_ROUNDING = 1e-9  # times this close, relatively, are one instant
+_MOST_STEPS = 2000  # of a search; past them a straight line over the staircase bounds the rest
+
+
+def _least_gap(gaps: Time) -> float:
+    """The shortest time between renewal events, over the mean one."""
+    if gaps.is_discrete:
+        return float(gaps.values[0]) / gaps.mean
+    return float(gaps.scv == 0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Staircase:
+    """The most work that some classes can bring in a span of time."""
+
+    work: Floats
+    period: Floats
+    jitter: Floats
+
+    def of(self, members: Bools) -> _Staircase:
+        return _Staircase(self.work[members], self.period[members], self.jitter[members])
+
+    def events(self, span: float, at_end: bool = True) -> Floats:
+        """n_j, with or without an event at the very end of the span."""
+        periods = (span + self.jitter) / self.period
+        if at_end:
+            return np.asarray(np.floor(periods * (1 + _ROUNDING)) + 1)
+        return np.asarray(np.ceil(periods * (1 - _ROUNDING)))
+
+    def line(self) -> tuple[float, float]:
+        """The height at 0 and the slope of a line that the work never exceeds."""
+        loads = self.work / self.period
+        return float(self.work.sum() + loads @ self.jitter), float(loads.sum())
+
+    def cleared(self, own: float, at_end: bool, give_up: float = math.inf) -> float:
+        """The least t = own + the work brought in t; or some time past `give_up`, if t is."""
+        height, slope = self.line()
+        time = max(own / (1 - slope) * (1 - _ROUNDING), own)
+        for _ in range(_MOST_STEPS):
+            before, time = time, own + float(self.events(time, at_end) @ self.work)
+            if time <= before or time > give_up:
+                return time
+        return (own + height) / (1 - slope)
+
+
+class _WorstCase:
+    """The most that each class can bring, and the bound of one class under any set of others."""
+
+    def __init__(self, classes: Classes) -> None:
+        sources, active = classes.sources, classes.active
+        self.classes, self.preemptive = classes, preempts(classes)
+        self.longest = np.where(active, [time.longest for time in classes.service_times], 0.0)
+        gaps = np.array([_least_gap(time) for time in classes.arrival_times])
+        gaps = np.where(sources.endless, 0.0, gaps / np.where(active, classes.event_rates, 1.0))
+        period = np.where(sources.timed, sources.period, gaps)
+        most = np.where(classes.geometric & (classes.batches > 1), math.inf, classes.batches)
+        # A window that pauses reuses each of its places no sooner than that, whatever feeds it.
+        self.paused = sources.windowed & (sources.think > 0)
+        self.period = np.where(self.paused, sources.think, period)
+        self.most = np.where(self.paused, sources.window, most)
+        self.limited = (self.period > 0) & (self.most < math.inf) & (self.longest < math.inf)
+        work = np.where(self.limited, self.most, 0.0) * np.where(self.limited, self.longest, 0.0)
+        self._stairs = _Staircase(
+            work / classes.servers, self.period, np.where(self.paused, 0.0, sources.jitter)
+        )
+
+    def rivals(self, index: int) -> Iterator[tuple[Bools, Bools]]:
+        """For each order of the policy: who may pass the class, and who shares its line."""
+        rule, active = self.classes.rule, self.classes.active
+        itself = np.arange(len(active)) == index
+        for order in rule.orders:
+            tiers = rule.tiers[np.argsort(order)]
+            if rule.gated[rule.tiers >= tiers[index]].any():
+                yield active & ~itself, itself
+                continue
+            tier = active & (tiers == tiers[index])
+            level = tier if np.ptp(rule.slopes[tier]) == 0 else itself
+            yield active & (tiers <= tiers[index]) & ~level, level
+
+    def blocking(self, above: Bools, level: Bools) -> Bools:
+        """Who may be in service when a busy period opens."""
+        if self.classes.servers > 1:
+            return self.classes.active
+        return self.classes.active & ~above & ~level & (not self.preemptive)
+
+    def load(self, members: Bools) -> float:
+        """The share of each server that these classes take if every service is its longest."""
+        return self._stairs.of(members).line()[1]
+
+    def bound(
+        self, index: int, above: Bools, level: Bools, completion: bool, give_up: float = math.inf
+    ) -> float:
+        """The longest wait or completion; or some time past `give_up`, if it is."""
+        if not self.limited[above | level].all() or (completion and self.paused[index]):
+            return math.inf
+        blocked = float(self.longest[self.blocking(above, level)].max(initial=0.0))
+        if blocked == math.inf or self.load(above | level) > 1 + _ROUNDING or self.load(above) >= 1:
+            return math.inf
+        passing, line = self._stairs.of(above), self._stairs.of(level)
+        own = float(self.longest[index])
+        # Under preemption the search is for the end of its service, and otherwise for the start.
+        unserved = 0.0 if self.preemptive else own / self.classes.servers
+        added = own * (completion - self.preemptive)
+        (height, slope), (line_height, line_slope) = passing.line(), line.line()
+        worst = arrival = 0.0
+        for _ in range(_MOST_STEPS):
+            events = line.events(arrival)
+            work = blocked + float(events @ line.work)
+            reached = passing.cleared(
+                work - unserved, not self.preemptive, give_up + arrival - added
+            )
+            worst = max(worst, reached - arrival + added)
+            arrival = float((events * line.period - line.jitter).min())
+            ahead = blocked + line_height + line_slope * arrival - unserved
+            later = (ahead + height) / (1 - slope) - arrival + added
+            if worst > give_up or later <= worst:
+                return worst
+            if passing.cleared(work, False, arrival) <= arrival * (1 + _ROUNDING):
+                return worst
+        return later
+
+    def flaw(self, index: int) -> str:
+        """Why a class's work has no limit."""
+        name = repr(self.classes.names[index])
+        if self.longest[index] == math.inf:
+            return f"a service of {name} has no longest time (give samples, or service_scv = 0)"
+        if self.most[index] == math.inf:
+            return f"a geometric batch of {name} has no largest size"
+        return f"any number of customers of {name} can come in a short time (it has no period)"
+
+
+def wait_bounds(classes: Classes, on_completion: Bools | None = None) -> Floats:
+    """A wait that no customer exceeds, or for the classes in `on_completion` such a completion.
+
+    It is infinite where there is no proof, and NaN where there is no traffic.
+    """
+    bounds, worst = np.where(classes.active, math.inf, math.nan), _WorstCase(classes)
+    for index in np.flatnonzero(classes.active & worst.limited).tolist():
+        completion = on_completion is not None and bool(on_completion[index])
+        bounds[index] = max(worst.bound(index, *pair, completion) for pair in worst.rivals(index))
+    return bounds
+
+
+def why_unbounded(classes: Classes, index: int) -> str:
+    """Why `wait_bounds` has no bound for what a class's deadline is on; empty if it has one."""
+    worst = _WorstCase(classes)
+    if not classes.active[index]:
+        return ""
+    for above, level in worst.rivals(index):
+        flawed = (above | level) & ~worst.limited
+        flawed |= worst.blocking(above, level) & (worst.longest == math.inf)
+        if flawed[index]:
+            return worst.flaw(index)
+        if flawed.any():
+            return f"it can be held up, and {worst.flaw(int(np.argmax(flawed)))}"
+        if worst.load(above | level) > 1 + _ROUNDING or worst.load(above) >= 1:
+            names = listed([classes.names[each] for each in np.flatnonzero(above | level)])
+            return (
+                f"with the shortest gaps and the longest services, the load of {names} is "
+                f"{worst.load(above | level):.3g}, so a backlog can grow without end"
+            )
+    if classes.stakes.by_completion[index] and worst.paused[index]:
+        return "its window and `think` hold customers back for a time that polopt cannot bound"
+    return ""
+
+
+def _from_the_bottom(classes: Classes) -> tuple[list[int], list[int]]:
+    """Audsley's argument: the classes that found a place, highest first, and those left over.
+
+    A bound depends on who is above a class, not on their order. So any class that is safe in the
+    lowest free place may take it, and if none is, no order is safe.
+    """
+    left, placed = classes.rule.orders[0].tolist(), list[int]()
+    stakes, worst = classes.stakes, _WorstCase(classes.under(Rule.mix(left)))
+    limits = np.where(classes.active & (stakes.max_late == 0), stakes.deadline, math.inf)
+    limits, free = limits * (1 + _ROUNDING), classes.active.copy()
+
+    def is_safe(index: int) -> bool:
+        if limits[index] == math.inf:
+            return True
+        itself, completion = np.arange(len(free)) == index, bool(stakes.by_completion[index])
+        bound = worst.bound(index, free & ~itself, itself, completion, limits[index])
+        return bool(bound <= limits[index])
+
+    while left:
+        likeliest = sorted(left[-2::-1], key=lambda index: -limits[index])
+        lowest = next(filter(is_safe, [left[-1], *likeliest]), None)
+        if lowest is None:
+            break
+        left.remove(lowest)
+        placed.append(lowest)
+        free[lowest] = False
+    return placed[::-1], left
+
+
+def safe_order(classes: Classes) -> Ints | None:
+    """A strict order, highest first, whose bounds meet every deadline with `max_late = 0`, if any
+    does. A present order that is safe comes back unchanged."""
+    placed, left = _from_the_bottom(classes)
+    return None if left else np.array(placed, dtype=np.int64)
+
+
+def why_no_order(classes: Classes) -> str:
+    """Why `safe_order` finds none, as a sentence; empty if it finds one."""
+    placed, left = _from_the_bottom(classes)
+    if not left:
+        return ""
+    stakes, worst = classes.stakes, _WorstCase(classes.under(Rule.mix(left + placed)))
+    indices, bounds = np.arange(len(classes.names)), {}
+    for index in left:
+        above = np.isin(indices, left) & (indices != index)
+        bounds[index] = worst.bound(
+            index, above, indices == index, bool(stakes.by_completion[index])
+        )
+    best = min(left, key=lambda index: bounds[index] - stakes.deadline[index])
+    name = repr(classes.names[best])
+    if bounds[best] == math.inf:
+        order = [*(index for index in left if index != best), best, *placed]
+        fault = f"{name} has no bound: {why_unbounded(classes.under(Rule.mix(order)), best)}"
+    else:
+        verb = "take" if stakes.by_completion[best] else "wait"
+        fault = (
+            f"{name} can {verb} {bounds[best]:.4g} for some phases of the timers, against a "
+            f"deadline of {stakes.deadline[best]:.4g}"
+        )
+    if len(left) == 1:
+        return f"No order is proven safe: even in first place, {fault}."
+    names = listed([classes.names[index] for index in sorted(left)])
+    return f"No order is proven safe: one of {names} must go after the rest, and at best {fault}."

@@ -1,0 +1,114 @@
+"""Several servers as one that is m times as fast, with Erlang's C as the chance of delay.
+
+With one exponential service for all, a customer who finds every server busy sees exactly that one
+server, under any policy without preemption. With r the load of each server,
+
+    W_i = (C / r) (the wait on the fast server) + C (g - R).
+
+R is the mean residual service on the fast server, and g the mean time until the first of m busy
+servers comes free: the least of m residual services. They are equal for one exponential service.
+Otherwise this is an approximation, which gives a rare top class C g and is right in heavy traffic.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from polopt.arrays.classes import Classes
+from polopt.arrays.times import Floats, Time
+
+_GRID = 400  # points on which the least residual service is integrated, to about four digits
+_GRID_SPAN = 1e-4, 40.0  # from the shortest mean service, to the longest mean residual one
+
+
+def erlang_c(servers: int, load: float) -> float:
+    """The chance that all the servers are busy, by the recursion for Erlang's B."""
+    if load >= servers:
+        return 1.0
+    blocked = 1.0
+    for count in range(1, servers + 1):
+        blocked = load * blocked / (count + load * blocked)
+    return blocked / (1 - load / servers * (1 - blocked))
+
+
+def is_exact(classes: Classes) -> bool:
+    """Whether pooling loses nothing: one server, or one exponential service and no batches."""
+    if classes.servers == 1:
+        return True
+    times = {classes.service_times[index] for index in np.flatnonzero(classes.active)}
+    exponential = all(time.scv == 1 and not time.is_discrete for time in times)
+    return len(times) <= 1 and exponential and not (classes.batches[classes.active] > 1).any()
+
+
+def _mean_excess(time: Time, t: Floats) -> Floats:
+    """E[max(T - t, 0)]."""
+    if time.is_discrete:
+        shares = time.weights / time.weights.sum()
+        beyond = np.searchsorted(time.values, t)
+        mass, work = (
+            np.append(np.cumsum(x[::-1])[::-1], 0) for x in (shares, shares * time.values)
+        )
+        return np.asarray(work[beyond] - t * mass[beyond])
+    if time.scv == 0:
+        return np.maximum(time.mean - t, 0.0)
+    if time.scv >= 1:
+        rates = 2 * np.array([time.fast_share, 1 - time.fast_share]) / time.mean
+        return np.asarray(time.mean * np.exp(-np.outer(rates, t)).mean(axis=0))
+    from scipy.special import gammaincc
+
+    shape, x = 1 / time.scv, t / (time.mean * time.scv)
+    return np.asarray(time.mean * gammaincc(shape + 1, x) - t * gammaincc(shape, x))
+
+
+@lru_cache(maxsize=64)
+def _least_residual(traffic: tuple[tuple[Time, float], ...], servers: int) -> float:
+    """g, for these services at these rates: the integral of P(a residual service > t) ^ m."""
+    rates: dict[Time, float] = {}
+    for time, rate in traffic:
+        rates[time] = rates.get(time, 0.0) + rate
+    shortest = min(time.mean for time in rates) / servers
+    longest = max(time.mean * (1 + time.scv) for time in rates)
+    t = np.geomspace(_GRID_SPAN[0] * shortest, _GRID_SPAN[1] * longest, _GRID)
+    load = sum(rate * time.mean for time, rate in rates.items())
+    longer = sum(rate * _mean_excess(time, t) for time, rate in rates.items()) / load
+    return float(t[0] + np.trapezoid(t * np.maximum(longer, 0.0) ** servers, np.log(t)))
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """One server that stands for several: a wait is `factor` x its wait there + `shift`.
+
+    `classes` keeps the services and has 1 / m of the traffic: the fast server, in slow motion.
+    `delayed` is C / r.
+    """
+
+    classes: Classes
+    servers: int
+    delayed: float
+    shift: float
+
+    @classmethod
+    def of(cls, classes: Classes) -> Pool:
+        servers, load = classes.servers, float(classes.loads.sum())
+        if servers == 1:
+            return cls(classes, 1, 1.0, 0.0)
+        busy, shift = erlang_c(servers, load), 0.0
+        if load and not is_exact(classes):
+            traffic = zip(classes.service_times, classes.rates.tolist(), strict=True)
+            first_free = _least_residual(tuple(each for each in traffic if each[1]), servers)
+            shift = busy * (first_free - classes.residuals.sum() / load / servers)
+        alone = replace(classes.scaled(1 / servers), servers=1)
+        return cls(alone, servers, busy / min(load / servers, 1.0) if load else 0.0, shift)
+
+    @property
+    def factor(self) -> float:
+        return self.delayed / self.servers
+
+    def waits(self, alone: Floats) -> Floats:
+        """The waits with all the servers, from those of `classes`."""
+        finite = np.isfinite(alone)
+        pooled = np.maximum(self.factor * np.where(finite, alone, 0.0) + self.shift, 0.0)
+        return np.where(finite, pooled, alone)
