@@ -4,36 +4,64 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from polopt.analytic.polling import busy_periods
 from polopt.arrays.results import Result
-from polopt.files.tables.measurements import read_busy_periods
-from polopt.runtime.errors import located
+from polopt.files.tables.logs import read_busy_periods
+from polopt.runtime.errors import explained_by, located
 
 
 def estimate(
     utilisations: Mapping[str, float] | Sequence[float],
-    periods: Any = None,
+    periods: ArrayLike | str | os.PathLike[str] | None = None,
     *,
-    starters: Sequence[Any] | None = None,
+    starters: Sequence[str | int] | None = None,
     moments: tuple[float, float] | None = None,
     count: int | None = None,
     discipline: str = "exhaustive",
-    column: str | None = None,
+    column: str | int | None = None,
 ) -> Result:
     """Per-queue waits from measurements alone, for a ring with negligible switchover.
 
-    `periods` holds the busy periods' lengths, or names a file of them; `starters` says which queue
-    began each. Or give their mean and mean square as `moments`, and their `count` for an interval.
+    The waits are in the unit of the busy periods.
+
+    Parameters
+    ----------
+    utilisations
+        Each queue's share of the server's time, by name. A list stands for q1, q2 and so on.
+    periods
+        The lengths of the server's busy periods, or the name of a CSV or xlsx log of them.
+    starters
+        The queue that began each period, by name or by number from 1. It makes the estimate
+        better. A log's `queue` column gives the same.
+    moments
+        The mean and the mean square of the busy periods, in place of `periods`.
+    count
+        How many periods the `moments` come from, which an interval needs.
+    discipline
+        "exhaustive" or "1-limited".
+    column
+        The log's column of lengths, by heading or by number from 1, where it has several.
+
+    Examples
+    --------
+    >>> polopt.estimate({"plc": 0.25, "hmi": 0.25}, [1, 3, 1, 3]).wait.round(4)
+    array([0.3125, 0.3125])
     """
+    if not isinstance(periods, str | os.PathLike):
+        return busy_periods.estimate(utilisations, periods, starters, moments, count, discipline)
+    path = Path(periods)
+    numbered = [f"q{number}" for number in range(1, len(utilisations) + 1)]
+    names = list(map(str, utilisations)) if isinstance(utilisations, Mapping) else numbered
     notes: list[str] = []
-    place = None
-    if isinstance(periods, str | os.PathLike):
-        place = Path(periods)
-        periods, logged = read_busy_periods(place, column, notes)
-        starters = logged if starters is None else starters
-    with located(place):
-        result = busy_periods.estimate(utilisations, periods, starters, moments, count, discipline)
-    return result.warned(*notes)
+    with located(path), explained_by(notes):
+        log = read_busy_periods(path, column, names, notes)
+        starters = log.starters if starters is None else starters
+        result = busy_periods.estimate(
+            utilisations, log.lengths, starters, moments, count, discipline
+        )
+    return replace(result, read=(log.read,)).warned(*notes)

@@ -17,12 +17,20 @@ from polopt.advice.judging import Judge, Objective, objective_name
 from polopt.advice.options import Options
 from polopt.api.arguments import about, check_run, check_whole, remarks_on
 from polopt.api.routing import optimiser_for
-from polopt.files.study_folder import journal_in, open_study, write_results
+from polopt.files.study_folder import Journal, journal_in, open_study, write_results
 from polopt.runtime.errors import ModelError
 from polopt.runtime.workers import Progress, working
 from polopt.system.model import Model
 
 _MOST_QUEUES = 1000
+
+
+class NotSaved(ModelError):
+    """The search ended, but its folder could not be written. `advice` is its answer."""
+
+    def __init__(self, message: str, advice: Advice) -> None:
+        super().__init__(message)
+        self.advice = advice
 
 
 @contextmanager
@@ -65,6 +73,36 @@ def _judge(
     return Judge(objectives, loads, goal.max_rotation, goal.total_buffer), warnings
 
 
+def _check_search(
+    trials: int | None, time_limit: float | None, sampler: object, storage: object
+) -> None:
+    check_whole("trials", trials, 1, 1e7)
+    if time_limit is not None and not time_limit > 0:
+        raise ModelError(f"the time limit is a number of seconds above 0, got {time_limit}")
+    if not isinstance(sampler, optuna.samplers.BaseSampler | None):
+        raise ModelError(f"sampler must be one of optuna.samplers, got {sampler!r}")
+    if isinstance(storage, str) and "://" not in storage:
+        raise ModelError(f"storage must be a database URL, such as sqlite:///{storage}")
+
+
+def _save(journal: Journal, advice: Advice, interrupted: bool) -> None:
+    """Write the folder's results. Whatever stops that, the caller still gets the advice."""
+    folder = journal.path.parent
+    try:
+        from polopt.report.page import report_html
+
+        # A design from a broken run does not replace the results of one that finished.
+        if not (interrupted and (folder / "result.json").exists()):
+            write_results(folder, advice, report_html(advice))
+    except KeyboardInterrupt:
+        raise Interrupted(advice) from None
+    except (ModelError, OSError, MemoryError) as error:
+        cause = str(error) or "out of memory"
+        raise NotSaved(f"{cause}. The results in {folder} were not changed.", advice) from None
+    if journal.failure:
+        raise NotSaved(f"{journal.failure}. It lacks the last trials of this run.", advice)
+
+
 def optimize(
     model: Model,
     trials: int | None = None,
@@ -85,21 +123,58 @@ def optimize(
 ) -> Advice:
     """The best design for the model's goal, confirmed by simulation.
 
-    `objective` replaces the goal's: a name, a function of a `Result`, or two of these for a front.
-    For a priority policy, `cost` and `constraints` take a cvxpy vector of the waits, and return a
-    convex expression and a list of constraints. `customers` sets the length of the final runs.
+    Parameters
+    ----------
+    model
+        The system as it is set now. Its `goal` says what to vary and what to minimise.
+    trials
+        How many trials the study holds in the end. The default grows with the problem.
+    seed
+        The seed of the search and of the simulations.
+    objective
+        In place of the goal's: a name, a function of a `Result`, or two of these for a front.
+    cost
+        For a priority policy: a function from a cvxpy vector of the waits to a convex expression.
+    constraints
+        For a priority policy: a function from that vector to a list of cvxpy constraints.
+    form
+        For a priority policy: the form to advise, "mix", "accumulating" or "strict".
+    confirm
+        With False, the final simulation is skipped, and the advice says that it is unconfirmed.
+    customers
+        About how many customers each of the final simulations serves.
+    time_limit
+        Give the best answer found in about this many seconds.
+    out
+        A folder for the results and for Optuna's journal. Called again, the study resumes.
+    sampler
+        An Optuna sampler, in place of the default.
+    storage
+        An Optuna storage or its URL, in place of `out`. A study in it resumes too.
+    executor
+        Where the work runs, such as a Dask cluster's executor. By default, a thread for each core.
+    progress
+        Called with the stage of the work, the steps done and the steps in all.
 
-    `out` is a folder for the results and Optuna's journal; called again, the study resumes, as it
-    does in a `storage` of your own. Ctrl-C raises `Interrupted`, which holds the best so far.
+    Raises
+    ------
+    Interrupted
+        On Ctrl-C. Its `advice` is the best design so far.
+    ModelError
+        For bad input. If the search ended but `out` could not be written, the error has the
+        answer as its `advice`, and the folder's results are as they were.
+
+    Examples
+    --------
+    >>> model = polopt.load("models/plant-floor.toml")
+    >>> advice = polopt.optimize(model, trials=8, confirm=False)
+    >>> advice.gain.after < advice.gain.before
+    True
+    >>> polopt.save(advice, "tuned.toml")
+    []
     """
     check_run(customers, seed)
-    check_whole("trials", trials, 1, 1e7)
-    if time_limit is not None and not time_limit > 0:
-        raise ModelError(f"the time limit is a number of seconds above 0, got {time_limit}")
-    if not isinstance(sampler, optuna.samplers.BaseSampler | None):
-        raise ModelError(f"sampler must be one of optuna.samplers, got {sampler!r}")
-    if isinstance(storage, str) and "://" not in storage:
-        raise ModelError(f"storage must be a database URL, such as sqlite:///{storage}")
+    _check_search(trials, time_limit, sampler, storage)
     if out is not None and storage is not None:
         raise ModelError("give `out` or `storage`, not both: a folder keeps its own journal")
     with about(model):
@@ -114,7 +189,9 @@ def optimize(
     folder = None if out is None else Path(out)
     with ExitStack() as stack:
         stack.enter_context(_quiet_optuna())
-        storage = stack.enter_context(journal_in(folder)) if folder else storage
+        journal = None
+        if folder is not None:
+            journal, storage = stack.enter_context(journal_in(folder))
         aims = [objective_name(each) for each in ((cost,) if cost else judge.objectives)]
         study, notes = open_study(storage, model, aims, int(seed), str(folder or "storage"))
         workers = stack.enter_context(working(executor, progress))
@@ -136,11 +213,8 @@ def optimize(
             advice, interrupted = interruption.advice, True
         remarks = (*advice.warnings, *warnings, *notes, *remarks_on(advice.model))
         advice = replace(advice, warnings=tuple(dict.fromkeys(remarks)))
-        # An unconfirmed design does not replace the results of a run that finished.
-        if folder and not (interrupted and (folder / "result.json").exists()):
-            from polopt.report.page import report_html
-
-            write_results(folder, advice, report_html(advice))
+        if journal is not None:
+            _save(journal, advice, interrupted)
     if interrupted:
         raise Interrupted(advice)
     return advice

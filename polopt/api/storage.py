@@ -7,13 +7,28 @@ from pathlib import Path
 
 from polopt.advice.advice import Advice
 from polopt.files import models
-from polopt.files.sheet_writer import write_advice_sheet, write_sheet
+from polopt.files.sheets.writer import write_advice_sheet, write_sheet
 from polopt.files.text import write_atomically
 from polopt.system.model import Model
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model from TOML, CSV or xlsx. Anything wrong with it raises `ModelError`."""
+    """Read a model from TOML, CSV or xlsx. Anything wrong with it raises `ModelError`.
+
+    What had to be assumed or left out in reading comes with the warnings of each result, and what
+    was taken from files of samples comes as its `read`.
+
+    Parameters
+    ----------
+    path
+        A model file, or a sheet with a row for each queue. Files that it names are looked for
+        beside it.
+
+    Examples
+    --------
+    >>> polopt.load("models/plant-floor.toml").names[:2]
+    ('plc', 'hmi')
+    """
     return models.load(Path(path))
 
 
@@ -22,6 +37,21 @@ def save(subject: Model | Advice, path: str | os.PathLike[str]) -> list[str]:
 
     TOML holds all of it, with the comments of the file that it came from. A sheet of advice notes
     each change. Returns the names of whatever a sheet could not hold.
+
+    Parameters
+    ----------
+    subject
+        A model, or the advice that `optimize` returned.
+    path
+        The file to write. An old one is replaced whole, or not at all.
+
+    Examples
+    --------
+    >>> model = polopt.load("models/plant-floor.toml").scaled(1.1)
+    >>> polopt.save(model, "busier.csv")
+    []
+    >>> polopt.load("busier.csv").queues == model.queues
+    True
     """
     from polopt.files.model_writer import model_text
 

@@ -1,143 +1,250 @@
-"""Evaluate or simulate a model at every point of a grid of keys."""
+"""Evaluate, simulate or optimise a model at every point of a grid of keys."""
 
 from __future__ import annotations
 
 import itertools
+import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from polopt.advice import evaluation
-from polopt.api.arguments import about, check_run, remarks_on
-from polopt.arrays.results import Result
-from polopt.runtime.errors import ModelError, located
-from polopt.runtime.workers import Progress, working
-from polopt.system.model import Model
+from polopt.analytic import methods
+from polopt.api.arguments import about, check_run, finished
+from polopt.api.evaluate import evaluate
+from polopt.api.sweep_points import SCALINGS, model_at
+from polopt.arrays.results import Result, jsonable
+from polopt.runtime.errors import ModelError
+from polopt.runtime.workers import Progress, Workers, working
+from polopt.simulation import simulate as simulation
+from polopt.system.model import Model, source_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-from polopt.runtime.errors import unknown
-from polopt.runtime.workers import Workers
-from polopt.simulation import simulate as simulation
-from polopt.system.goal import Goal
-
+# A larger grid is more likely a slip than a plan: at a few ms a point, this one takes minutes.
 _MOST_POINTS = 100_000
-_SCALINGS = ("load", "traffic")
-_NOT_SWEPT = ("name", "count", "goal", "queues", "stations")
+_SIMULATION = "simulation"
 
-
-def _at(model: Model, point: Mapping[str, Any]) -> Model:
-    """`load` and `traffic` scale every rate, once all the other keys are set."""
-    top: dict[str, Any] = {}
-    everywhere: dict[str, Any] = {}
-    changes: dict[str, dict[str, Any]] = {name: {} for name in model.names}
-    for path, value in point.items():
-        name, _, key = path.rpartition(".")
-        queue_keys = [key for key in model.MEMBER.model_fields if key not in _NOT_SWEPT]
-        top_keys = [key for key in type(model).model_fields if key not in _NOT_SWEPT]
-        if name:
-            model.check_names([name])
-        if key in queue_keys:
-            (changes[name] if name else everywhere)[key] = value
-        elif key in top_keys and not name:
-            top[key] = value
-        elif key in Goal.model_fields:
-            raise ModelError(f"key {key!r} belongs to the goal, and a sweep does not optimise")
-        elif path not in _SCALINGS:
-            raise ModelError(unknown("key to sweep,", key, [*queue_keys, *top_keys, *_SCALINGS]))
-    members = [member.given() | everywhere | changes[member.name] for member in model.members]
-    model = model.replace(**top, **{model.MEMBERS_KEY: members})
-    for key in _SCALINGS:
-        if key in point:
-            size = float(model.to_arrays().loads.sum()) if key == "load" else 1.0
-            if isinstance(point[key], str | None) or not 0 < point[key] < math.inf or size == 0:
-                raise ModelError(f"key {key!r}: needs a number above 0, and a model with traffic")
-            model = model.scaled(point[key] / size)
-    return model
+Row = dict[str, object]
 
 
 @dataclass(frozen=True)
-class _Sweep:
-    """How to solve each point: by `method`, or by simulation with the same seed throughout."""
+class _Point:
+    """The values of the swept keys, the model that has them, and any warnings about that."""
+
+    values: Row
+    model: Model
+    notes: tuple[str, ...]
+
+    def rows(self, queues: Iterable[Row], shared: Row, warnings: Sequence[str]) -> list[Row]:
+        """The swept keys come first, then each queue's figures, then the point's."""
+        text = " ".join((*warnings, *self.notes))
+        return [self.values | queue | self.values | shared | {"warnings": text} for queue in queues]
+
+
+@contextmanager
+def _at(values: Row, model: Model) -> Iterator[None]:
+    """Name the point in an error, after the file that the whole sweep's errors name."""
+    try:
+        yield
+    except ModelError as error:
+        place = ", ".join(f"{key} = {value}" for key, value in values.items())
+        source = source_of(model)
+        reason = str(error).removeprefix(f"{source.path}: " if source else "")
+        raise ModelError(f"at {place}: {reason}") from None
+
+
+def _grid_values(grid: Mapping[str, object]) -> list[Row]:
+    if not isinstance(grid, Mapping):
+        raise ModelError('a grid maps keys to lists of values, as in {"load": [0.3, 0.6]}')
+    axes = {
+        str(key): list(itertools.islice(values, _MOST_POINTS + 1))
+        if isinstance(values, Iterable) and not isinstance(values, str)
+        else [values]
+        for key, values in grid.items()
+    }
+    if not axes or not 0 < math.prod(map(len, axes.values())) <= _MOST_POINTS:
+        raise ModelError(f"a sweep needs at least one key, and from 1 to {_MOST_POINTS} points")
+    if set(SCALINGS) <= axes.keys():
+        raise ModelError("sweep `load` or `traffic`, not both")
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def _points(model: Model, grid: Sequence[Row], optimised: bool) -> Iterator[_Point]:
+    for values in grid:
+        notes: list[str] = []
+        with _at(values, model):
+            changed = model_at(model, values, optimised, notes)
+        yield _Point(values, changed, tuple(notes))
+
+
+def _about_result(result: Result) -> Row:
+    cycle = {f"cycle_{key}": result.cycle[key] for key in ("mean", "p99") if key in result.cycle}
+    return {**cycle, "method": result.method, "quality": result.quality}
+
+
+@dataclass(frozen=True)
+class _Evaluator:
+    """Solves a point by its own method or the sweep's. Every simulation has the same seed."""
 
     method: str | None
-    simulated: bool
     customers: int | None
     seed: int
 
-    def _solve(self, job: tuple[str, Model]) -> Result:
-        place, model = job
-        with located(place):
-            if self.simulated:
-                return simulation.simulate(model.to_arrays(), self.customers, self.seed, Workers())
-            return evaluation.evaluate(model.to_arrays(), self.method)
+    def _result(self, model: Model, method: str | None) -> Result:
+        if method != _SIMULATION:
+            return evaluate(model, method)
+        run = simulation.simulate(model.to_arrays(), self.customers, self.seed, Workers())
+        return finished(model, run)
 
-    def rows(
-        self, model: Model, grid: Mapping[str, Any], workers: Workers
-    ) -> Iterator[dict[str, Any]]:
-        """One row for each point and queue."""
-        axes: dict[str, list[Any]] = {
-            key: [values] if np.isscalar(values) else list(values) for key, values in grid.items()
-        }
-        if not axes or not 0 < math.prod(map(len, axes.values())) <= _MOST_POINTS:
-            raise ModelError(f"a sweep needs at least one key, and from 1 to {_MOST_POINTS} points")
-        if set(_SCALINGS) <= axes.keys():
-            raise ModelError("sweep `load` or `traffic`, not both")
-        points = [
-            dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
+    def __call__(self, point: _Point) -> list[Row]:
+        named = point.values.get("method", self.method)
+        method = None if named in (None, "default") else str(named)
+        with _at(point.values, point.model):
+            if "method" in point.values and (refusal := _refusal(point.model, method)):
+                names = point.model.to_arrays().names
+                return point.rows(({"name": n, "wait": math.nan} for n in names), {}, [refusal])
+            result = self._result(point.model, method)
+        return point.rows(result.rows(), _about_result(result), result.warnings)
+
+
+def _refusal(model: Model, name: str | None) -> str | None:
+    """Why a method that exists does not cover a model, if it does not."""
+    try:
+        if name not in (None, _SIMULATION):
+            methods.named_method(model.to_arrays(), str(name))
+    except ModelError as error:
+        if str(error).startswith("unknown"):
+            raise
+        return f"No figures here: {error}."
+    return None
+
+
+def _setting(value: object, queue: str) -> object:
+    """A part of a design as one queue's cell. A station's setting holds for all its rows."""
+    if isinstance(value, Mapping):
+        return value.get(queue, value.get(queue.rpartition("/")[0]))
+    if isinstance(value, list | tuple):
+        is_order = all(isinstance(each, str) for each in value)
+        return " ".join(value) if is_order else json.dumps(jsonable(value))
+    return value
+
+
+@dataclass(frozen=True)
+class _Optimiser:
+    """Optimises the points one by one, since each search keeps all the workers busy."""
+
+    trials: int | None
+    confirm: bool
+    customers: int | None
+    seed: int
+    executor: Executor | None
+
+    def __call__(self, point: _Point) -> list[Row]:
+        from polopt.api.optimize import optimize
+
+        with _at(point.values, point.model):
+            advice = optimize(
+                point.model,
+                self.trials,
+                self.seed,
+                confirm=self.confirm,
+                customers=self.customers,
+                executor=self.executor,
+            )
+        design = advice.design.items()
+        queues = [
+            row | {f"advised_{key}": _setting(value, row["name"]) for key, value in design}
+            for row in advice.rows()
         ]
-
-        def jobs() -> Iterator[tuple[str, Model]]:
-            for point in points:
-                place = "at " + ", ".join(f"{key} = {value}" for key, value in point.items())
-                with located(place):
-                    changed = _at(model, point)
-                yield place, changed
-
-        for done, (point, result) in enumerate(
-            zip(points, workers.map(self._solve, jobs()), strict=True), 1
-        ):
-            shared = {
-                "cycle_mean": result.cycle["mean"],
-                **({"cycle_p99": result.cycle["p99"]} if "p99" in result.cycle else {}),
-                "method": result.method,
-                "quality": result.quality,
-                "warnings": " ".join(result.warnings),
-            }
-            yield from (point | row | shared for row in result.rows())
-            workers.report("Sweeping", done, len(points))
+        shared: Row = {
+            "objective_before": advice.gain.before,
+            "objective_after": advice.gain.after,
+            "objective_after_ci": advice.gain.after_ci,
+            "feasible": advice.feasible,
+            "verdict": advice.verdict,
+        }
+        return point.rows(queues, shared | _about_result(advice.after), advice.warnings)
 
 
 def sweep(
     model: Model,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, object],
     *,
     method: str | None = None,
     simulate: bool = False,
+    optimize: bool = False,
+    trials: int | None = None,
+    confirm: bool = True,
     customers: int | None = None,
     seed: int = 0,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> pd.DataFrame:
-    """One row for each queue at each point of a grid, which maps keys to lists of values.
+    """A table with one row for each queue at each point of a grid.
 
-    A key is a queue key for all the queues, `NAME.key` for one, a top-level key, `load` for the
-    total load, or `traffic` for a factor on every rate.
+    Parameters
+    ----------
+    model
+        The model whose keys are varied.
+    grid
+        Each key with its list of values. A key is one of these:
+
+        - a queue key for all the queues, or `NAME.key` for one queue or one `count` group;
+        - `NAME.count` for the size of a group, or `count` if the model has only one;
+        - a top-level key, `load` for the total load, or `traffic` for a factor on every rate;
+        - `method`, with names of methods, "simulation", or None for the default;
+        - with `optimize`, a key of the goal. Write `optimize.max_limit` where a queue has it too.
+    method
+        The analytic method for every point. By default, each point is solved as `evaluate` would.
+    simulate
+        Simulate each point, with the same random numbers throughout.
+    optimize
+        Optimise at each point. The rows then hold the advised design and its figures.
+    trials
+        With `optimize`, the trials at each point.
+    confirm
+        With `optimize`, whether each design is confirmed by simulation.
+    customers
+        About how many customers each simulation serves.
+    seed
+        The seed of the simulations and the searches.
+    executor
+        Where the work runs. By default, a thread for each core.
+    progress
+        Called with the stage of the work, the points done and the points in all.
+
+    Examples
+    --------
+    >>> model = polopt.PollingSystem(queues=[{"name": "a", "count": 2, "rate": 0.1, "service": 1}])
+    >>> table = polopt.sweep(model, {"a.count": [2, 5]})
+    >>> table.groupby("a.count")["wait"].mean().round(2).tolist()
+    [0.25, 1.0]
     """
     import pandas as pd
 
     check_run(customers, seed)
-    if method is not None and simulate:
-        raise ModelError("a sweep is by a method or by simulation, not both")
+    values = _grid_values(grid)
+    if sum((method is not None, simulate, optimize, "method" in grid)) > 1:
+        raise ModelError("a sweep takes one of: a method, a swept method, simulate and optimize")
+    if not optimize and (trials is not None or not confirm):
+        raise ModelError("trials and confirm are for a sweep that optimises")
+    rows: list[Row] = []
     with about(model), working(executor, progress) as workers:
-        rows = _Sweep(method, simulate, customers, int(seed)).rows(model, grid, workers)
-        table = pd.DataFrame(rows)
-    if remarks := " ".join(remarks_on(model)):
-        table["warnings"] = (table["warnings"] + " " + remarks).str.strip()
-    return table
+        points = _points(model, values, optimize)
+        solved: Iterator[list[Row]]
+        if optimize:
+            # Every point is built first, so that a bad one does not end the sweep hours in.
+            optimiser = _Optimiser(trials, confirm, customers, int(seed), workers.executor)
+            solved = map(optimiser, list(points))
+        else:
+            evaluator = _Evaluator(_SIMULATION if simulate else method, customers, int(seed))
+            solved = workers.map(evaluator, points)
+        for done, queues in enumerate(solved, 1):
+            rows += queues
+            workers.report("Sweeping", done, len(values))
+    table = pd.DataFrame(rows)
+    return table[[*table.columns.drop("warnings"), "warnings"]]

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import atexit
 import gc
+import io
+import os
 import sys
-from typing import Annotated
+from contextlib import suppress
+from typing import Annotated, NoReturn, TextIO
 
 import typer
 
 import polopt
 from polopt.cli.commands import estimate, evaluate, import_capture, init, optimize, simulate, sweep
-from polopt.cli.running import (
-    BAD_INPUT,
-)
+from polopt.cli.running import BAD_INPUT, OUTPUT_LOST
 from polopt.runtime.errors import ModelError
+
+_COLLECT_AFTER = 100_000  # new objects; Python's default is 700
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -22,7 +25,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Exit status: 0 done, 2 bad input, 3 no feasible design, 130 interrupted.",
+    epilog="Exit status: 0 done, 1 standard output closed or full, 2 bad input or a file not "
+    "written, 3 no feasible design, 130 interrupted.",
 )
 app.command()(init.init)
 app.command()(evaluate.evaluate)
@@ -52,19 +56,56 @@ def _about(
     """
 
 
+def _prepare_streams() -> None:
+    for name in ("stdout", "stderr"):
+        stream = getattr(sys, name)
+        if stream is None:  # closed before the start
+            setattr(sys, name, io.StringIO())
+        elif hasattr(stream, "reconfigure"):
+            # A name that the terminal's code page lacks must not stop the output.
+            stream.reconfigure(errors="replace")
+
+
+def _abandon(stream: TextIO) -> None:
+    """Send what a broken stream still holds nowhere, or Python would try again as it exits."""
+    try:
+        stream.flush()
+    except OSError:
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    from polopt.arrays.results import printable
+
+    _abandon(sys.stdout)
+    with suppress(OSError):
+        print(f"Error: {printable(message)}", file=sys.stderr)
+    _abandon(sys.stderr)
+    sys.exit(status)
+
+
+def _run() -> None:
+    try:
+        app(prog_name="polopt")
+    except SystemExit:
+        sys.stdout.flush()
+        raise
+
+
 def main() -> None:
     # numba's imports leave many objects and no garbage. Sweeping them, as they load and again at
     # exit, would take a fifth of a short command's time.
-    gc.set_threshold(100_000)
+    gc.set_threshold(_COLLECT_AFTER)
     atexit.register(gc.freeze)
-    # A name that the terminal's code page lacks must not stop the output.
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
+    _prepare_streams()
     try:
-        app(prog_name="polopt")
+        _run()
     except ModelError as error:
-        from polopt.arrays.results import printable
-
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
-        sys.exit(BAD_INPUT)
+        _fail(str(error), BAD_INPUT)
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
+        _abandon(sys.stdout)
+        sys.exit(OUTPUT_LOST)
+    except OSError as error:
+        place = error.filename or "the output cannot be written"
+        _fail(f"{place}: {error.strerror or error}", OUTPUT_LOST)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -23,6 +23,12 @@ Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Run on this Dask cluster, not on the local cores."),
 ]
+Trials = Annotated[
+    int | None, typer.Option(metavar="N", help="How many trials the study holds in the end.")
+]
+NoConfirm = Annotated[
+    bool, typer.Option("--no-confirm", help="Skip the simulation that confirms the advice.")
+]
 
 
 def _whole(text: str) -> int:
@@ -40,8 +46,10 @@ Customers = Annotated[
 
 _MOST_VALUES = 100_000
 
+Value = float | str | bool | None
 
-def _value(word: str) -> Any:
+
+def _value(word: str) -> Value:
     word = word.strip()
     try:
         number = float(word)
@@ -50,24 +58,33 @@ def _value(word: str) -> Any:
     return int(number) if number.is_integer() else number
 
 
-def _range(text: str) -> list[Any]:
+def _number(word: str) -> float:
+    """NaN for a word that is no number."""
+    try:
+        return float(word)
+    except ValueError:
+        return math.nan
+
+
+def _range(text: str) -> list[Value]:
     """FIRST:LAST or FIRST:LAST:STEP, with both ends included."""
-    numbers = [_value(word) for word in text.split(":")]
-    if len(numbers) > 3 or not all(type(n) in (int, float) and math.isfinite(n) for n in numbers):
+    numbers = [_number(word) for word in text.split(":")]
+    if len(numbers) > 3 or not all(map(math.isfinite, numbers)):
         raise ModelError(f"--vary: a range is FIRST:LAST or FIRST:LAST:STEP, got {text!r}")
     first, last, step = [*numbers, 1][:3]
     if step and (last - first) / step >= _MOST_VALUES:
         raise ModelError(f"--vary: {text!r} makes over {_MOST_VALUES} values")
     if step == 0 or (last - first) / step < 1 - 1e-9:
         raise ModelError(
-            f"--vary: steps of {step} do not lead from {first} to {last}; give FIRST:LAST:STEP"
+            f"--vary: steps of {step:g} do not lead from {first:g} to {last:g}; give "
+            "FIRST:LAST:STEP"
         )
     return [
         _value(f"{first + n * step:.12g}") for n in range(int((last - first) / step + 1e-9) + 1)
     ]
 
 
-def grid_from(axes: list[str]) -> dict[str, list[Any]]:
+def grid_from(axes: list[str]) -> dict[str, list[Value]]:
     grid = {}
     for axis in axes:
         key, _, values = axis.rpartition("=")
@@ -86,8 +103,8 @@ def utilisations_from(texts: list[str]) -> dict[str, float]:
     shares: dict[str, float] = {}
     for number, word in enumerate((word for text in texts for word in text.split(",")), 1):
         name, _, text = word.rpartition("=")
-        name, value = name.strip() or f"q{number}", _value(text.removesuffix("%"))
-        if type(value) not in (int, float) or name in shares:
+        name, value = name.strip() or f"q{number}", _number(text.removesuffix("%"))
+        if math.isnan(value) or name in shares:
             raise ModelError(
                 f"--utilisation takes each queue once, as NAME=0.3 or 0.3, got {word!r}"
             )

@@ -6,25 +6,31 @@ import json
 import shutil
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypedDict, TypeVar
 
-from polopt.files.text import check_writable, file_errors
+from polopt.files.text import check_writable, file_errors, write_atomically
 from polopt.runtime.errors import ModelError
+from polopt.runtime.workers import Progress, result_of
 
 T = TypeVar("T")
 
-BAD_INPUT, INFEASIBLE, INTERRUPTED = 2, 3, 130
+OUTPUT_LOST, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
 
 
-def print_json(data: Any) -> None:
+class Work(TypedDict):
+    executor: Executor | None
+    progress: Progress | None
+
+
+def print_json(data: object) -> None:
     print(json.dumps(data, indent=2, allow_nan=False))
 
 
 @contextmanager
-def _cluster(address: str) -> Iterator[Any]:
+def _cluster(address: str) -> Iterator[Executor]:
     try:
         from distributed import Client
     except ImportError:
@@ -46,7 +52,7 @@ def _cluster(address: str) -> Iterator[Any]:
 
 
 @contextmanager
-def long_work(scheduler: str | None) -> Iterator[dict[str, Any]]:
+def long_work(scheduler: str | None) -> Iterator[Work]:
     """The `executor` and `progress` arguments of a library call."""
     from polopt.report.terminal import progress_bar
 
@@ -71,15 +77,19 @@ def keeping_a_copy(path: Path) -> Iterator[None]:
         return
     names = (path.with_name(f"{path.name}.bak{number or ''}") for number in range(10**6))
     copy = next(name for name in names if not name.exists())
-    with file_errors(copy, "written"):
-        shutil.copy2(path, copy)
+    with file_errors(path, "read"):
+        earlier = path.read_bytes()
+    write_atomically(copy, earlier)
+    shutil.copymode(path, copy)
     try:
         yield
-    finally:
-        if copy.read_bytes() == path.read_bytes():
-            copy.unlink()
-        else:
-            say(f"The earlier {path.name} is kept as {copy.name}.", errors=True)
+    except ModelError:  # writes are atomic, so the file is as it was
+        copy.unlink()
+        raise
+    if path.read_bytes() == earlier:
+        copy.unlink()
+    else:
+        say(f"The earlier {path.name} is kept as {copy.name}.", errors=True)
 
 
 def interruptible(work: Callable[[], T]) -> T:
@@ -93,4 +103,4 @@ def interruptible(work: Callable[[], T]) -> T:
             outcome.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    return outcome.result()
+    return result_of(outcome)

@@ -23,12 +23,6 @@ KINDS: dict[str, type[Model]] = {
 # The tables of a file, by the field that each fills.
 TABLE_NAMES = {"queues": "queue", "stations": "station", "groups": "group", "goal": "optimize"}
 
-# Keys that take a distribution, and so a file of samples.
-SAMPLED_KEYS = (
-    *("interarrival", "service", "switchover", "reply_delay", "token_delay"),
-    *("request_size", "reply_size", "unconfirmed_size", "frame_size", "sync_size", "async_size"),
-)
-
 
 def kind_named(name: object) -> type[Model]:
     if not isinstance(name, str) or name not in KINDS:

@@ -9,7 +9,8 @@ from typing import Any
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
-from polopt.files.kinds import SAMPLED_KEYS, TABLE_NAMES, file_keys, plain
+from polopt.files.keys import names_samples
+from polopt.files.kinds import TABLE_NAMES, file_keys, plain
 from polopt.files.models import QUEUE_TABLES, parse
 from polopt.runtime.errors import ModelError
 from polopt.system.model import Model, source_of
@@ -46,13 +47,9 @@ def fresh_text(model: Model) -> str:
     return tomlkit.dumps(document)
 
 
-def _names_a_file(value: Any) -> bool:
-    return isinstance(value, str) or (isinstance(value, dict) and "file" in value)
-
-
 def _edit_queue(table: Any, defaults: Any, was: Any, now: Any) -> None:
     for key, value in now:
-        sampled = hasattr(value, "is_discrete") and _names_a_file(table.get(key, defaults.get(key)))
+        sampled = names_samples(key, table.get(key, defaults.get(key)))
         if value == getattr(was, key) and not sampled:
             continue
         if value is None or (key not in now.given() and key not in defaults and key not in table):
@@ -95,9 +92,7 @@ def _edited_text(text: str, before: Model, model: Model) -> str:
                 tables.append(each)
         if len(tables) > len(document[spelled]):
             document[spelled] = tables
-    for key in [
-        key for key, value in defaults.items() if _names_a_file(value) and key in SAMPLED_KEYS
-    ]:
+    for key in [key for key, value in defaults.items() if names_samples(key, value)]:
         del defaults[key]
     return str(tomlkit.dumps(document))
 

@@ -4,24 +4,43 @@ from __future__ import annotations
 
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-from polopt.arrays.times import Time
-from polopt.files.kinds import FORMAT, SAMPLED_KEYS, TABLE_NAMES, kind_named
-from polopt.files.sheets import read_sheet
+from polopt.arrays.results import ColumnRead
+from polopt.files.keys import Keys, with_defaults, with_units_converted
+from polopt.files.kinds import FORMAT, TABLE_NAMES, kind_named
+from polopt.files.sample_keys import SampleReader
+from polopt.files.sheets.reader import read_sheet
 from polopt.files.tables.grids import SUFFIXES
-from polopt.files.tables.measurements import read_samples
-from polopt.files.text import decode, read_bytes
-from polopt.runtime.errors import ModelError, located, unknown
+from polopt.files.text import beside, decode, read_bytes
+from polopt.runtime.errors import ModelError, explained_by, located, unknown
 from polopt.system.goal import Goal
 from polopt.system.model import Model, Source, attach_source
-from polopt.system.queues import SCV_KEYS, place_of
+from polopt.system.queues import place_of
 
 QUEUE_TABLES = ("queue", "station", "queues", "stations")
 
+_GROUPED = re.compile(r"=\s*([1-9]\d{0,2}(?:[, '.]\d{3})+)\s*(#|$)")
+_HINTS = {
+    r"=\s*\d+,\d": "TOML writes decimals with a point",
+    r"=\s*[\d.]+ ?[^\W\d_]": 'a number with a unit needs quotes round it, as in "10 ms"',
+    "[\u2018\u2019\u201c\u201d\u201e]": "TOML needs straight quotes",
+    r"\\": "write a Windows path in single quotes, or with forward slashes",
+}
 
-def _parse(text: str) -> dict[str, Any]:
+
+def _hint(line: str) -> str:
+    """The likely cause of a line that is not TOML."""
+    if grouped := _GROUPED.search(line):
+        whole = re.sub(r"\D", "", grouped[1])
+        may_be_decimal = re.fullmatch(r"\d+,\d+", grouped[1]) and not line.startswith("baud")
+        other = f", or {grouped[1].replace(',', '.')} if that is meant" if may_be_decimal else ""
+        return f"; write {whole}, with nothing between the thousands{other}"
+    return next((f"; {hint}" for sign, hint in _HINTS.items() if re.search(sign, line)), "")
+
+
+def _parse(text: str) -> Keys:
     try:
         keys = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -29,15 +48,8 @@ def _parse(text: str) -> dict[str, Any]:
             return _parse(text.replace("\u00a0", " "))
         at = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
-        hint = ""
-        if re.search(r"=\s*\d+,\d", line):
-            hint = "; TOML writes decimals with a point"
-        elif re.search("[\u2018\u2019\u201c\u201d\u201e]", line):
-            hint = "; TOML needs straight quotes"
-        elif "\\" in line:
-            hint = "; write a Windows path in single quotes, or with forward slashes"
         raise ModelError(
-            f"not valid TOML: {error}{f': {line[:80]!r}' if line else ''}{hint}"
+            f"not valid TOML: {error}{f': {line[:80]!r}' if line else ''}{_hint(line)}"
         ) from None
     if not keys:
         raise ModelError("the file is empty; `polopt init` writes a starter model")
@@ -53,52 +65,58 @@ def _check_format(version: object) -> None:
         )
 
 
-def _beside(folder: Path, name: str) -> Path:
-    """A file named in a model, perhaps with Windows separators."""
-    if "\x00" in name:
-        raise ModelError(f"{name!r} is not a file name")
-    return folder / name.replace("\\", "/")
+def _merged(from_sheet: Keys, from_file: Mapping[str, object], name: str, notes: list[str]) -> Keys:
+    """The model file's keys over the sheet's, with a note wherever they differ."""
+    merged = dict(from_sheet)
+    for key, value in from_file.items():
+        other = from_sheet.get(key, value)
+        if isinstance(value, dict) and isinstance(other, dict):
+            value = _merged(other, value, name, notes)
+        elif other != value and str(other).split() != value:
+            notes.append(f"{name} has {key} = {other}, but the model file's {value} was used.")
+        merged[key] = value
+    return merged
 
 
-class _Samples:
-    """Turns the file names in a queue's time keys into distributions, each file read once."""
-
-    def __init__(self, notes: list[str]) -> None:
-        self.notes = notes
-        self.read: dict[tuple[Path, str | None], Time] = {}
-
-    def resolve(self, keys: dict[str, Any], folder: Path) -> dict[str, Any]:
-        resolved = dict(keys)
-        for key in keys.keys() & set(SAMPLED_KEYS):
-            value = keys[key]
-            if isinstance(value, str) and value.lower().endswith(SUFFIXES):
-                value = {"file": value}
-            if isinstance(value, dict) and "file" in value:
-                with located(f"key {key!r}"):
-                    resolved[key] = self._time(value, folder)
-        return resolved
-
-    def _time(self, table: dict[str, Any], folder: Path) -> Time:
-        if table.keys() - {"file", "column"} or not all(isinstance(x, str) for x in table.values()):
-            raise ModelError('samples are named as { file = "name.csv", column = "heading" }')
-        place = _beside(folder, table["file"]), table.get("column")
-        if place not in self.read:
-            self.read[place] = Time.discrete(read_samples(*place, self.notes))
-        return self.read[place]
+def _check_top_level(keys: Keys, kind: type[Model], known: list[str]) -> None:
+    for key in (key for key in keys if key not in known):
+        if key in kind.MEMBER.model_fields or key in Goal.model_fields:
+            table = "[defaults] or a queue" if key in kind.MEMBER.model_fields else "[optimize]"
+            raise ModelError(f"key {key!r} belongs under {table}, not at the top level")
+        raise ModelError(unknown("key", key, [*known, "format", "kind", "defaults"]))
 
 
-def _with_defaults(defaults: dict[str, Any], entry: dict[str, Any]) -> dict[str, Any]:
-    """A queue's own samples or interarrival times override the defaults that they replace."""
-    replaced = {
-        scv for key, scv in SCV_KEYS.items() if isinstance(entry.get(key), Time | list | dict)
-    }
-    if entry.keys() & {"rate", "interarrival"}:
-        replaced |= {"rate", "interarrival"}
-    return {key: value for key, value in defaults.items() if key not in replaced} | entry
+def _defaults(table: object, kind: type[Model], samples: SampleReader, folder: Path) -> Keys:
+    with located("[defaults]"):
+        if not isinstance(table, dict):
+            raise ModelError("must be a table of queue keys")
+        for key in table.keys() - kind.MEMBER.model_fields.keys():
+            raise ModelError(kind.MEMBER.refusal_of(key))
+        return with_units_converted(samples.resolve(table, folder), samples.model_unit)
 
 
-def build(keys: dict[str, Any], folder: Path, notes: list[str]) -> Model:
-    """The model that a file's keys describe. Files that it names are looked for in `folder`."""
+def _queues(
+    entries: object, defaults: Keys, kind: type[Model], samples: SampleReader, folder: Path
+) -> object:
+    """Each queue's keys in full. What is not a list of tables is left for the model to refuse."""
+    if not isinstance(entries, list):
+        return entries
+    queues = list(entries)
+    for place, entry in enumerate(entries):
+        if isinstance(entry, dict):
+            with located(place_of(kind.MEMBER, entry, place + 1)):
+                own = with_units_converted(samples.resolve(entry, folder), samples.model_unit)
+                queues[place] = with_defaults(kind.MEMBER, defaults, own)
+    return queues
+
+
+def build(
+    keys: Mapping[str, object], folder: Path, notes: list[str], read: list[ColumnRead] | None = None
+) -> Model:
+    """The model that a file's keys describe. Files that it names are looked for in `folder`.
+
+    `notes` is told what had to be assumed, and `read` what was taken from files of samples.
+    """
     keys = dict(keys)
     _check_format(keys.get("format", FORMAT))
     tables = [name for name in QUEUE_TABLES if name in keys]
@@ -106,38 +124,24 @@ def build(keys: dict[str, Any], folder: Path, notes: list[str]) -> Model:
         raise ModelError(f"keys {tables[0]!r} and {tables[1]!r} both give the queues; keep one")
     entries, queue_folder = keys.pop(tables[0]) if tables else [], folder
     if isinstance(entries, str):
-        sheet = _beside(folder, entries)
-        kind_name = kind_named(keys["kind"]).KIND if "kind" in keys else None
-        from_sheet, queue_folder = read_sheet(sheet, kind_name, notes), sheet.parent
-        entries = from_sheet.pop("queue")
-        if isinstance(keys.get("optimize"), dict):
-            keys["optimize"] = from_sheet.get("optimize", {}) | keys["optimize"]
-        keys = from_sheet | keys
+        sheet = beside(folder, entries)
+        from_sheet = read_sheet(sheet, keys, notes)
+        entries, queue_folder = from_sheet.pop("queue"), sheet.parent
+        keys = _merged(from_sheet, keys, sheet.name, notes)
     _check_format(keys.pop("format", FORMAT))
     kind = kind_named(keys.pop("kind", "polling"))
+    unit = str(keys.get("time_unit", kind.model_fields["time_unit"].default))
 
-    samples, defaults = _Samples(notes), keys.pop("defaults", {})
-    with located("[defaults]"):
-        if not isinstance(defaults, dict):
-            raise ModelError("must be a table of queue keys")
-        for key in defaults.keys() - kind.MEMBER.model_fields.keys():
-            raise ModelError(kind.MEMBER.refusal_of(key))
-        defaults = samples.resolve(defaults, folder)
+    samples = SampleReader(unit, notes, [] if read is None else read)
+    defaults = _defaults(keys.pop("defaults", {}), kind, samples, folder)
     fields = {TABLE_NAMES.get(field, field): field for field in kind.model_fields}
-    for key in keys.keys() - fields.keys():
-        if key in kind.MEMBER.model_fields or key in Goal.model_fields:
-            table = "[defaults] or a queue" if key in kind.MEMBER.model_fields else "[optimize]"
-            raise ModelError(f"key {key!r} belongs under {table}, not at the top level")
-        raise ModelError(unknown("key", key, [*fields, "format", "kind", "defaults"]))
-    if isinstance(entries, list):
-        entries = list(entries)
-        for number, entry in enumerate(entries, 1):
-            if isinstance(entry, dict):
-                with located(place_of(kind.MEMBER, entry, number)):
-                    entries[number - 1] = _with_defaults(
-                        defaults, samples.resolve(entry, queue_folder)
-                    )
-    return kind.build({fields[key]: keys[key] for key in keys} | {kind.MEMBERS_KEY: entries})
+    _check_top_level(keys, kind, list(fields))
+    if isinstance(goal := keys.get("optimize"), dict):
+        with located("[optimize]"):
+            keys["optimize"] = with_units_converted(goal, unit)
+    top = {fields[key]: value for key, value in with_units_converted(keys, unit).items()}
+    queues = _queues(entries, defaults, kind, samples, queue_folder)
+    return kind.build(top | {kind.MEMBERS_KEY: queues})
 
 
 def parse(text: str, folder: Path, notes: list[str]) -> Model:
@@ -146,14 +150,15 @@ def parse(text: str, folder: Path, notes: list[str]) -> Model:
 
 def load(path: Path) -> Model:
     notes: list[str] = []
-    text = ""
-    with located(path):
-        if path.suffix.lower() in SUFFIXES and not _is_toml_saved_as_text(path):
-            model = build(read_sheet(path, None, notes), path.parent, notes)
-        else:
-            text = decode(read_bytes(path), path, notes)
-            model = parse(text, path.parent, notes)
-    attach_source(model, Source(path, text, tuple(dict.fromkeys(notes))))
+    read: list[ColumnRead] = []
+    with located(path), explained_by(notes):
+        is_sheet = path.suffix.lower() in SUFFIXES and not _is_toml_saved_as_text(path)
+        text = "" if is_sheet else decode(read_bytes(path), path, notes)
+        keys = read_sheet(path, {}, notes) if is_sheet else _parse(text)
+        model = build(keys, path.parent, notes, read)
+    attach_source(
+        model, Source(path, text, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(read)))
+    )
     return model
 
 

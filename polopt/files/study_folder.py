@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import optuna
 from filelock import FileLock, Timeout
-from optuna.storages import InMemoryStorage, JournalStorage
-from optuna.storages.journal import JournalFileBackend
+from optuna.storages import BaseStorage, InMemoryStorage, JournalStorage
+from optuna.storages.journal import BaseJournalBackend
 
 from polopt.advice.advice import Advice
 from polopt.files.kinds import FORMAT, file_keys
 from polopt.files.model_writer import model_text
 from polopt.files.models import build
-from polopt.files.tables.grids import write_grid
-from polopt.files.text import check_writable, file_errors, write_atomically
+from polopt.files.tables.writing import Rows, csv_bytes
+from polopt.files.text import check_writable, file_errors, write_together
 from polopt.runtime.errors import ModelError
 from polopt.system.model import Model
 
@@ -26,14 +26,34 @@ STUDY_NAME = "polopt"
 _RESULTS = ("best.toml", "result.json", "trials.csv", "report.html")
 
 
-class _HeldAlready:
-    """The journal's own lock outlives a killed process; the folder's does not, and suffices."""
+class Journal(BaseJournalBackend):
+    """Optuna's journal, a line of JSON for each event. If the disk fills, it goes on in memory.
 
-    def acquire(self) -> bool:
-        return True
+    Optuna's own file backend has a lock that outlives a killed process. The folder's lock does
+    not, and suffices.
+    """
 
-    def release(self) -> None:
-        """Nothing to let go of."""
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.failure: str | None = None
+        with path.open("a+b") as file:
+            file.seek(0)
+            self._events = [json.loads(line) for line in file]
+
+    def read_logs(self, log_number_from: int) -> list[dict[str, object]]:
+        return self._events[log_number_from:]
+
+    def append_logs(self, logs: list[dict[str, object]]) -> None:
+        lines = [json.dumps(event, separators=(",", ":")) + "\n" for event in logs]
+        self._events += map(json.loads, lines)
+        if self.failure is None:
+            try:
+                with file_errors(self.path, "written"), self.path.open("ab") as file:
+                    file.write("".join(lines).encode())
+                    file.flush()
+                    os.fsync(file.fileno())
+            except ModelError as error:
+                self.failure = str(error)
 
 
 def _drop_torn_line(journal: Path) -> None:
@@ -48,7 +68,7 @@ def _drop_torn_line(journal: Path) -> None:
 
 
 @contextmanager
-def journal_in(folder: Path) -> Iterator[JournalStorage]:
+def journal_in(folder: Path) -> Iterator[tuple[Journal, JournalStorage]]:
     """The folder's journal, which no other run can use meanwhile."""
     journal = folder / "study.log"
     check_writable(journal)
@@ -68,21 +88,21 @@ def journal_in(folder: Path) -> Iterator[JournalStorage]:
             with file_errors(journal, "written"):
                 if journal.exists():
                     _drop_torn_line(journal)
-                lock_obj: Any = _HeldAlready()
-                storage = JournalStorage(JournalFileBackend(str(journal), lock_obj))
+                backend = Journal(journal)
+                storage = JournalStorage(backend)
         except ModelError:
             raise
         except (ValueError, KeyError, TypeError, AssertionError):
             raise ModelError(
                 f"{journal}: this is damaged, or not an Optuna journal; choose another folder"
             ) from None
-        yield storage
+        yield backend, storage
     finally:
         lock.release()
 
 
 def open_study(
-    storage: Any, model: Model, aims: list[str], seed: int, place: str
+    storage: str | BaseStorage | None, model: Model, aims: list[str], seed: int, place: str
 ) -> tuple[optuna.Study, list[str]]:
     """The study of this model and these objectives, new or begun before, and any warnings."""
     try:
@@ -113,16 +133,18 @@ def open_study(
     return study, []
 
 
-def json_text(data: Any) -> str:
+def json_text(data: object) -> str:
     return json.dumps(data, indent=2, allow_nan=False)
 
 
 def write_results(folder: Path, advice: Advice, report: str) -> None:
+    """All four results, or none: the folder never mixes two runs."""
     rows = advice.trial_rows
-    write_atomically(folder / "best.toml", model_text(advice.model))
-    write_grid(
-        folder / "trials.csv",
-        [list(rows[0]), *(list(row.values()) for row in rows)] if rows else [["trial"]],
-    )
-    write_atomically(folder / "report.html", report)
-    write_atomically(folder / "result.json", json_text(advice.to_dict()) + "\n")
+    trials: Rows = [list(rows[0]) if rows else ["trial"], *(list(row.values()) for row in rows)]
+    contents: dict[str, str | bytes] = {
+        "trials.csv": csv_bytes(trials),  # first, since it is the likeliest to be open elsewhere
+        "best.toml": model_text(advice.model),
+        "report.html": report,
+        "result.json": json_text(advice.to_dict()) + "\n",
+    }
+    write_together({folder / name: content for name, content in contents.items()})

@@ -6,11 +6,15 @@ import codecs
 import os
 import re
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from polopt.runtime.errors import ModelError
+
+INVISIBLE = " \t\n\u00a0\u200b\u200e\u200f\u202f\ufeff"
+"""What is trimmed from round a cell."""
 
 _LARGEST_FILE = 256 * 2**20
 
@@ -29,7 +33,9 @@ def file_errors(path: Path, doing: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise ModelError(f"{path}: cannot be {doing}: {error.strerror or error}") from None
+        is_locked = isinstance(error, PermissionError) and path.suffix.lower() in (".csv", ".xlsx")
+        hint = "; if it is open in Excel, close it" * is_locked
+        raise ModelError(f"{path}: cannot be {doing}: {error.strerror or error}{hint}") from None
 
 
 def marked_encoding(start: bytes) -> str | None:
@@ -79,7 +85,15 @@ def decode(data: bytes, path: Path, notes: list[str]) -> str:
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
         raise ModelError(f"{path}: this is not a text file. For a capture, use `polopt import`")
-    return re.sub(r"\r+\n|\r", "\n", text)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
+    return text.replace("\r", "\n")
+
+
+def beside(folder: Path, name: str) -> Path:
+    """A file named in a model, perhaps with Windows separators."""
+    if "\x00" in name:
+        raise ModelError(f"{name!r} is not a file name")
+    return folder / name.replace("\\", "/")
 
 
 def check_writable(path: Path) -> None:
@@ -91,23 +105,60 @@ def check_writable(path: Path) -> None:
         )
 
 
+def _aside(path: Path, ending: str) -> Path:
+    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.{ending}")
+
+
+def _write_draft(draft: Path, path: Path, content: str | bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with draft.open("xb") as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+        file.flush()
+        os.fsync(file.fileno())
+    if path.exists():
+        draft.chmod(path.stat().st_mode)
+
+
+def _put_back(replaced: Sequence[Path], copies: Mapping[Path, Path]) -> None:
+    for path in replaced:
+        with suppress(OSError):
+            copies[path].replace(path) if path in copies else path.unlink()
+
+
+def write_together(contents: Mapping[Path, str | bytes]) -> None:
+    """Replace all of these files, or none of them.
+
+    Every new file is written in full beside its place first. If one then cannot take its place,
+    as when Excel has the old one open, those that already did are put back.
+    """
+    places = {path.resolve(): content for path, content in contents.items()}
+    shown = dict(zip(places, contents, strict=True))
+    drafts = {path: _aside(path, "part") for path in places}
+    copies = {path: _aside(path, "old") for path in list(places)[:-1] if path.is_file()}
+    replaced: list[Path] = []
+    try:
+        for path, content in places.items():
+            with file_errors(shown[path], "written"):
+                _write_draft(drafts[path], path, content)
+                if path in copies:
+                    shutil.copy2(path, copies[path])
+        for path, draft in drafts.items():
+            with file_errors(shown[path], "written"):
+                draft.replace(path)
+            replaced.append(path)
+    except BaseException:
+        _put_back(replaced, copies)
+        raise
+    finally:
+        for leftover in (*drafts.values(), *copies.values()):
+            with suppress(OSError):
+                leftover.unlink()
+
+
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Readers see the old file or the whole new one, whatever happens in between."""
-    data = content.encode() if isinstance(content, str) else content
     with file_errors(path, "written"):
         if path.exists() and not path.is_file():  # a pipe or a device cannot be swapped
-            path.write_bytes(data)
-            return
-        path = path.resolve()
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
-        try:
-            with draft.open("xb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            if path.exists():
-                draft.chmod(path.stat().st_mode)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        else:
+            write_together({path: content})

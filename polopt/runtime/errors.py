@@ -6,7 +6,19 @@ from contextlib import contextmanager
 
 
 class ModelError(ValueError):
-    """Input that polopt cannot use. The message names the file, the queue and the key."""
+    """Input that polopt cannot use. The message names the file, the queue and the key.
+
+    It is a `ValueError`, and its one argument is the message. Any warnings that came up while a
+    file was read follow the message, since they often explain it.
+
+    Examples
+    --------
+    >>> try:
+    ...     polopt.Queue(rate=0.1, service=1, limt=2)
+    ... except polopt.ModelError as error:
+    ...     print(error)
+    unknown key 'limt'; did you mean 'limit'?
+    """
 
 
 @contextmanager
@@ -18,6 +30,18 @@ def located(place: object) -> Iterator[None]:
         if not place or str(error).startswith(f"{place}: "):
             raise
         raise ModelError(f"{place}: {error}") from None
+
+
+@contextmanager
+def explained_by(notes: Sequence[str]) -> Iterator[None]:
+    """End any `ModelError` raised inside with the warnings so far, which often give its cause."""
+    try:
+        yield
+    except ModelError as error:
+        if not notes:
+            raise
+        stop = "" if str(error).endswith((".", "?")) else "."
+        raise ModelError(f"{error}{stop} Note: {' '.join(dict.fromkeys(notes))}") from None
 
 
 def unknown(what: str, word: object, known: Iterable[str]) -> str:

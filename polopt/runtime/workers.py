@@ -6,18 +6,30 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from polopt.runtime.errors import ModelError
 
 T = TypeVar("T")
+Job = TypeVar("Job")
 
 Progress = Callable[[str, int, int], None]
 """Called with the stage of the work, the steps done, and the steps in all."""
 
+# Enough to keep a large cluster busy, and few enough that waiting jobs take little memory.
 _JOBS_IN_FLIGHT = 256
+# The longest that Ctrl-C goes unnoticed, in seconds.
+_POLL = 0.1
+
+
+def result_of(future: Future[T]) -> T:
+    """Wait in short steps, since on Windows Ctrl-C cannot end a wait that has no timeout."""
+    while not future.done():
+        with suppress(TimeoutError):
+            future.exception(_POLL)
+    return future.result(0)
 
 
 @dataclass(frozen=True)
@@ -27,7 +39,7 @@ class Workers:
     executor: Executor | None = None
     progress: Progress | None = None
 
-    def map(self, function: Callable[[Any], T], jobs: Iterable[Any]) -> Iterator[T]:
+    def map(self, function: Callable[[Job], T], jobs: Iterable[Job]) -> Iterator[T]:
         """Results in the order of the jobs, whichever worker ends first."""
         if self.executor is None:
             yield from map(function, jobs)
@@ -37,9 +49,9 @@ class Workers:
             for job in jobs:
                 pending.append(self.executor.submit(function, job))
                 while pending and (len(pending) >= _JOBS_IN_FLIGHT or pending[0].done()):
-                    yield pending.popleft().result()
+                    yield result_of(pending.popleft())
             while pending:
-                yield pending.popleft().result()
+                yield result_of(pending.popleft())
         finally:
             for future in pending:
                 future.cancel()

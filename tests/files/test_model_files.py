@@ -118,3 +118,43 @@ def test_a_format_1_model_and_study_folder_still_open(tmp_path):
     assert model.names == best.names == ("a", "b-1", "b-2")
     assert len(advice.trials) == 20
     assert (tmp_path / "study/study.log").read_bytes().removeprefix(journal).count(b"\n") == 8
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("baud = 38,400", "write 38400, with nothing between the thousands$"),
+        ("baud = 115 200", "write 115200"),
+        ("max_rotation = 1,250", "write 1250, .* or 1.250"),
+        ("baud = 38.4k", "needs quotes"),
+    ],
+)
+def test_a_number_that_is_not_toml_gets_its_own_hint(write, line, words):
+    with pytest.raises(polopt.ModelError, match=words):
+        polopt.load(write(f'kind = "mstp"\n{line}\n[[station]]\naddress = 0'))
+
+
+def test_a_value_may_state_its_unit(write):
+    text = 'kind = "mstp"\nbaud = "38.4k"\n[[station]]\naddress = 0\ncount = 2\n'
+    text += 'reply_delay = "0.02 s"\nrequests_per_s = "30/min"\n[optimize]\nmax_rotation = "2 s"'
+    bus = polopt.load(write(text))
+    assert (bus.baud, bus.goal.max_rotation) == (38400, 2000)
+    assert (bus.stations[0].reply_delay, bus.stations[0].requests_per_s) == (20, 0.5)
+    with pytest.raises(polopt.ModelError, match=r"queue 'q1': key 'service'.*set time_unit"):
+        polopt.load(write('[[queue]]\nrate = 1\nservice = "5 ms"'))
+
+
+@pytest.mark.parametrize(
+    ("defaults", "own", "expected"),
+    [
+        ("period = 9\nphase = 1\njitter = 2", "rate = 0.1", {"rate": 0.1}),
+        ("period = 9\nphase = 1", "interarrival = 5", {"interarrival": 5}),
+        ("period = 9\nphase = 1", "period = 5", {"period": 5, "phase": 1}),
+        ("rate = 0.1\narrival_scv = 2\njitter = 1", "period = 5", {"period": 5, "jitter": 1}),
+        ("rate = 0.1\njitter = 1\nthink = 3", "", {"rate": 0.1}),
+        ("think = 3", "window = 2", {"window": 2, "think": 3}),
+    ],
+)
+def test_a_queues_own_source_displaces_the_defaults_for_another(write, defaults, own, expected):
+    model = polopt.load(write(f"[defaults]\nservice = 1\n{defaults}\n[[queue]]\n{own}"))
+    assert model.queues[0].given() == {"name": "q1", "service": 1, **expected}

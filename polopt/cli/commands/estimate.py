@@ -47,7 +47,8 @@ def estimate(
         str, typer.Option(metavar="NAME", help="exhaustive or 1-limited.")
     ] = "exhaustive",
     column: Annotated[
-        str | None, typer.Option(metavar="HEADING", help="The log's column of lengths.")
+        str | None,
+        typer.Option(metavar="HEADING", help="The log's column of lengths, or its number."),
     ] = None,
     as_json: Json = False,
 ) -> None:

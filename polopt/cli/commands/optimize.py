@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import polopt
-from polopt.cli.options import Customers, Json, ModelFile, Scheduler, Seed
+from polopt.cli.options import Customers, Json, ModelFile, NoConfirm, Scheduler, Seed, Trials
 from polopt.cli.running import (
     INFEASIBLE,
     INTERRUPTED,
@@ -17,6 +17,14 @@ from polopt.cli.running import (
     long_work,
     print_json,
 )
+from polopt.runtime.errors import ModelError
+
+
+def _write_sheet(advice: polopt.Advice, sheet: Path) -> str:
+    with keeping_a_copy(sheet):
+        left_out = polopt.save(advice, sheet)
+    without = f", without what a sheet cannot hold: {', '.join(left_out)}" if left_out else ""
+    return f"Wrote {sheet}{without}."
 
 
 def optimize(
@@ -27,9 +35,7 @@ def optimize(
             metavar="DIR", help="Write best.toml, report.html and more here. Run again to resume."
         ),
     ] = None,
-    trials: Annotated[
-        int | None, typer.Option(metavar="N", help="How many trials the study holds in the end.")
-    ] = None,
+    trials: Trials = None,
     time_limit: Annotated[
         float | None,
         typer.Option(metavar="SECONDS", help="Give the best answer found in about this time."),
@@ -42,37 +48,49 @@ def optimize(
         Path | None,
         typer.Option(metavar="FILE", help="Also write the advised settings as CSV or xlsx."),
     ] = None,
+    unconfirmed: NoConfirm = False,
     customers: Customers = None,
     seed: Seed = 0,
     scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """Find the best settings, and confirm them by simulation."""
+    from polopt.api.optimize import NotSaved
     from polopt.report import terminal
 
     model = polopt.load(path)
-    if form is not None:
-        model = model.replace(goal=model.goal.given() | {"form": form})
     if sheet is not None:
         check_output(sheet, ".csv", ".xlsx")
+    remarks, failures, status = [], [], 0
     try:
         with long_work(scheduler) as work:
             advice = polopt.optimize(
-                model, trials, seed, customers=customers, time_limit=time_limit, out=out, **work
+                model,
+                trials,
+                seed,
+                form=form,
+                confirm=not unconfirmed,
+                customers=customers,
+                time_limit=time_limit,
+                out=out,
+                **work,
             )
-        status = 0 if advice.feasible else INFEASIBLE
+        remarks += [f"Wrote {out / 'best.toml'} and {out / 'report.html'}."] if out else []
     except polopt.Interrupted as interruption:
         advice, status = interruption.advice, INTERRUPTED
+        remarks += ["Run the same command again to resume."] if out else []
+    except NotSaved as error:
+        advice = error.advice
+        failures.append(f"{error} Run the same command again to write them.")
+    # Files come before the terminal, so that neither is lost with the other.
+    if sheet is not None and status != INTERRUPTED:
+        try:
+            remarks.append(_write_sheet(advice, sheet))
+        except ModelError as error:
+            failures.append(str(error))
     print_json(advice.to_dict()) if as_json else terminal.show_advice(advice)
-    if status == INTERRUPTED:
-        if out is not None:
-            terminal.say("Run the same command again to resume.", errors=True)
-        raise typer.Exit(status)
-    if out is not None:
-        terminal.say(f"Wrote {out / 'best.toml'} and {out / 'report.html'}.", errors=True)
-    if sheet is not None:
-        with keeping_a_copy(sheet):
-            left_out = polopt.save(advice, sheet)
-        without = f", without what a sheet cannot hold: {', '.join(left_out)}" if left_out else ""
-        terminal.say(f"Wrote {sheet}{without}.", errors=True)
-    raise typer.Exit(status)
+    for remark in remarks:
+        terminal.say(remark, errors=True)
+    if failures:
+        raise ModelError(" ".join(failures))
+    raise typer.Exit(status or (0 if advice.feasible else INFEASIBLE))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -9,13 +10,23 @@ import typer
 
 import polopt
 from polopt.cli import options
-from polopt.cli.options import Customers, Json, Method, ModelFile, Scheduler, Seed
+from polopt.cli.options import (
+    Customers,
+    Json,
+    Method,
+    ModelFile,
+    NoConfirm,
+    Scheduler,
+    Seed,
+    Trials,
+)
 from polopt.cli.running import (
     check_output,
     keeping_a_copy,
     long_work,
     print_json,
 )
+from polopt.runtime.errors import ModelError
 
 
 def sweep(
@@ -24,7 +35,8 @@ def sweep(
         list[str],
         typer.Option(
             metavar="KEY=VALUES",
-            help="load=0.3:0.9:0.1, limit=1,2,none or NAME.buffer=1:8; repeat it for a grid.",
+            help="load=0.3:0.9:0.1, limit=1,2,none, NAME.count=1:8 or method=closure,simulation; "
+            "repeat it for a grid.",
         ),
     ],
     out: Annotated[
@@ -38,36 +50,52 @@ def sweep(
     ] = None,
     method: Method = None,
     simulated: Annotated[bool, typer.Option("--simulate", help="Simulate each point.")] = False,
+    optimised: Annotated[bool, typer.Option("--optimize", help="Optimise at each point.")] = False,
+    trials: Trials = None,
+    unconfirmed: NoConfirm = False,
     customers: Customers = None,
     seed: Seed = 0,
     scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
-    """Vary keys or the load over a grid, into a table."""
+    """Vary keys, counts, methods or the load over a grid, into a table."""
     from polopt.arrays.results import jsonable, printable
-    from polopt.files.tables.grids import csv_text, write_grid
+    from polopt.files.tables.writing import csv_text, write_grid
     from polopt.report import terminal
+    from polopt.system.model import columns_read
 
     model, grid = polopt.load(path), options.grid_from(vary)
     if out is not None:
         check_output(out, ".csv", ".xlsx")
     with long_work(scheduler) as work:
         table = polopt.sweep(
-            model, grid, method=method, simulate=simulated, customers=customers, seed=seed, **work
+            model,
+            grid,
+            method=method,
+            simulate=simulated,
+            optimize=optimised,
+            trials=trials,
+            confirm=not unconfirmed,
+            customers=customers,
+            seed=seed,
+            **work,
         )
-    rows = [list(table.columns), *table.itertuples(index=False)]
+    rows, failure = [list(table.columns), *table.itertuples(index=False)], None
     if out is not None:
-        with keeping_a_copy(out):
-            write_grid(out, rows)
-        terminal.say(f"Wrote {len(table)} rows to {out}.", errors=True)
+        try:
+            with keeping_a_copy(out):
+                write_grid(out, rows)
+            terminal.say(f"Wrote {len(table)} rows to {out}.", errors=True)
+        except ModelError as error:
+            failure = error  # the table is printed instead
     if as_json:
-        print_json(
-            jsonable(
-                {
-                    "rows": table.to_dict("records"),
-                    "warnings": [w for w in table["warnings"].unique() if w],
-                }
-            )
-        )
-    elif out is None:
-        print("\n".join(map(printable, csv_text(rows).removesuffix("\r\n").split("\r\n"))))
+        read = [asdict(each) for each in columns_read(model)]
+        warnings = [text for text in table["warnings"].unique() if text]
+        print_json(jsonable({"rows": table.to_dict("records"), "read": read, "warnings": warnings}))
+    else:
+        for each in columns_read(model):
+            terminal.say(str(each), errors=True)
+        if out is None or failure:
+            print("\n".join(map(printable, csv_text(rows).removesuffix("\r\n").split("\r\n"))))
+    if failure:
+        raise failure

@@ -1,1 +1,5 @@
-"""Tables as people save them: CSV and xlsx, their numbers, and columns of measured times."""
+"""Tables as people save them, read in steps: cells, then headings and rows, then times.
+
+`table.read_table` is the one reader behind sheets, samples and logs. What it leaves out or has to
+assume goes into a list of notes, which become warnings. Where two readings fit, it refuses.
+"""

@@ -1,187 +1,143 @@
-"""CSV and xlsx files as rows of cells, read as people save them and written so text stays text."""
+"""Text files and workbooks as grids of cells, before any cell has a meaning."""
 
 from __future__ import annotations
 
 import csv
 import io
-import math
 import re
-import warnings
-from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
-from polopt.files.text import decode, read_bytes, write_atomically
+import numpy as np
+from numpy.typing import NDArray
+
+from polopt.arrays.times import Ints
+from polopt.files.tables.separators import IsKey, separator_of
+from polopt.files.tables.workbooks import worksheets
+from polopt.files.text import INVISIBLE, decode, read_bytes
 from polopt.runtime.errors import ModelError
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods")
+FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 
-_DELIMITERS = "\t;|,"
-_INVISIBLE = " \t\n\u00a0\u200b\u200e\u200f\u202f\ufeff"
-_FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
-_SNIFFED_LINES = 200
+# Rows times the widest row; each takes eight bytes, even if it is empty.
+_MOST_CELLS = 60_000_000
 
-Row = tuple[int, list[Any]]
-"""A row's number as the user sees it, and its cells; an empty cell is None."""
+Cells = NDArray[np.object_]
+"""An array of `str`, in which an empty cell is the empty string."""
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The rows that hold anything. `delimiter` is empty for a worksheet or a single column."""
+    """The rows that hold anything, with their `numbers` as the user sees them.
 
-    rows: list[Row]
-    delimiter: str = ""
+    `widths` count a row's empty cells too. `separator` is None for a worksheet, and empty for a
+    single column. `quoted` says that rows begin with a quote, as R's row names do, or for a
+    single column that any cell has quotes, which its writer needed for a comma.
+    """
+
+    cells: Cells
+    numbers: Ints
+    widths: Ints
+    separator: str | None = None
     title: str = ""
+    quoted: bool = False
 
-    @property
-    def usual_decimal(self) -> str | None:
-        """What 1.234 means where no other number settles it: unclear beside semicolons."""
-        commas = (isinstance(cell, str) and "," in cell for _, row in self.rows for cell in row)
-        return None if self.delimiter == ";" or (self.delimiter != "," and any(commas)) else "."
+    @classmethod
+    def of(cls, flat: Sequence[str], widths: Sequence[int], numbers: Sequence[int]) -> Grid:
+        sizes = np.array(widths, dtype=np.int64)
+        width = int(sizes.max(initial=0))
+        if width * len(sizes) > _MOST_CELLS:
+            raise ModelError(f"{len(sizes)} rows of up to {width} cells are too many to read")
+        cells = np.full((len(sizes), width), "", dtype=object)
+        cells[np.arange(width) < sizes[:, None]] = np.array(flat, dtype=object)
+        filled = (cells != "").any(axis=1)
+        return cls(cells[filled], np.array(numbers, dtype=np.int64)[filled], sizes[filled])
 
-
-def heading(cell: object) -> str:
-    """A column heading as a key: `Service SCV` and `service-scv` are `service_scv`."""
-    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "_", str(cell or "")).lstrip("# ")
-    return re.sub(r"[\s_-]+", "_", text.strip(_INVISIBLE).lower())
-
-
-def _tidy(cell: Any) -> Any:
-    if not isinstance(cell, str):
-        return cell
-    return cell.strip(_INVISIBLE) or None
+    def transposed(self) -> Grid:
+        """Columns as rows, which then go by the columns' numbers."""
+        height, width = self.cells.shape
+        turned = Grid.of(self.cells.T.ravel().tolist(), [height] * width, range(1, width + 1))
+        return replace(turned, separator=self.separator, title=self.title)
 
 
 def _unguarded(cell: str) -> str:
     """Undo the two ways in which CSV tells a spreadsheet that a cell is text."""
     if wrapped := re.fullmatch(r'="([^"]*)"', cell):
         return wrapped[1]
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+    return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
 
 
-def _filled(rows: Iterable[Row]) -> list[Row]:
-    tidied = ((number, [_tidy(cell) for cell in cells]) for number, cells in rows)
-    return [(number, cells) for number, cells in tidied if any(cell is not None for cell in cells)]
-
-
-def _delimiter(lines: Sequence[str]) -> str:
-    """The one that splits the most lines alike. A comma loses ties, since it may be decimal."""
-
-    def agreement(delimiter: str) -> int:
-        unquoted = (re.sub(r'"[^"]*"', "", line) for line in lines)
-        counts = Counter(line.count(delimiter) for line in unquoted if delimiter in line)
-        return counts.total() + max(counts.values(), default=0)
-
-    scores = {each: agreement(each) / (1.5 if each == "," else 1) for each in _DELIMITERS}
-    best = max(scores, key=scores.__getitem__)
-    return best if scores[best] else ""
-
-
-def split_text(text: str, path: Path, delimiter: str | None = None) -> Grid:
-    lines = text.split("\n")
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
-        lines[0], delimiter = "", declared[1] if delimiter is None else delimiter
-    if delimiter is None:
-        delimiter = _delimiter([line for line in lines[:_SNIFFED_LINES] if line[:1] != "#"])
-    ended = (line + "\n" for line in lines)
-    reader = csv.reader(ended, delimiter=delimiter or "\x00", skipinitialspace=True)
+def _gather(rows: Iterable[tuple[int, list[str]]]) -> tuple[list[str], list[int], list[int]]:
+    """One flat list of cells, since a million small lists would keep Python's collector busy."""
+    flat: list[str] = []
+    widths: list[int] = []
+    numbers: list[int] = []
     try:
-        return Grid(
-            _filled((reader.line_num, list(map(_unguarded, cells))) for cells in reader), delimiter
-        )
+        for number, cells in rows:
+            flat += cells
+            widths.append(len(cells))
+            numbers.append(number)
     except csv.Error as error:
-        raise ModelError(f"{path}: row {reader.line_num}: {error}") from None
+        raise ModelError(f"row {max(numbers, default=0) + 1}: {error}; is a quote open?") from None
+    return flat, widths, numbers
 
 
-def _worksheets(data: bytes, path: Path) -> list[Grid]:
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), data_only=only) for only in (True, False)
-            )
-    except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
-        raise ModelError(f"{path}: this is not a readable xlsx workbook ({error})") from None
-    grids = []
-    for sheet in values.worksheets:
-        if sheet.sheet_state != "visible":
-            continue
-        # Only the cells that exist: formatting alone can stretch a sheet to a million rows.
-        cells = {
-            place: cell.value for place, cell in sheet._cells.items() if cell.value is not None
-        }
-        for place, cell in formulas[sheet.title]._cells.items():
-            if cell.data_type == "f" and place not in cells and sheet.cell(*place).data_type == "n":
-                raise ModelError(
-                    f"{path}: cell {cell.coordinate} has a formula with no stored result; open "
-                    "the workbook in a spreadsheet program and save it"
-                )
-        for merged in sheet.merged_cells.ranges:
-            for row in range(merged.min_row, merged.max_row + 1):
-                cells[row, merged.min_col] = cells.get((merged.min_row, merged.min_col))
-        columns = range(1, max((column for _, column in cells), default=0) + 1)
-        numbers = sorted({row for row, _ in cells})
-        rows = ((row, [cells.get((row, column)) for column in columns]) for row in numbers)
-        grids.append(Grid(_filled(rows), title=sheet.title))
-    return grids
+def _text_grid(
+    text: str, is_key: IsKey | None, column: str | int | None, most_rows: int | None
+) -> Grid:
+    if declared := re.match(r'"?sep=([^\n"])"?[^\S\n]*(?=\n)', text, re.IGNORECASE):
+        text, separator = text[declared.end() :], declared[1]
+    else:
+        separator = separator_of(text, is_key, column)
+    if separator == " ":  # numpy's `# ` and a unit in brackets are not cells of their own
+        text = re.sub(r"(?m)^# +", "#", text).replace(" (", "(").replace(" [", "[")
+    if not separator:  # how pandas writes a missing value in a single column
+        text = text.replace('\n""', "\nNA")
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="\n")
+    reader = csv.reader(lines, delimiter=separator or "\x00", skipinitialspace=True)
+    rows: Iterable[tuple[int, list[str]]] = enumerate(reader, 1)
+    if most_rows is not None:
+        rows = islice((row for row in rows if "".join(row[1]).strip(INVISIBLE)), most_rows)
+    flat, widths, numbers = _gather(rows)
+    if '"' in text and (swallowed := _open_quote(flat, separator)):
+        raise ModelError(f"a quote is left open at {swallowed!r:.40}, and swallows the rows below")
+    flat = [cell.strip(INVISIBLE) for cell in flat]
+    if "'" in text or "=" in text:
+        flat = [_unguarded(cell) if cell.startswith(("'", "=")) else cell for cell in flat]
+    quoted = text[-2000:].rstrip().rpartition("\n")[2].startswith('"') if separator else '"' in text
+    return replace(Grid.of(flat, widths, numbers), separator=separator, quoted=quoted)
 
 
-def read_grids(path: Path, notes: list[str], delimiter: str | None = None) -> list[Grid]:
-    """One grid for a text file, and one for each visible worksheet that holds anything."""
+def _open_quote(flat: Sequence[str], separator: str) -> str:
+    """The last cell, if it ran on over other rows to the end of the file."""
+    last = flat[-1] if flat else ""
+    return last if last.count("\n") > 1 and separator in last and last.endswith("\n") else ""
+
+
+def read_grids(
+    path: Path,
+    notes: list[str],
+    is_key: IsKey | None = None,
+    column: str | int | None = None,
+    most_rows: int | None = None,
+) -> list[Grid]:
+    """One grid for a text file, and one for each visible worksheet that holds anything.
+
+    `is_key` and `column` help to find the separator. Reading stops after `most_rows` rows.
+    """
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0") or path.suffix.lower() == ".ods":
-        raise ModelError(
-            f"{path}: old, encrypted and ods workbooks are not read; save as xlsx or CSV"
-        )
+        raise ModelError("old, encrypted and ods workbooks are not read; save as xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
-        grids = _worksheets(data, path)
-    else:
-        grids = [split_text(decode(data, path, notes), path, delimiter)]
-    if not any(grid.rows for grid in grids):
-        raise ModelError(f"{path}: the file is empty")
-    return [grid for grid in grids if grid.rows]
-
-
-def _plain(cell: Any) -> Any:
-    cell = cell.item() if hasattr(cell, "item") else cell
-    return None if isinstance(cell, float) and math.isnan(cell) else cell
-
-
-def csv_text(rows: Iterable[Sequence[Any]]) -> str:
-    """CSV in which an apostrophe keeps a spreadsheet from running text as a formula."""
-    out = io.StringIO()
-    csv.writer(out).writerows(
-        [
-            f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else _plain(cell)
-            for cell in row
+        grids = [
+            replace(Grid.of(*_gather(rows)), title=title)
+            for title, rows in worksheets(data, most_rows)
         ]
-        for row in rows
-    )
-    return out.getvalue()
-
-
-def write_grid(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    """Write xlsx if the name says so, and otherwise CSV."""
-    if path.suffix.lower() != ".xlsx":
-        text = csv_text(rows)
-        # Without the mark, Excel reads UTF-8 as a code page.
-        write_atomically(path, text if text.isascii() else "\ufeff" + text)
-        return
-    import openpyxl
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-
-    book, out = openpyxl.Workbook(), io.BytesIO()
-    for number, row in enumerate(rows, 1):
-        for column, value in enumerate(map(_plain, row), 1):
-            cell = book.active.cell(number, column)
-            if isinstance(value, str) or value in (math.inf, -math.inf):
-                cell.value = ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))
-                cell.data_type, cell.quotePrefix = "s", True
-            else:
-                cell.value = value
-    book.active.freeze_panes = "B2"
-    book.save(out)
-    write_atomically(path, out.getvalue())
+    else:
+        grids = [_text_grid(decode(data, path, notes), is_key, column, most_rows)]
+    if not any(grid.cells.size for grid in grids):
+        raise ModelError("the file is empty")
+    return [grid for grid in grids if grid.cells.size]

@@ -4,71 +4,96 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from polopt.arrays.times import Floats
 from polopt.runtime.errors import ModelError
 
 _SPACING = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
-_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
-# 1,234 and 1.234 are a little over one, or over a thousand, depending on who wrote them.
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_WITH_POINT = r"(\d+|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?|\.\d+"
+_WITH_COMMA = r"(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?|,\d+"
+_FITS = {
+    mark: re.compile(rf"[+-]?({digits})([eE][+-]?\d+)?", re.ASCII)
+    for mark, digits in ((".", _WITH_POINT), (",", _WITH_COMMA))
+}
+_NOT_PLAIN = re.compile(r"[^0-9eE+\-.\n]")
+_ALL_ONES = str.maketrans("023456789", "111111111")
 
 
-def _bare(text: str) -> str | None:
-    """The digits and marks of a number; None if the text is not one."""
-    text = (
-        _SPACING.sub("", unicodedata.normalize("NFKC", text).replace("\u2212", "-"))
-        .removesuffix("%")
-        .strip()
-    )
-    return text if _NUMBER.fullmatch(text) else None
+class Stored(str):
+    """The text of a number that a workbook stored as a number, so that its point is a point."""
+
+    __slots__ = ()
 
 
-def _decimal_mark(text: str) -> str | None:
-    """The decimal mark that this number proves, if it proves one."""
-    marks = [character for character in text if character in ".,"]
-    if not marks or _EITHER_WAY.fullmatch(text):
-        return None
-    if len(marks) > 1 and len(set(marks)) == 1:
-        return "," if marks[0] == "." else "."
-    return marks[-1]
+def _bare(text: str) -> str:
+    """The text without spaces between thousands, and without a percent sign."""
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+    return _SPACING.sub("", text).removesuffix("%").strip()
 
 
-def is_number(cell: object) -> bool:
-    if isinstance(cell, str):
-        return _bare(cell) is not None
-    return isinstance(cell, int | float) and not isinstance(cell, bool)
+def _marks(bare: str) -> list[str]:
+    """The decimal marks under which this is a number. Both fit 1,234 and 12."""
+    return [mark for mark, pattern in _FITS.items() if pattern.fullmatch(bare)]
+
+
+def is_number(cell: str) -> bool:
+    return bool(_marks(_bare(cell)))
+
+
+def _shapes(cells: Iterable[str]) -> set[str]:
+    """The typed numbers with their digits made alike: a million cells have only a few shapes."""
+    text = "\n" + "\n".join([cell for cell in cells if type(cell) is str])
+    shapes = text.replace("\n0", "\n\0").translate(_ALL_ONES).replace("\0", "0")
+    return {re.sub(r"(?<=\d) ?[^\W\d]+$", "", shape) for shape in set(shapes.split("\n"))}
 
 
 @dataclass(frozen=True)
 class NumberStyle:
-    """A file's decimal mark, where its numbers or its delimiter settle that."""
+    """A table's decimal mark, where its numbers or its separator settle that."""
 
     decimal: str | None
 
     @classmethod
-    def of(cls, cells: Iterable[object], usual: str | None) -> NumberStyle:
-        bare = (_bare(cell) for cell in cells if isinstance(cell, str))
-        proven = {_decimal_mark(text) for text in bare if text} - {None}
+    def of(cls, cells: Iterable[str], usual: str | None) -> NumberStyle:
+        """The mark that the cells prove; `usual` if they prove none, and none if both."""
+        fitting = (_marks(_bare(shape)) for shape in _shapes(cells))
+        proven = {marks[0] for marks in fitting if len(marks) == 1}
         return cls(proven.pop() if len(proven) == 1 else None if proven else usual)
 
-    def read(self, cell: object) -> float:
-        if not is_number(cell):
-            raise ModelError(f"must be a number, got {cell!r}")
-        if not isinstance(cell, str):
-            return cell  # type: ignore[return-value]
-        text = _bare(cell) or ""
-        decimal = _decimal_mark(text) or self.decimal
-        if decimal is None and _EITHER_WAY.fullmatch(text):
+    def read(self, cell: str) -> float:
+        if isinstance(cell, Stored):
+            return float(cell)
+        text = _bare(cell)
+        readings = {
+            mark: float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+            for mark in _marks(text)
+        }
+        if not readings:
+            raise ModelError(f"must be a number, got {cell!r:.80}")
+        if len(set(readings.values())) > 1 and self.decimal is None:
+            small, large = sorted(readings.values(), key=abs)
             raise ModelError(
-                f"{cell!r} could be {text.replace(',', '.')} or {re.sub('[.,]', '', text)}; write "
-                "a fourth decimal, or leave the separator out"
+                f"{cell!r} could be {small:g} or {large:g}; write a fourth decimal, or leave the "
+                "separator out"
             )
-        whole, _, fraction = text.partition(decimal or ".")
-        if re.search("[.,]", fraction) or not re.fullmatch(
-            r"[^.,]*|[+-]?\d{1,3}([.,]\d{2,3})*[.,]\d{3}", whole
-        ):
-            raise ModelError(f"must be a number, got {cell!r}")
-        value = float(re.sub("[.,]", "", whole) + (f".{fraction}" if fraction else ""))
+        value = readings.get(self.decimal or ".", next(iter(readings.values())))
         return value / 100 if cell.endswith("%") else value
+
+    def read_plain(self, cells: Sequence[str]) -> Floats | None:
+        """All the cells at once, by numpy; None if any needs the care that `read` takes."""
+        text = "\n".join(cells)
+        if self.decimal != "." and "." in text:
+            return None
+        if self.decimal == ",":
+            text = text.replace(",", ".")
+        if _NOT_PLAIN.search(text):
+            return None
+        try:
+            values = np.array(text.split("\n") if self.decimal == "," else cells, dtype=float)
+        except ValueError:
+            return None
+        return values if len(values) == len(cells) else None

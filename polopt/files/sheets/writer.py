@@ -1,4 +1,4 @@
-"""Write a model as a sheet that `sheets.py` reads."""
+"""Write a model as a sheet that `reader.py` reads."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from polopt.advice.advice import Advice
-from polopt.files.kinds import SAMPLED_KEYS, file_keys
-from polopt.files.sheets import columns_of
-from polopt.files.tables.grids import write_grid
+from polopt.files.keys import SAMPLED_KEYS
+from polopt.files.kinds import file_keys
+from polopt.files.sheets.headings import columns_of
+from polopt.files.tables.writing import write_grid
 from polopt.system.model import Model
 from polopt.system.priority import PrioritySystem
 
@@ -23,7 +24,7 @@ def _add_order_and_groups(queues: list[dict[str, Any]], keys: dict[str, Any]) ->
     for queue in queues:
         if order:
             places = [place for place, name in enumerate(order, 1) if name == queue["name"]]
-            queue["position"] = places[0] if len(places) == 1 else " ".join(map(str, places))
+            queue["position"] = places[0] if len(places) == 1 else places
         if groups:
             queue |= {"admission": "one", **groups[queue["group"]], "name": queue["name"]}
 
@@ -35,7 +36,7 @@ def _is_sampled(key: str, value: Any) -> bool:
 def _cell(key: str, value: Any) -> Any:
     if _is_sampled(key, value):
         return "samples"
-    return " ".join(value) or None if isinstance(value, list | tuple) else value
+    return " ".join(map(str, value)) or None if isinstance(value, list | tuple) else value
 
 
 def write_sheet(model: Model, path: Path, notes: Mapping[str, str] | None = None) -> list[str]:

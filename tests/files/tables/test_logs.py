@@ -1,0 +1,54 @@
+import pytest
+
+import polopt
+from polopt.files.tables.logs import read_busy_periods
+
+NAMES = ["plc", "hmi"]
+SHARES = {"plc": 0.3, "hmi": 0.2}
+
+
+@pytest.mark.parametrize(
+    ("content", "starters"),
+    [
+        ("length,queue\n0.7,1\n4.1,2\n", ["1", "2"]),
+        ("Busy periods\n\nQueue;Start time;Duration\n1;10;0,7\n2;20;4,1\n", ["1", "2"]),
+        ("period,ms,queue\n1,0.7,plc\n2,4.1,hmi\n", NAMES),
+        (",0,1\n0,0.7,plc\n1,4.1,hmi\n", NAMES),
+        ("0.7 plc\n4.1 hmi\n", NAMES),
+        ("started,duration,queue\n2024-01-01 10:00:00,0.7,plc\n2024-01-01 10:00:05,4.1,hmi", NAMES),
+        ("started,duration,who\n100,0.7,plc\n105,4.1,hmi\n", NAMES),
+        ("queue length,busy period,idle period\n3,0.7,9\n8,4.1,2\n", None),
+        ("start,end,queue\n100.5,101.2,plc\n103,107.1,hmi\n", NAMES),
+        ("time,event\n100.5,busy\n101.2,idle\n103.0,busy\n107.1,idle\n", None),
+        ("t,busy\n0,0\n1,1\n1.5,1\n1.7,0\n3,1\n7.1,0\n9,1\n", None),
+        ("time,event,queue\n1,start,plc\n1.7,end,\n3,start,hmi\n7.1,end,\n", NAMES),
+        ("state,duration\nbusy,0.7\nidle,9\nbusy,4.1\n", None),
+    ],
+)
+def test_logs_as_people_keep_them(write, content, starters):
+    log = read_busy_periods(write(content, "log.csv"), None, NAMES, [])
+    assert (log.lengths.tolist(), log.starters) == ([0.7, 4.1], starters)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("time\n100.5\n101.2\n103.0\n107.1\n109\n", "looks like time stamps"),
+        ("time,event\n100.5,a\n101.2,b\n103.0,a\n107.1,b\n", "looks like time stamps"),
+        ("a,b\n0.7,3\n0.2,9\n", "several columns"),
+        ("length,queue\n0.7,plc\n4.1,\n", "row 3: the queue .* is missing"),
+        ("length\n0.7\n#4.1\n", "at least two lengths.* Note: Row 3 .* commented out"),
+    ],
+)
+def test_a_log_that_cannot_be_read_for_sure_is_refused(write, content, words):
+    with pytest.raises(polopt.ModelError, match=f"log.csv: .*{words}"):
+        polopt.estimate(SHARES, write(content, "log.csv"))
+
+
+def test_an_estimate_says_what_it_read(write, polopt_command):
+    write(
+        "period,ms,queue\n1,1.2,plc\n2,40.1,hmi\n3,2.2,hmi\n4,0.3,plc\n5,9.5,plc\n6,0.7,plc",
+        "a.csv",
+    )
+    out = polopt_command("estimate", "a.csv", "-u", "plc=0.3,hmi=0.2").out
+    assert "Read a.csv, column 'ms': 6 values with mean 9 ms." in out

@@ -1,0 +1,212 @@
+import re
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import polopt
+from polopt.api.arguments import remarks_on
+
+TIMES = [12, 15, 11, 25]
+DECIMALS = [12.5, 15.1, 11.25, 25]
+
+
+@pytest.fixture
+def load(write):
+    """A model whose `key` names a file, which is written first unless it is there already."""
+
+    def with_samples(content, key="service", unit="ms", options="", name="times.csv"):
+        if content is not None:
+            write(content, name)
+        other = "rate = 0.001" if key == "service" else "service = 0.001"
+        samples = f'{key} = {{ file = "{name}"{options and ", "}{options} }}'
+        return polopt.load(write(f'time_unit = "{unit}"\n[[queue]]\n{other}\n{samples}'))
+
+    return with_samples
+
+
+def values(model, key="service"):
+    time = getattr(model.queues[0], key)
+    return np.repeat(time.values, time.weights.astype(int)).tolist()
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("0.5\n1.25\n3\n", [0.5, 1.25, 3]),
+        ("Service (ms)\r\n\r\n0,5\r\n1,25\r\n3\r\n", [0.5, 1.25, 3]),
+        ("0,5\n1,25\n3", [0.5, 1.25, 3]),
+        ("12,50\n15,05\n", [12.5, 15.05]),
+        ("Time, ms\n12,5\n1,25\n", [12.5, 1.25]),
+        ("Log of Monday\nn;time\n1;0,5\n2;1,25\n3;3\n", [0.5, 1.25, 3]),
+        ("# rig 2\n0.5\n1.25\n3\n".encode("utf-16"), [0.5, 1.25, 3]),
+        (",ms\n0,12\n1,15\n2,11\n3,25\n", TIMES),
+        (",0\n0,12\n1,15\n2,11\n3,25\n", TIMES),
+        (",x\n9,12\n2,15\n40,11\n7,25\n", TIMES),
+        (",Unnamed: 0,x\n0,3,12\n1,9,15\n2,4,11\n3,5,25\n", TIMES),
+        ('"","x"\n"1",12\n"2",15\n"3",11\n"4",25\n', TIMES),
+        ('"x"\n"1",12\n"2",15\n"3",11\n"4",25\n', TIMES),
+        ('"x"\n"1" 12\n"2" 15\n"3" 11\n"4" 25\n', TIMES),
+        ('"";"x"\n"1";12,5\n"2";15,1\n"3";11,25\n"4";25\n', DECIMALS),
+        ("n ms\n1 120\n2 135\n3 110\n4 250\n", [120, 135, 110, 250]),
+        ("# n reply (s)\n1 0.012\n2 0.015\n3 0.011\n4 0.025\n", TIMES),
+        ("Reply time\n1 120\n980\n2 350\n", [1120, 980, 2350]),
+        ('ms\n"1,200"\n980\n', [1200, 980]),
+        ("12.5,15.1,11.25,25\n", DECIMALS),
+        (",reply\n0,0 days 00:00:00.012000\n1,0 days 00:00:00.015000\n", [12, 15]),
+        ("12 ms\n0.015 s\n11000 µs\n25ms\n", TIMES),
+        ("Reply\ns\n0.012\n0.015\n", [12, 15]),
+        ("when,reply_us\n2024-01-01 10:00:00,12000\n2024-01-01 10:00:07,9000\n", [12, 9]),
+        ("t,x\n0.1,12\n0.9,15\n2.5,11\n2.6,25\n4,12\n", [*TIMES, 12]),
+        ("start,end\n100,112\n130,145\n", [12, 15]),
+        ("bytes,Service time\n20,12\n50,15\n30,11\n", [12, 15, 11]),
+        ("ms\n12\n15\nms\n11\n25\n", TIMES),
+    ],
+)
+def test_samples_as_people_and_programs_save_them(load, content, expected):
+    model = load(content)
+    assert values(model) == pytest.approx(sorted(expected))
+    assert remarks_on(model) == ()
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("0\n12.5\n15.1\n11.25\n25.0\n", "Row 1 .* as a heading"),
+        ("run,ms\na,12.5\nb,15.1\nc,11.25\nd,25\nMean,15.96\nMax,25\n", "Rows 6, 7 .* summary"),
+        ("n,ms\n1,12.5\n2,15.1\n3,11.25\n4,25\nStd dev:,6\n", "Row 6 .* summary"),
+        ("ms\n12.5\n15.1\n11.25\n25\nTotal\n63.85\n", "Rows 6, 7 .* summary"),
+        ("ms\n12.5\n15.1\n11.25\n25\n\n63.85\n", "Row 7 .* the sum"),
+        ("n,ms\n1,12.5\n2,15.1\n3,11.25\n4,25\n,15.96\n", "Row 6 .* the mean"),
+        ("ms\n12.5\n#99\n15.1\n11.25\n25\n", "Row 3 .* commented out"),
+        ('ms\nNA\n12.5\nnan\n15.1\n""\n11.25\n25\n', "Rows 2, 4, 6 .* no value"),
+        ("Rig,7\n\nrun,ms\na,12.5\nb,15.1\nc,11.25\nd,25\n", "Row 1 .* above the headings"),
+    ],
+)
+def test_a_row_that_is_left_out_is_named(load, content, words):
+    model = load(content)
+    assert values(model) == sorted(DECIMALS)
+    assert re.search(words, " ".join(remarks_on(model)))
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (
+            "0,12\n1,15\n2,11\n",
+            r"one column \(0.12, 1.15, 2.11\) or as two \(0, 1, 2 beside 12, 15",
+        ),
+        ("1 120\n2 135\n3 110\n", r"one column \(1120, 2135, 3110\) or as two"),
+        ("ms\n1,200\n980\n", "could be 1.2 or 1200"),
+        ("size,Reply Time\n20,0.5\n30,1.5\n", "several columns"),
+        ("8.0e-01 1.0e-01\n1.1e+00 2.0e-01\n", r"several columns of numbers \('1', '2'\)"),
+        ("ms,count\n1,50\n2,30\n5,10\n10,3\n20,1\n", "several columns"),
+        (",reply\n0,fast\n1,slow\n", "only counts; row 2: .*'fast'"),
+        ("time\n#DIV/0!\n2\n", "row 2"),
+        ("1\n2\noops\n4\n", "row 3.*'oops'"),
+        ("ms\n1\n-2\n", "row 3: a time cannot be negative"),
+        ("n,ms\n1,0,5\n2,1,5\n", "row 2 has more cells"),
+        ("timestamp,event\n1700000000.1,a\n1700000000.9,a\n", "looks like time stamps"),
+        ("0.1\n0.9\n2.5\n2.6\n4\n", "stamps = false"),
+        ("1\n2\n3\n4\n5\n", "only a count of its rows"),
+        ("Reply (ms)\n2 s\n", "conflicts with its heading"),
+        ("10 ms\n12\n", "row 2: '12' has no unit"),
+    ],
+)
+def test_what_cannot_be_read_for_sure_is_refused(load, content, words):
+    with pytest.raises(polopt.ModelError, match=f"key 'service': .*times.csv: .*{words}"):
+        load(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("size,Reply Time (ms)\n20,0.5\n30,1.5\n", 'column = "reply time"', [0.5, 1.5]),
+        ("8.0e-01 1.0e-01\n1.1e+00 2.0e-01\n", "column = 2", [0.1, 0.2]),
+        ("0,12\n1,15\n2,11\n", 'column = "2"', [11, 12, 15]),
+        ("0.1\n0.9\n2.5\n2.6\n4\n", "stamps = false", [0.1, 0.9, 2.5, 2.6, 4]),
+        ("0.5\n0.25\n", 'unit = "s"', [250, 500]),
+    ],
+)
+def test_options_settle_what_the_file_leaves_open(load, content, options, expected):
+    assert values(load(content, options=options)) == expected
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "timestamp,event\n1700000000.1,arrive\n1700000000.9,arrive\n1700000002.0,arrive\n",
+        ",0\n0,2024-02-29 23:59:59.500\n1,2024-03-01 00:00:00.300\n2,2024-03-01 00:00:01.400\n",
+        "Arrival time (s)\n0\n0.8\n1.9\n",
+        "timestamp\n10:00:01.9\n10:00:00.8\n10:00:00.0\n",
+    ],
+)
+def test_stamps_give_the_times_between_arrivals(load, content):
+    model = load(content, "interarrival")
+    assert values(model, "interarrival") == pytest.approx([800, 1100], rel=1e-12)
+    assert "their differences" in remarks_on(model)[0]
+
+
+def test_stamps_of_several_kinds_of_event_are_not_arrivals(load):
+    with pytest.raises(polopt.ModelError, match="keep only the rows that are arrivals"):
+        load("timestamp,event\n1,arrive\n3,leave\n7,arrive\n", "interarrival")
+
+
+def test_a_unit_is_not_converted_into_an_unknown_one(load):
+    with pytest.raises(polopt.ModelError, match=r"row 2: '0 days 00:00:00.012'.*set time_unit"):
+        load(",reply\n0,0 days 00:00:00.012\n1,0 days 00:00:00.015\n", unit="")
+    model = load("Reply (ms)\n12\n9\n", unit="")
+    assert values(model) == [9, 12]
+    assert "was not converted" in remarks_on(model)[0]
+
+
+def test_the_output_says_what_was_read(load, polopt_command):
+    load(",ms\n0,12\n1,15\n2,11\n3,25\n")
+    line = "Read times.csv, column 'ms': 4 values with mean 15.75 ms."
+    assert line in polopt_command("evaluate", "model.toml").out
+    (read,) = polopt_command("evaluate", "model.toml", "--json").json["read"]
+    assert read.items() >= {"file": "times.csv", "column": "ms", "count": 4, "mean": 15.75}.items()
+
+
+def random_times(seed):
+    rng = np.random.default_rng(seed)
+    times = 1 + rng.exponential(10.0 ** rng.integers(0, 4), rng.integers(30, 300))
+    return rng, [times, times.round(2), times.round().astype(int)][seed % 3]
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_samples_from_pandas_read_back(load, tmp_path, seed):
+    rng, times = random_times(seed)
+    series = pd.Series(times, name=rng.choice(["reply", "Reply time (ms)", "x"]))
+    series = series.sample(frac=1, random_state=seed) if rng.random() < 0.5 else series
+    sep, decimal = [",.", ";,", "\t.", " ."][seed % 4]
+    series.to_csv(tmp_path / "times.csv", index=rng.random() < 0.7, sep=sep, decimal=decimal)
+    assert values(load(None)) == sorted(times)
+    pd.Series(pd.to_timedelta(times, unit="ms")).to_csv(tmp_path / "times.csv")
+    assert values(load(None)) == pytest.approx(sorted(times))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_samples_from_numpy_read_back(load, tmp_path, seed):
+    rng, times = random_times(seed)
+    np.savetxt(tmp_path / "times.csv", times)
+    assert values(load(None)) == sorted(times)
+    columns = np.column_stack([rng.random(len(times)).cumsum(), times])
+    delimiter = " ,\t;"[seed % 4]
+    header = delimiter.join(["t", "reply"]) * (seed < 6)
+    np.savetxt(tmp_path / "times.csv", columns, delimiter=delimiter, header=header)
+    assert values(load(None)) == values(load(None, options="column = 2")) == sorted(times)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_samples_from_a_workbook_read_back(load, tmp_path, seed):
+    _, times = random_times(seed)
+    book = openpyxl.Workbook()
+    for row in (["Reply times, rig 2"], [], ["No", "Reply (ms)"], *enumerate(times.tolist(), 1)):
+        book.active.append(row)
+    book.active.append(["Average", times.mean()])
+    book.save(tmp_path / "times.xlsx")
+    assert values(load(None, name="times.xlsx")) == pytest.approx(sorted(times), rel=1e-14)
+    pd.Series(times).to_excel(tmp_path / "times.xlsx")
+    assert values(load(None, name="times.xlsx")) == pytest.approx(sorted(times), rel=1e-14)
