@@ -17,7 +17,7 @@ _MOST_PASSES = 40
 _MOST_EFFORT = 2e7  # events followed in one pass, times the size of the ring
 _FEWEST_EVENTS, _MOST_EVENTS = 20, 2000
 # Events that rounding may put on either side of an instant are counted in.
-_TIE = 1e-9
+_TIE = 1e-10
 
 
 @inner_kernel
@@ -84,11 +84,13 @@ def _in_line(streams: Records, own: int, span: float) -> tuple[float, float]:
 @inner_kernel
 def _by_those_ahead(ring: tuple[Records, Records, Ints, Floats], own: int) -> float:
     """A stay so long that all who can have come within it are served within it."""
-    line, stay = ring[0][own], 0.0
+    line = ring[0][own]
+    stay = line.service
     for step in range(_MOST_STEPS + 1):
         # At the last, count on nothing but windows, buffers and limits.
         stay = math.inf if step == _MOST_STEPS else stay
-        count, work = _in_line(ring[1], own, stay)
+        # One who came a whole stay ago has just left.
+        count, work = _in_line(ring[1], own, stay * (1 - 4 * _TIE))
         count, work = min(count, line.places), min(work, line.places * line.service)
         if count == math.inf:
             break

@@ -21,7 +21,7 @@ from polopt.analytic.method import (
     without,
 )
 from polopt.analytic.polling.exact import fits_in_memory
-from polopt.analytic.priority.renewal import shared_tier_waits
+from polopt.analytic.priority.renewal import fcfs_waits
 from polopt.arrays.capacity import balance
 from polopt.arrays.results import Result
 from polopt.arrays.ring import Ring
@@ -59,12 +59,8 @@ def _moments(ring: Ring) -> Floats:
 
 def _mean_wait(ring: Ring) -> float:
     """(14); for renewal arrivals, as Remark 4.2 allows, an estimate of the same G/G/1 wait."""
-    everyone = np.ones((1, len(ring.names)), dtype=bool)
-    residual = np.array([_moments(ring).sum() / 2])
-    waits = shared_tier_waits(
-        ring.arrival_times, ring.rates, ring.queues["service"], everyone, residual, ring.loads.sum()
-    )
-    return float(ring.loads @ waits[0] / ring.loads.sum())
+    waits = fcfs_waits(ring.arrival_times, ring.service_times, ring.rates)
+    return float(ring.loads @ waits / ring.loads.sum())
 
 
 def _capped(ring: Ring) -> Floats:
