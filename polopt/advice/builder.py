@@ -14,6 +14,7 @@ from polopt.advice.options import Options
 from polopt.advice.policy import PolicyFindings
 from polopt.advice.prediction import Correction
 from polopt.advice.verdict import front_verdict, is_worth_changing, verdict
+from polopt.analytic.bounds import with_bounds
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.system.model import Model, columns_read
@@ -65,9 +66,18 @@ def _words(proposal: Proposal) -> str:
     return front_verdict(proposal.front, unit) if proposal.front else words
 
 
+def _surrogate(proposal: Proposal) -> Result:
+    """The advised design as `evaluate` sees it."""
+    if proposal.advised.result.quality != "simulated":
+        return proposal.advised.result
+    return evaluation.evaluate(proposal.advised.system)
+
+
 def advice_for(proposal: Proposal, options: Options) -> Advice:
     now, advised = proposal.now, proposal.advised
-    before, after = now.model.annotate(now.result), advised.model.annotate(advised.result)
+    before, after = (
+        each.model.annotate(with_bounds(each.system, each.result)) for each in (now, advised)
+    )
     is_simulated = proposal.simulation is advised.result
     broken = map(str, advised.violations[:_MOST_VIOLATIONS_WARNED])
     warnings = (*proposal.warnings, *broken, *after.warnings, *proposal.cautions)
@@ -83,7 +93,7 @@ def advice_for(proposal: Proposal, options: Options) -> Advice:
         violations=advised.violations,
         before=before,
         after=after,
-        surrogate=evaluation.evaluate(advised.model.to_arrays()),
+        surrogate=_surrogate(proposal),
         simulation=after if is_simulated else proposal.simulation,
         headroom=headroom(advised.system, proposal.correction),
         warnings=(

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass
-from typing import TypedDict
+from typing import TYPE_CHECKING, TypedDict
 
 from polopt.arrays.results import Cycle, Quality
 from polopt.arrays.times import Floats
 from polopt.system.design import Design
 from polopt.system.model import Model
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 SETTING_NAMES = {"max_info_frames": "Max_Info_Frames", "max_master": "Max_Master"}
+POLICY_KEYS = ("order", "policy", "mix", "groups", "group", "slope", "tier")
 _NOUNS = {
     "max_wait": "mean wait",
     "max_loss": "loss",
@@ -115,6 +119,7 @@ class Front:
 
     objectives: tuple[str, ...]
     points: tuple[FrontPoint, ...]
+    quality: Quality = "simulated"
 
     @property
     def knee(self) -> FrontPoint:
@@ -124,11 +129,18 @@ class Front:
         view: dict[str, object] = {}
         for name, value, width in zip(self.objectives, point.values, point.intervals, strict=True):
             view |= {name: value, f"{name}_ci": width}
-        return view | {"quality": "simulated", "design": point.design, "advised": point.advised}
+        return view | {"quality": self.quality, "design": point.design, "advised": point.advised}
 
     def view(self) -> dict[str, object]:
         points = [self._point_view(point) for point in self.points]
         return {"objectives": list(self.objectives), "front": points}
+
+    def table(self) -> pd.DataFrame:
+        """One row for each design: its objectives, and a column such as `limits.plc` a setting."""
+        import pandas as pd
+
+        points = [self._point_view(point) for point in self.points]
+        return pd.json_normalize(points).rename(columns=lambda name: name.removeprefix("design."))
 
 
 class Failure(TypedDict):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polopt.advice.findings import Violation
+from polopt.analytic import bounds
 from polopt.arrays.objectives import Budget, Stakes
 from polopt.arrays.results import Result, wait_columns
 from polopt.arrays.system import System
@@ -23,6 +24,8 @@ _SIZES = ("rotation", "total_buffer")
 # A cap is met to within rounding and a solver's tolerance.
 CAP_TOLERANCE = 1e-6
 _BUDGET_TOLERANCE = 1e-9
+# A proof gets no more slack than rounding needs.
+_PROOF_SLACK = (1 + _BUDGET_TOLERANCE) / (1 + CAP_TOLERANCE)
 # Any stable design is nearer to feasible than any unstable one.
 _INSTABILITY = 1e6
 _LEAST_SHARE = 1e-12
@@ -35,6 +38,7 @@ class Performance(NamedTuple):
 
     `overload` grows with how far the unstable queues are from stable. `late` is NaN where it is
     not known. `throughput` is given by a simulation, and stands for an endless source's rate.
+    `proven` is the bound on what each deadline is on, where some queue must never be late.
     """
 
     wait: Floats
@@ -44,6 +48,7 @@ class Performance(NamedTuple):
     cycle: float = math.nan
     overload: float = 0.0
     throughput: Floats | None = None
+    proven: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +111,18 @@ def objective_value(objective: Objective, system: System, seen: Performance) -> 
     return float(stakes.value(objective, seen.wait, seen.loss))
 
 
+def _unproven(system: System, index: int, bound: float) -> str:
+    """Why a queue is not proven never to be late."""
+    what = "completion" if system.stakes.by_completion[index] else "wait"
+    if bound < math.inf:
+        deadline = system.stakes.deadline[index]
+        return (
+            f"its {what} is bounded only by {bound:.6g}, which is over its deadline of {deadline:g}"
+        )
+    why = bounds.why_unbounded(system, index) or "the traffic can grow that far"
+    return f"never late needs a proof, and its {what} has no bound, since {why}"
+
+
 @dataclass(frozen=True)
 class Judge:
     """A goal, ready to score designs. Caps must hold at each of `loads` times the traffic.
@@ -135,11 +152,18 @@ class Judge:
     def _caps(
         self, system: System, views: Sequence[Performance]
     ) -> Iterator[tuple[str, float, Ints, Floats, Floats]]:
-        """The key, the load, the queues, their values and their caps."""
-        for key, queues in system.stakes.capped.items():
-            caps = getattr(system.stakes, key)[queues]
+        """The key, the load, the queues, their values and their caps.
+
+        Where a queue must never be late, its proven bound is held against its deadline.
+        """
+        stakes = system.stakes
+        for key, queues in stakes.capped.items():
             for load, seen in zip(self.loads, views, strict=True):
-                yield key, load, queues, getattr(seen, key.removeprefix("max_"))[queues], caps
+                values, caps = getattr(seen, key.removeprefix("max_")), getattr(stakes, key)
+                if key == "max_late" and seen.proven is not None:
+                    values = np.where(stakes.never_late, seen.proven, values)
+                    caps = np.where(stakes.never_late, stakes.deadline * _PROOF_SLACK, caps)
+                yield key, load, queues, values[queues], caps[queues]
 
     def outcome(self, system: System, views: Sequence[Performance]) -> Outcome:
         """`views` has the performance at each of `loads`."""
@@ -180,5 +204,10 @@ class Judge:
         for key, load, queues, values, caps in self._caps(system, views):
             for index, value, cap in zip(queues, values.tolist(), caps.tolist(), strict=True):
                 if value > cap * (1 + CAP_TOLERANCE):
-                    note(Violation(key, system.names[index], value, cap, load))
+                    violation = Violation(key, system.names[index], value, cap, load)
+                    if key == "max_late" and system.stakes.never_late[index]:
+                        late = float(views[self.loads.index(load)].late[index])
+                        reason = _unproven(system.scaled(load), index, value)
+                        violation = replace(violation, value=late, cap=0.0, reason=reason)
+                    note(violation)
         return tuple(found.values())

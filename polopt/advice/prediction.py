@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polopt.advice.judging import Judge, Performance
-from polopt.analytic import methods
-from polopt.analytic.priority import renewal
+from polopt.analytic import bounds, methods
+from polopt.analytic.polling.closure.completion import split_completions
+from polopt.analytic.priority import renewal, tails
 from polopt.arrays import capacity
 from polopt.arrays.classes import Classes
 from polopt.arrays.results import Result
@@ -34,21 +35,34 @@ def is_covered(system: System) -> bool:
     return methods.why_uncovered(system) is None
 
 
+def _proven(system: System) -> Floats | None:
+    return bounds.deadline_bounds(system) if system.stakes.never_late.any() else None
+
+
 def _performance(system: System, wait: Floats, loss: Floats) -> Performance:
     """`late` is unknown until a `Correction` fills it in."""
     wait = wait + system.lead_ins * system.active
     completion = np.where(system.active, methods.completion_after(system, wait), 0.0)
-    return Performance(wait, loss, np.full(len(wait), math.nan), completion)
+    return Performance(wait, loss, np.full(len(wait), math.nan), completion, proven=_proven(system))
 
 
 def of_classes(classes: Classes) -> Performance:
     wait = np.where(classes.active, renewal.waits(classes), 0.0)
     seen = _performance(classes, wait, np.zeros(len(wait)))
+    if (classes.batches > 1).any():
+        completion = renewal.completions(classes, wait)
+        seen = seen._replace(completion=np.where(classes.active, completion, 0.0))
+    has_deadlines = (classes.stakes.deadline < math.inf).any()
+    if has_deadlines and tails.covers(classes) and tails.is_quick(classes):
+        seen = seen._replace(late=np.nan_to_num(tails.late_shares(classes)))
     return seen._replace(overload=float(np.isinf(wait).sum()))
 
 
-def of_solution(ring: Ring, solution: Solution) -> Performance:
-    """The closure's solution, with how far any unstable queues are from stable."""
+def of_solution(ring: Ring, solution: Solution, *, completions: bool = True) -> Performance:
+    """The closure's solution, with how far any unstable queues are from stable.
+
+    Without `completions`, which saves time, a batch is taken as served without a break.
+    """
     wait, overload = solution.wait, 0.0
     if not np.isfinite(wait).all():
         wait = np.where(np.isnan(wait), math.inf, wait)
@@ -56,6 +70,9 @@ def of_solution(ring: Ring, solution: Solution) -> Performance:
             used = ring.rates * solution.cycle / capacity.capacities(ring)
         overload = float(np.clip(np.nan_to_num(used[np.isinf(wait)], nan=1e3), 1, 1e3).sum())
     seen = _performance(ring, wait, np.nan_to_num(solution.loss))
+    if completions and (ring.batches > 1).any():
+        split = split_completions(ring, wait, solution.cycle)
+        seen = seen._replace(completion=np.where(np.isnan(split), seen.completion, split))
     return seen._replace(cycle=solution.cycle, overload=overload)
 
 
@@ -68,7 +85,9 @@ def of_run(system: System, run: Result) -> Performance:
     throughput = run.columns["throughput"]
     shortfalls = system.rates / np.maximum(throughput, 1e-3 * system.rates + 1e-300)
     overload = float(np.maximum(shortfalls, 1)[~run.stable].sum())
-    return Performance(wait, run.loss, late, completion, run.cycle["mean"], overload, throughput)
+    return Performance(
+        wait, run.loss, late, completion, run.cycle["mean"], overload, throughput, _proven(system)
+    )
 
 
 def predict(system: System) -> Performance:

@@ -8,7 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polopt.advice.findings import SETTING_NAMES, Front, Gain, Violation, changes_between
+from polopt.advice.findings import (
+    POLICY_KEYS,
+    SETTING_NAMES,
+    Front,
+    Gain,
+    Violation,
+    changes_between,
+)
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.runtime.errors import counted, listed
@@ -23,7 +30,6 @@ _NAMES = {
     "late": "the largest late share over its cap",
     "mean_rotation": "the mean rotation",
 }
-_POLICY_KEYS = ("order", "policy", "mix", "groups", "group", "slope", "tier")
 _TIMES = ("mean_wait", "worst_wait", "completion", "period", "rotation", "mean_rotation")
 # Figures that agree to this many digits are the same for every practical purpose.
 _MOST_DIGITS = 6
@@ -59,7 +65,7 @@ def _movement(gain: Gain, unit: str) -> str:
 def action_for(now: Model, advised: Model) -> str | None:
     """Which settings change, and at how many queues or stations."""
     changes, noun = changes_between(now, advised), now.MEMBER.NOUN
-    if now.KIND == "priority" and any(each.key in _POLICY_KEYS for each in changes):
+    if now.KIND == "priority" and any(each.key in POLICY_KEYS for each in changes):
         return "Use these groups" if "groups" in advised.design() else "Use this order"
     counts = Counter(change.key for change in changes if change.queue is not None)
     parts = [f"the {change.key}" for change in changes if change.queue is None]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from polopt.analytic.bounds import with_bounds
 from polopt.arrays.results import Result
 from polopt.runtime.errors import ModelError, located
 from polopt.system.model import Model, columns_read, source_of
@@ -50,4 +51,5 @@ def remarks_on(model: Model) -> tuple[str, ...]:
 
 def finished(model: Model, result: Result) -> Result:
     """The result with all that the model has to add: its own figures, remarks and readings."""
+    result = with_bounds(model.to_arrays(), result)
     return replace(model.annotate(result).warned(*remarks_on(model)), read=columns_read(model))

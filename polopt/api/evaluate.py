@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from typing import TYPE_CHECKING
 
 from polopt.advice import evaluation
 from polopt.analytic import methods
@@ -13,29 +14,82 @@ from polopt.runtime.workers import Progress
 from polopt.system.model import Model
 from polopt.system.polling import RingModel
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _SLOW_FROM_QUEUES = 2000
 
 _log = logging.getLogger("polopt")
 
 
 def evaluate(model: Model, method: str | None = None) -> Result:
-    """Analytic waits and losses, by the best method that covers the model or by the one named.
+    """Waits, completions and losses, by the best method that covers the model.
 
-    A named method refuses a model outside its assumptions.
+    Where no analytic method does, they come from a short simulation, and the result says so.
+
+    Parameters
+    ----------
+    model
+        Any kind of model.
+    method
+        The name of a method to use instead. It refuses a model outside its assumptions.
+
+    Examples
+    --------
+    >>> result = polopt.evaluate(polopt.PrioritySystem(queues=[{"rate": 0.5, "service": 1}]))
+    >>> result.method, result.quality, result.wait.tolist()
+    ('cobham', 'exact', [1.0])
     """
     with about(model):
-        if isinstance(model, RingModel) and len(model.names) > _SLOW_FROM_QUEUES:
+        system = model.to_arrays()
+        is_slow = isinstance(model, RingModel) and len(model.names) > _SLOW_FROM_QUEUES
+        if is_slow and methods.default_method(system):
             _log.warning("With so many queues this can take minutes; `simulate` is quicker.")
-        result = evaluation.evaluate(model.to_arrays(), method)
+        result = evaluation.evaluate(system, method)
     return finished(model, result)
+
+
+class Comparison(list[Result]):
+    """The results that `compare` returns."""
+
+    def table(self) -> pd.DataFrame:
+        """One row for each method and queue. `error` is the wait over the simulated one, less 1."""
+        import pandas as pd
+
+        simulated = self[-1].queues["wait"]
+        parts = (
+            each.queues.filter(["name", "wait", "wait_ci", "loss", "completion", "late"]).assign(
+                error=each.queues["wait"] / simulated - 1,
+                method=each.method,
+                quality=each.quality,
+                warnings=" ".join(each.warnings),
+            )
+            for each in self
+        )
+        return pd.concat(parts, ignore_index=True)
 
 
 def compare(
     model: Model, customers: int | None = None, seed: int = 0, *, progress: Progress | None = None
-) -> list[Result]:
-    """The result of every method that applies, the default first, and a simulation last."""
+) -> Comparison:
+    """A list of the result of every method that applies, the default first, and a simulation last.
+
+    The list's `table()` gives them all as one DataFrame.
+
+    Parameters
+    ----------
+    model
+        Any kind of model.
+    customers, seed, progress
+        As for `simulate`.
+
+    Examples
+    --------
+    >>> results = polopt.compare(polopt.load("models/baba/table-1.toml"), customers=50_000)
+    >>> results[-1].method
+    'simulation'
+    >>> errors = results.table().pivot(index="name", columns="method", values="error")
+    """
     simulated = simulate(model, customers, seed, progress=progress)
-    return [
-        *(evaluate(model, each.name) for each in methods.applicable(model.to_arrays())),
-        simulated,
-    ]
+    applicable = methods.applicable(model.to_arrays())
+    return Comparison([*(evaluate(model, each.name) for each in applicable), simulated])

@@ -2,13 +2,44 @@
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Iterable
 from concurrent.futures import Executor
+from dataclasses import replace
 
-from polopt.api.arguments import about, check_run, finished
+import numpy as np
+
+from polopt.api.arguments import about, check_run, check_whole, finished
 from polopt.arrays.results import Result
+from polopt.arrays.ring import Ring
+from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError
 from polopt.runtime.workers import Progress, working
 from polopt.system.model import Model
+
+_MOST_PERCENTILES = 100
+_MOST_BUSY_PERIODS = 1e8
+
+
+def _checked(percentiles: Iterable[float] | float | None) -> tuple[float, ...]:
+    if percentiles is None:
+        return ()
+    given = list(percentiles) if isinstance(percentiles, Iterable) else [percentiles]
+    if len(given) > _MOST_PERCENTILES:
+        raise ModelError(f"give at most {_MOST_PERCENTILES} percentiles, or ask for the histogram")
+    for each in given:
+        if not (isinstance(each, numbers.Real) and 0 < float(each) < 100):
+            raise ModelError(f"a percentile lies between 0 and 100, such as 99.9, got {each!r}")
+    return tuple(map(float, given))
+
+
+def _busy_periods(system: System, count: int, seed: int) -> dict[str, object]:
+    from polopt.simulation.polling import busy_periods
+
+    if not isinstance(system, Ring):
+        raise ModelError("busy periods are logged for rings, and this is a priority model")
+    lengths, starters = busy_periods(system, count, seed)
+    return {"lengths": lengths, "starters": np.array(system.names)[starters.astype(int)].tolist()}
 
 
 def simulate(
@@ -17,19 +48,59 @@ def simulate(
     seed: int = 0,
     *,
     precision: float | None = None,
+    percentiles: Iterable[float] | None = None,
+    histogram: bool = False,
+    busy_periods: int | None = None,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Simulated waits, losses and percentiles, with 95% intervals, over about `customers`.
+    """Simulated waits, completions, losses and percentiles, with 95% intervals.
 
-    With a `precision`, such as 0.01, the run goes on until every interval is within that share of
-    its wait, and `customers` is the most to spend. A seed gives the same numbers on any executor.
+    Parameters
+    ----------
+    model
+        Any kind of model.
+    customers
+        About how many customers to serve, by default 2 to 6 million. With a `precision` it is
+        the most to spend.
+    seed
+        The same seed gives the same numbers, on any executor.
+    precision
+        Go on until every interval is within this share of its wait, such as 0.01.
+    percentiles
+        Percentiles of the wait, such as [90, 99.9], for the columns `wait_p90` and `wait_p90_ci`.
+    histogram
+        Put each queue's `edges` and `counts` of waits into `details["wait_histogram"]`.
+    busy_periods
+        For a ring with no switchover, log this many into `details["busy_periods"]`, as the
+        `lengths` and `starters` that `estimate` takes.
+    executor
+        Where the work runs, by default on a thread for each core.
+    progress
+        Called with the name of a stage, the steps done and the steps in all.
+
+    Examples
+    --------
+    Half of the customers of this queue do not wait, and a tenth wait over 2 ln 5 = 3.2.
+
+    >>> model = polopt.PrioritySystem(queues=[{"rate": 0.5, "service": 1}])
+    >>> run = polopt.simulate(model, percentiles=[90])
+    >>> run.queues[["wait", "wait_p90"]].round(1).values.tolist()
+    [[1.0, 3.2]]
     """
     from polopt.simulation import simulate as simulation
 
     check_run(customers, seed)
+    check_whole("busy_periods", busy_periods, 1, _MOST_BUSY_PERIODS)
     if precision is not None and not 0 < precision < 1:
         raise ModelError(f"precision is a share between 0 and 1, such as 0.01, got {precision}")
+    asked, details = _checked(percentiles), dict[str, object]()
     with about(model), working(executor, progress) as workers:
-        result = simulation.simulate(model.to_arrays(), customers, int(seed), workers, precision)
-    return finished(model, result)
+        system = model.to_arrays()
+        if busy_periods:
+            details["busy_periods"] = _busy_periods(system, int(busy_periods), int(seed))
+        run = simulation.simulate(system, customers, int(seed), workers, precision, asked)
+    if histogram:
+        each = (run.histogram(index)._asdict() for index in range(len(run.names)))
+        details["wait_histogram"] = dict(zip(run.names, each, strict=True))
+    return finished(model, replace(run, details={**run.details, **details}))

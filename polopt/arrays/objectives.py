@@ -83,6 +83,11 @@ class Stakes:
         return {key: queues for key, queues in found.items() if queues.size}
 
     @cached_property
+    def never_late(self) -> Bools:
+        """The queues with `max_late = 0`, which only a proven bound can meet."""
+        return np.asarray((self.rates > 0) & (self.max_late == 0))
+
+    @cached_property
     def has_costs(self) -> bool:
         return bool(
             (np.array([self.cost_power, self.cost_scale, self.cost_target]) < math.inf).any()

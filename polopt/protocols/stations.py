@@ -93,6 +93,7 @@ class Protocol(RingModel):
     """A token protocol. `DECISIONS` maps the names that `vary` takes to the polling system's."""
 
     MEMBERS_KEY: ClassVar[str] = "stations"
+    UNITS_A_SECOND: ClassVar[float | None] = MS_A_SECOND
     DECISIONS: ClassVar[dict[str, str | None]]
     DEFAULT_DECISIONS: ClassVar[tuple[str, ...]]
     GOAL_KEYS: ClassVar[tuple[str, ...]] = ("max_rotation",)

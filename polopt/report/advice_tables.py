@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import groupby
 
 import numpy as np
 
 from polopt.advice.advice import Advice
-from polopt.advice.findings import SETTING_NAMES, Change, Front, FrontPoint
+from polopt.advice.findings import POLICY_KEYS, SETTING_NAMES, Change, Front, FrontPoint
 from polopt.report.policy import policy_tables
 from polopt.report.tables import (
     Table,
@@ -17,17 +18,32 @@ from polopt.report.tables import (
     number,
     order_text,
     share,
+    shows_completion,
 )
 from polopt.report.trunk import trunk_tables
 
-_FRONT_SETTINGS = ("limits", "buffers", "hold_times", "disciplines", "order", "target_rotation")
+_FRONT_SETTINGS = (
+    "limits",
+    "buffers",
+    "hold_times",
+    "disciplines",
+    "order",
+    "target_rotation",
+    "quanta",
+    "phases",
+    "periods",
+    "slopes",
+    "tiers",
+)
 
 
 def _changes(advice: Advice) -> Iterator[Table]:
     """Neighbours in the file that share a change share a row, once there are three of them."""
     names, rows = advice.model.names, []
     position = {name: index for index, name in enumerate(names)}
-    changes = sorted(advice.changes, key=lambda change: (change.queue is not None, change.key))
+    tabled = POLICY_KEYS if advice.model.KIND == "priority" else ()
+    changes = [change for change in advice.changes if change.key not in tabled]
+    changes.sort(key=lambda change: (change.queue is not None, change.key))
 
     def run_key(numbered: tuple[int, Change]) -> tuple[int, str, object, object]:
         count, change = numbered
@@ -69,11 +85,10 @@ def settings_tables(advice: Advice) -> Iterator[Table]:
         yield from policy_tables(advice.policy, advice.gain.objective.replace("_", " "))
     elif "groups" in advice.design:
         yield _groups(advice)
-    elif advice.model.KIND == "priority":
-        yield Table(
-            "Strict order", ["order, highest first"], [[order_text(advice.design["order"])]]
-        )
-    else:
+    elif advice.model.KIND == "priority" and "order" in (advice.model.goal.vary or ("order",)):
+        row = [order_text(advice.design["order"])]
+        yield Table("Strict order", ["order, highest first"], [row])
+    if not advice.policy:
         yield from _changes(advice)
     if advice.steps:
         unit = advice.model.time_unit
@@ -119,8 +134,19 @@ def waits_table(advice: Advice) -> Table:
     if advice.before.loss.any() or advice.after.loss.any():
         columns["loss now"] = [share(row["loss_before"]) for row in rows]
         columns["loss advised"] = [share(row["loss"]) for row in rows]
+    if shows_completion(advice.model):
+        columns["completion now"] = [number(row["completion_before"]) for row in rows]
+        columns["advised"] = [number(row["completion"], row.get("completion_ci")) for row in rows]
+    if "late_before" in rows[0]:
+        columns["late now"] = [share(row["late_before"]) for row in rows]
     if "late" in rows[0]:
-        columns["late"] = [share(row["late"]) for row in rows]
+        columns["late advised"] = [share(row["late"]) for row in rows]
+    for key, heading in (
+        ("wait_bound", "proven longest"),
+        ("completion_bound", "proven completion"),
+    ):
+        if any(math.isfinite(row.get(key, math.nan)) for row in rows):
+            columns[heading] = [number(row[key]) for row in rows]
     how = (
         "simulated, with 95% intervals"
         if advice.after.quality == "simulated"
@@ -138,6 +164,8 @@ def _what_varies(front: Front, shown: FrontPoint) -> str:
     parts = []
     for key in _FRONT_SETTINGS:
         value = shown.design.get(key)
+        if value is None or (key == "order" and "slopes" in shown.design):
+            continue
         if all(point.design.get(key) == value for point in front.points):
             continue
         if isinstance(value, dict):
@@ -159,7 +187,7 @@ def further_tables(advice: Advice) -> Iterator[Table]:
             for point in front.points
         ]
         yield Table(
-            "The Pareto front, simulated",
+            f"The Pareto front, {front.quality}",
             ["design, in file order", *(name.replace("_", " ") for name in names)],
             rows,
         )

@@ -132,7 +132,14 @@ def plot_front(advice: Advice, ax: Axes | None = None) -> Axes:
     ax.plot(*near.T, ".", color=FAINT, label="trials")
     y_widths, x_widths = np.nan_to_num([point.intervals for point in points]).T
     ax.errorbar(
-        xs, ys, y_widths, x_widths, fmt="o-", color=ADVISED, markersize=4, label="front, simulated"
+        xs,
+        ys,
+        y_widths,
+        x_widths,
+        fmt="o-",
+        color=ADVISED,
+        markersize=4,
+        label=f"front, {advice.front.quality}",
     )
     knee_y, knee_x = advice.front.knee.values
     ax.plot(knee_x, knee_y, "o", markersize=12, markerfacecolor="none", color=CAP, label="knee")

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from polopt.arrays.results import Cycle, Result
+from polopt.system.model import Model
 
 _HEADINGS = {
-    "wait_p95": "95th pct",
-    "wait_p99": "99th pct",
+    "wait_bound": "proven longest",
+    "completion_bound": "proven completion",
     "at_limit": "visits at limit",
     "mean_waiting": "number waiting",
     "wait_before_gate": "before gate",
@@ -20,15 +24,9 @@ _HEADINGS = {
 }
 _SHARES = ("loss", "late", "at_limit")
 _ONLY_IN_JSON = (
-    "stable",
-    "wait_p50",
-    "number_before_gate",
-    "number_behind_gate",
-    "served_pairs",
-    "empty_cycle_variance",
-    "served_cycle_variance",
+    *("stable", "wait_p50", "wait_max", "wait_variance", "served_pairs"),
+    *("number_before_gate", "number_behind_gate", "empty_cycle_variance", "served_cycle_variance"),
 )
-
 _MOST_NAMES_IN_AN_ORDER = 24
 
 
@@ -48,7 +46,7 @@ def number(value: Any, half_width: Any = None, *, infinite: str = "unstable") ->
         return "none" if value is None else value
     if not math.isfinite(value):
         return "-" if math.isnan(value) else infinite
-    if half_width is None or not 0 < half_width < math.inf:
+    if half_width is None or not 1e-9 * abs(value) < half_width < math.inf:
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
     decimals = 1 - math.floor(math.log10(max(half_width, 1e-4 * abs(value))))
     if not -6 < decimals < 7:
@@ -81,26 +79,48 @@ def order_text(names: Sequence[str]) -> str:
     )
 
 
-def result_table(result: Result, unit: str) -> Table:
-    rows = result.rows()
-    keys = [key for key in result.columns if not key.endswith("_ci") and key not in _ONLY_IN_JSON]
-    keys = [key for key in keys if key not in ("loss", "at_limit") or any(row[key] for row in rows)]
+def shows_completion(model: Model) -> bool:
+    """Whether completion says more than the wait and a service, or the model asks about it."""
+    system = model.to_arrays()
+    sources, stakes = system.sources, system.stakes
+    asked = stakes.by_completion | (stakes.max_completion < math.inf)
+    clocked = (sources.timed | sources.windowed | asked).any()
+    return bool(clocked or "completion" in (model.goal.objective or ()))
 
-    def cell(row: Mapping[str, Any], key: str) -> str:
+
+def _shown_columns(result: Result, model: Model | None) -> list[str]:
+    """Those that have something to say. A column with an interval of its own was asked for."""
+    hidden = {*_ONLY_IN_JSON} - {"wait_p50" if "wait_p50_ci" in result.columns else ""}
+    hidden |= {"mean_waiting"} if result.quality == "simulated" else set()
+    hidden |= set() if model is None or shows_completion(model) else {"completion"}
+    hidden |= {key for key in ("loss", "at_limit") if not np.nansum(result.columns.get(key, 0))}
+    shown = (key for key in result.columns if not key.endswith("_ci") and key not in hidden)
+    return [key for key in shown if key == "wait" or not np.isnan(result.columns[key]).all()]
+
+
+def result_table(result: Result, model: Model | None) -> Table:
+    """A protocol's throughput is shown a second, as its rates are given."""
+    keys, unit = _shown_columns(result, model), model.time_unit if model else ""
+    a_second = model.UNITS_A_SECOND if model else None
+
+    def cell(row: Mapping[str, float], key: str) -> str:
+        if key == "throughput":
+            return number(row[key] * (a_second or 1))
         return share(row[key]) if key in _SHARES else number(row[key], row.get(f"{key}_ci"))
 
-    headings = [
-        in_unit("mean wait", unit) if key == "wait" else _HEADINGS.get(key, key.replace("_", " "))
-        for key in keys
-    ]
+    def heading(key: str) -> str:
+        if percentile := re.fullmatch(r"wait_p([\d.]+)", key):
+            return f"{percentile[1]}% within"
+        if key == "throughput" and a_second:
+            return "frames/s"
+        text = _HEADINGS.get(key, key.replace("_", " "))
+        return in_unit("mean wait", unit) if key == "wait" else text
+
     title = result.headline
     if "customers" in result.details:
         title = f"Simulated {result.details['customers']:,} customers; \u00b1 is a 95% interval"
-    return Table(
-        title,
-        ["queue", *headings],
-        [[row["name"], *(cell(row, key) for key in keys)] for row in rows],
-    )
+    rows = [[row["name"], *(cell(row, key) for key in keys)] for row in result.rows()]
+    return Table(title, ["queue", *map(heading, keys)], rows)
 
 
 def comparison_table(results: Sequence[Result], unit: str) -> Table:

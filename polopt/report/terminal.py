@@ -17,6 +17,7 @@ from polopt.arrays.results import Result, printable
 from polopt.report import advice_tables, tables, trunk
 from polopt.report.tables import Table
 from polopt.runtime.workers import Progress
+from polopt.system.model import Model
 
 if TYPE_CHECKING:
     from polopt.files.imported import Imported
@@ -56,8 +57,9 @@ def _show_read(subject: Result | Advice) -> None:
         say(str(column))
 
 
-def show_result(result: Result, unit: str) -> None:
-    show_table(tables.result_table(result, unit))
+def show_result(result: Result, model: Model | None = None) -> None:
+    unit = model.time_unit if model else ""
+    show_table(tables.result_table(result, model))
     if "bus_time" in result.details:
         show_table(tables.bus_time_table({"share": result.details["bus_time"]}))
     if "busy_periods" not in result.details and (

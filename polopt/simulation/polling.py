@@ -3,197 +3,263 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from polopt.arrays import capacity
 from polopt.arrays.results import Cycle
 from polopt.arrays.ring import QUEUE, UNLIMITED, Records, Ring
-from polopt.arrays.times import Floats
-from polopt.simulation import histograms, settling, statistics
-from polopt.simulation.polling_kernel import SERVER, STATION, VISIT, run_ring
-from polopt.simulation.runs import COUNTS, GROUPS, Plan, Tally, Totals
+from polopt.arrays.times import Bools, Floats
+from polopt.runtime.errors import ModelError
+from polopt.simulation import settling, statistics
+from polopt.simulation.experiment import Experiment, Run
+from polopt.simulation.kernels.histograms import CYCLE_PRECISION, WAIT_PRECISION, Bins
+from polopt.simulation.kernels.ring import SERVER, STATION, VISIT, run_resting, run_ring
+from polopt.simulation.kernels.sources import Traffic
+from polopt.simulation.kernels.streams import Streams, first_arrivals
+from polopt.simulation.runs import Plan, Totals
+from polopt.simulation.stability import ring_stability
 from polopt.simulation.statistics import Simulation
-from polopt.simulation.streams import Streams, first_arrivals
 
 # A customer costs about as much to simulate as this many visits to empty queues.
 _VISITS_A_CUSTOMER = 10
 # Walks this much shorter than the gap between arrivals would be lost in the clock's rounding.
 _VANISHING = 1e-8
+_FEW_ROTATIONS_A_GROUP = 10
+_TIMES = ("switchover", "hold_time", "quantum", "lead_in", "release", "probe_time")
 
 
 @dataclass(frozen=True, eq=False)
-class RingExperiment:
-    """A ring ready to be simulated."""
+class RingExperiment(Experiment[Ring]):
+    """A ring ready to be simulated. `busy_log` takes a length and a queue for each busy period."""
 
-    ring: Ring
+    STREAMS_A_QUEUE: ClassVar[int] = 3
+    SERVER_COUNTS: ClassVar[tuple[str, ...]] = ("cycles", "cycle_squares", "idle_spells")
+
+    busy_log: Floats = field(default_factory=lambda: np.empty((0, 2)))
 
     @cached_property
-    def arrival_rate(self) -> float:
-        return float(self.ring.rates.sum())
+    def _offered(self) -> float:
+        return float(self.system.rates.sum())
 
     @cached_property
-    def _lap(self) -> float:
+    def lap(self) -> float:
         """The mean empty rotation; zero where the walks vanish."""
-        lap = float(self.ring.walk_moments()[0].sum())
-        vanishes = lap * self.arrival_rate < _VANISHING * len(self.ring.table)
+        lap = float(self.system.walk_moments()[0].sum())
+        vanishes = lap * self._offered < _VANISHING * len(self.system.table)
         return 0.0 if vanishes and lap < 1e-4 * self._service_scale else lap
 
     @cached_property
     def _service_scale(self) -> float:
-        return float(self.ring.loads.sum()) / self.arrival_rate if self.arrival_rate else 0.0
+        return float(self.system.loads.sum()) / self._offered if self._offered else 0.0
 
     @cached_property
     def _may_skip(self) -> bool:
         """Probes differ from one empty rotation to the next, so each must be walked."""
-        return not self.ring.queues["probe_run"].any() and (self.arrival_rate > 0 or not self._lap)
+        return not self.system.queues["probe_run"].any() and (self._offered > 0 or not self.lap)
 
     @cached_property
     def work_rate(self) -> float:
-        rotations = 1 / max(self._balance.cycle, self._lap) if self._lap else math.inf
+        rotations = 1 / max(self._balance.cycle, self.lap) if self.lap else math.inf
         if self._may_skip:
             rotations = min(rotations, 3 * self.arrival_rate)
-        return self.arrival_rate + rotations * len(self.ring.table) / _VISITS_A_CUSTOMER or 1.0
+        return self.arrival_rate + rotations * len(self.system.table) / _VISITS_A_CUSTOMER or 1.0
+
+    @cached_property
+    def _pooled(self) -> Ring:
+        return settling.pooled(self._planned)
 
     @cached_property
     def _balance(self) -> capacity.Balance:
-        return settling.rough_balance(self.ring, self._lap)
+        return settling.rough_balance(self._pooled, self.lap)
 
     @cached_property
     def relaxation(self) -> float:
-        return settling.relaxation_time(self.ring, self._balance)
+        return max(settling.relaxation_time(self._pooled, self._balance), self._clocked_memory())
+
+    @cached_property
+    def _bins(self) -> tuple[Bins, Bins]:
+        """For waits and for rotations."""
+        cycle = math.inf if self.system.sources.endless.any() else self._balance.cycle
+        cycle = cycle if cycle < math.inf else self.lap
+        scale, ticks = cycle + self._service_scale or 1.0, self.clock.scale
+        waits = Bins.around(scale, WAIT_PRECISION, ticks)
+        return waits, Bins.around(cycle or scale, CYCLE_PRECISION, ticks)
+
+    def _constant_times(self) -> list[ArrayLike]:
+        ring = self.system
+        moves = ring.matrix if ring.stays and ring.matrix is not None else ring.walks
+        return [*super()._constant_times(), moves, *(ring.queues[name] for name in _TIMES)]
 
     @cached_property
     def _streams(self) -> Streams:
-        ring = self.ring
+        ring = self.system
         triples = zip(ring.arrival_times, ring.service_times, ring.switchover_times, strict=True)
-        gaps = 1 / np.where(ring.active, ring.queues["event_rate"], 1.0)
-        means = np.column_stack([gaps, ring.queues["service"], np.ones(len(gaps))])
+        gaps = self.clock.ticks(1 / np.where(ring.active, ring.queues["event_rate"], 1.0))
+        means = np.column_stack([gaps, self.clock.ticks(ring.services), np.ones(len(gaps))])
         streams = Streams.of([time for triple in triples for time in triple], means.ravel())
-        streams.records["batch"][:-1:3] = ring.queues["batch"]
-        streams.records["geometric"][:-1:3] = ring.queues["geometric"] & (ring.queues["batch"] > 1)
+        streams.batch(self.STREAMS_A_QUEUE, ring.batches, ring.queues["geometric"])
         return streams
 
     @cached_property
-    def _records(self) -> tuple[Records, Records, Records]:
-        """The server, the stations and the visits, before any random choice."""
-        ring, queues = self.ring, self.ring.queues
+    def _stations(self) -> Records:
+        ring, queues, ticks = self.system, self.system.queues, self.clock.ticks
         stations = np.zeros(len(queues), STATION)
-        for key in QUEUE.names or ():
-            stations[key] = queues[key]
+        for name in QUEUE.names or ():
+            stations[name] = ticks(queues[name]) if name in _TIMES else queues[name]
+        self._count_into(stations)
         stations["hold_time"] *= capacity.HOLD_TOLERANCE
-        stations["deadline"] = ring.stakes.deadline * capacity.HOLD_TOLERANCE
-        stations["expiry"] = ring.target_rotation
+        stations["expiry"] = ticks(ring.target_rotation)
         places = np.where(queues["buffer"] == UNLIMITED, 0, queues["buffer"])
         stations["offset"] = np.cumsum(places) - places
-        unruled = (queues["hold_time"] == math.inf) & ~queues["uses_timer"]
-        stations["plain"] = unruled & (places == 0) & (queues["release"] == 0)
+        untimed = np.minimum(queues["hold_time"], queues["quantum"]) == math.inf
+        stations["plain"] = (
+            untimed & ~queues["uses_timer"] & (places == 0) & (queues["release"] == 0)
+        )
+        stations["has_timer"] = ring.line_sums(ring.sources.timed.astype(float)) > 0
+        lines, firsts = np.unique(queues["line"], return_index=True)
+        stations["first_source"][lines] = firsts
+        return stations
 
+    @cached_property
+    def _visits(self) -> Records:
+        ring, queues = self.system, self.system.queues
         visits = np.zeros(len(ring.table), VISIT)
         visits["queue"] = ring.table
-        visits["walk"] = ring.walks if self._lap else 0.0
+        visits["walk"] = self.clock.ticks(ring.walks) if self.lap else 0.0
         shares = ring.walks if ring.walks.any() else np.ones(len(visits))
         visits["walked_share"] = np.cumsum(shares) / shares.sum()
         plain = (queues["switchover_scv"] == 0) & (queues["probe_run"] == 0)
         visits["plain"] = (plain & ~queues["reads_timer"])[ring.table]
+        return visits
 
+    @cached_property
+    def _server(self) -> Records:
+        ring, clock = self.system, self.clock
         server = np.zeros(1, SERVER)
-        server["lap"], server["may_skip"] = self._lap, self._may_skip
-        server["lap_variance"] = ring.walk_moments()[1].sum()
-        server["timer_rule"], server["target_rotation"] = ring.timer_rule, ring.target_rotation
-        cycle = self._balance.cycle if self._balance.cycle < math.inf else self._lap
-        scale = cycle + self._service_scale or 1.0
-        server["first_wait_bin"] = histograms.first_bin(scale, histograms.WAIT_PRECISION)
-        server["first_cycle_bin"] = histograms.first_bin(cycle or scale, histograms.CYCLE_PRECISION)
-        return server, stations, visits
+        server["lap"], server["may_skip"] = clock.ticks(self.lap), self._may_skip
+        server["lap_variance"] = ring.walk_moments()[1].sum() * clock.scale**2
+        server["timer_rule"] = ring.timer_rule
+        server["target_rotation"] = clock.ticks(ring.target_rotation)
+        server["first_wait_bin"], server["first_cycle_bin"] = (bins.first for bins in self._bins)
+        return server
 
-    def replicate(self, plan: Plan, replication: int, busy_log: Floats | None = None) -> Tally:
-        """Run one replication from empty queues, with arrivals and probes at random phases."""
-        ring = self.ring
-        server, stations, visits = (records.copy() for records in self._records)
-        source = self._streams.open(plan.seed, replication)
-        rng = np.random.default_rng([plan.seed, replication])
-        first = first_arrivals(source, 3, ring.arrival_times, ring.queues["event_rate"], rng)
+    @cached_property
+    def _probe_leaders(self) -> Records:
+        """For each queue, the one whose phase of probing it shares; usually itself."""
+        groups = self.system.queues["probe_group"]
+        _, firsts, numbers = np.unique(groups, return_index=True, return_inverse=True)
+        return np.where(groups > 0, firsts[numbers], np.arange(len(groups)))
+
+    def _line_up(self, stations: Records, traffic: Traffic) -> None:
+        """Chain the sources of each line in file order, and put the earliest at its head."""
+        lines, sources = self.system.queues["line"], traffic.sources
+        chained = np.argsort(lines, kind="stable")
+        alike = lines[chained[:-1]] == lines[chained[1:]]
+        sources["sibling"][chained[:-1][alike]] = chained[1:][alike]
+        by_due = np.argsort(sources["due"], kind="stable")
+        visited, earliest = np.unique(lines[by_due], return_index=True)
+        stations["head"] = math.inf
+        stations["owner"][visited] = by_due[earliest]
+        stations["head"][visited] = sources["due"][by_due[earliest]]
+
+    def start(self, seed: int, replication: int, traced: int = 0) -> Run:
+        """Arrivals and probes begin at random phases, and with timers so does the server's walk."""
+        ring, server, stations = self.system, self._server.copy(), self._stations.copy()
+        streams = self._streams.open(seed, replication)
+        rng = np.random.default_rng([seed, replication])
+        rates = ring.queues["event_rate"] / self.clock.scale
+        first = first_arrivals(streams, 3, ring.arrival_times, rates, rng)
         stations["head"] = stations["upcoming"] = first
         periods = stations["probe_run"] + stations["probe_rest"]
-        stations["probe_phase"] = rng.random(len(stations)) * periods
+        stations["probe_phase"] = rng.random(len(stations))[self._probe_leaders] * periods
         places = np.empty(int(stations["buffer"][stations["buffer"] != UNLIMITED].sum()))
-        waits = np.zeros((len(stations), histograms.bin_count(histograms.WAIT_PRECISION)), "u4")
-        cycles = np.zeros(histograms.bin_count(histograms.CYCLE_PRECISION))
-        log = np.empty((0, 2)) if busy_log is None else busy_log
+        traffic = None
+        if self._is_clocked or not ring.visited.all():
+            traffic = self._traffic(first, rng, len(places), traced)
+            self._line_up(stations, traffic)
+            if not (ring.stays or traced):
+                server["now"] = server["cycle_start"] = self.clock.offsets(server["lap"], rng)
+        waits = np.zeros((len(stations), self._bins[0].count), "u4")
+        cycles = np.zeros(self._bins[1].count)
+        state = (server, stations, self._visits, streams, places, traffic, waits)
+        advance = partial(run_ring, *state, cycles, self.busy_log)
+        if ring.stays:
+            moves = np.empty((0, 0)) if ring.matrix is None else self.clock.ticks(ring.matrix)
+            advance = partial(run_resting, *state, moves)
+        return Run(server, stations, traffic, {"waits": waits, "cycles": cycles}, advance)
 
-        def advance(duration: float) -> Floats:
-            """Run on, and return how far each queue's oldest customer lags behind the clock."""
-            until = float(server["now"][0]) + duration
-            give_up = until + max(duration, 1000 / self.work_rate)
-            run_ring(server, stations, visits, source, places, waits, cycles, log, until, give_up)
-            return np.asarray(np.maximum(server["now"] - stations["head"], 0))
-
-        early_lag = advance(plan.warm_up)
-        start = float(server["now"][0])
-        stations[list(COUNTS)] = 0
-        server[["cycles", "cycle_squares", "longest_cycle", "idle_spells"]] = 0
-        waits[:], cycles[:] = 0, 0
-        late_lag = advance(plan.length)
-        sums: dict[str, Any] = {key: stations[key].copy() for key in COUNTS}
-        sums |= {key: server[key][0] for key in ("cycles", "cycle_squares", "idle_spells")}
-        sums |= {
-            "warmed": start,
-            "elapsed": server["now"][0] - start,
-            "early_lag": early_lag,
-            "late_lag": late_lag,
-        }
-        return Tally(sums, {"waits": waits, "cycles": cycles}, float(server["longest_cycle"][0]))
+    def _cycle(self, totals: Totals, stable: Bools) -> tuple[Cycle, Floats]:
+        """The rotation, and its mean with each group left out."""
+        ring, sums, longest = self.system, totals.sums, float(totals.longest[-1])
+        unknown = np.full(totals.plan.groups, math.nan)
+        if ring.stays:
+            return Cycle(mean=math.nan), unknown
+        # With vanishing walks, an idle server makes endless rotations that take no time.
+        if sums["idle_spells"].any():
+            return Cycle(mean=0.0, mean_ci=0.0, cv=math.nan, p99=0.0, max=longest), unknown
+        unbounded = (
+            capacity.capacities(ring)[ring.queues["line"]] == math.inf
+        ) & ~ring.sources.windowed
+        if not sums["cycles"].any() or not (stable[unbounded].all() or ring.timer_rule):
+            endless = math.inf
+            return Cycle(
+                mean=endless, mean_ci=endless, cv=endless, p99=endless, max=endless
+            ), unknown
+        mean, means = statistics.ratio(sums["elapsed"], sums["cycles"])
+        square = sums["cycle_squares"].sum() / sums["cycles"].sum()
+        p99 = self._bins[1].percentile(totals.histograms["cycles"][None], 0.99)[0]
+        cycle = Cycle(
+            mean=float(mean),
+            mean_ci=float(statistics.half_width(means)),
+            cv=math.sqrt(max(square / mean**2 - 1, 0)) if mean > 0 else math.nan,
+            p99=min(float(p99), longest),
+            max=longest,
+        )
+        return cycle, means
 
     def summarise(self, totals: Totals) -> Simulation:
-        ring, sums, server = self.ring, totals.sums, self._records[0][0]
-        stable, doubts = settling.stability(ring, totals)
-        result = statistics.summarise(
-            self, totals, ring.names, ring.stakes, stable, server["first_wait_bin"]
-        )
-        # With vanishing walks, an idle server makes endless rotations that take no time.
-        cycles = math.inf if sums["idle_spells"].any() else sums["cycles"].sum()
-        mean, means = statistics.ratio(sums["elapsed"], sums["cycles"])
-        p99 = histograms.percentile(
-            totals.histograms["cycles"][None],
-            0.99,
-            server["first_cycle_bin"],
-            histograms.CYCLE_PRECISION,
-        )
-        cycle: Cycle = {
-            "mean": float(mean),
-            "mean_ci": float(statistics.half_width(means)),
-            "cv": math.sqrt(
-                max(sums["cycle_squares"].sum() / sums["cycles"].sum() / mean**2 - 1, 0)
-            )
-            if 0 < mean < math.inf
-            else math.nan,
-            "p99": min(float(p99[0]), totals.longest_cycle),
-            "max": totals.longest_cycle,
+        ring, sums = self.system, totals.sums
+        loss = np.nan_to_num(statistics.ratio(sums["lost"], sums["offered"])[0])
+        stable, warnings = ring_stability(ring, totals, loss)
+        result = statistics.summarise(ring, totals, stable, self._bins[0], self.relaxation)
+        cycle, means = self._cycle(totals, stable)
+        vanishing = sums["idle_spells"].any()
+        visits = sums["visits"] if ring.stays else np.outer(sums["cycles"], ring.visit_counts)
+        own = np.where(ring.visited, 0.0 if vanishing else 1.0, math.nan)
+        pairs, each_left_out = statistics.ratio(sums["pairs"], visits)
+        columns = {
+            **result.columns,
+            "at_limit": own * np.minimum(statistics.ratio(sums["full_visits"], visits)[0], 1.0),
+            "served_pairs": own * pairs,
+            "served_pairs_ci": own * statistics.half_width(each_left_out),
         }
-        if cycles == math.inf:
-            cycle |= {"mean": 0.0, "mean_ci": 0.0, "cv": math.nan, "p99": 0.0}
-        elif not stable[capacity.capacities(ring) == math.inf].all() and not ring.timer_rule:
-            cycle = Cycle(mean=math.inf, mean_ci=math.inf, cv=math.inf, p99=math.inf, max=math.inf)
-        with np.errstate(all="ignore"):
-            at_limit = sums["full_visits"].sum(axis=0) / (cycles * ring.visit_counts)
-        warnings = [*capacity.overload_warnings(ring, stable, result.loss), *doubts]
-        if cycles < 10 * GROUPS and stable.all():
+        cycles = sums["cycles"].sum()
+        is_short = cycles < _FEW_ROTATIONS_A_GROUP * totals.plan.groups
+        if is_short and stable.all() and not (vanishing or ring.stays):
             warnings.append(
                 f"The run held only {cycles:.0f} rotations, too few for sound estimates; "
                 "simulate more customers."
             )
-        columns = {**result.columns, "at_limit": np.minimum(at_limit, 1.0)}
-        return replace(result, columns=columns, cycle=cycle).warned(*warnings)
+        left_out = result.left_out | {"cycle": means}
+        return replace(result, columns=columns, cycle=cycle, left_out=left_out).warned(*warnings)
 
 
 def busy_periods(ring: Ring, count: int, seed: int) -> tuple[Floats, Floats]:
     """Lengths of a zero-switchover ring's busy periods, and the queue that began each."""
-    experiment = RingExperiment(ring)
-    log = np.full((count + 1, 2), math.nan)
-    length = 2 * (count + 100) / (ring.queues["event_rate"].sum() * (1 - ring.loads.sum()))
-    experiment.replicate(Plan(seed, 0.0, float(length), 1), 0, log)
-    return log[1:, 0], log[1:, 1]
+    experiment = RingExperiment(ring, np.full((count + 1, 2), math.nan))
+    spare = 1 - float(ring.loads.sum())
+    if experiment.lap or ring.stays or not 0 < spare < 1:
+        raise ModelError(
+            "busy periods need a ring with some traffic, a load below 1, no switchover, and "
+            'idle = "walk"'
+        )
+    length = 2 * (count + 100) / (float(ring.queues["event_rate"].sum()) * spare)
+    experiment.replicate(Plan(seed, 0.0, length, 1), 0)
+    lengths, starters = experiment.busy_log[1:].T
+    logged = ~np.isnan(lengths)
+    return lengths[logged] / experiment.clock.scale, starters[logged]

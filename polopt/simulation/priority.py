@@ -3,97 +3,95 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
 from polopt.arrays.classes import Classes
-from polopt.arrays.times import Bools
-from polopt.simulation import histograms, statistics
-from polopt.simulation.priority_kernel import CLASS, POSITION, SERVER, run_classes
-from polopt.simulation.runs import COUNTS, Plan, Tally, Totals
+from polopt.arrays.ring import Records
+from polopt.simulation import statistics
+from polopt.simulation.experiment import Experiment, Run
+from polopt.simulation.kernels import histograms
+from polopt.simulation.kernels.priority import CLASS, POSITION, SERVER, run_classes
+from polopt.simulation.kernels.streams import Streams, first_arrivals
+from polopt.simulation.runs import Totals
+from polopt.simulation.stability import class_stability
 from polopt.simulation.statistics import Simulation
-from polopt.simulation.streams import Streams, first_arrivals
 
 # A customer costs about as much to simulate as looking past this many empty classes.
 _LOOKS_A_CUSTOMER = 40
 
 
 @dataclass(frozen=True, eq=False)
-class PriorityExperiment:
+class PriorityExperiment(Experiment[Classes]):
     """Priority classes ready to be simulated."""
 
-    classes: Classes
-
-    @cached_property
-    def arrival_rate(self) -> float:
-        return float(self.classes.rates.sum())
+    STREAMS_A_QUEUE: ClassVar[int] = 2
 
     @property
     def work_rate(self) -> float:
-        return self.arrival_rate * (1 + len(self.classes.names) / _LOOKS_A_CUSTOMER) or 1.0
-
-    @cached_property
-    def _stable(self) -> Bools:
-        return self.classes.stable()
+        return self.arrival_rate * (1 + len(self.system.names) / _LOOKS_A_CUSTOMER) or 1.0
 
     @cached_property
     def relaxation(self) -> float:
-        """Variance rate / drift^2 of the work of the stable classes."""
-        classes, loads = self.classes, self.classes.loads
-        scvs = np.maximum(classes.arrival_scvs, 1) + classes.service_scvs
-        return float(loads @ (classes.services * scvs) / (1 - loads[self._stable].sum()) ** 2)
+        """Variance rate / drift^2 of the work of the stable classes. A timer adds no variance."""
+        classes, batches = self._planned, self.system.batches
+        gaps = np.where(classes.sources.timed, 0.0, np.maximum(classes.arrival_scvs, 1))
+        scvs = gaps * batches + (classes.batch_dispersion - batches) + classes.service_scvs
+        spare = classes.servers - classes.loads[classes.stable()].sum()
+        random = float(classes.loads @ (classes.services * scvs) / spare**2)
+        return max(random, self._clocked_memory())
 
     @cached_property
-    def _first_bin(self) -> int:
-        scale = float(self.classes.loads.sum()) / self.arrival_rate if self.arrival_rate else 1.0
-        return histograms.first_bin(scale, histograms.WAIT_PRECISION)
+    def _bins(self) -> histograms.Bins:
+        rate = float(self.system.rates.sum())
+        scale = float(self.system.loads.sum()) / rate if rate else 1.0
+        return histograms.Bins.around(scale, histograms.WAIT_PRECISION, self.clock.scale)
 
     @cached_property
     def _streams(self) -> Streams:
-        classes = self.classes
+        classes = self.system
         pairs = zip(classes.arrival_times, classes.service_times, strict=True)
-        gaps = 1 / np.where(classes.active, classes.rates, 1.0)
-        means = np.column_stack([gaps, classes.services]).ravel()
-        return Streams.of([time for pair in pairs for time in pair], means)
+        gaps = 1 / np.where(classes.active, classes.event_rates, 1.0)
+        means = self.clock.ticks(np.column_stack([gaps, classes.services]).ravel())
+        streams = Streams.of([time for pair in pairs for time in pair], means)
+        streams.batch(self.STREAMS_A_QUEUE, classes.batches, classes.geometric)
+        return streams
 
-    def replicate(self, plan: Plan, replication: int) -> Tally:
-        """Run one replication from an empty system, with arrivals at random phases."""
-        rule, size = self.classes.rule, len(self.classes.names)
-        source = self._streams.open(plan.seed, replication)
-        rng = np.random.default_rng([plan.seed, replication])
+    @cached_property
+    def _records(self) -> tuple[Records, Records, Records]:
+        """The server, the classes and the places in the order, before any random choice."""
+        rule, size = self.system.rule, len(self.system.names)
         records = np.zeros(size, CLASS)
-        records["head"] = first_arrivals(
-            source, 2, self.classes.arrival_times, self.classes.rates, rng
-        )
-        records["deadline"], records["slope"] = self.classes.stakes.deadline, rule.slopes
+        self._count_into(records)
+        records["slope"] = rule.slopes
         positions = np.zeros(size, POSITION)
         positions["tier_end"] = np.searchsorted(rule.tiers, rule.tiers, side="right")
         positions["gated"], positions["ranked"] = rule.gated, rule.ranked
         server = np.zeros(1, SERVER)
-        server["preemptive"] = self.classes.preemptive and rule.is_strict
-        server["first_wait_bin"] = self._first_bin
+        server["preemptive"] = self.system.preemptive and rule.is_strict
+        server["first_wait_bin"] = self._bins.first
+        return server, records, positions
+
+    def start(self, seed: int, replication: int, traced: int = 0) -> Run:
+        classes, rule = self.system, self.system.rule
+        server, records, positions = (each.copy() for each in self._records)
+        streams = self._streams.open(seed, replication)
+        rng = np.random.default_rng([seed, replication])
+        rates = classes.event_rates / self.clock.scale
+        records["head"] = first_arrivals(streams, 2, classes.arrival_times, rates, rng)
         shares = np.cumsum(rule.probabilities)
         server["row"] = min(np.searchsorted(shares, rng.random()), len(shares) - 1)
-        waits = np.zeros((size, histograms.bin_count(histograms.WAIT_PRECISION)), "u4")
-
-        def advance(duration: float) -> float:
-            until = float(server["now"][0]) + duration
-            give_up = until + max(duration, 1000 / self.work_rate)
-            run_classes(
-                server, records, positions, rule.orders, shares, source, waits, until, give_up
-            )
-            return float(server["now"][0])
-
-        start = advance(plan.warm_up)
-        records[list(COUNTS)], waits[:] = 0, 0
-        elapsed = advance(plan.length) - start
-        sums = {key: records[key].copy() for key in COUNTS}
-        return Tally(sums | {"elapsed": elapsed}, {"waits": waits})
+        traffic = None
+        if self._is_clocked or classes.servers > 1:
+            traffic = self._traffic(records["head"], rng, 0, traced)
+            records["head"] = traffic.sources["due"]
+        waits = np.zeros((len(records), self._bins.count), "u4")
+        state = (server, records, positions, rule.orders, shares, streams, traffic, waits)
+        return Run(server, records, traffic, {"waits": waits}, partial(run_classes, *state))
 
     def summarise(self, totals: Totals) -> Simulation:
-        classes = self.classes
-        result = statistics.summarise(
-            self, totals, classes.names, classes.stakes, self._stable, self._first_bin
-        )
-        return result.warned(*classes.overload_warnings())
+        stable, warnings = class_stability(self.system, totals)
+        result = statistics.summarise(self.system, totals, stable, self._bins, self.relaxation)
+        return result.warned(*warnings)

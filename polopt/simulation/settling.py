@@ -1,16 +1,34 @@
-"""How long a ring takes to settle, and whether it did."""
+"""How long a ring takes to settle."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from polopt.arrays import capacity
 from polopt.arrays.ring import UNLIMITED, Ring
-from polopt.arrays.times import Bools
-from polopt.runtime.errors import listed
-from polopt.simulation.runs import GROUPS, Totals
+
+
+def pooled(ring: Ring) -> Ring:
+    """The ring with each line as one random stream, in which a timer has no bursts."""
+    if ring.visited.all() and not ring.sources.timed.any():
+        return ring
+    rates = ring.line_sums(ring.rates)
+    weights = ring.rates / np.maximum(rates[ring.queues["line"]], 1e-300)
+    bursts = np.where(
+        ring.sources.timed, ring.batch_dispersion - ring.batches, ring.batch_dispersion
+    )
+    means = {"batch": bursts, "service": ring.services, "service_scv": ring.queues["service_scv"]}
+    merged = ring.with_columns(
+        **{field: ring.line_sums(weights * values) for field, values in means.items()},
+        geometric=False,
+        line=np.arange(len(rates)),
+    )
+    extra = np.flatnonzero(~ring.visited)  # a visit each, with no walk, keeps the sums finite
+    merged = replace(merged, table=np.append(ring.table, extra), matrix=None)
+    return replace(merged, stakes=replace(ring.stakes, rates=rates))
 
 
 def rough_balance(ring: Ring, lap: float) -> capacity.Balance:
@@ -40,7 +58,7 @@ def relaxation_time(ring: Ring, flows: capacity.Balance) -> float:
     whole = (noise / spare + cycle) / spare
     if finite[ring.active].all():
         room = float(places[ring.active] @ queues["service"][ring.active])
-        whole = min(whole, room**2 / noise + room + 10 * cycle)
+        whole = min(whole, room**2 / (noise or 1e-100) + room + 10 * cycle)
 
     most = capacity.capacities(ring)
     with np.errstate(all="ignore"):
@@ -52,38 +70,3 @@ def relaxation_time(ring: Ring, flows: capacity.Balance) -> float:
         each = np.where(stable, variance / drift**2, np.where(finite, math.inf, 0.0))
         each = np.where(finite, np.minimum(each, filling), each)
     return float(max(whole, np.nanmax(each[ring.active & (most < math.inf)], initial=0)))
-
-
-def stability(ring: Ring, totals: Totals) -> tuple[Bools, list[str]]:
-    """Which queues are stable, with warnings where that rests on the run and not on theory.
-
-    Theory is silent beside finite buffers and timers. There a queue is unstable if its oldest
-    customer falls behind by a twentieth of the clock, or about as fast as it did in the warm-up.
-    """
-    features, sums = ring.features().keys(), totals.sums
-    lossless = capacity.lossless_balance(ring)
-    held_back = features & {"delayed token release", "rotation timers"}
-    if not held_back and (lossless.stable.all() or "finite buffers" not in features):
-        return lossless.stable, []
-    finite, most = ring.queues["buffer"] != UNLIMITED, capacity.capacities(ring)
-    growth = sums["late_lag"] - sums["early_lag"]
-    growing = ring.active & (growth.mean(axis=0) > 5 * growth.std(axis=0) / math.sqrt(GROUPS))
-    early_pace = sums["early_lag"].sum(axis=0) / sums["warmed"].sum()
-    pace = growth.sum(axis=0) / sums["elapsed"].sum()
-    unstable = growing & ~finite & (pace > np.minimum(0.6 * early_pace, 0.05))
-    judged = unstable.any()
-    if ring.timer_rule:
-        unstable |= growing & (sums["served"].sum(axis=0) == 0)
-    else:
-        # What overloads a queue even with the finite buffers' traffic gone overloads it for sure.
-        rates, walk = np.where(finite, 0.0, ring.rates), float(ring.walk_moments()[0].sum())
-        generous = most * np.where(ring.queues["finish_in_time"], 2, 1)
-        alone = capacity.balance(rates, ring.queues["service"], generous, walk)
-        unstable |= ring.active & (~alone.stable | (alone.cycle == math.inf))
-    warnings = ["Stability was judged from the run: a backlog grew steadily."] * bool(judged)
-    if names := [ring.names[index] for index in np.flatnonzero(growing & ~unstable)]:
-        warnings.append(
-            f"The backlog at {listed(names)} was still growing when the run ended, so its wait is "
-            "too low and it may be unstable; simulate more customers."
-        )
-    return ~unstable, warnings

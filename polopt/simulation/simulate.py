@@ -2,49 +2,54 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from polopt.arrays.classes import Classes
 from polopt.arrays.ring import Ring
+from polopt.arrays.system import System
 from polopt.runtime.workers import Workers
 from polopt.simulation.polling import RingExperiment
 from polopt.simulation.priority import PriorityExperiment
-from polopt.simulation.runs import DEFAULT_CUSTOMERS, Experiment, Plan, longer_plan, run
+from polopt.simulation.runs import DEFAULT_CUSTOMERS, FEW_GROUPS, Plan, longer_plan, run
 from polopt.simulation.statistics import Simulation
 
 # On common random numbers, this many tell neighbouring designs apart well enough for a descent.
 GLANCE_CUSTOMERS = 150_000
 
 
-def experiment_for(system: Ring | Classes) -> Experiment:
+AnyExperiment = RingExperiment | PriorityExperiment
+
+
+def experiment_for(system: System) -> AnyExperiment:
     return RingExperiment(system) if isinstance(system, Ring) else PriorityExperiment(system)
 
 
-def simulate_plan(experiment: Experiment, plan: Plan, workers: Workers) -> Simulation:
-    result: Simulation = experiment.summarise(run(experiment, plan, workers))
-    return result
+def simulate_plan(experiment: AnyExperiment, plan: Plan, workers: Workers) -> Simulation:
+    return experiment.summarise(run(experiment, plan, workers))
 
 
-def glance(system: Ring | Classes, plan: Plan | None = None) -> Simulation:
+def glance(system: System, plan: Plan | None = None) -> Simulation:
     """A short run in the caller, to score one design among many. Designs that share a plan share
     their random numbers."""
     experiment = experiment_for(system)
-    plan = plan or Plan.for_customers([experiment], GLANCE_CUSTOMERS, seed=0)
+    plan = plan or Plan.for_customers([experiment], GLANCE_CUSTOMERS, 0, groups=FEW_GROUPS)
     return simulate_plan(experiment, plan, Workers())
 
 
 def simulate(
-    system: Ring | Classes,
+    system: System,
     customers: int | None,
     seed: int,
     workers: Workers,
     precision: float | None = None,
+    percentiles: tuple[float, ...] = (),
 ) -> Simulation:
     """With a `precision`, lengthen the run until every stable wait's interval is that narrow
     relative to the wait; `customers` is then the most to spend."""
     experiment = experiment_for(system)
     pilot = customers and min(customers, DEFAULT_CUSTOMERS) if precision else customers
-    plan = Plan.for_customers([experiment], pilot, seed)
+    plan = replace(Plan.for_customers([experiment], pilot, seed), percentiles=percentiles)
     while True:
         result = simulate_plan(experiment, plan, workers)
         if precision is None:

@@ -4,19 +4,28 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from polopt.arrays.objectives import Stakes
 from polopt.arrays.results import Result, wait_columns
+from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import listed
-from polopt.simulation import histograms
-from polopt.simulation.runs import GROUPS, T_QUANTILE, Experiment, Totals
+from polopt.simulation.kernels.histograms import Bins
+from polopt.simulation.runs import T_QUANTILES, Totals
 
-_PERCENTILES = {"wait_p50": 0.5, "wait_p95": 0.95, "wait_p99": 0.99}
+_USUAL_PERCENTILES = (50.0, 95.0, 99.0)
 _FEW_CUSTOMERS = 100
+# A bin this many times fuller than its neighbours holds one repeated value, anywhere within it.
+_ATOM = 1.5
+
+
+class Histogram(NamedTuple):
+    """`counts` has one entry fewer than `edges`. A first bin from 0 holds those who hardly wait."""
+
+    edges: Floats
+    counts: Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,76 +37,125 @@ class Simulation(Result):
     """
 
     left_out: dict[str, Floats] = field(default_factory=dict)
+    pooled: Histogram = field(default_factory=lambda: Histogram(np.zeros(1), np.zeros((0, 0))))
+
+    def histogram(self, index: int) -> Histogram:
+        """One queue's waits, up to its last bin that holds any."""
+        counts = self.pooled.counts[index]
+        filled = np.flatnonzero(counts[1:]) + 1
+        first, end = (filled[0], filled[-1] + 1) if filled.size else (1, 1)
+        edges = np.append(0.0, self.pooled.edges[first : end + 1])
+        return Histogram(edges, np.append(counts[0], counts[first:end]))
 
 
-def half_width(left_out: Floats) -> Any:
+def half_width(left_out: Floats) -> Floats:
     """The jackknife's 95% half-width, from estimates that each leave one group out."""
+    groups = len(left_out)
     with np.errstate(invalid="ignore"):
-        return T_QUANTILE * math.sqrt(GROUPS - 1) * np.std(left_out, axis=0)
+        return np.asarray(T_QUANTILES[groups] * math.sqrt(groups - 1) * np.std(left_out, axis=0))
 
 
-def ratio(top: Floats, bottom: Floats) -> tuple[Any, Floats]:
+def ratio(top: Floats, bottom: Floats) -> tuple[Floats, Floats]:
     """sum(top) / sum(bottom) over the groups, and the same with each group left out."""
     with np.errstate(divide="ignore", invalid="ignore"):
         whole_top, whole_bottom = top.sum(axis=0), bottom.sum(axis=0)
         return whole_top / whole_bottom, (whole_top - top) / (whole_bottom - bottom)
 
 
-def summarise(
-    experiment: Experiment,
-    totals: Totals,
-    names: tuple[str, ...],
-    stakes: Stakes,
-    stable: Bools,
-    first_bin: int,
-) -> Simulation:
-    """The columns and warnings that every simulation has."""
-    sums, active = totals.sums, stakes.rates > 0
-    wait, waits = ratio(sums["waited"], sums["served"])
-    loss, losses = (np.nan_to_num(x) for x in ratio(sums["lost"], sums["offered"]))
-    columns = wait_columns(np.where(stable, wait, math.inf), active, loss)
-    columns["wait_ci"] = np.where(stable, half_width(waits), math.nan)
-    columns["loss_ci"] = half_width(losses)
-    for key, share in _PERCENTILES.items():
-        counts = totals.histograms["waits"]
-        value = histograms.percentile(counts, share, first_bin, histograms.WAIT_PRECISION)
-        columns[key] = np.where(stable, value, math.inf)
-    served = sums["served"].sum(axis=0)
-    columns["throughput"] = served / sums["elapsed"].sum()
-    columns["completion"] = columns["wait"] * math.nan
-    timed = stakes.deadline < math.inf
-    if timed.any():
-        late, lates = ratio(sums["late"], sums["served"])
-        columns["late"] = np.where(timed, np.where(stable, late, 1.0), math.nan)
-        columns["late_ci"] = np.where(timed & stable, half_width(lates), math.nan)
+def _completions(system: System, sums: dict[str, Floats]) -> tuple[Floats, Floats]:
+    """A lone customer's is its wait and a mean service; an endless source's, batch / throughput."""
+    sources, served = system.sources, sums["served"]
+    lone = (system.batches == 1) & ~sources.windowed
+    times = sums["waited"] + served * (system.services - system.lead_ins)
+    times = np.where(lone, times, sums["completed"])
+    times = np.where(sources.endless, sums["elapsed"][:, None] * system.batches, times)
+    return ratio(times, np.where(lone | sources.endless, served, sums["events"]))
 
+
+def _percentiles(totals: Totals, bins: Bins, stable: Bools) -> dict[str, Floats]:
+    """The usual ones, and with an interval each that the plan asked for. None tops the longest."""
+    counts, asked, longest = (
+        totals.histograms["waits"],
+        totals.plan.percentiles,
+        totals.longest[:-1],
+    )
+    columns = {}
+    for percent in sorted({*_USUAL_PERCENTILES, *asked}):
+        name, value = f"wait_p{percent:.10g}", bins.percentile(counts, percent / 100)
+        columns[name] = np.where(stable, np.minimum(value, longest), math.inf)
+        if percent in asked:
+            others = [bins.percentile(counts - own, percent / 100) for own in totals.sums["waits"]]
+            width = half_width(np.array(others)) + bins.atom_widths(counts, value, _ATOM)
+            columns[f"{name}_ci"] = np.where(stable, width, math.nan)
+    return columns
+
+
+def _warnings(system: System, totals: Totals, result: Result, relaxation: float) -> list[str]:
+    plan, measured = totals.plan, system.active & result.stable
+    few = measured & (totals.sums["served"].sum(axis=0) < _FEW_CUSTOMERS)
     warnings = []
-    if rare := [names[i] for i in np.flatnonzero(active & stable & (served < _FEW_CUSTOMERS))]:
+    if rare := [system.names[index] for index in np.flatnonzero(few)]:
         warnings.append(
             f"Fewer than {_FEW_CUSTOMERS} customers were served at {listed(rare)}, too few for a "
             "sound wait or interval; simulate more customers."
         )
-    if (active & stable).any() and totals.plan.is_too_short_for(experiment):
+    if measured.any() and plan.warm_up < relaxation:
         warnings.append(
             "The system is so near saturation that the run is too short for it to settle, so "
             "waits may be too low and intervals too narrow; simulate more customers."
         )
-    tick = math.ulp(totals.plan.warm_up + totals.plan.length)
-    if (tick > 1e-2 * wait[wait > 0]).any():
+    if (math.ulp(plan.warm_up + plan.length) > 1e-2 * result.wait[result.wait > 0]).any():
         warnings.append("The load is so light that the clock's rounding blurs the waits.")
-    return Simulation(
+    return warnings
+
+
+def summarise(
+    system: System, totals: Totals, stable: Bools, bins: Bins, relaxation: float
+) -> Simulation:
+    """The columns and warnings that every simulation has."""
+    sums, stakes, served = totals.sums, system.stakes, totals.sums["served"]
+
+    def if_stable(values: Floats, otherwise: float = math.inf) -> Floats:
+        return np.where(stable, values, otherwise)
+
+    wait, waits = ratio(sums["waited"], served)
+    loss, losses = (np.nan_to_num(x) for x in ratio(sums["lost"], sums["offered"]))
+    completion, completions = _completions(system, sums)
+    throughput, throughputs = ratio(served, sums["elapsed"][:, None])
+    waiting, waitings = ratio(sums["waited"], sums["elapsed"][:, None])
+    square, squares = ratio(sums["wait_squares"], served)
+    late, lates = ratio(sums["late"], np.where(stakes.by_completion, sums["events"], served))
+
+    columns = wait_columns(if_stable(wait), system.active, loss)
+    columns["wait_ci"], columns["loss_ci"] = (
+        if_stable(half_width(waits), math.nan),
+        half_width(losses),
+    )
+    columns |= _percentiles(totals, bins, stable)
+    columns["wait_max"] = if_stable(np.where(np.isnan(wait), math.nan, totals.longest[:-1]))
+    for name, value, others in (
+        ("completion", completion, completions),
+        ("wait_variance", np.maximum(square - wait**2, 0), squares - waits**2),
+        ("mean_waiting", waiting, waitings),
+    ):
+        columns[name], columns[f"{name}_ci"] = (
+            if_stable(value),
+            if_stable(half_width(others), math.nan),
+        )
+    columns["throughput"], columns["throughput_ci"] = throughput, half_width(throughputs)
+    if (timed := stakes.deadline < math.inf).any():
+        columns["late"] = np.where(timed, if_stable(late, 1.0), math.nan)
+        columns["late_ci"] = np.where(timed & stable, half_width(lates), math.nan)
+
+    left_out = {"wait": if_stable(waits), "completion": if_stable(completions), "loss": losses}
+    left_out |= {"late": if_stable(lates, 1.0), "throughput": throughputs}
+    result = Simulation(
         method="simulation",
         quality="simulated",
-        names=names,
+        names=system.names,
         columns=columns,
-        warnings=tuple(warnings),
         details={"customers": int(served.sum() + sums["lost"].sum()), "seed": totals.plan.seed},
-        left_out={
-            "wait": np.where(stable, waits, math.inf),
-            "loss": losses,
-            "late": waits * 0,
-            "completion": waits,
-            "throughput": waits * 0,
-            "cycle": waits[:, 0] * math.nan,
-        },
+        left_out=left_out | {"cycle": np.full(len(waits), math.nan)},
+        pooled=Histogram(bins.edges, totals.histograms["waits"]),
     )
+    return result.warned(*_warnings(system, totals, result, relaxation))

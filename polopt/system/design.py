@@ -27,6 +27,9 @@ class Design(TypedDict, total=False):
     periods: dict[str, float]
 
     servers: int
+    slopes: dict[str, float]
+    tiers: dict[str, int]
+    mix: list[dict[str, object]]
     groups: list[GroupDesign]
 
     # Where a policy was chosen, `order` is the best strict one, and these describe it.

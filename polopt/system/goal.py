@@ -45,6 +45,10 @@ class Goal(Description):
         'Priority: the form to advise, `"mix"`, `"accumulating"` or `"strict"`. Where none is '
         "named, a goal with deadlines gets the best form that meets them, slopes first.",
     )
+    method: Literal["bertsimas-mourtzinou"] | None = key(
+        None,
+        "Priority: choose the policy on that paper's heavy-traffic region, not the default one.",
+    )
     levels: Count | None = key(None, "Priority: how many hardware levels there are to assign.")
     new_devices: Whole = key(0, "MS/TP: how many addresses to keep open above the top one.")
     min_period: Positive | None = key(

@@ -44,6 +44,7 @@ class Model(Description):
     KIND: ClassVar[str]
     MEMBER: ClassVar[type[Member]]
     MEMBERS_KEY: ClassVar[str] = "queues"
+    UNITS_A_SECOND: ClassVar[float | None] = None  # where rates are given a second
     SEARCHED: ClassVar[str] = "the searched settings"
 
     name: str = key("", "A title for the output.")

@@ -271,6 +271,8 @@ class PollingSystem(RingModel):
             ),
             RING_OBJECTIVES,
         )
+        if self.idle == "stay" and "mean_rotation" in (self.goal.objective or ()):
+            raise ModelError("key 'objective': a server with idle = \"stay\" has no mean_rotation")
         visits, size = self.goal.max_visits, len(self.ordered_names)
         if visits is not None and not size <= visits <= MAX_VISITS:
             raise ModelError(f"key 'max_visits': must be from {size} to {MAX_VISITS}, got {visits}")

@@ -166,7 +166,7 @@ class PrioritySystem(Model):
                 )
         with located("[optimize]"):
             decisions = ("policy", "order", "groups", "levels", "servers", "phases", "periods")
-            keys = ("form", "levels", "min_period", "max_period")
+            keys = ("form", "method", "levels", "min_period", "max_period")
             self.goal.check(self.KIND, keys, decisions, (*SHARED_OBJECTIVES, "cost"))
         return self
 
@@ -249,6 +249,11 @@ class PrioritySystem(Model):
                 )
                 for group in self.groups
             ]
+        if self.policy == "accumulating":
+            design["slopes"] = {queue.name: queue.slope or 1.0 for queue in self.queues}
+            design["tiers"] = {queue.name: queue.tier for queue in self.queues}
+        if self.mix:
+            design["mix"] = [dict(entry) for entry in self.mix]
         if self.servers > 1 or "servers" in (self.goal.vary or ()):
             design["servers"] = self.servers
         return design | timer_design(self.queues)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import polopt
 from polopt.arrays.times import Time
-from polopt.simulation.streams import Streams, first_variates
+from polopt.simulation.kernels.streams import Streams, first_variates
 
 
 @pytest.mark.parametrize(

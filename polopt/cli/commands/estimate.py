@@ -59,4 +59,4 @@ def estimate(
     result = polopt.estimate(
         shares, log, moments=moments, count=count, discipline=discipline, column=column
     )
-    print_json(result.to_dict()) if as_json else terminal.show_result(result, "")
+    print_json(result.to_dict()) if as_json else terminal.show_result(result)

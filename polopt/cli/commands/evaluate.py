@@ -26,13 +26,13 @@ def evaluate(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Compute waits and losses analytically."""
+    """Compute waits and losses at once: by a formula, or else by a short simulation."""
     from polopt.report import terminal
 
     model = polopt.load(path)
     result = interruptible(lambda: polopt.evaluate(model, method))
     if not compare:
-        print_json(result.to_dict()) if as_json else terminal.show_result(result, model.time_unit)
+        print_json(result.to_dict()) if as_json else terminal.show_result(result, model)
         return
     with long_work(None) as work:
         results = polopt.compare(model, customers, seed, progress=work["progress"])

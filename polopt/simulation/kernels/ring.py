@@ -1,8 +1,6 @@
-"""The polling simulator's compiled loop.
+"""The polling simulator's compiled loops: a server that walks, and one that rests.
 
-There is no event list. Service is first come, first served within a queue, so a queue with no
-buffer limit is just the arrival time of its next customer, drawn when the one before is served.
-A finite buffer takes in its arrivals, and loses the excess, only when a place is about to open.
+There is no event list: the server looks at the head of each line as it comes to it.
 Queue i draws gaps from stream 3 i, services from 3 i + 1 and switchovers from 3 i + 2.
 """
 
@@ -13,24 +11,29 @@ from typing import Any
 
 import numpy as np
 
+from polopt.arrays.capacity import HOLD_TOLERANCE
 from polopt.arrays.ring import CARRY_LATENESS, QUEUE, UNLIMITED, Records
 from polopt.arrays.times import Floats
 from polopt.runtime.kernels import inline_kernel, tight_kernel
-from polopt.simulation.histograms import CYCLE_PRECISION, bin_of, count_wait
-from polopt.simulation.runs import COUNTS
-from polopt.simulation.streams import draw, gamma, peek, uniform
+from polopt.simulation.kernels.counts import COUNTED, count_if_last, count_wait
+from polopt.simulation.kernels.histograms import CYCLE_PRECISION, bin_of
+from polopt.simulation.kernels.lines import advance_head, advance_line, fill_line, take_in
+from polopt.simulation.kernels.sources import note_service
+from polopt.simulation.kernels.streams import draw, gamma, peek, uniform
 
 STATION = np.dtype(
     [
-        ("head", "f8"),  # when the next customer to be served arrived, or will arrive
-        ("deadline", "f8"),
-        *((key, "f8") for key in COUNTS),
+        *COUNTED,
         *((key, QUEUE[key]) for key in QUEUE.names or ()),
-        ("plain", "?"),  # no buffer, hold time, timer or release: the short loop will do
+        ("plain", "?"),  # only a limit can end a visit: the short loop will do
         ("upcoming", "f8"),  # a finite buffer: the first arrival not yet taken in,
         ("offset", "i8"),  # where its places lie in the shared array,
         ("front", "i8"),  # and which of them are taken
         ("held", "i8"),
+        ("first_source", "i8"),  # of those that feed its line,
+        ("owner", "i8"),  # and the one whose customer is at the head
+        ("credit", "f8"),
+        ("has_timer", "?"),
         ("probe_phase", "i8"),
         ("expiry", "f8"),  # when the station's rotation timer runs out
     ],
@@ -72,34 +75,6 @@ SERVER = np.dtype(
 
 
 @inline_kernel
-def _take_in(station: Any, index: int, now: float, source: Any, places: Floats) -> None:
-    """Bring a finite buffer up to date."""
-    while station.upcoming <= now:
-        station.offered += 1
-        if station.held < station.buffer:
-            back = station.front + station.held
-            back -= station.buffer if back >= station.buffer else 0
-            places[station.offset + back] = station.upcoming
-            station.held += 1
-        else:
-            station.lost += 1
-        station.upcoming += draw(source, 3 * index)
-
-
-@inline_kernel
-def _advance_head(station: Any, index: int, now: float, source: Any, places: Floats) -> None:
-    if station.buffer == UNLIMITED:
-        station.head += draw(source, 3 * index)
-        return
-    _take_in(station, index, now, source, places)
-    station.held -= 1
-    station.front += 1
-    if station.held == 0 or station.front == station.buffer:
-        station.front = 0
-    station.head = places[station.offset + station.front] if station.held else station.upcoming
-
-
-@inline_kernel
 def _read_timer(server: Any, station: Any, now: float) -> None:
     server.allowance = station.expiry - now
     if server.timer_rule == CARRY_LATENESS and server.allowance <= 0:
@@ -111,41 +86,55 @@ def _read_timer(server: Any, station: Any, now: float) -> None:
 @inline_kernel
 def _serve(
     server: Any,
-    station: Any,
+    stations: Records,
     index: int,
     start: float,
     give_up: float,
-    source: Any,
+    streams: Any,
     places: Floats,
-    histogram: Any,
+    traffic: Any,
+    wait_counts: Records,
 ) -> float:
-    """A visit under any mix of rules, to a queue with someone waiting. Returns its end."""
+    """A visit under any mix of rules, to a line with someone waiting. Returns its end."""
+    station = stations[index]
     count, spent, now = 0, 0.0, start
+    credit = station.credit + station.quantum
     while station.head <= (start if station.gated else now) and now < give_up:
-        ends = peek(source, 3 * index + 1) if station.finish_in_time else 0.0
+        owner = index if traffic is None else station.owner
+        queue, service = stations[owner], peek(streams, 3 * owner + 1)
+        ends = service if station.finish_in_time else 0.0
         out_of_time = count > 0 and spent + ends > station.hold_time
+        out_of_time |= spent + service > credit * HOLD_TOLERANCE
         if station.uses_timer and (count > 0 or not station.one_when_late):
             out_of_time |= spent >= server.allowance
         if out_of_time:
             station.full_visits += 1
             break
-        count_wait(station, now - station.head, histogram, server.first_wait_bin)
-        _advance_head(station, index, now, source, places)
-        spent += draw(source, 3 * index + 1)
+        arrived = station.head
+        count_wait(queue, now - arrived + queue.lead_in, wait_counts[owner], server.first_wait_bin)
+        spent += draw(streams, 3 * owner + 1)
+        if traffic is None:
+            advance_head(station, index, now, streams, places)
+            count_if_last(station, arrived, start + spent)
+        else:
+            note_service(traffic, owner, now, start + spent)
+            advance_line(stations, index, now, start + spent, streams, traffic)
         now = start + spent
         count += 1
         if count == station.limit:
             station.full_visits += 1
             break
+    station.pairs += count * (count - 1)
+    station.credit = credit - spent if station.head <= now else 0.0
     if station.uses_timer:
         server.allowance -= spent
     return now + station.release if count else now
 
 
 @inline_kernel
-def _walk(visit: Any, station: Any, index: int, source: Any) -> Any:
+def _walk(visit: Any, station: Any, index: int, streams: Any) -> Any:
     """A random switchover, with the probe that follows some visits."""
-    time = visit.walk * draw(source, 3 * index + 2) if station.switchover_scv else visit.walk
+    time = visit.walk * draw(streams, 3 * index + 2) if station.switchover_scv else visit.walk
     if station.probe_run:
         station.probe_phase += 1
         if station.probe_phase >= station.probe_run + station.probe_rest:
@@ -164,7 +153,7 @@ def _count_cycles(server: Any, length: float, count: float, histogram: Floats) -
 
 
 @inline_kernel
-def _skip_rotations(server: Any, gap: float, source: Any, histogram: Floats) -> Any:
+def _skip_rotations(server: Any, gap: float, streams: Any, histogram: Floats) -> Any:
     """Pass over the empty rotations that surely end within `gap`. Returns their length.
 
     With random walks their total is drawn at once, as a gamma with the same two moments, and one
@@ -175,7 +164,7 @@ def _skip_rotations(server: Any, gap: float, source: Any, histogram: Floats) -> 
         count = np.floor(gap / lap)
         _count_cycles(server, lap, count, histogram)
         return count * lap
-    stream, scale, total = source[0][-1], variance / lap, 0.0
+    stream, scale, total = streams[0][-1], variance / lap, 0.0
     while True:
         left = gap - total
         count = np.floor((left - 5 * math.sqrt(scale * max(left, 0.0)) - 5 * scale) / lap)
@@ -186,12 +175,31 @@ def _skip_rotations(server: Any, gap: float, source: Any, histogram: Floats) -> 
 
 
 @inline_kernel
-def _resume_anywhere(server: Any, visits: Records, source: Any) -> None:
-    """With vanishing walks, an arrival finds the idle server on any walk, by its share."""
-    share, position = uniform(source[0][-1]), 0
+def _resume(server: Any, visits: Records, streams: Any, first: int, has_timer: bool) -> None:
+    """With vanishing walks, an arrival finds the idle server on any walk, by its share. Timers
+    that fire together are taken from the `first` in the file."""
+    share, position = uniform(streams[0][-1]), 0
+    if has_timer:
+        while np.int64(visits[position].queue) != first:
+            position += 1
+        server.position = position
+        return
     while position < len(visits) - 1 and share > visits[position].walked_share:
         position += 1
     server.position = (position + 1) % len(visits)
+
+
+@inline_kernel
+def _fill_buffers(
+    stations: Records, now: float, streams: Any, places: Floats, traffic: Any
+) -> None:
+    """Count the losses up to now."""
+    for index in range(len(stations)):
+        if stations[index].buffer != UNLIMITED:
+            if traffic is None:
+                take_in(stations[index], index, now, streams, places)
+            else:
+                fill_line(stations, index, now, streams, traffic)
 
 
 @tight_kernel
@@ -199,9 +207,10 @@ def run_ring(
     servers: Records,
     stations: Records,
     visits: Records,
-    source: Any,
+    streams: Any,
     places: Floats,
-    wait_counts: Any,
+    traffic: Any,
+    wait_counts: Records,
     cycle_counts: Floats,
     busy_log: Floats,
     until: float,
@@ -224,12 +233,16 @@ def run_ring(
                 _read_timer(server, station, now)
             if station.head <= now:
                 empty_rotations = 0
-                if station.plain:
+                if traffic is None and station.plain:
                     count, gate = 0, now if station.gated else give_up
                     while True:
-                        count_wait(station, now - station.head, wait_counts[visit.queue], first_bin)
-                        station.head += draw(source, 3 * index)
-                        now += draw(source, 3 * index + 1)
+                        arrived = station.head
+                        wait = now - arrived + station.lead_in
+                        count_wait(station, wait, wait_counts[visit.queue], first_bin)
+                        station.head += draw(streams, 3 * index)
+                        now += draw(streams, 3 * index + 1)
+                        count_if_last(station, arrived, now)
+                        station.pairs += 2 * count
                         count += 1
                         if count == station.limit:
                             station.full_visits += 1
@@ -237,23 +250,22 @@ def run_ring(
                         if station.head > min(now, gate) or now >= give_up:
                             break
                 else:
-                    histogram = wait_counts[index]
-                    now = _serve(server, station, index, now, give_up, source, places, histogram)
+                    now = _serve(
+                        server, stations, index, now, give_up, streams, places, traffic, wait_counts
+                    )
                 if now >= give_up:
                     server.position = position
                     break
-            now += visit.walk if visit.plain else _walk(visit, station, index, source)
+            now += visit.walk if visit.plain else _walk(visit, station, index, streams)
         else:
             server.position = 0
             _count_cycles(server, now - server.cycle_start, 1.0, cycle_counts)
             # Timers are steady, and so can be moved along, once two rotations were empty.
             if server.may_skip and empty_rotations > (server.timer_rule != 0):
-                now = _idle(server, stations, visits, source, cycle_counts, busy_log, now, until)
+                now = _idle(server, stations, visits, streams, cycle_counts, busy_log, now, until)
             server.cycle_start = now
     server.now = now
-    for number in range(len(stations)):
-        if stations[number].buffer != UNLIMITED:
-            _take_in(stations[number], number, now, source, places)
+    _fill_buffers(stations, now, streams, places, traffic)
 
 
 @inline_kernel
@@ -261,7 +273,7 @@ def _idle(
     server: Any,
     stations: Records,
     visits: Records,
-    source: Any,
+    streams: Any,
     cycle_counts: Floats,
     busy_log: Floats,
     now: float,
@@ -276,7 +288,7 @@ def _idle(
     if gap <= server.lap:
         return now
     if server.lap > 0:
-        later = now + _skip_rotations(server, gap, source, cycle_counts)
+        later = now + _skip_rotations(server, gap, streams, cycle_counts)
     else:
         later = min(stations[first].head, until)
         if server.idle_spells < len(busy_log):
@@ -284,8 +296,51 @@ def _idle(
             busy_log[server.idle_spells, 1] = server.busy_starter
         server.idle_spells += 1
         server.busy_since, server.busy_starter = later, first
-        _resume_anywhere(server, visits, source)
+        _resume(server, visits, streams, first, stations[first].has_timer)
     if server.timer_rule:
         for index in range(len(stations)):
             stations[index].expiry += later - now
     return later
+
+
+@tight_kernel
+def run_resting(
+    servers: Records,
+    stations: Records,
+    visits: Records,
+    streams: Any,
+    places: Floats,
+    traffic: Any,
+    wait_counts: Records,
+    matrix: Floats,
+    until: float,
+    give_up: float,
+) -> None:
+    """Run a server that passes over empty queues, to its first choice after `until`.
+
+    On waking it serves its own queue first. `matrix` is empty if each queue has its own walk.
+    """
+    server, size = servers[0], len(visits)
+    now, position = server.now, server.position
+    while now < until:
+        index: Any = np.int64(visits[position].queue)
+        station = stations[index]
+        if station.head <= now:
+            station.visits += 1
+            now = _serve(
+                server, stations, index, now, give_up, streams, places, traffic, wait_counts
+            )
+        soonest, ahead = math.inf, position
+        for _ in range(size):
+            ahead = ahead + 1 if ahead + 1 < size else 0
+            soonest = min(soonest, stations[visits[ahead].queue].head)
+            if soonest <= now:
+                break
+        following, position = np.int64(visits[ahead].queue), ahead
+        if soonest > now:
+            now = min(soonest, until)
+        elif following != index:
+            walk = matrix[index, following] if len(matrix) else station.switchover
+            now += walk * draw(streams, 3 * index + 2) if station.switchover_scv else walk
+    server.now, server.position = now, position
+    _fill_buffers(stations, now, streams, places, traffic)

@@ -12,17 +12,15 @@ from typing import Any
 import numpy as np
 
 from polopt.arrays.ring import Records
-from polopt.arrays.times import Floats
+from polopt.arrays.times import Floats, Ints
 from polopt.runtime.kernels import inline_kernel, tight_kernel
-from polopt.simulation.histograms import count_wait
-from polopt.simulation.runs import COUNTS
-from polopt.simulation.streams import draw, uniform
+from polopt.simulation.kernels.counts import COUNTED, count_if_last, count_wait
+from polopt.simulation.kernels.sources import finish, note_service, replace_earliest, take
+from polopt.simulation.kernels.streams import draw, uniform
 
 CLASS = np.dtype(
     [
-        ("head", "f8"),  # when the next customer to be served arrived, or will arrive
-        ("deadline", "f8"),
-        *((key, "f8") for key in COUNTS),
+        *COUNTED,
         ("slope", "f8"),
         ("remaining", "f8"),  # under preemption: the head's service still to do,
         ("waiting", "f8"),  # the time that it has waited so far,
@@ -34,7 +32,14 @@ CLASS = np.dtype(
 POSITION = np.dtype([("tier_end", "i8"), ("gated", "?"), ("ranked", "?")], align=True)
 
 SERVER = np.dtype(
-    [("now", "f8"), ("row", "i8"), ("preemptive", "?"), ("first_wait_bin", "i8")], align=True
+    [
+        ("now", "f8"),
+        ("longest_cycle", "f8"),
+        ("row", "i8"),
+        ("preemptive", "?"),
+        ("first_wait_bin", "i8"),
+    ],
+    align=True,
 )
 
 
@@ -51,11 +56,28 @@ def _most_urgent(classes: Records, order: Any, first: int, end: int, now: float)
 
 
 @inline_kernel
-def _serve(classes: Records, index: int, now: float, source: Any, counts: Any, first: int) -> Any:
-    served = classes[index]
-    count_wait(served, now - served.head, counts[index], first)
-    served.head += draw(source, 2 * index)
-    return now + draw(source, 2 * index + 1)
+def _depart(queue: Any, index: int, end: float, streams: Any, traffic: Any) -> None:
+    """The customer at the head leaves the queue, and its service ends at `end`."""
+    if traffic is None:
+        arrived = queue.head
+        queue.head += draw(streams, 2 * index)
+        count_if_last(queue, arrived, end)
+    else:
+        source = traffic.sources[index]
+        event = source.event
+        last = take(source, queue.single, streams, traffic.openings)
+        finish(queue, source, event, last, end, traffic.openings)
+        queue.head = source.due
+
+
+@inline_kernel
+def _next_choice(index: int, now: float, end: float, traffic: Any) -> float:
+    """When a server is next free, once one is busy from `now` to `end`."""
+    if traffic is None:
+        return end
+    note_service(traffic, index, now, end)
+    replace_earliest(traffic.free_at, 0, len(traffic.free_at), end)
+    return max(now, float(traffic.free_at[0]))
 
 
 @tight_kernel
@@ -63,9 +85,10 @@ def run_classes(
     servers: Records,
     classes: Records,
     positions: Records,
-    orders: Any,
+    orders: Ints,
     cumulative_shares: Floats,
-    source: Any,
+    streams: Any,
+    traffic: Any,
     wait_counts: Any,
     until: float,
     give_up: float,
@@ -81,7 +104,7 @@ def run_classes(
         if position == len(order):
             now = min(next_higher, until)
             if len(orders) > 1:
-                share, server.row = uniform(source[0][-1]), 0
+                share, server.row = uniform(streams[0][-1]), 0
                 while cumulative_shares[server.row] < share and server.row < len(orders) - 1:
                     server.row += 1
                 order = orders[server.row]
@@ -91,25 +114,30 @@ def run_classes(
             index = order[position]
             served = classes[index]
             if served.remaining == 0:
-                served.remaining = draw(source, 2 * index + 1)
+                served.remaining = draw(streams, 2 * index + 1)
                 served.waiting = 0.0
                 served.paused_at = served.head
             served.waiting += now - served.paused_at
             if now + served.remaining > next_higher:
                 served.remaining -= next_higher - now
-                now = served.paused_at = next_higher
+                now = served.paused_at = _next_choice(index, now, next_higher, traffic)
             else:
-                now += served.remaining
+                now = _next_choice(index, now, now + served.remaining, traffic)
                 served.remaining = 0.0
                 count_wait(served, served.waiting, wait_counts[index], first_bin)
-                served.head += draw(source, 2 * index)
+                _depart(served, index, now, streams, traffic)
             continue
         gate, end = now, tier.tier_end
         while True:
             chosen = position
             if end > position + 1 and not tier.ranked:
                 chosen = _most_urgent(classes, order, position, end, gate)
-            now = _serve(classes, order[chosen], now, source, wait_counts, first_bin)
+            index = order[chosen]
+            served = classes[index]
+            count_wait(served, now - served.head, wait_counts[index], first_bin)
+            ends = now + draw(streams, 2 * index + 1)
+            _depart(served, index, ends, streams, traffic)
+            now = _next_choice(index, now, ends, traffic)
             if not tier.gated or now >= give_up:
                 break
             while position < end and classes[order[position]].head > gate:

@@ -17,7 +17,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from polopt.arrays.ring import Records
-from polopt.arrays.times import Floats, Ints, Time
+from polopt.arrays.times import Bools, Floats, Ints, Time
 from polopt.runtime.kernels import inline_kernel, kernel, tight_kernel
 
 BLOCK = 64
@@ -161,27 +161,27 @@ def _refill(stream: Any, block: Floats, points: Floats) -> None:
 
 
 @inline_kernel
-def peek(source: Any, number: int) -> Any:
+def peek(streams: Any, number: int) -> Any:
     """The next variate of a stream, which stays next."""
-    streams, blocks, cursors, points = source
+    records, blocks, cursors, points = streams
     if cursors[number] == BLOCK:
-        _refill(streams[number], blocks[number], points)
+        _refill(records[number], blocks[number], points)
         cursors[number] = 0
     return blocks[number, cursors[number]]
 
 
 @inline_kernel
-def draw(source: Any, number: int) -> Any:
-    variate = peek(source, number)
-    source[2][number] += 1
+def draw(streams: Any, number: int) -> Any:
+    variate = peek(streams, number)
+    streams[2][number] += 1
     return variate
 
 
 @kernel
-def first_variates(source: Any, numbers: Ints) -> Floats:
+def first_variates(streams: Any, numbers: Ints) -> Floats:
     variates = np.empty(len(numbers))
     for place in range(len(numbers)):
-        variates[place] = draw(source, numbers[place])
+        variates[place] = draw(streams, numbers[place])
     return variates
 
 
@@ -201,14 +201,14 @@ def _residual(time: Time, rng: np.random.Generator) -> float:
 
 
 def first_arrivals(
-    source: Any, stride: int, gaps: Sequence[Time], rates: Floats, rng: np.random.Generator
+    streams: Any, stride: int, gaps: Sequence[Time], rates: Floats, rng: np.random.Generator
 ) -> Floats:
     """When each queue's first batch comes, with its arrivals already in steady state.
 
     Any other start would add or withhold a fraction of an arrival at every queue, which in a
     system of many rare queues is a large part of a replication's traffic.
     """
-    first_variates(source, stride * np.arange(len(gaps)))  # these gaps are the ones replaced
+    first_variates(streams, stride * np.arange(len(gaps)))  # these gaps are the ones replaced
     residuals = np.array([_residual(gap, rng) for gap in gaps])
     never = np.full(len(gaps), math.inf)
     return np.asarray(np.divide(residuals, rates, out=never, where=rates > 0))
@@ -222,7 +222,7 @@ class Streams:
     points: Floats
 
     @classmethod
-    def of(cls, times: Sequence[Time], means: Any) -> Streams:
+    def of(cls, times: Sequence[Time], means: Floats) -> Streams:
         """Streams with the shapes of `times` and these means, and a last one for other choices."""
         records = np.zeros(len(times) + 1, _STREAM)
         records["mean"][:-1] = means
@@ -248,8 +248,13 @@ class Streams:
                 record["family"], record["shape"] = _HYPEREXPONENTIAL, time.fast_share
         return cls(records, np.hstack(tables))
 
+    def batch(self, stride: int, batches: Floats, geometric: Bools) -> None:
+        """Make every `stride`th stream, a queue's gaps, bring its customers in batches."""
+        self.records["batch"][:-1:stride] = batches
+        self.records["geometric"][:-1:stride] = geometric & (batches > 1)
+
     def open(self, seed: int, replication: int) -> Any:
-        """The `source` that `draw` takes."""
+        """The `streams` that `draw` takes."""
         records = self.records.copy()
         entropy = np.random.SeedSequence(seed, spawn_key=(replication,))
         records["counter"] = np.random.SFC64(entropy).random_raw(len(records))

@@ -1,0 +1,45 @@
+"""Proven longest waits and completions, for either kind of system."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from polopt.analytic.polling import bounds as ring_bounds
+from polopt.analytic.priority import bounds as class_bounds
+from polopt.arrays.results import Result
+from polopt.arrays.ring import Ring
+from polopt.arrays.system import System
+from polopt.arrays.times import Floats
+
+
+def _bounds(system: System, *, on_completion: bool) -> Floats:
+    if isinstance(system, Ring):
+        return ring_bounds.wait_bounds(system, on_completion)
+    return class_bounds.wait_bounds(system, np.full(len(system.names), on_completion))
+
+
+def deadline_bounds(system: System) -> Floats:
+    """The most that each queue's wait can be, or its completion if the deadline is on that."""
+    by_completion = system.stakes.by_completion
+    if by_completion.all() or not by_completion.any():
+        return _bounds(system, on_completion=bool(by_completion[0]))
+    completions, waits = (_bounds(system, on_completion=each) for each in (True, False))
+    return np.where(by_completion, completions, waits)
+
+
+def why_unbounded(system: System, index: int) -> str:
+    if isinstance(system, Ring):
+        return ring_bounds.why_unbounded(system, index)
+    return class_bounds.why_unbounded(system, index)
+
+
+def with_bounds(system: System, result: Result) -> Result:
+    """Add `wait_bound`, and `completion_bound` where a deadline is on that; NaN with no proof."""
+    found = {"wait_bound": _bounds(system, on_completion=False)}
+    if system.stakes.by_completion.any():
+        found["completion_bound"] = _bounds(system, on_completion=True)
+    columns = {name: np.where(each < math.inf, each, math.nan) for name, each in found.items()}
+    return replace(result, columns={**result.columns, **columns})

@@ -1,0 +1,77 @@
+"""The simulator's clock, which counts in ticks so that instants that should coincide do.
+
+Three services of 0.1 end a little after a timer of 0.3 fires, in floating point. Where timers or
+windows make such ties recur, they decide who is served. So the constant times are taken as
+fractions of the shortest period, and time is counted in their common unit, which is exact.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polopt.arrays.times import Floats
+
+# Ticks in the shortest period: with no more, a run of 1e7 periods stays within a float's 53 bits.
+_MOST_TICKS = 10**8
+_LARGEST_DENOMINATOR = 10**6
+_ROUNDING = 1e-13
+# A model with more distinct times than this has no use for exact ties between the rest.
+_MOST_TIMES = 200
+# A random offset is an odd multiple of this, so that it is exact and ties with no whole tick.
+_OFFSET_UNIT = 2.0**-16
+
+
+@dataclass(frozen=True)
+class Clock:
+    """`rate` is the ticks in a unit of the model's time; without one, time is left as it is."""
+
+    rate: float | None = None
+
+    @classmethod
+    def fitting(cls, periods: Floats, others: Iterable[ArrayLike]) -> Clock:
+        """A clock for these constant times, the periods first, and as many of the rest as fit."""
+        times = np.concatenate([np.sort(periods), *map(np.ravel, others)])
+        usable = list(dict.fromkeys(times[(times > 0) & (times < math.inf)].tolist()))
+        if not usable:
+            return cls()
+        ticks = 1
+        for time in usable[:_MOST_TIMES]:
+            ratio = Fraction(time / usable[0]).limit_denominator(_LARGEST_DENOMINATOR)
+            finer = math.lcm(ticks, ratio.denominator)
+            if math.isclose(ratio, time / usable[0], rel_tol=_ROUNDING) and finer <= _MOST_TICKS:
+                ticks = finer
+        return cls(ticks / usable[0])
+
+    @property
+    def scale(self) -> float:
+        return self.rate or 1.0
+
+    def ticks(self, times: ArrayLike) -> Floats:
+        """Whole, wherever they are within rounding of whole."""
+        if self.rate is None:
+            return np.asarray(times, dtype=float)
+        scaled = np.asarray(times) * self.rate
+        with np.errstate(invalid="ignore"):
+            whole = np.abs(scaled - np.rint(scaled)) <= 10 * _ROUNDING * scaled
+        return np.asarray(np.where(whole, np.rint(scaled), scaled))
+
+    def offsets(self, spans: ArrayLike, rng: np.random.Generator) -> Floats:
+        """A uniform part of each span, which is given in ticks."""
+        spans = np.asarray(spans)
+        steps = np.floor(rng.random(spans.shape) * spans / (2 * _OFFSET_UNIT))
+        exact = (2 * steps + 1) * _OFFSET_UNIT
+        return np.asarray(np.where(spans >= 1, exact, rng.random(spans.shape) * spans))
+
+    def common_period(self, periods: Floats) -> float:
+        """After how long the timers' pattern repeats; infinite if it never does."""
+        ticks = self.ticks(np.unique(periods))
+        if not ticks.size or (ticks != np.rint(ticks)).any():
+            return math.inf
+        common = math.lcm(*map(int, ticks))
+        return common / self.scale if common < 2**53 else math.inf

@@ -1,0 +1,237 @@
+"""What the two simulators share in setting up a run: the clock, the sources, and the counts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polopt.arrays.capacity import HOLD_TOLERANCE
+from polopt.arrays.classes import Classes
+from polopt.arrays.ring import Records, Ring
+from polopt.arrays.times import Floats
+from polopt.simulation.clock import Clock
+from polopt.simulation.kernels.counts import COUNTS
+from polopt.simulation.kernels.sources import QUEUED, SOURCE, Traffic
+from polopt.simulation.runs import Plan, Tally, Totals
+from polopt.simulation.statistics import Simulation
+
+S = TypeVar("S", Ring, Classes)
+
+# A pilot run of this many customers finds what a source that never runs dry gets through.
+_PILOT_CUSTOMERS = 4000
+# Such a source would fill the server; for planning, it leaves this share of its part spare.
+_SPARE = 0.2
+# With timers or windows a run can keep for ever what its start gave it, such as random phases,
+# so it is made of many short replications: this many customers, and more for each queue.
+_SHORT_REPLICATION, _FOR_EACH_QUEUE = 12_000, 500
+# While a customer of a timer's batch waits its turn, at most about this many others are served.
+_BYSTANDERS = 50
+# A source that gets under this share of what it could is starved, and will never settle.
+_STARVED = 1e-3
+# A replication starts at a random instant among this many of the longest periods.
+_EPOCHS = 10**5
+# A visit or a gated batch that never ends is cut off once this many more customers have come.
+_OVERTIME_CUSTOMERS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One replication's state. `advance` runs the kernel until a time, or at worst a later one."""
+
+    server: Records
+    queues: Records
+    traffic: Traffic | None
+    histograms: dict[str, Records]
+    advance: Callable[[float, float], None]
+
+    @property
+    def now(self) -> float:
+        return float(self.server["now"][0])
+
+    def lags(self) -> Floats:
+        """How far each queue's oldest customer, queued or held back, lags behind the clock."""
+        if self.traffic is None:
+            return np.asarray(np.maximum(self.now - self.queues["head"], 0))
+        sources = self.traffic.sources
+        return np.where(sources["endless"], 0.0, np.maximum(self.now - sources["event"], 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment(Generic[S]):
+    """A system ready to be simulated. Inside a run, every time is in the `clock`'s ticks."""
+
+    STREAMS_A_QUEUE: ClassVar[int]
+    SERVER_COUNTS: ClassVar[tuple[str, ...]] = ()
+
+    system: S
+
+    @property
+    def work_rate(self) -> float:
+        """The cost of simulating a unit of time, in customers."""
+        raise NotImplementedError
+
+    @property
+    def relaxation(self) -> float:
+        """Roughly how long the system remembers that it began empty."""
+        raise NotImplementedError
+
+    def start(self, seed: int, replication: int, traced: int = 0) -> Run:
+        """An empty system. With room for `traced` services, it starts at 0 on the timers' clock."""
+        raise NotImplementedError
+
+    def summarise(self, totals: Totals) -> Simulation:
+        raise NotImplementedError
+
+    def _constant_times(self) -> list[ArrayLike]:
+        """The times whose sums may tie with a timer's firing or a window's opening."""
+        sources = self.system.sources
+        services = [time.mean for time in self.system.service_times if time.scv == 0]
+        return [sources.phase, services, sources.think]
+
+    @cached_property
+    def _is_clocked(self) -> bool:
+        return bool((self.system.sources.timed | self.system.sources.windowed).any())
+
+    @cached_property
+    def clock(self) -> Clock:
+        sources = self.system.sources
+        if not self._is_clocked:
+            return Clock()
+        return Clock.fitting(sources.period[sources.timed], self._constant_times())
+
+    @cached_property
+    def beat(self) -> float:
+        """The time after which the timers repeat; infinite if there is none."""
+        return self.clock.common_period(self.system.sources.period[self.system.sources.timed])
+
+    @property
+    def longest_replication(self) -> float:
+        customers = _SHORT_REPLICATION + _FOR_EACH_QUEUE * len(self.system.names)
+        return customers / self.work_rate if self._is_clocked else math.inf
+
+    @cached_property
+    def _rates(self) -> Floats:
+        """Each queue's customers a unit of time, measured where a source never runs dry."""
+        rates, endless = self.system.rates, self.system.sources.endless
+        if not endless.any():
+            return rates
+        length = _PILOT_CUSTOMERS / float(rates.sum())
+        sums = self.replicate(Plan(0, length / 4, length, 1), 0).sums
+        return np.where(endless, np.maximum(sums["served"], 1) / sums["elapsed"], rates)
+
+    @cached_property
+    def arrival_rate(self) -> float:
+        return float(self._rates.sum())
+
+    @cached_property
+    def _planned(self) -> S:
+        """The system with a rate for every source, as the formulas for a run's length need it."""
+        system = self.system
+        rates = np.where(system.sources.endless, (1 - _SPARE) * self._rates, system.rates)
+        return replace(system, stakes=replace(system.stakes, rates=rates))
+
+    def _clocked_memory(self) -> float:
+        """How long a timer's batch, or a window's content, can take to pass through.
+
+        A stable timer clears within a period. A very slow one clears long before it fires again.
+        """
+        if not self._is_clocked:
+            return 0.0
+        system, sources = self.system, self.system.sources
+        served = sources.endless & (self._rates > _STARVED * system.rates)
+        in_window = (sources.window[served] / self._rates[served]).max(initial=0)
+        bystanders = _BYSTANDERS * (_BYSTANDERS + system.batches[sources.timed].sum())
+        clearing = min(
+            sources.period[sources.timed].max(initial=0), bystanders / (self.arrival_rate or 1)
+        )
+        return float(max(in_window, clearing))
+
+    def _count_into(self, records: Records) -> None:
+        """Fill in the fields that both kernels' records share."""
+        system, stakes = self.system, self.system.stakes
+        deadlines = self.clock.ticks(stakes.deadline) * HOLD_TOLERANCE
+        records["deadline"] = np.where(stakes.by_completion, math.inf, deadlines)
+        records["event_deadline"] = np.where(stakes.by_completion, deadlines, math.inf)
+        records["single"] = system.batches == 1
+        records["timing_events"] = stakes.by_completion | ~records["single"]
+
+    @cached_property
+    def _sources(self) -> Records:
+        described, ticks = self.system.sources, self.clock.ticks
+        sources = np.zeros(len(self.system.names), SOURCE)
+        sources["stream"] = self.STREAMS_A_QUEUE * np.arange(len(sources))
+        sources["period"] = ticks(np.where(described.timed, described.period, 0.0))
+        sources["origin"] = ticks(described.phase)
+        sources["jitter"], sources["think"] = ticks(described.jitter), ticks(described.think)
+        sources["free"] = places = np.where(described.windowed, described.window, 0)
+        sources["offset"] = np.cumsum(places) - places
+        sources["windowed"], sources["endless"] = described.windowed, described.endless
+        sources["sibling"] = -1
+        return sources
+
+    def _traffic(
+        self, first: Floats, rng: np.random.Generator, buffered: int, traced: int
+    ) -> Traffic:
+        """The sources at a random instant. `first` has the first event of each random stream."""
+        sources, clock = self._sources.copy(), self.clock
+        periods = sources["period"]
+        epoch = 0.0 if traced else math.floor(rng.random() * _EPOCHS * periods.max())
+        phases = np.where(
+            np.isnan(sources["origin"]), clock.offsets(periods, rng), sources["origin"]
+        )
+        sources["origin"] = (phases - epoch) % np.where(periods > 0, periods, 1.0)
+        fired = sources["origin"] + sources["jitter"] * rng.random(len(sources))
+        sources["event"] = np.where(periods > 0, fired, np.where(sources["endless"], 0.0, first))
+        # Clients that never run dry start at any point of their thinking.
+        thinking = np.repeat(sources["think"] * sources["endless"], sources["free"])
+        owners = np.repeat(np.arange(len(sources)), sources["free"])
+        openings = clock.offsets(thinking, rng)
+        openings = np.append(openings[np.lexsort((openings, owners))], 0.0)
+        opens = np.where(sources["windowed"], openings[sources["offset"]], 0.0)
+        sources["due"] = np.maximum(sources["event"], opens)
+        queued, free_at = np.zeros(buffered, QUEUED), np.zeros(self.system.servers)
+        return Traffic(sources, openings, queued, free_at, np.zeros((traced, 3)), np.zeros(1, int))
+
+    def _run_for(self, run: Run, duration: float) -> None:
+        ticks = float(self.clock.ticks(duration))
+        overtime = _OVERTIME_CUSTOMERS / (float(self.system.rates.sum()) or 1.0) * self.clock.scale
+        until = run.now + ticks
+        run.advance(until, until + max(ticks, overtime))
+
+    def replicate(self, plan: Plan, replication: int) -> Tally:
+        """Run one replication from an empty system, and count what follows the warm-up."""
+        run, tick = self.start(plan.seed, replication), 1 / self.clock.scale
+        self._run_for(run, plan.warm_up)
+        start, early_lag = run.now, run.lags()
+        for name in (*COUNTS, "longest_wait"):
+            run.queues[name] = 0
+        for name in (*self.SERVER_COUNTS, "longest_cycle"):
+            run.server[name] = 0
+        for counts in run.histograms.values():
+            counts[:] = 0
+        self._run_for(run, plan.length)
+        sums = {name: run.queues[name].copy() for name in COUNTS}
+        sums |= {name: run.server[name][0] for name in self.SERVER_COUNTS}
+        sums |= {"warmed": np.array(start), "elapsed": np.array(run.now - start)}
+        sums |= {"early_lag": early_lag, "late_lag": run.lags()}
+        if tick != 1:
+            for name in ("waited", "completed", "warmed", "elapsed", "early_lag", "late_lag"):
+                sums[name] = sums[name] * tick
+            for name in {"wait_squares", "cycle_squares"} & sums.keys():
+                sums[name] = sums[name] * tick**2
+        longest = np.append(run.queues["longest_wait"], run.server["longest_cycle"]) * tick
+        return Tally(sums, run.histograms, longest)
+
+    def schedule(self, duration: float, most: int) -> Floats:
+        """The start, the end and the queue of the first services, for a system with timers."""
+        run = self.start(0, 0, traced=most)
+        self._run_for(run, duration)
+        assert run.traffic is not None
+        rows = run.traffic.trace[: run.traffic.traced[0]] / [self.clock.scale, self.clock.scale, 1]
+        return np.asarray(rows[rows[:, 0] < duration])

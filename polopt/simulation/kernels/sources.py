@@ -1,0 +1,127 @@
+"""A source of customers, for both simulators: a random stream or a timer, behind a window.
+
+A source knows only its next customer: the `event` that brings it, and when it is `due` in the
+queue. A window is a heap of the times at which its free places open. A customer takes the earliest
+on entering, and gives it back, to open `think` after its end, when its service begins.
+
+A kernel's `traffic` is None if every source is a plain random stream, and all this is then left
+out of the compiled code. Otherwise it is a `Traffic`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polopt.arrays.ring import Records
+from polopt.arrays.times import Floats, Ints
+from polopt.runtime.kernels import inline_kernel, inner_kernel
+from polopt.simulation.kernels.counts import count_event
+from polopt.simulation.kernels.streams import draw, uniform
+
+SOURCE = np.dtype(
+    [
+        ("due", "f8"),
+        ("event", "f8"),
+        ("stream", "i8"),  # its gaps, which are 0 inside a batch
+        ("period", "f8"),  # 0 if there is no timer
+        ("origin", "f8"),  # the timer's first firing,
+        ("firings", "f8"),  # and how many have followed it
+        ("jitter", "f8"),
+        ("think", "f8"),
+        ("offset", "i8"),  # where its window's heap lies in the shared array,
+        ("free", "i8"),  # and how many places are in it
+        ("held_until", "f8"),  # a full buffer has kept its customer out until then
+        ("ended", "f8"),  # the latest end of a service,
+        ("event_ended", "f8"),  # and of an event's last one
+        ("sibling", "i8"),  # the next source that feeds the same line, or -1
+        ("windowed", "?"),
+        ("endless", "?"),
+    ],
+    align=True,
+)
+
+# A customer in a finite buffer.
+QUEUED = np.dtype([("entered", "f8"), ("event", "f8"), ("owner", "i8"), ("last", "?")], align=True)
+
+
+class Traffic(NamedTuple):
+    """`free_at` is a heap of when each server is next free. `trace` takes the start, the end and
+    the queue of as many services as fit, and `traced` counts them."""
+
+    sources: Records
+    openings: Floats
+    queued: Records
+    free_at: Floats
+    trace: Floats
+    traced: Ints
+
+
+@inner_kernel
+def replace_earliest(heap: Floats, offset: int, size: int, time: float) -> None:
+    place, child = 0, 1
+    while child < size:
+        if child + 1 < size and heap[offset + child + 1] < heap[offset + child]:
+            child += 1
+        if time <= heap[offset + child]:
+            break
+        heap[offset + place] = heap[offset + child]
+        place, child = child, 2 * child + 1
+    heap[offset + place] = time
+
+
+@inline_kernel
+def _set_due(source: Any, openings: Floats) -> None:
+    source.due = source.event
+    if source.windowed:
+        opens = openings[source.offset] if source.free else math.inf
+        source.due = max(source.event, opens, source.held_until)
+
+
+@inner_kernel
+def take(source: Any, single: bool, streams: Any, openings: Floats) -> bool:
+    """Let the next customer in. Returns whether it is the last of its event."""
+    gap = draw(streams, source.stream)
+    last = single or gap > 0
+    if last and source.period:
+        source.firings += 1
+        source.event = source.origin + source.firings * source.period
+        if source.jitter:
+            source.event += source.jitter * uniform(streams[0][source.stream])
+    elif not source.endless:
+        source.event += gap
+    if source.windowed:
+        source.free -= 1
+        latest = openings[source.offset + source.free]
+        replace_earliest(openings, source.offset, source.free, latest)
+    _set_due(source, openings)
+    return bool(last)
+
+
+@inner_kernel
+def finish(queue: Any, source: Any, event: float, last: bool, end: float, openings: Floats) -> None:
+    """A customer's service ends at `end`. An endless source's event begins as the last one ends."""
+    source.ended = max(source.ended, end) if source.endless or not queue.single else end
+    if last:
+        count_event(queue, source.ended - (source.event_ended if source.endless else event))
+        queue.caught_up += source.event >= end
+        source.event_ended = source.ended
+        source.ended = source.ended if source.endless else 0.0
+    if source.windowed:
+        place, opens = source.free, end + source.think
+        while place and openings[source.offset + (place - 1) // 2] > opens:
+            openings[source.offset + place] = openings[source.offset + (place - 1) // 2]
+            place = (place - 1) // 2
+        openings[source.offset + place] = opens
+        source.free += 1
+        _set_due(source, openings)
+
+
+@inline_kernel
+def note_service(traffic: Any, index: int, start: float, end: float) -> None:
+    row = traffic.traced[0]
+    if row < len(traffic.trace):
+        traffic.trace[row, 0], traffic.trace[row, 1], traffic.trace[row, 2] = start, end, index
+        traffic.traced[0] += 1
