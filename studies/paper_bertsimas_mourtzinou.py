@@ -1,7 +1,13 @@
 """Bertsimas and Mourtzinou's priority Tables 2, 3, 5 and 7 and polling Tables 8 and 12: the paper,
-our `bertsimas-mourtzinou`, our default, and our simulation."""
+our `bertsimas-mourtzinou`, our default, and our simulation.
 
+A further table sets the laws of Theorems 1, 2, 4 and 5, and the sojourn transform, beside a long
+run of Table 3's queue.
+"""
+
+import numpy as np
 from common import Study
+from priority_paths import FcfsPath
 from published import BERTSIMAS_MOURTZINOU, as_printed, bertsimas_mourtzinou_model
 
 import polopt
@@ -28,3 +34,31 @@ for name, rates, scvs, formula, simulated in BERTSIMAS_MOURTZINOU[:: study.size(
             }
         )
 study.agreement(study.table(rows), ["paper formula", "formula", "default", "paper simulation"])
+
+rows = []
+for rates in study.size([(0.1, 0.1, 0.3), (0.2, 0.2, 0.3), (0.3, 0.3, 0.3)], [(0.3, 0.3, 0.3)]):
+    model = bertsimas_mourtzinou_model("table-3", rates, None)
+    laws, path = polopt.DistributionalLaws(model), FcfsPath(model, study.size(4_000_000, 5000))
+    sojourns = path.ends[0] - path.arrivals[0]
+    for z, theorems in (((0.5, 1, 1), (1, 5)), ((0.5, 0.5, 0.5), (2, 5))):
+        rows.append(
+            {
+                "load": sum(rates),
+                "quantity": f"E[z^Q] at z = {z}",
+                "simulation": path.transform(z),
+                "heavy traffic": float(laws.joint_transform(z).real),
+                **{
+                    f"theorem {n}": laws.transform_from_waits(z, path.waits, theorem=n)
+                    for n in theorems
+                },
+            }
+        )
+    rows.append(
+        {
+            "load": sum(rates),
+            "quantity": "E[exp(-S / 5)] of class 1",
+            "simulation": np.exp(-sojourns / 5).mean(),
+            "heavy traffic": laws.sojourn_transform(1 / 5)[0].real,
+        }
+    )
+study.table(rows, "laws")

@@ -156,6 +156,8 @@ class _WorstCase:
             return f"a service of {name} has no longest time (give samples, or service_scv = 0)"
         if self.most[index] == math.inf:
             return f"a geometric batch of {name} has no largest size"
+        if self.classes.sources.windowed[index]:
+            return f"the window of {name} refills at once, for which polopt has no proof"
         return f"any number of customers of {name} can come in a short time (it has no period)"
 
 
@@ -185,6 +187,8 @@ def why_unbounded(classes: Classes, index: int) -> str:
             return f"it can be held up, and {worst.flaw(int(np.argmax(flawed)))}"
         if worst.load(above | level) > 1 + _ROUNDING or worst.load(above) >= 1:
             names = listed([classes.names[each] for each in np.flatnonzero(above | level)])
+            if worst.paused[above | level].any():
+                return f"the windows among {names} refill too soon for polopt to prove a bound"
             return (
                 f"with the shortest gaps and the longest services, the load of {names} is "
                 f"{worst.load(above | level):.3g}, so a backlog can grow without end"

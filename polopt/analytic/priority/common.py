@@ -41,6 +41,10 @@ def no_gates(classes: Classes) -> str | None:
     return "no gated groups" if classes.rule.gated.any() else None
 
 
+def no_slopes(classes: Classes) -> str | None:
+    return "no accumulating priority" if np.ptp(classes.rule.slopes) else None
+
+
 def first_come_first_served(classes: Classes) -> str | None:
     rule = classes.rule
     plain = rule.tiers[-1] == 0 and not rule.gated.any() and np.ptp(rule.slopes) == 0

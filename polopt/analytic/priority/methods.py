@@ -14,6 +14,7 @@ from polopt.analytic.priority.common import (
     first_come_first_served,
     no_gates,
     no_preemption,
+    no_slopes,
     one_order,
     poisson,
     preempts,
@@ -26,7 +27,7 @@ from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import listed
 
 # The warnings' rules, drawn on the seeds from 1000 up of studies/accuracy_priority.py.
-_LARGE_CORRECTION = 0.6  # renewal terms of this size, against the wait that they are part of
+_LARGE_CORRECTION = 0.45  # renewal terms of this size, against the wait that they are part of
 _MEASURED_SCVS = 0.25, 4.0  # of arrivals; no bed goes beyond them
 
 
@@ -78,10 +79,6 @@ def _preemption(classes: Classes) -> str | None:
     return None if preempts(classes) else "preemptive = true"
 
 
-def _no_slopes(classes: Classes) -> str | None:
-    return "no accumulating priority" if np.ptp(classes.rule.slopes) else None
-
-
 def _several_servers(classes: Classes) -> str | None:
     return None if classes.servers > 1 else "several servers"
 
@@ -97,7 +94,7 @@ METHODS: tuple[Method[Classes], ...] = (
     _method("cobham", poisson, strict_orders, no_preemption),
     _method("preemptive-resume", poisson, strict_orders, _preemption),
     _method("fcfs", *_ONE_ORDER, no_gates, first_come_first_served),
-    _method("hirayama", *_ONE_ORDER, _no_slopes, columns=hirayama.columns),
+    _method("hirayama", *_ONE_ORDER, no_slopes, columns=hirayama.columns),
     _method("accumulating", *_ONE_ORDER, no_gates),
     _method("pooled-servers", poisson, _several_servers, allowed=("several servers",)),
     _method("effective-scv", _batches_on_one_server, allowed=("batches", "several servers")),

@@ -252,27 +252,3 @@ def set_bounds(classes: Classes, sets: Bools) -> Floats:
     pool = Pool.of(classes)
     alone = set_waits(pool.classes, sets, float(pool.classes.residuals.sum()))
     return np.asarray((sets * pool.waits(alone)) @ classes.loads)
-
-
-def shared_tier_waits(
-    gaps: Sequence[Time],
-    rates: Floats,
-    services: Floats,
-    sets: Bools,
-    residuals: Floats,
-    busy: float,
-) -> Floats:
-    """`fcfs_within` with effective scvs. `busy` is the load that makes up `residuals`."""
-    loads, excess = rates * services, np.zeros(sets.shape)
-    renewal = [i for i, gap in enumerate(gaps) if rates[i] and (gap.scv != 1 or gap.is_discrete)]
-    in_service = (residuals / np.maximum(busy, 1e-300))[:, None]
-    waits = fcfs_within(loads, sets, residuals, excess)
-    for _ in range(500 if renewal else 0):
-        horizons = np.maximum(np.maximum(waits, 0.0) + in_service, 1e-300)
-        for i in renewal:
-            scvs = effective_scv(gaps[i], 1 / (rates[i] * horizons[:, i]))
-            excess[:, i] = services[i] * (scvs - 1) / 2
-        waits, before = (waits + 3 * fcfs_within(loads, sets, residuals, excess)) / 4, waits
-        if (np.abs(waits - before) <= 1e-11 * horizons)[sets].all():
-            break
-    return np.maximum(waits, 0.0)

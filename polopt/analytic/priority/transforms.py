@@ -1,33 +1,31 @@
 """The distributions of waits and queue lengths, by Bertsimas and Mourtzinou's laws.
 
 With Poisson events the waits' transforms are the exact ones of `tails.py`. With renewal arrivals
-they are the paper's, for FCFS in heavy traffic. With f_i(z) = a_i (1 - z) - a_i (1 - z)^2 (c_i^2 -
-1) / 2 from (20), X*_i the transform of the residual service, and
-
-    k_i(s) = s / (a_i (1 - f_i^-1(s))) = (1 + sqrt(1 - 2 (c_i^2 - 1) s / a_i)) / 2,
-
-Theorem 6 gives the transform of class i's wait:
-
-    W_i(s) = (1 - r) / ((1 - D(s)) E_i(s)),     E_i = 1 - r_i X*_i (k_i - 1),
-    D = sum of r_j X*_j / E_j.
-
-Theorems 4 and 5 turn waits into queue lengths, exactly for Poisson arrivals.
+they are the paper's, for FCFS in heavy traffic. Theorems 4 and 5 turn waits into queue lengths,
+exactly for Poisson arrivals, through f_i(z) = a_i (1 - z) - a_i (1 - z)^2 (c_i^2 - 1) / 2 of (20).
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polopt.analytic.laplace import Complexes, euler_rule, invert
+from polopt.analytic.laplace import Complexes
 from polopt.analytic.priority import servers, tails
-from polopt.analytic.priority.common import TINY, first_come_first_served, preempts
-from polopt.analytic.priority.distributions.services import Services
+from polopt.analytic.priority.common import first_come_first_served, preempts
+from polopt.analytic.priority.distributions.heavy_traffic import (
+    ROUGH,
+    HeavyTraffic,
+    blocks,
+    by_class,
+)
+from polopt.analytic.priority.distributions.renewal_laws import generating_function, laws_of
 from polopt.arrays.classes import Classes
-from polopt.arrays.results import Quality
-from polopt.arrays.times import Floats, Ints
+from polopt.arrays.results import Quality, Result
+from polopt.arrays.times import Floats
 from polopt.runtime.errors import ModelError, unknown
 from polopt.system.priority import PrioritySystem
 
@@ -38,18 +36,8 @@ _NOT_A_LAW = (
 _NEAR_ZERO = 1e-100  # stands for s = 0, where the transforms are 0 / 0
 _HIGHEST_SHARE = 0.9999  # beyond it an inversion's own error would show in a percentile
 _MOST_TERMS = 2**24  # of a distribution of lengths: a few seconds, and under a gigabyte
-_TERMS_AT_A_TIME = 2**18
-_FEWEST_LENGTHS = 32
+_FEWEST_LENGTHS = 32  # the first try, which doubles until it holds the tail
 _UNSEEN = 1e-9  # the mass that may lie in the far half of a distribution of lengths
-_ROUGH = 1e-3  # how far the heavy-traffic transform may stray from being a distribution's
-_TIME_GRID = np.geomspace(1e-3, 100, 400)  # in mean delays, for heavy-traffic percentiles
-_NEAR_THE_AXIS = 16  # the stretch of an inversion that must pass a bursty class's branch cut
-
-
-def _blocks(indices: Ints, terms_each: int) -> list[Ints]:
-    """The indices in runs that keep the working arrays small."""
-    step = max(_TERMS_AT_A_TIME // terms_each, 1)
-    return [indices[start : start + step] for start in range(0, len(indices), step)]
 
 
 class DistributionalLaws:
@@ -98,21 +86,8 @@ class DistributionalLaws:
         self.quality: Quality = (
             "exact" if self._tails and servers.is_exact(classes) else "approximate"
         )
-        self._services = Services.of(classes)
-        self._excess = np.where(classes.active, classes.arrival_scvs - 1, 0.0)
-        noise = classes.residuals.sum() + classes.loads @ (classes.services * self._excess) / 2
-        spare = classes.servers - self._load
-        self._delay = max(noise, classes.residuals.sum() / 2) / (self._load * spare)
-
-    def _by_class(self, values: Floats, like: Complexes) -> Floats:
-        return values.reshape(-1, *[1] * np.ndim(like))
-
-    def _service_complements(self, s: Complexes) -> Complexes:
-        return self._services.single(s)[0][self._services.kind_of]
-
-    def _in_service(self, s: Complexes) -> Complexes:
-        """r_i X*_i(s)."""
-        return self._by_class(self._classes.rates, s) * self._service_complements(s) / s
+        self._fcfs = HeavyTraffic(classes)
+        self._excess = self._fcfs.excess
 
     def _transform(self, s: ArrayLike, sojourn: bool, rows: list[int] | None = None) -> Complexes:
         at = np.where(np.asarray(s) == 0, _NEAR_ZERO, s) + 0j
@@ -123,14 +98,7 @@ class DistributionalLaws:
             each = np.tile(at.ravel(), (len(indices), 1))
             values = self._tails.transform(indices, np.full(len(indices), sojourn), each)
             return values.reshape(len(indices), *np.shape(at))
-        rates = np.where(self._classes.active, self._classes.rates, 1.0)
-        roots = np.sqrt(1 - 2 * self._by_class(self._excess / rates, at) * at)
-        in_service = self._in_service(at)
-        own = 1 - in_service * (roots - 1) / 2
-        waits = (1 - self._load) / ((1 - (in_service / own).sum(axis=0)) * own)
-        return np.asarray(waits * (1 - self._service_complements(at)) if sojourn else waits)[
-            indices
-        ]
+        return np.asarray(self._fcfs.transform(at, sojourn)[indices])
 
     def wait_transform(self, s: ArrayLike) -> Complexes:
         """E[exp(-s W)] for each class's wait; (31) for renewal arrivals.
@@ -168,31 +136,11 @@ class DistributionalLaws:
         if self._tails:
             self._check_size(at.size)
             return tails.survival(self._classes, at, completion).reshape(-1, *at.shape)
-        shares = self._heavy_traffic_survival(at.ravel(), completion)
-        is_share = (np.abs(shares - 0.5) < 0.5 + _ROUGH) & self._classes.active[:, None]
-        return np.where(is_share, np.clip(shares, 0, 1), math.nan).reshape(-1, *at.shape)
+        return self._fcfs.survival(at.ravel(), completion).reshape(-1, *at.shape)
 
     def _check_size(self, passes: float) -> None:
         if not tails.is_quick(self._classes, passes, seconds=600):
             raise ModelError("that would take too long: the model has too many distinct classes")
-
-    @property
-    def _burstiest(self) -> float:
-        return float((self._excess / np.maximum(self._classes.rates, TINY)).max())
-
-    def _heavy_traffic_survival(self, times: Floats, sojourn: bool) -> Floats:
-        """For bursty arrivals the square root has a cut, which rules out the shortest times."""
-        clear = (times > 2 * max(self._burstiest, 0)) & (times < math.inf)
-        shares = np.tile(np.where(times == math.inf, 0.0, math.nan), (len(self._excess), 1))
-        stretch = _NEAR_THE_AXIS if self._burstiest > 0 else 1
-
-        def tail(s: Complexes) -> Complexes:
-            return (1 - self._transform(s, sojourn)) / s
-
-        terms = len(euler_rule(stretch=stretch)[0]) * max(len(shares), self._services.size)
-        for at in _blocks(np.flatnonzero(clear), terms):
-            shares[:, at] = invert(tail, times[at], stretch)
-        return shares
 
     def wait_percentiles(self, share: float) -> Floats:
         """The wait that a share of each class does not exceed; NaN where the transform fails.
@@ -207,26 +155,15 @@ class DistributionalLaws:
         if self._tails:
             self._check_size(tails.PERCENTILE_PASSES)
             return self._tails.percentiles([share])[:, 0]
-        times = self._delay * _TIME_GRID
-        times = times[times > 2 * self._burstiest]
-        found = np.full(len(self._excess), math.nan)
-        for index, tail in enumerate(
-            self._heavy_traffic_survival(times, False) if len(times) else ()
-        ):
-            above = np.flatnonzero(tail > 1 - share)
-            if above.size == 0:
-                found[index] = 0.0 if self._burstiest <= 0 and tail.min() > -_ROUGH else math.nan
-            elif above[-1] + 1 < len(times) and np.diff(tail[above[-1] :]).max() < _ROUGH:
-                pair = slice(above[-1], above[-1] + 2)
-                logs = -np.log(np.maximum(tail[pair], TINY))
-                found[index] = np.interp(-math.log1p(-share), logs, times[pair])
-        return np.where(self._classes.active, found, math.nan)
+        return self._fcfs.percentiles(share)
 
-    def _check_overtaking(self, counted: int, in_system: bool) -> None:
+    def _check_overtaking(self, counted: int, in_system: bool, theorem: int) -> None:
         """The laws need those counted to leave in their order of arrival, one by one."""
         classes = self._classes
         if "batches" in classes.features():
             raise ModelError("the laws of queue lengths assume single arrivals, not batches")
+        if theorem == 5 and not self._is_plain_fcfs:
+            raise ModelError('theorem 5 assumes policy = "fcfs" and one server')
         if counted > 1 and first_come_first_served(classes):
             raise ModelError('the joint law of several classes assumes policy = "fcfs"')
         if in_system and classes.servers > 1:
@@ -253,15 +190,13 @@ class DistributionalLaws:
         if theorem not in (4, 5) or points.shape[:1] != self._excess.shape:
             raise ModelError("give one z for each class, and theorem 4 or 5")
         rows = np.flatnonzero((points != 1).reshape(len(points), -1).any(axis=1)).tolist() or [0]
-        self._check_overtaking(len(rows), in_system)
-        if theorem == 5 and not self._is_plain_fcfs:
-            raise ModelError('theorem 5 assumes policy = "fcfs" and one server')
-        thinning = 1 - self._by_class(self._excess, points[0]) * (1 - points) / 2
-        exponents = self._by_class(self._classes.rates, points[0]) * (1 - points) * thinning
+        self._check_overtaking(len(rows), in_system, theorem)
+        thinning = 1 - by_class(self._excess, points[0]) * (1 - points) / 2
+        exponents = by_class(self._classes.rates, points[0]) * (1 - points) * thinning
         vanishes = exponents.sum(axis=0) == 0
         s = np.where(vanishes, _NEAR_ZERO, exponents.sum(axis=0))
         if theorem == 5:
-            terms = self._in_service(s) * thinning * self.wait_transform(s)
+            terms = self._fcfs.in_service(s) * thinning * self.wait_transform(s)
             return np.asarray(1 - self._load + (terms * (points if in_system else 1)).sum(axis=0))
         stays = self._transform(s, in_system, rows)
         return np.where(vanishes, 1.0, (exponents[rows] * stays).sum(axis=0) / s)
@@ -269,11 +204,11 @@ class DistributionalLaws:
     def _lengths(self, rows: list[int], sizes: list[int], in_system: bool, after: bool) -> Floats:
         """The probabilities, with all beyond these sizes wrapped round."""
         count, size = math.prod(sizes), len(self._excess)
-        if count * max(size, self._services.size // 4) > _MOST_TERMS:
+        if count * max(size, self._fcfs.terms // 4) > _MOST_TERMS:
             raise ModelError("that distribution has too many terms; name fewer classes")
         circles = np.exp(2j * np.pi * np.indices(sizes).reshape(len(sizes), -1).T / sizes).T
         values = []
-        for at in _blocks(np.arange(count), max(size, self._services.size)):
+        for at in blocks(np.arange(count), self._fcfs.terms):
             z = np.ones((size, len(at)), dtype=complex)
             z[rows or slice(None)] = circles[:, at]
             seen = 1 - self._excess[rows[0]] * (1 - circles[0, at]) / 2 if after else 1
@@ -302,7 +237,9 @@ class DistributionalLaws:
             raise ModelError("name classes of the model once each; at departures, exactly one")
         rows = [known.index(name) for name in names]
         rates = self._classes.rates[rows] if rows else [self._classes.rates.sum()]
-        sizes = [2 ** math.ceil(math.log2(_FEWEST_LENGTHS + rate * self._delay)) for rate in rates]
+        sizes = [
+            2 ** math.ceil(math.log2(_FEWEST_LENGTHS + rate * self._fcfs.delay)) for rate in rates
+        ]
         while True:
             law = self._lengths(rows, sizes, in_system, at_departures)
             # The last quarter is left out: a transform that is not quite a law's spills into it.
@@ -312,11 +249,54 @@ class DistributionalLaws:
             ]
             if max(far) <= _UNSEEN:
                 break
-            if not np.isfinite(far).all() or law[law < 0].sum() < -_ROUGH:
+            if not np.isfinite(far).all() or law[law < 0].sum() < -ROUGH:
                 raise ModelError(_NOT_A_LAW)
             sizes = [
                 size * (1 + int(mass > _UNSEEN)) for size, mass in zip(sizes, far, strict=True)
             ]
-        if not law[law < 0].sum() > -_ROUGH:
+        if not law[law < 0].sum() > -ROUGH:
             raise ModelError(_NOT_A_LAW)
         return np.asarray(np.maximum(law, 0.0))
+
+    def transform_from_waits(
+        self,
+        z: ArrayLike,
+        waits: Result | Sequence[ArrayLike],
+        *,
+        theorem: int = 2,
+        in_system: bool = False,
+        at_departures: bool = False,
+    ) -> float:
+        """E[prod z_i^Q_i] from observed waits, by the laws as they stand before heavy traffic.
+
+        This is a check on simulated or measured queue lengths at any load; z = 0 gives the chance
+        of an empty queue. Theorem 1 is exact. Theorems 2 and 5 are exact for one class or Poisson
+        arrivals. Otherwise they take a wait as independent of the other streams' later arrivals,
+        which it is not quite, and can be off by about 0.02.
+
+        Parameters
+        ----------
+        z
+            A real number from 0 to 1 for each class. Theorem 1 needs z = 1 for all but one.
+        waits
+            What `simulate(model, histogram=True)` gives, or a list of waits for each class.
+        theorem
+            1 gives (3) to (6), 2 gives (7) and (8), and 5 gives (21) and (22).
+        in_system
+            Whether to count those in service too.
+        at_departures
+            For Theorem 1: whether to give the length as the class's own departures leave it.
+        """
+        points = np.asarray(z, dtype=float)
+        if points.shape != self._excess.shape or not ((points >= 0) & (points <= 1)).all():
+            raise ModelError("give one z from 0 to 1 for each class")
+        counted = int((points != 1).sum())
+        if theorem not in (1, 2, 5) or (counted > 1 and theorem == 1):
+            raise ModelError("the theorem is 1, for one class, or else 2 or 5")
+        if at_departures and theorem != 1:
+            raise ModelError("only theorem 1 gives a length at departures")
+        self._check_overtaking(counted, in_system, theorem)
+        if preempts(self._classes):
+            raise ModelError("under preemption a wait and a service do not give the sojourn's law")
+        laws = laws_of(self._classes, waits)
+        return generating_function(self._classes, laws, points, theorem, in_system, at_departures)
