@@ -15,7 +15,33 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
-_EVEN_QUANTILES = 4096
+# A scipy law is tabulated on even quantiles, whose last few give way to ever rarer ones.
+_EVEN_QUANTILES, _TAIL_FROM = 4096, 32
+_TAIL_QUANTILES, _RAREST = 900, 1e-14
+# A table that lacks more than this share of the second moment has lost it in the far tail.
+_LOST_IN_THE_TAIL = 1e-3
+
+
+def _with_moments(
+    values: Floats, shares: Floats, mean: float, variance: float, highest: float
+) -> tuple[Floats, Floats]:
+    """Give a table the law's two moments: what its far tail lacks goes into one more point, and
+    the small remainder into a linear tilt of the shares, which leaves the values as they are."""
+    square = variance + mean**2
+    lacking = square - float(shares @ values**2)
+    if lacking > _LOST_IN_THE_TAIL * square:
+        far = min(max(math.sqrt(lacking / _RAREST), float(values.max())), highest, 1e15)
+        values, shares = np.append(values, far), np.append(shares, lacking / far**2)
+    if not variance > 0:
+        return values, shares
+    scaled = values / mean
+    # The third function levels off, so that the tilt stays small at the far points.
+    functions = np.array(
+        [scaled**0, scaled / (1 + scaled), scaled**2 / (square / mean**2 + scaled**2)]
+    )
+    powers = np.array([scaled**0, scaled, scaled**2 * mean**2 / square])
+    tilt = np.linalg.lstsq((powers * shares) @ functions.T, 1 - powers @ shares, rcond=None)[0]
+    return values, shares * np.maximum(1 + tilt @ functions, 0)
 
 
 @dataclass(frozen=True)
@@ -55,21 +81,26 @@ class Time:
         return cls(mean, scv, np.concatenate([values, weights]).tobytes())
 
     @classmethod
-    def from_scipy(cls, frozen: Any) -> Time:
-        """Tabulate a frozen scipy.stats distribution on quantiles that crowd into its tail."""
-        mean, variance = float(frozen.mean()), float(frozen.var())
-        if frozen.support()[0] < 0:
+    def from_scipy(cls, law: Any) -> Time:
+        """Tabulate a scipy.stats distribution on quantiles that crowd into its tail.
+
+        The table has the law's mean and variance, however heavy the tail.
+        """
+        is_frozen = hasattr(law, "isf")  # scipy's newer random variables have other names
+        mean, variance = float(law.mean()), float(law.var() if is_frozen else law.variance())
+        lowest, highest = map(float, law.support())
+        if lowest < 0:
             raise ModelError("the distribution allows negative times; truncate it at 0")
         if not math.isfinite(variance):
             raise ModelError("the distribution needs a finite variance, or mean waits are infinite")
-        even = np.arange(_EVEN_QUANTILES, 32, -1) / _EVEN_QUANTILES
-        tails = np.concatenate([even, np.geomspace(32 / _EVEN_QUANTILES, 1e-14, 900)])
-        values = frozen.isf((tails[:-1] + tails[1:]) / 2)
-        table = cls.discrete(values, -np.diff(tails))
-        if not math.isclose(table.second_moment, variance + mean**2, rel_tol=0.01):
-            raise ModelError("the distribution's tail is too heavy to tabulate; truncate it")
-        table = table.scaled(mean / table.mean) if mean > 0 else table
-        return replace(table, unbounded=bool(frozen.support()[1] == math.inf))
+        even = np.arange(_EVEN_QUANTILES, _TAIL_FROM, -1) / _EVEN_QUANTILES
+        tail = np.geomspace(_TAIL_FROM / _EVEN_QUANTILES, _RAREST, _TAIL_QUANTILES)
+        edges = np.concatenate([even, tail])
+        values = (law.isf if is_frozen else law.iccdf)((edges[:-1] + edges[1:]) / 2)
+        usable = np.isfinite(values)
+        values, shares = values[usable], -np.diff(edges)[usable]
+        table = cls.discrete(*_with_moments(values, shares / shares.sum(), mean, variance, highest))
+        return replace(table, unbounded=highest == math.inf)
 
     @property
     def values(self) -> Floats:
@@ -95,6 +126,14 @@ class Time:
     @property
     def second_moment(self) -> float:
         return (1 + self.scv) * self.mean**2
+
+    def unseen_share(self, draws: float) -> float:
+        """The share of the second moment in the longest values, which so many draws would miss."""
+        if not self.is_discrete or self.scv == 0:
+            return 0.0
+        shares = self.weights / self.weights.sum()
+        missed = np.cumsum(shares[::-1])[::-1] * draws < 1
+        return float(shares[missed] @ self.values[missed] ** 2 / self.second_moment)
 
     @property
     def fast_share(self) -> float:

@@ -17,6 +17,8 @@ from polopt.simulation.runs import T_QUANTILES, Totals
 
 _USUAL_PERCENTILES = (50.0, 95.0, 99.0)
 _FEW_CUSTOMERS = 100
+# Waits follow the second moment of service, so a run may miss no more of that than this.
+_UNSEEN = 0.05
 # A bin this many times fuller than its neighbours holds one repeated value, anywhere within it.
 _ATOM = 1.5
 
@@ -92,12 +94,22 @@ def _percentiles(totals: Totals, bins: Bins, stable: Bools) -> dict[str, Floats]
 
 def _warnings(system: System, totals: Totals, result: Result, relaxation: float) -> list[str]:
     plan, measured = totals.plan, system.active & result.stable
-    few = measured & (totals.sums["served"].sum(axis=0) < _FEW_CUSTOMERS)
+    served = totals.sums["served"].sum(axis=0)
+    few = measured & (served < _FEW_CUSTOMERS)
     warnings = []
     if rare := [system.names[index] for index in np.flatnonzero(few)]:
         warnings.append(
             f"Fewer than {_FEW_CUSTOMERS} customers were served at {listed(rare)}, too few for a "
             "sound wait or interval; simulate more customers."
+        )
+    if heavy := [
+        system.names[index]
+        for index in np.flatnonzero(measured & ~few)
+        if system.service_times[index].unseen_share(served[index]) > _UNSEEN
+    ]:
+        warnings.append(
+            f"The longest services at {listed(heavy)} are too rare for the run to have seen them, "
+            "and they matter, so waits may be too low and intervals too narrow."
         )
     if measured.any() and plan.warm_up < relaxation:
         warnings.append(

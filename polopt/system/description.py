@@ -46,7 +46,7 @@ def _time(value: Any) -> float | Time:
     """A mean, samples, a table of values and weights, or a frozen scipy.stats distribution."""
     if isinstance(value, Time):
         return value
-    if hasattr(value, "isf"):
+    if hasattr(value, "isf") or hasattr(value, "iccdf"):
         return Time.from_scipy(value)
     if isinstance(value, Mapping):
         if "values" not in value or set(value) - {"values", "weights"}:
