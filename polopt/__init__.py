@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from polopt.advice.advice import Advice, Interrupted
+    from polopt.analytic.priority.conditional import ConditionalWaits
     from polopt.analytic.priority.transforms import DistributionalLaws
     from polopt.api.captures import import_capture
     from polopt.api.estimate import estimate
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
         plot_sweep,
         plot_waits,
     )
+    from polopt.report.timelines import plot_histogram
     from polopt.runtime.errors import ModelError
     from polopt.system.goal import Goal
     from polopt.system.polling import PollingSystem, Queue
@@ -42,6 +44,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "advice.advice": "Advice Interrupted",
+    "analytic.priority.conditional": "ConditionalWaits",
     "analytic.priority.transforms": "DistributionalLaws",
     "api.captures": "import_capture",
     "api.estimate": "estimate",
@@ -60,6 +63,7 @@ _HOMES = {
     "report.page": "report_html",
     "report.plots": "plot_agreement plot_front plot_headroom plot_progress plot_sweep plot_waits",
     "runtime.errors": "ModelError",
+    "report.timelines": "plot_histogram",
     "system.goal": "Goal",
     "system.polling": "PollingSystem Queue",
     "system.priority": "PriorityClass PrioritySystem",
@@ -68,6 +72,7 @@ _HOMES = {
 __all__ = [
     "AchievableRegion",
     "Advice",
+    "ConditionalWaits",
     "DistributionalLaws",
     "Goal",
     "Interrupted",
@@ -91,6 +96,7 @@ __all__ = [
     "plot_agreement",
     "plot_front",
     "plot_headroom",
+    "plot_histogram",
     "plot_progress",
     "plot_region",
     "plot_ring",

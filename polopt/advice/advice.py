@@ -26,11 +26,44 @@ TrialRow = Mapping[str, float | str]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Advice(Shown):
-    """The design to use, as `model`, and the evidence for it.
+    """What `optimize` returns: the design to use, as `model`, and the evidence for it.
 
-    `before` and `after` are the results for the model as given and as advised, on the same
-    random numbers where they are simulated. `surrogate` and `simulation` are the analytic and the
-    simulated view of the advised design. `details` joins the top level of `to_dict()`.
+    Attributes
+    ----------
+    original, model
+        The model as given, and as advised.
+    design, changes
+        The advised settings by name, and those that differ from the present ones.
+    verdict, worth_changing
+        The advice in words, and whether it mends a cap or gains more than the noise.
+    gain
+        The objective before and after, with intervals.
+    violations
+        The caps that the advised design breaks. With none it is `feasible`.
+    before, after
+        The results for the two models, on the same random numbers where they are simulated.
+    surrogate, simulation
+        The advised design as `evaluate` sees it, and as the simulator does.
+    headroom
+        How far traffic can grow before a cap or stability fails.
+    warnings, read
+        As in a `Result`.
+    policy, front, steps, opportunities
+        The forms of a priority policy, a Pareto front, the gain of each step in turn, and changes
+        outside `vary` that would gain more. Each is empty where it does not apply.
+    details
+        Those findings as plain mappings, which join the top level of `to_dict()`.
+    trial_rows, study
+        The rows of the DataFrame `trials`, and the `optuna.Study`.
+
+    Examples
+    --------
+    >>> model = polopt.load("models/plant-floor.toml")
+    >>> advice = polopt.optimize(model, trials=8, customers=50_000)
+    >>> advice.feasible, advice.gain.after < advice.gain.before
+    (True, True)
+    >>> advice.design["limits"]["plc"] == advice.model.queues[0].limit
+    True
     """
 
     original: Model
@@ -144,7 +177,23 @@ class Advice(Shown):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during `optimize`. `advice` holds the best design found so far."""
+    """Ctrl-C during `optimize`.
+
+    Parameters
+    ----------
+    advice
+        The best design found so far.
+
+    Examples
+    --------
+    >>> def press_ctrl_c(stage, done, total):
+    ...     raise KeyboardInterrupt
+    >>> try:
+    ...     polopt.optimize(polopt.load("models/plant-floor.toml"), progress=press_ctrl_c)
+    ... except polopt.Interrupted as stopped:
+    ...     print(stopped.advice.verdict[:11])
+    Interrupted
+    """
 
     def __init__(self, advice: Advice) -> None:
         super().__init__("the optimisation was interrupted")

@@ -90,10 +90,32 @@ class Shown:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Shown):
-    """Per-queue waits and losses, with the method that gave them and its quality.
+    """Each queue's wait, completion and loss, with the method that gave them and its quality.
 
-    `columns` holds one array for each column of `queues`, in file order. `details` holds
-    whatever else the method reports, and joins the top level of `to_dict()`.
+    Attributes
+    ----------
+    method
+        The method's name, or "simulation".
+    quality
+        "exact", "upper_bound", "approximate" or "simulated".
+    names
+        The queues, in file order.
+    columns
+        An array for each column of the DataFrame `queues`. `wait`, `loss` and `stable` are three.
+    cycle
+        A ring's rotation: its `mean`, and from a simulation its `cv`, `p99` and `max`.
+    warnings
+        Sentences on whatever should make you doubt the figures.
+    details
+        Whatever else the method reports. It joins the top level of `to_dict()`.
+    read
+        What was taken from each file of samples.
+
+    Examples
+    --------
+    >>> result = polopt.evaluate(polopt.PrioritySystem(queues=[{"rate": 0.5, "service": 1}]))
+    >>> result.quality, result.queues[["name", "wait", "completion"]].values.tolist()
+    ('exact', [['q1', 1.0, 2.0]])
     """
 
     method: str

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from polopt.arrays.results import printable
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 NOW, ADVISED, CAP, FAINT = "#8a8f98", "#0b6fb8", "#c4421a", "#c9ced6"
@@ -29,9 +31,10 @@ def label(text: object, longest: int = _LONGEST_LABEL) -> str:
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
-def add_legend(ax: Axes, columns: int = 3) -> None:
+def add_legend(ax: Axes, columns: int = 3, keys: Sequence[Artist] | None = None) -> None:
     """Above the axes, where it hides nothing."""
     ax.legend(
+        handles=keys,
         frameon=False,
         ncols=columns,
         loc="lower left",

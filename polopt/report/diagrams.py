@@ -24,12 +24,25 @@ def _setting(ring: Ring, index: int) -> str:
     queue = ring.queues[index]
     parts = [f"limit {queue['limit']}"] * int(queue["limit"] != UNLIMITED)
     parts += [f"hold {queue['hold_time']:.3g}"] * int(queue["hold_time"] < math.inf)
+    parts += [f"quantum {queue['quantum']:.3g}"] * int(queue["quantum"] < math.inf)
     parts += [f"buffer {queue['buffer']}"] * int(queue["buffer"] != UNLIMITED)
     return ", ".join(parts)
 
 
 def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
-    """The visits in order, clockwise from the top. A dot's area follows its queue's load."""
+    """The visits in order, clockwise from the top. A dot's area follows its line's load.
+
+    Parameters
+    ----------
+    subject
+        A model, or what `optimize` returned.
+    ax
+        The matplotlib axes to draw on, by default new ones. They are returned.
+
+    Examples
+    --------
+    >>> ax = polopt.plot_ring(polopt.load("models/plant-floor.toml"))
+    """
     model = subject.model if isinstance(subject, Advice) else subject
     ring = model.to_arrays()
     if not isinstance(ring, Ring):
@@ -37,12 +50,17 @@ def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
     ax, visits = prepared(ax), len(ring.table)
     changed = np.zeros(visits, dtype=bool)
     if isinstance(subject, Advice) and isinstance(before := subject.original.to_arrays(), Ring):
-        keys = ["limit", "hold_time", "buffer", "gated"]
+        keys = ["limit", "hold_time", "buffer", "gated", "quantum"]
         changed = (ring.queues[keys] != before.queues[keys])[ring.table]
     angles = math.pi / 2 - 2 * math.pi * np.arange(visits) / visits
     around = np.linspace(0, 2 * math.pi, 200)
     ax.plot(np.cos(around), np.sin(around), color=FAINT, zorder=0)
-    areas = (0.04 + ring.loads / (ring.loads.max() or 1))[ring.table] * min(420, 12_000 / visits)
+    loads = ring.loads
+    if ring.sources.endless.any():
+        run = evaluation.evaluate(ring)
+        loads = np.where(ring.sources.endless, run.columns["throughput"] * ring.services, loads)
+    loads = ring.line_sums(loads)
+    areas = (0.04 + loads / (loads.max() or 1))[ring.table] * min(420, 12_000 / visits)
     for where, colour, text in ((~changed, NOW, "unchanged"), (changed, ADVISED, "changed")):
         ax.scatter(
             np.cos(angles[where]), np.sin(angles[where]), areas[where], color=colour, linewidths=0
@@ -53,7 +71,7 @@ def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
     stretches = np.array_split(np.arange(visits), visits if visits <= _MOST_LABELLED else 12)
     last = -math.inf
     for stretch in stretches:
-        place = stretch[np.argmax(ring.loads[ring.table[stretch]])]
+        place = stretch[np.argmax(loads[ring.table[stretch]])]
         if visits > _MOST_LABELLED and not last + visits / 16 <= place < visits * 15 / 16:
             continue
         x, y, index, last = (
@@ -77,7 +95,7 @@ def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
     ax.text(
         0,
         0,
-        f"load {ring.loads.sum():.0%}\n{visits} visits, clockwise",
+        f"load {loads.sum():.0%}\n{visits} visits, clockwise",
         ha="center",
         va="center",
         color=NOW,
@@ -92,9 +110,22 @@ def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
 def plot_region(
     subject: Advice | Model, x: str | None = None, y: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The pairs of waits that classes `x` and `y` can have, by default the two that matter most.
+    """The pairs of waits that two classes can have, under any policy.
 
     With three classes this is the whole region, since the conservation law fixes the third wait.
+
+    Parameters
+    ----------
+    subject
+        A model, or what `optimize` returned.
+    x, y
+        The names of the two classes, by default those that matter most.
+    ax
+        The matplotlib axes to draw on, by default new ones. They are returned.
+
+    Examples
+    --------
+    >>> ax = polopt.plot_region(polopt.load("models/switch-port.toml"))
     """
     model = subject.model if isinstance(subject, Advice) else subject
     if not isinstance(model, PrioritySystem):

@@ -18,6 +18,7 @@ from polopt import __version__
 from polopt.advice.advice import Advice
 from polopt.arrays.results import printable
 from polopt.report import advice_tables, diagrams, plots
+from polopt.report.timelines import plot_schedule
 
 _STYLE: Any = {
     "font.size": 10.5,
@@ -50,6 +51,9 @@ def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
         "Mean waits now and as advised, with any caps. Bars are 95% intervals where simulated."
     )
     yield "Waits before and after", caption, _picture(plots.plot_waits, advice, height)
+    if system.sources.timed.any():
+        caption = "Who is served when, on the same arrivals. A triangle marks a timer's firing."
+        yield "The schedule before and after", caption, _picture(plot_schedule, advice)
     if advice.model.KIND != "priority":
         caption = "The advised design in visiting order. A larger dot carries more load."
         yield "The ring", caption, _picture(diagrams.plot_ring, advice)
@@ -69,7 +73,8 @@ def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
     if advice.trial_rows and not advice.policy:
         caption = f"{len(advice.trial_rows)} trials, as the surrogate scored them."
         yield "Search progress", caption, _picture(plots.plot_progress, advice)
-    if advice.simulation is not None and np.isfinite(advice.simulation.wait).any():
+    is_analytic = advice.surrogate.quality != "simulated"
+    if is_analytic and advice.simulation is not None and np.isfinite(advice.simulation.wait).any():
         quality = advice.surrogate.quality.replace("_", " ")
         customers = advice.simulation.details["customers"]
         caption = f"The analytic waits ({quality}) against a run of {customers:,} customers."
@@ -77,7 +82,19 @@ def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
 
 
 def report_html(advice: Advice) -> str:
-    """The text of report.html for the result of `optimize`."""
+    """The text of report.html: one page with the advice, its tables and its figures.
+
+    Parameters
+    ----------
+    advice
+        What `optimize` returned.
+
+    Examples
+    --------
+    >>> advice = polopt.optimize(polopt.load("models/plant-floor.toml"), 4, customers=20_000)
+    >>> advice.verdict[:12] in polopt.report_html(advice)
+    True
+    """
     environment = jinja2.Environment(
         autoescape=True,
         trim_blocks=True,

@@ -26,7 +26,20 @@ def _wait_label(advice: Advice | Result, text: str = "mean wait") -> str:
 
 
 def plot_waits(result: Advice | Result, ax: Axes | None = None) -> Axes:
-    """Each queue's wait with its interval; for advice, before and after, against the caps."""
+    """Each queue's wait with its interval; for advice, before and after, against the caps.
+
+    Parameters
+    ----------
+    result
+        What `evaluate`, `simulate` or `optimize` returned.
+    ax
+        The matplotlib axes to draw on, by default new ones. They are returned.
+
+    Examples
+    --------
+    >>> result = polopt.evaluate(polopt.load("models/plant-floor.toml"))
+    >>> polopt.plot_waits(result).figure.savefig("waits.png")
+    """
     ax = prepared(ax)
     series = (
         [(result.method, result, ADVISED, 0.0)]
@@ -94,7 +107,20 @@ def plot_waits(result: Advice | Result, ax: Axes | None = None) -> Axes:
 
 
 def plot_headroom(advice: Advice, ax: Axes | None = None) -> Axes:
-    """The advised design's mean wait or loss as traffic grows, and where it first fails."""
+    """The advised design's mean wait or loss as traffic grows, and where it first fails.
+
+    Parameters
+    ----------
+    advice
+        What `optimize` returned.
+    ax
+        The matplotlib axes to draw on, by default new ones. They are returned.
+
+    Examples
+    --------
+    >>> advice = polopt.optimize(polopt.load("models/plant-floor.toml"), 4, customers=20_000)
+    >>> ax = polopt.plot_headroom(advice)
+    """
     ax, curve, cause = prepared(ax), advice.headroom["curve"], advice.headroom["limited_by"]
     key = (
         "loss"
@@ -122,7 +148,21 @@ def plot_headroom(advice: Advice, ax: Axes | None = None) -> Axes:
 
 
 def plot_front(advice: Advice, ax: Axes | None = None) -> Axes:
-    """The simulated Pareto front, over the feasible trials as the surrogate scored them."""
+    """The Pareto front, over the feasible trials as the surrogate scored them.
+
+    Parameters
+    ----------
+    advice
+        What `optimize` returned for two objectives.
+    ax
+        The matplotlib axes to draw on, by default new ones. They are returned.
+
+    Examples
+    --------
+    >>> ring = polopt.PollingSystem(queues=[{"rate": 0.3, "service": 1, "switchover": 1}])
+    >>> advice = polopt.optimize(ring, 4, objective=["mean_wait", "rotation"], customers=20_000)
+    >>> ax = polopt.plot_front(advice)
+    """
     if advice.front is None:
         raise ModelError("there is no front: it needs two objectives and a feasible design")
     ax, points, (y, x) = prepared(ax), advice.front.points, advice.front.objectives
@@ -154,7 +194,20 @@ def plot_front(advice: Advice, ax: Axes | None = None) -> Axes:
 
 
 def plot_progress(advice: Advice, ax: Axes | None = None) -> Axes:
-    """Each trial's score on the surrogate, and the best feasible one so far."""
+    """Each trial's score on the surrogate, and the best feasible one so far.
+
+    Parameters
+    ----------
+    advice
+        What `optimize` returned.
+    ax
+        The matplotlib axes to draw on, by default new ones. They are returned.
+
+    Examples
+    --------
+    >>> advice = polopt.optimize(polopt.load("models/plant-floor.toml"), 4, customers=20_000)
+    >>> ax = polopt.plot_progress(advice)
+    """
     ax, name, rows = prepared(ax), advice.gain.objective, advice.trial_rows
     values = np.array([row[name] for row in rows], dtype=float)
     values[np.isinf(values)] = math.nan
@@ -182,7 +235,20 @@ def plot_progress(advice: Advice, ax: Axes | None = None) -> Axes:
 
 
 def plot_agreement(advice: Advice, ax: Axes | None = None) -> Axes:
-    """The analytic wait of each queue against the simulated one, for the advised design."""
+    """The analytic wait of each queue against the simulated one, for the advised design.
+
+    Parameters
+    ----------
+    advice
+        What `optimize` returned.
+    ax
+        The matplotlib axes to draw on, by default new ones. They are returned.
+
+    Examples
+    --------
+    >>> advice = polopt.optimize(polopt.load("models/plant-floor.toml"), 4, customers=20_000)
+    >>> ax = polopt.plot_agreement(advice)
+    """
     if advice.simulation is None:
         raise ModelError("this advice was not simulated")
     ax, predicted, simulated = prepared(ax), advice.surrogate.wait, advice.simulation.wait
@@ -218,14 +284,35 @@ def plot_agreement(advice: Advice, ax: Axes | None = None) -> Axes:
 def plot_sweep(
     table: pd.DataFrame, x: str | None = None, y: str = "wait", ax: Axes | None = None
 ) -> Axes:
-    """Column `y` of a sweep against the swept key `x`, by default the first: a line for each queue
-    and each value of the other keys, with a band where there is an interval."""
+    """A sweep as lines, one for each queue and each value of the other keys.
+
+    Parameters
+    ----------
+    table
+        What `sweep` returned.
+    x
+        The swept key to run along, by default the first.
+    y
+        The column to draw. It gets a band where it has an interval.
+    ax
+        The matplotlib axes to draw on, by default new ones. They are returned.
+
+    Examples
+    --------
+    >>> table = polopt.sweep(polopt.load("models/plant-floor.toml"), {"load": [0.3, 0.4, 0.5]})
+    >>> ax = polopt.plot_sweep(table, "load", "wait")
+    """
     swept = list(table.columns[: table.columns.get_loc("name")])
     x = x or swept[0]
     for column in (x, y):
         if column not in table:
             raise ModelError(unknown("column", column, table.columns))
     ax, others = prepared(ax), [key for key in swept if key != x]
+    if (table.groupby(swept, dropna=False)[y].nunique() <= 1).all():  # one figure for all queues
+        table = table.drop_duplicates(swept).assign(name="all queues")
+    if table[x].isna().any():  # such as a limit of none
+        words = table[x].astype(str).str.removesuffix(".0").where(table[x].notna(), "none")
+        table = table.assign(**{x: words})
     lines = table.groupby(["name", *others], sort=False, dropna=False)
     for (name, *values), rows in lines:
         text = ", ".join(
