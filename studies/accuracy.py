@@ -1,7 +1,8 @@
 """The default polling method against long simulations, on seeded random rings.
 
-Each bed of random_rings.py gives 120 rings. A queue's error is |analytic / simulated - 1|. The
-closure's two fitted constants were chosen on seeds from 1000 up, which are not used here.
+Each bed of random_rings.py gives 60 rings. A figure's error is |analytic / simulated - 1|. The
+closure's fitted constants and its warnings were drawn on seeds from 1000 up, which are not used
+here. The `regular` bed shows why timers are left to the simulator.
 """
 
 import numpy as np
@@ -13,16 +14,17 @@ import polopt
 study = Study.start(__doc__)
 rows = []
 for bed in BEDS:
-    for seed in range(study.size(120, 2)):
+    for seed in range(study.size(60, 1)):
         model = ring(bed, seed)
         result = polopt.evaluate(model)
-        run = polopt.simulate(model, study.size(30_000_000, 20_000), precision=0.005)
-        queues = run.queues[["name", "wait", "wait_ci", "loss"]].assign(
+        run = polopt.simulate(model, study.size(4_000_000, 20_000), precision=0.01)
+        queues = run.queues[["name", "wait", "wait_ci", "loss", "completion"]].assign(
             bed=bed,
             seed=seed,
-            load=sum(queue.rate * queue.batch * queue.service for queue in model.queues),
+            fixed_batch=[queue.batch > 1 and queue.batch_dist == "fixed" for queue in model.queues],
             analytic=result.wait,
             analytic_loss=result.loss,
+            analytic_completion=result.columns["completion"],
             warned=any("confirm with" in warning for warning in result.warnings),
         )
         rows += queues.to_dict("records")
@@ -32,18 +34,20 @@ queues["error"] = (queues["analytic"] / queues["wait"] - 1).abs()
 
 
 def summary(bed, each):
-    losses = each[each["loss"] > 1e-3]
+    losses, batches = each[each["loss"] > 1e-3], each[each["fixed_batch"]]
     return {
         "bed": bed,
         "queues": len(each),
         "mean error %": 100 * each["error"].mean(),
         "95th percentile %": 100 * each["error"].quantile(0.95),
         "worst %": 100 * each["error"].max(),
+        "worst with no warning %": 100 * each["error"][~each["warned"]].max(),
+        "rings warned %": 100 * each.groupby("seed")["warned"].any().mean(),
         "mean interval %": 100 * (each["wait_ci"] / each["wait"]).mean(),
         "losses within 2x %": 100
         * (np.abs(np.log2(losses["analytic_loss"] / losses["loss"])) < 1).mean(),
-        "warned %": 100 * each["warned"].mean(),
-        "worst with no warning %": 100 * each["error"][~each["warned"]].max(),
+        "completion of fixed batches, mean error %": 100
+        * (batches["analytic_completion"] / batches["completion"] - 1).abs().mean(),
     }
 
 

@@ -1,4 +1,8 @@
-"""Boxma and Meister's Tables 1 to 6: the paper, our (16) and (20), our default, our simulation."""
+"""Boxma and Meister's Tables 1 to 6: the paper, our (16) and (20), our default, our simulation.
+
+Then the paper's purpose, end to end: the busy periods of a run, beside their exact moments (9),
+give `estimate` each queue's wait from measurements alone.
+"""
 
 import functools
 
@@ -47,3 +51,26 @@ for table, cells in KUEHN.items():
         ours = np.average(polopt.evaluate(model, "kuehn").wait, weights=loads)
         rows.append({"table": table, "load": load, "paper": printed, "kuehn": ours})
 study.table(rows, "kuehn")
+
+rows = []
+for table in list(KUEHN)[: study.size(None, 1)]:
+    model = boxma_meister_model(table, 0.5, None)
+    law = polopt.busy_period_law(model)
+    run = polopt.simulate(model, 20_000, busy_periods=study.size(500_000, 5_000))
+    lengths, starters = (run.details["busy_periods"][key] for key in ("lengths", "starters"))
+    loads = {queue.name: queue.rate * queue.service for queue in model.queues}
+    estimated = polopt.estimate(loads, lengths, starters=starters)
+    rows.append(
+        {
+            "table": table,
+            "E[P]": law.mean,
+            "E[P], simulated": np.mean(lengths),
+            "E[P^2]": law.second_moment,
+            "E[P^2], simulated": np.mean(np.square(lengths)),
+            "transform at 1": law.transform(1.0),
+            "transform, simulated": np.mean(np.exp(-np.asarray(lengths))),
+            "first wait, estimated": estimated.wait[0],
+            "first wait, exact": polopt.evaluate(model).wait[0],
+        }
+    )
+study.table(rows, "busy-periods")

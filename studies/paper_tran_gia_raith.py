@@ -1,6 +1,7 @@
 """The curves of Tran-Gia and Raith's Figures 2 to 7: our `tran-gia`, our default, our simulation.
 
-Their plotted values could not be had, so there is no column for the paper.
+Their plotted values could not be had, so there is no column for the paper. A second table gives
+the chance that a scan finds a queue empty, and the two conditional cycles that follow from it.
 """
 
 import numpy as np
@@ -62,3 +63,21 @@ for ax, (title, (column, names)) in zip(axes.flat, FIGURES.items(), strict=True)
     ax.legend(fontsize=7)
 ax.figure.suptitle("dashed: tran-gia; solid: the default; dots: simulation")
 study.figure(ax)
+
+rows = []
+for load in np.linspace(0.2, 1.0, study.size(5, 1)):
+    model = polopt.load(MODELS / "tran-gia-raith/symmetric-8.toml").scaled(load / 0.6)
+    result = polopt.evaluate(model, "tran-gia")
+    run = polopt.simulate(model, study.size(2_000_000, 10_000))
+    first = result.rows()[0]
+    rows.append(
+        {
+            "load": load,
+            "empty scans": result.details["scan_distribution"][first["name"]][0],
+            # With a limit of 1, every scan that finds work makes a full visit.
+            "empty scans, simulated": 1 - run.columns["at_limit"].mean(),
+            **{key: value for key, value in first.items() if "_cycle_" in key},
+            "mean cycle, simulated": run.cycle["mean"],
+        }
+    )
+study.table(rows, "scans")

@@ -65,7 +65,7 @@ def _away(
 @inner_kernel
 def _absences(line: Record, count: float, work: float) -> float:
     """How many absences can come before the last of `count` customers, with so much work."""
-    return float(np.floor((count - 1) / line.sure) + max(np.ceil(work / line.quantum + _TIE), 1.0))
+    return float(np.floor((count - 1) / line.sure) + max(np.ceil(work / line.quantum - _TIE), 1.0))
 
 
 @inner_kernel

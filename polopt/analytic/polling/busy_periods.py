@@ -108,11 +108,10 @@ def _positions(starters: Sequence[object], names: tuple[str, ...]) -> Ints:
     if position.keys() & set(names):
         position = {}
     position |= {name: index for index, name in enumerate(names)}
-    labels, places = np.unique([str(starter) for starter in starters], return_inverse=True)
-    for label in map(str, labels):
-        if label not in position:
-            raise ModelError(f"the log has an {unknown('queue', label, names)}")
-    return np.array([position[label] for label in labels])[places]
+    try:
+        return np.array([position[str(starter)] for starter in starters])
+    except KeyError as error:
+        raise ModelError(f"the log has an {unknown('queue', error.args[0], names)}") from None
 
 
 def estimate(

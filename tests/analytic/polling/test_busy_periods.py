@@ -13,9 +13,9 @@ MODEL = ring(
 LOADS = {"q1": 0.3, "q2": 0.2, "q3": 0.1}
 
 
-def log(count, seed=0):
-    lengths, starters = busy_periods(MODEL.to_arrays(), count, seed)
-    return lengths, [MODEL.names[int(index)] for index in starters]
+def log(count):
+    logged = polopt.simulate(MODEL, 1000, busy_periods=count).details["busy_periods"]
+    return logged["lengths"], logged["starters"]
 
 
 def test_lengths_alone_give_the_simple_formulas():
@@ -43,7 +43,8 @@ def test_starters_recover_the_service_moments():
 
 def test_the_intervals_cover_at_about_the_stated_rate():
     truth = polopt.evaluate(MODEL, "bux-truong-simple").wait[0]
-    results = [polopt.estimate(LOADS, log(30_000, seed)[0]) for seed in range(200)]
+    lengths, _ = busy_periods(MODEL.to_arrays(), 200 * 30_000, 0)
+    results = [polopt.estimate(LOADS, part) for part in np.array_split(lengths, 200)]
     assert (
         0.89
         <= np.mean([abs(r.wait[0] - truth) <= r.columns["wait_ci"][0] for r in results])

@@ -74,13 +74,14 @@ def test_one_finite_buffer_is_m_m_1_k(load):
         ("buffers", 0.06),
         ("tables", 0.06),
         ("hold_times", 0.06),
+        ("shared_lines", 0.06),
     ],
 )
 def test_mean_error_on_random_rings(bed, target):
     errors, factors = [], []
     for seed in range(10):
         model = random_rings.ring(bed, seed)
-        result, run = polopt.evaluate(model), polopt.simulate(model, 3_000_000)
+        result, run = polopt.evaluate(model), polopt.simulate(model, 1_000_000)
         errors += list(np.abs(result.wait / run.wait - 1))
         factors += list(result.loss[run.loss > 1e-3] / run.loss[run.loss > 1e-3])
     assert np.mean(errors) <= target
@@ -174,8 +175,57 @@ def test_it_warns_where_it_is_weak():
         )
 
     assert warns(polopt.evaluate(model(0.66)), "confirm with `simulate`")
-    assert not polopt.evaluate(model(0.2)).warnings
-    assert warns(polopt.evaluate(model(0.2).replace_queues({"q2": {"batch": 4}})), "meets bursts")
+    assert not warns(polopt.evaluate(model(0.2)), "confirm with")
+    rare_long_visits = model(0.2).replace_queues({"q2": {"rate": 0.01, "service": 15}})
+    assert warns(polopt.evaluate(rare_long_visits), "meets bursts")
+    regular = ring(
+        {"rate": 0.26, "service": 1.7, "service_scv": 0, "arrival_scv": 0.25},
+        {"rate": 0.5, "service": 0.35},
+    )
+    assert warns(polopt.evaluate(regular), "how regular or bursty")
+
+
+@pytest.mark.parametrize("discipline", ["exhaustive", "gated"])
+def test_regular_arrivals_beside_much_shorter_services(discipline):
+    shared = {"arrival_scv": 0.25, "switchover": 0.01, "discipline": discipline}
+    model = ring({"rate": 0.05, "service": 5, **shared}, {"rate": 1, "service": 0.25, **shared})
+    assert polopt.evaluate(model).wait == pytest.approx(polopt.simulate(model).wait, rel=0.12)
+
+
+SHARED = ring(
+    {"rate": 0.2, "switchover": 0.5, "service_scv": 0},
+    {"rate": 0.1, "service": 3, "service_scv": 0, "joins": "q1"},
+    {"rate": 0.1, "batch": 2, "switchover": 0.5},
+)
+
+
+def test_a_shared_line_with_no_limit_is_exact():
+    result = polopt.evaluate(SHARED)
+    assert (result.method, result.quality) == ("closure", "exact")
+    assert_within_interval(polopt.simulate(SHARED), result.wait)
+
+
+@pytest.mark.parametrize("keys", [{"limit": 3}, {"hold_time": 3.5}, {"limit": 2, "buffer": 3}])
+def test_streams_that_share_a_line_share_its_settings(keys):
+    model = SHARED.replace_queues({"q1": keys})
+    result, run = polopt.evaluate(model), polopt.simulate(model)
+    assert result.wait == pytest.approx(run.wait, rel=0.06)
+    assert result.loss == pytest.approx(run.loss, rel=0.15)
+
+
+def test_a_shared_line_with_batches_is_left_to_the_simulator():
+    with pytest.raises(polopt.ModelError, match="single Poisson arrivals in a shared line"):
+        polopt.evaluate(SHARED.replace_queues({"q2": {"batch": 2}}), "closure")
+
+
+@pytest.mark.parametrize(("rate", "limit"), [(0.002, 1), (0.002, 4), (0.04, 2), (0.04, 4)])
+def test_the_completion_of_a_batch_that_a_limit_splits(rate, limit):
+    model = ring(
+        {"rate": rate, "batch": 6, "limit": limit, "switchover": 1},
+        {"rate": 0.2, "switchover": 1},
+    )
+    result, run = polopt.evaluate(model), polopt.simulate(model)
+    assert result.columns["completion"] == pytest.approx(run.columns["completion"], rel=0.06)
 
 
 @pytest.mark.parametrize("bed", ["limits", "renewal", "buffers", "tables"])

@@ -8,8 +8,6 @@ from helpers import classes, ring, rings
 from hypothesis import given
 
 import polopt
-from polopt.api.laws import busy_period_law
-from polopt.simulation.polling import busy_periods
 
 
 def watch_visits(model, rotations):
@@ -56,6 +54,23 @@ def test_13_and_14_give_the_work_that_a_visit_leaves():
     assert polopt.evaluate(LIMITED).columns["served_pairs"] == pytest.approx(pairs, rel=0.05)
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"limit": None},
+        {"buffer": 4},
+        {"limit": None, "buffer": 4},
+        {"limit": None, "hold_time": 2, "service_scv": 0},
+    ],
+    ids=str,
+)
+def test_served_pairs_agree_with_the_simulator(keys):
+    model = LIMITED.replace_queues(dict.fromkeys(LIMITED.names, keys))
+    assert polopt.evaluate(model).columns["served_pairs"] == pytest.approx(
+        polopt.simulate(model, 1_000_000).columns["served_pairs"], rel=0.05
+    )
+
+
 @given(rings(limits=(1, 2, 5, None)))
 def test_the_closures_pairs_make_the_law_an_equality(model):
     result = polopt.evaluate(model, "closure")
@@ -98,8 +113,9 @@ def test_busy_periods_follow_their_law():
         {"rate": 0.1, "batch": 2, "service_scv": 0},
         {"rate": 0.1, "batch": 2, "batch_dist": "geometric", "service": 0.5},
     )
-    law = busy_period_law(model)
-    lengths, starters = busy_periods(model.to_arrays(), 300_000, 0)
+    law = polopt.busy_period_law(model)
+    log = polopt.simulate(model, 1000, busy_periods=300_000).details["busy_periods"]
+    lengths, starters = np.asarray(log["lengths"]), np.asarray(log["starters"])
 
     def agrees(values, expected):
         return abs(values.mean() - expected) < 4 * values.std() / np.sqrt(len(values))
@@ -108,8 +124,8 @@ def test_busy_periods_follow_their_law():
     assert agrees(lengths**2, law.second_moment)
     assert agrees(np.exp(-(0.2 + 1j) * lengths), law.transform(0.2 + 1j))
     for index, name in enumerate(model.names):
-        own = lengths[starters == index]
-        assert agrees(starters == index, law.starter_shares[index])
+        own = lengths[starters == name]
+        assert agrees(starters == name, law.starter_shares[index])
         assert agrees(own, law.starter_means[index])
         assert agrees(own**2, law.starter_second_moments[index])
         assert agrees(np.exp(-0.3 * own), law.transform(0.3, name))
@@ -120,7 +136,9 @@ def test_the_busy_period_transform_of_m_m_1(load):
     s = np.array([0, 1e-9, 1e-3, 1, 1e6, 2j, 0.01 + 0.01j])
     total = 1 + load + s
     expected = 2 / (total + np.sqrt((1 - load) ** 2 + s * (s + 2 + 2 * load)))
-    assert busy_period_law(ring({"rate": load})).transform(s) == pytest.approx(expected, rel=1e-9)
+    assert polopt.busy_period_law(ring({"rate": load})).transform(s) == pytest.approx(
+        expected, rel=1e-9
+    )
 
 
 @pytest.mark.parametrize(
@@ -134,7 +152,7 @@ def test_the_busy_period_transform_of_m_m_1(load):
 )
 def test_busy_periods_refuse_what_they_do_not_cover(model, words):
     with pytest.raises(polopt.ModelError, match=words):
-        busy_period_law(model)
+        polopt.busy_period_law(model)
 
 
 def test_tran_gias_scans_and_conditional_cycles():

@@ -43,9 +43,11 @@ def test_babas_law_holds_in_simulation_for_all_four_disciplines():
         )
     )
     run = polopt.simulate(model, 10_000_000)
+    law = polopt.conservation_law(model, run)
+    assert law.quality == "simulated"
     # With a limit of 2, N (N - 1) is 2 in a full visit and 0 in any other.
-    law = polopt.conservation_law(model, 2 * run.columns["at_limit"])
-    assert law.quality == "exact"
+    given = polopt.conservation_law(model, 2 * run.columns["at_limit"])
+    assert (given.quality, given.total) == ("exact", pytest.approx(law.total, rel=1e-3))
     assert law.coefficients @ run.wait == pytest.approx(
         law.total, abs=2 * law.coefficients @ run.columns["wait_ci"]
     )
