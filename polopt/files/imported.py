@@ -3,29 +3,43 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import tomlkit
 
 from polopt.arrays.results import jsonable, printable
 from polopt.files.kinds import FORMAT, plain
 from polopt.protocols.mstp.bus import MstpBus
-from polopt.protocols.mstp.fit import Fit
+from polopt.protocols.mstp.master import Master
 
+_COMMENT_WIDTH = 96
 _CANNOT_SHOW = (
     "What a capture cannot show: it holds the frames that were sent, not when they were queued, "
     "so it has no waits, no send-queue sizes and no dropped frames. Rates are what got through, "
-    "and bursts are inferred. A Max_Info_Frames is only the most that was seen in one visit. The "
-    "baud rate is not stored, and only the top station's Max_Master shows. Check those settings "
-    "on the devices."
+    "and bursts and scans are inferred, with one point to a request. A Max_Info_Frames is only the "
+    "most that was seen in one visit. The baud rate is not stored, only the top station's "
+    "Max_Master shows, and only the slaves that were asked something. Check those on the devices."
 )
-_UNITS = {
-    "requests_per_s": "frames that wait for a reply",
-    "unconfirmed_per_s": "frames that do not",
+# The keys of a station in the order in which they are written, each with its usual note.
+_NOTES = {
+    "name": "",
+    "address": "",
+    "max_info_frames": "",
+    "points": "requests in one scan",
+    "scan_period": "ms from one scan's start to the next",
+    "phase": "when its timer fires, against the others'",
+    "outstanding": "requests that it queues at a time",
+    "think": "ms after a reply before it queues the next",
+    "requests_per_s": "frames that wait for a reply, beside any scan",
+    "unconfirmed_per_s": "frames that need no reply",
     "burst": "frames queued together, on average",
+    "burst_dist": "",
     "arrival_scv": "0 is on a timer, 1 is at random",
     "request_size": "octets of payload",
+    "reply_size": "",
+    "unconfirmed_size": "",
     "reply_delay": "ms of silence before a reply",
     "token_delay": "ms of silence before it passes the token",
     "frame_delay": "ms of silence before each data frame",
@@ -34,66 +48,95 @@ _UNITS = {
 }
 
 
+class RequestRate(TypedDict):
+    """Requests a second."""
+
+    measured: float
+    simulated: float
+
+
 @dataclass(frozen=True)
 class Imported:
-    """A model fitted to a capture, with the rotation as measured and as simulated from it."""
+    """A model fitted to a capture, with the rotation as measured and as simulated from it.
+
+    `between` is the stretch that was fitted, in seconds from the capture's first record, and
+    `request_rates` has an entry for each station that scans.
+    """
 
     model: MstpBus
     measured: dict[str, float]
     simulated: dict[str, float]
     warnings: tuple[str, ...]
+    between: tuple[float, float]
+    request_rates: dict[str, RequestRate]
+    baud_assumed: bool
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """What `--json` prints."""
         whole = {
             "baud": self.model.baud,
+            "between": self.between,
             "stations": [dict(station) for station in self.model.stations],
+            "slaves": self.model.slaves,
+            "absent_masters": self.model.absent_masters,
             "cycle": {"measured": self.measured, "simulated": self.simulated},
+            "requests_per_s": self.request_rates,
             "warnings": self.warnings,
         }
         return dict(jsonable(whole))
 
 
 def _comment(text: str) -> str:
-    return textwrap.fill(printable(text), 98, initial_indent="# ", subsequent_indent="# ")
+    return textwrap.indent(textwrap.fill(printable(text), _COMMENT_WIDTH), "# ")
 
 
-def _line(key: str, value: Any, note: str = "") -> str:
+def _line(key: str, value: object, note: str = "") -> str:
     line = f"{key} = {tomlkit.item(plain(value)).as_string()}"
     return f"{line:<28} # {note}" if note else line
 
 
-def commented_text(imported: Imported, fitted: Fit, baud_given: bool) -> str:
-    model, measured, simulated = imported.model, imported.measured, imported.simulated
+def _heading(imported: Imported) -> Iterator[str]:
+    measured, simulated, (start, end) = imported.measured, imported.simulated, imported.between
+    yield _comment(
+        f"Fitted to {imported.model.name}, from {start:.1f} s to {end:.1f} s: "
+        f"{measured['rotations']} rotations."
+    )
+    yield "#\n#   rotation, ms       mean      p99"
+    yield f"#   measured       {measured['mean']:8.1f} {measured['p99']:8.0f}"
+    if measured["mean_without_outages"] != measured["mean"]:
+        yield f"#   without outages{measured['mean_without_outages']:8.1f}"
+    yield f"#   this model     {simulated['mean']:8.1f} {simulated['p99']:8.0f}   (simulated)"
+    for paragraph in (_CANNOT_SHOW, *(f"Warning: {warning}" for warning in imported.warnings)):
+        yield f"#\n{_comment(paragraph)}"
+
+
+def _station(master: Master, notes: Mapping[str, str]) -> Iterator[str]:
+    shown = {"max_info_frames", *master.given(), *["outstanding"] * bool(master.points)}
+    yield "\n[[station]]"
+    for key, note in _NOTES.items():
+        if key in shown:
+            yield _line(key, getattr(master, key), notes.get(key, note))
+
+
+def commented_text(imported: Imported, notes: Mapping[int, Mapping[str, str]]) -> str:
+    """`notes` replace the usual note on a key, at the master with a given address."""
+    model = imported.model
+    assumed = "assumed; the delays below take up the rest" if imported.baud_assumed else ""
     lines = [
-        _comment(f"Fitted to {model.name}: {measured['rotations']} rotations."),
-        "#",
-        "#   rotation, ms       mean      p99",
-        f"#   measured       {measured['mean']:8.1f} {measured['p99']:8.0f}",
-        *[f"#   without outages{measured['mean_without_outages']:8.1f}"]
-        * (measured["mean_without_outages"] != measured["mean"]),
-        f"#   this model     {simulated['mean']:8.1f} {simulated['p99']:8.0f}   (simulated)",
-        "#",
-        _comment(_CANNOT_SHOW),
-        *(f"#\n{_comment(f'Warning: {warning}')}" for warning in imported.warnings),
+        *_heading(imported),
         "",
         _line("format", FORMAT),
         _line("kind", model.KIND),
         _line("name", model.name),
-        _line(
-            "baud", model.baud, "" if baud_given else "assumed; the delays below take up the rest"
-        ),
-        "",
-        "[defaults]",
-        _line("max_master", model.stations[0].max_master),
+        _line("baud", model.baud, assumed),
+        _line("slaves", list(model.slaves), "those that answered; add any that were not asked"),
     ]
-    for station in model.stations:
-        note = fitted.limit_notes[station.address]
-        lines += ["", "[[station]]", _line("name", station.name), _line("address", station.address)]
-        lines.append(_line("max_info_frames", station.max_info_frames, note))
-        skipped = ("name", "address", "max_info_frames", "max_master")
-        keys = {key: value for key, value in station.given().items() if key not in skipped}
-        lines += [_line(key, value, _UNITS.get(key, "")) for key, value in keys.items()]
+    if model.absent_masters:
+        note = "in the ring only outside the stretch"
+        lines.append(_line("absent_masters", list(model.absent_masters), note))
+    lines += ["", "[defaults]", _line("max_master", model.stations[0].max_master)]
+    for master in model.stations:
+        lines += _station(master, notes[master.address])
     lines += [
         "",
         "[optimize]",

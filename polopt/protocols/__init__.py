@@ -1,1 +1,1 @@
-"""Token protocols in their own terms, each translated onto the polling system."""
+"""Token protocols in their own terms, each translated onto the features of a polling system."""

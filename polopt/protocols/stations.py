@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, Self
+import math
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import field_validator, model_validator
 
 from polopt.arrays.objectives import RING_OBJECTIVES
-from polopt.arrays.times import Time, as_time
+from polopt.arrays.ring import Ring
+from polopt.arrays.times import Floats, Time, as_time
 from polopt.runtime.errors import ModelError, located
-from polopt.system.description import Batch, Count, Scv, Share
+from polopt.system.description import LARGEST, MAX_COUNT, Batch, Count, Scv, Share, key
+from polopt.system.goal import Goal
 from polopt.system.polling import PollingSystem, RingModel
 from polopt.system.queues import Member, members
 
 MS_A_SECOND = 1000.0
-METRES_A_MS = 200_000.0
+METRES_A_MS = 200_000.0  # a signal's speed in a cable or a fibre
+# A frame that fills its time exactly must not be refused for a rounding error.
+ROUNDING = 1 + 1e-9
 
+# Sampled times are summed on a grid this fine, which keeps the sum's size in bounds.
 _POINTS_EACH = 128
+# A send queue may be advised to grow to `max_buffer`, or to this many bursts if that is more.
+_BURSTS_IN_A_QUEUE = 4
+
+Keys = dict[str, object]
 
 
 def fixed(value: float | Time) -> Time:
@@ -30,7 +40,7 @@ def longest(time: Time) -> float:
     return float(time.values[-1]) if time.is_discrete else time.mean
 
 
-def _points(time: Time) -> tuple[Any, Any]:
+def _points(time: Time) -> tuple[Floats, Floats]:
     """At most `_POINTS_EACH` points with the time's mean: neighbours are merged into theirs."""
     if not time.is_discrete:
         return np.array([time.mean]), np.ones(1)
@@ -39,7 +49,8 @@ def _points(time: Time) -> tuple[Any, Any]:
         return time.values, shares
     bins = (np.sqrt(time.values / time.values[-1]) * (_POINTS_EACH - 1)).astype(int)
     mass = np.bincount(bins, shares)
-    return np.bincount(bins, shares * time.values)[mass > 0] / mass[mass > 0], mass[mass > 0]
+    sums, held = np.bincount(bins, shares * time.values), mass > 0
+    return sums[held] / mass[held], mass[held].astype(float)
 
 
 def total(constant: float, *parts: Time) -> Time:
@@ -64,12 +75,15 @@ class Station(Member):
     """The keys of a station on any token ring."""
 
     NOUN: ClassVar[str] = "station"
+    SCAN_KEYS: ClassVar[tuple[str, ...]] = ()  # the first gives a scan its size
 
-    burst: Batch = 1.0
-    burst_dist: Literal["fixed", "geometric"] = "geometric"
-    arrival_scv: Scv = 1.0
-    send_queue: Count | None = None
-    max_loss: Share | None = None
+    burst: Batch = key(1.0, "Frames queued together, on average. Rates count frames, not bursts.")
+    burst_dist: Literal["fixed", "geometric"] = key(
+        "geometric", 'Whether bursts vary in size (`"geometric"`) or are all alike (`"fixed"`).'
+    )
+    arrival_scv: Scv = key(1.0, "How irregular the bursts are: 0 is on a timer, 1 is at random.")
+    send_queue: Count | None = key(None, "Frames that can wait to be sent. More are dropped.")
+    max_loss: Share | None = key(None, "A cap on the share of its frames that are dropped.")
 
     @model_validator(mode="after")
     def _check_burst(self) -> Self:
@@ -77,16 +91,53 @@ class Station(Member):
             raise ModelError(f"key 'burst': a fixed burst is a whole number, got {self.burst:g}")
         return self
 
-    def queue_keys(self, frames_a_second: float) -> dict[str, Any]:
+    def queue_keys(self, frames_a_second: float) -> Keys:
         """The polling queue for this many frames a second, but for its service."""
         caps = ("name", "weight", "max_wait", "max_loss", "deadline", "max_late", "arrival_scv")
         return {
-            **{key: getattr(self, key) for key in caps},
+            **{name: getattr(self, name) for name in caps},
             "rate": frames_a_second / MS_A_SECOND / self.burst,
             "batch": self.burst,
             "batch_dist": self.burst_dist,
             "buffer": self.send_queue,
         }
+
+    @property
+    def scan_requests(self) -> int:
+        """The requests in one scan; 0 if it has none."""
+        return 0
+
+    @property
+    def write_queue(self) -> str:
+        """The queue in which a write waits behind its scan."""
+        return self.name
+
+    def with_writes(self, per_s: float) -> Self:
+        """The station with this many writes a second in `write_queue`, if that has no traffic."""
+        raise NotImplementedError
+
+    def scan_weight(self, goal: Goal) -> float:
+        """Unless an objective is named, a scan's time counts once for each of its requests."""
+        return min(self.weight * (1 if goal.objective else self.scan_requests), LARGEST)
+
+    def largest_burst(self) -> float:
+        """The most frames that it usually queues at once."""
+        return self.burst
+
+    def buffer_bounds(self, most: int, pins: Sequence[str] = ()) -> Keys:
+        """A send queue may only grow, since a shorter one cuts waits by dropping frames.
+
+        `pins` are the polling queue's other pins.
+        """
+        if self.send_queue is None or "send_queue" in getattr(self, "pin", ()):
+            return {"pin": [*pins, "buffer"]}
+        highest = max(most, self.send_queue, _BURSTS_IN_A_QUEUE * round(self.largest_burst()))
+        return {"pin": pins, "min_buffer": self.send_queue, "max_buffer": min(highest, MAX_COUNT)}
+
+
+def scan_name(station: str) -> str:
+    """The name of a station's scan in results."""
+    return f"{station}/scan"
 
 
 class Protocol(RingModel):
@@ -96,29 +147,71 @@ class Protocol(RingModel):
     UNITS_A_SECOND: ClassVar[float | None] = MS_A_SECOND
     DECISIONS: ClassVar[dict[str, str | None]]
     DEFAULT_DECISIONS: ClassVar[tuple[str, ...]]
-    GOAL_KEYS: ClassVar[tuple[str, ...]] = ("max_rotation",)
+    GOAL_KEYS: ClassVar[tuple[str, ...]] = ("max_rotation", "max_buffer")
 
-    time_unit: Literal["ms"] = "ms"
+    time_unit: Literal["ms"] = key("ms", "A protocol's times are always in milliseconds.")
 
     @field_validator("stations", mode="plain", check_fields=False)
     @classmethod
-    def _expand(cls, entries: Any) -> tuple[Member, ...]:
+    def _expand(cls, entries: object) -> tuple[Member, ...]:
         return members(cls.MEMBER, entries)
 
     @model_validator(mode="after")
     def _check_goal(self) -> Self:
-        objectives = tuple(name for name in RING_OBJECTIVES if name != "total_buffer")
+        objectives = tuple(n for n in RING_OBJECTIVES if n not in ("total_buffer", "period"))
         with located("[optimize]"):
             self.goal.check(self.KIND, self.GOAL_KEYS, tuple(self.DECISIONS), objectives)
         return self
 
     @property
     def varied(self) -> tuple[str, ...]:
-        return self.goal.vary or self.DEFAULT_DECISIONS
+        """What `vary` names. By default a send queue varies too, where its loss has a cap."""
+        capped = any(each.send_queue and each.max_loss is not None for each in self.members)
+        return self.goal.vary or (*self.DEFAULT_DECISIONS, *["send_queue"] * capped)
 
     def decisions(self) -> tuple[str, ...]:
         return tuple(filter(None, (self.DECISIONS[name] for name in self.varied)))
 
-    def polling_system(self, queues: list[Any], order: list[str] | None = None) -> PollingSystem:
+    def default_objective(self) -> str:
+        """An idle ring has no waits to judge, and where there are scans their time counts."""
+        if not self.to_arrays().active.any():
+            return "mean_rotation"
+        return "completion" if any(each.scan_requests for each in self.members) else "mean_wait"
+
+    def polling_system(self, queues: list[Keys], order: list[str] | None = None) -> PollingSystem:
         goal = self.goal.replace(vary=None, new_devices=0)
         return PollingSystem.build({"queues": queues, "order": order, "goal": goal})
+
+    def _send_queues(self, ring: Ring, suffixes: Sequence[str] = ("",)) -> Mapping[str, int | None]:
+        """Each station's send queue in `ring`: the largest among the queues that it stands for."""
+        places = dict(zip(ring.names, ring.queues["buffer"].tolist(), strict=True))
+        return {
+            each.name: each.send_queue and max(places[each.name + suffix] for suffix in suffixes)
+            for each in self.members
+        }
+
+    def settings(self) -> Keys:
+        return {"send_queue": {each.name: each.send_queue for each in self.members}}
+
+    def remarks(self) -> tuple[str, ...]:
+        return (*self._short_send_queues(), *self._unused_scan_keys()[:1])
+
+    def _unused_scan_keys(self) -> list[str]:
+        """Where some station scans, they may be defaults that are meant for it."""
+        if any(each.scan_requests for each in self.members):
+            return []
+        return [
+            f"Station {each.name!r} gives {name} but no {each.SCAN_KEYS[0]}, so it has no scan."
+            for each in self.members
+            for name in each.given()
+            if name in each.SCAN_KEYS
+        ]
+
+    def _short_send_queues(self) -> tuple[str, ...]:
+        return tuple(
+            f"Station {each.name!r} queues {each.largest_burst():g} frames at once, and its "
+            f"send_queue holds {each.send_queue}. Whatever else is set, the rest are dropped, "
+            "or, if they are a scan's, taken to be held back."
+            for each in self.members
+            if each.largest_burst() > (each.send_queue or math.inf)
+        )

@@ -4,21 +4,35 @@ A station is two queues in a row, NAME/sync and NAME/async, and reads its rotati
 token reaches the first. Asynchronous frames start only while the allowance that this leaves lasts.
 Under FDDI, synchronous frames go first and must end within the station's allocation. Under
 PROFIBUS they are the high-priority cycles: they draw on the same allowance, but one always goes.
+A DP master has a third queue between the two, NAME/scan, which asks each slave once a visit.
+
+PROFIBUS times follow the estimate in Felser's PROFIBUS Manual: a message and its reply take
+300 + 11 x (octets out and in) bit times, and a master's turn 380 bit times and 75 us more.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from polopt.arrays.ring import CARRY_LATENESS, RESTART_ALWAYS, Ring
 from polopt.arrays.times import Time
-from polopt.protocols.stations import METRES_A_MS, Protocol, Station, fixed, longest, total
-from polopt.runtime.errors import ModelError
-from polopt.system.description import ONE_OR_MORE, Amount, Positive, TimeValue
+from polopt.protocols.stations import (
+    METRES_A_MS,
+    ROUNDING,
+    Keys,
+    Protocol,
+    Station,
+    fixed,
+    longest,
+    scan_name,
+    total,
+)
+from polopt.runtime.errors import ModelError, located
+from polopt.system.description import ONE_OR_MORE, Amount, Positive, TimeValue, Whole, key
 from polopt.system.polling import PollingSystem
 
 
@@ -28,50 +42,127 @@ class _Rules:
     bits_an_octet: int
     token_bits: int
     overhead_octets: float
-    station_delay: float
-    targets: tuple[float, float]
+    station_delay: float  # ms
+    targets: tuple[float, float]  # the target rotations that may be advised, in ms
 
 
 _RULES = {
     "fddi": _Rules(CARRY_LATENESS, 8, 88, 28, 0.001, (4.0, 165.0)),
     "profibus": _Rules(RESTART_ALWAYS, 11, 66, 9, 0.0, (0.0, 1000.0)),
 }
+# What Felser's 300 bit times leave, after two telegrams' overhead, for the slave to turn round
+# and for the line to lie idle before the next telegram.
+_SILENT_BITS = 300 - 2 * 9 * 11
+# His figures for a master's turn: the token, the poll of one unused address, and their pauses.
+_TURN_BITS, _TURN_MS = 380, 0.075
+_LONGEST_TELEGRAM = 244  # octets of data
+_MOST_SLAVES = 125
+# A target is searched from a little above an empty rotation, and over at least a decade.
+_ABOVE_EMPTY, _DECADE = 1.1, 10
+
+_PROFIBUS_SIZES = ("sync_reply_size", "async_reply_size", "output_size", "input_size")
 
 
 class TimedStation(Station):
-    """One timed-token station. docs/token-rings.md describes each key."""
+    """One timed-token station."""
 
     RATES: ClassVar[tuple[str, ...]] = ("sync_per_s", "async_per_s")
+    SCAN_KEYS: ClassVar[tuple[str, ...]] = (
+        "slaves",
+        "output_size",
+        "input_size",
+        "scan_period",
+        "max_scan_time",
+    )
 
-    sync_per_s: Amount = 0.0
-    sync_size: TimeValue = 100.0
-    sync_allocation: Positive | None = None
-    async_per_s: Amount = 0.0
-    async_size: TimeValue = 100.0
-    async_weight: Amount = 1.0
-    async_max_wait: Positive | None = None
-    pin: Annotated[tuple[Literal["sync_allocation"], ...], ONE_OR_MORE] = ()
+    sync_per_s: Amount = key(0.0, "Synchronous frames a second; on PROFIBUS, high-priority ones.")
+    sync_size: TimeValue = key(100.0, "Octets of payload in each: a number, or samples.")
+    sync_reply_size: TimeValue = key(0.0, "PROFIBUS: octets of payload in the reply to each.")
+    sync_allocation: Positive | None = key(
+        None, "FDDI: its ms for synchronous frames in each visit. By default, one longest frame."
+    )
+    async_per_s: Amount = key(0.0, "Asynchronous frames a second; on PROFIBUS, low-priority ones.")
+    async_size: TimeValue = key(100.0, "Octets of payload in each: a number, or samples.")
+    async_reply_size: TimeValue = key(0.0, "PROFIBUS: octets of payload in the reply to each.")
+    async_weight: Amount = key(
+        1.0, "How much their wait counts. `weight`, `max_wait` and `deadline` are for the others."
+    )
+    async_max_wait: Positive | None = key(None, "A cap on their mean wait, in ms.")
+    slaves: Whole = key(0, "PROFIBUS: the DP slaves with which it exchanges data in each cycle.")
+    output_size: TimeValue = key(0.0, "Octets sent to a slave: a number, or a list of each one's.")
+    input_size: TimeValue = key(0.0, "Octets read from a slave: a number, or a list of each one's.")
+    scan_period: Positive | None = key(
+        None, "The ms from one cycle's start to the next. By default they follow without a pause."
+    )
+    max_scan_time: Positive | None = key(None, "A cap on the mean time of a cycle, in ms.")
+    pin: Annotated[tuple[Literal["sync_allocation", "send_queue"], ...], ONE_OR_MORE] = key(
+        (), 'Settings that advice must leave alone: `"sync_allocation"`, `"send_queue"`.'
+    )
+
+    @model_validator(mode="after")
+    def _check_slaves(self) -> Self:
+        if self.slaves > _MOST_SLAVES:
+            raise ModelError(f"key 'slaves': a bus has at most {_MOST_SLAVES}, got {self.slaves}")
+        return self
+
+    @property
+    def scan_requests(self) -> int:
+        return self.slaves
+
+    @property
+    def write_queue(self) -> str:
+        return f"{self.name}/async"
+
+    def with_writes(self, per_s: float) -> Self:
+        return self if self.async_per_s else self.replace(async_per_s=per_s)
+
+    def scaled(self, factor: float) -> Self:
+        period = self.scan_period and self.scan_period / factor
+        return super().scaled(factor).replace(scan_period=period)
 
 
 class TimedTokenRing(Protocol):
-    """An FDDI or PROFIBUS ring, with its stations in ring order. Times are in milliseconds."""
+    """An FDDI or PROFIBUS ring, with its stations in ring order. Times are in milliseconds.
+
+    Examples
+    --------
+    A DP master exchanges two octets each way with each of 20 slaves. Its cycle takes 4.9 ms:
+
+    >>> plc = {"name": "plc", "slaves": 20, "output_size": 2, "input_size": 2}
+    >>> bus = polopt.TimedTokenRing(
+    ...     timer="profibus", mbit_per_s=1.5, target_rotation=20, stations=[plc]
+    ... )
+    >>> round(polopt.simulate(bus, 20_000).cycle["mean"], 1)
+    4.9
+    """
 
     KIND: ClassVar[str] = "timed-token"
     MEMBER: ClassVar[type[TimedStation]] = TimedStation
     DECISIONS: ClassVar[dict[str, str | None]] = {
         "target_rotation": "target_rotation",
         "allocations": "hold_times",
+        "send_queue": "buffers",
     }
     DEFAULT_DECISIONS: ClassVar[tuple[str, ...]] = ("target_rotation", "allocations")
 
-    timer: Literal["fddi", "profibus"] = "fddi"
-    mbit_per_s: Positive
-    target_rotation: Positive = 8.0
-    ring_length: Amount = 0.0
-    station_delay: Amount | None = None
-    frame_overhead: Amount | None = None
-    frame_delay: Amount = 0.0
-    stations: tuple[TimedStation, ...]
+    timer: Literal["fddi", "profibus"] = key("fddi", 'The protocol: `"fddi"` or `"profibus"`.')
+    mbit_per_s: Positive = key(..., "The line's speed.")
+    target_rotation: Positive = key(8.0, "The target token rotation time now, in ms.")
+    ring_length: Amount = key(0.0, "Metres of cable round the ring.")
+    station_delay: Amount | None = key(
+        None,
+        "The ms that each pass takes beyond the token's 88 (FDDI) or 66 (PROFIBUS) bits. By "
+        "default 0.001 on FDDI, which is assumed, and on PROFIBUS 314 bit times and 0.075.",
+    )
+    frame_overhead: Amount | None = key(
+        None, "Octets that each frame adds. By default 28 on FDDI, which is assumed, or else 9."
+    )
+    frame_delay: Amount = key(
+        0.0,
+        "Further ms for each frame. On PROFIBUS it replaces the reply's overhead and the pauses "
+        "that are otherwise counted, and makes 0 the default of `station_delay`.",
+    )
+    stations: tuple[TimedStation, ...] = key(..., "One `[[station]]` table each, in ring order.")
 
     @model_validator(mode="after")
     def _check_timers(self) -> Self:
@@ -79,26 +170,59 @@ class TimedTokenRing(Protocol):
         if self.target_rotation <= lap:
             raise ModelError(f"key 'target_rotation': an empty rotation already takes {lap:.4g} ms")
         for station in self.stations:
-            place = f"station {station.name!r}: key 'sync_allocation'"
-            if station.sync_allocation and self.timer == "profibus":
-                raise ModelError(f"{place}: PROFIBUS has no allocations")
-            frame = longest(self._frame_time(station.sync_size))
-            if station.sync_per_s and frame > (station.sync_allocation or frame) * (1 + 1e-9):
-                raise ModelError(f"{place}: the longest frame takes {frame:.4g} ms, and cannot fit")
+            with located(f"station {station.name!r}"):
+                (self._check_profibus if self.timer == "profibus" else self._check_fddi)(station)
         return self
+
+    def _check_fddi(self, station: TimedStation) -> None:
+        if given := [name for name in ("slaves", *_PROFIBUS_SIZES) if name in station.given()]:
+            raise ModelError(f'key {given[0]!r} needs timer = "profibus"')
+        frame = longest(self._frame_time(station.sync_size))
+        if station.sync_per_s and frame > (station.sync_allocation or frame) * ROUNDING:
+            raise ModelError(
+                f"key 'sync_allocation': the longest frame takes {frame:.4g} ms, and cannot fit"
+            )
+
+    @staticmethod
+    def _check_profibus(station: TimedStation) -> None:
+        if station.sync_allocation:
+            raise ModelError("key 'sync_allocation': PROFIBUS has no allocations")
+        for name in ("sync_size", "async_size", *_PROFIBUS_SIZES):
+            if (size := longest(fixed(getattr(station, name)))) > _LONGEST_TELEGRAM:
+                raise ModelError(
+                    f"key {name!r}: a PROFIBUS telegram holds at most {_LONGEST_TELEGRAM} octets "
+                    f"of data, got {size:g}; a reply's octets have a key of their own"
+                )
+
+    @property
+    def _bit(self) -> float:
+        return 1e-3 / self.mbit_per_s
+
+    @property
+    def _follows_felser(self) -> bool:
+        """A `frame_delay` shows that the model counts the replies and the pauses for itself."""
+        return self.timer == "profibus" and not self.frame_delay
 
     @property
     def _walk(self) -> float:
         rules = _RULES[self.timer]
-        delay = rules.station_delay if self.station_delay is None else self.station_delay
-        token = rules.token_bits * 1e-3 / self.mbit_per_s
-        return self.ring_length / METRES_A_MS / len(self.stations) + delay + token
+        passing = rules.token_bits * self._bit
+        if self.station_delay is not None:
+            passing += self.station_delay
+        elif self._follows_felser:
+            passing = _TURN_BITS * self._bit + _TURN_MS
+        else:
+            passing += rules.station_delay
+        return self.ring_length / METRES_A_MS / len(self.stations) + passing
 
-    def _frame_time(self, size: float | Time) -> Time:
+    def _frame_time(self, size: float | Time, reply_size: float | Time = 0.0) -> Time:
+        """How long a frame holds the line, with any reply."""
         rules = _RULES[self.timer]
-        octet = rules.bits_an_octet * 1e-3 / self.mbit_per_s
+        octet = rules.bits_an_octet * self._bit
         overhead = rules.overhead_octets if self.frame_overhead is None else self.frame_overhead
-        return total(overhead * octet + self.frame_delay, fixed(size).scaled(octet))
+        rest = overhead * octet + _SILENT_BITS * self._bit if self._follows_felser else 0.0
+        payloads = [fixed(each).scaled(octet) for each in (size, reply_size) if fixed(each).mean]
+        return total(overhead * octet + self.frame_delay + rest, *payloads)
 
     def _allocation(self, station: TimedStation) -> float | None:
         """By default, room for one longest frame."""
@@ -106,75 +230,98 @@ class TimedTokenRing(Protocol):
             return None
         return station.sync_allocation or longest(self._frame_time(station.sync_size))
 
+    def _synchronous(self, station: TimedStation) -> Keys:
+        frame = self._frame_time(station.sync_size, station.sync_reply_size)
+        allocation = self._allocation(station)
+        pins = ["hold_time"] * ("sync_allocation" in station.pin or not allocation)
+        return station.queue_keys(station.sync_per_s) | {
+            "name": f"{station.name}/sync",
+            "service": frame,
+            "hold_time": allocation,
+            "min_hold_time": longest(frame) if allocation else None,
+            "max_hold_time": max(longest(frame), _RULES[self.timer].targets[1] / 2),
+            **station.buffer_bounds(self.goal.max_buffer, pins),
+        }
+
+    def _cycle(self, station: TimedStation) -> Keys:
+        """Every cycle asks the same slaves, so each exchange is given their mean size."""
+        sizes = fixed(station.output_size).mean, fixed(station.input_size).mean
+        return {
+            "name": scan_name(station.name),
+            "service": self._frame_time(*sizes),
+            "batch": station.slaves,
+            "limit": station.slaves,
+            "period": station.scan_period,
+            "window": 1,
+            "weight": station.scan_weight(self.goal),
+            "max_completion": station.max_scan_time,
+            "pin": ["hold_time", "buffer"],
+        }
+
+    def _asynchronous(self, station: TimedStation) -> Keys:
+        return station.queue_keys(station.async_per_s) | {
+            "name": f"{station.name}/async",
+            "service": self._frame_time(station.async_size, station.async_reply_size),
+            "switchover": self._walk,
+            "weight": station.async_weight,
+            "max_wait": station.async_max_wait,
+            "deadline": None,
+            "max_late": None,
+            **station.buffer_bounds(self.goal.max_buffer, ["hold_time"]),
+        }
+
     def to_polling(self) -> PollingSystem:
         queues = []
         for station in self.stations:
-            frame, allocation = self._frame_time(station.sync_size), self._allocation(station)
-            synchronous = {
-                "name": f"{station.name}/sync",
-                "service": frame,
-                "hold_time": allocation,
-                "min_hold_time": longest(frame) if allocation else None,
-                "max_hold_time": max(longest(frame), _RULES[self.timer].targets[1] / 2),
-                "pin": ["hold_time"] * bool(station.pin or not allocation),
-            }
-            asynchronous = {
-                "name": f"{station.name}/async",
-                "service": self._frame_time(station.async_size),
-                "switchover": self._walk,
-                "weight": station.async_weight,
-                "max_wait": station.async_max_wait,
-                "deadline": None,
-                "max_late": None,
-                "pin": ["hold_time"],
-            }
-            queues.append(station.queue_keys(station.sync_per_s) | synchronous)
-            queues.append(station.queue_keys(station.async_per_s) | asynchronous)
+            cycles = [self._cycle(station)] if station.slaves else []
+            queues += [self._synchronous(station), *cycles, self._asynchronous(station)]
         return self.polling_system(queues)
 
     def to_arrays(self) -> Ring:
-        rules, shared = _RULES[self.timer], self.timer == "profibus"
-        synchronous = np.arange(2 * len(self.stations)) % 2 == 0
-        ring = (
-            super()
-            .to_arrays()
-            .with_columns(
-                reads_timer=synchronous,
-                uses_timer=~synchronous | shared,
-                one_when_late=synchronous & shared,
-                finish_in_time=synchronous & (not shared),
-            )
+        rules, shared, ring = _RULES[self.timer], self.timer == "profibus", super().to_arrays()
+        synchronous = np.array([name.endswith("/sync") for name in ring.names])
+        urgent = {
+            scan_name(each.name) if each.slaves and not each.sync_per_s else f"{each.name}/sync"
+            for each in self.stations
+        }
+        ring = ring.with_columns(
+            reads_timer=synchronous,
+            uses_timer=~synchronous | shared,
+            one_when_late=[shared and name in urgent for name in ring.names],
+            finish_in_time=synchronous & (not shared),
         )
         frames = np.array([longest(time) for time in ring.service_times]) * ring.active
         # Past its allowance, a station overruns by one frame, and each may still send its one.
         overrun = frames[ring.queues["uses_timer"]].max() + frames @ ring.queues["one_when_late"]
-        lowest = max(rules.targets[0], 1.1 * float(ring.walks.sum()))
+        lowest = max(rules.targets[0], _ABOVE_EMPTY * float(ring.walks.sum()))
         return replace(
             ring,
             timer_rule=rules.timer,
             target_rotation=self.target_rotation,
-            target_range=(lowest, max(rules.targets[1], 10 * lowest)),
+            target_range=(lowest, max(rules.targets[1], _DECADE * lowest)),
             overrun=float(overrun),
         )
 
     def with_design(self, ring: Ring) -> Self:
-        holds = zip(self.stations, ring.queues["hold_time"][::2].tolist(), strict=True)
-        changes = {
-            station.name: {"sync_allocation": hold}
-            for station, hold in holds
-            if self._allocation(station) not in (None, hold)
-        }
+        holds = dict(zip(ring.names, ring.queues["hold_time"].tolist(), strict=True))
+        places = self._send_queues(ring, ("/sync", "/async"))
+        changes: dict[str, Keys] = {name: {"send_queue": places[name]} for name in self.names}
+        for station in self.stations:
+            if self._allocation(station) not in (None, hold := holds[f"{station.name}/sync"]):
+                changes[station.name]["sync_allocation"] = hold
         return self.replace_queues(changes).replace(target_rotation=ring.target_rotation)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Keys:
         allocations = {station.name: self._allocation(station) for station in self.stations}
-        return {"target_rotation": self.target_rotation, "sync_allocation": allocations}
+        own = {"target_rotation": self.target_rotation, "sync_allocation": allocations}
+        return own | super().settings()
 
     def remarks(self) -> tuple[str, ...]:
         reserved = self.to_arrays().reserved_time()
-        if reserved <= self.target_rotation * (1 + 1e-9):
-            return ()
+        if reserved <= self.target_rotation * ROUNDING:
+            return super().remarks()
         return (
+            *super().remarks(),
             f"The allocations, an empty rotation and one frame take {reserved:.4g} ms, more than "
             "target_rotation. FDDI forbids that, and a rotation may outlast twice the target.",
         )

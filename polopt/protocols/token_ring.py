@@ -7,59 +7,84 @@ token: at once with early release, and otherwise when its last frame has come ba
 
 from __future__ import annotations
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import model_validator
 
 from polopt.arrays.ring import Ring
 from polopt.arrays.times import Time
-from polopt.protocols.stations import METRES_A_MS, Protocol, Station, fixed, longest, total
+from polopt.protocols.stations import (
+    METRES_A_MS,
+    ROUNDING,
+    Keys,
+    Protocol,
+    Station,
+    fixed,
+    longest,
+    total,
+)
 from polopt.runtime.errors import ModelError
-from polopt.system.description import ONE_OR_MORE, Amount, Positive, TimeValue
+from polopt.system.description import ONE_OR_MORE, Amount, Positive, TimeValue, key
 from polopt.system.polling import PollingSystem
 
 _TOKEN_BITS = 24
 _OVERHEAD_OCTETS = 21
-_STANDARD_HOLD = 10.0
+_STANDARD_HOLD = 10.0  # ms
 
 
 class RingStation(Station):
-    """One 802.5 station. docs/token-rings.md describes each key."""
+    """One 802.5 station."""
 
     RATES: ClassVar[tuple[str, ...]] = ("frames_per_s",)
 
-    frames_per_s: Amount = 0.0
-    frame_size: TimeValue = 500.0
-    hold_time: Positive = _STANDARD_HOLD
-    max_hold_time: Positive | None = None
-    pin: Annotated[tuple[Literal["hold_time"], ...], ONE_OR_MORE] = ()
+    frames_per_s: Amount = key(0.0, "Frames that it sends a second.")
+    frame_size: TimeValue = key(500.0, "Octets of payload in a frame: a number, or samples.")
+    hold_time: Positive = key(_STANDARD_HOLD, "Its token holding time now, in ms.")
+    max_hold_time: Positive | None = key(
+        None, "The longest holding time to advise. By default 10 ms, or `hold_time` if longer."
+    )
+    pin: Annotated[tuple[Literal["hold_time", "send_queue"], ...], ONE_OR_MORE] = key(
+        (), 'Settings that advice must leave alone: `"hold_time"`, `"send_queue"`.'
+    )
 
     def frame_time(self, bit: float) -> Time:
         return total(8 * bit * _OVERHEAD_OCTETS, fixed(self.frame_size).scaled(8 * bit))
 
 
 class TokenRing(Protocol):
-    """An IEEE 802.5 ring, with its stations in ring order. Times are in milliseconds."""
+    """An IEEE 802.5 ring, with its stations in ring order. Times are in milliseconds.
+
+    Examples
+    --------
+    >>> ring = polopt.TokenRing(mbit_per_s=4, stations=[{"count": 3, "frames_per_s": 100}])
+    >>> round(float(ring.to_arrays().loads.sum()), 2)  # the share of the time spent on frames
+    0.31
+    """
 
     KIND: ClassVar[str] = "token-ring"
     MEMBER: ClassVar[type[RingStation]] = RingStation
-    DECISIONS: ClassVar[dict[str, str | None]] = {"hold_times": "hold_times"}
+    DECISIONS: ClassVar[dict[str, str | None]] = {
+        "hold_times": "hold_times",
+        "send_queue": "buffers",
+    }
     DEFAULT_DECISIONS: ClassVar[tuple[str, ...]] = ("hold_times",)
 
-    mbit_per_s: Positive
-    ring_length: Amount = 0.0
-    station_delay_bits: Positive = 1.0
-    early_release: bool = False
-    stations: tuple[RingStation, ...]
+    mbit_per_s: Positive = key(..., "The line's speed.")
+    ring_length: Amount = key(0.0, "Metres of cable round the ring.")
+    station_delay_bits: Positive = key(1.0, "Bit times by which each station delays the signal.")
+    early_release: bool = key(
+        False, "Whether the token follows a frame's last bit, rather than the frame's return."
+    )
+    stations: tuple[RingStation, ...] = key(..., "One `[[station]]` table each, in ring order.")
 
     @model_validator(mode="after")
     def _check_frames_fit(self) -> Self:
         for station in self.stations:
             frame = longest(station.frame_time(self._bit))
-            for key in ("hold_time", "max_hold_time"):
-                if frame > (getattr(station, key) or frame) * (1 + 1e-9):
+            for name in ("hold_time", "max_hold_time"):
+                if frame > (getattr(station, name) or frame) * ROUNDING:
                     raise ModelError(
-                        f"station {station.name!r}: key {key!r}: its longest frame takes "
+                        f"station {station.name!r}: key {name!r}: its longest frame takes "
                         f"{frame:.4g} ms, so it could never be sent"
                     )
         return self
@@ -79,13 +104,14 @@ class TokenRing(Protocol):
         for station in self.stations:
             frame = station.frame_time(self._bit)
             highest = station.max_hold_time or max(station.hold_time, _STANDARD_HOLD)
+            pins = [name for name in station.pin if name == "hold_time"]
             keys = {
                 "service": frame,
                 "switchover": self._latency / len(self.stations),
                 "hold_time": station.hold_time,
                 "min_hold_time": min(longest(frame), highest),
                 "max_hold_time": highest,
-                "pin": station.pin,
+                **station.buffer_bounds(self.goal.max_buffer, pins),
             }
             queues.append(station.queue_keys(station.frames_per_s) | keys)
         return self.polling_system(queues)
@@ -96,7 +122,11 @@ class TokenRing(Protocol):
 
     def with_design(self, ring: Ring) -> Self:
         holds = zip(self.names, ring.queues["hold_time"].tolist(), strict=True)
-        return self.replace_queues({name: {"hold_time": hold} for name, hold in holds})
+        places = self._send_queues(ring)
+        return self.replace_queues(
+            {name: {"hold_time": hold, "send_queue": places[name]} for name, hold in holds}
+        )
 
-    def settings(self) -> dict[str, Any]:
-        return {"hold_time": {station.name: station.hold_time for station in self.stations}}
+    def settings(self) -> Keys:
+        holds = {station.name: station.hold_time for station in self.stations}
+        return {"hold_time": holds, **super().settings()}

@@ -38,7 +38,7 @@ def timed(timer, *stations, target=8):
 @pytest.mark.parametrize("timer", ["fddi", "profibus"])
 @pytest.mark.parametrize("count", [1, 5])
 def test_saturation_throughput(timer, count):
-    model = timed(timer, {"count": count, "async_per_s": 200_000, "async_size": 50})
+    model = timed(timer, {"count": count, "async_per_s": 250_000 / count, "async_size": 50})
     system = model.to_arrays()
     latency = system.walks.sum()
     efficiency = count * (8 - latency) / (count * 8 + latency)
@@ -69,8 +69,8 @@ def test_an_fddi_rotation_can_pass_the_target_but_not_twice_it():
 
 
 def test_a_late_profibus_token_still_allows_one_urgent_cycle():
-    station = {"count": 3, "sync_per_s": 1000, "sync_size": 9000, "async_per_s": 10}
-    run = polopt.simulate(timed("profibus", station, target=1.5), 200_000)
+    station = {"count": 3, "sync_per_s": 20_000, "sync_size": 240, "async_per_s": 10}
+    run = polopt.simulate(timed("profibus", station, target=1.28), 200_000)
     assert run.columns["throughput"][::2] * run.cycle["mean"] == pytest.approx([1] * 3, rel=1e-3)
     assert run.columns["throughput"][1::2].tolist() == [0] * 3
 
@@ -98,3 +98,53 @@ def test_the_advice_beats_the_example_settings(name):
     advice = polopt.optimize(polopt.load(MODELS / f"{name}.toml"), 24, customers=500_000)
     assert advice.feasible
     assert advice.gain.gain > advice.gain.gain_ci > 0
+
+
+def profibus(station, mbit_per_s=1.5, **keys):
+    return polopt.TimedTokenRing(
+        timer="profibus", mbit_per_s=mbit_per_s, target_rotation=900, stations=[station], **keys
+    )
+
+
+@pytest.mark.parametrize(
+    ("mbit_per_s", "slaves", "out", "back"), [(1.5, 20, 2, 2), (12, 1, 244, 244), (0.1875, 3, 0, 8)]
+)
+def test_a_dp_cycle_takes_what_felser_estimates(mbit_per_s, slaves, out, back):
+    felser = (380 + slaves * (300 + 11 * (out + back))) / (1000 * mbit_per_s) + 0.075
+    master = {"slaves": slaves, "output_size": out, "input_size": back}
+    run = polopt.simulate(profibus(master, mbit_per_s), 20_000)
+    assert run.cycle["mean"] == pytest.approx(felser, rel=1e-3)
+    assert run.columns["completion"][run.names.index("q1/scan")] == pytest.approx(felser, rel=1e-3)
+
+
+@pytest.mark.parametrize(("period", "fits"), [(4, False), (5.5, True)])
+def test_a_dp_cycle_of_4_9_ms_does_not_fit_in_4(period, fits):
+    frames = {"sync_per_s": 20_000 / period, "sync_size": 4, "arrival_scv": 0}
+    slaves = {"slaves": 20, "output_size": [1, 3], "input_size": 2, "scan_period": period}
+    for master in (frames | {"burst": 20, "burst_dist": "fixed"}, slaves):
+        assert polopt.simulate(profibus(master), 40_000).stable.all() == fits
+
+
+def test_a_model_that_counts_the_reply_in_frame_delay_is_not_charged_twice():
+    ring = profibus({"sync_per_s": 1, "sync_size": 16}, frame_delay=0.15).to_arrays()
+    assert ring.queues["service"][0] == pytest.approx(25 * 11 / 1500 + 0.15)
+    assert ring.walks.sum() == pytest.approx(66 / 1500)
+
+
+@pytest.mark.parametrize("key", ["sync_size", "async_size", "sync_reply_size", "input_size"])
+def test_an_oversize_telegram_is_refused(key):
+    with pytest.raises(polopt.ModelError, match=f"'plc'.*'{key}'.*at most 244"):
+        profibus({"name": "plc", "slaves": 2, key: [10, 245]})
+
+
+@pytest.mark.parametrize("kind", ["token-ring", "fddi"])
+def test_a_send_queue_grows_to_hold_a_burst(kind):
+    station = {"count": 2, "burst": 12, "burst_dist": "fixed", "send_queue": 8, "max_loss": 0.01}
+    goal = {"vary": "send_queue"}
+    if kind == "fddi":
+        model = timed(kind, station | {"async_per_s": 12}).replace(goal=goal)
+    else:
+        model = polopt.TokenRing(mbit_per_s=4, stations=[station | {"frames_per_s": 5}], goal=goal)
+    advice = polopt.optimize(model, 8, customers=50_000)
+    assert advice.feasible
+    assert all(11 <= places <= 16 for places in advice.design["send_queue"].values())

@@ -21,7 +21,7 @@ def import_capture(
     capture: Annotated[
         Path,
         typer.Argument(
-            help="pcap, pcapng, or tshark's export of the MS/TP fields.", readable=False
+            help="pcap, pcapng or tshark's export of fields, plain or gzipped.", readable=False
         ),
     ],
     out: Annotated[
@@ -31,6 +31,18 @@ def import_capture(
         float | None,
         typer.Option(metavar="RATE", help="The bus's baud rate, which a capture does not store."),
     ] = None,
+    between: Annotated[
+        tuple[float, float] | None,
+        typer.Option(
+            metavar="FROM TO",
+            help="The stretch to fit, in seconds from the first record. By default, the longest "
+            "with steady membership.",
+        ),
+    ] = None,
+    interface: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="The pcapng interface to read. By default, the busiest."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Turn a BACnet MS/TP capture into a model."""
@@ -39,7 +51,7 @@ def import_capture(
     check_output(out, ".toml", ".csv", ".xlsx")
     if out.exists() and capture.exists() and out.samefile(capture):
         raise ModelError(f"{out}: that is the capture itself; give the model another name")
-    imported = polopt.import_capture(capture, baud=baud)
+    imported = polopt.import_capture(capture, baud=baud, between=between, interface=interface)
     with keeping_a_copy(out):
         polopt.save(imported.model, out)
     print_json(imported.to_dict()) if as_json else terminal.show_import(imported)

@@ -1,1 +1,1 @@
-"""BACnet MS/TP: the bus as a ring, its traffic as measured, and the fit between the two."""
+"""BACnet MS/TP: the trunk as a polling system, and its fit to the frames of a capture."""

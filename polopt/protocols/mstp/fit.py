@@ -1,4 +1,7 @@
-"""Fit an MS/TP model to measured traffic.
+"""Fit an MS/TP model to a stretch of a capture.
+
+Traffic and timing come from the stretch. The whole capture gives the addresses in use, the rests
+between polls, and any setting that the stretch does not show.
 
 The baud rate is not in a capture. It only splits each measured time into octets and silence, so
 any rate fast enough to fit the octets gives the same rotations.
@@ -6,44 +9,54 @@ any rate fast enough to fit the octets gives the same rotations.
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
-from polopt.protocols.mstp.bus import (
+import numpy as np
+
+from polopt.protocols.mstp import polls
+from polopt.protocols.mstp.addresses import gaps
+from polopt.protocols.mstp.bus import MstpBus
+from polopt.protocols.mstp.clients import Scan, arrival_keys, recognise_scan
+from polopt.protocols.mstp.frames import (
+    BAUD_RATES,
     DATA_OVERHEAD_OCTETS,
     TOKEN_OCTETS,
     TOP_ADDRESS,
-    MstpBus,
+    Frames,
     octet_time,
 )
-from polopt.protocols.mstp.traffic import Activity, Mean, Traffic
-from polopt.protocols.stations import MS_A_SECOND
+from polopt.protocols.mstp.master import LONGEST_PAYLOAD, MOST_INFO_FRAMES, USUAL_REST
+from polopt.protocols.mstp.stretches import span, stretch_warnings
+from polopt.protocols.mstp.traffic import Activity, Mean, activity, rotations
+from polopt.protocols.stations import MS_A_SECOND, Keys
 from polopt.runtime.errors import ModelError
 
-_LIKELY_BAUDS = (38400, 57600, 76800, 115200)
+_COMMONEST_BAUD = 38400
+# The mean of fewer frames, and fewer octets, than this is lost in the steps of a coarse clock.
+_FRAMES_TO_TIME, _OCTETS_TO_TIME = 20, 1000
 _FEW_ROTATIONS = 200
-_REGULAR_SCV = 0.25
-# A master that never polls in this many visits has nothing to poll.
-_LONGER_THAN_A_REST = 55
+_ROOM_FOR_NEW_DEVICES = 4
+# Rests are stretched if the polls seen and those expected differ by this share of a rotation,
+_POLLING_TOLERANCE = 0.03
+# and by a factor in this range.
+_REST_FACTORS = np.geomspace(0.02, 50, 401)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The model, the rotations measured beside it, and a note on each station's limit."""
+    """The model, what was measured beside it, and notes on each master's keys, by address."""
 
     model: MstpBus
+    between: tuple[float, float]
     measured: dict[str, float]
-    limit_notes: dict[int, str]
+    request_rates: dict[int, float]  # a second
+    notes: dict[int, dict[str, str]]
     warnings: tuple[str, ...]
 
 
 def _rounded(value: float) -> float:
     return float(f"{max(value, 0.0):.4g}")
-
-
-def _silence(frames: Mean, overhead: int, octet: float) -> float:
-    return frames.time - (frames.size + overhead) * octet
 
 
 def _fits(masters: dict[int, Activity], baud: float) -> bool:
@@ -52,158 +65,186 @@ def _fits(masters: dict[int, Activity], baud: float) -> bool:
     for each in masters.values():
         kinds = (each.requests, each.replies, each.unconfirmed)
         timed += [(frames, DATA_OVERHEAD_OCTETS) for frames in kinds]
-    octet = octet_time(baud)
-    return all(_silence(x, overhead, octet) >= 0 for x, overhead in timed if x.count >= 20)
+    return all(
+        mean.silence(overhead, octet_time(baud)) >= 0
+        for mean, overhead in timed
+        if mean.frames >= _FRAMES_TO_TIME or mean.frames * mean.size >= _OCTETS_TO_TIME
+    )
 
 
-def _burst(each: Activity, limit: int, frames_a_ms: float) -> float:
-    """Frames a burst. Bursts are Poisson, so after a visit that emptied the queue the next one
-    is empty with probability exp(-rate x absence)."""
-    fresh = sum(count for (before, _), count in each.visits.items() if before < limit)
-    empty = sum(n for (before, sent), n in each.visits.items() if before < limit and sent == 0)
-    if limit == 1 or not 0 < empty < fresh:
-        return 1.0
-    absences = [absence for before, absence in each.absences.items() if before < limit]
-    away = sum(x.times for x in absences) / max(sum(x.count for x in absences), 1)
-    return max(round(frames_a_ms * away / -math.log(empty / fresh), 1), 1.0)
+def _likely_baud(masters: dict[int, Activity]) -> float:
+    """The commonest rate, or the next that is fast enough."""
+    rates = [rate for rate in BAUD_RATES if rate >= _COMMONEST_BAUD]
+    return next((rate for rate in rates if _fits(masters, rate)), rates[-1])
 
 
-def _arrivals(each: Activity, limit: int, seconds: float) -> dict[str, Any]:
-    """Regular arrivals where the capture clearly shows them, and otherwise random bursts."""
-    gaps = each.burst_gaps
-    if gaps.count >= 10 and gaps.time > 3 * each.rotation.times / max(each.rotation.count, 1):
-        scv = each.burst_gap_squares / gaps.count / gaps.time**2 - 1
-        if scv < _REGULAR_SCV:
-            burst = (each.requests.count + each.unconfirmed.count) / (gaps.count + 1)
-            if abs(burst - round(burst)) > 0.1:
-                return {"arrival_scv": round(scv, 2), "burst": max(round(burst, 1), 1)}
-            return {
-                "arrival_scv": round(scv, 2),
-                "burst": max(round(burst), 1),
-                "burst_dist": "fixed",
-            }
-    # A client that waits for each reply before it asks again seldom has two frames queued.
-    visits = each.visits.total()
-    mean = sum(sent * count for (_, sent), count in each.visits.items()) / visits
-    several = sum(count for (_, sent), count in each.visits.items() if sent > 1)
-    by_chance = visits * (1 - (1 + mean) * math.exp(-mean))
-    if limit > 1 and by_chance >= 10 and several < by_chance / 4:
-        return {"arrival_scv": _REGULAR_SCV}
-    return {"burst": _burst(each, limit, mean * visits / seconds / MS_A_SECOND)}
+def _timing_keys(each: Activity, octet: float) -> Keys:
+    """An extended frame's encoding can pass the longest payload; the silence takes up the rest."""
+    requests, replies, unconfirmed = (
+        Mean(mean.frames, mean.time, min(mean.size, LONGEST_PAYLOAD))
+        for mean in (each.requests, each.replies, each.unconfirmed)
+    )
+    keys = {"token_delay": each.passes.silence(TOKEN_OCTETS, octet)}
+    for name, mean in (("request", requests), ("reply", replies), ("unconfirmed", unconfirmed)):
+        if mean.frames:
+            keys[f"{name}_size"] = mean.size
+    if replies.frames:
+        keys["reply_delay"] = replies.silence(DATA_OVERHEAD_OCTETS, octet)
+    if sent := requests.frames + unconfirmed.frames:
+        silences = (
+            x.frames * x.silence(DATA_OVERHEAD_OCTETS, octet) for x in (requests, unconfirmed)
+        )
+        keys["frame_delay"] = sum(silences) / sent
+    return {name: _rounded(value) for name, value in keys.items()}
 
 
-def _station(address: int, each: Activity, seconds: float, octet: float) -> dict[str, Any]:
-    limit = min(max(1, *(sent for _, sent in each.visits)), 255)
-    keys: dict[str, Any] = {"name": f"mac{address}", "address": address, "max_info_frames": limit}
-    keys["token_delay"] = _rounded(_silence(each.passes, TOKEN_OCTETS, octet))
-    if each.polls.count:
-        keys["poll_timeout"] = _rounded(_silence(each.polls, TOKEN_OCTETS, octet))
-    if each.rests.total() >= 2:
-        keys["poll_rest"] = each.rests.most_common(1)[0][0]
-    if each.requests.count:
-        keys["requests_per_s"] = _rounded(each.requests.count / seconds)
-        keys["request_size"] = _rounded(each.requests.size)
-    if each.replies.count:
-        keys["reply_size"] = _rounded(each.replies.size)
-        keys["reply_delay"] = _rounded(_silence(each.replies, DATA_OVERHEAD_OCTETS, octet))
-    if each.unconfirmed.count:
-        keys["unconfirmed_per_s"] = _rounded(each.unconfirmed.count / seconds)
-        keys["unconfirmed_size"] = _rounded(each.unconfirmed.size)
-    if sent := [kind for kind in (each.requests, each.unconfirmed) if kind.count]:
-        silence = sum(kind.count * _silence(kind, DATA_OVERHEAD_OCTETS, octet) for kind in sent)
-        keys["frame_delay"] = _rounded(silence / sum(kind.count for kind in sent))
-        keys |= _arrivals(each, limit, seconds)
+def _traffic_keys(each: Activity, scan: Scan | None, duration: float) -> Keys:
+    visits = each.visits
+    requests = int(visits.requests.sum())
+    others = {
+        "requests_per_s": requests - (scan.requests if scan else 0),
+        "unconfirmed_per_s": int(visits.sent.sum()) - requests,
+    }
+    keys: Keys = {name: _rounded(count * MS_A_SECOND / duration) for name, count in others.items()}
+    if scan is None:
+        return keys | dict(arrival_keys(visits, duration)) if visits.sent.any() else keys
+    return keys | {
+        "points": scan.points,
+        "scan_period": scan.period and _rounded(scan.period),
+        "outstanding": scan.outstanding,
+        "think": _rounded(scan.think),
+    }
+
+
+def _polling_keys(capture: Frames, each: Activity, address: int, octet: float) -> Keys:
+    keys: Keys = {"poll_rest": polls.poll_rest(capture, address) or USUAL_REST}
+    if each.polls.frames:
+        keys["poll_timeout"] = _rounded(each.polls.silence(TOKEN_OCTETS, octet))
     return keys
 
 
-def _limit_note(each: Activity, limit: int) -> str:
-    full = sum(count for (_, sent), count in each.visits.items() if sent >= limit)
-    if full == 0:
-        return "sent no data, so its setting is unknown"
-    return f"the most seen, in {full} of {each.visits.total()} visits; it may be set higher"
-
-
-def _max_master(masters: dict[int, Activity]) -> int | None:
-    """Where the top master's polls turned round; None if the capture does not show that."""
-    top = max(masters)
-    each = masters[top]
-    if above := [address for address, _ in each.sweep_tops.most_common() if address > top]:
-        return min(above[0], TOP_ADDRESS)
-    wrapped_at_once = each.rests or (
-        each.last_polled is None and each.resting > _LONGER_THAN_A_REST
+def _with_polls_as_seen(model: MstpBus, stretch: Frames, warnings: list[str]) -> MstpBus:
+    """Polls come in long runs, so a short stretch can hold more or fewer than its share. Then
+    every rest is changed by one factor, so that the model polls as much as the stretch did."""
+    masters, octet = model.stations, octet_time(model.baud)
+    gap = gaps({m.name: m.address for m in masters}, {m.name: m.max_master for m in masters})
+    runs = np.array([gap[master.name] for master in masters])
+    rests = np.array([master.poll_rest for master in masters])
+    costs = np.array([master.poll_time(octet) for master in masters])
+    seen = costs @ [polls.polling_share(stretch, master.address) for master in masters]
+    passing = sum(TOKEN_OCTETS * octet + master.pause(octet).mean for master in masters)
+    expected = costs @ (runs / (runs + rests))
+    if not runs.any() or abs(seen - expected) <= _POLLING_TOLERANCE * (passing + seen):
+        return model
+    options = np.maximum(np.rint(np.outer(_REST_FACTORS, rests)), 1)
+    fitted = options[np.abs(runs / (runs + options) @ costs - seen).argmin()]
+    warnings.append(
+        f"The stretch holds {'more' if seen > expected else 'fewer'} polls of unused addresses "
+        f"than a long one would: {seen:.0f} ms a rotation, against {expected:.0f}. poll_rest is "
+        f"set to match the stretch; for the long run, set it to about {np.median(rests):.0f}."
     )
-    return top if wrapped_at_once else None
+    changes = zip(masters, fitted, runs, strict=True)
+    return model.replace_queues(
+        {m.name: {"poll_rest": int(rest)} for m, rest, run in changes if run}
+    )
 
 
-def _warnings(traffic: Traffic, masters: dict[int, Activity], rotations: int) -> list[str]:
-    warnings = []
-    if traffic.outages.count:
-        warnings.append(
-            f"The bus had {traffic.outages.count} outage(s), with the token lost for "
-            f"{traffic.outages.times / MS_A_SECOND:.1f} s in all; the model leaves them out."
-        )
-    if traffic.backward_steps:
-        warnings.append("The time stamps jump backwards, as in captures joined end to end.")
-    most = max(each.visits.total() for each in masters.values())
-    if absent := [
-        f"{address} ({each.visits.total() / most:.0%})"
-        for address, each in masters.items()
-        if each.visits.total() < 0.995 * most - 2
-    ]:
-        warnings.append(
-            "The ring's membership changed. These addresses were in it for only part of the "
-            f"rotations, and the model keeps them in throughout: {', '.join(absent)}."
-        )
-    if traffic.recovering > 0.02 * traffic.running:
-        warnings.append(
-            f"Token retries and searches took {traffic.recovering / traffic.running:.0%} "
-            "of the time; the model leaves them out."
-        )
-    if unanswered := sum(each.unanswered for each in masters.values()):
-        warnings.append(
-            f"{unanswered} request(s) timed out; that time is averaged into reply_delay."
-        )
-    if rotations < _FEW_ROTATIONS:
-        warnings.append(f"The capture holds only {rotations} rotations, so its figures are rough.")
-    return warnings
+def _notes(stretch: Frames, address: int, each: Activity, scan: Scan | None) -> dict[str, str]:
+    most = "the most seen in one visit; it may be set higher"
+    known = each.visits.sent.any() or each.visits.limit > 1
+    notes = {"max_info_frames": most if known else "sent no data, so its setting is unknown"}
+    if scan and scan.period is None:
+        notes["points"] = "it never stops, so its scan's length is unknown; enter your own"
+    replies = stretch.is_reply & stretch.is_timed & (stretch.holder == address)
+    times = {
+        int(source): Mean.of(stretch, replies & (stretch.source == source)).time
+        for source in np.unique(stretch.source[replies])
+    }
+    if len(times) > 1:
+        slowest = max(times, key=times.__getitem__)
+        notes["reply_delay"] = f"ms of silence before a reply; address {slowest} is the slowest"
+    return notes
 
 
-def fit(traffic: Traffic, baud: float | None = None) -> Fit:
-    masters = traffic.masters()
-    lowest = masters[min(masters)] if masters else Activity()
-    if len(masters) < 2 or not lowest.rotation.count or traffic.running <= 0:
+def _max_master(capture: Frames, stretch: Frames, warnings: list[str]) -> int:
+    """As the stretch's top master shows it, or else the capture's."""
+    top = max(capture.masters())
+    for frames in (stretch, capture):
+        seen = polls.max_master(frames, max(frames.masters()))
+        if seen is not None and seen >= top:
+            return seen
+    warnings.append(f"The capture does not show Max_Master; it is taken as {TOP_ADDRESS}.")
+    return TOP_ADDRESS
+
+
+def _measured(stretch: Frames, duration: float) -> dict[str, float]:
+    lengths, steady = rotations(stretch) if stretch.masters()[1:] else (np.empty(0), False)
+    if not lengths.size or duration <= 0:
         raise ModelError(
-            f"its {traffic.frames} MS/TP frames do not show the token going round two or more "
-            "masters; capture for longer, with token frames left in"
+            "its MS/TP frames do not show the token going round two or more masters; capture for "
+            "longer, with token frames left in"
         )
-    warnings = _warnings(traffic, masters, lowest.rotation.count)
-    if baud is None:
-        baud = next((each for each in _LIKELY_BAUDS if _fits(masters, each)), _LIKELY_BAUDS[-1])
-    elif not baud > 0:
-        raise ModelError(f"the baud rate must be above 0, got {baud}")
+    return {
+        "mean": float(lengths.mean()),
+        "mean_without_outages": float((lengths[steady] if np.any(steady) else lengths).mean()),
+        "p99": float(f"{np.quantile(lengths, 0.99, method='inverted_cdf'):.3g}"),
+        "rotations": len(lengths),
+        "seconds": duration / MS_A_SECOND,
+    }
+
+
+def _doubts(masters: dict[int, Activity], rotation_count: float, baud: float) -> list[str]:
+    doubts = []
+    if unanswered := sum(each.unanswered for each in masters.values()):
+        doubts.append(f"{unanswered} request(s) timed out; that time is averaged into reply_delay.")
+    if rotation_count < _FEW_ROTATIONS:
+        doubts.append(f"The stretch holds only {rotation_count} rotations, so figures are rough.")
     if not _fits(masters, baud):
-        warnings.append(f"Frames came faster than {baud:g} baud allows, so the model runs slow.")
-    max_master = _max_master(masters)
-    if max_master is None:
-        warnings.append(f"The capture does not show Max_Master; it is taken as {TOP_ADDRESS}.")
-    seconds = traffic.running / MS_A_SECOND
-    stations = [
-        _station(address, each, seconds, octet_time(baud))
-        | {"max_master": TOP_ADDRESS if max_master is None else max_master}
-        for address, each in masters.items()
-    ]
-    measured = {
-        "mean": lowest.rotation.time,
-        "mean_without_outages": (
-            lowest.steady_rotation if lowest.steady_rotation.count else lowest.rotation
-        ).time,
-        "p99": lowest.rotation_percentile(0.99),
-        "rotations": lowest.rotation.count,
-        "seconds": seconds,
+        doubts.append(f"Frames came faster than {baud:g} baud allows, so the model runs slow.")
+    return doubts
+
+
+def _stations(
+    capture: Frames,
+    masters: dict[int, Activity],
+    scans: dict[int, Scan],
+    duration: float,
+    baud: float,
+) -> Iterator[Keys]:
+    """The first timer sets the clock. Others may drift against it, so their phase is unknown."""
+    timers, octet = [address for address, scan in scans.items() if scan.period], octet_time(baud)
+    for address, each in masters.items():
+        yield {
+            "address": address,
+            "max_info_frames": min(each.visits.limit, MOST_INFO_FRAMES),
+            **_traffic_keys(each, scans.get(address), duration),
+            **_timing_keys(each, octet),
+            **_polling_keys(capture, each, address, octet),
+            **({"phase": "random"} if address in timers[1:] else {}),
+        }
+
+
+def fit(capture: Frames, stretch: Frames, baud: float | None = None) -> Fit:
+    duration = float(stretch.took[~(stretch.is_stalled | stretch.after_jump)].sum())
+    measured = _measured(stretch, duration)
+    masters = {
+        address: activity(stretch, address).completed_by(activity(capture, address))
+        for address in stretch.masters()
     }
-    notes = {
-        s["address"]: _limit_note(masters[s["address"]], s["max_info_frames"]) for s in stations
+    baud = baud or _likely_baud(masters)
+    scans = {a: scan for a, x in masters.items() if (scan := recognise_scan(x.visits, duration))}
+    warnings = [*stretch_warnings(capture, stretch), *_doubts(masters, measured["rotations"], baud)]
+    warnings += [f"The scan of mac{a}: {scan.remark}" for a, scan in scans.items() if scan.remark]
+    max_master = _max_master(capture, stretch, warnings)
+    stations = _stations(capture, masters, scans, duration, baud)
+    keys = {
+        "baud": baud,
+        "slaves": capture.slaves(),
+        "absent_masters": sorted(set(capture.masters()) - set(masters)),
+        "stations": [station | {"max_master": max_master} for station in stations],
+        "goal": {"new_devices": min(_ROOM_FOR_NEW_DEVICES, max_master - max(capture.masters()))},
     }
-    room = min(4, TOP_ADDRESS - max(masters))
-    model = MstpBus.build({"baud": baud, "stations": stations, "goal": {"new_devices": room}})
-    return Fit(model, measured, notes, tuple(warnings))
+    model = _with_polls_as_seen(MstpBus.build(keys), stretch, warnings)
+    rates = {a: int(x.visits.requests.sum()) * MS_A_SECOND / duration for a, x in masters.items()}
+    notes = {a: _notes(stretch, a, each, scans.get(a)) for a, each in masters.items()}
+    return Fit(model, span(stretch), measured, rates, notes, tuple(warnings))

@@ -1,208 +1,129 @@
-"""Measure an MS/TP bus from its frames, in one pass and constant memory.
+"""Measure what each master of a trunk did: its frames' times, its visits and the rotation.
 
-A stamp marks a frame's end, so the time since the frame before belongs to this frame's sender:
-its silence, then its octets. Stamps can be coarse, so only sums of such times are used.
+Stamps can step by 16 ms, so only means of the times between them are used.
 """
 
 from __future__ import annotations
 
-import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from polopt.protocols.mstp.bus import TOP_ADDRESS
+import numpy as np
 
-_TOKEN, _POLL, _POLL_REPLY = 0, 1, 2
-_EXPECTING_REPLY = {3, 5, 32}  # a test request, data, and extended data
+from polopt.arrays.times import Bools, Floats, Ints
+from polopt.protocols.mstp.frames import POLL, TOKEN, Frames, previous
 
-# The standard's lost-token timeout: any longer without a token means that the ring was down.
-OUTAGE_MS = 500.0
-
-
-class Frame(NamedTuple):
-    time: float  # ms
-    kind: int
-    source: int
-    destination: int
-    length: int
+# A master that sends its largest number of frames in this many visits is held back by its limit.
+_VISITS_AT_A_LIMIT = 3
 
 
-@dataclass
-class Mean:
-    """A running mean of times, with that of the payloads sent in them."""
+class Mean(NamedTuple):
+    """How many frames of a kind were timed, with their mean time and mean payload."""
 
-    count: int = 0
-    times: float = 0.0
-    octets: int = 0
+    frames: int
+    time: float
+    size: float
 
-    def add(self, time: float, octets: int = 0) -> None:
-        self.count += 1
-        self.times += time
-        self.octets += octets
+    @classmethod
+    def of(cls, frames: Frames, chosen: Bools, sizes: Bools | bool = True) -> Mean:
+        count = int(chosen.sum())
+        time, size = frames.took[chosen].sum(), frames.length[chosen & sizes].sum()
+        return cls(count, float(time) / max(count, 1), float(size) / max(count, 1))
 
-    @property
-    def time(self) -> float:
-        return self.times / self.count
-
-    @property
-    def size(self) -> float:
-        return self.octets / self.count
+    def silence(self, overhead: int, octet: float) -> float:
+        """The mean time that is not octets."""
+        return self.time - (self.size + overhead) * octet
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """One master's visits in order, and the requests that it sent in them. Times are in ms."""
+
+    began: Floats  # when the token came
+    served: Floats  # when its last data frame or reply ended; `began` if there was none
+    sent: Ints  # frames that count against Max_Info_Frames
+    requests: Ints
+    asked: Floats  # for each request: when the line fell free for it,
+    answered: Floats  # and when its reply ended
+    limit: int  # the most frames seen in one visit
+
+    def __len__(self) -> int:
+        return len(self.began)
+
+
+@dataclass(frozen=True, eq=False)
 class Activity:
-    """What one address did while it held the token."""
+    """What one master did while it held the token."""
 
-    tokens_received: int = 0
-    successors: Counter[int] = field(default_factory=Counter)
-    passes: Mean = field(default_factory=Mean)
-    polls: Mean = field(default_factory=Mean)
-    requests: Mean = field(default_factory=Mean)
-    replies: Mean = field(default_factory=Mean)
-    unconfirmed: Mean = field(default_factory=Mean)
-    unanswered: int = 0
-    # Visits by (frames in the visit before, frames in this one).
-    visits: Counter[tuple[int, int]] = field(default_factory=Counter)
-    # The time spent without the token, by the frames in the visit before.
-    absences: defaultdict[int, Mean] = field(default_factory=lambda: defaultdict(Mean))
-    rests: Counter[int] = field(default_factory=Counter)
-    sweep_tops: Counter[int] = field(default_factory=Counter)
-    # Rotations between the tokens that it sent, to three digits.
-    rotations: Counter[float] = field(default_factory=Counter)
-    rotation: Mean = field(default_factory=Mean)
-    steady_rotation: Mean = field(default_factory=Mean)
-    # Times between the visits that sent something after a visit that sent nothing.
-    burst_gaps: Mean = field(default_factory=Mean)
-    burst_gap_squares: float = 0.0
+    passes: Mean  # its pause and a token or a poll, with any retries
+    polls: Mean  # the timeout after a poll, and the token that follows
+    requests: Mean
+    replies: Mean  # a request that timed out counts as a reply of no octets
+    unconfirmed: Mean
+    unanswered: int
+    visits: Visits
 
-    sent: int = 0
-    sent_before: int = 0
-    sending: float = 0.0
-    polled: int | None = None
-    last_polled: int | None = None
-    resting: int = 0
-    last_token: float | None = None
-    last_burst: float | None = None
-    disturbed: bool = False
-
-    def end_visit(self, time: float) -> None:
-        if self.sent and not self.sent_before:
-            if self.last_burst is not None:
-                self.burst_gaps.add(time - self.last_burst)
-                self.burst_gap_squares += (time - self.last_burst) ** 2
-            self.last_burst = time
-        self.visits[self.sent_before, self.sent] += 1
-        if self.last_token is not None and not self.disturbed:
-            self.absences[self.sent_before].add(time - self.last_token - self.sending)
-        self.sent_before, self.sent, self.sending = self.sent, 0, 0.0
-        if self.polled is None:
-            if self.last_polled is not None and self.resting == 2:
-                self.sweep_tops[self.last_polled] += 1
-            self.resting += 1
-        else:
-            if self.last_polled is not None and self.resting > 2:
-                self.rests[self.resting] += 1
-            elif self.last_polled is not None and self.polled < self.last_polled:
-                self.sweep_tops[self.last_polled] += 1
-            self.last_polled, self.polled, self.resting = self.polled, None, 0
-        if self.last_token is not None:
-            self.rotation.add(time - self.last_token)
-            self.rotations[float(f"{time - self.last_token:.3g}")] += 1
-            if not self.disturbed:
-                self.steady_rotation.add(time - self.last_token)
-        self.last_token, self.disturbed = time, False
-
-    def rotation_percentile(self, share: float) -> float:
-        left = share * self.rotation.count
-        for length, count in sorted(self.rotations.items()):
-            left -= count
-            if left <= 0:
-                return length
-        return math.nan
+    def completed_by(self, whole: Activity) -> Activity:
+        """A stretch's activity, with what only the whole capture shows of the master's settings."""
+        visits = self.visits
+        if visits.limit == 1 or (visits.sent == visits.limit).sum() < _VISITS_AT_A_LIMIT:
+            visits = replace(visits, limit=max(visits.limit, whole.visits.limit))
+        return replace(self, visits=visits, polls=self.polls if self.polls.frames else whole.polls)
 
 
-@dataclass
-class Traffic:
-    """A whole capture. `running` leaves outages out; `recovering` is the part of it spent on
-    retries and on searching for a successor."""
-
-    activity: defaultdict[int, Activity] = field(default_factory=lambda: defaultdict(Activity))
-    frames: int = 0
-    running: float = 0.0
-    recovering: float = 0.0
-    outages: Mean = field(default_factory=Mean)
-    backward_steps: int = 0
-    stalled: float = 0.0
-
-    def resume(self) -> None:
-        """Book the time in which the token did not move. Enough of it in a row is an outage."""
-        if self.stalled > OUTAGE_MS:
-            self.outages.add(self.stalled)
-            for each in self.activity.values():
-                each.disturbed, each.last_polled, each.last_burst = True, None, None
-        else:
-            self.running += self.stalled
-            self.recovering += self.stalled
-        self.stalled = 0.0
-
-    def masters(self) -> dict[int, Activity]:
-        """The addresses that passed the token, leaving out what a damaged frame could invent."""
-        return {
-            address: each
-            for address, each in sorted(self.activity.items())
-            if address <= TOP_ADDRESS and each.passes.count and each.tokens_received
-        }
-
-    def follow(self, before: Frame, frame: Frame) -> None:
-        """Book the time since `before`."""
-        took, sender = frame.time - before.time, self.activity[frame.source]
-        asked, own = before.kind in _EXPECTING_REPLY, before.source == frame.source
-        searching = own and before.kind <= _POLL and frame.kind <= _POLL
-        searching &= (before.kind, frame.kind) != (_POLL, _TOKEN)
-        if took > OUTAGE_MS or searching or _POLL_REPLY in (before.kind, frame.kind):
-            self.stalled += took
-            return
-        self.resume()
-        self.running += took
-        if asked and frame.source == before.destination and frame.kind > _POLL_REPLY and not own:
-            self.activity[before.source].replies.add(took, frame.length)
-            self.activity[before.source].sending += took
-            return
-        if asked and own:
-            sender.replies.add(took)
-            sender.unanswered += 1
-            took = 0.0
-        if frame.kind > _POLL_REPLY:
-            kind = sender.requests if frame.kind in _EXPECTING_REPLY else sender.unconfirmed
-            kind.add(took, frame.length)
-            sender.sent += 1
-            sender.sending += took
-        elif own and before.kind == _POLL and frame.kind == _TOKEN:
-            sender.polls.add(took)
-        elif not asked:
-            sender.passes.add(took)
+def _visits(frames: Frames, held: Bools, sends: Bools) -> Visits:
+    """A visit with a frame missing counts as two, so that none seems larger than it was."""
+    own = np.flatnonzero(held)
+    opens = frames.after_loss | ~frames.same_holder | (frames.is_data & previous(frames.is_pass))
+    number = np.cumsum(opens[own] | (np.arange(len(own)) == 0)) - 1
+    free = previous(frames.time)
+    began = free[own[np.flatnonzero(np.diff(number, prepend=-1))]]
+    served = began.copy()
+    np.maximum.at(served, number[frames.is_data[own]], frames.time[own[frames.is_data[own]]])
+    asks = sends & frames.is_request
+    asking, sent = np.flatnonzero(asks), np.bincount(number[sends[own]], minlength=len(began))
+    return Visits(
+        began,
+        served,
+        sent,
+        np.bincount(number[asks[own]], minlength=len(began)),
+        free[asking],
+        frames.time[np.minimum(asking + 1, len(frames) - 1)],
+        int(sent.max(initial=1)),
+    )
 
 
-def measure(frames: Iterable[Frame]) -> Traffic:
-    traffic, before = Traffic(), None
-    for frame in frames:
-        traffic.frames += 1
-        if before and frame.time < before.time - OUTAGE_MS:
-            traffic.backward_steps += 1
-            for each in traffic.activity.values():
-                each.last_token = each.last_polled = each.last_burst = None
-        elif before:
-            traffic.follow(before, frame)
-        sender = traffic.activity[frame.source]
-        retried = before is not None and before[1:4] == frame[1:4]
-        if frame.kind == _POLL:
-            sender.polled = frame.destination
-        elif frame.kind == _TOKEN and not retried:
-            sender.successors[frame.destination] += 1
-            traffic.activity[frame.destination].tokens_received += 1
-            sender.end_visit(frame.time)
-        before = frame
-    traffic.resume()
-    return traffic
+def activity(frames: Frames, master: int) -> Activity:
+    held = frames.holder == master
+    timed = held & frames.is_timed
+    timed_out = timed & previous(frames.is_request) & frames.same_holder & ~frames.is_reply
+    # After a missing frame, a reply cannot be told from a frame that expects none.
+    sends = held & frames.is_data & ~frames.is_reply & (frames.is_request | ~frames.after_loss)
+    own_time = timed & ~timed_out
+    after_poll = (previous(frames.kind) == POLL) & (frames.kind == TOKEN)
+    passing = own_time & ~frames.is_data & ~after_poll
+    passes = Mean.of(frames, passing & ~frames.is_retry)
+    retrying = float(frames.took[passing & frames.is_retry].sum()) / max(passes.frames, 1)
+    return Activity(
+        passes._replace(time=passes.time + retrying),
+        Mean.of(frames, own_time & after_poll),
+        Mean.of(frames, own_time & sends & frames.is_request),
+        Mean.of(frames, (timed & frames.is_reply) | timed_out, frames.is_reply),
+        Mean.of(frames, own_time & sends & ~frames.is_request),
+        int(timed_out.sum()),
+        _visits(frames, held, sends),
+    )
+
+
+def rotations(frames: Frames) -> tuple[Floats, Bools]:
+    """The times between the lowest master's tokens, and which had no outage in them."""
+    masters = frames.masters()
+    ends = np.flatnonzero(frames.is_pass & (frames.source == masters[0]))
+
+    def count(marked: Bools) -> Ints:
+        return np.diff(np.cumsum(marked)[ends])
+
+    # Where one of those tokens is missing, two rotations would pass for one.
+    doubled = (count(frames.after_loss) > 0) & (count(frames.is_pass) > len(masters))
+    whole = ~doubled & (count(frames.after_jump) == 0)
+    return np.diff(frames.time[ends])[whole], count(frames.is_stalled)[whole] == 0

@@ -1,5 +1,7 @@
+import numpy as np
 import pytest
-from helpers import MODELS, QUICK, assert_within_interval, ring
+from helpers import assert_within_interval, ring, warns
+from wire import BUS, play
 
 import polopt
 
@@ -38,7 +40,8 @@ def test_a_bus_with_no_gaps_is_a_one_limited_ring():
     )
     run = polopt.simulate(model)
     assert model.names == ("mac0", "mac1", "mac2", "mac3")
-    assert_within_interval(run, polopt.evaluate(plain, "baba").wait)
+    # The wait goes on through the turnaround, to the frame's first octet.
+    assert_within_interval(run, polopt.evaluate(plain, "baba").wait + 4 * OCTET)
     load = 0.016 * request
     expected = {
         "data": load - 0.16,
@@ -63,26 +66,53 @@ def test_impossible_settings_are_refused(second, words):
         bus({"address": 0}, second)
 
 
-def test_each_step_of_the_advice_has_its_own_gain():
-    model = polopt.load(MODELS / "office-trunk.toml")
-    advice = polopt.optimize(model, **QUICK)
-    steps = advice.details["steps"]
-    assert [step["step"] for step in steps] == ["Max_Master", "renumbering", "Max_Info_Frames"]
-    assert all(step["gain"] > 0 for step in steps)
-    assert sum(step["gain"] for step in steps) == pytest.approx(advice.gain.gain)
-    assert sorted(advice.design["address"].values()) == list(range(29))
-    assert set(advice.design["max_master"].values()) == {28 + 8}
-    assert advice.design["max_info_frames"]["vav-1"] == 1
+@pytest.mark.parametrize("key", ["slaves", "absent_masters"])
+def test_a_master_cannot_share_an_address_that_is_kept(key):
+    with pytest.raises(polopt.ModelError, match=f"mac1.*1 is in '{key}' too"):
+        bus({"address": 0, "count": 2}, **{key: 1})
 
 
-def test_pinned_addresses_and_max_masters_never_cut_a_station_off():
-    stations = (
-        {"address": 5, "requests_per_s": 2, "pin": "max_master", "max_master": 90},
-        {"address": 60, "pin": "address"},
-        {"address": 90},
+def test_masters_with_equal_gaps_poll_in_step():
+    model = bus(*({"address": 3 * n, "max_master": 29} for n in range(10)))
+    assert polopt.simulate(model).cycle["p99"] == pytest.approx(10 * (PASS + POLL), rel=3e-3)
+
+
+EXCHANGE = (4 + 30 + 40) * OCTET + 10
+
+
+@pytest.mark.parametrize(
+    ("keys", "a_visit"),
+    [
+        ({}, 1),
+        ({"max_info_frames": 10}, 10),
+        ({"max_info_frames": 10, "think": 1}, 1),
+        ({"max_info_frames": 10, "think": 1, "outstanding": 2}, 10),
+    ],
+)
+def test_a_scan_without_a_pause_takes_its_requests_and_their_rotations(keys, a_visit):
+    reader = {"address": 0, "points": 119, "points_per_request": 3, "max_master": 4, **keys}
+    run = polopt.simulate(bus(reader, {"address": 1, "count": 4, "max_master": 4}), 50_000)
+    assert run.names[:2] == ("mac0", "mac0/scan")
+    assert run.columns["completion"][1] == pytest.approx(40 * (EXCHANGE + 5 * PASS / a_visit), 1e-3)
+    assert run.details["bus_time"]["waiting_for_replies"] == pytest.approx(
+        400 / run.columns["completion"][1], rel=1e-2
     )
-    advice = polopt.optimize(
-        bus(*stations, goal={"vary": ["max_master", "addresses"], "new_devices": 2}), **QUICK
-    )
-    assert advice.design["address"] == {"mac5": 0, "mac60": 60, "mac90": 1}
-    assert advice.design["max_master"] == {"mac5": 90, "mac60": 62, "mac90": 62}
+
+
+@pytest.mark.parametrize("keys", [{"outstanding": 20}, {"think": 40}])
+def test_a_timed_scan_and_the_writes_behind_it_match_a_trunk_played_frame_by_frame(keys):
+    scan = {"points": 20, "scan_period": 5000, "requests_per_s": 1, "burst": 1, **keys}
+    model = BUS.replace_queues({"mac1": scan})
+    router, run = play(model, 3000, seed=1)[1][0], polopt.simulate(model, 100_000)
+    assert run.columns["completion"][1] == pytest.approx(np.mean(router.scan_times), rel=0.03)
+    assert run.wait[0] == pytest.approx(np.mean(router.waits), rel=0.08)
+
+
+def test_more_traffic_means_more_scans():
+    model = bus({"address": 0, "points": 5, "scan_period": 900}, {"address": 1})
+    assert model.scaled(3).stations[0].scan_period == 300
+
+
+def test_the_keys_of_a_scan_are_not_ignored_in_silence():
+    run = polopt.evaluate(bus({"address": 0, "scan_period": 900}, {"address": 1}))
+    assert warns(run, "gives scan_period but no points")

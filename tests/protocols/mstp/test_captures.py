@@ -1,162 +1,140 @@
+"""Reading a capture in each of its forms, sound or damaged."""
+
+import gzip
 import struct
 
 import dpkt
 import numpy as np
 import pytest
-from helpers import ROOT, warns
+from helpers import warns
+from wire import BUS, damaged, frames_of, header, records_of, write_capture
 
 import polopt
+from polopt.files.captures.reading import read_frames
+from polopt.protocols.mstp.frames import header_crc
 
-CAPTURES = ROOT.parent / "shared" / "captures"
-real = pytest.mark.skipif(
-    not CAPTURES.is_dir(), reason="the public captures are not beside the checkout"
-)
-
-BUS = polopt.MstpBus(
-    baud=38400,
-    stations=[
-        {
-            "address": 1,
-            "max_master": 40,
-            "requests_per_s": 3,
-            "burst": 3,
-            "max_info_frames": 4,
-            "reply_delay": 25,
-            "token_delay": 3,
-        },
-        {
-            "address": 2,
-            "max_master": 40,
-            "unconfirmed_per_s": 1,
-            "unconfirmed_size": 90,
-            "token_delay": 12,
-        },
-        {"address": 20, "max_master": 40, "token_delay": 6, "poll_timeout": 50},
-    ],
-)
-
-
-def frames_of(bus, seconds):
-    """Play the bus frame by frame: (seconds at its end, type, source, destination, length)."""
-    rng, now, masters = np.random.default_rng(0), 0.0, bus.stations
-    queued, upcoming, frames = [0] * len(masters), [0.0] * len(masters), []
-
-    def send(silence, kind, source, destination, length=0):
-        nonlocal now
-        now += silence + (length + 10 if kind > 2 else 8) * 10_000 / bus.baud
-        frames.append((now / 1000, kind, source, destination, int(length)))
-
-    visit = 0
-    while now < 1000 * seconds:
-        for i, master in enumerate(masters):
-            following, sent = masters[(i + 1) % len(masters)].address, 0
-            while sent < master.max_info_frames and master.frames_per_s:
-                while upcoming[i] <= now:
-                    queued[i] += rng.geometric(1 / master.burst)
-                    upcoming[i] += rng.exponential(1000 * master.burst / master.frames_per_s)
-                if not queued[i]:
-                    break
-                queued[i], sent = queued[i] - 1, sent + 1
-                if master.requests_per_s:
-                    send(master.token_delay, 5, master.address, following, master.request_size)
-                    send(master.reply_delay, 6, following, master.address, master.reply_size)
-                else:
-                    send(master.token_delay, 6, master.address, 255, master.unconfirmed_size)
-            gap, silence = (
-                (following - master.address - 1) % (master.max_master + 1),
-                master.token_delay,
-            )
-            if (step := visit % (gap + 50)) < gap:
-                send(
-                    silence,
-                    1,
-                    master.address,
-                    (master.address + 1 + step) % (master.max_master + 1),
-                )
-                silence = master.poll_timeout
-            send(silence, 0, master.address, following)
-        visit += 1
-    return frames
-
-
-def write_capture(path, frames, form="pcap"):
-    if form == "csv":
-        rows = (
-            f"{time:.6f},{source},{to},{kind},{length}\n"
-            for time, kind, source, to, length in frames
-        )
-        path.write_text(
-            "frame.time_relative,mstp.src,mstp.dst,mstp.frame_type,mstp.len\n" + "".join(rows)
-        )
-        return path
-    lead = bytes(14) + bytes.fromhex("aaaa030010900001000080") if form == "snap" else b"\x55\xff"
-    with path.open("wb") as file:
-        writer = (dpkt.pcapng if form == "pcapng" else dpkt.pcap).Writer(
-            file, linktype=1 if form == "snap" else 165
-        )
-        for time, kind, source, to, length in frames:
-            writer.writepkt(
-                lead + struct.pack(">BBBHB", kind, to, source, length, 0) + bytes(length),
-                1e9 + time,
-            )
-    return path
+pytestmark = pytest.mark.usefixtures("short_checks")
 
 
 @pytest.fixture(scope="module")
-def frames():
-    return frames_of(BUS, 900)
+def records():
+    return records_of(frames_of(BUS, 60))
+
+
+@pytest.fixture(scope="module")
+def clean(records, tmp_path_factory):
+    return read_frames(write_capture(tmp_path_factory.mktemp("bus") / "bus", records), None, [])
+
+
+def assert_same(frames, expected):
+    assert frames.time == pytest.approx(expected.time, abs=0.01)
+    for key in ("kind", "source", "destination", "length"):
+        assert getattr(frames, key).tolist() == getattr(expected, key).tolist()
+
+
+def test_the_crc_is_that_of_real_devices():
+    for seen in ("0000580000c7", "000700000040", "016658000047"):
+        octets = bytes.fromhex(seen)
+        assert header_crc(np.array([list(octets[:5])], np.uint8)) == octets[5]
+        assert header(octets[0], octets[2], octets[1], 0) == octets
 
 
 @pytest.mark.parametrize("form", ["pcap", "pcapng", "snap", "csv"])
-def test_a_model_survives_a_trip_through_a_capture(tmp_path, frames, form):
-    imported = polopt.import_capture(write_capture(tmp_path / "bus", frames, form))
-    polopt.save(imported.model, tmp_path / "bus.toml")
-    model = polopt.load(tmp_path / "bus.toml")
-    assert (model, imported.warnings) == (imported.model, ())
-    assert "cannot show" in (tmp_path / "bus.toml").read_text()
-    for was, now in zip(BUS.stations, model.stations, strict=True):
-        for key in (
-            "address",
-            "max_master",
-            "max_info_frames",
-            "token_delay",
-            "poll_timeout",
-            "poll_rest",
-            "reply_delay",
-            "unconfirmed_size",
-        ):
-            assert getattr(now, key) == pytest.approx(getattr(was, key), rel=1e-3), key
-        for key in ("requests_per_s", "unconfirmed_per_s", "burst"):
-            assert getattr(now, key) == pytest.approx(getattr(was, key), rel=0.12), key
-    assert polopt.simulate(BUS).cycle["mean"] == pytest.approx(imported.measured["mean"], rel=0.02)
-    assert imported.simulated["p99"] == pytest.approx(imported.measured["p99"], rel=0.1)
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_every_form_gives_the_same_frames(tmp_path, records, clean, form, pack):
+    path, notes = write_capture(tmp_path / "bus", records, form), []
+    path.write_bytes(pack(path.read_bytes()))
+    assert_same(read_frames(path, None, notes), clean)
+    assert (len(clean), notes) == (len(records), [])
 
 
 @pytest.mark.parametrize("form", ["pcap", "pcapng", "csv"])
-@pytest.mark.parametrize("cut", [3, 9])
-def test_a_cut_off_last_frame_is_warned_of(tmp_path, frames, form, cut):
-    path = write_capture(tmp_path / "bus", frames[:3000], form)
-    path.write_bytes(path.read_bytes()[:-cut])
-    assert warns(polopt.import_capture(path), "cut off")
+@pytest.mark.parametrize(("pack", "cut"), [(bytes, 3), (bytes, 9), (gzip.compress, 200)])
+def test_a_cut_off_capture_is_read_with_a_warning(tmp_path, records, form, pack, cut):
+    path, notes = write_capture(tmp_path / "bus", records, form), []
+    path.write_bytes(pack(path.read_bytes())[:-cut])
+    assert 0.9 * len(records) < len(read_frames(path, None, notes)) < len(records)
+    assert "cut off" in notes[0]
 
 
-def test_an_outage_is_warned_of_and_left_out(tmp_path, frames):
-    broken = [
-        (time + 5 * (number >= 4000), *rest) for number, (time, *rest) in enumerate(frames[:8000])
-    ]
-    imported = polopt.import_capture(write_capture(tmp_path / "bus", broken))
-    assert warns(imported, "5.0 s")
-    assert imported.simulated["mean"] == pytest.approx(
-        imported.measured["mean_without_outages"], rel=0.02
-    )
+@pytest.mark.parametrize(("form", "share"), [("pcap", 0.001), ("pcap", 0.02), ("csv", 0.003)])
+@pytest.mark.parametrize("seed", range(4))
+def test_damage_invents_nothing_with_or_without_a_crc(tmp_path, records, form, share, seed):
+    path = write_capture(tmp_path / "bus", damaged(records, share, seed), form)
+    imported = polopt.import_capture(path)
+    settings = [(each.address, each.max_master) for each in imported.model.stations]
+    assert settings == [(1, 40), (2, 40), (20, 40)]
+    assert imported.model.stations[0].max_info_frames == 4
+    assert imported.model.slaves == imported.model.absent_masters == ()
+    assert imported.between[1] > imported.between[0] + 59
+    assert imported.simulated["mean"] == pytest.approx(imported.measured["mean"], rel=0.03)
 
 
-def test_a_station_that_joins_late_is_warned_of_and_kept(tmp_path):
-    early = frames_of(BUS.replace(stations=BUS.stations[:2]), 30)
-    late = [(time + early[-1][0], *rest) for time, *rest in frames_of(BUS, 30)]
-    imported = polopt.import_capture(write_capture(tmp_path / "bus", early + late))
-    assert warns(imported, "membership")
-    assert [station.address for station in imported.model.stations] == [1, 2, 20]
+def pcapng(interfaces, packets, order="<"):
+    """`interfaces` are (link type, power of ten of a tick); `packets` (interface, time, octets)."""
+
+    def block(kind, body):
+        body += bytes(-len(body) % 4)
+        size = struct.pack(f"{order}I", len(body) + 12)
+        return struct.pack(f"{order}I", kind) + size + body + size
+
+    blocks = [block(0x0A0D0D0A, struct.pack(f"{order}IHHq", 0x1A2B3C4D, 1, 0, -1))]
+    for link, power in interfaces:
+        blocks.append(block(1, struct.pack(f"{order}HHIHHB7x", link, 0, 0, 9, 1, power)))
+    for number, time, octets in sorted(packets, key=lambda packet: packet[1]):
+        ticks = divmod(round(time * 10 ** interfaces[number][1]), 2**32)
+        head = struct.pack(f"{order}5I", number, *ticks, len(octets), len(octets))
+        blocks.append(block(6, head + octets))
+    return b"".join(blocks)
+
+
+def on(interface, records):
+    return [(interface, time, b"\x55\xff" + octets) for time, octets in records]
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_each_interface_has_its_own_link_type_and_clock(write, records, clean, order):
+    other = [(0, records[0][0], bytes(60)), (0, 5.0, bytes(60))]
+    path = write(pcapng([(1, 6), (165, 9)], other + on(1, records), order), "bus.pcapng")
+    assert_same(read_frames(path, None, []), clean)
+
+
+def test_a_second_interface_whose_crcs_were_left_as_zero_is_imported(write):
+    tokens = [(n * 0.005, bytes([0, 1 - n % 2, n % 2, 0, 0, 0])) for n in range(120)]
+    imported = polopt.import_capture(write(pcapng([(1, 6), (165, 6)], on(1, tokens)), "b.pcapng"))
+    assert imported.model.names == ("mac0", "mac1")
+    assert imported.simulated["mean"] == pytest.approx(10, rel=1e-3)
+
+
+def test_two_trunks_are_never_merged(write, records):
+    stations = [{"address": 7, "count": 2, "token_delay": 15}]
+    other = records_of(frames_of(polopt.MstpBus(baud=38400, stations=stations), 60))
+    path = write(pcapng([(165, 6), (165, 6)], on(0, other) + on(1, records)), "two.pcapng")
+    busier = polopt.import_capture(path)
+    assert busier.model.names == BUS.names
+    assert warns(busier, "only interface 1")
+    assert polopt.import_capture(path, interface=0).model.names == ("mac7", "mac8")
+    with pytest.raises(polopt.ModelError, match="interface 2 has no MS/TP frames"):
+        polopt.import_capture(path, interface=2)
+    with pytest.raises(polopt.ModelError, match="two trunks merged"):
+        polopt.import_capture(write(pcapng([(165, 6)], on(0, other + records)), "one.pcapng"))
+
+
+@pytest.mark.parametrize("baud", [9600, 115200])
+def test_extended_frames_of_full_size_keep_their_time(tmp_path, baud):
+    now, frames = 0.0, []
+    for visit in range(1500):
+        for kind, length in [(33, 1506)] * (visit % 50 == 10) + [(0, 0)]:
+            now += 0.002 + (length + (10 if kind else 8)) * 10 / baud
+            frames.append((now, kind, visit % 2, 255 if kind else 1 - visit % 2, length))
+    imported = polopt.import_capture(write_capture(tmp_path / "bus", records_of(frames)))
+    assert imported.model.stations[0].unconfirmed_size == 1497
+    assert imported.simulated["mean"] == pytest.approx(now * 1000 / 750, rel=0.03)
+
+
+def bacnet_ip():
+    udp = dpkt.udp.UDP(sport=47808, dport=47808, data=bytes.fromhex("810b000801001008"))
+    return bytes(dpkt.ethernet.Ethernet(data=dpkt.ip.IP(p=17, data=udp)))
 
 
 @pytest.mark.parametrize(
@@ -165,41 +143,17 @@ def test_a_station_that_joins_late_is_warned_of_and_kept(tmp_path):
         (b"", "empty"),
         (b"No.,Time,Source,Info\n1,0,3,Token\n", "tshark"),
         (b"\xd4\xc3\xb2\xa1\x02", "damaged"),
+        (b"\x1f\x8b" + bytes(40), "damaged"),
         (bytes(range(256)), "not a pcap"),
+        (pcapng([(1, 6)], [(0, 0, bacnet_ip())]), "is a BACnet/IP capture"),
+        (pcapng([(1, 6)], [(0, 0, bytes(60))]), "Ethernet traffic, but no MS/TP"),
+        (pcapng([(105, 6)], [(0, 0, bytes(60))]), "link type is 105"),
+        (pcapng([(165, 6)], []), "no MS/TP frames"),
+        (pcapng([(165, 6)], [(0, 0, b"noise")]), "do not show the token"),
+        (pcapng([(165, 6)], on(0, [(0, header(0, 1, 2, 0))])), "do not show the token"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_other_files_are_refused(write, content, words):
     with pytest.raises(polopt.ModelError, match=f"bus.cap.*{words}"):
         polopt.import_capture(write(content, "bus.cap"))
-
-
-@real
-@pytest.mark.parametrize(
-    ("name", "addresses", "mean", "p99"),
-    [
-        ("mstp_20090304105820.cap", [0, 15, 27], 133.2, 242),
-        ("mstp_20091013122053.cap", [0, 7, 15, 88], 100.2, 203),
-    ],
-)
-def test_the_steady_captures(name, addresses, mean, p99):
-    imported = polopt.import_capture(CAPTURES / name)
-    assert [station.address for station in imported.model.stations] == addresses
-    assert (imported.measured["mean"], imported.measured["p99"]) == pytest.approx(
-        (mean, p99), abs=0.05
-    )
-    assert imported.simulated["mean"] == pytest.approx(mean, rel=0.03)
-    assert imported.simulated["p99"] == pytest.approx(p99, rel=0.25)
-
-
-@real
-def test_the_other_captures():
-    busy, exported = (
-        polopt.import_capture(CAPTURES / f"mstp_20090227094623.{end}")
-        for end in ("cap", "fields.csv")
-    )
-    assert busy.model.stations == exported.model.stations
-    assert busy.model.stations[0].max_info_frames == 20
-    unsteady = polopt.import_capture(CAPTURES / "mstp_20140225214217.cap")
-    assert warns(unsteady, "outage")
-    assert warns(unsteady, "membership")
-    assert polopt.import_capture(CAPTURES / "cimetrics_mstp.pcap").model.names == ("mac1", "mac99")

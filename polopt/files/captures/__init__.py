@@ -1,0 +1,1 @@
+"""Read the MS/TP frames of a capture: pcap, pcapng or tshark's export, plain or gzipped."""

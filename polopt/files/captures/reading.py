@@ -1,0 +1,100 @@
+"""Open a capture of any form, and take the frames of one trunk from it."""
+
+from __future__ import annotations
+
+import csv
+import gzip
+import io
+import itertools
+import zlib
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from polopt.files.captures.exports import exported_records
+from polopt.files.captures.links import mstp_records
+from polopt.files.captures.packets import MAGIC, DamageError, packets
+from polopt.files.text import file_errors, marked_encoding
+from polopt.protocols.mstp.frames import HEADER, Frames, Record, sound_frames
+from polopt.protocols.stations import MS_A_SECOND
+from polopt.runtime.errors import ModelError
+
+_GZIP = b"\x1f\x8b"
+_OCTETS_TO_SNIFF = 4096
+# Many hours of a busy trunk, and a few hundred megabytes to analyse.
+_MOST_RECORDS = 4_000_000
+
+
+@dataclass
+class _Trunk:
+    seconds: array[float] = field(default_factory=lambda: array("d"))
+    headers: bytearray = field(default_factory=bytearray)
+
+
+def _start_of(file: io.BufferedIOBase) -> bytes:
+    start = file.read1(_OCTETS_TO_SNIFF)
+    file.seek(0)
+    return start
+
+
+def _records(file: io.BufferedReader) -> Iterator[Record]:
+    plain = gzip.GzipFile(fileobj=file) if _start_of(file).startswith(_GZIP) else file
+    start = _start_of(plain)
+    if not start:
+        raise ModelError("the file is empty")
+    if start.startswith(MAGIC):
+        yield from mstp_records(packets(plain, start))
+        return
+    with io.TextIOWrapper(plain, marked_encoding(start) or "utf-8", "replace") as text:
+        try:
+            yield from exported_records(text)
+        except csv.Error as error:
+            raise ModelError(f"the export cannot be read: {error}") from None
+
+
+def _trunks(records: Iterable[Record], notes: list[str]) -> dict[int, _Trunk]:
+    """Each interface's frames, timed from the file's first record."""
+    trunks: dict[int, _Trunk] = defaultdict(_Trunk)
+    origin, records = None, iter(records)
+    try:
+        for interface, seconds, header in itertools.islice(records, _MOST_RECORDS):
+            origin = seconds if origin is None else origin
+            if header is not None:
+                trunks[interface].seconds.append(seconds - origin)
+                trunks[interface].headers += header
+        if next(records, None):
+            notes.append(f"Only the capture's first {_MOST_RECORDS:,} records were read.")
+    except EOFError:
+        notes.append("The capture's last frame is cut off, and was left out.")
+    except (DamageError, zlib.error, gzip.BadGzipFile):
+        notes.append("The capture is damaged part of the way through; the rest was left out.")
+    if not trunks:
+        raise ModelError("it is damaged or cut off" if notes else "it holds no MS/TP frames")
+    return trunks
+
+
+def _chosen(trunks: dict[int, _Trunk], interface: int | None, notes: list[str]) -> _Trunk:
+    sizes = ", ".join(f"{n} ({len(trunks[n].seconds):,} frames)" for n in sorted(trunks))
+    if interface is None:
+        interface = max(trunks, key=lambda number: len(trunks[number].seconds))
+        if len(trunks) > 1:
+            notes.append(
+                f"The capture holds MS/TP on {len(trunks)} interfaces: {sizes}. Each may be a "
+                f"trunk of its own, so only interface {interface} was read; "
+                "--interface picks another."
+            )
+    elif interface not in trunks:
+        raise ModelError(f"interface {interface} has no MS/TP frames; these have: {sizes}")
+    return trunks[interface]
+
+
+def read_frames(path: Path, interface: int | None, notes: list[str]) -> Frames:
+    """The sound frames on one interface, by default the busiest. `notes` gets any warnings."""
+    with file_errors(path, "read"), path.open("rb") as file:
+        trunk = _chosen(_trunks(_records(file), notes), interface, notes)
+    times = np.asarray(trunk.seconds) * MS_A_SECOND
+    return sound_frames(times, np.frombuffer(trunk.headers, HEADER), notes)

@@ -1,0 +1,62 @@
+"""The devices that are slow to pass the token or to reply, and what they would be if quicker."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from polopt.protocols.mstp.frames import TURNAROUND_OCTETS
+from polopt.protocols.mstp.master import USUAL_REPLY_DELAY, Master
+from polopt.protocols.stations import Keys, fixed
+from polopt.runtime.errors import listed
+
+# A delay is slow if it is longer than a quick one by this factor, and by this many ms.
+_SLOW_FACTOR, _SLOW_MARGIN = 1.5, 1.0
+# Each costs a simulation, so only the slowest few are tried.
+_MOST_TRIED = 3
+_MOST_NAMED = 3
+
+
+class Quickening(NamedTuple):
+    """What to do, in words, and the keys that it changes at each master."""
+
+    action: str
+    changes: dict[str, Keys]
+
+
+def _slowest(delays: Mapping[str, float], quick: float) -> list[tuple[float, list[str]]]:
+    """The slow masters, with those of one delay together, by how much time they lose."""
+    alike = defaultdict(list)
+    for name, delay in delays.items():
+        if delay > max(_SLOW_FACTOR * quick, quick + _SLOW_MARGIN):
+            alike[delay].append(name)
+    return sorted(alike.items(), key=lambda each: (quick - each[0]) * len(each[1]))[:_MOST_TRIED]
+
+
+def quicker_passes(masters: Sequence[Master], octet: float) -> Iterator[Quickening]:
+    """As quick as the trunk's quickest master; or, if none stands out, as the protocol allows."""
+    delays = {master.name: master.pause(octet).mean for master in masters}
+    allowed = TURNAROUND_OCTETS * octet
+    quick = max(min(delays.values()), allowed)
+    model = "the quickest here does"
+    if not _slowest(delays, quick):
+        quick, model = allowed, "the protocol allows"
+    frame_pauses = {master.name: master.frame_pause(octet) for master in masters}
+    for delay, names in _slowest(delays, quick):
+        yield Quickening(
+            f"Update or replace {listed(names, _MOST_NAMED)}, slow to pass the token: "
+            f"{quick:.3g} ms, as {model}, in place of {delay:.3g} ms",
+            {name: {"token_delay": quick, "frame_delay": frame_pauses[name]} for name in names},
+        )
+
+
+def quicker_replies(masters: Sequence[Master]) -> Iterator[Quickening]:
+    asking = [master for master in masters if master.points or master.requests_per_s]
+    delays = {master.name: fixed(master.reply_delay).mean for master in asking}
+    for delay, names in _slowest(delays, USUAL_REPLY_DELAY):
+        yield Quickening(
+            f"Update or replace the devices that are slow to reply to "
+            f"{listed(names, _MOST_NAMED)}: {USUAL_REPLY_DELAY:g} ms in place of {delay:.3g} ms",
+            {name: {"reply_delay": USUAL_REPLY_DELAY} for name in names},
+        )

@@ -1,0 +1,225 @@
+"""MS/TP frames as arrays, and which of a capture's can be believed.
+
+A stamp marks a frame's end, so the time since the frame before belongs to this one: the silence
+before it, then its octets. The figures are from bacnet-stack's mstp.c and mstpdef.h.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from polopt.arrays.times import Bools, Floats
+from polopt.runtime.errors import ModelError
+
+Octets = NDArray[np.uint8]
+Scalar = TypeVar("Scalar", bound=np.generic)
+
+TOP_ADDRESS = 127  # of a master
+BROADCAST = 255
+TOKEN_OCTETS = 8  # and those of a poll
+DATA_OVERHEAD_OCTETS = 10
+TURNAROUND_OCTETS = 4
+BAUD_RATES = (9600, 19200, 38400, 57600, 76800, 115200)
+# The lost-token timeout: a longer silence means that the ring was down.
+OUTAGE_MS = 500.0
+
+TOKEN, POLL, POLL_REPLY = 0, 1, 2
+_EXPECTING_REPLY = (3, 5, 32)  # a test request, data, and extended data
+_WITH_PAYLOAD = (5, 6, 32, 33, 34, *range(128, 256))  # data, extended data, and vendors' own
+_PAYLOAD_OPTIONAL = (3, 4, 7)  # tests, and "reply postponed"
+_LONGEST_LENGTH = 2043  # an extended frame's length field counts its encoding too
+
+# What follows the preamble.
+HEADER = np.dtype(
+    [("kind", "u1"), ("destination", "u1"), ("source", "u1"), ("length", ">u2"), ("crc", "u1")]
+)
+# Stands for a frame with no header to read. No master sends from the broadcast address.
+UNREADABLE = bytes([TOKEN, BROADCAST, BROADCAST, 0, 0, 0])
+_CRC_POLYNOMIAL = 0x81  # x^8 + x^7 + 1, lowest bit first
+# On one trunk nearly every frame is the token holder's.
+_MOST_OUT_OF_TURN = 0.25
+
+
+def octet_time(baud: float) -> float:
+    """Milliseconds for ten bits."""
+    return 10_000 / baud
+
+
+class Record(NamedTuple):
+    """One packet of a capture. `header` is a `HEADER`, or None if the packet is not MS/TP."""
+
+    interface: int
+    seconds: float
+    header: bytes | None
+
+
+def previous(values: NDArray[Scalar]) -> NDArray[Scalar]:
+    """Each frame's predecessor's value. The first frame has its own."""
+    return np.concatenate([values[:1], values[:-1]])
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Frames in order, with `time` in ms. `after_loss` marks those whose predecessor is missing."""
+
+    time: Floats
+    kind: Octets
+    source: Octets
+    destination: Octets
+    length: NDArray[np.uint16]
+    after_loss: Bools
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def only(self, kept: Bools) -> Frames:
+        """Some of the frames, marked where others were left out before them."""
+        after_loss = (self.after_loss | ~previous(kept))[kept]
+        after_loss[:1] = True
+        columns = (self.kind[kept], self.source[kept], self.destination[kept], self.length[kept])
+        return Frames(self.time[kept], *columns, after_loss)
+
+    @cached_property
+    def took(self) -> Floats:
+        return self.time - previous(self.time)
+
+    @cached_property
+    def is_data(self) -> Bools:
+        return self.kind > POLL_REPLY
+
+    @cached_property
+    def is_request(self) -> Bools:
+        return np.asarray(np.isin(self.kind, _EXPECTING_REPLY) & (self.destination != BROADCAST))
+
+    @cached_property
+    def is_reply(self) -> Bools:
+        asked = previous(self.is_request) & (self.source == previous(self.destination))
+        return np.asarray(asked & self.is_data & ~self.is_request)
+
+    @cached_property
+    def holder(self) -> Octets:
+        """The master that had the token."""
+        senders = np.where(self.kind == POLL_REPLY, self.destination, self.source)
+        return np.where(self.is_reply, previous(self.source), senders)
+
+    @cached_property
+    def same_holder(self) -> Bools:
+        return np.asarray(self.holder == previous(self.holder))
+
+    @cached_property
+    def after_silence(self) -> Bools:
+        """Whether the token was lost before this frame, however slow the line."""
+        return np.asarray(self.took > OUTAGE_MS + self.length * octet_time(BAUD_RATES[0]))
+
+    @cached_property
+    def after_jump(self) -> Bools:
+        """Whether the clock was set back before this frame."""
+        return self.took < -OUTAGE_MS
+
+    @cached_property
+    def is_retry(self) -> Bools:
+        """A token sent again, because the first was not taken."""
+        again = (previous(self.kind) == TOKEN) & (self.destination == previous(self.destination))
+        return np.asarray((self.kind == TOKEN) & again & self.same_holder & ~self.after_loss)
+
+    @cached_property
+    def is_pass(self) -> Bools:
+        """The token that ends a visit."""
+        return np.asarray((self.kind == TOKEN) & ~self.is_retry)
+
+    @cached_property
+    def is_taken(self) -> Bools:
+        """A token after which its destination spoke."""
+        spoke = (self.holder[1:] == self.destination[:-1]) & ~self.same_holder[1:]
+        return np.asarray((self.kind == TOKEN) & np.append(spoke & ~self.after_loss[1:], False))
+
+    @cached_property
+    def is_stalled(self) -> Bools:
+        """Whether the ring was down before this frame: silent, or searching for a successor."""
+        before = previous(self.kind)
+        searching = (self.kind == POLL) & (before <= POLL) & self.same_holder & ~self.after_loss
+        searching &= previous(searching) | np.append(searching[1:], False)  # one could be damage
+        found = (self.kind == POLL_REPLY) | (before == POLL_REPLY)
+        return np.asarray(self.after_silence | searching | found)
+
+    @cached_property
+    def is_timed(self) -> Bools:
+        """Whether `took` is this frame's own, on a running ring."""
+        return ~(self.after_loss | self.is_stalled | self.after_jump)
+
+    def masters(self) -> list[int]:
+        """The addresses that both took the token and passed it on."""
+        taken = self.is_taken
+        return [*map(int, np.intersect1d(self.source[taken], self.destination[taken]))]
+
+    def slaves(self) -> list[int]:
+        """The addresses that answered a request and never had the token."""
+        return [*map(int, np.setdiff1d(self.source[self.is_reply], self.masters()))]
+
+
+def header_crc(octets: Octets) -> Octets:
+    """The CRC-8 of each row: type, destination, source and the two octets of the length."""
+    crc = np.full(len(octets), 0xFF, np.uint8)
+    for column in octets.T:
+        crc ^= column
+        for _ in range(8):
+            crc = (crc >> 1) ^ (crc & 1) * np.uint8(_CRC_POLYNOMIAL)
+    return ~crc
+
+
+def _passes_crc(headers: NDArray[np.void], notes: list[str]) -> Bools:
+    """Some tools leave the CRC as zero, or put something else there. Then all pass."""
+    right = header_crc(headers.view(np.uint8).reshape(len(headers), -1)[:, :-1]) == headers["crc"]
+    recorded = headers["crc"] != 0
+    if right[recorded].sum() > recorded.sum() / 2:
+        return np.asarray(right)
+    if recorded.any():
+        notes.append("Most header CRCs are wrong, so they were not used to find damaged frames.")
+    return np.ones(len(headers), bool)
+
+
+def _is_possible(frames: Frames) -> Bools:
+    """Whether a header is one that the protocol allows."""
+    among_masters = np.maximum(frames.source, frames.destination) <= TOP_ADDRESS
+    control = ~frames.is_data & among_masters & (frames.length == 0)
+    data = np.isin(frames.kind, _WITH_PAYLOAD) & (frames.length > 0)
+    data |= np.isin(frames.kind, _PAYLOAD_OPTIONAL)
+    data &= (frames.length <= _LONGEST_LENGTH) & (frames.source != BROADCAST)
+    return np.asarray(control | data)
+
+
+def _is_in_turn(frames: Frames) -> Bools:
+    """Whether a frame's sender could have had the token. This finds what no CRC has checked."""
+    given = (previous(frames.kind) == TOKEN) & (frames.holder == previous(frames.destination))
+    passed_on = (previous(frames.kind) == TOKEN) & (frames.kind == TOKEN) & ~frames.is_retry
+    unknown = frames.after_loss | frames.after_silence | frames.after_jump
+    return np.asarray((frames.same_holder & ~passed_on) | given | unknown)
+
+
+def sound_frames(times: Floats, headers: NDArray[np.void], notes: list[str]) -> Frames:
+    """The frames with a right CRC, a possible header, and a sender whose turn it was."""
+    columns = (headers["kind"], headers["source"], headers["destination"])
+    lengths, first = headers["length"].astype(np.uint16), np.arange(len(times)) == 0
+    frames = Frames(times, *columns, lengths, first)
+    frames = frames.only(_passes_crc(headers, notes) & _is_possible(frames))
+    if damaged := len(times) - len(frames):
+        notes.append(f"{damaged:,} damaged frame(s) of {len(times):,} were left out.")
+    # A master that is alone on the trunk passes the token to itself.
+    frames = frames.only(frames.source != frames.destination)
+    in_turn = _is_in_turn(frames)
+    strays = len(frames) - int(in_turn.sum())
+    if not (frames.kind == TOKEN).any():
+        return frames
+    if strays > _MOST_OUT_OF_TURN * len(frames):
+        raise ModelError(
+            f"{strays / len(frames):.0%} of its frames come from a station that does not have the "
+            "token. It may hold two trunks merged, or have been filtered; capture one trunk whole"
+        )
+    if strays:
+        notes.append(f"{strays:,} frame(s) came out of turn, damaged or after a missing one.")
+    return frames.only(in_turn)

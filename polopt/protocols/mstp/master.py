@@ -1,0 +1,172 @@
+"""One MS/TP master: its keys, and the polling queues that stand for it.
+
+A master is an exhaustive queue limited to Max_Info_Frames. A frame's service begins with the pause
+before it, and a request's lasts until its reply has ended. Passing the token is the switchover.
+Its scan is a second queue, whose requests stand in the same line.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from polopt.arrays.times import Time
+from polopt.protocols.mstp.frames import (
+    DATA_OVERHEAD_OCTETS,
+    TOKEN_OCTETS,
+    TOP_ADDRESS,
+    TURNAROUND_OCTETS,
+)
+from polopt.protocols.stations import Keys, Station, either, fixed, longest, scan_name, total
+from polopt.runtime.errors import ModelError
+from polopt.system.description import ONE_OR_MORE, Amount, Count, Positive, TimeValue, Whole, key
+from polopt.system.goal import Goal
+from polopt.system.traffic import Phase
+
+MOST_INFO_FRAMES = 255
+LONGEST_PAYLOAD = 1497  # of an extended frame; a classic one holds 501
+USUAL_REST = 50  # visits; devices rest for 49 to 51
+USUAL_REPLY_DELAY = 10.0  # ms
+
+Address = Annotated[Whole, Field(le=TOP_ADDRESS)]
+InfoFrames = Annotated[Count, Field(le=MOST_INFO_FRAMES)]
+Pin = Literal["max_info_frames", "max_master", "address", "send_queue"]
+
+
+class Master(Station):
+    """One MS/TP master."""
+
+    RATES: ClassVar[tuple[str, ...]] = ("requests_per_s", "unconfirmed_per_s")
+    SCAN_KEYS: ClassVar[tuple[str, ...]] = (
+        *("points", "points_per_request", "scan_period", "phase"),
+        *("outstanding", "think", "max_scan_time"),
+    )
+
+    address: Address = key(
+        ..., "Its MAC address, 0 to 127. With `count`, the first of a run. The name is `macN`."
+    )
+    requests_per_s: Amount = key(
+        0.0, "Frames a second that hold the token until their reply, such as writes, beside a scan."
+    )
+    unconfirmed_per_s: Amount = key(0.0, "Frames a second that need no reply.")
+    request_size: TimeValue = key(20.0, "Octets of payload in a request: a number, or samples.")
+    reply_size: TimeValue = key(30.0, "Octets of payload in the reply to one of its requests.")
+    unconfirmed_size: TimeValue = key(30.0, "Octets of payload in a frame that needs no reply.")
+    reply_delay: TimeValue = key(
+        USUAL_REPLY_DELAY, "The ms of silence before the reply to one of its requests."
+    )
+    token_delay: TimeValue | None = key(
+        None, "The ms of silence before it passes the token or polls. By default 40 bit times."
+    )
+    frame_delay: Amount | None = key(
+        None, "The ms of silence before each of its data frames. By default `token_delay`."
+    )
+    poll_timeout: Amount = key(30.0, "The ms that it waits after polling an unused address.")
+    poll_rest: Count = key(
+        USUAL_REST, "It polls one unused address a visit, and then rests for this many visits."
+    )
+    max_info_frames: InfoFrames = key(1, "Its Max_Info_Frames now: the most frames in one visit.")
+    max_master: Address = key(TOP_ADDRESS, "Its Max_Master now: the highest address that it polls.")
+    points: Whole = key(0, "The points that it reads in one scan.")
+    points_per_request: Count = key(1, "Points read by one request, as with ReadPropertyMultiple.")
+    scan_period: Positive | None = key(
+        None, "The ms from one scan's start to the next. By default they follow without a pause."
+    )
+    phase: Phase = key(0.0, 'When its first scan starts, in ms, or `"random"` if that is unknown.')
+    outstanding: Count = key(1, "How many of the scan's requests it queues at a time.")
+    think: Amount = key(0.0, "The ms after a reply before it queues the scan's next request.")
+    max_scan_time: Positive | None = key(None, "A cap on the mean time of a scan, in ms.")
+    pin: Annotated[tuple[Pin, ...], ONE_OR_MORE] = key(
+        (),
+        'Settings that advice must leave alone: `"max_info_frames"`, `"max_master"`, `"address"`, '
+        '`"send_queue"`.',
+    )
+    max_limit: InfoFrames | None = key(None, "The highest Max_Info_Frames to advise for it.")
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        for name in ("request_size", "reply_size", "unconfirmed_size"):
+            if longest(fixed(getattr(self, name))) > LONGEST_PAYLOAD:
+                raise ModelError(f"key {name!r}: a payload is at most {LONGEST_PAYLOAD} octets")
+        if self.address + self.count - 1 > TOP_ADDRESS:
+            raise ModelError(f"key 'count': the addresses would run past {TOP_ADDRESS}")
+        return self
+
+    def copy_number(self, number: int, name: str) -> Self:
+        """Copies take the addresses that follow. A master with no name is named after its own."""
+        address = self.address + number
+        copy = super().copy_number(number, name if self.name else f"mac{address}")
+        return copy.model_copy(update={"address": address})
+
+    def scaled(self, factor: float) -> Self:
+        period = self.scan_period and self.scan_period / factor
+        phase = self.phase if self.phase == "random" else self.phase / factor
+        return super().scaled(factor).replace(scan_period=period, phase=phase)
+
+    @property
+    def frames_per_s(self) -> float:
+        """Its frames other than the scan's."""
+        return self.requests_per_s + self.unconfirmed_per_s
+
+    @property
+    def scan_requests(self) -> int:
+        return math.ceil(self.points / self.points_per_request)
+
+    def with_writes(self, per_s: float) -> Self:
+        if self.frames_per_s:
+            return self
+        return self.replace(requests_per_s=per_s, burst=1, arrival_scv=1)
+
+    def largest_burst(self) -> float:
+        queued = min(self.outstanding, self.scan_requests) if self.scan_period else self.outstanding
+        return max(self.burst if self.frames_per_s else 0, queued if self.points else 0)
+
+    def pause(self, octet: float) -> Time:
+        """The silence before this master passes the token or polls."""
+        return fixed(TURNAROUND_OCTETS * octet if self.token_delay is None else self.token_delay)
+
+    def frame_pause(self, octet: float) -> float:
+        """The silence before each of its data frames."""
+        return self.pause(octet).mean if self.frame_delay is None else self.frame_delay
+
+    def poll_time(self, octet: float) -> float:
+        """What the poll of an unused address adds to a visit."""
+        return TOKEN_OCTETS * octet + self.poll_timeout
+
+    def _exchange(self, octet: float) -> Time:
+        payloads = (fixed(size).scaled(octet) for size in (self.request_size, self.reply_size))
+        framing = self.frame_pause(octet) + 2 * DATA_OVERHEAD_OCTETS * octet
+        return total(framing, *payloads, fixed(self.reply_delay))
+
+    def service(self, octet: float) -> Time:
+        framing = self.frame_pause(octet) + DATA_OVERHEAD_OCTETS * octet
+        kinds = [self._exchange(octet), total(framing, fixed(self.unconfirmed_size).scaled(octet))]
+        shares = [self.requests_per_s, self.unconfirmed_per_s] if self.frames_per_s else [0, 1]
+        return either(kinds, shares)
+
+    def own_queue(self, octet: float, goal: Goal) -> Keys:
+        pins = ["limit"] * ("max_info_frames" in self.pin)
+        return self.queue_keys(self.frames_per_s) | {
+            "service": self.service(octet),
+            "switchover": total(TOKEN_OCTETS * octet, self.pause(octet)),
+            "limit": self.max_info_frames,
+            "max_limit": self.max_limit or max(goal.max_limit, self.max_info_frames),
+            **self.buffer_bounds(goal.max_buffer, pins),
+        }
+
+    def scan_queue(self, octet: float, goal: Goal) -> Keys:
+        timer = {"period": self.scan_period, "phase": self.phase} if self.scan_period else {}
+        return {
+            "name": scan_name(self.name),
+            "joins": self.name,
+            "service": self._exchange(octet),
+            "batch": self.scan_requests,
+            **timer,
+            "window": self.outstanding,
+            "think": self.think,
+            "weight": self.scan_weight(goal),
+            "max_loss": self.max_loss,
+            "max_completion": self.max_scan_time,
+        }

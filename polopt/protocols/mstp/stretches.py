@@ -1,0 +1,89 @@
+"""Choose the part of a capture to fit, and say what the rest holds."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from polopt.arrays.times import Bools, Floats
+from polopt.protocols.mstp.frames import OUTAGE_MS, Frames, previous
+from polopt.protocols.stations import MS_A_SECOND
+from polopt.runtime.errors import ModelError
+
+
+def _has_new_successor(frames: Frames) -> Bools:
+    """The tokens taken by another station than the one that took their sender's last."""
+    changed = np.zeros(len(frames), bool)
+    for master in frames.masters():
+        tokens = np.flatnonzero(frames.is_taken & (frames.source == master))
+        successors = frames.destination[tokens]
+        changed[tokens] = successors != previous(successors)
+    return changed
+
+
+def steady_stretch(frames: Frames) -> Frames:
+    """The longest run of whole visits in which no master joins or leaves, and no token is lost."""
+    breaks = frames.is_stalled | frames.after_jump | _has_new_successor(frames)
+    run = np.cumsum(breaks)
+    lengths = np.bincount(run, np.where(breaks, 0.0, frames.took), minlength=1)
+    tokens = np.flatnonzero((run == lengths.argmax()) & frames.is_taken & ~breaks)
+    kept = np.zeros(len(frames), bool)
+    if tokens.size:
+        kept[tokens[0] : tokens[-1] + 2] = True  # with the frame that shows the last one taken
+    return frames.only(kept & (run == lengths.argmax()))
+
+
+def stretch_between(frames: Frames, start: float, end: float) -> Frames:
+    """The frames from `start` to `end`, in seconds from the capture's first record."""
+    if not 0 <= start < end:
+        raise ModelError(
+            f"between takes two times in seconds, from 0 and the earlier first; "
+            f"got {start:g} {end:g}"
+        )
+    seconds = frames.time / MS_A_SECOND
+    stretch = frames.only((start <= seconds) & (seconds <= end))
+    if not len(stretch):
+        raise ModelError(
+            f"it has no frames between {start:g} s and {end:g} s; "
+            f"the last is at {seconds.max():.1f} s"
+        )
+    return stretch
+
+
+def span(stretch: Frames) -> tuple[float, float]:
+    """Its first and last time in seconds, rounded outwards to the ms."""
+    first, last = math.floor(stretch.time.min()), math.ceil(stretch.time.max())
+    return max(first, 0) / MS_A_SECOND, last / MS_A_SECOND
+
+
+def outages(frames: Frames) -> Floats:
+    """The length of each spell in which the ring was down for longer than a lost token takes."""
+    lengths = np.bincount(np.cumsum(~frames.is_stalled), frames.took * frames.is_stalled)
+    return np.asarray(lengths[lengths > OUTAGE_MS], float)
+
+
+def stretch_warnings(capture: Frames, stretch: Frames) -> list[str]:
+    """What disturbed the ring, and whether that lies inside the stretch."""
+    warnings = []
+    if (lost := outages(capture)).size:
+        warnings.append(
+            f"The capture has {lost.size} outage(s), with the token lost for "
+            f"{lost.sum() / MS_A_SECOND:.1f} s in all. The model leaves them out, and no setting "
+            "cures them: look at the wiring and at the devices that drop out."
+        )
+    if capture.after_jump.any():
+        warnings.append("The time stamps jump backwards, as in captures joined end to end.")
+    if _has_new_successor(stretch).any():
+        warnings.append(
+            "The ring's membership changed within the stretch, and the model keeps every master "
+            "in it throughout. Without --between, the longest steady stretch is fitted."
+        )
+    elif _has_new_successor(capture).any():
+        warnings.append("The ring's membership changed outside the stretch that was fitted.")
+    if absent := sorted(set(capture.masters()) - set(stretch.masters())):
+        warnings.append(
+            f"The master(s) at {', '.join(map(str, absent))} had the token only outside that "
+            "stretch. They are listed in absent_masters, so that no advice shuts them out."
+        )
+    return warnings

@@ -1,0 +1,145 @@
+"""A model fitted to a capture, against the trunk that made the capture."""
+
+import json
+
+import pytest
+from helpers import warns
+from wire import BUS, CAPTURES, frames_of, public, records_of, write_capture
+
+import polopt
+
+pytestmark = pytest.mark.usefixtures("short_checks")
+
+
+@pytest.fixture
+def imported_from(tmp_path):
+    def imported(frames, **options):
+        return polopt.import_capture(write_capture(tmp_path / "bus", records_of(frames)), **options)
+
+    return imported
+
+
+def joined(*parts):
+    frames = []
+    for part in parts:
+        start = frames[-1][0] if frames else 0
+        frames += [(start + time, *rest) for time, *rest in part]
+    return frames
+
+
+def test_a_model_survives_a_trip_through_a_capture(tmp_path, imported_from):
+    imported = imported_from(frames_of(BUS.replace(slaves=[9]), 900))
+    polopt.save(imported.model, tmp_path / "bus.toml")
+    model = polopt.load(tmp_path / "bus.toml")
+    assert (model, imported.warnings, model.slaves) == (imported.model, (), (9,))
+    assert "cannot show" in (tmp_path / "bus.toml").read_text()
+    settings = ("address", "max_master", "max_info_frames", "points", "poll_rest")
+    times = ("token_delay", "poll_timeout", "reply_delay", "unconfirmed_size")
+    for was, now in zip(BUS.stations, model.stations, strict=True):
+        for key in (*settings, *times):
+            assert getattr(now, key) == pytest.approx(getattr(was, key), rel=1e-3), key
+        for key in ("requests_per_s", "unconfirmed_per_s", "burst"):
+            assert getattr(now, key) == pytest.approx(getattr(was, key), rel=0.12), key
+    assert imported.simulated["mean"] == pytest.approx(imported.measured["mean"], rel=0.02)
+    assert imported.simulated["p99"] == pytest.approx(imported.measured["p99"], rel=0.1)
+
+
+def test_an_outage_ends_a_stretch_or_is_left_out_of_one(imported_from):
+    frames = [(time + 5 * (time > 20), *rest) for time, *rest in frames_of(BUS, 90)]
+    steady, whole = imported_from(frames), imported_from(frames, between=(0, 100))
+    assert steady.between == pytest.approx((25, 95), abs=0.3)
+    assert warns(steady, "5.0 s")
+    assert whole.simulated["mean"] == pytest.approx(
+        whole.measured["mean_without_outages"], rel=0.02
+    )
+
+
+def test_a_master_that_came_and_went_is_never_shut_out(imported_from):
+    frames = joined(frames_of(BUS, 20), frames_of(BUS.replace(stations=BUS.stations[:2]), 50))
+    imported = imported_from(frames)
+    assert imported.between == pytest.approx((20, 70), abs=0.4)
+    assert (imported.model.names, imported.model.absent_masters) == (("mac1", "mac2"), (20,))
+    assert warns(imported, "membership")
+    assert {each.max_master for each in imported.model.sure_gains()[-1][1].stations} == {20}
+    assert imported_from(frames, between=(1, 19)).model.names == BUS.names
+
+
+def test_a_stretch_shorter_than_a_round_of_polls_still_fits(imported_from):
+    imported = imported_from(frames_of(BUS, 30), between=(0, 2.5))
+    assert imported.simulated["mean"] == pytest.approx(imported.measured["mean"], rel=0.05)
+    assert warns(imported, "poll_rest is set to match the stretch")
+
+
+@pytest.mark.parametrize("between", [(5, 2), (-1, 2), (90, 99), (1,), "12", (0, float("nan"))])
+def test_a_stretch_that_is_none_is_refused(imported_from, between):
+    with pytest.raises(polopt.ModelError, match="between"):
+        imported_from(frames_of(BUS, 5), between=between)
+
+
+def with_client(**keys):
+    quiet = {"requests_per_s": 0, "burst": 1, "max_info_frames": 8}
+    return BUS.replace_queues({"mac1": quiet | keys})
+
+
+@pytest.mark.parametrize(
+    ("keys", "points", "period", "outstanding"),
+    [
+        ({"points": 50, "think": 2}, 1, None, 1),
+        ({"points": 50, "think": 2, "requests_per_s": 0.2}, 1, None, 1),
+        ({"points": 50, "think": 150}, 1, None, 1),
+        ({"points": 50, "outstanding": 8}, 8, None, 8),
+        ({"points": 20, "scan_period": 5000, "outstanding": 20}, 20, 5000, 20),
+        ({"points": 6, "scan_period": 4000, "outstanding": 6, "requests_per_s": 0.2}, 6, 4000, 6),
+        ({"points": 30, "scan_period": 10_000, "think": 2}, 30, 10_000, 1),
+        ({"points": 1, "scan_period": 1000}, 1, 1000, 1),
+        ({"requests_per_s": 5, "max_info_frames": 1}, 0, None, 1),
+        ({"requests_per_s": 2, "burst": 15}, 0, None, 1),
+    ],
+)
+def test_clients_and_timers_are_told_from_chance(imported_from, keys, points, period, outstanding):
+    bus = with_client(**keys)
+    # Stamps that step by 16 ms, as many computers' do.
+    imported = imported_from([(t // 0.0156 * 0.0156, *rest) for t, *rest in frames_of(bus, 120)])
+    found = imported.model.stations[0]
+    assert (found.points, found.outstanding) == (points, outstanding)
+    assert found.scan_period == (period and pytest.approx(period, rel=0.01))
+    assert imported.simulated["mean"] == pytest.approx(imported.measured["mean"], rel=0.05)
+    for rate in imported.request_rates.values():
+        assert rate["simulated"] == pytest.approx(rate["measured"], rel=0.05)
+
+
+def test_the_command_takes_a_stretch_and_says_which(tmp_path, polopt_command):
+    path = write_capture(tmp_path / "bus.cap", records_of(frames_of(BUS, 30)))
+    words = ("import", path, "-o", tmp_path / "bus.toml", "--between", "5", "25")
+    assert "From 5.0 s to 25.0 s" in polopt_command(*words).out
+    between = json.loads(polopt_command(*words, "--json").out)["between"]
+    assert between == pytest.approx([5, 25], abs=0.06)
+
+
+@public
+@pytest.mark.parametrize(
+    ("name", "addresses"),
+    [
+        ("mstp_20090304105820.cap", [0, 15, 27]),
+        ("mstp_20091013122053.cap", [0, 7, 15, 88]),
+        ("mstp_20090227094623.cap", [0, 11, 12, 27]),
+        ("mstp_20090227094623.fields.csv", [0, 11, 12, 27]),
+        ("mstp_20140225214217.cap", [0, 1, 7, 126]),
+        ("mstp_20091014112427.cap", [10, 15, 81]),
+        ("cimetrics_mstp.pcap", [1, 99]),
+    ],
+)
+def test_each_public_capture_is_fitted_within_five_percent(name, addresses):
+    imported = polopt.import_capture(CAPTURES / name)
+    assert [station.address for station in imported.model.stations] == addresses
+    assert imported.simulated["mean"] == pytest.approx(imported.measured["mean"], rel=0.05)
+    assert warns(imported, "21 damaged") == (name == "mstp_20091014112427.cap")
+
+
+@public
+def test_the_public_waiting_client_speeds_up_as_it_did_in_rotations_with_no_poll():
+    model = polopt.import_capture(CAPTURES / "mstp_20090304105820.cap", between=(35, 108)).model
+    packed = {name: {"address": n, "max_master": 2} for n, name in enumerate(model.names)}
+    for bus, measured in ((model, 5.4), (model.replace_queues(packed), 7.7)):
+        rate = 1000 * polopt.simulate(bus, 30_000).columns["throughput"].sum()
+        assert rate == pytest.approx(measured, rel=0.05)
