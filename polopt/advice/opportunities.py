@@ -8,9 +8,13 @@ from dataclasses import dataclass
 from polopt.advice.evidence import Evidence, compare, gather
 from polopt.advice.findings import Gain
 from polopt.advice.judging import Judge
+from polopt.arrays.results import Cycle
 from polopt.runtime.workers import Workers
 from polopt.simulation.runs import Plan
 from polopt.system.model import Model
+
+# A change to the plant is worth a mention if it gains this share of the objective.
+_WORTH_A_MENTION = 0.01
 
 
 @dataclass(frozen=True)
@@ -20,9 +24,10 @@ class Opportunity:
     action: str
     gain: Gain
     model: Model
+    cycle: Cycle
 
     def view(self) -> dict[str, object]:
-        return {"action": self.action, **self.gain.to_dict()}
+        return {"action": self.action, **self.gain.to_dict(), "cycle": self.cycle}
 
 
 def opportunities(
@@ -31,7 +36,8 @@ def opportunities(
     """The alternatives that gain more than the noise, on the random numbers of `evidence`."""
     found = []
     for action, model in advised.alternatives():
-        gain = compare(evidence, gather(model.to_arrays(), judge, plans, workers), judge)
-        if gain.gain > 0 and gain.significant:
-            found.append(Opportunity(action, gain, model))
+        changed = gather(model.to_arrays(), judge, plans, workers)
+        gain = compare(evidence, changed, judge)
+        if gain.after < (1 - _WORTH_A_MENTION) * gain.before and gain.significant:
+            found.append(Opportunity(action, gain, model, changed.runs[0].cycle))
     return tuple(sorted(found, key=lambda each: each.gain.after))

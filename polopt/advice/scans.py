@@ -1,0 +1,134 @@
+"""How fast a station can read its points: each scan's time, and what goes with it, simulated."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+
+from polopt.arrays.results import Result
+from polopt.protocols.stations import MS_A_SECOND, Protocol, Station, scan_name
+from polopt.runtime.workers import Workers
+from polopt.simulation.runs import Plan
+from polopt.simulation.simulate import experiment_for, simulate_plan
+from polopt.system.model import Model
+
+# The share of a default run for each of these figures, which is enough for two or three digits.
+_EFFORT = 0.1
+# A station with no other traffic is given one write for this many of its scan's requests: too
+# few to change the scan, and enough to time.
+_REQUESTS_A_WRITE = 100
+# Where scans without a pause overload another station, periods up to this many times longer are
+# tried, and the range is halved this often, which leaves it within 4%.
+_LONGEST_STRETCH, _HALVINGS = 100.0, 7
+# The shortest period takes simulations of its own, so it is found for this many stations.
+_MOST_PERIODS = 8
+
+
+@dataclass(frozen=True)
+class ScanFigures:
+    """Times in ms. `write_wait` is that of the station's other frames, which queue behind the
+    scan's. `shortest_period` is infinite if no period leaves every station stable, and NaN if it
+    was not sought."""
+
+    scan_time: float
+    scan_time_ci: float
+    write_wait: float
+    write_wait_p99: float
+    shortest_period: float
+
+
+@dataclass(frozen=True)
+class ScanAdvice:
+    """One station's scan, with the settings as they are and as advised."""
+
+    station: str
+    requests: int
+    period: float | None
+    before: ScanFigures
+    after: ScanFigures
+
+    def view(self) -> dict[str, object]:
+        earlier = {f"{key}_before": value for key, value in asdict(self.before).items()}
+        own = {"station": self.station, "requests": self.requests, "scan_period": self.period}
+        return {**own, **asdict(self.after), **earlier, "quality": "simulated"}
+
+
+def _figure(result: Result, column: str, queue: str) -> float:
+    values = result.columns.get(column)
+    return math.nan if values is None else float(values[result.names.index(queue)])
+
+
+@dataclass(frozen=True)
+class _Trunk:
+    """A model, its simulated result, and the means to simulate variations on it."""
+
+    model: Protocol
+    result: Result
+    seed: int
+    workers: Workers
+
+    @property
+    def scanning(self) -> list[Station]:
+        return [station for station in self.model.members if station.scan_requests]
+
+    def _simulate(self, model: Protocol) -> Result:
+        experiment = experiment_for(model.to_arrays())
+        plan = Plan.for_customers([experiment], None, self.seed, _EFFORT)
+        return simulate_plan(experiment, plan, self.workers.quiet())
+
+    def _with_writes(self) -> Result:
+        stations = list(self.model.members)
+        for station in self.scanning:
+            requests = MS_A_SECOND * _figure(self.result, "throughput", scan_name(station.name))
+            stations[stations.index(station)] = station.with_writes(requests / _REQUESTS_A_WRITE)
+        model = self.model.replace(stations=stations)
+        return self.result if model == self.model else self._simulate(model)
+
+    def _shortest_period(self, name: str) -> float:
+        """The time of a scan when they follow without a pause, or longer if others need that."""
+
+        def run_at(period: float | None) -> Result:
+            return self._simulate(self.model.replace_queues({name: {"scan_period": period}}))
+
+        flat_out = run_at(None)
+        low = _figure(flat_out, "completion", scan_name(name))
+        if flat_out.stable.all():
+            return low
+        high = _LONGEST_STRETCH * low
+        if not math.isfinite(high) or not run_at(high).stable.all():
+            return math.inf
+        for _ in range(_HALVINGS):
+            middle = math.sqrt(low * high)
+            low, high = (low, middle) if run_at(middle).stable.all() else (middle, high)
+        return high
+
+    def figures(self) -> list[ScanFigures]:
+        writes = self._with_writes()
+        return [
+            ScanFigures(
+                _figure(self.result, "completion", scan_name(station.name)),
+                _figure(self.result, "completion_ci", scan_name(station.name)),
+                _figure(writes, "wait", station.write_queue),
+                _figure(writes, "wait_p99", station.write_queue),
+                self._shortest_period(station.name) if place < _MOST_PERIODS else math.nan,
+            )
+            for place, station in enumerate(self.scanning)
+        ]
+
+
+def scan_advice(
+    models: tuple[Model, Model], results: tuple[Result, Result], seed: int, workers: Workers
+) -> tuple[ScanAdvice, ...]:
+    """For a model as it is and as advised, with their simulated results. Empty with no scans."""
+    given, tuned = models
+    if not isinstance(given, Protocol) or not isinstance(tuned, Protocol):
+        return ()
+    now = _Trunk(given, results[0], seed, workers)
+    if not now.scanning or any(result.quality != "simulated" for result in results):
+        return ()
+    before = now.figures()
+    after = before if tuned == given else _Trunk(tuned, results[1], seed, workers).figures()
+    return tuple(
+        ScanAdvice(station.name, station.scan_requests, dict(station)["scan_period"], old, new)
+        for station, old, new in zip(now.scanning, before, after, strict=True)
+    )
