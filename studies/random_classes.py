@@ -8,7 +8,7 @@ import numpy as np
 
 import polopt
 
-BEDS = ("renewal", "renewal batches", "servers", "renewal servers")
+BEDS = ("renewal", "renewal batches", "servers")
 POLICIES = ("strict", "strict", "preemptive", "fcfs", "accumulating", "groups")
 ARRIVAL_SCVS = (0.25, 0.5, 1, 2, 4)
 SERVICE_SCVS = (0, 0.25, 0.5, 1, 2, 4)

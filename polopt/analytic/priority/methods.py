@@ -23,11 +23,12 @@ from polopt.analytic.priority.common import (
 )
 from polopt.arrays.classes import Classes
 from polopt.arrays.results import Quality, Result
-from polopt.arrays.times import Bools, Floats
+from polopt.arrays.times import Floats
 from polopt.runtime.errors import listed
 
 # The warnings' rules, drawn on the seeds from 1000 up of studies/accuracy_priority.py.
 _LARGE_CORRECTION = 0.45  # renewal terms of this size, against the wait that they are part of
+_LARGE_STRAIN = 1.2
 _MEASURED_SCVS = 0.25, 4.0  # of arrivals; no bed goes beyond them
 
 
@@ -45,22 +46,22 @@ def _result(classes: Classes, name: str, **columns: Floats) -> Result:
 
 
 def _doubts(classes: Classes) -> list[str]:
-    def at(where: Bools) -> str:
-        shown = where & classes.active & classes.stable()
-        return (
-            listed([classes.names[index] for index in np.flatnonzero(shown)]) if shown.any() else ""
-        )
-
-    doubts = []
-    if classes.renewal.any():
-        scvs = classes.arrival_scvs[classes.active]
-        unmeasured = scvs.min() < _MEASURED_SCVS[0] or scvs.max() > _MEASURED_SCVS[1]
-        if names := at((renewal.corrections(classes) > _LARGE_CORRECTION) | unmeasured):
-            doubts.append(
-                f"With such bursty or regular traffic, the wait at {names} can be off by 25% or "
-                "more; confirm with `simulate`."
-            )
-    return doubts
+    if servers.strain(classes) > _LARGE_STRAIN:
+        return [
+            "With several servers and services so far from one exponential, waits and their tails "
+            "can be off by 25% or more; confirm with `simulate`."
+        ]
+    if not classes.renewal.any():
+        return []
+    scvs = classes.arrival_scvs[classes.active]
+    unmeasured = scvs.min() < _MEASURED_SCVS[0] or scvs.max() > _MEASURED_SCVS[1]
+    weak = (renewal.corrections(classes) > _LARGE_CORRECTION) | unmeasured
+    names = [classes.names[i] for i in np.flatnonzero(weak & classes.active & classes.stable())]
+    doubt = (
+        f"With such bursty or regular traffic, the wait at {listed(names)} can be off by 25% or "
+        "more; confirm with `simulate`."
+    )
+    return [doubt] if names else []
 
 
 def _method(
@@ -83,11 +84,6 @@ def _several_servers(classes: Classes) -> str | None:
     return None if classes.servers > 1 else "several servers"
 
 
-def _batches_on_one_server(classes: Classes) -> str | None:
-    both = {"batches", "several servers"} <= set(classes.features())
-    return "no batches where there are several servers" if both else None
-
-
 _ONE_ORDER = poisson, no_preemption, one_order
 
 METHODS: tuple[Method[Classes], ...] = (
@@ -97,6 +93,6 @@ METHODS: tuple[Method[Classes], ...] = (
     _method("hirayama", *_ONE_ORDER, no_slopes, columns=hirayama.columns),
     _method("accumulating", *_ONE_ORDER, no_gates),
     _method("pooled-servers", poisson, _several_servers, allowed=("several servers",)),
-    _method("effective-scv", _batches_on_one_server, allowed=("batches", "several servers")),
+    _method("effective-scv"),
     heavy_traffic.METHOD,
 )

@@ -3,23 +3,30 @@
 With one exponential service for all, a customer who finds every server busy sees exactly that one
 server, under any policy without preemption. With r the load of each server,
 
-    W_i = (C / r) (the wait on the fast server) + C (g - R).
+    W_i = (C / r) (the wait on the fast server) = C R u_i,
 
-R is the mean residual service on the fast server, and g the mean time until the first of m busy
-servers comes free: the least of m residual services. They are equal for one exponential service.
-Otherwise this is an approximation, which gives a rare top class C g and is right in heavy traffic.
+where R is the mean residual service on the fast server, and u_i is 1 for a rare top class. With
+other services such a class waits C g, where g is the mean time until the first of m busy servers
+comes free: the least of m residual services. R takes over only in heavy traffic. So in general
+
+    W_i = C (g + (g + C^0.2 (R - g)) (u_i - 1)),
+
+which is an approximation unless g = R.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
+from polopt.analytic.priority.common import TINY
 from polopt.arrays.classes import Classes
 from polopt.arrays.times import Floats, Time
 
+_HEAVY_TRAFFIC_POWER = 0.2  # of C above; fitted on the servers bed's seeds from 1000 up
 _GRID = 400  # points on which the least residual service is integrated, to about four digits
 _GRID_SPAN = 1e-4, 40.0  # from the shortest mean service, to the longest mean residual one
 
@@ -77,6 +84,23 @@ def _least_residual(traffic: tuple[tuple[Time, float], ...], servers: int) -> fl
     return float(t[0] + np.trapezoid(t * np.maximum(longer, 0.0) ** servers, np.log(t)))
 
 
+def _first_free(classes: Classes) -> float:
+    """g / R."""
+    traffic = zip(classes.service_times, classes.rates.tolist(), strict=True)
+    least = _least_residual(tuple(each for each in traffic if each[1]), classes.servers)
+    return float(least * classes.servers * classes.loads.sum() / classes.residuals.sum())
+
+
+def strain(classes: Classes) -> float:
+    """A gauge of pooling's error, 0 where it is exact. It grows with the number of servers, with
+    the spread of the mean services, and as g parts from R."""
+    if is_exact(classes):
+        return 0.0
+    logs, loads = np.log(classes.services[classes.active]), classes.loads[classes.active]
+    spread = math.sqrt(np.average((logs - np.average(logs, weights=loads)) ** 2, weights=loads))
+    return (spread + abs(math.log(_first_free(classes)))) * math.log(classes.servers)
+
+
 @dataclass(frozen=True, eq=False)
 class Pool:
     """One server that stands for several: a wait is `factor` x its wait there + `shift`.
@@ -86,29 +110,28 @@ class Pool:
     """
 
     classes: Classes
-    servers: int
-    delayed: float
-    shift: float
+    servers: int = 1
+    delayed: float = 1.0
+    factor: float = 1.0
+    shift: float = 0.0
 
     @classmethod
     def of(cls, classes: Classes) -> Pool:
         servers, load = classes.servers, float(classes.loads.sum())
         if servers == 1:
-            return cls(classes, 1, 1.0, 0.0)
-        busy, shift = erlang_c(servers, load), 0.0
-        if load and not is_exact(classes):
-            traffic = zip(classes.service_times, classes.rates.tolist(), strict=True)
-            first_free = _least_residual(tuple(each for each in traffic if each[1]), servers)
-            shift = busy * (first_free - classes.residuals.sum() / load / servers)
-        alone = replace(classes.scaled(1 / servers), servers=1)
-        return cls(alone, servers, busy / min(load / servers, 1.0) if load else 0.0, shift)
-
-    @property
-    def factor(self) -> float:
-        return self.delayed / self.servers
+            return cls(classes)
+        busy, alone = erlang_c(servers, load), replace(classes.scaled(1 / servers), servers=1)
+        delayed = busy / min(load / servers, 1.0) if load else 0.0
+        first = 1.0 if is_exact(classes) else _first_free(classes)
+        later = first + busy**_HEAVY_TRAFFIC_POWER * (1 - first)
+        shift = delayed / servers * (first - later) * float(alone.residuals.sum())
+        return cls(alone, servers, delayed, delayed / servers * later, shift)
 
     def waits(self, alone: Floats) -> Floats:
         """The waits with all the servers, from those of `classes`."""
-        finite = np.isfinite(alone)
-        pooled = np.maximum(self.factor * np.where(finite, alone, 0.0) + self.shift, 0.0)
-        return np.where(finite, pooled, alone)
+        if self.servers == 1:
+            return alone
+        finite = np.where(np.isfinite(alone), alone, 0.0)
+        # Regular arrivals can wait less than R0, and then only part of the shift applies.
+        part = np.minimum(finite / max(self.classes.residuals.sum(), TINY), 1.0)
+        return np.where(np.isfinite(alone), self.factor * finite + self.shift * part, alone)

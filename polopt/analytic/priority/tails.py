@@ -83,7 +83,7 @@ class Tails:
     def _time_scales(self) -> Floats:
         """A delayed customer's wait over its wait on the pooled server."""
         pool = self._pool
-        if not pool.shift:
+        if servers.is_exact(self._classes) or not pool.delayed:
             return np.full(len(self._finite), 1 / pool.servers)
         alone = np.where(self._finite, renewal.poisson_waits(pool.classes), 1.0)
         return pool.waits(alone) / (pool.delayed * alone)

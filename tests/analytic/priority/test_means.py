@@ -9,8 +9,10 @@ from published import (
     bertsimas_mourtzinou_model,
     with_services_scaled,
 )
+from random_classes import classes as from_bed
 
 import polopt
+from polopt.analytic import methods
 
 THREE = (
     {"rate": 0.2, "service_scv": 0},
@@ -174,3 +176,42 @@ class TestDistributionalLaws:
         result = polopt.evaluate(model, "bertsimas-mourtzinou")
         law = result.details["length_distribution"]["q1-1"]
         assert law @ np.arange(len(law)) == pytest.approx(0.45 * result.wait[0], rel=1e-3)
+
+
+class TestRenewal:
+    def test_regular_arrivals_beside_much_shorter_services(self):
+        queues = ({"rate": 0.05, "service": 5}, {"rate": 1, "service": 0.25})
+        result = polopt.evaluate(classes(*(queue | {"arrival_scv": 0.25} for queue in queues)))
+        assert result.wait[0] == pytest.approx(0.462, rel=0.02)
+
+    @pytest.mark.parametrize("scv", [0, 0.25, 4])
+    def test_gi_m_1_is_exact(self, scv):
+        model = classes({"rate": 0.6, "arrival_scv": scv})
+        gaps, root = model.queues[0].arrival_time, 0.0
+        for _ in range(500):
+            root = 1 - gaps.transform_complement(1 - root)
+        assert polopt.evaluate(model).wait[0] == pytest.approx(root / (1 - root))
+
+    @pytest.mark.parametrize("seed", range(6))
+    @pytest.mark.parametrize("bed", ["renewal", "renewal batches"])
+    def test_random_systems_are_near_the_simulation_or_warned(self, bed, seed):
+        model = from_bed(bed, seed)
+        result, run = polopt.evaluate(model), polopt.simulate(model, 400_000)
+        off = np.abs(result.wait - run.wait) - run.columns["wait_ci"]
+        assert (off <= (0.5 if warns(result, "confirm") else 0.15) * run.wait).all()
+
+
+@pytest.mark.parametrize("keys", [keys for _, keys in POLICIES[7:]])
+def test_groups_of_batches_agree_with_their_simulation(keys):
+    batches = ({"batch": 3}, {"batch": 2, "batch_dist": "geometric"}, {"batch": 2})
+    extras = [a | b for a, b in zip(keys["extras"], batches, strict=True)]
+    model = three(extras, 0.35, groups=keys["groups"])
+    result, run = polopt.evaluate(model), polopt.simulate(model, 1_000_000)
+    assert result.quality == "exact"
+    assert_within_interval(run, result.wait)
+    assert_within_interval(run, result.columns["completion"], "completion")
+
+
+@pytest.mark.parametrize("source", [{"period": 5}, {"rate": 0.2, "window": 1}])
+def test_no_method_drops_a_timer_or_a_window(source):
+    assert not methods.applicable(classes(source, {"rate": 0.1}, policy="fcfs").to_arrays())
