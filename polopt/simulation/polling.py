@@ -83,8 +83,8 @@ class RingExperiment(Experiment[Ring]):
 
     @cached_property
     def _bins(self) -> tuple[Bins, Bins]:
-        """For waits and for rotations."""
-        cycle = math.inf if self.system.sources.endless.any() else self._balance.cycle
+        """For waits and for rotations. A pilot run needs them, so they cannot rest on one."""
+        cycle = settling.rough_balance(settling.pooled(self.system), self.lap).cycle
         cycle = cycle if cycle < math.inf else self.lap
         scale, ticks = cycle + self._service_scale or 1.0, self.clock.scale
         waits = Bins.around(scale, WAIT_PRECISION, ticks)

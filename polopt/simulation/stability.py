@@ -50,10 +50,16 @@ def _backlogs(system: System, totals: Totals) -> tuple[Bools, Bools]:
     growing = system.active & (growth.mean(axis=0) > _SIGNIFICANT * error) & (pace > _ROUNDING)
     early_pace = sums["early_lag"].sum(axis=0) / sums["warmed"].sum()
     endlessly = pace > np.minimum(_OF_EARLY_PACE * early_pace, _OF_THE_CLOCK)
+
+    # A timer's lag rises and falls with each firing and each visit, and that is no growth.
+    rotations = sums["cycles"].sum() if "cycles" in sums else 0
+    swing = sources.period + (elapsed / rotations if rotations else 0.0)
+    beyond_swing = growth.sum(axis=0) > swing / 2 * totals.plan.rounds * totals.plan.groups
     events, completed = sums["events"].sum(axis=0), sums["completed"].sum(axis=0)
     behind = sums["caught_up"].sum(axis=0) < _HARDLY_EVER * events
-    overrunning = sources.windowed & (completed / np.maximum(events, 1) > sources.period)
-    return growing, growing & (endlessly | (sources.timed & (behind | overrunning)))
+    overrunning = sources.windowed & (completed > sources.period * np.maximum(events, 1))
+    growing &= ~sources.timed | beyond_swing | overrunning
+    return growing, growing & (endlessly | overrunning | (sources.timed & behind))
 
 
 def _doubts(system: System, growing: Bools, unstable: Bools, *, judged: bool) -> list[str]:
