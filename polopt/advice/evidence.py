@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from polopt.advice.findings import Gain
 from polopt.advice.judging import Judge, Outcome, Performance, objective_name, objective_value
-from polopt.advice.prediction import Correction, Views, of_run, predict
+from polopt.advice.prediction import Correction, Views, is_covered, of_run, predict
+from polopt.advice.scorers import run_seconds
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats
@@ -22,6 +23,8 @@ from polopt.simulation.statistics import Simulation, half_width
 
 # A share is beyond the run's reach when it stands for fewer customers than this.
 _COUNTABLE = 100
+# However late it is, a replication keeps this share of its time, so that it measures something.
+_LEAST_SHARE_RUN = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,25 +82,53 @@ def _merged(system: System, run: Simulation, predicted: Performance) -> Performa
     )
 
 
+def _shortened(plan: Plan, system: System, seconds: float) -> Plan:
+    """The plan, cut down to about this many seconds. Its warm-up gives way before its length."""
+    share = seconds / run_seconds(system, plan)
+    if share >= 1:
+        return plan
+    rounds = math.ceil(plan.rounds * share)
+    span = (plan.warm_up + plan.length) * max(share * plan.rounds / rounds, _LEAST_SHARE_RUN)
+    warm_up = min(plan.warm_up, span / 2)
+    return replace(plan, warm_up=warm_up, length=min(span - warm_up, plan.length), rounds=rounds)
+
+
 def plans_for(
-    systems: Sequence[System], judge: Judge, seed: int, effort: float, customers: int | None = None
+    systems: Sequence[System],
+    judge: Judge,
+    seed: int,
+    effort: float,
+    customers: int | None = None,
+    seconds: float = math.inf,
 ) -> tuple[Plan, ...]:
-    """A plan for each load, with warm-up enough for all of these systems."""
-    return tuple(
-        Plan.for_customers(
-            [experiment_for(each.scaled(load)) for each in systems], customers, seed, effort
-        )
-        for load in judge.loads
-    )
+    """A plan for each load, with warm-up enough for all of these systems.
+
+    Together the plans take one system no more than about `seconds`.
+    """
+    plans = []
+    for load in judge.loads:
+        loaded = [each.scaled(load) for each in systems]
+        plan = Plan.for_customers(list(map(experiment_for, loaded)), customers, seed, effort)
+        plans.append(_shortened(plan, loaded[0], seconds / len(judge.loads)))
+    return tuple(plans)
 
 
-def gather(system: System, judge: Judge, plans: Sequence[Plan], workers: Workers) -> Evidence:
+def gather(
+    system: System,
+    judge: Judge,
+    plans: Sequence[Plan],
+    workers: Workers,
+    predicted: Views | None = None,
+) -> Evidence:
+    """`predicted` saves working the analytic figures out again. Where no method covers the
+    system, the runs stand for their own prediction."""
     loaded = [system.scaled(load) for load in judge.loads]
     runs = [
         simulate_plan(experiment_for(s), plan, workers.quiet())
         for s, plan in zip(loaded, plans, strict=True)
     ]
-    predicted = tuple(map(predict, loaded))
+    if predicted is None:
+        predicted = tuple(map(predict, loaded) if is_covered(system) else map(of_run, loaded, runs))
     views = tuple(map(_merged, loaded, runs, predicted))
     return Evidence(system, tuple(runs), views, predicted, judge.outcome(system, views))
 

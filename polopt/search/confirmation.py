@@ -2,7 +2,8 @@
 
 Each round simulates a short list, corrects the surrogate queue by queue at the winner, and
 descends again. So a cap that the surrogate meets and the simulation breaks, or the other way
-round, sends the search back. Short runs come first; the finalists get a long run on new numbers.
+round, sends the search back. Where the surrogate proves a poor guide, short runs take its place.
+A first race finds the finalists, which get a longer one on new numbers.
 """
 
 from __future__ import annotations
@@ -12,97 +13,231 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from polopt.advice.evidence import Evidence, compare, gather, plans_for
+from polopt.advice import evaluation
+from polopt.advice.evidence import Evidence, plans_for
 from polopt.advice.options import Options
+from polopt.advice.scorers import ByRuns, run_seconds
 from polopt.arrays.system import System
 from polopt.search.descent import Descent, improves
+from polopt.search.race import Race
+from polopt.search.simplicity import MOST_FORGONE, Simplifier, effort_of, forgone, tolerated
 from polopt.search.spaces.space import Design
 from polopt.search.surrogate import Surrogate
-from polopt.simulation.runs import Plan
 
-_SHORT_EFFORT = 0.75
-_LONG_EFFORT = 4.0
-_SHORT_LIST = 6
-_FINALISTS = 3
-# A change that the surrogate values at less than this share of the objective is not advised.
-_TRIFLE = 3e-4
-# About how well a short run tells two similar designs apart.
-_NOISE = 3e-3
+# Lengths of the two races, as multiples of a default simulation of 16 queues.
+_SHORT_EFFORT, _LONG_EFFORT, _USUAL_QUEUES = 0.75, 4.0, 16
+_SHORT_LIST, _CHALLENGERS, _FINALISTS = 6, 4, 3
+# Rounds of challenges in the first race; a large ring's runs are long, and its steps small.
+_ROUNDS, _ROUNDS_IF_LARGE, _LARGE = 5, 2, 32
+# Shares of the objective.
+_TRIFLE = 3e-4  # designs that the surrogate puts closer than this are taken as one
+_NOISE = 3e-3  # about how well the first race tells two similar designs apart
+_MISRANKED = 0.01  # the surrogate's favourite lost by this much
+_MISJUDGED = 0.15  # the surrogate's figure for the leader is this far out
+# Runs for polishing a design: their length, and the scoring allowed for a first descent and others.
+_POLISHING_CUSTOMERS = 250_000
+_SECONDS_OF_POLISH, _SECONDS_OF_CHALLENGE = 6.0, 1.5
+# Under a time limit, the share of what is left that one run of each race may take.
+_SHORT_SHARE, _LONG_SHARE = 0.04, 0.2
+_NEW_SEED = 1_000_003
+
+
+def run_length(usual: int, size: int, options: Options) -> float:
+    """Customers for a short run: more for many queues, and fewer if the final runs are short."""
+    asked = (options.customers or math.inf) * usual / (4 * _POLISHING_CUSTOMERS)
+    return float(min(usual * max(size / _USUAL_QUEUES, 1) ** 0.5, asked))
 
 
 class Confirmation:
-    """`best` and `evidence` are always the best so far, so that an interruption loses nothing."""
+    """`best` is always the best so far, so that an interruption loses nothing."""
 
-    def __init__(self, surrogate: Surrogate, baseline: System, options: Options) -> None:
+    def __init__(
+        self, surrogate: Surrogate, baseline: System, options: Options, deadline: float
+    ) -> None:
         self._surrogate, self.space, self.judge = surrogate, surrogate.space, surrogate.judge
-        self._baseline, self._options, self._workers = baseline, options, options.workers
-        self._seed, self._deadline = options.seed, options.deadline()
+        self._guide = surrogate  # what proposes challengers
+        self._baseline, self._options, self._deadline = baseline, options, deadline
+        self._seed, self._done, self._polished = options.seed, 0, False
+        self._stop = deadline  # for the race in hand
+        self._pace = 1.0  # the seconds that runs take here, over those of an ordinary machine
+        self.race = Race(surrogate, (), options)
         self.best: Design | None = None
-        self.evidence: dict[Design, Evidence] = {}
-        self.plans: tuple[Plan, ...] = ()
-        self._done = 0
+
+    @property
+    def evidence(self) -> dict[Design, Evidence]:
+        return self.race.evidence
 
     @property
     def _in_time(self) -> bool:
-        return time.monotonic() < self._deadline
+        return time.monotonic() + self.race.seconds_each < self._stop
 
-    def _simulate(self, designs: Sequence[Design]) -> None:
+    def _simulate(self, designs: Sequence[Design], *, heats: bool = False) -> None:
         fresh = [design for design in dict.fromkeys(designs) if design not in self.evidence]
         total = self._done + len(fresh) + _FINALISTS
         for design in fresh:
             if self.evidence and not self._in_time:
                 return
-            self.evidence[design] = gather(
-                self.space.system(design), self.judge, self.plans, self._workers
-            )
-            self.best = self.ranked()[0]
+            self.race.enter(design, heat=heats)
+            self.best = self.race.leader
             self._done += 1
-            self._workers.report("Confirming by simulation", self._done, total)
+            self._options.workers.report("Confirming by simulation", self._done, total)
 
-    def ranked(self) -> list[Design]:
-        return sorted(self.evidence, key=lambda design: self.evidence[design].outcome.merit)
-
-    def _challengers(self, leader: Design, margin: float) -> list[Design]:
-        """Untested designs that the corrected surrogate puts within `margin` of the leader."""
-        evidence = self.evidence[leader]
-        corrected = self._surrogate.variant(corrections=evidence.corrections())
-        descent = Descent(corrected, leader, self._deadline)
-        best = descent.run()
-        if self.space.current is not None:
-            best = descent.tidy(self.space.current, _TRIFLE)
-        violation, value = merit = corrected.outcomes([leader])[0].merit
-        bar = (violation, value + margin * abs(value))
-        found, last = [], merit
-        for design in (best, *corrected.ranked(list(descent.tried))):
-            merit = corrected.outcomes([design])[0].merit
-            distinct = improves(merit, last, _TRIFLE) or improves(last, merit, _TRIFLE)
-            if design not in self.evidence and distinct and merit < bar:
-                found.append(design)
-                last = merit
-        return list(dict.fromkeys(found))[:4]
-
-    def _start_afresh(self, designs: Sequence[Design], effort: float, *, final: bool) -> None:
-        """Simulate the designs on new random numbers. A final run must suit the baseline too."""
-        systems = [self.space.system(designs[0]), *[self._baseline] * final]
-        self._seed += 1_000_003
-        effort *= max(len(self.space.names) / 16, 1) ** 0.5
+    def _start_race(self, first: Design, effort: float, share: float, *, final: bool) -> None:
+        """Simulate a design on new random numbers. A final race must suit the baseline too."""
+        systems = [self.space.system(first), *[self._baseline] * final]
+        self._seed += _NEW_SEED
         customers = self._options.customers
         if customers and not final:
             customers = math.ceil(customers * _SHORT_EFFORT / _LONG_EFFORT)
-        self.plans = plans_for(systems, self.judge, self._seed, effort, customers)
-        self.evidence = {}
-        self._simulate(designs)
+        effort *= max(len(self.space.names) / _USUAL_QUEUES, 1) ** 0.5
+        left = max(self._deadline - time.monotonic(), 0)
+        seconds = share * left / self._pace
+        plans = plans_for(systems, self.judge, self._seed, effort, customers, seconds)
+        # Time is kept for the final race, and after that for simulating the baseline.
+        self._stop = time.monotonic() + left * (1 - share if final else 0.4)
+        self.race = Race(self._surrogate, plans, self._options)
+        self._simulate([first])
+        self._pace = self.race.seconds_each / sum(run_seconds(systems[0], plan) for plan in plans)
+
+    def _corrected(self, design: Design) -> Surrogate:
+        """The guide, corrected at a design. If its runs are too short to see that the design
+        breaks a cap, those of the heats take their place."""
+        evidence = self.evidence[design]
+        guide = self._guide.corrected_at(design, evidence)
+        if guide.simulates and guide.outcome(design).violation == 0 < evidence.outcome.violation:
+            scorer = ByRuns.on_plans(evidence.system, self.judge.loads, self.race.heat_plans)
+            return guide.with_scorer(scorer).corrected_at(design, evidence)
+        return guide
+
+    def _challengers(self, leader: Design, margin: float) -> list[Design]:
+        """Untested designs that the corrected guide puts within `margin` of the leader."""
+        guide, seconds = self._corrected(leader), None
+        from_afar = not (guide.simulates and self._polished)
+        if guide.simulates:
+            seconds = _SECONDS_OF_POLISH if from_afar else _SECONDS_OF_CHALLENGE
+            self._polished = True
+        descent = Descent(guide, leader, self._stop, seconds)
+        descent.run(from_afar=from_afar)
+        violation, value = last = guide.outcome(leader).merit
+        bar, found = (violation, value + margin * abs(value)), []
+        for design, outcome in sorted(descent.tried.items(), key=lambda pair: pair[1].merit):
+            merit = outcome.merit
+            distinct = improves(merit, last, _TRIFLE) or improves(last, merit, _TRIFLE)
+            if design not in self.race and distinct and merit < bar:
+                found.append(design)
+                last = merit
+        return found[:_CHALLENGERS]
 
     def _challenge(self, rounds: int, margin: float) -> None:
         for _ in range(rounds):
-            leader = self.ranked()[0]
-            self._simulate(self._challengers(leader, margin) if self._in_time else [])
-            if self.ranked()[0] == leader:
+            leader = self.race.leader
+            self._simulate(self._challengers(leader, margin) if self._in_time else [], heats=True)
+            if self.race.leader == leader:
                 break
+
+    def _guides_badly(self, favourite: Design) -> bool:
+        """Whether the simulations so far have shown the analytic surrogate to be a poor guide.
+
+        It is known to be one under rotation timers, where it misses how stations take turns.
+        """
+        leader = self.race.leader
+        seen, won = self.evidence[favourite].outcome, self.evidence[leader].outcome
+        if "rotation timers" in self._baseline.features():
+            return True
+        noise = self.race.noise(favourite, leader)
+        if seen.violation == 0 and forgone(won, seen) > _MISRANKED + noise:
+            return True
+        value, predicted = won.merit[1], self._surrogate.outcome(leader).merit[1]
+        return "loss" not in self.judge.objectives and abs(predicted - value) > _MISJUDGED * value
+
+    def _choose_guide(self, favourite: Design) -> None:
+        size = len(self.space.names)
+        if self._surrogate.simulates or (size <= _LARGE and self._guides_badly(favourite)):
+            customers = run_length(_POLISHING_CUSTOMERS, size, self._options)
+            system = self.evidence[self.race.leader].system
+            scorer = ByRuns.like(system, self.judge.loads, customers, self._seed + 1)
+            self._guide = self._surrogate.with_scorer(scorer)
+
+    def _simplify(self) -> None:
+        """Simulate plainer forms of the leader. One that breaks a cap corrects a second try."""
+        leader = known = self.race.leader
+        for _ in range(2):
+            if not self._in_time:
+                return
+            plainer = Simplifier(self._corrected(known), leader, self._stop).candidates()
+            self._simulate(plainer)
+            known = plainer[-1]
+            if known not in self.evidence or self._loss(known) < math.inf:
+                return
+
+    def _loss(self, design: Design) -> float:
+        return forgone(self.evidence[self.race.leader].outcome, self.evidence[design].outcome)
+
+    def preferred(self, most: float = MOST_FORGONE) -> Design:
+        """The plainest design that gives up little against the leader, and at most `most`."""
+        race, space = self.race, self.space
+        leader, efforts = race.leader, {each: effort_of(space, each) for each in race.ranked()}
+        for design in sorted(efforts, key=efforts.__getitem__):
+            noise = race.noise(design, leader)
+            if self._loss(design) <= tolerated(efforts[leader], efforts[design], noise, most):
+                return design
+        return leader
+
+    def _finalists(self) -> list[Design]:
+        """The design preferred so far, and those that a longer run may yet show to be better."""
+        race, first = self.race, self.preferred()
+        outcome = self.evidence[first].outcome
+        rivals = [
+            design
+            for design in race.ranked()
+            if design not in (first, self.space.current)
+            and forgone(outcome, self.evidence[design].outcome)
+            < race.noise(design, first) + self._loss(first) - _NOISE
+        ]
+        return [first, *rivals[: _FINALISTS - 1]]
+
+    def _is_exact(self, designs: Sequence[Design]) -> bool:
+        """Whether the surrogate needs no second opinion on these designs."""
+        if self._surrogate.simulates or len(self.space.names) > _USUAL_QUEUES**2:
+            return False
+        if (self._baseline.stakes.deadline < math.inf).any():
+            return False
+        systems = map(self.space.system, designs)
+        return all(evaluation.evaluate(each).quality == "exact" for each in systems)
+
+    def run(self, designs: Sequence[Design]) -> Design:
+        """The best design by simulation, starting from these, the most promising first."""
+        present = [] if self.space.current is None else [self.space.current]
+        if self._is_exact([*designs[:_SHORT_LIST], *present]):
+            self.best = best = unconfirmed(self._surrogate, designs[0], self._deadline)
+            self._start_race(best, _LONG_EFFORT, _LONG_SHARE, final=True)
+            return best
+        rounds = _ROUNDS if len(self.space.names) <= _LARGE else _ROUNDS_IF_LARGE
+        self._start_race(designs[0], _SHORT_EFFORT, _SHORT_SHARE, final=False)
+        self._simulate([*designs[1:_SHORT_LIST], *present], heats=True)
+        self._choose_guide(designs[0])
+        self._challenge(rounds, _NOISE)
+        self._simplify()
+        first, *rivals = finalists = self._finalists()
+        self._start_race(first, _LONG_EFFORT, _LONG_SHARE, final=True)
+        for design in present:
+            self.race.enter(design, heat=False)
+        self._simulate(rivals)
+        if self.evidence[first].outcome.violation or self._baseline.stakes.capped:
+            self._challenge(rounds - 1, -_NOISE - self._loss_allowed(first))
+        if self.race.leader not in (*finalists, *present):
+            self._simplify()
+        self.best = self.preferred()
+        return self.best
+
+    def _loss_allowed(self, design: Design) -> float:
+        """A challenger must do more than win back what was given up for plainness."""
+        return 0.0 if self.evidence[design].outcome.violation else MOST_FORGONE
 
     def compare_at_length(self, designs: Sequence[Design]) -> None:
         """Simulate all of these designs, each for half as long as a finalist."""
-        self._start_afresh(designs, _LONG_EFFORT / 2, final=True)
+        self._start_race(designs[0], _LONG_EFFORT / 2, 1 / (2 * len(designs) + 2), final=True)
+        self._simulate(designs)
 
     def mend(self, designs: Sequence[Design]) -> list[Design]:
         """Replace each point of a front that broke a cap in simulation, and simulate the new ones.
@@ -115,31 +250,25 @@ class Confirmation:
             if evidence and evidence.outcome.violation and self._in_time:
                 bound = evidence.outcome.values[budgeted]
                 aim = replace(self.judge, focus=1 - budgeted, bound=bound)
-                corrected = self._surrogate.variant(aim, evidence.corrections())
-                mended.append(Descent(corrected, design, self._deadline).run())
+                guide = self._surrogate.corrected_at(design, evidence).with_judge(aim)
+                mended.append(Descent(guide, design, self._stop).run(from_afar=not guide.simulates))
         fresh = [design for design in dict.fromkeys(mended) if design not in self.evidence]
         self._simulate(fresh)
         return fresh
 
-    def run(self, designs: Sequence[Design]) -> Design:
-        """The best design by simulation, starting from these, the most promising first."""
-        current = self.space.current
-        present = [] if current is None else [current]
-        if current is not None:
-            tidied = Descent(self._surrogate, designs[0], self._deadline).tidy(current, _TRIFLE)
-            designs = [tidied, *designs[1:]]
-        rounds = 5 if len(self.space.names) <= 32 else 2
-        self._start_afresh([*designs[:_SHORT_LIST], *present], _SHORT_EFFORT, final=False)
-        self._challenge(rounds, _NOISE)
-        if self._in_time:
-            self._start_afresh([*self.ranked()[:_FINALISTS], *present], _LONG_EFFORT, final=True)
-            self._challenge(rounds - 1, -_NOISE)
-        best = self.ranked()[0]
-        if current in self.evidence and self.evidence[current].outcome.violation == 0:
-            gain = compare(self.evidence[current], self.evidence[best], self.judge)
-            if gain.gain <= max(
-                min(gain.gain_ci, _NOISE * abs(gain.before)), _TRIFLE * abs(gain.before)
-            ):
-                best = current
-        self.best = best
-        return best
+
+def unconfirmed(surrogate: Surrogate, best: Design, deadline: float) -> Design:
+    """The plainest design that gives up little against the best, by the surrogate alone."""
+    space = surrogate.space
+    present = [] if space.current is None else [space.current]
+    designs = surrogate.ranked(
+        [best, *Simplifier(surrogate, best, deadline).candidates(), *present]
+    )
+    efforts = {design: effort_of(space, design) for design in designs}
+    leader = designs[0]
+    return next(
+        design
+        for design in sorted(designs, key=efforts.__getitem__)
+        if forgone(surrogate.outcome(leader), surrogate.outcome(design))
+        <= tolerated(efforts[leader], efforts[design], 0.0)
+    )

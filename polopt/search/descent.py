@@ -7,22 +7,26 @@ and the best longer combinations, and only the most promising are evaluated.
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from polopt.advice.judging import Outcome
 from polopt.arrays.times import Floats, Ints
 from polopt.search.spaces.space import Design, Step
-from polopt.search.surrogate import Surrogate, evaluation_cost
+from polopt.search.surrogate import Surrogate
 
-_SECONDS_A_DESCENT = 8.0
+# The scoring that one descent may use. Short runs only rough a design out; longer ones polish it.
+_SECONDS_OF_METHOD, _SECONDS_OF_RUNS = 8.0, 2.5
+_FEWEST_DESIGNS = 24
 _MOST_STEPS_COMBINED = 150
 _TRIED_OF_A_KIND = 10
-_ORDERS_AT_ONCE = 48
+_STEMS = 30  # the best pairs, which a third step may join
+_CHAINS_TRIED = (2, 3, 4, 6, 8, 12, 16, 24, 32)  # lengths, in pairs
+_ORDERS_AT_ONCE = 24
 _MOST_ORDERS = 400
 
 
@@ -63,7 +67,7 @@ class _LinearModel:
         violation = np.maximum(totals[:, self._parts :], 0).sum(axis=1)
         return np.lexsort((objective, violation.round(10))), violation, objective
 
-    def moves(self) -> Iterator[Any]:
+    def moves(self) -> Iterator[Ints | list[int]]:
         """The best pairs, the best triples, and ever longer chains of the best pairs."""
         pairs = np.column_stack(np.triu_indices(len(self._knobs), 1))
         pairs = pairs[self._knobs[pairs[:, 0]] != self._knobs[pairs[:, 1]]]
@@ -71,7 +75,7 @@ class _LinearModel:
         order, _, objective = self._rank(self._origin + effects)
         yield from pairs[order[:_TRIED_OF_A_KIND]]
 
-        stems = np.union1d(order[:30], np.argsort(objective, kind="stable")[:30])
+        stems = np.union1d(order[:_STEMS], np.argsort(objective, kind="stable")[:_STEMS])
         stem, third = (axis.ravel() for axis in np.meshgrid(stems, np.arange(len(self.steps))))
         free = (self._knobs[pairs[stem]] != self._knobs[third, None]).all(axis=1)
         triples = np.unique(np.sort(np.column_stack([pairs[stem], third])[free], axis=1), axis=0)
@@ -80,7 +84,7 @@ class _LinearModel:
 
         chain: list[int] = []
         reached, merit = self._origin, (math.inf, math.inf)
-        for length in range(1, 33):
+        for length in range(1, _CHAINS_TRIED[-1] + 1):
             if len(pairs) == 0:
                 break
             order, violation, objective = self._rank(reached + effects)
@@ -92,101 +96,92 @@ class _LinearModel:
             used = self._knobs[pairs[best]]
             free = ~np.isin(self._knobs[pairs], used[used >= 0]).any(axis=1)
             pairs, effects = pairs[free], effects[free]
-            if length in (2, 3, 4, 6, 8, 12, 16, 24):
+            if length in _CHAINS_TRIED:
                 yield list(chain)
         yield chain
 
 
 class Descent:
-    """One descent. `tried` collects every design that it scores."""
+    """One descent, which ends where no move gains or after about `seconds` of scoring.
 
-    def __init__(self, surrogate: Surrogate, start: Design, deadline: float) -> None:
+    `tried` collects every design that it scores.
+    """
+
+    def __init__(
+        self, surrogate: Surrogate, start: Design, deadline: float, seconds: float | None = None
+    ) -> None:
         self._surrogate, self._space, self._deadline = surrogate, surrogate.space, deadline
-        self._allowance = max(int(_SECONDS_A_DESCENT / evaluation_cost(len(self._space.names))), 24)
-        self.tried: dict[Design, Outcome] = {}
-        self.best = start
-        self._try([start])
+        seconds = seconds or (_SECONDS_OF_RUNS if surrogate.simulates else _SECONDS_OF_METHOD)
+        self._allowance = max(int(seconds / surrogate.scorer.seconds), _FEWEST_DESIGNS)
+        self._finest = max((len(knob.strides) - 1 for knob in self._space.knobs), default=0)
+        self.best = self._space.inside(start)
+        self.tried: dict[Design, Outcome] = {self.best: surrogate.outcome(self.best)}
 
     @property
     def _spent(self) -> bool:
         return len(self.tried) >= self._allowance or time.monotonic() > self._deadline
 
-    def _try(self, designs: Sequence[Design]) -> bool:
+    def _try(self, designs: Sequence[Design], near: Design | None = None) -> bool:
         """Score the designs, and move to the best of them if it is an improvement."""
-        self.tried.update(zip(designs, self._surrogate.outcomes(designs), strict=True))
-        best = min(designs, key=lambda design: self.tried[design].merit, default=self.best)
-        if moved := improves(self.tried[best].merit, self.tried[self.best].merit):
+        fresh = [design for design in designs if design not in self.tried]
+        self.tried |= self._surrogate.scored(fresh, self._deadline, near)
+        known = (design for design in designs if design in self.tried)
+        best = min(known, key=lambda design: self.tried[design].merit, default=self.best)
+        least = self._surrogate.scorer.resolution
+        if moved := improves(self.tried[best].merit, self.tried[self.best].merit, least):
             self.best = best
         return moved
 
-    def _turn_knobs(self, *, wide: bool) -> bool:
-        origin, base = self.best, self.tried[self.best]
-        steps = self._space.steps(origin, wide=wide)
-        room = max((self._allowance - len(self.tried)) // 2, 8)
-        if len(steps) > room:
-            chosen = np.random.default_rng(len(self.tried)).choice(len(steps), room, replace=False)
-            steps = [steps[number] for number in sorted(chosen)]
+    def _affordable(self, steps: list[Step]) -> list[Step]:
+        room = max((self._allowance - len(self.tried)) // 2, _FEWEST_DESIGNS // 3)
+        if len(steps) <= room:
+            return steps
+        chosen = np.random.default_rng(len(self.tried)).choice(len(steps), room, replace=False)
+        return [steps[number] for number in sorted(chosen)]
+
+    def _turn_knobs(self, fineness: int, *, wide: bool) -> bool:
+        origin, space = self.best, self._space
+        if not space.knobs:
+            return False
+        base = self.tried[origin] = self._surrogate.outcome(origin, origin)
+        steps = self._affordable(space.steps(origin, fineness, wide=wide))
         singles = [origin.after([step]) for step in steps]
-        moved = self._try(singles)
-        usable = [
-            n for n, design in enumerate(singles) if np.isfinite(self.tried[design].parts).all()
-        ]
+        together = [origin.after(move) for move in space.joint_steps(origin, fineness)]
+        moved = self._try([*together, *singles], origin)
+        if time.monotonic() > self._deadline:
+            return moved
+        effects = {step: self.tried[design] for step, design in zip(steps, singles, strict=True)}
+        usable = {step: each for step, each in effects.items() if np.isfinite(each.parts).all()}
         if len(usable) < 2 or not np.isfinite(base.parts).all():
             # Unstable queues hide the objective, so take together every step that helps.
-            helping = [
-                s
-                for s, d in zip(steps, singles, strict=True)
-                if self.tried[d].violation < base.violation
-            ]
-            return self._try([origin.after(helping)]) or moved
-        model = _LinearModel(
-            base, [steps[n] for n in usable], [self.tried[singles[n]] for n in usable]
-        )
+            helping = [step for step, each in effects.items() if each.violation < base.violation]
+            return self._try([origin.after(helping)], origin) or moved
+        model = _LinearModel(base, list(usable), list(usable.values()))
         moves = ([model.steps[n] for n in move if n < len(model.steps)] for move in model.moves())
-        return self._try([origin.after(move) for move in moves]) or moved
+        return self._try([origin.after(move) for move in moves], origin) or moved
 
     def _reorder(self) -> bool:
         others = self._space.rearrangements(self.best, _MOST_ORDERS)
-        for at in range(0, len(others), _ORDERS_AT_ONCE):
-            if self._spent:
-                break
-            if self._try(others[at : at + _ORDERS_AT_ONCE]):
+        while not self._spent and (some := list(itertools.islice(others, _ORDERS_AT_ONCE))):
+            if self._try(some):
                 return True
         return False
 
-    def run(self) -> Design:
-        wide = True
+    def run(self, *, from_afar: bool = True) -> Design:
+        """Take ever finer strides while they gain, and stop once long jumps gain nothing either.
+
+        A start that is known to be good needs no long jumps, and so is not `from_afar`.
+        """
+        fineness, wide = (0, True) if from_afar else (self._finest // 2, False)
+        settled = None
         while not self._spent:
-            turned = self._turn_knobs(wide=wide)
-            if self._reorder() or turned:
+            if self._turn_knobs(fineness, wide=wide) | self._reorder():
                 wide = False
-            elif wide:
+            elif fineness < self._finest:
+                fineness, wide = fineness + 1, False
+            elif wide or not from_afar or self.best == settled:
                 break
             else:
-                wide = True
+                fineness, wide, settled = 0, True, self.best
         self.best = self._space.repair(self.best) if self._space.varies_order else self.best
-        return self.best
-
-    def tidy(self, towards: Design, slack: float) -> Design:
-        """Put back each knob whose change gains next to nothing, so that the advice is short."""
-        origin = self.best
-        violation, value = self._surrogate.outcomes([origin])[0].merit
-        allowed = (violation, value + slack * abs(value))
-        undo = [
-            (knob, rung) for knob, rung in enumerate(towards.rungs) if rung != origin.rungs[knob]
-        ]
-        undo = undo[: self._allowance]
-        alone = self._surrogate.outcomes([origin.after([step]) for step in undo])
-        cheapest = sorted(
-            (o.merit, step) for o, step in zip(alone, undo, strict=True) if o.merit <= allowed
-        )
-        for candidate in [*([step] for _, step in cheapest), None]:
-            design = (
-                self.best.after(candidate) if candidate else self.best._replace(order=towards.order)
-            )
-            if (
-                time.monotonic() < self._deadline
-                and self._surrogate.outcomes([design])[0].merit <= allowed
-            ):
-                self.best = design
         return self.best

@@ -11,16 +11,17 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import optuna
 from optuna.trial import FrozenTrial, TrialState
 
+from polopt.advice.advice import TrialRow
 from polopt.advice.judging import Judge, objective_name
 from polopt.advice.options import Options
-from polopt.search.descent import Descent
-from polopt.search.spaces.space import Design, Space
+from polopt.search.descent import Descent, improves
+from polopt.search.spaces.space import Design
 from polopt.search.surrogate import Surrogate
 
 BATCH = 16
@@ -30,14 +31,32 @@ _FRONT_LEVELS = (0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875, 0.06, 0.19, 0.31, 
 _REMEMBERED = 96
 # Optuna's Pareto arithmetic needs finite numbers.
 _WORST = 1e30
+# For up to so many queues, the most batches that a search takes unless it is told otherwise.
+_MOST_BATCHES = ((12, 16), (32, 8), (100, 4), (math.inf, 1))
+_MOST_BATCHES_OF_RUNS = 4
+_PATIENCE_WHERE_ROUGH = 4
+_SETTLED = 5e-4  # a batch that gains less than this share of the objective has gained nothing
+_SECONDS_OF_SEEDS = 8.0
+_MOST_QUEUES_DESCENDED_TWICE = 100
 
 
-def default_trials(space: Space, judge: Judge) -> int:
-    size = len(space.names)
-    batches = (
-        16 if size <= 12 and space.varies_order else 8 if size <= 32 else 4 if size <= 100 else 1
-    )
-    return BATCH * batches * (2 if len(judge.objectives) == 2 and batches < 16 else 1)
+class Budget(NamedTuple):
+    """The most trials, and how many batches in a row may gain nothing before the search stops."""
+
+    trials: int
+    patience: float = math.inf
+
+
+def default_budget(surrogate: Surrogate) -> Budget:
+    """Sampled trials pay where descents end at different designs: see studies/search_sources.py."""
+    space = surrogate.space
+    batches = next(count for size, count in _MOST_BATCHES if len(space.placed) <= size)
+    if surrogate.simulates:
+        batches = min(batches, _MOST_BATCHES_OF_RUNS)
+    if len(surrogate.judge.objectives) == 2:
+        return Budget(BATCH * min(2 * batches, _MOST_BATCHES[0][1]))
+    patient = space.is_rough or "worst_wait" in surrogate.judge.objectives
+    return Budget(BATCH * batches, _PATIENCE_WHERE_ROUGH if patient else 1)
 
 
 @dataclass(frozen=True)
@@ -50,11 +69,16 @@ class Record:
     source: str
     origin: int | None = None
 
+    @property
+    def merit(self) -> tuple[float, float]:
+        return self.violation, self.values[0]
+
 
 class Exploration:
     """Runs trials into `study`, taking up whatever it already holds."""
 
-    def __init__(self, surrogate: Surrogate, options: Options) -> None:
+    def __init__(self, surrogate: Surrogate, seeds: list[Design], options: Options) -> None:
+        self._seeds = seeds
         self._surrogate, self._space, self._options = surrogate, surrogate.space, options
         study, sampler = options.study, options.sampler
         self._distributions = self._space.distributions()
@@ -90,10 +114,10 @@ class Exploration:
         )
 
     def _record(self, design: Design, source: str, origin: int | None = None) -> Record:
-        outcome = self._surrogate.outcomes([design])[0]
+        outcome = self._surrogate.outcome(design)
         return Record(design, outcome.values, outcome.violation, source, origin)
 
-    def _proposals(self, history: list[Record], count: int) -> list[Record]:
+    def _proposals(self, history: list[Record], count: int, deadline: float) -> list[Record]:
         study = self._own_study
         if study is None:
             seed = int(
@@ -103,14 +127,16 @@ class Exploration:
             study = optuna.create_study(directions=self._directions, sampler=sampler)
             older = sorted(history[:-_REMEMBERED], key=lambda r: (r.violation, r.values))
             study.add_trials(map(self._trial, older[: _REMEMBERED // 3] + history[-_REMEMBERED:]))
-        trials = [study.ask(self._distributions) for _ in range(count)]
+        trials = [
+            study.ask(self._distributions) for _ in range(count) if time.monotonic() < deadline
+        ]
         space = self._space
         designs = [
             space.repair(space.design_from(t.params, space.order_from(t.params))) for t in trials
         ]
-        self._surrogate.outcomes(designs)
-        records = [self._record(design, "sampler") for design in designs]
-        for trial, record in zip(trials, records, strict=True):
+        scored = self._surrogate.scored(designs, deadline)
+        records = [self._record(each, "sampler") for each in designs if each in scored]
+        for trial, record in zip(trials, records, strict=False):
             trial.set_constraint("violation", record.violation)
             study.tell(trial, [min(value, _WORST) for value in record.values])
         return records
@@ -143,7 +169,7 @@ class Exploration:
         used = {history[r.origin or 0].design for r in descents} | {r.design for r in descents}
         used = used if len(judge.objectives) == 1 else set()
 
-        def promise(number: int) -> tuple[Any, ...]:
+        def promise(number: int) -> tuple[float, ...]:
             record = history[number]
             over = (
                 0.0 if judge.bound is None else max(record.values[1 - judge.focus] - judge.bound, 0)
@@ -152,7 +178,7 @@ class Exploration:
 
         origin = min(range(len(history)), key=promise)
         surrogate = (
-            self._surrogate if judge is self._surrogate.judge else self._surrogate.variant(judge)
+            self._surrogate if judge is self._surrogate.judge else self._surrogate.with_judge(judge)
         )
         return self._record(
             Descent(surrogate, history[origin].design, deadline).run(), "descent", origin
@@ -162,28 +188,43 @@ class Exploration:
         """The first batch opens with the seeds. Descents come next, and proposals fill it up."""
         start, history = len(history), list(history)
         if start == 0:
-            seeds = self._surrogate.ranked(self._space.seeds()[: 20_000 // len(self._space.names)])
+            most = max(int(_SECONDS_OF_SEEDS / self._surrogate.scorer.seconds), _SEEDS)
+            seeds = self._surrogate.ranked(self._seeds[:most], deadline)
             for design in seeds[: min(_SEEDS, max(size - 1, 1))]:
                 history.append(self._record(design, "seed"))
                 yield history[-1]
-        two_aims = len(self._directions) == 2
-        for _ in range(
-            min(
-                2 if two_aims or (start == 0 and len(self._space.names) <= 100) else 1,
-                start + size - len(history),
-            )
-        ):
+        twice = start == 0 and len(self._space.names) <= _MOST_QUEUES_DESCENDED_TWICE
+        descents = 2 if twice or len(self._directions) == 2 else 1
+        for _ in range(min(descents, start + size - len(history))):
+            if time.monotonic() > deadline:
+                return
             known = len(history) < len(self.records)
             history.append(
                 self.records[len(history)] if known else self._descent(history, deadline)
             )
             yield history[-1]
         if time.monotonic() < deadline and self._distributions:
-            yield from self._proposals(history, start + size - len(history))
+            yield from self._proposals(history, start + size - len(history), deadline)
 
-    def run(self, trials: int, deadline: float) -> None:
-        """Go on until the study holds `trials` trials, or the clock passes `deadline`."""
-        while len(self.records) < trials and (not self.records or time.monotonic() < deadline):
+    def _has_settled(self, patience: float) -> bool:
+        """Whether so many batches in a row, at any time, left the best trial as it was."""
+        if patience == math.inf:
+            return False
+        idle, best = 0, (math.inf, math.inf)
+        for end in range(BATCH, len(self.records) + 1, BATCH):
+            merit = min(record.merit for record in self.records[end - BATCH : end])
+            idle, best = (0, merit) if improves(merit, best, _SETTLED) else (idle + 1, best)
+            if idle >= patience:
+                return True
+        return False
+
+    def is_done(self, budget: Budget) -> bool:
+        return len(self.records) >= budget.trials or self._has_settled(budget.patience)
+
+    def run(self, budget: Budget, deadline: float) -> None:
+        """Go on until the budget is spent, or the clock passes `deadline`."""
+        trials = budget.trials
+        while not self.is_done(budget) and (not self.records or time.monotonic() < deadline):
             start, before = len(self.records) // BATCH * BATCH, len(self.records)
             batch = self._batch(self.records[:start], min(BATCH, trials - start), deadline)
             for number, record in enumerate(batch, start):
@@ -199,9 +240,9 @@ class Exploration:
         distinct: dict[str, Design] = {}
         for record in sorted(self.records, key=lambda record: (record.violation, record.values)):
             distinct.setdefault(f"{record.violation:.4g} {record.values[0]:.4g}", record.design)
-        return list(distinct.values()) or self._space.seeds()[:1]
+        return list(distinct.values()) or self._seeds[:1]
 
-    def rows(self) -> tuple[dict[str, Any], ...]:
+    def rows(self) -> tuple[TrialRow, ...]:
         """The trials as rows of a table."""
         names, space = (
             [objective_name(each) for each in self._surrogate.judge.objectives],
@@ -218,7 +259,7 @@ class Exploration:
                     for k, rung in zip(space.knobs, record.design.rungs, strict=True)
                 },
                 **(
-                    {"order": " > ".join(space.names[i] for i in record.design.order)}
+                    {"order": " > ".join(space.names[i] for i in record.design.order) or "as it is"}
                     if space.varies_order
                     else {}
                 ),

@@ -2,81 +2,89 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from polopt.advice.findings import Front, FrontPoint
 from polopt.advice.judging import objective_name
+from polopt.advice.pareto import knee, normalised, undominated
 from polopt.arrays.times import Floats
 from polopt.search.confirmation import Confirmation
 from polopt.search.exploration import Record
 from polopt.search.spaces.space import Design
+from polopt.search.surrogate import Surrogate
 from polopt.simulation.statistics import half_width
 
 _MOST_POINTS = 14
+# Rounds of mending the points that break a cap in simulation; a large ring gets one.
+_MENDINGS, _LARGE = 3, 32
 
-
-def _undominated(values: Floats) -> list[int]:
-    """The rows that no other matches or beats in both columns, by the first column."""
-    kept: list[int] = []
-    for row in np.lexsort((values[:, 1], values[:, 0])).tolist():
-        if not kept or values[row, 1] < values[kept[-1], 1]:
-            kept.append(row)
-    return kept
-
-
-def _normalised(values: Floats) -> Floats:
-    """Each objective from 0 to 1, on a log scale where it is positive throughout."""
-    scaled = np.where((values > 0).all(axis=0), np.log(np.maximum(values, 1e-300)), values)
-    return np.asarray((scaled - scaled.min(axis=0)) / np.maximum(np.ptp(scaled, axis=0), 1e-300))
+Chosen = tuple[Design, Front]
+"""A front's knee, the point nearest to the best of both objectives, and the front."""
 
 
 def _spread(values: Floats, rows: list[int]) -> list[int]:
     """As many of a front's rows as are reported, evenly spread along it."""
     if len(rows) <= _MOST_POINTS:
         return rows
-    steps = np.linalg.norm(np.diff(_normalised(values[rows]), axis=0), axis=1)
+    steps = np.linalg.norm(np.diff(normalised(values[rows]), axis=0), axis=1)
     along = np.append(0, np.cumsum(steps))
     nearest = np.abs(along - np.linspace(0, along[-1], _MOST_POINTS)[:, None]).argmin(axis=1)
     return [rows[place] for place in np.unique(nearest)]
 
 
-def _candidates(records: Sequence[Record]) -> list[Design]:
-    """Feasible designs along the surrogate's front."""
-    feasible = [r for r in records if r.violation == 0 and np.isfinite(r.values).all()]
-    if not feasible:
-        return []
-    values = np.array([record.values for record in feasible])
-    return [feasible[row].design for row in _spread(values, _undominated(values))]
+def _along_front(feasible: Mapping[Design, tuple[float, ...]]) -> dict[Design, tuple[float, ...]]:
+    designs = [design for design, values in feasible.items() if np.isfinite(values).all()]
+    values = np.array([feasible[design] for design in designs]).reshape(-1, 2)
+    return {designs[row]: feasible[designs[row]] for row in _spread(values, undominated(values))}
 
 
-def _point(confirmation: Confirmation, design: Design, *, advised: bool) -> FrontPoint:
-    evidence, judge = confirmation.evidence[design], confirmation.judge
-    widths = tuple(float(half_width(evidence.left_out(judge, which))) for which in (0, 1))
-    model = confirmation.space.model(design)
-    return FrontPoint(model, model.design(), evidence.outcome.values, widths, advised)
+def _predicted(records: Sequence[Record], surrogate: Surrogate) -> dict[Design, tuple[float, ...]]:
+    """The present design is on the front too, unless another beats it."""
+    found = {record.design: record.values for record in records if record.violation == 0}
+    if (now := surrogate.space.current) and not surrogate.outcome(now).violation:
+        found[now] = surrogate.outcome(now).values
+    return _along_front(found)
 
 
-def choose_on_front(
-    records: Sequence[Record], confirmation: Confirmation
-) -> tuple[Design | None, Front | None]:
-    """Simulate the front, mend the points that break a cap, and drop those that are beaten.
+def _chosen(
+    surrogate: Surrogate,
+    values: Mapping[Design, tuple[float, ...]],
+    widths: Mapping[Design, tuple[float, ...]],
+) -> Chosen:
+    best, points = list(values)[knee(np.array(list(values.values())))], []
+    for design, figures in values.items():
+        model = surrogate.space.model(design)
+        points.append(FrontPoint(model, model.design(), figures, widths[design], design == best))
+    return best, Front(tuple(map(objective_name, surrogate.judge.objectives)), tuple(points))
 
-    Returns its knee, the point nearest to the best of both objectives, and the front.
-    """
-    if not (designs := _candidates(records)):
-        return None, None
+
+def unconfirmed_front(records: Sequence[Record], surrogate: Surrogate) -> Chosen | None:
+    if not (values := _predicted(records, surrogate)):
+        return None
+    best, front = _chosen(surrogate, values, dict.fromkeys(values, (0.0, 0.0)))
+    return best, replace(front, quality="approximate")
+
+
+def confirmed_front(
+    records: Sequence[Record], surrogate: Surrogate, confirmation: Confirmation
+) -> Chosen | None:
+    """Simulate the front, mend the points that break a cap, and drop those that are beaten."""
+    if not (designs := list(_predicted(records, surrogate))):
+        return None
     confirmation.compare_at_length(designs)
-    for _ in range(3 if len(confirmation.space.names) <= 32 else 1):
+    for _ in range(_MENDINGS if len(surrogate.space.names) <= _LARGE else 1):
         designs = confirmation.mend(designs)
-    outcomes = {design: each.outcome for design, each in confirmation.evidence.items()}
-    feasible = [d for d, o in outcomes.items() if o.violation == 0 and np.isfinite(o.values).all()]
-    if not feasible:
-        return None, None
-    values = np.array([outcomes[design].values for design in feasible])
-    rows = _spread(values, _undominated(values))
-    knee = rows[np.argmin(np.linalg.norm(_normalised(values[rows]), axis=1))]
-    points = (_point(confirmation, feasible[row], advised=row == knee) for row in rows)
-    names = map(objective_name, confirmation.judge.objectives)
-    return feasible[knee], Front(tuple(names), tuple(points))
+    evidence, judge = confirmation.evidence, surrogate.judge
+    feasible = {
+        d: each.outcome.values for d, each in evidence.items() if not each.outcome.violation
+    }
+    if not (values := _along_front(feasible)):
+        return None
+    widths = {
+        design: tuple(float(half_width(evidence[design].left_out(judge, n))) for n in (0, 1))
+        for design in values
+    }
+    return _chosen(surrogate, values, widths)

@@ -1,1 +1,1 @@
-"""What a search may vary: the designs of a ring, and the groups of priority classes."""
+"""What a search may vary: a ring's settings and order, priority groups, and timers in either."""

@@ -1,148 +1,210 @@
-"""Design spaces of a priority system that Optuna searches: groups, levels, and strict orders."""
+"""The design space of a priority system: groups, levels, a strict order, and timers."""
 
 from __future__ import annotations
 
 import itertools
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from polopt.analytic.priority.bounds import safe_order
 from polopt.arrays.classes import Classes, Rule
 from polopt.runtime.errors import ModelError
-from polopt.search.spaces.orders import reorderings
-from polopt.search.spaces.space import Design, Knob, Order, Space
+from polopt.search.spaces.orders import in_turn, reorderings
+from polopt.search.spaces.space import Design, Knob, Order, Params, Space
+from polopt.search.spaces.timers import Timers
 from polopt.system.model import Model
 from polopt.system.priority import PrioritySystem
 
+_AS_IT_IS: Order = ()
+"""In place of an order: the model's own policy, whatever its form."""
+
+
+class _Group(NamedTuple):
+    number: int
+    members: list[int]
+    gated: bool
+    ranked: bool
+
 
 class GroupSpace(Space):
-    """Which of these may vary: each class's level, the groups' settings, and the order.
+    """Which of these may vary: each class's level, the groups' settings, the order, the timers.
 
     A design's order lists the classes, highest first. It ranks the groups by their first class,
     and the classes behind each gate. Where levels vary, a group is a level, and 1 is the highest.
     """
 
-    def __init__(self, model: PrioritySystem, decisions: tuple[str, ...]) -> None:
+    def __init__(self, model: PrioritySystem, decisions: Sequence[str]) -> None:
         self._model, self._classes = model, model.to_arrays()
-        self.names, size = model.names, len(model.names)
+        self.names, self.placed = model.names, tuple(range(len(model.names)))
+        self.kinds = [
+            tuple(value for key, value in queue if key not in ("name", "phase"))
+            for queue in model.queues
+        ]
         self._levels, self._tunes = "levels" in decisions, "groups" in decisions
-        self.varies_order = self._tunes or not self._levels
-        self._groups = [group.name for group in model.groups] if self._tunes else list(self.names)
+        ordered = not {"order", "policy"}.isdisjoint(decisions)
+        self.varies_order = self._tunes or (ordered and not self._levels)
+        self.is_rough = True
         if model.preemptive and (self._levels or self._tunes):
             raise ModelError("key 'preemptive': groups and levels do not preempt")
-        knobs = []
+        self._groups = self._group_names()
+        self._membership = list(self.placed)
+        if self._tunes and not self._levels:
+            self._membership = [self._groups.index(str(queue.group)) for queue in model.queues]
+        self._own = list(self._policy_knobs())
+        self._timers = Timers(model.queues, self._classes, model.goal, decisions)
+        self.knobs = [*self._own, *self._timers.knobs]
+        self.current = self._present()
+
+    def _group_names(self) -> list[str]:
+        model = self._model
         if self._levels:
             if model.goal.levels is None:
                 raise ModelError("[optimize]: key 'levels' is required, to vary levels")
-            count = min(model.goal.levels, size)
-            self._groups = [f"level-{number + 1}" for number in range(count)]
-            knobs = [
-                Knob(f"level:{name}", "level", i, range(1, count + 1))
-                for i, name in enumerate(self.names)
-            ]
-        elif not self._groups:
+            return [f"level-{n + 1}" for n in range(min(model.goal.levels, len(self.names)))]
+        if self._tunes and not model.groups:
             raise ModelError("[optimize]: key 'vary': there are no [[group]] tables to vary")
-        for number, group in enumerate(self._groups if self._tunes else []):
-            knobs += [
-                Knob(f"{field}:{group}", field, number, range(2)) for field in ("gated", "ranked")
-            ]
-        self.knobs = knobs
-        self._membership = list(range(size))
-        self.current = None
-        present = tuple(self._classes.rule.orders[0].tolist())
-        if self._tunes and not self._levels:
-            self._membership = [self._groups.index(str(queue.group)) for queue in model.queues]
-            flags = ((g.admission == "gated", g.within == "priority") for g in model.groups)
-            self.current = self.repair(Design(tuple(map(int, itertools.chain(*flags))), present))
-        elif not self._levels and model.policy == "strict" and not model.groups:
-            self.current = Design((), present)
+        return [group.name for group in model.groups] if self._tunes else list(self.names)
 
-    def _layout(self, design: Design) -> list[tuple[int, list[int], bool, bool]]:
-        """Each group that has classes, highest first: its number, classes, gate and ranking."""
-        size = len(self.names)
-        membership = design.rungs[:size] if self._levels else self._membership
-        flags = design.rungs[size * self._levels :] or (0, 0) * len(self._groups)
+    def _policy_knobs(self) -> Iterator[Knob]:
+        for index, name in enumerate(self.names if self._levels else ()):
+            levels = range(1, len(self._groups) + 1)
+            yield Knob(f"level:{name}", "level", index, levels, may_stay=False, of_policy=True)
+        for group in self._groups if self._tunes else ():
+            for field in ("gated", "ranked"):
+                yield Knob(f"{field}:{group}", field, -1, range(2), may_stay=False, of_policy=True)
+
+    def _present(self) -> Design | None:
+        """None if the present policy needs more levels than the hardware has."""
+        model, rule = self._model, self._classes.rule
+        timers, order = (knob.home for knob in self._timers.knobs), tuple(rule.orders[0].tolist())
+        if self._levels:
+            fits = rule.tiers[-1] < len(self._groups) and model.policy in ("strict", "fcfs")
+            return Design((*[0] * len(self._own), *timers), _AS_IT_IS) if fits else None
+        if self._tunes:
+            flags = ((g.admission == "gated", g.within == "priority") for g in model.groups)
+            return self.repair(Design((*map(int, itertools.chain(*flags)), *timers), order))
+        strict = self.varies_order and model.policy == "strict" and not model.groups
+        return Design(tuple(timers), order if strict else _AS_IT_IS)
+
+    def _layout(self, design: Design) -> list[_Group]:
+        """Each group that has classes, highest first."""
+        size = len(self.names) * self._levels
+        membership = design.rungs[:size] or self._membership
+        flags = design.rungs[size : len(self._own)] or (0, 0) * len(self._groups)
         members: dict[int, list[int]] = {}
         for index in design.order:
             members.setdefault(membership[index], []).append(index)
-        numbers = sorted(members) if self._levels else list(members)
-        # A hardware level has one queue, so only a gate can reorder its classes.
-        return [
-            (
-                n,
-                members[n],
-                bool(flags[2 * n]),
-                bool(flags[2 * n + 1] and (flags[2 * n] or not self._levels)),
-            )
-            for n in numbers
-        ]
+        groups = []
+        for number in sorted(members) if self._levels else members:
+            gated, ranked = map(bool, flags[2 * number : 2 * number + 2])
+            # A hardware level has one queue, so only a gate can reorder its classes.
+            ranked &= gated or not self._levels
+            groups.append(_Group(number, members[number], gated, ranked))
+        return groups
 
     def system(self, design: Design) -> Classes:
-        return self._classes.under(Rule.grouped([each[1:] for each in self._layout(design)]))
+        classes = self._timers.applied(self._classes, design.rungs)
+        if design.order == _AS_IT_IS:
+            return classes
+        return classes.under(Rule.grouped([each[1:] for each in self._layout(design)]))
 
     def model(self, design: Design) -> Model:
-        if design == self.current:
-            return self._model
+        model, now, own = self._model, self.current, slice(len(self._own))
+        if self._timers.knobs:
+            model = model.with_timers(self.system(design))
+        same = now is not None and (design.order, design.rungs[own]) == (now.order, now.rungs[own])
+        if same or design.order == _AS_IT_IS:
+            return model
         layout = self._layout(design)
-        order = [self.names[index] for _, members, _, _ in layout for index in members]
+        order = [self.names[index] for group in layout for index in group.members]
         if not (self._levels or self._tunes):
-            return self._model.with_policy(order=order)
+            return model.with_policy(order=order)
         groups = [
             {
-                "name": self._groups[number],
-                "admission": "gated" if gated else "one",
-                "within": "priority" if ranked else "fcfs",
+                "name": self._groups[group.number],
+                "admission": "gated" if group.gated else "one",
+                "within": "priority" if group.ranked else "fcfs",
             }
-            for number, _, gated, ranked in layout
+            for group in layout
         ]
         queues = {
-            self.names[i]: {"group": self._groups[n]}
-            for n, members, _, _ in layout
-            for i in members
+            self.names[index]: {"group": self._groups[group.number]}
+            for group in layout
+            for index in group.members
         }
-        return self._model.with_policy(queues, groups=groups, order=order)
+        return model.with_policy(queues, groups=groups, order=order)
+
+    def legal_order(self, order: Order) -> Order:
+        return order or (self._by_index() if self._levels else _AS_IT_IS)
 
     def repair(self, design: Design) -> Design:
-        layout = self._layout(design)
-        order = [
-            i for _, members, _, ranked in layout for i in (members if ranked else sorted(members))
-        ]
-        return Design(design.rungs, tuple(order))
+        ranks = (g.members if g.ranked else sorted(g.members) for g in self._layout(design))
+        return Design(design.rungs, tuple(itertools.chain(*ranks)))
 
     def _by_index(self) -> Order:
         """The index rule: the largest weight / mean service first."""
         worth = self._classes.stakes.weights / np.maximum(self._classes.services, 1e-300)
         return tuple(np.argsort(-worth, kind="stable").tolist())
 
-    def seeds(self) -> list[Design]:
-        tightest = tuple(np.argsort(self._classes.stakes.max_wait, kind="stable").tolist())
-        heaviest = tuple(np.argsort(-self._classes.stakes.weights, kind="stable").tolist())
-        found = [self.current] if self.current else []
-        for order in (self._by_index(), tightest, heaviest):
+    def _policy_seeds(self) -> Iterator[Design]:
+        """The present policy, rankings by index, cap, weight and deadline, and a safe order."""
+        if self.current is not None:
+            yield Design(self.current.rungs[: len(self._own)], self.legal_order(self.current.order))
+        if not (self.varies_order or self._levels):
+            return
+        stakes = self._classes.stakes
+        keys = (
+            np.minimum(stakes.max_wait, stakes.max_completion),
+            -stakes.weights,
+            stakes.deadline,
+        )
+        ranked = (tuple(np.argsort(key, kind="stable").tolist()) for key in keys)
+        safe = safe_order(self._classes) if stakes.never_late.any() else None
+        proven = [] if safe is None else [tuple(safe.tolist())]
+        for order in (self._by_index(), *ranked, *proven):
             loads = self._classes.loads[list(order)]
             above = (np.cumsum(loads) - loads) / (loads.sum() or 1)
             for share in (np.arange(len(order)) / len(order), above, above**2):
                 levels = np.minimum(share * len(self._groups), len(self._groups) - 1).astype(int)
                 rungs = levels[np.argsort(order)].tolist() if self._levels else []
-                found.append(Design((*rungs, *[0] * (len(self.knobs) - len(rungs))), order))
-        return list(dict.fromkeys(map(self.repair, found)))
+                yield Design((*rungs, *[0] * (len(self._own) - len(rungs))), order)
 
-    def order_from(self, params: dict[str, Any]) -> Order:
-        return super().order_from(params) if self.varies_order else self._by_index()
+    def seeds(self, deadline: float = math.inf) -> list[Design]:
+        """Every seed of the policy with staggered timers, and of the timers with two of those."""
+        policies = list(dict.fromkeys(map(self.repair, self._policy_seeds())))
+        timers = self._timers.seeds(self._by_index())
+        pairs = [*itertools.product(policies, timers[:2]), *itertools.product(policies[:2], timers)]
+        return list(dict.fromkeys(Design(p.rungs + rungs, p.order) for p, rungs in pairs))
 
-    def rearrangements(self, design: Design, most: int) -> list[Design]:
-        if not self.varies_order:
-            return []
-        blocks = [tuple(members) for _, members, _, _ in self._layout(design)]
-        found = [
-            Design(design.rungs, tuple(index for block in ranking for index in blocks[block]))
-            for ranking in ([] if self._levels else reorderings(tuple(range(len(blocks)))))
-        ]
-        size = len(self.names) * self._levels
-        for place, (number, members, _, _) in enumerate(self._layout(design)):
-            ranked = design.after([(size + 2 * number + 1, 1)]) if self._tunes else design
-            for block in reorderings(tuple(members)):
-                order = itertools.chain(*blocks[:place], block, *blocks[place + 1 :])
-                found.append(Design(ranked.rungs, tuple(order)))
-        distinct = [each for each in dict.fromkeys(map(self.repair, found)) if each != design]
-        return [distinct[i] for i in np.random.default_rng(0).permutation(len(distinct))[:most]]
+    def order_from(self, params: Params) -> Order:
+        return super().order_from(params) if self.varies_order else self.legal_order(_AS_IT_IS)
+
+    def _within_group(self, design: Design, layout: list[_Group], place: int) -> Iterator[Design]:
+        """Rank one group's classes otherwise."""
+        blocks = [group.members for group in layout]
+        flag = len(self.names) * self._levels + 2 * layout[place].number + 1
+        ranked = design.after([(flag, 1)] if self._tunes else [])
+        for block in reorderings(tuple(blocks[place])):
+            order = itertools.chain(*blocks[:place], block, *blocks[place + 1 :])
+            yield Design(ranked.rungs, tuple(order))
+
+    def rearrangements(self, design: Design, most: int) -> Iterator[Design]:
+        if not (self.varies_order and design.order):
+            return
+        layout = self._layout(design)
+        between = (
+            Design(design.rungs, tuple(i for place in ranking for i in layout[place].members))
+            for ranking in (() if self._levels else reorderings(tuple(range(len(layout)))))
+        )
+        shared = (place for place, group in enumerate(layout) if len(group.members) > 1)
+        found = in_turn(between, *(self._within_group(design, layout, place) for place in shared))
+        seen = {design}
+        for other in map(self.repair, found):
+            if len(seen) > most:
+                return
+            if other not in seen:
+                seen.add(other)
+                yield other

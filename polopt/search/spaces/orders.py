@@ -5,14 +5,20 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 
 from polopt.arrays.ring import Ring
-from polopt.arrays.times import Floats
+from polopt.arrays.times import Floats, Ints
 from polopt.search.spaces.space import Order
 
-_MOST_CUTS = 3000
+T = TypeVar("T")
+
+# Enough to rank every move of an order of 60 queues.
+_MOST_CUTS = 40_000
+_TABLES_SEEDED = 12
 
 
 def canonical(table: Sequence[int]) -> Order:
@@ -23,39 +29,78 @@ def canonical(table: Sequence[int]) -> Order:
     return min(table[at:] + table[:at] for at, queue in enumerate(table) if queue == lowest)
 
 
-def _cuts(size: int, count: int) -> Iterator[Sequence[int]]:
-    """Ways to cut a sequence at `count` places: all of them, or a fixed sample of very many."""
+def _cuts(size: int, count: int, rng: np.random.Generator) -> Ints:
+    """Rows of `count` places at which to cut a sequence: all of them, or a sample of very many."""
     if math.comb(size + 1, count) <= _MOST_CUTS:
-        yield from itertools.combinations(range(size + 1), count)
-        return
-    rng = np.random.default_rng(size)
-    for _ in range(_MOST_CUTS * 20 // max(size, 20)):
-        yield sorted(rng.choice(size + 1, count, replace=False).tolist())
+        return _every_cut(size, count)
+    rows = np.sort(rng.integers(size + 1, size=(_MOST_CUTS, count)), axis=1)
+    return np.asarray(rows[(np.diff(rows) > 0).all(axis=1)])
 
 
-def reorderings(order: Order) -> Iterator[Order]:
-    """Swap two neighbouring stretches, reverse one, or swap its two ends."""
-    for a, b, c in _cuts(len(order), 3):
-        yield order[:a] + order[b:c] + order[a:b] + order[c:]
-    for a, b in _cuts(len(order), 2):
-        if b - a > 2:
-            yield order[:a] + order[a:b][::-1] + order[b:]
-            yield (*order[:a], order[b - 1], *order[a + 1 : b - 1], order[a], *order[b:])
+@lru_cache(maxsize=64)
+def _every_cut(size: int, count: int) -> Ints:
+    return np.array(list(itertools.combinations(range(size + 1), count)), int).reshape(-1, count)
+
+
+def _added_walks(order: Order, matrix: Floats, triples: Ints, pairs: Ints) -> Floats:
+    """What each of the moves of `reorderings` adds to the walk round the order."""
+    table = np.array(order)
+
+    def walk(start: Ints, end: Ints) -> Floats:
+        return np.asarray(matrix[table[start % len(table)], table[end % len(table)]])
+
+    a, b, c = triples.T
+    swaps = walk(a - 1, b) + walk(c - 1, a) + walk(b - 1, c)
+    swaps -= walk(a - 1, a) + walk(b - 1, b) + walk(c - 1, c)
+    a, b = pairs.T
+    places = np.arange(len(table))
+    turned = np.append(0, np.cumsum(walk(places + 1, places) - walk(places, places + 1)))
+    ends = walk(a - 1, b - 1) + walk(a, b) - walk(a - 1, a) - walk(b - 1, b)
+    inner = walk(b - 1, a + 1) + walk(b - 2, a) - walk(a, a + 1) - walk(b - 2, b - 1)
+    return np.concatenate([swaps, ends + turned[b - 1] - turned[a], ends + inner])
+
+
+def reorderings(order: Order, matrix: Floats | None = None) -> Iterator[Order]:
+    """Swap two neighbouring stretches, reverse one, or swap its two ends.
+
+    With a matrix, the moves that add least to the walk come first. Where it is one-way those are
+    swaps of stretches, which keep every stretch's direction. Otherwise they come shuffled.
+    """
+    rng = np.random.default_rng(order)
+    triples, pairs = _cuts(len(order), 3, rng), _cuts(len(order), 2, rng)
+    pairs = pairs[pairs[:, 1] - pairs[:, 0] > 2]
+    moves = rng.permutation(len(triples) + 2 * len(pairs))
+    if matrix is not None:
+        moves = moves[np.argsort(_added_walks(order, matrix, triples, pairs)[moves], kind="stable")]
+    for move in moves:
+        if move < len(triples):
+            a, b, c = triples[move].tolist()
+            yield order[:a] + order[b:c] + order[a:b] + order[c:]
+            continue
+        ends_only, row = divmod(move - len(triples), len(pairs))
+        a, b = pairs[row].tolist()
+        middle = order[a + 1 : b - 1] if ends_only else order[a + 1 : b - 1][::-1]
+        yield (*order[:a], order[b - 1], *middle, order[a], *order[b:])
 
 
 def revisitings(table: Order, most_visits: int, most_each: Sequence[int]) -> Iterator[Order]:
-    """Add a visit, drop one, or give one to another queue."""
-    counts = np.bincount(table)
+    """Drop a visit, give one to another queue, or add one, in shuffled order."""
+    counts = np.bincount(table, minlength=len(most_each))
     wanted = np.flatnonzero(counts < most_each).tolist()
-    stride = max(1, len(table) * len(wanted) // _MOST_CUTS)
-    for at, queue in enumerate(table):
-        if counts[queue] > 1:
-            yield table[:at] + table[at + 1 :]
-        for other in wanted[at % stride :: stride]:
-            if counts[queue] > 1:
-                yield (*table[:at], other, *table[at + 1 :])
-            if len(table) < most_visits:
-                yield (*table[:at], other, *table[at:])
+    brought = [(), *((queue,) for queue in wanted)]
+    for move in np.random.default_rng(table).permutation(len(table) * len(brought) * 2):
+        rest, replaces = divmod(int(move), 2)
+        at, new = rest // len(brought), brought[rest % len(brought)]
+        if replaces and counts[table[at]] > 1:
+            yield table[:at] + new + table[at + 1 :]
+        elif new and not replaces and len(table) < most_visits:
+            yield table[:at] + new + table[at:]
+
+
+def in_turn(*sources: Iterator[T]) -> Iterator[T]:
+    """One from each source in turn, until all have run dry."""
+    for row in itertools.zip_longest(*sources):
+        yield from filter(None, row)
 
 
 def spread(counts: Sequence[int], phases: Sequence[float]) -> Order:
@@ -74,28 +119,19 @@ def frequency_tables(ring: Ring, most_visits: int, most_each: Sequence[int]) -> 
     That square-root rule minimises the weighted time between visits for a given share of walking.
     """
     walks = ring.queues["switchover"] if ring.matrix is None else ring.matrix.mean(axis=1)
-    exposure = np.where(ring.queues["gated"], 1 + ring.loads, np.maximum(1 - ring.loads, 0.01))
-    wishes = np.sqrt(ring.stakes.shares * exposure / (walks + 1e-3 * walks.mean() + 1e-300))
-    counts = np.ones(len(wishes), dtype=int)
-    extras = most_visits - len(counts)
+    loads, shares = ring.line_sums(ring.loads), ring.line_sums(ring.stakes.shares)
+    exposure = np.where(ring.queues["gated"], 1 + loads, np.maximum(1 - loads, 0.01))
+    wishes = np.sqrt(shares * exposure / (walks + 1e-3 * walks.mean() + 1e-300))
+    counts = ring.visited.astype(int)
+    extras = most_visits - int(counts.sum())
     for extra in range(1, extras + 1):
-        claims = np.where(counts < most_each, wishes / np.sqrt(counts * (counts + 1)), 0)
+        claims = np.where(counts < most_each, wishes / np.sqrt(counts * (counts + 1) + 1e-300), 0)
         if not claims.any():
             return
         counts[np.argmax(claims)] += 1
-        if extra % max(extras // 12, 1) == 0:
+        if extra % max(extras // _TABLES_SEEDED, 1) == 0:
             phases = np.zeros(len(counts))
             for count in np.unique(counts):
                 alike = counts == count
                 phases[alike] = (np.arange(alike.sum()) + 0.5 - 1e-3 * count) / alike.sum()
             yield spread(counts.tolist(), phases.tolist())
-
-
-def nearest_neighbour_tours(matrix: Floats) -> Iterator[Order]:
-    """From each of a few starts, always walk to the nearest queue not yet visited."""
-    for start in range(0, len(matrix), max(len(matrix) // 10, 1)):
-        tour, costs = [start], matrix.copy()
-        while len(tour) < len(matrix):
-            costs[:, tour[-1]] = math.inf
-            tour.append(int(np.argmin(costs[tour[-1]])))
-        yield tuple(tour)

@@ -1,11 +1,12 @@
-"""The design space of a ring: limits, buffers, hold times, disciplines, timers and the order."""
+"""The design space of a ring: its lines' settings, its timers, and the order of its visits."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from optuna.distributions import BaseDistribution, IntDistribution
@@ -15,85 +16,66 @@ from polopt.arrays.capacity import smallest_stable_limits
 from polopt.arrays.ring import UNLIMITED, Ring
 from polopt.arrays.times import Floats
 from polopt.search.spaces import orders
-from polopt.search.spaces.ring_knobs import pinned_positions, ring_knobs
-from polopt.search.spaces.space import Design, Order, Space
+from polopt.search.spaces.budgets import Budgets, Settings
+from polopt.search.spaces.ring_knobs import pinned_positions, queue_kinds, ring_knobs
+from polopt.search.spaces.space import Design, Order, Params, Space
+from polopt.search.spaces.timers import Rungs, Timers
+from polopt.search.spaces.tours import shortest_tour
 from polopt.system.model import Model
 from polopt.system.polling import RingModel
 
-# The knobs that are lowered to meet each budget.
-_SPENDERS = {
-    "max_rotation": ("limit", "hold_time", "target_rotation"),
-    "total_buffer": ("buffer",),
-    "target_rotation": ("hold_time",),
-}
+# Seeds give the most urgent line this many services a visit beyond what the busiest needs.
+_SEED_SLACKS = (2.0, 8.0, 32.0)
+# Where customers may be lost or held back, seeds assume that this share of time is left to walk.
+_LEAST_SPARE = 1e-2
 
 
 class RingSpace(Space):
+    """The knobs of the lines come first, and then those of the timers."""
+
     def __init__(self, model: RingModel, judge: Judge) -> None:
-        polling, decisions = model.to_polling(), model.decisions()
-        self._model, self._judge, self._ring = model, judge, model.to_arrays()
-        self.names = polling.names
+        polling, decisions, ring = model.to_polling(), model.decisions(), model.to_arrays()
+        self._model, self._ring, self._busiest = model, ring, ring.scaled(judge.loads[-1])
+        self.names, self.kinds = polling.names, queue_kinds(polling, ring)
+        self.placed = tuple(np.flatnonzero(ring.visited).tolist())
         budgeted = judge.max_rotation is not None or "rotation" in judge.objectives
-        self.knobs = list(ring_knobs(polling, self._ring, decisions, budgeted=budgeted))
+        self._own = list(ring_knobs(polling, ring, decisions, budgeted=budgeted))
+        self._timers = Timers(polling.queues, ring, polling.goal, decisions)
+        self.knobs = [*self._own, *self._timers.knobs]
+        self._settings = Settings(ring, self._own)
+        self._budgets = Budgets(ring, self.knobs, self._settings, judge)
+
         self._varies_table = "table" in decisions
         self.varies_order = self._varies_table or "order" in decisions
+        self.is_rough = self.varies_order or bool(self._timers.knobs)
         self._pinned = pinned_positions(polling, decisions)
-        self._most_visits = polling.goal.max_visits or 2 * len(self.names)
-        extra = self._most_visits - len(self.names) + 1
-        self._most_each = [min(queue.max_visits or extra, extra) for queue in polling.queues]
-        self._by_field = {
-            field: [number for number, knob in enumerate(self.knobs) if knob.field == field]
-            for field in {knob.field for knob in self.knobs}
-        }
-        self._table: Order = tuple(self._ring.table.tolist())
-        self._start = Design(
-            tuple(knob.rung_for(self._value(knob)) for knob in self.knobs), self._table
-        )
-        same = all(
-            knob.ladder[rung] == self._value(knob)
-            for knob, rung in zip(self.knobs, self._start.rungs, strict=True)
-        )
-        order = self._legal_order(self._table)
-        same &= not self.varies_order or orders.canonical(order) == orders.canonical(self._table)
-        self.current = Design(self._start.rungs, order) if same else None
-        self._floors: dict[Order, list[int]] = {}
-
-    def _value(self, knob: Any) -> Any:
-        if knob.queue < 0:
-            return self._ring.target_rotation
-        return self._ring.queues[knob.field][knob.queue].item()
+        self._most_visits = polling.goal.max_visits or 2 * len(self.placed)
+        most = self._most_visits - len(self.placed) + 1 if self._varies_table else 1
+        self._most_each = [
+            0 if queue.joins else min(queue.max_visits or most, most) for queue in polling.queues
+        ]
+        self._floors: dict[tuple[bytes, float], list[int]] = {}
+        self._table: Order = tuple(ring.table.tolist())
+        legal = self.legal_order(self._table)
+        same = orders.canonical(legal) == orders.canonical(self._table)
+        self._home = legal if same else self._table
+        self.current = Design(tuple(knob.home for knob in self.knobs), self._home)
 
     def system(self, design: Design) -> Ring:
-        queues, target = self._ring.queues.copy(), self._ring.target_rotation
-        for field, numbers in self._by_field.items():
-            values = [self.knobs[number].ladder[design.rungs[number]] for number in numbers]
-            if field == "target_rotation":
-                target = values[0]
-            else:
-                queues[field][[self.knobs[number].queue for number in numbers]] = values
-        return replace(
-            self._ring, queues=queues, table=np.array(design.order), target_rotation=target
-        )
+        return self._timers.applied(self._settings.ring(design.rungs, design.order), design.rungs)
 
     def model(self, design: Design) -> Model:
-        if (
-            self.varies_order
-            and design.order == self._legal_order(self._table)
-            and self._keeps_table()
-        ):
-            design = Design(design.rungs, self._table)
-        return self._model.with_design(self.system(design))
+        if design == self.current:
+            return self._model
+        order = self._table if design.order == self._home else design.order
+        return self._model.with_design(self.system(Design(design.rungs, order)))
 
-    def _keeps_table(self) -> bool:
-        return len(self._legal_order(self._table)) == len(self._table)
-
-    def _legal_order(self, order: Order) -> Order:
+    def legal_order(self, order: Order) -> Order:
         if not self.varies_order:
             return self._table
-        most, seen = self._most_each if self._varies_table else [1] * len(self.names), []
-        counts, spare = [0] * len(self.names), self._most_visits - len(self.names)
+        counts, spare, seen = [0] * len(self.names), self._most_visits - len(self.placed), []
         for queue in order:
-            if counts[queue] == 0 or (counts[queue] < most[queue] and spare > 0):
+            if counts[queue] == 0 or (counts[queue] < self._most_each[queue] and spare > 0):
                 spare -= counts[queue] > 0
                 counts[queue] += 1
                 seen.append(queue)
@@ -104,140 +86,126 @@ class RingSpace(Space):
             seen.insert(place, queue)
         return tuple(seen)
 
-    def _needs(self, order: Order) -> tuple[Floats, Floats]:
-        """The least stable limit, and the mean served a visit, if nothing were lost."""
-        ring = replace(self._ring, table=np.array(order)).scaled(self._judge.loads[-1])
-        cycle = float(ring.walk_moments()[0].sum()) / max(
-            1 - float(ring.loads.sum()), 1e-2 * self._may_lose or 1e-12
-        )
-        return smallest_stable_limits(ring, cycle), ring.rates * cycle / ring.visit_counts
+    @cached_property
+    def _must_carry_all(self) -> bool:
+        """Whether the traffic is fixed and every walk is made, so that stability has a formula."""
+        ring = self._ring
+        lossy = "buffer" in self.by_field or (ring.queues["buffer"] != UNLIMITED).any()
+        return not (lossy or ring.stays or ring.sources.endless.any() or "period" in self.by_field)
 
-    @property
-    def _may_lose(self) -> bool:
-        return "buffer" in self._by_field or bool((self._ring.queues["buffer"] != UNLIMITED).any())
+    def _needs(self, order: Order) -> tuple[Floats, Floats]:
+        """Each line's least stable limit, and the mean it serves a visit, if nothing were lost."""
+        ring = replace(self._busiest, table=np.array(order))
+        spare = max(1 - float(ring.loads.sum()), 1e-12 if self._must_carry_all else _LEAST_SPARE)
+        cycle = float(ring.walk_moments()[0].sum()) / spare
+        served = ring.line_sums(ring.rates) * cycle / ring.visit_counts
+        return smallest_stable_limits(ring, cycle), served
 
     def floors(self, order: Order) -> Sequence[int]:
-        if "limit" not in self._by_field or self._may_lose:
+        if "limit" not in self.by_field or not self._must_carry_all:
             return super().floors(order)
-        if order not in self._floors:
+        matrix = self._ring.matrix
+        walk = 0.0 if matrix is None else float(matrix[order, order[1:] + order[:1]].sum())
+        if (key := (np.bincount(order).tobytes(), walk)) not in self._floors:
             least = self._needs(order)[0]
-            self._floors[order] = [
+            self._floors[key] = [
                 knob.rung_for(least[knob.queue]) if knob.field == "limit" else 0
                 for knob in self.knobs
             ]
-        return self._floors[order]
+        return self._floors[key]
 
     def repair(self, design: Design) -> Design:
         """Raise limits to stability, then shrink whatever breaks a budget towards its floor."""
-        order = self._legal_order(design.order)
+        return self._within_budgets(design.rungs, self.legal_order(design.order))
+
+    def _within_budgets(self, rungs: Rungs, order: Order) -> Design:
+        if not self._own:
+            return Design(rungs, order)
         floors = np.array(self.floors(order), dtype=int)
-        rungs = np.maximum(np.array(design.rungs, dtype=int), floors)
-        for budget, fields in _SPENDERS.items():
-            spends = np.array([knob.field in fields for knob in self.knobs], dtype=bool)
-            rungs = self._fit(budget, np.where(spends, floors, rungs), rungs, order)
-        return Design(tuple(rungs.tolist()), order)
+        met = self._budgets.met(np.maximum(np.array(rungs, dtype=int), floors), floors, order)
+        return Design(tuple(met.tolist()), order)
 
-    def _fit(self, budget: str, low: Any, high: Any, order: Order) -> Any:
-        """The furthest point from `low` towards `high` that is within the budget."""
-        # Unequal offsets make equal knobs rise one at a time.
-        offsets = (np.arange(len(low)) * 0.6180339887) % 1
-
-        def at(share: float) -> Any:
-            return low + np.minimum((share * (high - low + 1) - offsets).astype(int), high - low)
-
-        def fits(rungs: Any) -> bool:
-            return self._judge.within_budgets(self.system(Design(rungs.tolist(), order)), budget)
-
-        if (low == high).all() or fits(high):
-            return high
-        inside, outside = 0.0, 1.0
-        for _ in range(6 + int((high - low).sum()).bit_length()):
-            share = (inside + outside) / 2
-            inside, outside = (share, outside) if fits(at(share)) else (inside, share)
-        return at(inside)
-
-    def _seed_orders(self) -> list[Order]:
-        found: list[Order] = [self._table]
+    def _tours(self, deadline: float) -> Iterator[Order]:
+        """The shortest tour in both directions, turned to suit a queue whose place is pinned."""
         if self.varies_order and self._ring.matrix is not None:
-            found += sorted(orders.nearest_neighbour_tours(self._ring.matrix), key=self._walk)[:3]
+            places = shortest_tour(self._ring.matrix[np.ix_(self.placed, self.placed)], deadline)
+            for way in (1, -1):
+                tour = [self.placed[place] for place in places[::way]]
+                queue, place = next(iter(self._pinned.items()), (tour[0], 0))
+                yield tuple(np.roll(tour, place - tour.index(queue)).tolist())
+
+    def _seed_orders(self, deadline: float) -> list[Order]:
+        found = [*self._tours(deadline), self._table]
         if self._varies_table:
             found += orders.frequency_tables(self._ring, self._most_visits, self._most_each)
-        return list(dict.fromkeys(map(self._legal_order, found)))
+        return list(dict.fromkeys(map(self.legal_order, found)))
 
-    def _seed_rungs(self, order: Order) -> Iterator[tuple[int, ...]]:
-        """The present setting, the largest, and each queue's need plus a share of the slack."""
+    def _line_seeds(self, order: Order) -> Iterator[Rungs]:
+        """The present setting, the largest, and each line's need plus a share of the slack."""
         ring, served = self._ring, self._needs(order)[1]
-        services = np.maximum(ring.queues["service"], 1e-300)
-        yield self._start.rungs
-        yield tuple(knob.top * (knob.field != "gated") for knob in self.knobs)
-        urgency = ring.stakes.weights * ring.rates * ring.batch_dispersion / services
-        worth = ring.stakes.weights / services
-        for wish in (np.sqrt(urgency), urgency, np.sqrt(urgency) * (worth >= np.median(worth))):
-            wish = wish / (wish.max() or 1)
-            for slack in (2.0, 8.0, 32.0):
-                counts = served + (slack + served.max()) * wish
-                values = {
-                    "limit": counts,
-                    "buffer": counts + ring.batch_dispersion,
-                    "hold_time": counts * services,
-                }
+        services = np.maximum(ring.line_services(), 1e-300)
+        yield tuple(knob.nearest for knob in self._own)
+        yield tuple(knob.top * (knob.field != "gated") for knob in self._own)
+        stake = ring.stakes.weights * ring.rates
+        urgency = ring.line_sums(stake * ring.batch_dispersion) / services
+        worth = ring.line_sums(stake) / np.maximum(ring.line_sums(ring.loads), 1e-300)
+        bursts = ring.line_sums(ring.batch_dispersion * ring.active)
+        favoured = worth >= np.median(worth[ring.visited])
+        for wish in (np.sqrt(urgency), urgency, np.sqrt(urgency) * favoured):
+            for slack in _SEED_SLACKS:
+                counts = served + (slack + served.max()) * wish / (wish.max() or 1)
+                values = {"limit": counts, "buffer": counts + bursts}
+                values |= dict.fromkeys(("hold_time", "quantum"), counts * services)
                 yield tuple(
-                    knob.rung_for(values[knob.field][knob.queue]) if knob.field in values else rung
-                    for knob, rung in zip(self.knobs, self._start.rungs, strict=True)
+                    k.rung_for(values[k.field][k.queue]) if k.field in values else k.nearest
+                    for k in self._own
                 )
 
-    def seeds(self) -> list[Design]:
-        found = (
-            self.repair(Design(rungs, order))
-            for order in self._seed_orders()
-            for rungs in dict.fromkeys(self._seed_rungs(order))
-        )
+    def seeds(self, deadline: float = math.inf) -> list[Design]:
+        """Every seed of the lines with staggered timers, and of the timers with two of those."""
+        found = []
+        for number, order in enumerate(self._seed_orders(deadline)):
+            lines, timers = list(dict.fromkeys(self._line_seeds(order))), self._timers.seeds(order)
+            pairs = list(itertools.product(lines, timers[:2]))
+            pairs += itertools.product(lines[:2], timers[2:] if number == 0 else ())
+            found += [self._within_budgets(line + timer, order) for line, timer in pairs]
         return list(dict.fromkeys(found))
 
-    def _walk(self, order: Order) -> float:
-        matrix = self._ring.matrix
-        return (
-            0.0
-            if matrix is None
-            else float(matrix[order, order[1:] + order[:1]].sum()) / len(order)
-        )
-
-    def rearrangements(self, design: Design, most: int) -> list[Design]:
+    def rearrangements(self, design: Design, most: int) -> Iterator[Design]:
         if not self.varies_order:
-            return []
-        found = orders.reorderings(design.order)
+            return
+        found = orders.reorderings(design.order, self._ring.matrix)
         if self._varies_table:
             extra = orders.revisitings(design.order, self._most_visits, self._most_each)
-            found = itertools.chain(extra, found)
-        distinct = [
-            each for each in dict.fromkeys(map(self._legal_order, found)) if each != design.order
-        ]
-        shuffled = [
-            distinct[i] for i in np.random.default_rng(len(distinct)).permutation(len(distinct))
-        ]
-        chosen = (Design(design.rungs, order) for order in sorted(shuffled, key=self._walk)[:most])
-        return list(map(self.repair, chosen) if self.knobs else chosen)
+            found = orders.in_turn(found, extra)
+        seen = {design.order}
+        for order in map(self.legal_order, found):
+            if len(seen) > most:
+                return
+            if order not in seen:
+                seen.add(order)
+                yield self._within_budgets(design.rungs, order)
 
     def distributions(self) -> dict[str, BaseDistribution]:
         each = super().distributions()
-        if self._varies_table:
-            pairs = zip(self.names, self._most_each, strict=True)
-            each |= {f"visits:{name}": IntDistribution(1, most, log=True) for name, most in pairs}
+        for queue in self.placed if self._varies_table else ():
+            most = self._most_each[queue]
+            each[f"visits:{self.names[queue]}"] = IntDistribution(1, most, log=True)
         return each
 
-    def order_from(self, params: dict[str, Any]) -> Order:
+    def order_from(self, params: Params) -> Order:
         if not self._varies_table:
             return super().order_from(params) if self.varies_order else self._table
-        counts = np.array([params[f"visits:{name}"] for name in self.names])
+        counts = np.array([params.get(f"visits:{name}", 0) for name in self.names], dtype=int)
         while counts.sum() > self._most_visits:
             counts[np.argmax(counts)] -= 1
-        return orders.spread(counts.tolist(), [params[f"rank:{name}"] for name in self.names])
+        return orders.spread(counts.tolist(), [params.get(f"rank:{n}", 0) for n in self.names])
 
-    def order_params(self, order: Order) -> dict[str, Any]:
+    def order_params(self, order: Order) -> dict[str, float]:
         if not self._varies_table:
             return super().order_params(order)
-        params: dict[str, Any] = {}
-        for queue, name in enumerate(self.names):
-            params[f"visits:{name}"] = count = order.count(queue)
-            params[f"rank:{name}"] = min(order.index(queue) * count / len(order), 1.0)
+        params: dict[str, float] = {}
+        for queue in self.placed:
+            params[f"visits:{self.names[queue]}"] = count = order.count(queue)
+            params[f"rank:{self.names[queue]}"] = min(order.index(queue) * count / len(order), 1.0)
         return params
