@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
+from polopt.advice.advice import Advice
 from polopt.advice.judging import Judge
 from polopt.advice.options import Options
 from polopt.runtime.errors import ModelError
@@ -12,30 +13,40 @@ from polopt.search.optimize import Search
 from polopt.system.model import Model
 from polopt.system.priority import PrioritySystem
 
+if TYPE_CHECKING:
+    from polopt.region.convex.cost import Constraints, CostFunction
+
+_SEARCHED = ("groups", "levels", "phases", "periods")
+
+
+class Optimiser(Protocol):
+    def run(self) -> Advice: ...
+
+
+def _chooses_a_policy(model: PrioritySystem, judge: Judge) -> bool:
+    varied = set(model.goal.vary or ("policy",))
+    searched = [decision for decision in _SEARCHED if decision in varied]
+    apart = {"policy", "servers"} | ({"order"} if varied & {"groups", "levels"} else set())
+    if searched and (clash := sorted(varied & apart)):
+        hint = '; vary "order" with them' if clash == ["policy"] and "order" not in apart else ""
+        raise ModelError(f"[optimize]: key 'vary': {searched[0]} do not go with {clash[0]}{hint}")
+    (first, *others) = judge.objectives
+    return not searched and not (varied == {"order"} and (others or callable(first)))
+
 
 def optimiser_for(
-    model: Model, judge: Judge, cost: Any, constraints: Any
-) -> Callable[[Options], Any]:
-    """The convex program for a priority policy, and the search for everything else."""
-    varied = set(model.goal.vary or ("policy",))
-    (first, *others) = judge.objectives
-    convex = isinstance(model, PrioritySystem) and not varied & {"groups", "levels"}
-    if isinstance(model, PrioritySystem) and not convex and varied & {"policy", "order"}:
-        raise ModelError("[optimize]: key 'vary': groups and levels do not go with policy or order")
-    if convex and (others or callable(first)):
-        if "policy" in varied and model.goal.vary:
-            raise ModelError(
-                "a policy is chosen for one named objective or a convex `cost`; for two objectives "
-                'or a function of the result, set vary = ["order"]'
-            )
-        convex = False
-    if convex and isinstance(model, PrioritySystem):
-        from polopt.region.cost import Cost
-        from polopt.region.optimize import PolicyChoice
+    model: Model, judge: Judge, cost: CostFunction | None, constraints: Constraints | None
+) -> Callable[[Options], Optimiser]:
+    """The region for a priority policy, order or number of servers, and else the search."""
+    if isinstance(model, PrioritySystem) and _chooses_a_policy(model, judge):
+        from polopt.region.optimize import PolicyChoice, brief_for
 
-        return lambda options: PolicyChoice(model, judge, Cost(cost or first, constraints), options)
+        brief = brief_for(model, judge, cost, constraints)
+        return lambda options: PolicyChoice(model, brief, options)
     if cost is not None or constraints is not None:
         raise ModelError(
             "`cost` and `constraints` are for choosing a priority policy; here use `objective`"
         )
+    if model.goal.method:
+        raise ModelError("[optimize]: key 'method': it is for choosing a priority policy")
     return lambda options: Search(model, judge, options)

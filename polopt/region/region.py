@@ -1,13 +1,7 @@
 """The achievable region: the mean waits that some work-conserving policy attains.
 
-With x_i = r_i W_i, the classes of any set A satisfy sum over A of x_i >= b(A), with equality when
-A goes first and for the set of all classes. For Poisson arrivals
-
-    b(A) = R r_A / (1 - r_A)
-
-where R is R0, or under preemption A's own part of it; preemption conserves waits only if service
-is exponential. Where b is supermodular the region's vertices are the strict orders. See section 4
-of Bertsimas and Mourtzinou, "Multiclass queueing systems in heavy traffic".
+Where the set function b is supermodular, the region's vertices are the strict orders. See section
+4 of Bertsimas and Mourtzinou, "Multiclass queueing systems in heavy traffic".
 """
 
 from __future__ import annotations
@@ -15,29 +9,19 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from polopt.advice.judging import CAP_TOLERANCE
-from polopt.analytic.priority import renewal
-from polopt.arrays.classes import Classes, Rule
+from polopt.arrays.classes import Classes
 from polopt.arrays.results import Quality
 from polopt.arrays.times import Bools, Floats
+from polopt.region.set_function import MOST_ENUMERATED, SetFunction, all_sets, why_no_region
 from polopt.runtime.errors import ModelError, listed, unknown
 from polopt.system.priority import PrioritySystem
 
-_MOST_ENUMERATED = 12
-
-
-def all_sets(size: int) -> Bools:
-    """Row m is the set whose members are the bits of m."""
-    return np.asarray((np.arange(2**size)[:, None] >> np.arange(size)) & 1 == 1)
-
-
-def prefixes(order: Any) -> Bools:
-    return np.asarray(np.argsort(order) <= np.arange(len(order))[:, None])
+_NO_PROGRESS = 1 + 1e-12  # a ratio that grows by less has only been rounded
 
 
 @dataclass(frozen=True)
@@ -46,6 +30,13 @@ class Achievability:
 
     `classes` is the set whose targets are tightest together, and `factor` is the least multiple of
     their targets that any policy gives them. It is above 1 when the targets are impossible.
+
+    Examples
+    --------
+    >>> region = polopt.AchievableRegion(polopt.load("models/switch-port.toml"))
+    >>> answer = region.check({"voice": 4, "video": 7})
+    >>> bool(answer), answer.classes
+    (False, ('voice', 'video'))
     """
 
     achievable: bool
@@ -65,31 +56,67 @@ class Achievability:
         )
 
 
-class AchievableRegion:
-    """The region of a priority model. Waits are arrays in file order.
+def _candidate_sets(function: SetFunction, waits: Floats, capped: Bools) -> Bools:
+    """Sets of capped classes, among which is the one that these waits fall furthest short of."""
+    size = len(waits)
+    if not function.is_known and size <= MOST_ENUMERATED:
+        sets = all_sets(size)[1:]
+    else:
+        places = np.argsort(function.tight_orders(waits, 1.0, ~capped), axis=1)
+        sets = (places[:, None] <= np.arange(size)[:, None]).reshape(-1, size)
+    return np.asarray(sets[~(sets & ~capped).any(axis=1)])
 
-    `quality` is `exact` where the conservation law holds, and `caveat` says why when it is not.
+
+def achievability(function: SetFunction, targets: Floats) -> Achievability:
+    """The largest b(A) / (sum over A of load x target), by Dinkelbach's iteration."""
+    capped = function.active & (targets < math.inf)
+    waits = np.where(capped, targets, 0.0)
+    factor, tightest = 0.0, np.zeros(len(waits), dtype=bool)
+    while capped.any():
+        sets = _candidate_sets(function, (factor or 1) * waits, capped)
+        ratios = function.bounds(sets) / (sets @ (function.loads * waits))
+        if ratios.max() <= factor * _NO_PROGRESS:
+            break
+        factor, tightest = float(ratios.max()), sets[np.argmax(ratios)]
+    names = tuple(function.classes.names[index] for index in np.flatnonzero(tightest))
+    quality: Quality = "approximate" if function.caveat else "exact"
+    return Achievability(factor <= 1 + CAP_TOLERANCE, names, factor, quality)
+
+
+class AchievableRegion:
+    """The mean waits that some policy can give the classes of a priority model.
+
+    Waits are arrays in file order. `quality` is `exact` where the conservation law holds, and
+    `caveat` says why when it is not.
+
+    Parameters
+    ----------
+    model
+        A priority model whose load its servers can carry, with no timers or windows. Its present
+        policy does not matter.
+    method
+        `"bertsimas-mourtzinou"` takes that paper's heavy-traffic set function, (38) to (40). The
+        default is the same for Poisson arrivals, and closer for renewal ones at lighter loads.
+
+    Examples
+    --------
+    >>> model = polopt.PrioritySystem(queues=[{"rate": 0.25, "service": 1}] * 2)
+    >>> region = polopt.AchievableRegion(model)
+    >>> region.vertex(["q2", "q1"]).round(3).tolist()
+    [1.333, 0.667]
+    >>> round(region.check({"q1": 0.8, "q2": 0.8}).factor, 3)
+    1.25
     """
 
-    def __init__(self, model: PrioritySystem | Classes) -> None:
+    def __init__(self, model: PrioritySystem | Classes, method: str | None = None) -> None:
         if not isinstance(model, PrioritySystem | Classes):
             raise ModelError("an achievable region needs a priority model")
         classes = model if isinstance(model, Classes) else model.to_arrays()
-        self._classes = classes.under(Rule.mix(range(len(classes.names))))
-        self._loads = classes.loads
-        if self._loads.sum() >= 1 - 1e-12:
-            raise ModelError(
-                f"the load is {self._loads.sum():.3g}, so no policy keeps every wait finite"
-            )
+        if reason := why_no_region(classes):
+            raise ModelError(reason)
+        self._function = SetFunction(classes, method)
         self.names = classes.names
-        self.caveat = ""
-        services = (classes.service_times[index] for index in np.flatnonzero(classes.active))
-        if classes.preemptive and any(time.scv != 1 or time.is_discrete for time in services):
-            self.caveat = "under preemption the conservation law needs exponential service"
-        elif classes.renewal.any():
-            self.caveat = "with renewal arrivals b is an approximation"
-            if self.supermodular is False:
-                self.caveat += ", and here it is not supermodular"
+        self.caveat = self._function.caveat
         self.quality: Quality = "approximate" if self.caveat else "exact"
 
     def _indices(self, names: Iterable[str]) -> list[int]:
@@ -101,97 +128,52 @@ class AchievableRegion:
         return [position[name] for name in names]
 
     def bound(self, names: Iterable[str]) -> float:
-        """b(A): the least that the sum of load x wait over these classes can be."""
-        return float(
-            set_bounds(
-                self._classes, np.isin(np.arange(len(self.names)), self._indices(names))[None]
-            )[0]
-        )
+        """b(A): the least that the sum of load x wait over a set of classes can be.
+
+        Parameters
+        ----------
+        names
+            The classes of the set A.
+        """
+        members = np.isin(np.arange(len(self.names)), self._indices(names))
+        return float(self._function.bounds(members[None])[0])
 
     def vertex(self, order: Iterable[str]) -> Floats:
-        """The waits under a strict order, highest first."""
+        """The waits under a strict order; NaN for a class with no traffic.
+
+        Parameters
+        ----------
+        order
+            Every class once, highest first.
+        """
         indices = self._indices(order)
         if sorted(indices) != list(range(len(self.names))):
             raise ModelError("an order names every class once")
-        return np.where(
-            self._classes.active, renewal.order_waits(self._classes, indices)[0], math.nan
-        )
+        return np.where(self._function.active, self._function.vertices(indices)[0], math.nan)
 
-    @cached_property
-    def _all_bounds(self) -> Floats:
-        return set_bounds(self._classes, all_sets(len(self.names)))
-
-    @cached_property
+    @property
     def supermodular(self) -> bool | None:
         """Whether b is supermodular; None for more than 12 classes with renewal arrivals."""
-        size = len(self.names)
-        if not self._classes.renewal.any():
-            return True
-        if size > _MOST_ENUMERATED:
-            return None
-        cube = self._all_bounds.reshape([2] * size)
-        pairs = (np.diff(np.diff(cube, axis=i), axis=j) for i in range(size) for j in range(i))
-        return all(each.min() >= -1e-9 * cube.max() for each in pairs)
+        return self._function.supermodular
 
-    def check(self, targets: Mapping[str, float] | Any) -> Achievability:
-        """Whether some policy keeps each wait within its target. Classes left out have none."""
+    def check(self, targets: Mapping[str, float] | ArrayLike) -> Achievability:
+        """Whether some policy keeps each mean wait within its target.
+
+        Parameters
+        ----------
+        targets
+            A target for each class in file order, or a mapping from names. Classes left out of a
+            mapping have none.
+        """
+        function = self._function
         if isinstance(targets, Mapping):
             self._indices(targets)
             targets = [targets.get(name, math.inf) for name in self.names]
-        if np.shape(targets) != self._loads.shape:
+        if np.shape(targets) != function.loads.shape:
             raise ModelError("give a target for each class, or a mapping of names to targets")
-        targets = np.where(self._classes.active, np.asarray(targets, dtype=float), math.inf)
-        if not (targets > 0).all():
+        waits = np.where(function.active, np.asarray(targets, dtype=float), math.inf)
+        if not (waits > 0).all():
             raise ModelError("a target wait must be above 0")
-        if self._classes.preemptive and "exponential" in self.caveat:
+        if not (function.conserves or function.method):
             raise ModelError(f"there is no region to check against: {self.caveat}")
-        capped = targets < math.inf
-        waits = np.where(capped, targets, 0.0)
-        factor, tightest = 0.0, np.zeros(len(waits), dtype=bool)
-        while capped.any():
-            if self._classes.renewal.any() and len(waits) <= _MOST_ENUMERATED:
-                sets = all_sets(len(waits))[1:]
-            else:
-                sets = likely_tight(self._classes, (factor or 1) * waits, 1.0, ~capped)
-            sets = sets[~(sets & ~capped).any(axis=1)]
-            ratios = set_bounds(self._classes, sets) / (sets @ (self._loads * waits))
-            if ratios.max() <= factor * (1 + 1e-12):
-                break
-            factor, tightest = float(ratios.max()), sets[np.argmax(ratios)]
-        names = tuple(self.names[index] for index in np.flatnonzero(tightest))
-        return Achievability(factor <= 1 + CAP_TOLERANCE, names, factor, self.quality)
-
-
-def set_bounds(classes: Classes, sets: Bools) -> Floats:
-    """b(A) for each row of `sets`."""
-    residual = float(classes.residuals.sum())
-    if classes.renewal.any():
-        return np.asarray((sets * renewal.set_waits(classes, sets, residual)) @ classes.loads)
-    loads = sets @ classes.loads
-    return np.asarray(
-        (sets @ classes.residuals if classes.preemptive else residual) * loads / (1 - loads)
-    )
-
-
-def likely_tight(classes: Classes, waits: Floats, mass: float, tiers: Any) -> Bools:
-    """Sets among which is the one that minimises sum over A of r_i W_i - `mass` b(A).
-
-    Only sets that take whole tiers before any of the next are considered. Without preemption the
-    minimiser is a prefix of the classes by wait. With it, it is a prefix by W_i - mass g b_i, where
-    g = r_A / (1 - r_A) is not known; so many g are tried, and then those that their sets give.
-    """
-    if not classes.preemptive:
-        return prefixes(np.lexsort((waits, tiers)))
-    loads, total = classes.loads, classes.loads.sum()
-    tried = np.linspace(0, total, 48)
-    found = []
-    for _ in range(3):
-        keys = waits - mass * np.outer(tried / (1 - tried), classes.services)
-        orders = np.lexsort((keys, np.broadcast_to(tiers, keys.shape)))
-        above = np.cumsum(loads[orders], axis=1)
-        bounds = np.cumsum(classes.residuals[orders], axis=1) * above / (1 - above)
-        slack = np.cumsum((loads * waits)[orders], axis=1) - mass * bounds
-        found.append(prefixes(orders[np.argmin(slack.min(axis=1))]))
-        tried = above[slack.argmin(axis=0), np.arange(len(loads))]
-        tried = np.unique(tried[np.argsort(slack.min(axis=0), kind="stable")[:24]])
-    return np.vstack(found)
+        return achievability(function, waits)

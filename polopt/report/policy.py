@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
-from polopt.advice.policy import MixForm, PolicyFindings, SlopesForm, StrictForm
-from polopt.report.tables import Table, number, order_text, share
+import numpy as np
+
+from polopt.advice.policy import Form, PolicyFindings, Staffing, StrictForm
+from polopt.report.tables import Table, in_unit, number, order_text, share
 
 _FORM_NAMES = {
+    "present": "the present policy",
     "mix": "mix of orders",
     "accumulating": "accumulating priority",
     "strict": "best strict order",
 }
-_MOST_ORDERS_SHOWN = 12
+_SHORT_NAMES = {"mix": "mix", "accumulating": "slopes", "strict": "strict"}
+# The JSON has the rest.
+_MOST_ORDERS_SHOWN, _MOST_CLASSES_SHOWN = 12, 24
 
 
-def _mix(form: MixForm) -> Table:
+def _mix(form: Form) -> Table:
     rows = [[order_text(entry.order), share(entry.probability)] for entry in form.model.mix]
     if (more := len(rows) - _MOST_ORDERS_SHOWN) > 0:
         rows[_MOST_ORDERS_SHOWN:] = [[f"... and {more} more, in the JSON", ""]]
@@ -24,7 +30,7 @@ def _mix(form: MixForm) -> Table:
     return Table(title, ["order, highest first", "probability"], rows)
 
 
-def _slopes(form: SlopesForm) -> Table:
+def _slopes(form: Form) -> Table:
     ranked = sorted(form.model.queues, key=lambda queue: (queue.tier, -(queue.slope or 0)))
     rows = [[queue.name, str(queue.tier), number(queue.slope)] for queue in ranked]
     title = "Slopes: serve the highest tier, and in it the largest slope x time waited"
@@ -37,20 +43,80 @@ def _strict(form: StrictForm) -> Table:
     return Table(f"Best strict order, by {form.found_by}", headings, [row])
 
 
+def _present(form: Form) -> Table:
+    model = form.model
+    if model.policy == "mix":
+        table = _mix(form)
+    elif model.policy == "accumulating":
+        table = _slopes(form)
+    elif model.policy == "fcfs" or model.groups:
+        words = "its groups" if model.groups else "first come, first served"
+        table = Table("", ["policy"], [[words]])
+    else:
+        table = Table("", ["order, highest first"], [[order_text(model.order or model.names)]])
+    return replace(table, title="The present policy, which stays")
+
+
+def _staffing(staffing: Staffing) -> Table:
+    counts = (staffing.now, staffing.servers, staffing.fcfs_servers)
+    row = [str(count or "none is enough") for count in counts]
+    return Table("Servers", ["now", "fewest that meet the caps", "fewest under FCFS"], [row], 0)
+
+
+def _comparison(policy: PolicyFindings, objective: str) -> Table:
+    rows = [
+        [_FORM_NAMES[name], number(form.value), "yes" if form.feasible else "no"]
+        for name, form in {"present": policy.present, **policy.forms}.items()
+    ]
+    title = "The three forms" if policy.accumulating else "The two forms"
+    if policy.optimal:
+        title += f" (the advice is proven optimal, to a gap of {policy.gap:.1g})"
+    elif policy.gap > 0:
+        title += f" (no policy can better the advice by more than {share(policy.gap)})"
+    return Table(title, ["form", objective, "meets the caps"], rows)
+
+
+def _tails(policy: PolicyFindings) -> Iterator[Table]:
+    """Policies with the same means can have very different tails."""
+    forms = {
+        "now": policy.present,
+        **{_SHORT_NAMES[key]: each for key, each in policy.forms.items()},
+    }
+    queues = policy.present.model.queues
+    shown = range(min(len(queues), _MOST_CLASSES_SHOWN))
+    late = np.array([form.late for form in forms.values()]).T
+    rows = [
+        [queues[i].name, number(queues[i].deadline), _cap(queues[i].max_late), *map(share, late[i])]
+        for i in shown
+        if not np.isnan(late[i]).all()
+    ]
+    if rows:
+        yield Table("The share that is late, by form", ["queue", "deadline", "cap", *forms], rows)
+    longest = np.array([form.wait_p99 for form in forms.values()]).T
+    rows = [
+        [queues[i].name, *map(number, longest[i])] for i in shown if np.isfinite(longest[i]).any()
+    ]
+    if rows:
+        title = in_unit("The 99th percentile of the wait, by form", policy.present.model.time_unit)
+        yield Table(title, ["queue", *forms], rows)
+
+
+def _cap(max_late: float | None) -> str:
+    return "" if max_late is None else share(max_late)
+
+
 def policy_tables(policy: PolicyFindings, objective: str) -> Iterator[Table]:
-    """The advised form first, then all of them side by side."""
+    """What to run first, then all the forms side by side."""
     tables = {"mix": _mix(policy.mix)}
     if policy.accumulating:
         tables["accumulating"] = _slopes(policy.accumulating)
     tables["strict"] = _strict(policy.strict)
-    yield tables.pop(policy.form)
-    rows = [
-        [_FORM_NAMES[name], number(form.value), "yes" if form.feasible else "no"]
-        for name, form in policy.forms.items()
-    ]
-    title = "The three forms" if policy.accumulating else "The two forms"
-    yield Table(title, ["form", objective, "meets the caps"], rows)
-    if len(policy.mix.model.mix) > 1 or policy.form != "mix":
+    if policy.staffing:
+        yield _staffing(policy.staffing)
+    yield _present(policy.present) if policy.kept else tables.pop(policy.form)
+    yield _comparison(policy, objective)
+    yield from _tails(policy)
+    if not policy.kept and (len(policy.mix.model.mix) > 1 or policy.form != "mix"):
         yield from tables.values()
     if policy.binding_caps:
         rows = [

@@ -7,7 +7,7 @@ from helpers import MODELS, classes, random_classes, warns
 from scoring import objective
 
 import polopt
-from polopt.region import program
+from polopt.region.convex import program
 
 SHORT = {"customers": 20_000}
 

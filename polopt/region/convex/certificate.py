@@ -1,0 +1,66 @@
+"""Bounds on the least cost that do not trust the solver.
+
+For any prices p, the cost f of waits W that a policy attains is at least
+
+    (the least p . W over the policies) + (the least f(W) - p . W over all waits within the caps).
+
+The index rule gives the first part exactly. A named cost is a sum or a maximum over the classes,
+so the second part splits into one search along a line for each. Poor prices only weaken the bound.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from polopt.arrays.times import Floats
+from polopt.region.convex.cost import Cost
+from polopt.region.convex.policy_sets import PolicySet
+
+PROVEN = 1e-5
+"""A policy is called optimal if its gap is under this."""
+
+_THIRDS = 100  # each leaves two thirds of an interval, so this reaches the last digit
+
+
+def gap(cost: Cost, waits: Floats, bound: float) -> float:
+    """How far the cost of these waits may lie above the least, as a share of it."""
+    above, size = cost.value(waits) - bound, cost.size(waits)
+    if above <= 0:
+        return 0.0
+    return above / size if 0 < size < math.inf else math.inf
+
+
+def _least_sum(cost: Cost, prices: Floats, longest: Floats) -> float:
+    def net(waits: Floats) -> Floats:
+        return cost.terms(waits) - prices * waits
+
+    low, high = np.zeros(len(prices)), longest
+    for _ in range(_THIRDS):
+        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
+        rising = net(left) <= net(right)
+        low, high = np.where(rising, [low, right], [left, high])
+    return float(net(low).sum())
+
+
+def _least_maximum(cost: Cost, prices: Floats, longest: Floats) -> float:
+    """Under a given maximum, each wait that has a price is as long as it may be. What results is
+    linear between the maxima at which some wait reaches its longest."""
+    weights = cost.terms(np.ones(len(prices)))
+    maxima = np.append(weights * longest, 0.0)[:, None]
+    allowed = np.divide(maxima, weights, out=np.tile(longest, (len(maxima), 1)), where=weights > 0)
+    return float((maxima[:, 0] - np.minimum(allowed, longest) @ np.maximum(prices, 0)).min())
+
+
+def bound_from_prices(policies: PolicySet, cost: Cost, caps: Floats, prices: Floats) -> float:
+    """The bound above. It leaves out a user's constraints, and a user's cost has only its sign."""
+    function = policies.function
+    if cost.name is None or not np.isfinite(prices).all():
+        return cost.floor
+    places = np.arange(len(caps))
+    each_last = function.vertices((places + places[:, None] + 1) % len(caps)).diagonal()
+    least = _least_maximum if cost.name == "worst_wait" else _least_sum
+    return max(
+        policies.lowest(prices) + least(cost, prices, np.minimum(each_last, caps)), cost.floor
+    )

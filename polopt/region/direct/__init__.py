@@ -1,0 +1,1 @@
+"""Search each form of policy on its predicted figures, for goals that mean waits do not settle."""

@@ -1,0 +1,104 @@
+"""What a system's policies are predicted to give, and how many predictions a search can afford."""
+
+from __future__ import annotations
+
+import math
+import time
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from polopt.advice import evaluation
+from polopt.advice.judging import Performance
+from polopt.advice.prediction import Views, is_covered, of_classes, predict
+from polopt.analytic.priority import bertsimas_mourtzinou, servers, tails
+from polopt.arrays.classes import Classes, Rule
+from polopt.arrays.results import Result
+from polopt.runtime.errors import ModelError
+
+# Rough costs of one prediction, in seconds. They are counts, not readings of the clock, so that
+# the same model gets the same advice on any machine.
+_LEAST, _FOR_EACH_CLASS, _FOR_EACH_RENEWAL_CLASS = 4e-4, 1e-5, 1e-3
+_LEAST_FOR_TAILS, _SHORT_RUN, _FOR_EACH_BOUND = 1e-3, 0.02, 1e-3
+
+
+def key_of(rule: Rule) -> bytes:
+    return b"".join(each.tobytes() for each in vars(rule).values())
+
+
+class Forecast:
+    """Predictions for one system at each of `loads` times its traffic, by a named method or not."""
+
+    def __init__(self, classes: Classes, loads: tuple[float, ...], method: str | None) -> None:
+        self.classes, self.method = classes, method
+        self.is_analytic = is_covered(classes)
+        self._loaded = [classes if load == 1 else classes.scaled(load) for load in loads]
+        self._known: dict[bytes, Views] = {}
+
+    def __len__(self) -> int:
+        """How many predictions have been made."""
+        return len(self._known)
+
+    def views(self, rule: Rule) -> Views:
+        if (key := key_of(rule)) not in self._known:
+            self._known[key] = tuple(self._predict(each.under(rule)) for each in self._loaded)
+        return self._known[key]
+
+    def _predict(self, system: Classes) -> Performance:
+        if self.method is None or not system.stable().all():
+            return predict(system)
+        rule, seen = system.rule, of_classes(system)
+        if rule.is_strict:
+            wait = rule.probabilities @ bertsimas_mourtzinou.order_waits(system, rule.orders)
+        else:
+            wait = np.nan_to_num(self.result(system).wait)
+        return seen._replace(wait=wait, completion=seen.completion + wait - seen.wait)
+
+    def result(self, system: Classes) -> Result:
+        """By the named method, if it covers this policy."""
+        with suppress(ModelError):
+            return evaluation.evaluate(system, self.method)
+        return evaluation.evaluate(system)
+
+    @cached_property
+    def has_exact_means(self) -> bool:
+        classes = self.classes
+        return self.is_analytic and not classes.renewal.any() and servers.is_exact(classes)
+
+    def settles(self, rule: Rule) -> bool:
+        """Whether a policy is judged on its prediction, and not on a simulation."""
+        stakes = self.classes.stakes
+        if self.method or not self.has_exact_means:
+            return bool(self.method)
+        needs_tails = bool(stakes.lateness(stakes.rates).any())
+        return not (needs_tails and np.isnan(self.views(rule)[0].late).all())
+
+    @cached_property
+    def seconds_each(self) -> float:
+        classes, size = self.classes, len(self.classes.names)
+        seconds = (
+            _LEAST + size * _FOR_EACH_CLASS + classes.stakes.never_late.sum() * _FOR_EACH_BOUND
+        )
+        seconds += (
+            classes.renewal.sum() * _FOR_EACH_RENEWAL_CLASS if self.is_analytic else _SHORT_RUN
+        )
+        slopes = classes.under(Rule.accumulating(np.zeros(size), 1.0 + np.arange(size)))
+        if (classes.stakes.deadline < math.inf).any() and tails.covers(slopes):
+            hardest, for_tails = classes if classes.preemptive else slopes, _LEAST_FOR_TAILS
+            while for_tails < 1 and not tails.is_quick(hardest, seconds=for_tails):
+                for_tails *= 1.5
+            seconds += for_tails
+        return float(seconds * len(self._loaded))
+
+
+class Allowance:
+    """About so many seconds' worth of new predictions, and nothing past the clock's `deadline`."""
+
+    def __init__(self, forecast: Forecast, seconds: float, deadline: float) -> None:
+        self._forecast, self._deadline = forecast, deadline
+        self._last = len(forecast) + int(seconds / forecast.seconds_each)
+
+    @property
+    def left(self) -> int:
+        return max(self._last - len(self._forecast), 0) if time.monotonic() < self._deadline else 0
