@@ -3,51 +3,127 @@
 from __future__ import annotations
 
 import math
+import time
+from collections.abc import Callable
 
 import numpy as np
 
-from polopt.advice.findings import Curve, Failure, Headroom, Violation
+from polopt.advice.findings import Curve, Failure, Headroom
 from polopt.advice.judging import Judge, Performance, objective_value
-from polopt.advice.prediction import Correction, predict
+from polopt.advice.prediction import Correction, is_covered
+from polopt.advice.scorers import ByMethod, ByRuns, Scorer
+from polopt.arrays import capacity
+from polopt.arrays.classes import Classes
 from polopt.arrays.system import System
+from polopt.arrays.times import Bools
 
 # A system that carries a thousand times its traffic is taken never to fail.
 _FURTHEST = 1000.0
 # Headroom is printed in whole percent, so the bisection stops at a fifth of one.
 _RESOLUTION = 2e-3
 _CURVE_POINTS = 16
+# However late it is, the bisection takes this many steps, and the curve has this many points.
+_FEWEST_STEPS, _FEWEST_POINTS = 5, 2
+_CUSTOMERS = 100_000  # in each short run, where no method covers the system
+# With these, only the surrogate can tell which queues are stable.
+_NO_FORMULA = {"finite buffers", "rotation timers", "delayed token release"}
+
+_JUDGE = Judge(("mean_wait",))
 
 
-def headroom(system: System, correction: Correction) -> Headroom:
-    """By bisection on the surrogate, corrected at today's traffic.
+def _stable_by_formula(system: System) -> Bools | None:
+    if not is_covered(system) or _NO_FORMULA & system.features().keys():
+        return None
+    if isinstance(system, Classes):
+        return system.stable()
+    return capacity.lossless_balance(system).stable
 
-    The curve follows the mean wait and the loss up to about the point of failure.
-    """
-    judge = Judge(("mean_wait",))
 
-    def at(factor: float) -> Performance:
-        return correction.applied(system, predict(system.scaled(factor)))
-
-    def failures(factor: float) -> list[Violation]:
-        return [each for each in judge.violations(system, [at(factor)]) if each.queue is not None]
-
-    load = float(system.loads.sum())
-    low, high = (0.0, 1.0) if failures(1.0) else (1.0, min(max(2 / (load or 1), 2), _FURTHEST))
-    failed = failures(high)
+def _bisect(
+    fails: Callable[[float], Failure | None], highest: float, deadline: float
+) -> tuple[float, float, Failure | None]:
+    """The most traffic known to be carried, the least known not to be, and what fails there."""
+    low, high = (0.0, 1.0) if fails(1.0) else (1.0, highest)
+    failed, steps = fails(high), 0
     while failed and high - low > _RESOLUTION * high and high > 1 / _FURTHEST:
-        middle = (low + high) / 2
-        if found := failures(middle):
+        if (steps := steps + 1) > _FEWEST_STEPS and time.monotonic() > deadline:
+            break
+        middle = math.sqrt(low * high) or high / 2
+        if found := fails(middle):
             high, failed = middle, found
         else:
             low = middle
-    factors = np.linspace(0.5 * min(max(low, 0.1), 1), max(1.05 * high, 1.05), _CURVE_POINTS)
-    views = [at(factor) for factor in factors]
-    waits, losses = (
-        [objective_value(key, system, seen) for seen in views] for key in ("mean_wait", "loss")
-    )
+    return low, high, failed
+
+
+class _Growth:
+    """A system under multiples of its traffic, by the surrogate corrected at today's."""
+
+    def __init__(self, system: System, correction: Correction) -> None:
+        self._system, self._correction = system, correction
+        self._covered = is_covered(system)
+        self._seen: dict[float, Performance] = {}
+
+    def at(self, factor: float) -> Performance:
+        if factor not in self._seen:
+            scaled = self._system.scaled(factor)
+            scorer: Scorer = (
+                ByMethod.for_judge(scaled, _JUDGE)
+                if self._covered
+                else ByRuns.like(scaled, _JUDGE.loads, _CUSTOMERS, seed=0)
+            )
+            self._seen[factor] = self._correction.applied(scaled, scorer.score((), [scaled])[0][0])
+        return self._seen[factor]
+
+    def _instability(self, factor: float) -> Failure | None:
+        stable = _stable_by_formula(self._system.scaled(factor))
+        if stable is None or stable.all():
+            return None
+        return Failure(key="stability", queue=self._system.names[int(np.argmin(stable))])
+
+    def _failure(self, factor: float) -> Failure | None:
+        if unstable := self._instability(factor):
+            return unstable
+        broken = _JUDGE.violations(self._system, [self.at(factor)])
+        return next((Failure(key=v.key, queue=v.queue) for v in broken if v.queue), None)
+
+    def limit(self, deadline: float) -> tuple[float, float, Failure | None]:
+        """Where stability has a formula, that narrows the search for nothing."""
+        system = self._system
+        load = float(system.loads[~system.sources.endless].sum()) / system.servers
+        highest = min(max(2 / (load or 1), 2), _FURTHEST)
+        if _stable_by_formula(system) is None:
+            return _bisect(self._failure, highest, deadline)
+        low, high, failed = _bisect(self._instability, highest, math.inf)
+        if not system.stakes.capped:
+            return low, high, failed
+        return _bisect(self._failure, max(high, 1.0), deadline)
+
+    def curve(self, low: float, high: float, deadline: float) -> Curve:
+        """The mean wait and the loss up to about the point of failure, as time allows."""
+        wanted = np.linspace(0.5 * min(max(low, 0.1), 1), max(1.05 * high, 1.05), _CURVE_POINTS)
+        # Every eighth point first, and then every fourth and so on, so that a few span the range.
+        coarse_first = sorted(range(_CURVE_POINTS), key=lambda n: -math.gcd(n, _CURVE_POINTS))
+        views: dict[float, Performance] = {}
+        for factor in wanted[coarse_first].tolist():
+            if len(views) < _FEWEST_POINTS or time.monotonic() < deadline:
+                views[factor] = self.at(factor)
+        factors = sorted(views)
+        waits, losses = (
+            [objective_value(key, self._system, views[factor]) for factor in factors]
+            for key in ("mean_wait", "loss")
+        )
+        return Curve(traffic=np.array(factors), mean_wait=waits, loss=losses)
+
+
+def headroom(system: System, correction: Correction, deadline: float = math.inf) -> Headroom:
+    """By bisection. If the clock passes `deadline` first, the growth is the most that was found
+    to be carried, which may be a few percent short."""
+    growth = _Growth(system, correction)
+    low, high, failed = growth.limit(deadline)
     return Headroom(
         growth=low - 1 if failed else math.inf,
-        limited_by=Failure(key=failed[0].key, queue=failed[0].queue) if failed else None,
+        limited_by=failed,
         quality="approximate",
-        curve=Curve(traffic=factors, mean_wait=waits, loss=losses),
+        curve=growth.curve(low, high, deadline),
     )
