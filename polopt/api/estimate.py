@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from polopt.analytic.polling import busy_periods
 from polopt.arrays.results import Result
-from polopt.files.tables.logs import read_busy_periods
+from polopt.files.measured.logs import read_busy_periods
 from polopt.runtime.errors import explained_by, located
 
 

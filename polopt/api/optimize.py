@@ -112,6 +112,7 @@ def optimize(
     cost: Callable[[Any], Any] | None = None,
     constraints: Callable[[Any], Sequence[Any]] | None = None,
     form: str | None = None,
+    method: str | None = None,
     confirm: bool = True,
     customers: int | None = None,
     time_limit: float | None = None,
@@ -139,6 +140,9 @@ def optimize(
         For a priority policy: a function from that vector to a list of cvxpy constraints.
     form
         For a priority policy: the form to advise, "mix", "accumulating" or "strict".
+    method
+        For a priority policy: "bertsimas-mourtzinou" chooses on that paper's heavy-traffic region,
+        its (38) to (40).
     confirm
         With False, the final simulation is skipped, and the advice says that it is unconfirmed.
     customers
@@ -167,7 +171,7 @@ def optimize(
     Examples
     --------
     >>> model = polopt.load("models/plant-floor.toml")
-    >>> advice = polopt.optimize(model, trials=8, confirm=False)
+    >>> advice = polopt.optimize(model, trials=8, customers=20_000)
     >>> advice.gain.after < advice.gain.before
     True
     >>> polopt.save(advice, "tuned.toml")
@@ -182,8 +186,9 @@ def optimize(
             raise ModelError(
                 f"optimize takes at most {_MOST_QUEUES} queues, not {len(model.names)}"
             )
-        if form is not None:
-            model = model.replace(goal=model.goal.given() | {"form": form})
+        asked = {"form": form, "method": method}
+        if changes := {key: value for key, value in asked.items() if value is not None}:
+            model = model.replace(goal=model.goal.given() | changes)
         judge, warnings = _judge(model, objective)
         runner = optimiser_for(model, judge, cost, constraints)
     folder = None if out is None else Path(out)

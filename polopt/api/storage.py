@@ -27,7 +27,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     Examples
     --------
     >>> polopt.load("models/plant-floor.toml").names[:2]
-    ('plc', 'hmi')
+    ('plc', 'drives')
     """
     return models.load(Path(path))
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from polopt.arrays.results import ColumnRead
 from polopt.files.keys import Keys, with_defaults, with_units_converted
 from polopt.files.kinds import FORMAT, TABLE_NAMES, kind_named
-from polopt.files.sample_keys import SampleReader
+from polopt.files.measured.distributions import SampleReader
 from polopt.files.sheets.reader import read_sheet
 from polopt.files.tables.grids import SUFFIXES
 from polopt.files.text import beside, decode, read_bytes

@@ -107,9 +107,9 @@ def test_a_key_for_all_skips_the_queues_that_it_does_not_apply_to():
 
 def test_a_sweep_can_optimise_at_each_point():
     model = MODEL.replace_queues({name: {"limit": 1} for name in MODEL.names})
-    table = polopt.sweep(model, {"max_rotation": [3.5, 9]}, optimize=True, trials=8, confirm=False)
+    table = polopt.sweep(model, {"max_rotation": [3.5, 9]}, optimize=True, trials=8, customers=5000)
     for cap, rows in table.groupby("max_rotation"):
-        advice = polopt.optimize(model.replace(goal={"max_rotation": cap}), 8, confirm=False)
+        advice = polopt.optimize(model.replace(goal={"max_rotation": cap}), 8, customers=5000)
         assert rows["advised_limits"].tolist() == list(advice.design["limits"].values())
         assert rows["advised_limits"].sum() + 0.2 <= cap
         assert rows["objective_after"].tolist() == [advice.gain.after] * 2

@@ -15,7 +15,7 @@ from polopt.cli.running import interruptible
 from polopt.runtime.workers import Workers
 
 MODEL = ring(*({"rate": rate, "limit": 1, "switchover": 0.2} for rate in (0.4, 0.1)))
-WORDS = ("optimize", "model.toml", "--no-confirm", "--out", "out")
+WORDS = ("optimize", "model.toml", "--customers", 2000, "--out", "out")
 
 
 @pytest.fixture(autouse=True)
@@ -67,7 +67,7 @@ def test_the_advice_is_printed_and_the_folder_kept(polopt_command, tmp_path, mon
 def test_from_python_the_error_holds_the_advice(tmp_path, monkeypatch):
     lock(monkeypatch, "report.html")
     with pytest.raises(polopt.ModelError, match=r"report\.html") as caught:
-        polopt.optimize(MODEL, 4, confirm=False, out=tmp_path)
+        polopt.optimize(MODEL, 4, customers=2000, out=tmp_path)
     assert caught.value.advice.changes
     assert results(tmp_path).keys() <= {".lock"}
 

@@ -44,6 +44,10 @@ def optimize(
         str | None,
         typer.Option(metavar="NAME", help="For a priority policy: mix, accumulating or strict."),
     ] = None,
+    method: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="For a priority policy: choose by bertsimas-mourtzinou."),
+    ] = None,
     sheet: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Also write the advised settings as CSV or xlsx."),
@@ -69,6 +73,7 @@ def optimize(
                 trials,
                 seed,
                 form=form,
+                method=method,
                 confirm=not unconfirmed,
                 customers=customers,
                 time_limit=time_limit,

@@ -39,6 +39,11 @@ def is_blank(key: str, cell: str, names: frozenset[str]) -> bool:
     return not cell or (cell in MISSING and not (key in TEXT_KEYS and is_name))
 
 
+def _is_traffic(key: str) -> bool:
+    """Where no value means none at all, and so is the opposite of an unlimited one."""
+    return key in ("rate", "service", "switchover") or key.endswith("_per_s")
+
+
 def _stated_unit(cell: str) -> str:
     return "s" if duration_seconds(cell) is not None else split_unit(cell)[1]
 
@@ -110,6 +115,8 @@ class CellReader:
         if key in TEXT_KEYS or key == "position":
             return str(cell)
         if _NONE.fullmatch(cell):
+            if cell.lower() not in ("none", "null") and _is_traffic(key):
+                raise ModelError(f"must be a finite number, got {cell!r}")
             return None
         if names_samples(key, cell) and column.form == "plain":
             return cell

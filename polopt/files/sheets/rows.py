@@ -131,6 +131,14 @@ def _without_summaries(
     return kept
 
 
+def _is_footnote(rows: list[Row], named: int | None) -> bool:
+    """Whether the last row is alone in holding only words, and stands apart or is a sentence."""
+    (before, _), (number, cells) = rows[-2:]
+    lone = [row for row in rows if sum(map(bool, row[1])) == 1]
+    words = cells[named].split() if named is not None and lone == rows[-1:] else []
+    return len(words) > (0 if number > before + 1 else 2)
+
+
 def _is_ours(columns: Mapping[int, KeyColumn]) -> bool:
     """Whether polopt wrote the sheet, so that an odd name is most likely just a name."""
     return {"kind", "format"} <= {column.heading for column in columns.values()}
@@ -143,6 +151,8 @@ def queue_rows(
     named = next((place for place, column in columns.items() if column.key == "name"), None)
     rows = _without_comments(rows, named, _is_ours(columns), table.name, notes)
     rows = _without_summaries(rows, columns, named, table, notes)
+    if len(rows) > 1 and _is_footnote(rows, named) and not _is_ours(columns):
+        notes.append(left_out([rows.pop()[0]], table.name, "a line of text below the table"))
     keyless = {number for number, cells in rows if not any(cells[place] for place in columns)}
     if keyless:
         notes.append(left_out(sorted(keyless), table.name, "nothing in the columns that are keys"))

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import csv
 import io
+import math
 import re
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from polopt.arrays.times import Ints
+from polopt.arrays.times import Bools, Ints
 from polopt.files.tables.separators import IsKey, separator_of
-from polopt.files.tables.workbooks import worksheets
+from polopt.files.tables.workbooks import NumberedRows, worksheets
 from polopt.files.text import INVISIBLE, decode, read_bytes
 from polopt.runtime.errors import ModelError
 
@@ -24,9 +24,16 @@ FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 
 # Rows times the widest row; each takes eight bytes, even if it is empty.
 _MOST_CELLS = 60_000_000
+# Fewer than would wake the garbage collector.
+_ROWS_AT_ONCE = 500
+_LONGEST_LINE = 2000
 
 Cells = NDArray[np.object_]
 """An array of `str`, in which an empty cell is the empty string."""
+
+
+def is_filled(cells: Cells) -> Bools:
+    return cells.astype(bool)
 
 
 @dataclass(frozen=True)
@@ -46,20 +53,20 @@ class Grid:
     quoted: bool = False
 
     @classmethod
-    def of(cls, flat: Sequence[str], widths: Sequence[int], numbers: Sequence[int]) -> Grid:
-        sizes = np.array(widths, dtype=np.int64)
-        width = int(sizes.max(initial=0))
-        if width * len(sizes) > _MOST_CELLS:
-            raise ModelError(f"{len(sizes)} rows of up to {width} cells are too many to read")
-        cells = np.full((len(sizes), width), "", dtype=object)
-        cells[np.arange(width) < sizes[:, None]] = np.array(flat, dtype=object)
-        filled = (cells != "").any(axis=1)
-        return cls(cells[filled], np.array(numbers, dtype=np.int64)[filled], sizes[filled])
+    def of(cls, flat: list[str], widths: Ints) -> Grid:
+        """From one list of all the cells, since a million small lists are slow to make."""
+        width = int(widths.max(initial=0))
+        if width * len(widths) > _MOST_CELLS:
+            raise ModelError(f"{len(widths)} rows of up to {width} cells are too many to read")
+        cells = np.full((len(widths), width), "", dtype=object)
+        cells[np.arange(width) < widths[:, None]] = np.fromiter(flat, object, len(flat))
+        filled = is_filled(cells).any(axis=1)
+        return cls(cells[filled], np.flatnonzero(filled) + 1, widths[filled])
 
     def transposed(self) -> Grid:
         """Columns as rows, which then go by the columns' numbers."""
         height, width = self.cells.shape
-        turned = Grid.of(self.cells.T.ravel().tolist(), [height] * width, range(1, width + 1))
+        turned = Grid.of(self.cells.T.ravel().tolist(), np.full(width, height))
         return replace(turned, separator=self.separator, title=self.title)
 
 
@@ -70,51 +77,76 @@ def _unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
 
 
-def _gather(rows: Iterable[tuple[int, list[str]]]) -> tuple[list[str], list[int], list[int]]:
-    """One flat list of cells, since a million small lists would keep Python's collector busy."""
-    flat: list[str] = []
+def _split(text: str, separator: str) -> tuple[list[str], Ints]:
+    """All the cells in one list, and the width of each row, for text with no quotes in it."""
+    if not separator:
+        cells = text.split("\n")
+        return cells, np.ones(len(cells), dtype=np.int64)
+    octets = np.frombuffer(f"{text}\n".encode(), np.uint8)
+    ends = octets[(octets == ord(separator)) | (octets == ord("\n"))]
+    widths = np.diff(np.flatnonzero(ends == ord("\n")), prepend=-1)
+    return text.replace("\n", separator).split(separator), widths
+
+
+def _parse(text: str, separator: str, most_rows: int | None) -> tuple[list[str], Ints]:
+    """The same by the csv module, which reads no further than `most_rows` rows with content."""
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="\n")
+    reader = csv.reader(lines, delimiter=separator or "\x00", skipinitialspace=True)
+    cells: list[str] = []
     widths: list[int] = []
-    numbers: list[int] = []
+    left = most_rows or math.inf
     try:
-        for number, cells in rows:
-            flat += cells
-            widths.append(len(cells))
-            numbers.append(number)
+        while left and (rows := list(islice(reader, int(min(left, _ROWS_AT_ONCE))))):
+            cells += chain.from_iterable(rows)
+            widths += map(len, rows)
+            if most_rows:
+                left -= sum(bool("".join(row).strip(INVISIBLE)) for row in rows)
     except csv.Error as error:
-        raise ModelError(f"row {max(numbers, default=0) + 1}: {error}; is a quote open?") from None
-    return flat, widths, numbers
+        raise ModelError(f"line {reader.line_num}: {error}; is a quote left open?") from None
+    last = cells[-1] if cells else ""
+    if last.count("\n") > 1 and separator in last and last.endswith("\n"):
+        raise ModelError(f"a quote is left open at {last!r:.40}, and swallows the rows below")
+    return cells, np.array(widths, dtype=np.int64)
+
+
+def _prepared(text: str, separator: str) -> str:
+    """The text without what would pass for cells or rows of their own, or for none."""
+    if "```" in text:  # the fence round a table that was copied from a chat or a README
+        text = re.sub(r"(?m)^```\w*$", "", text)
+    if separator == " ":  # numpy's comment mark, and a unit in brackets
+        text = f"\n{text}".replace("\n# ", "\n#")[1:].replace(" (", "(").replace(" [", "[")
+    # This is how pandas writes a missing value in a single column.
+    return text if separator else text.replace('\n""', "\nNA")
 
 
 def _text_grid(
     text: str, is_key: IsKey | None, column: str | int | None, most_rows: int | None
 ) -> Grid:
-    if declared := re.match(r'"?sep=([^\n"])"?[^\S\n]*(?=\n)', text, re.IGNORECASE):
+    if declared := re.match(r'"?sep=([\t -!#-~])"?[^\S\n]*(?=\n)', text, re.IGNORECASE):
         text, separator = text[declared.end() :], declared[1]
     else:
         separator = separator_of(text, is_key, column)
-    if separator == " ":  # numpy's `# ` and a unit in brackets are not cells of their own
-        text = re.sub(r"(?m)^# +", "#", text).replace(" (", "(").replace(" [", "[")
-    if not separator:  # how pandas writes a missing value in a single column
-        text = text.replace('\n""', "\nNA")
-    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="\n")
-    reader = csv.reader(lines, delimiter=separator or "\x00", skipinitialspace=True)
-    rows: Iterable[tuple[int, list[str]]] = enumerate(reader, 1)
-    if most_rows is not None:
-        rows = islice((row for row in rows if "".join(row[1]).strip(INVISIBLE)), most_rows)
-    flat, widths, numbers = _gather(rows)
-    if '"' in text and (swallowed := _open_quote(flat, separator)):
-        raise ModelError(f"a quote is left open at {swallowed!r:.40}, and swallows the rows below")
-    flat = [cell.strip(INVISIBLE) for cell in flat]
+    text = _prepared(text, separator)
+    has_quotes = '"' in text
+    is_padded = separator == " " and ("  " in text or "\n " in text or text.startswith(" "))
+    if has_quotes or is_padded or most_rows:
+        cells, widths = _parse(text, separator, most_rows)
+    else:
+        cells, widths = _split(text, separator)
+    if has_quotes or any(mark in text for mark in set(INVISIBLE) - {separator, "\n"}):
+        cells = [cell.strip(INVISIBLE) for cell in cells]
     if "'" in text or "=" in text:
-        flat = [_unguarded(cell) if cell.startswith(("'", "=")) else cell for cell in flat]
-    quoted = text[-2000:].rstrip().rpartition("\n")[2].startswith('"') if separator else '"' in text
-    return replace(Grid.of(flat, widths, numbers), separator=separator, quoted=quoted)
+        cells = [_unguarded(cell) if cell.startswith(("'", "=")) else cell for cell in cells]
+    last_line = text[-_LONGEST_LINE:].rstrip().rpartition("\n")[2]
+    quoted = last_line.startswith('"') if separator else has_quotes
+    return replace(Grid.of(cells, widths), separator=separator, quoted=quoted)
 
 
-def _open_quote(flat: Sequence[str], separator: str) -> str:
-    """The last cell, if it ran on over other rows to the end of the file."""
-    last = flat[-1] if flat else ""
-    return last if last.count("\n") > 1 and separator in last and last.endswith("\n") else ""
+def _worksheet_grid(title: str, rows: NumberedRows) -> Grid:
+    cells = [cell for _, row in rows for cell in row]
+    grid = Grid.of(cells, np.array([len(row) for _, row in rows], dtype=np.int64))
+    numbers = np.array([number for number, _ in rows], dtype=np.int64)
+    return replace(grid, numbers=numbers[grid.numbers - 1], title=title)
 
 
 def read_grids(
@@ -132,10 +164,7 @@ def read_grids(
     if data.startswith(b"\xd0\xcf\x11\xe0") or path.suffix.lower() == ".ods":
         raise ModelError("old, encrypted and ods workbooks are not read; save as xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
-        grids = [
-            replace(Grid.of(*_gather(rows)), title=title)
-            for title, rows in worksheets(data, most_rows)
-        ]
+        grids = [_worksheet_grid(*sheet) for sheet in worksheets(data, most_rows)]
     else:
         grids = [_text_grid(decode(data, path, notes), is_key, column, most_rows)]
     if not any(grid.cells.size for grid in grids):

@@ -19,7 +19,11 @@ _FITS = {
     mark: re.compile(rf"[+-]?({digits})([eE][+-]?\d+)?", re.ASCII)
     for mark, digits in ((".", _WITH_POINT), (",", _WITH_COMMA))
 }
-_NOT_PLAIN = re.compile(r"[^0-9eE+\-.\n]")
+_PLAIN = b"0123456789eE+-.\n"
+# So many numbers nearly always show their decimal mark, if any of them do.
+_FIRST_JUDGED = 1000
+# Beyond any measurement, and small enough that sums and squares stay finite.
+_HUGE = 1e100
 _ALL_ONES = str.maketrans("023456789", "111111111")
 
 
@@ -44,6 +48,11 @@ def is_number(cell: str) -> bool:
     return bool(_marks(_bare(cell)))
 
 
+def is_made_of(text: str, characters: bytes) -> bool:
+    """Much quicker than a regular expression."""
+    return not text.encode().translate(None, characters)
+
+
 def _shapes(cells: Iterable[str]) -> set[str]:
     """The typed numbers with their digits made alike: a million cells have only a few shapes."""
     text = "\n" + "\n".join([cell for cell in cells if type(cell) is str])
@@ -58,8 +67,12 @@ class NumberStyle:
     decimal: str | None
 
     @classmethod
-    def of(cls, cells: Iterable[str], usual: str | None) -> NumberStyle:
+    def of(cls, cells: Sequence[str], usual: str | None) -> NumberStyle:
         """The mark that the cells prove; `usual` if they prove none, and none if both."""
+        if len(cells) > _FIRST_JUDGED and (early := cls.of(cells[:_FIRST_JUDGED], None)).decimal:
+            other = "," if early.decimal == "." else "."
+            if other not in "".join(cells):
+                return early
         fitting = (_marks(_bare(shape)) for shape in _shapes(cells))
         proven = {marks[0] for marks in fitting if len(marks) == 1}
         return cls(proven.pop() if len(proven) == 1 else None if proven else usual)
@@ -81,6 +94,8 @@ class NumberStyle:
                 "separator out"
             )
         value = readings.get(self.decimal or ".", next(iter(readings.values())))
+        if not abs(value) < _HUGE:
+            raise ModelError(f"{cell!r:.80} is too large")
         return value / 100 if cell.endswith("%") else value
 
     def read_plain(self, cells: Sequence[str]) -> Floats | None:
@@ -90,10 +105,10 @@ class NumberStyle:
             return None
         if self.decimal == ",":
             text = text.replace(",", ".")
-        if _NOT_PLAIN.search(text):
+        if not is_made_of(text, _PLAIN):
             return None
         try:
             values = np.array(text.split("\n") if self.decimal == "," else cells, dtype=float)
         except ValueError:
             return None
-        return values if len(values) == len(cells) else None
+        return values if len(values) == len(cells) and (np.abs(values) < _HUGE).all() else None

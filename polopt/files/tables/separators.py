@@ -17,6 +17,7 @@ _SEPARATORS = ("", "\t", ";", "|", ",", " ")
 # Lines taken from the top, and again from all over the file. Every row is checked later.
 _LINES_JUDGED = 100
 _LONGEST_JUDGED = 2000
+_PADDED = re.compile(r"[,;|\t] ")
 
 IsKey = Callable[[str], bool]
 """Whether a cell is a heading that the caller knows."""
@@ -28,7 +29,11 @@ def _judged_lines(text: str) -> list[str]:
     step = max(len(rest) // _LINES_JUDGED, 1)
     starts = sorted({rest.find("\n", at) + 1 for at in range(0, len(rest), step)})
     spread = (rest[at : at + _LONGEST_JUDGED].partition("\n")[0] for at in starts)
-    return [line[:_LONGEST_JUDGED].strip(" ") for line in (*top, *spread) if line.strip()]
+    return [
+        line[:_LONGEST_JUDGED].strip(" ")
+        for line in (*top, *spread)
+        if line.strip() and not line.startswith("```")
+    ]
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -49,7 +54,8 @@ def _fit(lines: Sequence[str], separator: str, is_key: IsKey | None) -> tuple[in
     valued = sum(any(map(is_value, row)) for row in split)
     # Spaces also split titles and names, so they count only where they set values apart.
     if separator == " ":
-        return keys * (2 * valued >= len(split) > 0), min(alike, valued) + valued
+        is_apart = 2 * valued >= len(split) > 0 and not any(map(_PADDED.search, lines[-2:]))
+        return keys * is_apart, min(alike, valued) + valued
     return keys, alike + valued
 
 

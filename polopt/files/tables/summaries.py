@@ -15,8 +15,13 @@ _STATISTICS = (
 )
 # A label may go on with a unit, or with its own figure.
 _TAIL = r"\.?(?: ?[(\[][^\n]*[)\]])?(?: ?[:=])?(?:(?<=[:=]) ?[\d.,]+ ?\w*| \d+[.,]\d+ ?\w*)?"
-TOTAL = re.compile(rf"^(?:{_TOTALS}){_TAIL}$", re.IGNORECASE)
-SUMMARY = re.compile(rf"^(?:{_TOTALS}|{_STATISTICS}){_TAIL}$", re.IGNORECASE | re.MULTILINE)
+TOTAL = re.compile(rf"(?:{_TOTALS}){_TAIL}", re.IGNORECASE)
+SUMMARY = re.compile(rf"(?:{_TOTALS}|{_STATISTICS}){_TAIL}", re.IGNORECASE)
+SUMMARY_WORD = re.compile(
+    r"(?<![^\s(])(totals?|sum|mean|average|avg|median|m(ax|in)(imum)?|percentile|overall)"
+    r"(?![^\s:.)])",
+    re.IGNORECASE,
+)
 
 # A figure that was rounded for show is about this close to the true one.
 _ROUNDING = 0.005

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
+
 from polopt.arrays.times import Bools, Ints
-from polopt.files.tables.grids import Cells, Grid, read_grids
-from polopt.files.tables.numbers import NumberStyle, Stored, is_number
+from polopt.files.tables.grids import Cells, Grid, is_filled, read_grids
+from polopt.files.tables.numbers import NumberStyle, is_number
 from polopt.files.tables.separators import IsKey, counts_rows
 from polopt.files.tables.units import Heading, is_value, rate_unit, time_unit
 from polopt.runtime.errors import ModelError
@@ -24,7 +26,11 @@ MISSING = frozenset(
 _TOP_ROWS = 60
 # A column's kind is judged on this many rows from all over it. Every cell is checked when read.
 _ROWS_JUDGED = 60
-_SPOILT = re.compile(r"[+-]?inf(inity)?|#[\w/]+[!?]|\w+ \d+[.,]\d+|\d+[.,]\d\S*|[<>~] ?\d\S*", re.I)
+_SPOILT = re.compile(
+    r"[+-]?inf(inity)?|#[\w/]+[!?]|(about|approx\.?|ca\.?) \d+\S*"
+    r"|\d+[.,]\d\S*|[\d.,]+ ?#.*|[<>~] ?\d\S*",
+    re.I,
+)
 
 Row = tuple[int, list[str]]
 """A row's number as the user sees it, and its cells."""
@@ -49,6 +55,8 @@ class Table:
         return list(zip(self.numbers.tolist(), self.cells.tolist(), strict=True))
 
     def only(self, kept: Bools) -> Table:
+        if kept.all():
+            return self
         return replace(self, cells=self.cells[kept], numbers=self.numbers[kept])
 
     def label(self, column: int) -> str:
@@ -80,7 +88,8 @@ def value_columns(cells: Cells) -> list[int]:
     """The columns in which a fair share of what is filled in are values."""
     columns = []
     for place, column in enumerate(cells.T):
-        filled = column[column != ""]
+        spread = column[:: max(len(column) // _ROWS_JUDGED, 1)]
+        filled = spread if is_filled(spread).all() else column[is_filled(column)]
         spread = filled[:: max(len(filled) // _ROWS_JUDGED, 1)]
         judged = [cell for cell in spread if cell not in MISSING and not is_comment(cell)]
         if 4 * sum(map(is_value, judged)) >= len(judged) > 0:
@@ -91,8 +100,10 @@ def value_columns(cells: Cells) -> list[int]:
 def _is_units(cells: Sequence[str]) -> bool:
     """Whether a row only gives the units of the headings above it."""
     units = [cell.strip("()[] ") for cell in cells if cell not in MISSING]
+    if not units:
+        return set(cells) <= {"", "-"}
     of_time = [unit for unit in units if time_unit(unit) or rate_unit(unit)]
-    return bool(of_time) and 2 * len(of_time) >= len(units) and not holds_data(cells)
+    return 2 * len(of_time) >= len(units) and not holds_data(cells)
 
 
 def _keyed_heading(
@@ -155,20 +166,27 @@ def _plain_heading(grid: Grid, name: str, notes: list[str]) -> int | None:
     heading, below_data = None, False
     for place, row in enumerate(grid.cells[:_TOP_ROWS].tolist()):
         over = [row[column] for column in valued if row[column]]
-        if holds_data(over) or any(cell in MISSING or _SPOILT.fullmatch(cell) for cell in over):
-            below_data = below_data or not (is_comment(row[0]) or _is_units(row))
+        if holds_data(over) or any(map(_SPOILT.fullmatch, over)):
+            below_data = below_data or not is_comment(row[0])
+        elif set(over) <= MISSING:
+            continue
         elif below_data:
-            # What stood above was a preamble, if these are whole headings with most rows below.
-            apart = heading is None or grid.numbers[place] > grid.numbers[place - 1] + 1
-            whole = len(over) == len(valued) and sum(map(bool, row)) > 1
-            if whole and apart and place + 1 < len(grid.cells) and not is_comment(row[0]):
-                if heading is not None and row == grid.cells[heading].tolist():
-                    break
-                if 2 * place < len(grid.cells) + 2:
-                    heading, below_data = place, False
-        elif over and not (heading is not None and _is_remark(grid, place, heading)):
+            if len(over) == len(valued) and _ends_preamble(grid, place, heading):
+                heading, below_data = place, False
+        elif heading is None or not _is_remark(grid, place, heading):
             heading = place
     return heading
+
+
+def _ends_preamble(grid: Grid, place: int, heading: int | None) -> bool:
+    """Whether a row of words under some values is the headings, and those were only about them."""
+    row, height = grid.cells[place].tolist(), len(grid.cells)
+    if heading is not None:
+        follows_gap = grid.numbers[place] > grid.numbers[place - 1] + 1
+        if not follows_gap or row == grid.cells[heading].tolist():
+            return False
+    has_most_below = place + 1 < height and 2 * place < height + 2
+    return has_most_below and sum(map(bool, row)) > 1 and not is_comment(row[0])
 
 
 def _is_remark(grid: Grid, place: int, heading: int) -> bool:
@@ -198,19 +216,19 @@ def _aligned_headings(grid: Grid, place: int) -> list[str]:
     if grid.separator is None or not len(body):
         return list(texts)
     width = sum(map(bool, texts)) if grid.separator == " " else width
-    beyond = (body[:, width:] != "").any(axis=1)
-    beyond[beyond] = [not is_comment(cell) for cell in body[beyond, 0]]
-    if beyond.all() and not (body[:, width + 1 :] != "").any():
+    longer = np.flatnonzero(is_filled(body[:, width:]).any(axis=1)).tolist()
+    beyond = [row for row in longer if not is_comment(body[row, 0])]
+    if len(beyond) == len(body) and not is_filled(body[:, width + 1 :]).any():
         labels = body[:, 0].tolist()
         is_index = all(map(str.isdecimal, labels)) or not is_value(labels[0])
         is_index = is_index and grid.separator in " \t" and len(set(labels)) == len(labels)
         if is_index or grid.quoted:
             return ["", *texts[:-1]]
-    if grid.separator == " " and not (body[:, width - 1] != "").any():
+    if grid.separator == " " and not is_filled(body[:, width - 1]).any():
         return [""] * len(texts)  # a title, which spaces split into more words than columns
-    if beyond.any() and width > 1:
+    if beyond and width > 1:
         raise ModelError(
-            f"row {numbers[beyond][0]} has more cells than there are headings; a decimal comma "
+            f"row {numbers[beyond[0]]} has more cells than there are headings; a decimal comma "
             "needs quotes round it, or semicolons between the cells"
         )
     return list(texts)
@@ -225,8 +243,20 @@ def _style(grid: Grid, cells: Cells) -> NumberStyle:
     has_commas = has_commas and any("," in cell and is_value(cell) for cell in flat)
     is_comma_separated = grid.separator == "," or (grid.separator == "" and grid.quoted)
     unclear = grid.separator == ";" or (has_commas and not is_comma_separated)
-    typed = [cell for cell in flat if not isinstance(cell, Stored)]
-    return NumberStyle.of(typed, None if unclear else ".")
+    return NumberStyle.of(flat, None if unclear else ".")
+
+
+def _repeats(cells: Cells, row: Cells) -> Bools:
+    """The rows that are this one again, as where exports were joined."""
+    found = np.zeros(len(cells), dtype=bool)
+    likely = np.flatnonzero(cells[:, -1] == row[-1])
+    found[likely] = (cells[likely] == row).all(axis=1)
+    return found
+
+
+def _with_unit(text: str, unit: str) -> str:
+    unit = unit.strip("()[] ")
+    return text if unit in MISSING or Heading.of(text).unit == unit.lower() else f"{text} ({unit})"
 
 
 def read_table(
@@ -253,10 +283,7 @@ def read_table(
         texts, start = _aligned_headings(grid, place), place + 1
         above = list(zip(grid.numbers[:place].tolist(), grid.cells[:place].tolist(), strict=True))
         if start < len(grid.cells) and _is_units(units := grid.cells[start].tolist()):
-            texts = [
-                text if unit in MISSING else f"{text} ({unit.strip('()[] ')})"
-                for text, unit in zip(texts, units, strict=True)
-            ]
+            texts = list(map(_with_unit, texts, units))
             start += 1
     cells, numbers = grid.cells[start:], grid.numbers[start:]
     headings = list(map(Heading.of, texts))
@@ -264,4 +291,4 @@ def read_table(
     numeric = [n for n, heading in enumerate(headings) if "name" not in heading.words]
     style = _style(grid, grid.cells if is_key and above else cells[:, numeric])
     table = Table(path.name, headings, cells, numbers, style, above, len(grid.cells) == most_rows)
-    return table if place is None else table.only((cells != grid.cells[place]).any(axis=1))
+    return table if place is None else table.only(~_repeats(cells, grid.cells[place]))

@@ -31,12 +31,14 @@ _TIME_UNITS = {
 _DATA = re.compile(r"[kmg]?i?(b|bits?|bytes?|octets?)")
 _PER = re.compile(r"(1|[^\W\d]*) ?(?:/|\bper\b) ?(\w+)|()(\w+?) ?\^?[-\u2212]1")
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[]\s*(?:in )?([^()\[\]]*?)\s*[)\]]:?", re.DOTALL)
+_INNER = re.compile(r"([^(\[]*)[(\[]([^()\[\]]*)[)\]](.*)")
 _TRAILING = re.compile(r"(?:(.*?)(?:_in_|_(per)_|_|(/)))?([^_/]+)")
 _SUFFIXED = re.compile(r"(.*?[\d.])\s*((?:1?/|per )?\s*[^\W\d]+(?:/[^\W\d]+)?)\.?")
 # As pandas, Python, Excel and .NET print a duration, and as ISO 8601 writes one.
 _CLOCK = re.compile(r"(?:(\d+)(?: days?,? |\.))?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)", re.ASCII)
 _MINUTES = re.compile(r"()()(\d+):([0-5]\d[.,]\d+)", re.ASCII)
 _ISO = re.compile(r"P(?:(\d+)D)?T(?=\d)(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d+)?)S)?", re.ASCII)
+_LONGEST_DURATION = 40
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{2,4}([ T,]+\d\d?:\d\d.*)?", re.ASCII)
 
 
@@ -81,8 +83,10 @@ class Heading:
 
     @classmethod
     def of(cls, text: str) -> Heading:
-        if bracketed := _BRACKETED.fullmatch(text):
+        if bracketed := _BRACKETED.fullmatch(unicodedata.normalize("NFKC", text)):
             return cls(text, as_key(bracketed[1]), _folded(bracketed[2]))
+        if (inner := _INNER.fullmatch(text)) and (time_unit(inner[2]) or rate_unit(inner[2])):
+            return cls(text, as_key(f"{inner[1]} {inner[3]}"), _folded(inner[2]))
         key = as_key(text)
         if (parts := _TRAILING.fullmatch(key)) is None:
             return cls(text, key)
@@ -103,10 +107,10 @@ class Heading:
 def duration_seconds(cell: str) -> float | None:
     """The seconds in `0 days 00:00:00.012`, `0:01:30`, `01:30.5` or `PT0.5S`."""
     parts = _CLOCK.fullmatch(cell) or _MINUTES.fullmatch(cell) or _ISO.fullmatch(cell)
-    if parts is None:
+    if parts is None or len(cell) > _LONGEST_DURATION:
         return None
     days, hours, minutes, seconds = parts.groups("")
-    whole = (int(days or 0) * 24 + int(hours or 0)) * 60 + int(minutes or 0)
+    whole = (float(days or 0) * 24 + float(hours or 0)) * 60 + float(minutes or 0)
     return whole * 60 + float(seconds.replace(",", ".") or 0)
 
 
@@ -115,7 +119,11 @@ def is_date(cell: str) -> bool:
 
 
 def date_seconds(cell: str) -> float | None:
-    """An ISO date and time in seconds since 1970. Other dates may have day and month swapped."""
+    """An ISO date and time, or one such as 31.01.2024, in seconds since 1970.
+
+    Dates such as 1/2/2024 are not read, since their day and month could be swapped.
+    """
+    cell = re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", cell)
     with suppress(ValueError):
         moment = datetime.fromisoformat(cell.removesuffix(" UTC").replace("/", "-"))
         return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()

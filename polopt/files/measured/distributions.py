@@ -9,7 +9,7 @@ from pathlib import Path
 from polopt.arrays.results import ColumnRead
 from polopt.arrays.times import Time
 from polopt.files.keys import TIME_KEYS, Keys, names_samples, scale_of
-from polopt.files.tables.samples import SampleFile, Samples, read_samples
+from polopt.files.measured.samples import SampleFile, Samples, read_samples
 from polopt.files.tables.units import time_unit
 from polopt.files.text import beside
 from polopt.runtime.errors import ModelError, located
@@ -63,6 +63,11 @@ class SampleReader:
         place = f"column {samples.column!r}"
         if given and unit not in (None, time_unit(given)):
             raise ModelError(f"{place} is in {unit}, which conflicts with unit = {given!r}")
+        if samples.headed_unit and not (unit or given):
+            try:
+                return scale_of(file.key, samples.headed_unit, self.model_unit)
+            except ModelError as error:
+                self.notes.append(f"The {place} of {file.path.name} was read as it is: {error}.")
         if unit and file.key in TIME_KEYS and not (cell or given or time_unit(self.model_unit)):
             self._take_as_the_models(unit, f"{place} of {file.path.name}")
             return 1.0

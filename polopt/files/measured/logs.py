@@ -10,13 +10,9 @@ import numpy as np
 
 from polopt.arrays.results import ColumnRead
 from polopt.arrays.times import Bools, Floats
-from polopt.files.tables.columns import (
-    NOT_TIME_WORDS,
-    Column,
-    Measured,
+from polopt.files.measured.choosing import (
     between,
     duration_columns,
-    elapsed,
     named_column,
     only_candidate,
     read_measurements,
@@ -24,6 +20,7 @@ from polopt.files.tables.columns import (
     usable_rows,
     with_values,
 )
+from polopt.files.measured.columns import NOT_TIME_WORDS, Column, Measured, elapsed
 from polopt.files.tables.table import left_out
 from polopt.runtime.errors import ModelError, listed, located
 
@@ -49,6 +46,8 @@ def _busy_rows(column: Column) -> Bools | None:
     busy, idle = _BUSY, _IDLE
     if column.heading.stem in _STATE_HEADINGS:
         busy, idle = busy | {"1", "true"}, idle | {"0", "false"}
+    if column.cells[0].lower() not in busy | idle:
+        return None
     words = {cell.lower() for cell in set(column.cells)}
     if not (words <= busy | idle and words & busy and words & idle):
         return None
@@ -76,10 +75,13 @@ def _starter_column(columns: Sequence[Column], names: Collection[str]) -> Column
 
 
 def _length_column(columns: Sequence[Column], durations: Sequence[Column]) -> Column:
-    durations = [each for each in durations if not each.may_be_arrivals]
+    has_events = any(each.heading.stem == "event" for each in columns)
+    clocks = [each for each in durations if each.may_be_arrivals or (has_events and each.rises(2))]
+    clocks = [each for each in clocks if not each.says_time]
+    durations = [each for each in durations if each not in clocks]
     timed = [each for each in durations if each.says_time and "idle" not in each.heading.words]
     busy = [each for each in timed if "busy" in each.heading.words]
-    stamps = [each for each in with_values(columns) if each.is_stamps or each.may_be_arrivals]
+    stamps = [each for each in with_values(columns) if each.is_stamps or each in clocks]
     if stamps and not durations:
         raise ModelError(
             f"column {stamps[0].label!r} looks like time stamps, not lengths: it begins "
@@ -117,7 +119,8 @@ def _lengths(
     clocks = [
         each
         for each in ([named] if named else with_values(columns))
-        if (each.is_stamps or each.may_be_arrivals) and not each.heading.words & NOT_TIME_WORDS
+        if (each.is_stamps or (each.rises(2) and not each.is_counter))
+        and not each.heading.words & NOT_TIME_WORDS
     ]
     if pair and not named and not any(each.says_time for each in durations if each not in pair):
         column, measured, how = pair[1], between(*pair), f"less column {pair[0].label!r}"
@@ -126,7 +129,7 @@ def _lengths(
     else:
         column, how = named or _length_column(columns, durations), ""
         measured = column.measured
-        if column.only_rises or column.is_stamps:
+        if column.is_suspect or column.is_stamps:
             notes.append(
                 f"Column {column.label!r} of {column.table.name} looks like stamps or a counter, "
                 "but was read as lengths."
@@ -149,6 +152,10 @@ def read_busy_periods(
         starter = _starter_column(others, names) if len(columns) > 1 else None
         rest = [each for each in columns if each is not starter]
         chosen, measured, kept, how = _lengths(rest, named, notes)
+        if (empty := kept & (measured.values == 0)).any():
+            rows = chosen.table.numbers[empty].tolist()
+            notes.append(left_out(rows, path.name, "a busy period of length 0"))
+            kept &= ~empty
         lengths, starters = measured.values[kept], None
         if not len(lengths):
             raise ModelError("it holds no whole busy period")
@@ -158,7 +165,7 @@ def read_busy_periods(
                 row = starter.table.numbers[kept][missing][0]
                 raise ModelError(f"row {row}: the queue that began the busy period is missing")
             starters = cells.tolist()
-        elif any(each is not chosen and not each.is_counter for each in columns):
+        elif len(columns) > 1 + bool(how) + sum(each.is_counter for each in columns):
             notes.append(f"{path.name} has no column headed `queue`, so only lengths were read.")
     mean, unit = float(lengths.mean()), measured.unit or ""
     return BusyPeriods(

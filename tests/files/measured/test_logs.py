@@ -1,7 +1,7 @@
 import pytest
 
 import polopt
-from polopt.files.tables.logs import read_busy_periods
+from polopt.files.measured.logs import read_busy_periods
 
 NAMES = ["plc", "hmi"]
 SHARES = {"plc": 0.3, "hmi": 0.2}

@@ -8,12 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from polopt.files.tables.columns import (
-    Column,
-    Measured,
+from polopt.files.measured.choosing import (
     between,
     duration_columns,
-    elapsed,
     named_column,
     only_candidate,
     read_measurements,
@@ -21,6 +18,7 @@ from polopt.files.tables.columns import (
     usable_rows,
     with_values,
 )
+from polopt.files.measured.columns import NOT_TIME_WORDS, Column, Measured, elapsed
 from polopt.files.tables.units import as_key
 from polopt.runtime.errors import ModelError, listed, located
 
@@ -46,11 +44,15 @@ class SampleFile:
 
 @dataclass(frozen=True)
 class Samples:
-    """The values, the column that they came from, and `how`, if they are not its own numbers."""
+    """The values, the column that they came from, and `how`, if they are not its own numbers.
+
+    `headed_unit` is whatever the heading gives as a unit, even if it is none of time.
+    """
 
     measured: Measured
     column: str
     how: str = ""
+    headed_unit: str = ""
 
 
 def _headed_for(file: SampleFile, candidates: Sequence[Column]) -> list[Column]:
@@ -71,6 +73,8 @@ def _choose(file: SampleFile, columns: Sequence[Column]) -> Column:
     durations = [] if file.stamps else duration_columns(columns)
     others = [each for each in with_values(columns) if each not in durations]
     stamps = [each for each in others if not each.is_counter]
+    if file.is_arrivals and stamps:
+        durations = [each for each in durations if not each.heading.words & NOT_TIME_WORDS]
     if file.stamps is not None or not durations:
         stamps = stamps or [each for each in others if file.stamps is not None][-1:]
     elif not file.is_arrivals:
@@ -110,6 +114,12 @@ def _gaps(column: Column, notes: list[str]) -> Samples:
     return Samples(replace(stamps, values=gaps), column.label, "as the gaps between its stamps")
 
 
+def _looks_stamped(file: SampleFile, column: Column) -> bool:
+    if file.is_arrivals:
+        return column.is_stamps or column.may_be_arrivals
+    return column.is_stamps and not column.is_sorted_samples
+
+
 def _read(file: SampleFile, notes: list[str]) -> Samples:
     columns = read_measurements(file.path, file.column, notes)
     pair = None if file.is_arrivals or file.column is not None else start_and_end(columns)
@@ -120,17 +130,17 @@ def _read(file: SampleFile, notes: list[str]) -> Samples:
         how = f"less column {pair[0].label!r}"
     else:
         column, how = _choose(file, columns), ""
-        looks_stamped = column.is_stamps or (file.is_arrivals and column.may_be_arrivals)
-        if looks_stamped if file.stamps is None else file.stamps:
+        if _looks_stamped(file, column) if file.stamps is None else file.stamps:
             return _from_stamps(file, column, columns, notes)
         measured = column.measured
-        if column.only_rises and file.stamps is None:
+        if column.is_suspect and file.stamps is None:
             notes.append(
-                f"Column {column.label!r} of {file.path.name} only rises, as stamps do. Its "
-                "heading was believed, and it was read as sorted durations."
+                f"Column {column.label!r} of {file.path.name} only rises, as stamps do, but "
+                "was read as sorted durations."
             )
     kept = usable_rows(column, measured.values, notes)
-    return Samples(replace(measured, values=measured.values[kept]), column.label, how)
+    measured = replace(measured, values=measured.values[kept])
+    return Samples(measured, column.label, how, column.heading.unit)
 
 
 def _from_stamps(

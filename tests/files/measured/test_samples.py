@@ -61,6 +61,8 @@ def values(model, key="service"):
         ("t,x\n0.1,12\n0.9,15\n2.5,11\n2.6,25\n4,12\n", [*TIMES, 12]),
         ("start,end\n100,112\n130,145\n", [12, 15]),
         ("bytes,Service time\n20,12\n50,15\n30,11\n", [12, 15, 11]),
+        ('Report\n""\nms\n12\n15\n11\n25\n', TIMES),
+        ("```csv\nn,ms\n1,12\n2,15\n3,11\n4,25\n```\n", TIMES),
         ("ms\n12\n15\nms\n11\n25\n", TIMES),
     ],
 )
@@ -79,12 +81,15 @@ def test_samples_as_people_and_programs_save_them(load, content, expected):
         ("ms\n12.5\n15.1\n11.25\n25\nTotal\n63.85\n", "Rows 6, 7 .* summary"),
         ("ms\n12.5\n15.1\n11.25\n25\n\n63.85\n", "Row 7 .* the sum"),
         ("n,ms\n1,12.5\n2,15.1\n3,11.25\n4,25\n,15.96\n", "Row 6 .* the mean"),
+        ("run,ms\na,12.5\nb,15.1\nc,11.25\nd,25\nMean value,16\n95th percentile,25", "Rows 6, 7"),
+        ("Reply (ticks)\n12.5\n15.1\n11.25\n25\n", "read as it is: 'ticks' is no unit"),
+        ("ms\n11.25\n12.5\n15.1\n25\n", "only rises"),
         ("ms\n12.5\n#99\n15.1\n11.25\n25\n", "Row 3 .* commented out"),
         ('ms\nNA\n12.5\nnan\n15.1\n""\n11.25\n25\n', "Rows 2, 4, 6 .* no value"),
         ("Rig,7\n\nrun,ms\na,12.5\nb,15.1\nc,11.25\nd,25\n", "Row 1 .* above the headings"),
     ],
 )
-def test_a_row_that_is_left_out_is_named(load, content, words):
+def test_what_is_left_out_or_assumed_is_said(load, content, words):
     model = load(content)
     assert values(model) == sorted(DECIMALS)
     assert re.search(words, " ".join(remarks_on(model)))
@@ -109,6 +114,9 @@ def test_a_row_that_is_left_out_is_named(load, content, words):
         ("n,ms\n1,0,5\n2,1,5\n", "row 2 has more cells"),
         ("timestamp,event\n1700000000.1,a\n1700000000.9,a\n", "looks like time stamps"),
         ("0.1\n0.9\n2.5\n2.6\n4\n", "stamps = false"),
+        ("time\n10:00:01\n10:00:04\n10:00:09\n", "looks like time stamps"),
+        ("12 # slow\n15\n", "row 1"),
+        ("ms\n1\n1e999\n", "row 3: .* too large"),
         ("1\n2\n3\n4\n5\n", "only a count of its rows"),
         ("Reply (ms)\n2 s\n", "conflicts with its heading"),
         ("10 ms\n12\n", "row 2: '12' has no unit"),
@@ -138,6 +146,8 @@ def test_options_settle_what_the_file_leaves_open(load, content, options, expect
     [
         "timestamp,event\n1700000000.1,arrive\n1700000000.9,arrive\n1700000002.0,arrive\n",
         ",0\n0,2024-02-29 23:59:59.500\n1,2024-03-01 00:00:00.300\n2,2024-03-01 00:00:01.400\n",
+        "ts,size\n1700000000100,60\n1700000000900,80\n1700000002000,70\n",
+        "100000\n100800\n101900\n",
         "Arrival time (s)\n0\n0.8\n1.9\n",
         "timestamp\n10:00:01.9\n10:00:00.8\n10:00:00.0\n",
     ],
@@ -146,6 +156,12 @@ def test_stamps_give_the_times_between_arrivals(load, content):
     model = load(content, "interarrival")
     assert values(model, "interarrival") == pytest.approx([800, 1100], rel=1e-12)
     assert "their differences" in remarks_on(model)[0]
+
+
+def test_sorted_samples_with_many_ties_are_read_with_a_warning(load):
+    model = load("ms\n1\n1\n2\n2\n3\n5\n9\n")
+    assert values(model) == [1, 1, 2, 2, 3, 5, 9]
+    assert "only rises" in remarks_on(model)[0]
 
 
 def test_stamps_of_several_kinds_of_event_are_not_arrivals(load):

@@ -1,0 +1,1 @@
+"""Files of measurements, read through `tables`: samples for a key, and logs of busy periods."""

@@ -1,0 +1,36 @@
+"""How long a million samples take to load, beside numpy's bare parsing of the same file."""
+
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import Study
+
+import polopt
+
+
+def cpu_seconds(work, *arguments, **options):
+    """The median of a few runs."""
+    times = []
+    for _ in range(study.size(3, 1)):
+        start = time.process_time()
+        work(*arguments, **options)
+        times.append(time.process_time() - start)
+    return statistics.median(times)
+
+
+study = Study.start(__doc__)
+samples = pd.Series(np.random.default_rng(0).exponential(10, study.size(10**6, 10**3)), name="ms")
+rows = []
+with tempfile.TemporaryDirectory() as folder:
+    model, file = Path(folder, "model.toml"), Path(folder, "times.csv")
+    model.write_text('time_unit = "ms"\n[[queue]]\nrate = 0.01\nservice = "times.csv"')
+    for layout, index in (("one column", False), ("with an index", True)):
+        samples.to_csv(file, index=index)
+        bare = cpu_seconds(np.loadtxt, file, delimiter=",", skiprows=1)
+        load = cpu_seconds(polopt.load, model)
+        rows.append({"layout": layout, "load": load, "loadtxt": bare, "ratio": load / (bare or 1)})
+study.table(rows)
