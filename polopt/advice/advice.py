@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from polopt.advice.opportunities import Opportunity
+    from polopt.advice.scans import ScanAdvice
 
 TrialRow = Mapping[str, float | str]
 """A row of `Advice.trials`."""
@@ -88,6 +89,7 @@ class Advice(Shown):
     steps: tuple[Step, ...] = ()
     opportunities: tuple[Opportunity, ...] = ()
     read: tuple[ColumnRead, ...] = ()
+    scans: tuple[ScanAdvice, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "details", {**self.details, **self._views()})
@@ -100,6 +102,8 @@ class Advice(Shown):
         if "bus_time" in self.after.details:
             views["bus_time"] = self.after.details["bus_time"]
             views["bus_time_before"] = self.before.details.get("bus_time")
+        if self.scans:
+            views["scans"] = [each.view() for each in self.scans]
         views["worth_changing"] = self.worth_changing
         views["opportunities"] = [each.view() for each in self.opportunities]
         return views | (self.policy.view() if self.policy else {})

@@ -13,6 +13,7 @@ from polopt.advice.opportunities import Opportunity
 from polopt.advice.options import Options
 from polopt.advice.policy import PolicyFindings
 from polopt.advice.prediction import Correction
+from polopt.advice.scans import scan_advice
 from polopt.advice.verdict import front_verdict, is_worth_changing, verdict
 from polopt.analytic.bounds import with_bounds
 from polopt.arrays.results import Result
@@ -83,6 +84,7 @@ def advice_for(proposal: Proposal, options: Options) -> Advice:
     warnings = (*proposal.warnings, *broken, *after.warnings, *proposal.cautions)
     if proposal.simulation is None and not proposal.interrupted:
         warnings += ("This advice is unconfirmed: the simulation that checks it was skipped.",)
+    models = now.model, advised.model
     return Advice(
         original=now.model,
         model=advised.model,
@@ -95,7 +97,7 @@ def advice_for(proposal: Proposal, options: Options) -> Advice:
         after=after,
         surrogate=_surrogate(proposal),
         simulation=after if is_simulated else proposal.simulation,
-        headroom=headroom(advised.system, proposal.correction),
+        headroom=headroom(advised.system, proposal.correction, options.deadline()),
         warnings=(
             *warnings,
             *advised.model.advice_remarks(),
@@ -108,5 +110,6 @@ def advice_for(proposal: Proposal, options: Options) -> Advice:
         front=proposal.front,
         steps=proposal.steps,
         opportunities=proposal.opportunities,
+        scans=scan_advice(models, (before, after), options.seed, options.workers),
         read=columns_read(now.model),
     )

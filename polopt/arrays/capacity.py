@@ -108,11 +108,16 @@ def capacities(ring: Ring) -> Floats:
     """K_i: the mean number that each queue would serve in a cycle if it never emptied."""
     limit = ring.queues["limit"]
     each = np.where(limit == UNLIMITED, math.inf, limit)
-    for index in np.flatnonzero((ring.queues["hold_time"] < math.inf) & ring.active).tolist():
-        each[index] = visit_profile(ring, index)[0].sum()
-    if (ring.queues["quantum"] < math.inf).any():
-        services = np.maximum(_line_traffic(ring)[1], 1e-300)
-        each = np.minimum(each, ring.queues["quantum"] / services)
+    holds, quanta = ring.queues["hold_time"], ring.queues["quantum"]
+    if min(holds.min(), quanta.min()) < math.inf:
+        rates, services = _line_traffic(ring)
+        services = np.where(rates > 0, services, 1.0)
+        for index in np.flatnonzero((holds < math.inf) & (rates > 0)).tolist():
+            if rates[index] == ring.rates[index]:
+                each[index] = visit_profile(ring, index)[0].sum()
+            else:  # mixed services: those that fit on average, and the one that overruns
+                each[index] = min(each[index], holds[index] / services[index] + 1)
+        each = np.minimum(each, quanta / services)
     return np.asarray(each * ring.visit_counts)
 
 

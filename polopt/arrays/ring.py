@@ -244,20 +244,21 @@ class Ring:
     def features(self) -> dict[str, Bools]:
         """For each feature beyond the classic model that the ring has, the queues that have it."""
         queues, active = self.queues, self.active
+        fed = self.line_sums(self.rates) > 0  # a line may have only the traffic that joins it
         sampled = np.array([time.is_discrete for time in self.arrival_times])
         found = {
             **self.sources.features(active),
             "shared lines": ~self.visited,
             "resting server": active & self.stays,
-            "quanta": active & (queues["quantum"] < math.inf),
-            "limits": active & (queues["limit"] != UNLIMITED),
-            "hold times": active & (queues["hold_time"] < math.inf),
-            "finite buffers": active & (queues["buffer"] != UNLIMITED),
+            "quanta": fed & (queues["quantum"] < math.inf),
+            "limits": fed & (queues["limit"] != UNLIMITED),
+            "hold times": fed & (queues["hold_time"] < math.inf),
+            "finite buffers": fed & (queues["buffer"] != UNLIMITED),
             "batches": active & (queues["batch"] > 1),
             "renewal arrivals": active & ((queues["arrival_scv"] != 1) | sampled),
             "repeated visits": self.visit_counts > 1,
             "address polling": queues["probe_run"] > 0,
-            "delayed token release": active & (queues["release"] > 0),
-            "rotation timers": active & queues["uses_timer"],
+            "delayed token release": fed & (queues["release"] > 0),
+            "rotation timers": fed & queues["uses_timer"],
         }
         return {feature: where for feature, where in found.items() if where.any()}

@@ -20,7 +20,7 @@ from polopt.report.tables import (
     share,
     shows_completion,
 )
-from polopt.report.trunk import trunk_tables
+from polopt.report.trunk import answer_tables, trunk_tables
 
 _FRONT_SETTINGS = (
     "limits",
@@ -90,6 +90,7 @@ def settings_tables(advice: Advice) -> Iterator[Table]:
         yield Table("Strict order", ["order, highest first"], [row])
     if not advice.policy:
         yield from _changes(advice)
+    yield from answer_tables(advice)
     if advice.steps:
         unit = advice.model.time_unit
         rows = [

@@ -19,6 +19,7 @@ from polopt.advice.advice import Advice
 from polopt.arrays.results import printable
 from polopt.report import advice_tables, diagrams, plots
 from polopt.report.timelines import plot_schedule
+from polopt.report.trunk_figures import trunk_figures
 
 _STYLE: Any = {
     "font.size": 10.5,
@@ -44,6 +45,8 @@ def _picture(plot: Callable[..., object], advice: Advice, height: float = _HEIGH
 
 def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
     """The title, the caption and the picture of each figure."""
+    for each in trunk_figures(advice):
+        yield each.title, each.caption, _picture(each.plot, advice, each.height)
     system = advice.model.to_arrays()
     count = int(system.active.sum())
     height = max(0.26 * count + 1.2, _HEIGHT) if count <= plots.MOST_NAMED else _HEIGHT

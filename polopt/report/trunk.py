@@ -64,6 +64,21 @@ def import_tables(imported: Imported) -> Iterator[Table]:
     yield Table("Rotation (ms)", ["", "mean", "99th percentile"], rows)
 
 
+def _scans(advice: Advice) -> Table:
+    rows = []
+    for scan in advice.scans:
+        timer = f" every {_duration(scan.period)}" if scan.period else ""
+        who = f"{scan.station}: {scan.requests} request{'s' * (scan.requests != 1)}{timer}"
+        for key, words in _SCAN_FIGURES.items():
+            times = [getattr(figures, key) for figures in (scan.before, scan.after)]
+            if not all(map(math.isnan, times)):
+                rows.append([who, words, *map(_duration, times)])
+                who = ""
+    return Table(
+        "How fast the points are read (simulated)", ["scan", "", "now", "advised"], rows, 2
+    )
+
+
 def _opportunities(advice: Advice) -> Table:
     unit, objective = advice.model.time_unit, advice.gain.objective.replace("_", " ")
     rows = [
@@ -83,6 +98,8 @@ def _opportunities(advice: Advice) -> Table:
 
 def answer_tables(advice: Advice) -> Iterator[Table]:
     """What follows the settings to change."""
+    if advice.scans:
+        yield _scans(advice)
     if advice.opportunities:
         yield _opportunities(advice)
 

@@ -20,8 +20,14 @@ from polopt.runtime.workers import Workers
 GROUPS = 32
 # A glance, which scores one design among many, spends less on setting its groups up.
 FEW_GROUPS = 8
+# ... and less again where nothing that its start fixes lasts for ever.
+FEWEST_GROUPS = 3
 # Student's t at 97.5%, with one degree of freedom fewer than there are groups.
-T_QUANTILES = {GROUPS: 2.0395134463964078, FEW_GROUPS: 2.364624251592785}
+T_QUANTILES = {
+    GROUPS: 2.0395134463964078,
+    FEW_GROUPS: 2.364624251592785,
+    FEWEST_GROUPS: 4.302652729749462,
+}
 
 DEFAULT_CUSTOMERS = 2_000_000
 

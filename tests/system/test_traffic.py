@@ -83,3 +83,11 @@ def test_scipys_newer_random_variables_are_times_too():
     assert polopt.Queue(
         rate=0.1, service=stats.Uniform(a=1, b=3)
     ).service_time.scv == pytest.approx(1 / 12)
+
+
+@pytest.mark.parametrize("setting", [{"quantum": 2}, {"limit": 1}, {"buffer": 2}, {"hold_time": 1}])
+def test_a_lines_settings_count_though_all_its_traffic_joins_it(setting):
+    line = {"switchover": 1, **setting}
+    joined = polopt.evaluate(ring({"rate": 0, **line}, {"rate": 0.3, "joins": "q1"}))
+    alone = polopt.simulate(ring({"rate": 0.3, **line}), 500_000)
+    assert joined.wait[1] == pytest.approx(alone.wait[0], rel=0.05)
