@@ -27,7 +27,7 @@ from polopt.arrays.results import Result
 from polopt.arrays.ring import Ring
 from polopt.arrays.times import Floats
 
-# Memory grows with the square of the queues, and is about 0.6 GB at this many.
+# Memory grows with the square of the queues, and is about 0.7 GB at this many.
 MOST_QUEUES = 3000
 
 

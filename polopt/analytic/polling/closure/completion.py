@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from polopt.analytic.polling.closure.stand_ins import lines_as_queues
 from polopt.arrays.capacity import balance, capacities
 from polopt.arrays.ring import UNLIMITED, Ring
 from polopt.arrays.times import Floats
@@ -23,6 +24,8 @@ def split_completions(ring: Ring, wait: Floats, cycle: float) -> Floats:
     split &= (queues["buffer"] == UNLIMITED) & (wait < math.inf) & ring.visited
     if not split.any() or ring.timer_rule:
         return result
+    if not ring.visited.all():
+        ring = lines_as_queues(ring)
     most, visits, loads = capacities(ring), ring.visit_counts, ring.loads
     walk = float(ring.walk_moments()[0].sum())
     for index in np.flatnonzero(split):

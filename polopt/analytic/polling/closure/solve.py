@@ -17,6 +17,8 @@ from polopt.arrays.times import Bools, Floats, Ints
 # Zero switchover is solved as a walk this much shorter than a service.
 _VANISHING_WALK = 1e-7
 _FULL_LOAD = 1 - 1e-9
+_EVER_IDLE = 1 - 1e-4  # a carried load that still leaves empty, and so endlessly short, cycles
+_HANDOVER_LOSSES = (1e-5, 1e-3)
 _MOST_LOAD_OF_OTHERS = 0.9  # keeps a horizon finite beside overloaded queues
 LARGEST_CHAIN = 300  # places; a chain takes time in proportion to their cube
 _NO_PROFILES = np.zeros((2, 0))
@@ -142,7 +144,7 @@ def solve(
         stable = flows.stable | (ring.queues["buffer"] != UNLIMITED)
         return replace(held, wait=np.where(stable, held.wait, math.inf), cycle=flows.cycle)
     solution = _solve_untimed(ring, tolerance, start, doubled_for)
-    if not ring.walks.any() and ring.loads @ (1 - solution.loss) < 1 - 1e-4:
+    if not ring.walks.any() and ring.loads @ (1 - solution.loss) < _EVER_IDLE:
         return replace(solution, cycle=0.0)
     return solution
 
@@ -181,8 +183,13 @@ def _solve_untimed(
         solution = _extrapolate(ring, solution, places, needed > places)
     if lossless is None or not np.isfinite(lossless.wait[finite]).all():
         return solution
-    # As the largest loss falls from 1e-3 to 1e-5, hand over to the solution without buffers.
-    share = min(max(math.log10(max(solution.loss.max(), 1e-9)) / 2 + 2.5, 0.0), 1.0)
+    return _hand_over(solution, lossless)
+
+
+def _hand_over(solution: Solution, lossless: Solution) -> Solution:
+    """Move smoothly to the waits without buffers as the largest loss vanishes."""
+    low, high = _HANDOVER_LOSSES
+    share = min(math.log(max(solution.loss.max(), low) / low) / math.log(high / low), 1.0)
     both = np.isfinite(solution.wait) & np.isfinite(lossless.wait)
     wait = solution.wait.copy()
     wait[both] = share * wait[both] + (1 - share) * lossless.wait[both]
