@@ -53,6 +53,11 @@ class Solution:
         return np.asarray(np.maximum(totals, 0.0) / np.where(visits > 0, visits, math.nan))
 
 
+def _some(values: Floats | Bools) -> bool:
+    """As `values.any()` in a fifth of the time, which tells where a solution takes 0.1 ms."""
+    return bool(np.count_nonzero(values))
+
+
 def _horizons(ring: Ring, nodes: Records, load: float) -> Floats:
     """How long, beyond its wait, a customer can delay the next one of its own stream.
 
@@ -77,7 +82,7 @@ def _records(
     nodes["most"], nodes["profile"] = limit, -1
     nodes["capacity"] = np.where(limit == UNLIMITED, math.inf, limit)
     profiles = _NO_PROFILES
-    if queues["hold_time"].min() < math.inf:
+    if _some(queues["hold_time"] < math.inf):
         parts, start = [profiles], 0
         for index in np.flatnonzero((queues["hold_time"] < math.inf) & ring.active).tolist():
             parts.append(np.array(capacity.visit_profile(ring, index)))
@@ -88,7 +93,7 @@ def _records(
         profiles = np.hstack(parts)
     # The two disciplines are one and the same where a visit serves one customer at the most.
     nodes["gated"] = queues["gated"] | (nodes["most"] == 1)
-    if (queues["arrival_scv"] != 1).any():
+    if _some(queues["arrival_scv"] != 1):
         horizons = _horizons(ring, nodes, load)
         nodes["horizon"] = horizons if doubled_for is None else 2 * horizons + doubled_for
 
@@ -127,14 +132,14 @@ def solve(
     or leads nowhere, is ignored. Given the ring's waits as `doubled_for`, renewal arrivals are read
     over twice their horizon, which shows how much that guess matters.
     """
-    if ring.rates @ ~ring.visited > 0:
+    if _some(ring.rates[~ring.visited]):
         merged = solve(stand_ins.lines_as_queues(ring), tolerance, start, doubled_for=doubled_for)
         wait, loss = (
             np.where(ring.active, each[ring.queues["line"]], 0.0)
             for each in (merged.wait, merged.loss)
         )
         return replace(merged, wait=wait, loss=loss)
-    if ring.queues["release"].any():
+    if _some(ring.queues["release"]):
         ring = stand_ins.release_as_walk(ring)
     if ring.timer_rule:
         allowance, flows = stand_ins.timed_balance(ring)
@@ -144,7 +149,7 @@ def solve(
         stable = flows.stable | (ring.queues["buffer"] != UNLIMITED)
         return replace(held, wait=np.where(stable, held.wait, math.inf), cycle=flows.cycle)
     solution = _solve_untimed(ring, tolerance, start, doubled_for)
-    if not ring.walks.any() and ring.loads @ (1 - solution.loss) < _EVER_IDLE:
+    if not _some(ring.walks) and ring.loads @ (1 - solution.loss) < _EVER_IDLE:
         return replace(solution, cycle=0.0)
     return solution
 
@@ -159,7 +164,7 @@ def _solve_untimed(
         return Solution(np.zeros(size), np.zeros(size), float(ring.walk_moments()[0].sum()))
     nodes, steps, profiles = _records(ring, load, doubled_for)
     free_start, buffered_start = (start.lossless, start.buffered) if start else (None, None)
-    if load < _FULL_LOAD and ring.queues["buffer"].min() == UNLIMITED:
+    if load < _FULL_LOAD and not _some(ring.queues["buffer"] != UNLIMITED):
         return _lossless(settle(nodes, steps, profiles, None, tolerance, free_start))
     buffers = np.where(ring.active, ring.queues["buffer"], UNLIMITED)
     finite, unlimited = buffers != UNLIMITED, nodes["capacity"] == math.inf
