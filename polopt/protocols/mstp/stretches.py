@@ -46,7 +46,7 @@ def stretch_between(frames: Frames, start: float, end: float) -> Frames:
     if not len(stretch):
         raise ModelError(
             f"it has no frames between {start:g} s and {end:g} s; "
-            f"the last is at {seconds.max():.1f} s"
+            f"the last is at {seconds.max(initial=0):.1f} s"
         )
     return stretch
 
