@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from polopt.advice.evidence import Evidence, compare, gather
-from polopt.advice.findings import Gain
+from polopt.advice.findings import Gain, changes_between
 from polopt.advice.judging import Judge
 from polopt.arrays.results import Cycle
 from polopt.runtime.workers import Workers
@@ -25,9 +25,15 @@ class Opportunity:
     gain: Gain
     model: Model
     cycle: Cycle
+    moves: dict[str | None, object]  # the new address of each station that it renumbers
 
     def view(self) -> dict[str, object]:
-        return {"action": self.action, **self.gain.to_dict(), "cycle": self.cycle}
+        return {
+            "action": self.action,
+            **self.gain.to_dict(),
+            "cycle": self.cycle,
+            "moves": self.moves,
+        }
 
 
 def opportunities(
@@ -39,5 +45,7 @@ def opportunities(
         changed = gather(model.to_arrays(), judge, plans, workers)
         gain = compare(evidence, changed, judge)
         if gain.after < (1 - _WORTH_A_MENTION) * gain.before and gain.significant:
-            found.append(Opportunity(action, gain, model, changed.runs[0].cycle))
+            changes = changes_between(advised, model)
+            moves = {each.queue: each.advised for each in changes if each.key == "address"}
+            found.append(Opportunity(action, gain, model, changed.runs[0].cycle, moves))
     return tuple(sorted(found, key=lambda each: each.gain.after))

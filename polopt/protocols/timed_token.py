@@ -68,7 +68,7 @@ class TimedStation(Station):
 
     RATES: ClassVar[tuple[str, ...]] = ("sync_per_s", "async_per_s")
     SCAN_KEYS: ClassVar[tuple[str, ...]] = (
-        "slaves",
+        "slave_count",
         "output_size",
         "input_size",
         "scan_period",
@@ -88,7 +88,9 @@ class TimedStation(Station):
         1.0, "How much their wait counts. `weight`, `max_wait` and `deadline` are for the others."
     )
     async_max_wait: Positive | None = key(None, "A cap on their mean wait, in ms.")
-    slaves: Whole = key(0, "PROFIBUS: the DP slaves with which it exchanges data in each cycle.")
+    slave_count: Whole = key(
+        0, "PROFIBUS: how many DP slaves it exchanges data with in each cycle."
+    )
     output_size: TimeValue = key(0.0, "Octets sent to a slave: a number, or a list of each one's.")
     input_size: TimeValue = key(0.0, "Octets read from a slave: a number, or a list of each one's.")
     scan_period: Positive | None = key(
@@ -101,13 +103,15 @@ class TimedStation(Station):
 
     @model_validator(mode="after")
     def _check_slaves(self) -> Self:
-        if self.slaves > _MOST_SLAVES:
-            raise ModelError(f"key 'slaves': a bus has at most {_MOST_SLAVES}, got {self.slaves}")
+        if self.slave_count > _MOST_SLAVES:
+            raise ModelError(
+                f"key 'slave_count': a bus has at most {_MOST_SLAVES}, got {self.slave_count}"
+            )
         return self
 
     @property
     def scan_requests(self) -> int:
-        return self.slaves
+        return self.slave_count
 
     @property
     def write_queue(self) -> str:
@@ -128,7 +132,7 @@ class TimedTokenRing(Protocol):
     --------
     A DP master exchanges two octets each way with each of 20 slaves. Its cycle takes 4.9 ms:
 
-    >>> plc = {"name": "plc", "slaves": 20, "output_size": 2, "input_size": 2}
+    >>> plc = {"name": "plc", "slave_count": 20, "output_size": 2, "input_size": 2}
     >>> bus = polopt.TimedTokenRing(
     ...     timer="profibus", mbit_per_s=1.5, target_rotation=20, stations=[plc]
     ... )
@@ -175,7 +179,7 @@ class TimedTokenRing(Protocol):
         return self
 
     def _check_fddi(self, station: TimedStation) -> None:
-        if given := [name for name in ("slaves", *_PROFIBUS_SIZES) if name in station.given()]:
+        if given := [name for name in ("slave_count", *_PROFIBUS_SIZES) if name in station.given()]:
             raise ModelError(f'key {given[0]!r} needs timer = "profibus"')
         frame = longest(self._frame_time(station.sync_size))
         if station.sync_per_s and frame > (station.sync_allocation or frame) * ROUNDING:
@@ -249,8 +253,8 @@ class TimedTokenRing(Protocol):
         return {
             "name": scan_name(station.name),
             "service": self._frame_time(*sizes),
-            "batch": station.slaves,
-            "limit": station.slaves,
+            "batch": station.slave_count,
+            "limit": station.slave_count,
             "period": station.scan_period,
             "window": 1,
             "weight": station.scan_weight(self.goal),
@@ -273,7 +277,7 @@ class TimedTokenRing(Protocol):
     def to_polling(self) -> PollingSystem:
         queues = []
         for station in self.stations:
-            cycles = [self._cycle(station)] if station.slaves else []
+            cycles = [self._cycle(station)] if station.slave_count else []
             queues += [self._synchronous(station), *cycles, self._asynchronous(station)]
         return self.polling_system(queues)
 
@@ -281,7 +285,9 @@ class TimedTokenRing(Protocol):
         rules, shared, ring = _RULES[self.timer], self.timer == "profibus", super().to_arrays()
         synchronous = np.array([name.endswith("/sync") for name in ring.names])
         urgent = {
-            scan_name(each.name) if each.slaves and not each.sync_per_s else f"{each.name}/sync"
+            scan_name(each.name)
+            if each.slave_count and not each.sync_per_s
+            else f"{each.name}/sync"
             for each in self.stations
         }
         ring = ring.with_columns(

@@ -14,6 +14,7 @@ from polopt.report.tables import Table, bus_time_table, in_unit, number
 if TYPE_CHECKING:
     from polopt.files.imported import Imported
 
+_TIMES = ("mean_wait", "completion", "rotation", "mean_rotation")  # objectives with a unit
 _SCAN_FIGURES = {
     "scan_time": "a scan takes",
     "shortest_period": "shortest scan period",
@@ -81,6 +82,7 @@ def _scans(advice: Advice) -> Table:
 
 def _opportunities(advice: Advice) -> Table:
     unit, objective = advice.model.time_unit, advice.gain.objective.replace("_", " ")
+    in_ms = f" ({unit})" * (advice.gain.objective in _TIMES)
     rows = [
         [
             each.action,
@@ -90,7 +92,7 @@ def _opportunities(advice: Advice) -> Table:
         ]
         for each in advice.opportunities
     ]
-    headings = ["change", "gain", objective, in_unit("mean rotation", unit)]
+    headings = ["change", "gain", objective + in_ms, in_unit("mean rotation", unit)]
     shown = len(headings) - (advice.gain.objective == "mean_rotation")
     title = "What else would help, each on top of the advice (simulated)"
     return Table(title, headings[:shown], [row[:shown] for row in rows])

@@ -86,7 +86,7 @@ def plot_addresses(advice: Advice, ax: Axes | None = None) -> Axes:
     ax = prepared(ax)
     rows = {"now": advice.original, "advised": advice.model}
     for each in advice.opportunities:
-        if [m.address for m in each.model.members] != [m.address for m in advice.model.members]:
+        if each.moves:
             rows["renumbered"] = each.model
     for row, bus in enumerate(rows.values()):
         if isinstance(bus, MstpBus):

@@ -107,11 +107,12 @@ def profibus(station, mbit_per_s=1.5, **keys):
 
 
 @pytest.mark.parametrize(
-    ("mbit_per_s", "slaves", "out", "back"), [(1.5, 20, 2, 2), (12, 1, 244, 244), (0.1875, 3, 0, 8)]
+    ("mbit_per_s", "slave_count", "out", "back"),
+    [(1.5, 20, 2, 2), (12, 1, 244, 244), (0.1875, 3, 0, 8)],
 )
 def test_a_dp_cycle_takes_what_felser_estimates(mbit_per_s, slaves, out, back):
     felser = (380 + slaves * (300 + 11 * (out + back))) / (1000 * mbit_per_s) + 0.075
-    master = {"slaves": slaves, "output_size": out, "input_size": back}
+    master = {"slave_count": slaves, "output_size": out, "input_size": back}
     run = polopt.simulate(profibus(master, mbit_per_s), 20_000)
     assert run.cycle["mean"] == pytest.approx(felser, rel=1e-3)
     assert run.columns["completion"][run.names.index("q1/scan")] == pytest.approx(felser, rel=1e-3)
@@ -120,7 +121,7 @@ def test_a_dp_cycle_takes_what_felser_estimates(mbit_per_s, slaves, out, back):
 @pytest.mark.parametrize(("period", "fits"), [(4, False), (5.5, True)])
 def test_a_dp_cycle_of_4_9_ms_does_not_fit_in_4(period, fits):
     frames = {"sync_per_s": 20_000 / period, "sync_size": 4, "arrival_scv": 0}
-    slaves = {"slaves": 20, "output_size": [1, 3], "input_size": 2, "scan_period": period}
+    slaves = {"slave_count": 20, "output_size": [1, 3], "input_size": 2, "scan_period": period}
     for master in (frames | {"burst": 20, "burst_dist": "fixed"}, slaves):
         assert polopt.simulate(profibus(master), 40_000).stable.all() == fits
 
@@ -134,7 +135,7 @@ def test_a_model_that_counts_the_reply_in_frame_delay_is_not_charged_twice():
 @pytest.mark.parametrize("key", ["sync_size", "async_size", "sync_reply_size", "input_size"])
 def test_an_oversize_telegram_is_refused(key):
     with pytest.raises(polopt.ModelError, match=f"'plc'.*'{key}'.*at most 244"):
-        profibus({"name": "plc", "slaves": 2, key: [10, 245]})
+        profibus({"name": "plc", "slave_count": 2, key: [10, 245]})
 
 
 @pytest.mark.parametrize("kind", ["token-ring", "fddi"])

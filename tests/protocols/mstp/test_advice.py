@@ -76,7 +76,7 @@ def test_an_idle_trunk_is_judged_by_its_rotation():
     assert advice.gain.objective == "mean_rotation"
     assert set(advice.design["max_master"].values()) == {35}
     assert advice.gain.gain / advice.gain.before == pytest.approx(0.41, abs=0.01)
-    assert advice.opportunities[0].action.startswith("Renumber")
+    assert advice.opportunities[0].moves == {"mac7": 1, "mac35": 4}
     assert advice.opportunities[0].gain.after == pytest.approx(5 * 12 * 10_000 / 38400, rel=1e-3)
 
 
