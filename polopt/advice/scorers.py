@@ -7,14 +7,16 @@ what a design costs it, so that work can be shared out without reading a clock.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from polopt.advice.judging import Judge, Performance
 from polopt.advice.prediction import TOLERANCE, Views, is_covered, of_run, of_solution, predict
 from polopt.arrays.ring import Ring
 from polopt.arrays.system import System
-from polopt.simulation.runs import DEFAULT_CUSTOMERS, FEW_GROUPS, Plan
+from polopt.simulation.runs import FEWEST_GROUPS, GROUPS, Plan
 from polopt.simulation.simulate import experiment_for, glance
 
 if TYPE_CHECKING:
@@ -25,11 +27,12 @@ Start = tuple["Solution", ...]
 
 # Seconds on one core of an ordinary machine.
 _METHOD_OVERHEAD, _A_PAIR_OF_QUEUES = 1.5e-4, 4e-7
-_A_REPLICATION, _A_REPLICATED_QUEUE, _A_CUSTOMER = 3e-4, 1e-5, 5e-8
+_A_RUN, _A_REPLICATION, _A_REPLICATED_QUEUE, _A_CUSTOMER = 4e-3, 4e-4, 5e-6, 5e-8
 # In a smaller ring most of the closure's time goes on setting it up, so a start saves little.
 _FEWEST_QUEUES_STARTED = 32
 # A start is solved this much more tightly than its neighbours, so that it adds no error of its own.
 _START_TIGHTNESS = 1e-2
+_RELAXATIONS_OF_WARM_UP = 4
 
 
 def method_seconds(size: int) -> float:
@@ -39,7 +42,7 @@ def method_seconds(size: int) -> float:
 def run_seconds(system: System, plan: Plan) -> float:
     customers = (plan.warm_up + plan.length) * experiment_for(system).work_rate
     each = _A_REPLICATION + _A_REPLICATED_QUEUE * len(system.names) + _A_CUSTOMER * customers
-    return each * plan.rounds * plan.groups
+    return _A_RUN + each * plan.rounds * plan.groups
 
 
 def _loaded(system: System, loads: Sequence[float]) -> list[System]:
@@ -107,12 +110,20 @@ class ByRuns:
 
     @classmethod
     def like(cls, system: System, loads: Sequence[float], customers: float, seed: int) -> ByRuns:
-        """Runs of about this many customers for systems like this one, with warm-up to match."""
-        effort, plans = customers / DEFAULT_CUSTOMERS, []
-        for load in loads:
-            experiments = [experiment_for(system.scaled(load))]
-            plan = Plan.for_customers(experiments, None, seed, effort, FEW_GROUPS)
-            plans.append(replace(plan, warm_up=min(plan.warm_up, plan.length / 2)))
+        """Runs that cost about as much as this many customers, for systems like this one.
+
+        A random phase lasts for a whole replication, so such timers need many short ones.
+        """
+        sources, plans = system.sources, []
+        many = (sources.timed & np.isnan(sources.phase)).any()
+        groups = GROUPS if many else FEWEST_GROUPS
+        for loaded in _loaded(system, loads):
+            experiment = experiment_for(loaded)
+            length = customers / groups / experiment.work_rate
+            if experiment.beat <= 2 * length:
+                length = max(round(length / experiment.beat), 1) * experiment.beat
+            warm_up = min(_RELAXATIONS_OF_WARM_UP * experiment.relaxation, length / 2)
+            plans.append(Plan(seed, max(warm_up, length / 20), length, 1, groups))
         return cls.on_plans(system, loads, plans)
 
     def start_at(self, system: System) -> Start:

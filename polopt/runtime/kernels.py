@@ -8,6 +8,7 @@ import hashlib
 import logging
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -25,11 +26,16 @@ _log = logging.getLogger("polopt")
 class _CompileNotice(event.Listener):  # type: ignore[misc]
     """Says once why the first run is slow."""
 
-    cached = True
-    _said = False
+    def __init__(self) -> None:
+        self.cached, self._said = True, False
+        self.callbacks: list[Callable[[], None]] = []
 
     def on_start(self, started: event.Event) -> None:
-        if self._said or not started.data["dispatcher"].__module__.startswith("polopt."):
+        if not started.data["dispatcher"].__module__.startswith("polopt."):
+            return
+        for callback in tuple(self.callbacks):
+            callback()
+        if self._said:
             return
         self._said = True
         later = (
@@ -45,6 +51,21 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
 
 _notice = _CompileNotice()
 event.register("numba:compile", _notice)
+
+
+def are_cached() -> bool:
+    """Whether what is compiled can be kept on disk."""
+    return _notice.cached
+
+
+@contextmanager
+def on_compiling(callback: Callable[[], None]) -> Iterator[None]:
+    """Call back whenever a kernel starts to compile."""
+    _notice.callbacks.append(callback)
+    try:
+        yield
+    finally:
+        _notice.callbacks.remove(callback)
 
 
 @cache

@@ -34,9 +34,11 @@ _TRIFLE = 3e-4  # designs that the surrogate puts closer than this are taken as 
 _NOISE = 3e-3  # about how well the first race tells two similar designs apart
 _MISRANKED = 0.01  # the surrogate's favourite lost by this much
 _MISJUDGED = 0.15  # the surrogate's figure for the leader is this far out
+# Among designs that break caps, one is simulated only if it may break them by this factor less.
+_MUCH_NEARER = 0.95
 # Runs for polishing a design: their length, and the scoring allowed for a first descent and others.
 _POLISHING_CUSTOMERS = 250_000
-_SECONDS_OF_POLISH, _SECONDS_OF_CHALLENGE = 6.0, 1.5
+_SECONDS_OF_POLISH, _SECONDS_OF_CHALLENGE = 5.0, 1.5
 # Under a time limit, the share of what is left that one run of each race may take.
 _SHORT_SHARE, _LONG_SHARE = 0.04, 0.2
 _NEW_SEED = 1_000_003
@@ -61,6 +63,7 @@ class Confirmation:
         self._stop = deadline  # for the race in hand
         self._pace = 1.0  # the seconds that runs take here, over those of an ordinary machine
         self.race = Race(surrogate, (), options)
+        self._known: dict[Design, Evidence] = {}  # from every race
         self.best: Design | None = None
 
     @property
@@ -71,13 +74,29 @@ class Confirmation:
     def _in_time(self) -> bool:
         return time.monotonic() + self.race.seconds_each < self._stop
 
+    def _is_hopeless(self, design: Design) -> bool:
+        """Whether it breaks a cap, by what was learnt at the most similar design simulated."""
+
+        def distance(other: Design) -> int:
+            apart = (abs(a - b) for a, b in zip(design.rungs, other.rungs, strict=True))
+            return sum(apart) + (design.order != other.order)
+
+        nearest = min(self._known, key=distance)
+        if design == self.space.current or not self._known[nearest].outcome.violation:
+            return False
+        broken = self._guide.corrected_at(nearest, self._known[nearest]).outcome(design).violation
+        return broken > _MUCH_NEARER * self.evidence[self.race.leader].outcome.violation
+
     def _simulate(self, designs: Sequence[Design], *, heats: bool = False) -> None:
         fresh = [design for design in dict.fromkeys(designs) if design not in self.evidence]
         total = self._done + len(fresh) + _FINALISTS
         for design in fresh:
             if self.evidence and not self._in_time:
                 return
+            if heats and self._is_hopeless(design):
+                continue
             self.race.enter(design, heat=heats)
+            self._known |= self.race.evidence
             self.best = self.race.leader
             self._done += 1
             self._options.workers.report("Confirming by simulation", self._done, total)
@@ -126,13 +145,15 @@ class Confirmation:
             if design not in self.race and distinct and merit < bar:
                 found.append(design)
                 last = merit
-        return found[:_CHALLENGERS]
+        # Short runs rank near neighbours almost as well as the race does.
+        return found[: _CHALLENGERS // 2 if guide.simulates else _CHALLENGERS]
 
     def _challenge(self, rounds: int, margin: float) -> None:
         for _ in range(rounds):
             leader = self.race.leader
             self._simulate(self._challengers(leader, margin) if self._in_time else [], heats=True)
-            if self.race.leader == leader:
+            won, was = (self.evidence[each].outcome for each in (self.race.leader, leader))
+            if forgone(won, was) < _NOISE:
                 break
 
     def _guides_badly(self, favourite: Design) -> bool:

@@ -20,7 +20,7 @@ from polopt.search.spaces.space import Design, Step
 from polopt.search.surrogate import Surrogate
 
 # The scoring that one descent may use. Short runs only rough a design out; longer ones polish it.
-_SECONDS_OF_METHOD, _SECONDS_OF_RUNS = 8.0, 2.5
+_SECONDS_OF_METHOD, _SECONDS_OF_RUNS = 8.0, 2.0
 _FEWEST_DESIGNS = 24
 _MOST_STEPS_COMBINED = 150
 _TRIED_OF_A_KIND = 10

@@ -33,7 +33,7 @@ _REMEMBERED = 96
 _WORST = 1e30
 # For up to so many queues, the most batches that a search takes unless it is told otherwise.
 _MOST_BATCHES = ((12, 16), (32, 8), (100, 4), (math.inf, 1))
-_MOST_BATCHES_OF_RUNS = 4
+_MOST_BATCHES_OF_RUNS = 3
 _PATIENCE_WHERE_ROUGH = 4
 _SETTLED = 5e-4  # a batch that gains less than this share of the objective has gained nothing
 _SECONDS_OF_SEEDS = 8.0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 from polopt.advice import evaluation
@@ -19,6 +20,7 @@ from polopt.advice.prediction import Views, is_covered, predicted_views
 from polopt.advice.scorers import ByMethod, ByRuns, Scorer, method_seconds
 from polopt.advice.verdict import action_for, loss_cautions, rotation_cautions
 from polopt.arrays.results import Result
+from polopt.runtime.compiling import compiling_beside
 from polopt.runtime.errors import ModelError
 from polopt.search.confirmation import Confirmation, run_length, unconfirmed
 from polopt.search.exploration import Budget, Exploration, default_budget
@@ -28,6 +30,8 @@ from polopt.search.spaces.groups import GroupSpace
 from polopt.search.spaces.ring import RingSpace
 from polopt.search.spaces.space import KEEP, Design, Space
 from polopt.search.surrogate import Surrogate
+from polopt.simulation.runs import FEWEST_GROUPS, Plan
+from polopt.simulation.simulate import glance
 from polopt.system.model import Model
 from polopt.system.polling import RingModel
 from polopt.system.priority import PrioritySystem
@@ -120,7 +124,13 @@ class Search:
     def _explore(self) -> list[str]:
         space, options = self._space, self._options
         budget = Budget(options.trials) if options.trials else default_budget(self._surrogate)
-        self._exploration.run(budget, options.deadline(_SHARE_FOR_EXPLORING))
+        # The simulator compiles for the kind of system that it runs, however briefly it runs.
+        trial_run = partial(
+            glance, space.system(self._seeds[0]), Plan(0, 0.0, 0.0, 1, FEWEST_GROUPS)
+        )
+        needed_later = options.confirm and not self._surrogate.simulates
+        with compiling_beside(trial_run if needed_later else None, options.workers.report):
+            self._exploration.run(budget, options.deadline(_SHARE_FOR_EXPLORING))
         cut_short = options.time_limit and not self._exploration.is_done(budget)
         if cut_short and (space.knobs or space.varies_order):
             return [f"The time limit ended the search at trial {len(self._exploration.records)}."]
