@@ -13,8 +13,14 @@ from polopt.advice.opportunities import Opportunity
 from polopt.advice.options import Options
 from polopt.advice.policy import PolicyFindings
 from polopt.advice.prediction import Correction
-from polopt.advice.scans import scan_advice
-from polopt.advice.verdict import front_verdict, is_worth_changing, verdict
+from polopt.advice.scans import ScanAdvice, scan_advice
+from polopt.advice.verdict import (
+    front_verdict,
+    is_worth_changing,
+    opportunity_sentences,
+    scan_sentences,
+    verdict,
+)
 from polopt.analytic.bounds import with_bounds
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
@@ -57,14 +63,15 @@ class Proposal:
     interrupted: bool = False
 
 
-def _words(proposal: Proposal) -> str:
+def _words(proposal: Proposal, scans: Sequence[ScanAdvice]) -> str:
     now, advised = proposal.now, proposal.advised
     unit = now.model.time_unit
     words = verdict(proposal.action, proposal.gain, now.violations, advised.violations, unit)
     if proposal.interrupted:
         changed = proposal.action is not None
         return f"Interrupted. So far: {words}" if changed else "Interrupted before any gain."
-    return front_verdict(proposal.front, unit) if proposal.front else words
+    words = front_verdict(proposal.front, unit) if proposal.front else words
+    return " ".join([words, *scan_sentences(scans), *opportunity_sentences(proposal.opportunities)])
 
 
 def _surrogate(proposal: Proposal) -> Result:
@@ -85,12 +92,13 @@ def advice_for(proposal: Proposal, options: Options) -> Advice:
     if proposal.simulation is None and not proposal.interrupted:
         warnings += ("This advice is unconfirmed: the simulation that checks it was skipped.",)
     models = now.model, advised.model
+    scans = scan_advice(models, (before, after), options.seed, options.workers)
     return Advice(
         original=now.model,
         model=advised.model,
         design=proposal.policy.design() if proposal.policy else advised.model.design(),
         changes=changes_between(now.model, advised.model),
-        verdict=_words(proposal),
+        verdict=_words(proposal, scans),
         gain=proposal.gain,
         violations=advised.violations,
         before=before,
@@ -110,6 +118,6 @@ def advice_for(proposal: Proposal, options: Options) -> Advice:
         front=proposal.front,
         steps=proposal.steps,
         opportunities=proposal.opportunities,
-        scans=scan_advice(models, (before, after), options.seed, options.workers),
+        scans=scans,
         read=columns_read(now.model),
     )

@@ -16,6 +16,9 @@ from polopt.advice.findings import (
     Violation,
     changes_between,
 )
+from polopt.advice.opportunities import Opportunity
+from polopt.advice.scans import ScanAdvice
+from polopt.arrays.objectives import TIME_OBJECTIVES
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.runtime.errors import counted, listed
@@ -30,14 +33,13 @@ _NAMES = {
     "late": "the largest late share over its cap",
     "mean_rotation": "the mean rotation",
 }
-_TIMES = ("mean_wait", "worst_wait", "completion", "period", "rotation", "mean_rotation")
 # Figures that agree to this many digits are the same for every practical purpose.
 _MOST_DIGITS = 6
 
 
 def _figure(value: float, objective: str, unit: str, digits: int = 4) -> str:
     text = f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
-    return f"{text} {unit}" if unit and objective in _TIMES else text
+    return f"{text} {unit}" if unit and objective in TIME_OBJECTIVES else text
 
 
 def _movement(gain: Gain, unit: str) -> str:
@@ -101,6 +103,26 @@ def verdict(
         "The present settings will do. With the best within the search's bounds, shown here, "
         f"{_movement(gain, unit)}."
     )
+
+
+def scan_sentences(scans: Sequence[ScanAdvice]) -> list[str]:
+    """How long the slowest scan takes, which is what its engineer came to learn."""
+    if not scans:
+        return []
+    scan = max(scans, key=lambda each: each.before.scan_time)
+    old, new = (f"{each.scan_time / 1000:.3g} s" for each in (scan.before, scan.after))
+    if scan.after.scan_time == math.inf:
+        return [f"The scan at {scan.station!r} cannot keep up."]
+    change = "" if old == new or scan.before.scan_time == math.inf else f", not {old}"
+    return [f"The scan at {scan.station!r} takes {new}{change}."]
+
+
+def opportunity_sentences(opportunities: Sequence[Opportunity]) -> list[str]:
+    if not opportunities:
+        return []
+    gain, action = opportunities[0].gain, opportunities[0].action.rstrip(".")
+    size = f"{gain.gain / gain.before:.0%} more" if gain.before < math.inf else "most"
+    return [f"A change outside `vary` would gain {size}: {action[0].lower()}{action[1:]}."]
 
 
 def front_verdict(front: Front, unit: str) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from typing import TYPE_CHECKING
 
 from polopt.advice import evaluation
@@ -12,14 +11,9 @@ from polopt.api.simulate import simulate
 from polopt.arrays.results import Result
 from polopt.runtime.workers import Progress
 from polopt.system.model import Model
-from polopt.system.polling import RingModel
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_SLOW_FROM_QUEUES = 2000
-
-_log = logging.getLogger("polopt")
 
 
 def evaluate(model: Model, method: str | None = None) -> Result:
@@ -41,11 +35,7 @@ def evaluate(model: Model, method: str | None = None) -> Result:
     ('cobham', 'exact', [1.0])
     """
     with about(model):
-        system = model.to_arrays()
-        is_slow = isinstance(model, RingModel) and len(model.names) > _SLOW_FROM_QUEUES
-        if is_slow and methods.default_method(system):
-            _log.warning("With so many queues this can take minutes; `simulate` is quicker.")
-        result = evaluation.evaluate(system, method)
+        result = evaluation.evaluate(model.to_arrays(), method)
     return finished(model, result)
 
 

@@ -26,6 +26,8 @@ from polopt.arrays.times import Bools, Floats, Ints
 
 SHARED_OBJECTIVES = ("mean_wait", "worst_wait", "squared_wait", "completion", "period", "late")
 RING_OBJECTIVES = (*SHARED_OBJECTIVES, "loss", "rotation", "mean_rotation", "total_buffer")
+# The objectives that are times, and so carry the model's unit.
+TIME_OBJECTIVES = ("mean_wait", "worst_wait", "completion", "period", "rotation", "mean_rotation")
 
 
 class Budget(NamedTuple):

@@ -9,7 +9,8 @@ from itertools import groupby
 import numpy as np
 
 from polopt.advice.advice import Advice
-from polopt.advice.findings import POLICY_KEYS, SETTING_NAMES, Change, Front, FrontPoint
+from polopt.advice.findings import POLICY_KEYS, SETTING_NAMES, Change, Front, FrontPoint, Step
+from polopt.arrays.objectives import TIME_OBJECTIVES
 from polopt.report.policy import policy_tables
 from polopt.report.tables import (
     Table,
@@ -91,31 +92,26 @@ def settings_tables(advice: Advice) -> Iterator[Table]:
     if not advice.policy:
         yield from _changes(advice)
     yield from answer_tables(advice)
-    if advice.steps:
-        unit = advice.model.time_unit
-        rows = [
-            [
-                step.label,
-                number(step.gain.after, step.gain.after_ci),
-                number(step.gain.gain, step.gain.gain_ci, infinite="now stable")
-                + ("" if step.gain.significant or not step.gain.gain else " (noise)"),
-                number(step.cycle["mean"]),
-            ]
-            for step in advice.steps
-        ]
-        start = [
-            "as it is",
-            number(advice.gain.before, advice.gain.before_ci),
-            "",
-            number(advice.before.cycle["mean"]),
-        ]
-        headings = [
-            "step",
-            advice.gain.objective.replace("_", " "),
-            "gain",
-            in_unit("mean rotation", unit),
-        ]
-        yield Table("What each step buys, one after the other", headings, [start, *rows])
+    if len(steps := [step for step in advice.steps if step.gain.gain]) > 1:
+        yield _steps(advice, steps)
+
+
+def _steps(advice: Advice, steps: list[Step]) -> Table:
+    gain, unit = advice.gain, advice.model.time_unit
+    rows = [
+        ["as it is", number(gain.before, gain.before_ci), "", number(advice.before.cycle["mean"])]
+    ]
+    for step in steps:
+        own = step.gain
+        size = number(own.gain, own.gain_ci, infinite="now stable") + " (noise)" * (
+            not own.significant
+        )
+        rows.append([step.label, number(own.after, own.after_ci), size, number(step.cycle["mean"])])
+    name = in_unit(gain.objective.replace("_", " "), unit * (gain.objective in TIME_OBJECTIVES))
+    headings = ["step", name, "gain", in_unit("mean rotation", unit)]
+    shown = len(headings) - (gain.objective == "mean_rotation")
+    title = "What each step buys, one after the other"
+    return Table(title, headings[:shown], [row[:shown] for row in rows])
 
 
 def waits_table(advice: Advice) -> Table:

@@ -87,7 +87,8 @@ def show_advice(advice: Advice) -> None:
         waits,
         *advice_tables.further_tables(advice),
     ):
-        show_table(table)
+        if table.rows:
+            show_table(table)
     for sentence in advice_tables.closing_sentences(advice):
         say(sentence)
     _show_read(advice)

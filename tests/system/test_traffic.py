@@ -1,5 +1,6 @@
 """The keys of timers, windows and shared lines."""
 
+import numpy as np
 import pytest
 from helpers import classes, ring, warns
 from scipy import stats
@@ -89,5 +90,6 @@ def test_scipys_newer_random_variables_are_times_too():
 def test_a_lines_settings_count_though_all_its_traffic_joins_it(setting):
     line = {"switchover": 1, **setting}
     joined = polopt.evaluate(ring({"rate": 0, **line}, {"rate": 0.3, "joins": "q1"}))
-    alone = polopt.simulate(ring({"rate": 0.3, **line}), 500_000)
-    assert joined.wait[1] == pytest.approx(alone.wait[0], rel=0.05)
+    alone = polopt.evaluate(ring({"rate": 0.3, **line}))
+    noise = sum(np.nansum(each.columns.get("wait_ci", 0)) for each in (joined, alone))
+    assert joined.wait[1] == pytest.approx(alone.wait[0], abs=noise + 1e-9)
