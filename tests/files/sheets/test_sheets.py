@@ -325,3 +325,14 @@ def test_no_other_spelling_captures_a_key(kind):
     for key in columns_of(kind):
         for text in (key, key.replace("_", " ").title(), key.replace("_", "").upper()):
             assert key_column(text, kind) == KeyColumn(key, text)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+@pytest.mark.parametrize("slaves", [[9], [10, 200]])
+def test_scans_and_slaves_survive_a_sheet(tmp_path, suffix, slaves):
+    scan = {"points": 300, "points_per_request": 10, "outstanding": 2, "think": 5}
+    timed = {"scan_period": 5000, "phase": 20, "max_scan_time": 4000}
+    stations = [{"address": 0, **scan, **timed}, {"address": 3}]
+    bus = polopt.MstpBus(baud=38400, stations=stations, slaves=slaves)
+    assert polopt.save(bus, tmp_path / f"a{suffix}") == []
+    assert polopt.load(tmp_path / f"a{suffix}") == bus
