@@ -99,7 +99,7 @@ def check_bounds(model, customers=10_000):
     }
     run = polopt.simulate(model.replace_queues(deadlines), customers)
     # An overloaded source behind a window has bounded waits, but the run reports none for it.
-    seen = np.isfinite(waits) & run.stable
+    seen = np.isfinite(waits) & (run.stable | ~model.to_arrays().sources.windowed)
     longest = run.columns["wait_max"][seen]
     assert not (longest > waits[seen] + 1e-6).any()
     assert not deadlines or not (run.columns["late"][seen] > 0).any()

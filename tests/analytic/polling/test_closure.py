@@ -213,6 +213,15 @@ def test_streams_that_share_a_line_share_its_settings(keys):
     assert result.loss == pytest.approx(run.loss, rel=0.15)
 
 
+def test_a_lines_settings_count_though_only_a_joiner_feeds_it():
+    joiner = {"rate": 0.3, "joins": "q1"}
+    result = polopt.evaluate(ring({"rate": 0, "limit": 1, "switchover": 1}, joiner))
+    alone = polopt.evaluate(ring({"rate": 0.3, "limit": 1, "switchover": 1}))
+    assert (result.quality, result.wait[1]) == ("approximate", pytest.approx(alone.wait[0]))
+    with pytest.raises(polopt.ModelError, match="quanta"):
+        polopt.evaluate(ring({"rate": 0, "quantum": 2}, joiner), "closure")
+
+
 def test_a_shared_line_with_batches_is_left_to_the_simulator():
     with pytest.raises(polopt.ModelError, match="single Poisson arrivals in a shared line"):
         polopt.evaluate(SHARED.replace_queues({"q2": {"batch": 2}}), "closure")

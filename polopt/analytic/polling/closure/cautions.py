@@ -22,7 +22,9 @@ _CROWDED = 0.85  # the share of a limit that is used
 _HIGH_LOAD = 0.75  # where a limit that doubles a wait makes that wait rough
 # Arrivals during the wait that a queue would have with no limits, over what a cycle can serve.
 # They come from rare long visits elsewhere, which two moments describe badly.
-_PILE, _REGULAR_PILE = 0.8, 0.3
+_PILE, _REGULAR_PILE = 1.0, 0.3
+# A smaller pile matters where the limits are predicted to cut the queue's wait to this share.
+_FAVOURED_PILE, _FAVOURED = 0.2, 0.8
 # How far the log of a wait moves when the horizon doubles, over the server's spare share.
 _SENSITIVE = 0.7
 _TESTED_SCVS = (0.25, 4)
@@ -51,6 +53,7 @@ def _near_limits(ring: Ring, solution: Solution, load: float) -> Iterator[tuple[
     crowded &= limited & (ring.queues["buffer"] == UNLIMITED)
     yield crowded, f"a limit is nearly used up or the load is high, {_FAR_OFF}"
     piled = pile > np.where(ring.queues["arrival_scv"] < 1, _REGULAR_PILE, _PILE)
+    piled |= (pile > _FAVOURED_PILE) & (wait < _FAVOURED * free)
     yield limited & piled & ~crowded, f"a small limit meets bursts at other queues, {_FAR_OFF}"
 
 
