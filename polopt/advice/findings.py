@@ -177,5 +177,6 @@ def changes_between(before: Model, after: Model) -> tuple[Change, ...]:
     keys = (key for key in type(after).model_fields if key != after.MEMBERS_KEY)
     changes = [Change(None, key, _top_level(before, key), _top_level(after, key)) for key in keys]
     for old, new in zip(before.members, after.members, strict=True):
-        changes += [Change(new.name, key, getattr(old, key), value) for key, value in new]
+        if old.__dict__ != new.__dict__:
+            changes += [Change(new.name, key, getattr(old, key), value) for key, value in new]
     return tuple(change for change in changes if change.now != change.advised)

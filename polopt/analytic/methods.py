@@ -38,9 +38,10 @@ def default_method(system: System) -> Method[Any] | None:
 
 
 def why_uncovered(system: System) -> str | None:
-    """What the most general method assumes that does not hold."""
+    """What the most general method assumes that does not hold, unless another method covers it."""
     general = next(each for each in _TABLES[type(system)] if each.name in _LAST_DEFAULTS)
-    return general.objection(system)
+    objection = general.objection(system)
+    return objection if objection and default_method(system) is None else None
 
 
 def completion_after(system: System, wait: Floats) -> Floats:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, Required, Self, TypedDict
 import numpy as np
 
 from polopt.arrays.times import Bools, Floats
+from polopt.runtime.errors import counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,9 +58,8 @@ class ColumnRead:
 
     def __str__(self) -> str:
         mean, how = f"{self.mean:.6g} {self.unit}".strip(), self.how and f", {self.how}"
-        return (
-            f"Read {self.file}, column {self.column!r}{how}: {self.count} values with mean {mean}."
-        )
+        values = counted(self.count, "value")
+        return f"Read {self.file}, column {self.column!r}{how}: {values} with mean {mean}."
 
 
 class Shown:

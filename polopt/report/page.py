@@ -16,8 +16,11 @@ from matplotlib.figure import Figure
 
 from polopt import __version__
 from polopt.advice.advice import Advice
+from polopt.arrays.classes import Classes
 from polopt.arrays.results import printable
+from polopt.region.set_function import why_no_region
 from polopt.report import advice_tables, diagrams, plots
+from polopt.report.policy_plots import plot_tails, tailed_classes
 from polopt.report.timelines import plot_schedule
 from polopt.report.trunk_figures import trunk_figures
 
@@ -54,13 +57,16 @@ def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
         "Mean waits now and as advised, with any caps. Bars are 95% intervals where simulated."
     )
     yield "Waits before and after", caption, _picture(plots.plot_waits, advice, height)
+    if isinstance(system, Classes) and len(tailed_classes(advice)):
+        caption = "Each curve must pass under its triangle, which marks its deadline and its cap."
+        yield "Tails against deadlines", caption, _picture(plot_tails, advice)
     if system.sources.timed.any():
         caption = "Who is served when, on the same arrivals. A triangle marks a timer's firing."
         yield "The schedule before and after", caption, _picture(plot_schedule, advice)
     if advice.model.KIND != "priority":
         caption = "The advised design in visiting order. A larger dot carries more load."
         yield "The ring", caption, _picture(diagrams.plot_ring, advice)
-    elif count > 1 and system.loads.sum() < 1 - 1e-12:
+    elif count > 1 and isinstance(system, Classes) and not why_no_region(system):
         caption = "Every pair of waits that some policy can give these two classes."
         yield "The achievable region", caption, _picture(diagrams.plot_region, advice)
     yield (

@@ -6,6 +6,7 @@ import inspect
 import numbers
 import textwrap
 from collections.abc import Mapping
+from functools import cache
 from types import EllipsisType
 from typing import Annotated, Any, Self, TypeVar, cast
 
@@ -169,16 +170,18 @@ class Description(BaseModel):
 
     def given(self) -> dict[str, Any]:
         """The keys that differ from their defaults."""
-        fields = type(self).model_fields
-        return {
-            key: value
-            for key, value in self
-            if value != fields[key].get_default(call_default_factory=True)
-        }
+        defaults = _defaults(type(self))
+        return {name: value for name, value in self.__dict__.items() if value != defaults[name]}
 
     def replace(self, **changes: object) -> Self:
         """A validated copy with some keys changed."""
         return type(self)(**{**self.given(), **changes})
+
+
+@cache
+def _defaults(kind: type[Description]) -> dict[str, object]:
+    fields = kind.model_fields.items()
+    return {name: field.get_default(call_default_factory=True) for name, field in fields}
 
 
 def _explain(problem: Mapping[str, Any]) -> str:

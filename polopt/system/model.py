@@ -31,6 +31,11 @@ class Source:
     read: tuple[ColumnRead, ...] = ()
 
 
+def _is_same(old: object, new: object) -> bool:
+    """Whether a key keeps its very value, so that its queue need not be validated again."""
+    return type(old) is type(new) and old == new
+
+
 class Alternative(NamedTuple):
     """A change that lies outside the goal's `vary`, in words and as a model."""
 
@@ -94,10 +99,11 @@ class Model(Description):
         4
         """
         self.check_names(tuple(changes))
-        changed = [
-            {**member.given(), **changes[member.name]} if member.name in changes else member
-            for member in self.members
-        ]
+        changed: list[object] = []
+        for member in self.members:
+            own = changes.get(member.name, {})
+            is_same = all(_is_same(member.__dict__.get(name, ...), own[name]) for name in own)
+            changed.append(member if is_same else {**member.given(), **own})
         return self.replace(**{self.MEMBERS_KEY: changed})
 
     def scaled(self, factor: float) -> Self:

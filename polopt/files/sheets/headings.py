@@ -34,7 +34,8 @@ _ALIASES = {
     "node_name priority_class",
     "address": "mac mac_address mstp_address ms/tp_address mstp_mac ms/tp_mac station_address "
     "mac_id addr mac_addr",
-    "rate": "arrival_rate arrivals lambda \u03bb event_rate",
+    "rate": "arrival_rate arrivals lambda \u03bb event_rate request_rate requests_rate "
+    "frames_rate messages_rate packets_rate calls_rate jobs_rate",
     "interarrival": "time_between_arrivals arrival_interval",
     "service": "service_duration processing_time",
     "switchover": "setup setup_time changeover changeover_time walk walk_time",

@@ -156,6 +156,7 @@ TWO = "name,rate,service\nplc,0.02,8\nhmi,0.03,4\n"
         "Queue name,Arrival rate,Mean service time\nplc,0.02,8\nhmi,0.03,4\n",
         "Name,Rate,Service rate\nplc,0.02,0.125\nhmi,0.03,0.25\n",
         "Device,Arrival rate [1/s],Service time (ms)\nplc,20,8\nhmi,30,4\n",
+        "Device,Requests/s,Service time (ms)\nplc,20,8\nhmi,30,4\n",
         "name,rate,service\n,1/s,ms\nplc,20,8\nhmi,30,4\n",
         "name,Arrivals/min,service_us,time_unit\nplc,1200,8000,ms\nhmi,1800,4000,\n",
         "name,rate,service\nplc,20 Hz,8 ms\nhmi,30/s,0.004 s\n",
