@@ -34,7 +34,7 @@ _NEAR_A_CAP = 0.8  # of it; the noise of figures further off does not matter
 # Simulation effort: long where runs decide the answer, and short where they only confirm it.
 _DECIDING_EFFORT, _CONFIRMING_EFFORT = 3.0, 1.0
 _MANY_CLASSES = 50  # from here a customer costs over twice as much, so runs are halved
-_EFFORT_A_SECOND = 0.1  # of a time limit, in one run
+_SHARE_FOR_A_RUN = 0.05  # of a time limit
 # The shares of a time limit by which the search ends, and the last correction starts.
 _SEARCHING, _CORRECTING = 0.45, 0.55
 
@@ -62,15 +62,17 @@ class Referee:
     def _plans(self) -> tuple[Plan, ...]:
         classes, options = self.finder.classes, self.options
         effort = _CONFIRMING_EFFORT if self.finder.forecast.has_exact_means else _DECIDING_EFFORT
-        effort = min(effort, _EFFORT_A_SECOND * (options.time_limit or math.inf))
+        seconds = _SHARE_FOR_A_RUN * (options.time_limit or math.inf)
         effort /= 1 if len(classes.names) < _MANY_CLASSES else 2
-        return plans_for([classes], self.judge, options.seed, effort, options.customers)
+        return plans_for([classes], self.judge, options.seed, effort, options.customers, seconds)
 
     def simulate(self, system: Classes) -> Evidence:
         if (key := (system.servers, key_of(system.rule))) not in self._runs:
             workers = self.options.workers
             workers.report("Confirming by simulation", len(self._runs), len(self._runs) + 1)
-            self._runs[key] = gather(system, self.judge, self._plans, workers)
+            own = system.servers == self.finder.classes.servers
+            predicted = self.finder.forecast.views(system.rule) if own else None
+            self._runs[key] = gather(system, self.judge, self._plans, workers, predicted)
         return self._runs[key]
 
     def check(self, rule: Rule, servers: int | None = None) -> Checked:
@@ -178,6 +180,18 @@ class Choice:
             ranking = ["mix"]
         return [form for form in ranking if form in finder.forms]
 
+    def _best_of(self, wanted: list[str]) -> str:
+        """Slopes that meet deadlines are never given up for a mix: what it gains in the objective
+        it pays for in the tails beyond the deadlines."""
+        best, stakes = wanted[0], self.referee.finder.classes.stakes
+        has_deadlines = stakes.lateness(stakes.rates).any()
+        for form in wanted[1:]:
+            trial = self.forms[best].trial
+            if has_deadlines and trial.feasible and form == "mix" and "accumulating" in wanted:
+                break
+            best = form if self.forms[form].trial.gains_on(trial, _WORTH_ANOTHER_FORM) else best
+        return best
+
     def decide(self, rules: dict[str, Rule]) -> Choice:
         """Check these policies, one of each form, and pick."""
         referee, wanted = self.referee, self._wanted
@@ -191,9 +205,6 @@ class Choice:
         for form in forms_of(self.present.system.rule, self.present.system):
             if form in self.forms and not referee.improves(self.forms[form], self.present):
                 self.forms[form] = self.present
-        self.form = wanted[0]
-        for form in wanted[1:]:
-            if self.forms[form].trial.gains_on(self.forms[self.form].trial, _WORTH_ANOTHER_FORM):
-                self.form = form
+        self.form = self._best_of(wanted)
         self.kept = not referee.improves(self.forms[self.form], self.present)
         return self

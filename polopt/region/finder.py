@@ -16,7 +16,7 @@ import numpy as np
 
 from polopt.advice.judging import Judge, Performance, objective_value
 from polopt.advice.policy import BindingCap
-from polopt.analytic.priority import bounds
+from polopt.analytic.priority import bounds, renewal
 from polopt.analytic.priority.common import TINY
 from polopt.arrays.classes import Classes, Rule
 from polopt.arrays.results import Result
@@ -32,7 +32,7 @@ from polopt.region.set_function import SetFunction, why_no_region
 from polopt.runtime.errors import ModelError
 
 # Seconds' worth of predictions for each search, so that all of them take under ten.
-_FOR_SLOPES, _FOR_THE_TABLE, _FOR_ORDERS, _FOR_MIXES = 4.0, 3.0, 1.5, 1.0
+_FOR_SLOPES, _FOR_THE_TABLE, _FOR_ORDERS, _FOR_MIXES = 3.5, 2.5, 1.0, 1.0
 _MOST_DESCENDED = 16  # classes; with more, tightened caps bring the descent a nearer start
 _MOST_MIXED = 40  # classes whose mixes are searched directly
 _MOST_TIGHTENINGS = 8
@@ -52,6 +52,7 @@ class Brief:
     cost: CostFunction | None = None
     constraints: Constraints | None = None
     method: str | None = None
+    seed: int = 0
 
 
 def forms_of(rule: Rule, classes: Classes) -> list[str]:
@@ -67,7 +68,7 @@ class Finder:
 
     def __init__(self, classes: Classes, brief: Brief, deadline: float = math.inf) -> None:
         self.classes, self.brief, self.deadline = classes, brief, deadline
-        self.forecast = Forecast(classes, brief.judge.loads, brief.method)
+        self.forecast = Forecast(classes, brief.judge.loads, brief.method, brief.seed)
         self._objective = brief.judge.objectives[brief.judge.focus]
         self._orders, self.cost = Orders(self.forecast), self._cost()
         judge = replace(brief.judge, objectives=(self._priced,)) if brief.cost else brief.judge
@@ -147,7 +148,8 @@ class Finder:
         """Solve again under the caps on mean waits that would just meet the real ones."""
         trial, allowance = start, self._allow(_FOR_ORDERS)
         for _ in range(_MOST_TIGHTENINGS if self.program and self.classes.stakes.capped else 0):
-            needs, waits = scorer.needs(trial), self.forecast.views(trial.rule)[0].wait
+            needs, waits = scorer.needs(trial), renewal.waits(self.classes.under(trial.rule))
+            waits = self.forecast.views(trial.rule)[0].wait if self.brief.method else waits
             if self.program is None or trial.overload or not allowance.left:
                 return
             caps = np.where(
@@ -199,12 +201,12 @@ class Finder:
 
     def _mix(self, scorer: Scorer, seeds: list[Trial], hurried: bool) -> Trial:
         classes, best = self.classes, best_of(seeds)
-        wanted = self.forecast.is_analytic or classes.preemptive or self.brief.form == "mix"
+        wanted = self.program or classes.preemptive or self.brief.form == "mix"
         if not wanted or classes.stakes.never_late.any() or (hurried and best.feasible):
             return best
         if not self._orders.is_tabulated:
             best = best_of([best, *self._tightened(scorer, "mix", seeds[-1])])
-        if len(classes.names) > _MOST_MIXED:
+        if len(classes.names) > _MOST_MIXED or best.overload:
             return best
         return best_mix(scorer, self._orders, best, self._allow(_FOR_MIXES), hurried=hurried)
 
@@ -220,9 +222,9 @@ class Finder:
 
     def _stands(self, form: str, trial: Trial) -> bool:
         """Whether no search could better the convex program's answer."""
-        if form == "accumulating" and self.classes.renewal.any():
+        if not self.forecast.is_analytic or (form == "accumulating" and self.classes.renewal.any()):
             return False
-        met = form == "strict" and self.is_bounded and trial.feasible and self.cost.worth is None
+        met = form == "strict" and self.is_bounded and trial.feasible and not self.cost.may_tie
         return self.is_convex or met
 
     def each_form(self, *, hurried: bool = False) -> Iterator[tuple[str, Trial]]:

@@ -19,7 +19,8 @@ from polopt.system.priority import PrioritySystem
 
 _SAME_MEANS = 1e-3  # relative: slopes whose mean waits are this near a mix's stand in for it
 _MOST_NAMED = 8  # classes, in a sentence
-_SECONDS_FOR_TAILS = 0.3  # of each form; with more classes than that allows they are left out
+_WORTH_TELLING = 0.01  # the share of the objective that a mix would save
+_SECONDS_FOR_TAILS = 0.2  # of each form; with more classes than that allows they are left out
 
 
 def with_servers(model: PrioritySystem, servers: int) -> PrioritySystem:
@@ -178,3 +179,15 @@ def remarks_on(choice: Choice, findings: PolicyFindings) -> Iterator[str]:
         yield from filter(None, [bounds.why_no_order(heaviest)])
     if findings.recommended != findings.form and not findings.kept:
         yield _slopes_sentence(findings)
+    if finder.brief.form is None and len(advised.trial.values) == 1:
+        yield from _mix_passed_over(findings)
+
+
+def _mix_passed_over(findings: PolicyFindings) -> Iterator[str]:
+    mix, value = findings.mix, findings.advised.value
+    saving = (value - mix.value) / abs(value) if 0 < abs(value) < math.inf else 0.0
+    if mix.feasible and len(mix.model.mix) > 1 and saving > _WORTH_TELLING:
+        yield (
+            f"A mix of orders meets the caps too, with an objective {saving:.1%} lower, but it "
+            'draws its order at random. Compare the tails, and ask for form "mix" if you want it.'
+        )

@@ -59,7 +59,8 @@ class PolicyChoice:
     """One optimisation of a priority policy, or of the number of servers, or of both."""
 
     def __init__(self, model: PrioritySystem, brief: Brief, options: Options) -> None:
-        self._model, self._brief, self._options = model, brief, options
+        self._model, self._options = model, options
+        self._brief = replace(brief, seed=options.seed)
         self._classes, self._varied = model.to_arrays(), set(model.goal.vary or ("policy",))
         self._names = ["cost"] if brief.cost else list(map(objective_name, brief.judge.objectives))
         self._referee, self._choice = cache(self._new_referee), cache(self._new_choice)

@@ -19,6 +19,7 @@ CostFunction = Callable[[cp.Expression], cp.Expression]
 Constraints = Callable[[cp.Expression], Sequence[cp.Constraint]]
 
 _CONSTRAINT_TOLERANCE = 1e-6  # of the size of a constraint's sides, or of a typical wait
+_SAME_INDEX = 1e-6  # relative, of two classes' worth over load
 _NEARBY = 0.1  # the change in all waits by which a cost near 0 is given a size
 
 
@@ -67,6 +68,17 @@ class Cost:
         if self.name == "cost" and not stakes.has_costs:
             return np.where(stakes.counted, stakes.weights, 0.0)
         return None
+
+    @cached_property
+    def may_tie(self) -> bool:
+        """Whether different waits may share the least cost."""
+        classes = self.classes
+        if self.worth is None:
+            return self.name != "squared_wait" or bool(
+                (classes.active & ~classes.stakes.counted).any()
+            )
+        indices = np.sort(self.worth[classes.active] / classes.loads[classes.active])
+        return bool(np.isclose(indices[1:], indices[:-1], rtol=_SAME_INDEX, atol=0).any())
 
     @cached_property
     def after_the_wait(self) -> Floats:

@@ -20,19 +20,20 @@ from polopt.region.direct.forecast import Allowance
 from polopt.region.direct.scoring import SAME_VALUE, Trial
 
 _MOST_STEPS = 40  # about ten settle eight classes
-_SETTLED = 1e-8  # a change in an aim, which is near 1
+_SETTLED = 1e-7  # a change in an aim, which is near 1
 _INSIDE = 5e-7  # half the tolerance of a cap: how far inside a limit the descent aims
+_ENOUGH = 3e-3  # the room from which the objective takes over
 _SLACK = 2e-4  # by which the worst excess may grow while the others are mended
 
 Aim = Callable[[Trial], tuple[Floats, Floats]]
 """The figures whose largest is to be least, and those that must not be positive."""
 
 
-def most_room(start: Trial) -> Aim:
-    """Meet the caps by as much as can be."""
-    if (start.limits > 0).any() or not len(start.caps):
-        return lambda trial: (trial.excess, np.zeros(0))
-    return lambda trial: (trial.caps, trial.limits + _INSIDE)
+def within_caps(start: Trial) -> Aim:
+    """Meet the caps with a little to spare, or come as near as can be."""
+    if (start.limits > 0).any():
+        return lambda trial: (np.append(trial.excess, -_ENOUGH), np.zeros(0))
+    return lambda trial: (np.append(trial.caps, -_ENOUGH), trial.limits + _INSIDE)
 
 
 def least_value(start: Trial) -> Aim:
@@ -40,10 +41,12 @@ def least_value(start: Trial) -> Aim:
     return lambda trial: (trial.parts / size, trial.excess + _INSIDE)
 
 
-def room_among_equals(start: Trial) -> Aim:
+def without_loss(start: Trial, figures: Callable[[Trial], Floats]) -> Aim:
+    """Lower these figures, at no cost to the objective."""
+
     def aim(trial: Trial) -> tuple[Floats, Floats]:
         rise = (trial.parts - start.value) / (abs(start.value) or 1.0) - SAME_VALUE / 4
-        return np.array([trial.crowding]), np.append(trial.excess + _INSIDE, rise)
+        return figures(trial), np.append(trial.excess + _INSIDE, rise)
 
     return aim
 
@@ -123,21 +126,17 @@ def descend(
     return [(np.clip(point, *chart.bounds), at(point)) for point in (*passed[::-1], chart.start)]
 
 
-def in_stages(start: Trial, improve: Callable[[Trial, Aim], Trial], *, hurried: bool) -> Trial:
+def in_stages(
+    start: Trial, improve: Callable[[Trial, Aim], Trial], *, hurried: bool, may_tie: bool
+) -> Trial:
     """Meet the caps, lower the objective, and then make room. `hurried` stops at the first."""
-    best = start if start.feasible or start.overload else improve(start, most_room(start))
+    best = start if start.feasible or start.overload else improve(start, within_caps(start))
     if hurried or best.overload:
         return best
     if not best.feasible:
         return improve(best, fewest_broken(best)) if (best.excess > 0).sum() > 1 else best
-    roomy, best = best, improve(best, least_value(best))
-    if not len(best.caps):
-        return best
-    if math.isclose(best.value, roomy.value, rel_tol=SAME_VALUE):
-        best = improve(best, _without_loss(most_room(best), best))
-    return improve(best, room_among_equals(best))
-
-
-def _without_loss(aim: Aim, start: Trial) -> Aim:
-    keeping = room_among_equals(start)
-    return lambda trial: (aim(trial)[0], keeping(trial)[1])
+    best = improve(best, least_value(best))
+    if may_tie and len(best.caps):
+        best = improve(best, without_loss(best, lambda trial: trial.caps))
+        best = improve(best, without_loss(best, lambda trial: np.array([trial.crowding])))
+    return best

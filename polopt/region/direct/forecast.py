@@ -12,15 +12,18 @@ import numpy as np
 from polopt.advice import evaluation
 from polopt.advice.judging import Performance
 from polopt.advice.prediction import Views, is_covered, of_classes, predict
+from polopt.advice.scorers import ByRuns
 from polopt.analytic.priority import bertsimas_mourtzinou, servers, tails
 from polopt.arrays.classes import Classes, Rule
 from polopt.arrays.results import Result
 from polopt.runtime.errors import ModelError
+from polopt.simulation.simulate import GLANCE_CUSTOMERS
 
 # Rough costs of one prediction, in seconds. They are counts, not readings of the clock, so that
 # the same model gets the same advice on any machine.
 _LEAST, _FOR_EACH_CLASS, _FOR_EACH_RENEWAL_CLASS = 4e-4, 1e-5, 1e-3
-_LEAST_FOR_TAILS, _SHORT_RUN, _FOR_EACH_BOUND = 1e-3, 0.02, 1e-3
+_LEAST_FOR_TAILS, _FOR_EACH_BOUND = 1e-3, 1e-3
+_TAILS_CAUTION = 2.0  # `tails.is_quick` counts the least that an inversion takes
 
 
 def key_of(rule: Rule) -> bytes:
@@ -28,22 +31,34 @@ def key_of(rule: Rule) -> bytes:
 
 
 class Forecast:
-    """Predictions for one system at each of `loads` times its traffic, by a named method or not."""
+    """Predictions for one system at each of `loads` times its traffic, by a named method or not.
 
-    def __init__(self, classes: Classes, loads: tuple[float, ...], method: str | None) -> None:
+    Where no method covers the system they are short runs, on common random numbers.
+    """
+
+    def __init__(
+        self, classes: Classes, loads: tuple[float, ...], method: str | None, seed: int
+    ) -> None:
         self.classes, self.method = classes, method
         self.is_analytic = is_covered(classes)
         self._loaded = [classes if load == 1 else classes.scaled(load) for load in loads]
         self._known: dict[bytes, Views] = {}
+        self._runs = (
+            None if self.is_analytic else ByRuns.like(classes, loads, GLANCE_CUSTOMERS, seed)
+        )
 
     def __len__(self) -> int:
         """How many predictions have been made."""
         return len(self._known)
 
     def views(self, rule: Rule) -> Views:
-        if (key := key_of(rule)) not in self._known:
-            self._known[key] = tuple(self._predict(each.under(rule)) for each in self._loaded)
-        return self._known[key]
+        if (key := key_of(rule)) in self._known:
+            return self._known[key]
+        if self._runs:
+            (views,) = self._runs.score((), [self.classes.under(rule)])
+        else:
+            views = tuple(self._predict(each.under(rule)) for each in self._loaded)
+        return self._known.setdefault(key, views)
 
     def _predict(self, system: Classes) -> Performance:
         if self.method is None or not system.stable().all():
@@ -80,15 +95,15 @@ class Forecast:
         seconds = (
             _LEAST + size * _FOR_EACH_CLASS + classes.stakes.never_late.sum() * _FOR_EACH_BOUND
         )
-        seconds += (
-            classes.renewal.sum() * _FOR_EACH_RENEWAL_CLASS if self.is_analytic else _SHORT_RUN
-        )
+        if self._runs:
+            return float(seconds * len(self._loaded) + self._runs.seconds)
+        seconds += classes.renewal.sum() * _FOR_EACH_RENEWAL_CLASS
         slopes = classes.under(Rule.accumulating(np.zeros(size), 1.0 + np.arange(size)))
         if (classes.stakes.deadline < math.inf).any() and tails.covers(slopes):
             hardest, for_tails = classes if classes.preemptive else slopes, _LEAST_FOR_TAILS
             while for_tails < 1 and not tails.is_quick(hardest, seconds=for_tails):
-                for_tails *= 1.5
-            seconds += for_tails
+                for_tails *= 1.2
+            seconds += _TAILS_CAUTION * for_tails
         return float(seconds * len(self._loaded))
 
 

@@ -126,4 +126,4 @@ def best_mix(
                 break
         return best
 
-    return in_stages(start, improve, hurried=hurried)
+    return in_stages(start, improve, hurried=hurried, may_tie=scorer.may_tie)

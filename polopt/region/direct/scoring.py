@@ -126,6 +126,11 @@ class Scorer:
         plain = replace(self.judge, bound=None)
         return plain, replace(plain, focus=1 - plain.focus)
 
+    @property
+    def may_tie(self) -> bool:
+        """Whether policies may be equal in the objective and differ in their room."""
+        return self.cost.may_tie or self.judge.objectives[self.judge.focus] == "late"
+
     def score(self, rule: Rule) -> Trial:
         return self.of_prediction(rule, self.forecast.views(rule))
 

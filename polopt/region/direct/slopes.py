@@ -102,4 +102,4 @@ def best_slopes(scorer: Scorer, start: Trial, allowance: Allowance, *, hurried: 
                 break
         return best
 
-    return in_stages(start, improve, hurried=hurried)
+    return in_stages(start, improve, hurried=hurried, may_tie=scorer.may_tie)
