@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from polopt.advice.evidence import Evidence, compare, gather
+from polopt.advice.evidence import Evidence, compare, gather, plans_for
 from polopt.advice.findings import Gain, changes_between
 from polopt.advice.judging import Judge
 from polopt.arrays.results import Cycle
@@ -15,6 +15,8 @@ from polopt.system.model import Model
 
 # A change to the plant is worth a mention if it gains this share of the objective.
 _WORTH_A_MENTION = 0.01
+# This share of a default run is enough to see such a gain, on common random numbers.
+_EFFORT = 0.15
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,17 @@ class Opportunity:
 def opportunities(
     advised: Model, evidence: Evidence, judge: Judge, plans: Sequence[Plan], workers: Workers
 ) -> tuple[Opportunity, ...]:
-    """The alternatives that gain more than the noise, on the random numbers of `evidence`."""
+    """The alternatives that gain more than the noise. `evidence` and `plans` are those that
+    confirmed the advice, and are used again unless a shorter run will do."""
+    if not (alternatives := advised.alternatives()):
+        return ()
+    judge, plans = replace(judge, loads=judge.loads[:1]), plans[:1]
+    (short,) = plans_for([evidence.system], judge, plans[0].seed, _EFFORT)
+    if short.length * short.rounds < plans[0].length * plans[0].rounds:
+        plans = [short]
+        evidence = gather(evidence.system, judge, plans, workers)
     found = []
-    for action, model in advised.alternatives():
+    for action, model in alternatives:
         changed = gather(model.to_arrays(), judge, plans, workers)
         gain = compare(evidence, changed, judge)
         if gain.after < (1 - _WORTH_A_MENTION) * gain.before and gain.significant:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import ClassVar, Literal, Self
 
 import numpy as np
@@ -25,6 +26,8 @@ ROUNDING = 1 + 1e-9
 
 # Sampled times are summed on a grid this fine, which keeps the sum's size in bounds.
 _POINTS_EACH = 128
+# A search translates the same stations again and again, so their times are kept.
+_SUMS_KEPT = 512
 # A send queue may be advised to grow to `max_buffer`, or to this many bursts if that is more.
 _BURSTS_IN_A_QUEUE = 4
 
@@ -53,6 +56,7 @@ def _points(time: Time) -> tuple[Floats, Floats]:
     return sums[held] / mass[held], mass[held].astype(float)
 
 
+@lru_cache(maxsize=_SUMS_KEPT)
 def total(constant: float, *parts: Time) -> Time:
     """A constant plus independent times, each constant or discrete."""
     time = Time.discrete([constant])
@@ -67,6 +71,8 @@ def total(constant: float, *parts: Time) -> Time:
 
 def either(times: Sequence[Time], shares: Sequence[float]) -> Time:
     """One of several discrete times, drawn in proportion to `shares`."""
+    if len(drawn := [time for time, share in zip(times, shares, strict=True) if share]) == 1:
+        return drawn[0]
     weights = [share * t.weights / t.weights.sum() for t, share in zip(times, shares, strict=True)]
     return Time.discrete(np.concatenate([t.values for t in times]), np.concatenate(weights))
 

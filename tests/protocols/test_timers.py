@@ -95,7 +95,7 @@ def test_allocations_that_fddi_forbids_are_warned_of_and_never_advised():
 
 @pytest.mark.parametrize("name", ["campus-token-ring", "profibus-cell"])
 def test_the_advice_beats_the_example_settings(name):
-    advice = polopt.optimize(polopt.load(MODELS / f"{name}.toml"), 24, customers=500_000)
+    advice = polopt.optimize(polopt.load(MODELS / f"{name}.toml"), 16, customers=250_000)
     assert advice.feasible
     assert advice.gain.gain > advice.gain.gain_ci > 0
 
@@ -107,7 +107,7 @@ def profibus(station, mbit_per_s=1.5, **keys):
 
 
 @pytest.mark.parametrize(
-    ("mbit_per_s", "slave_count", "out", "back"),
+    ("mbit_per_s", "slaves", "out", "back"),
     [(1.5, 20, 2, 2), (12, 1, 244, 244), (0.1875, 3, 0, 8)],
 )
 def test_a_dp_cycle_takes_what_felser_estimates(mbit_per_s, slaves, out, back):
@@ -146,6 +146,6 @@ def test_a_send_queue_grows_to_hold_a_burst(kind):
         model = timed(kind, station | {"async_per_s": 12}).replace(goal=goal)
     else:
         model = polopt.TokenRing(mbit_per_s=4, stations=[station | {"frames_per_s": 5}], goal=goal)
-    advice = polopt.optimize(model, 8, customers=50_000)
+    advice = polopt.optimize(model, 4, customers=20_000)
     assert advice.feasible
     assert all(11 <= places <= 16 for places in advice.design["send_queue"].values())

@@ -90,7 +90,10 @@ class AddressPlan:
                     yield addresses
 
     def renumbered(self) -> Addresses:
-        """The addresses that get nearly all that renumbering can gain, in the fewest moves."""
+        """The addresses that get nearly all that renumbering can gain, in the fewest moves.
+
+        Other things being equal, a master that sends requests stays: it is likely to be a router.
+        """
         present = self.present
         now = self.polling_time(present)
         options = [
@@ -98,8 +101,13 @@ class AddressPlan:
         ]
         enough = _NEARLY_ALL * max(gain for gain, _ in options)
 
-        def effort(option: tuple[float, Addresses]) -> tuple[int, float]:
+        def effort(option: tuple[float, Addresses]) -> tuple[int, int, float]:
             gain, addresses = option
-            return sum(addresses[name] != present[name] for name in present), -gain
+            moved = [each for each in self.masters if addresses[each.name] != each.address]
+            return (
+                len(moved),
+                sum(bool(each.points or each.requests_per_s) for each in moved),
+                -gain,
+            )
 
         return min((option for option in options if option[0] >= enough), key=effort)[1]

@@ -71,3 +71,16 @@ def about_limits(was: Sequence[Master], now: Sequence[Master]) -> Iterator[str]:
             f"for {_POSTPONEMENT} ms and postpone it. Raise it in steps, and watch for Reply "
             "Postponed frames."
         )
+    instant = [
+        new.name
+        for old, new in zip(was, now, strict=True)
+        if new.max_info_frames > old.max_info_frames
+        and new.scan_requests > new.outstanding == 1
+        and not new.think
+    ]
+    if instant:
+        yield (
+            f"With think = 0, the scan at {listed(instant)} has its next request ready the instant "
+            "that a reply ends. A client that needs any time for that sends one request a visit, "
+            "and gains nothing from Max_Info_Frames; set `think` to that time."
+        )

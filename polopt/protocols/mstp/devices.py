@@ -13,6 +13,8 @@ from polopt.runtime.errors import listed
 
 # A delay is slow if it is longer than a quick one by this factor, and by this many ms.
 _SLOW_FACTOR, _SLOW_MARGIN = 1.5, 1.0
+# Replies of 20 or 30 ms are ordinary, though a quick device manages less.
+_SLOW_REPLY = 30.0
 # Each costs a simulation, so only the slowest few are tried.
 _MOST_TRIED = 3
 _MOST_NAMED = 3
@@ -54,7 +56,8 @@ def quicker_passes(masters: Sequence[Master], octet: float) -> Iterator[Quickeni
 def quicker_replies(masters: Sequence[Master]) -> Iterator[Quickening]:
     asking = [master for master in masters if master.points or master.requests_per_s]
     delays = {master.name: fixed(master.reply_delay).mean for master in asking}
-    for delay, names in _slowest(delays, USUAL_REPLY_DELAY):
+    slow = {name: delay for name, delay in delays.items() if delay > _SLOW_REPLY}
+    for delay, names in _slowest(slow, USUAL_REPLY_DELAY):
         yield Quickening(
             f"Update or replace the devices that are slow to reply to "
             f"{listed(names, _MOST_NAMED)}: {USUAL_REPLY_DELAY:g} ms in place of {delay:.3g} ms",

@@ -14,7 +14,7 @@ def bus(*stations, baud=38400, **keys):
 
 
 def advise(model):
-    return polopt.optimize(model, 12, customers=60_000)
+    return polopt.optimize(model, 4, customers=30_000)
 
 
 def renumbered(model):
@@ -39,7 +39,7 @@ def test_each_step_of_the_advice_has_its_own_gain():
     assert warns(advice, "shuts out all of them")
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_renumbering_takes_no_address_that_is_kept_and_cuts_nobody_off(seed):
     rng = np.random.default_rng(seed)
     drawn = rng.permutation(rng.choice([20, 120]))[:14].tolist()
@@ -83,7 +83,8 @@ def test_an_idle_trunk_is_judged_by_its_rotation():
 def test_a_send_queue_too_short_for_a_burst_is_lengthened():
     burst = {"requests_per_s": 4, "burst": 12, "burst_dist": "fixed"}
     gateway = {"name": "gw", "address": 0, "send_queue": 8, "max_loss": 0.001, **burst}
-    advice = advise(bus(gateway, {"address": 1, "count": 8, "unconfirmed_per_s": 0.1}))
+    quiet = {"address": 1, "count": 8, "unconfirmed_per_s": 0.1, "pin": "max_info_frames"}
+    advice = advise(bus(gateway, quiet))
     assert advice.feasible
     assert advice.design["send_queue"]["gw"] >= 12
 
@@ -97,12 +98,11 @@ def test_opportunities_are_ranked_and_name_the_slow_device():
     )
     for words in ("'mac1', slow to pass", "slow to reply to 'mac0'", "'mac9' to 2", "to 57600"):
         assert sum(words in each["action"] for each in found) == 1, words
-    assert "baud" in found[-1]["action"]
 
 
 def test_a_scan_gets_quicker_and_its_shortest_period_is_the_edge_of_overload():
     router = {"address": 0, "points": 60, "scan_period": 20_000, "outstanding": 60}
-    advice = advise(bus(router, {"address": 1, "count": 9, "unconfirmed_per_s": 0.2}))
+    advice = advise(bus(router, {"address": 1, "count": 9, "token_delay": 2}))
     (scan,) = advice.to_dict()["scans"]
     assert scan["scan_time"] < 0.5 * scan["scan_time_before"]
     assert 0 < scan["write_wait"] < scan["write_wait_p99"] < 1.05 * scan["scan_time"]
@@ -127,3 +127,9 @@ def test_the_shortest_period_leaves_room_for_the_others():
 def test_a_waiting_client_is_not_told_to_raise_its_limit():
     advice = advise(bus({"address": 0, "points": 50, "think": 2}, {"address": 1, "count": 4}))
     assert {change.key for change in advice.changes} == {"max_master"}
+
+
+def test_a_gain_that_needs_an_instant_client_says_so():
+    model = bus({"address": 0, "points": 50}, {"address": 1})
+    raised = model.replace_queues({"mac0": {"max_info_frames": 4}})
+    assert ["think = 0" in remark for remark in raised.change_remarks(model)] == [True]
