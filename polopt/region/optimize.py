@@ -94,7 +94,9 @@ class PolicyChoice:
         choice = self._decide(referee, rules)
         trial = choice.advised.trial
         if trial.value == math.inf and np.isfinite(trial.views[0].wait).all():
-            raise ModelError("the cost is infinite under every policy; is cost_scale too small?")
+            raise ModelError(
+                "the cost overflows or is undefined under every policy; is cost_scale too small?"
+            )
         return choice
 
     def _unconfirmed(self, referee: Referee, rules: dict[str, Rule]) -> Advice:

@@ -18,6 +18,7 @@ from polopt.runtime.errors import ModelError
 CostFunction = Callable[[cp.Expression], cp.Expression]
 Constraints = Callable[[cp.Expression], Sequence[cp.Constraint]]
 
+_EQUALITIES, _INEQUALITY = (cp.constraints.Equality, cp.constraints.Zero), cp.constraints.Inequality
 _CONSTRAINT_TOLERANCE = 1e-6  # of the size of a constraint's sides, or of a typical wait
 _SAME_INDEX = 1e-6  # relative, of two classes' worth over load
 _NEARBY = 0.1  # the change in all waits by which a cost near 0 is given a size
@@ -53,8 +54,23 @@ class Cost:
         return list(made) if isinstance(made, list | tuple) else [made]
 
     def extra(self, relative: cp.Expression) -> list[cp.Constraint]:
-        """The user's constraints, on the waits over `scale`."""
-        return self._own_constraints(self.scale * relative)
+        """The user's constraints, on the waits over `scale`, each divided by its own size."""
+        made = []
+        for each, size in zip(
+            self._own_constraints(self.scale * relative), self._sizes, strict=True
+        ):
+            if isinstance(each, _EQUALITIES):
+                made.append(each.expr / size == 0)
+            else:
+                made.append(each.expr / size <= 0 if isinstance(each, _INEQUALITY) else each)
+        return made
+
+    def outside(self, relative: cp.Expression) -> cp.Expression | None:
+        """How far the waits lie outside the domain of a user's cost, if it has one."""
+        if not (callable(self.objective) and self._domain):
+            return None
+        sides = _domain_of(self.objective(self.scale * relative))
+        return cp.max(cp.hstack([cp.max(each) for each in sides])) / self.scale
 
     @cached_property
     def worth(self) -> Floats | None:
@@ -114,14 +130,11 @@ class Cost:
 
     @cached_property
     def _domain(self) -> list[cp.Expression]:
-        """What must not be positive: outside its domain, cvxpy gives an atom any value."""
-        domain = [] if self._built is None else self._built.domain
-        sides = (each.expr for each in domain if isinstance(each, cp.constraints.Inequality))
-        return [each for each in sides if not each.is_nonpos()]
+        return [] if self._built is None else _domain_of(self._built)
 
     def _move_to(self, waits: Floats) -> bool:
         point = np.where(self.classes.active, waits, 0.0)
-        self._point.save_value(np.maximum(point, 0.0))
+        self._point.save_value(np.maximum(np.nan_to_num(point, posinf=0.0), 0.0))
         return bool(np.isfinite(point).all())
 
     def size(self, waits: Floats) -> float:
@@ -130,32 +143,26 @@ class Cost:
         changes = [abs(self.value(waits * (1 + step)) - value) for step in (-_NEARBY, _NEARBY)]
         return max(abs(value), min(changes)) if value < math.inf else math.inf
 
-    def _sides(self) -> tuple[Floats, Floats]:
-        """Convex functions that the constraints keep from being positive, and their sizes."""
-        found, sizes = [np.zeros(0)], [np.zeros(0)]
-        for each in self._limits:
-            equal = isinstance(each, cp.constraints.Equality | cp.constraints.Zero)
-            plain = equal or isinstance(each, cp.constraints.Inequality)
-            with np.errstate(all="ignore"):
-                rows = np.ravel(each.expr.value if plain else each.violation())
-                size = max(float(np.max(np.abs(side.value))) for side in each.args)
-            found += [rows, -rows] if equal else [rows]
-            sizes.append(np.full(len(rows) * (1 + equal), size))
-        return np.concatenate(found), np.concatenate(sizes)
-
     @cached_property
-    def _row_sizes(self) -> Floats:
-        """Each row's size at typical waits, so that a tolerance holds in any unit."""
+    def _sizes(self) -> list[float]:
+        """Each constraint's larger side at typical waits, so that a tolerance holds in any unit."""
         self._move_to(self.scale * np.linspace(0.5, 1.5, len(self.classes.names)))
-        sizes = self._sides()[1]
-        return np.where((sizes > 0) & (sizes < math.inf), sizes, self.scale)
+        with np.errstate(all="ignore"):
+            sizes = [max(np.max(np.abs(side.value)) for side in each.args) for each in self._limits]
+        return [float(size) if 0 < size < math.inf else self.scale for size in sizes]
 
     def overs(self, waits: Floats) -> Floats:
-        """By how much the waits break each row of the user's constraints; negative if met."""
-        sizes = self._row_sizes
-        if not len(sizes) or not self._move_to(waits):
-            return np.ones(len(sizes))
-        return np.nan_to_num(self._sides()[0] / sizes, nan=1.0)
+        """By what share the waits break each row of the user's constraints; negative if met."""
+        if not (sizes := self._sizes):
+            return np.zeros(0)
+        finite, found = self._move_to(waits), []
+        for each, size in zip(self._limits, sizes, strict=True):
+            plain = isinstance(each, (*_EQUALITIES, _INEQUALITY))
+            with np.errstate(all="ignore"):
+                rows = np.ravel(each.expr.value if plain else each.violation()) / size
+            found += [rows, -rows] if isinstance(each, _EQUALITIES) else [rows]
+        overs = np.nan_to_num(np.concatenate(found), nan=1.0)
+        return overs if finite else np.ones(len(overs))
 
     def excess(self, waits: Floats) -> Floats:
         """`overs`, less the tolerance."""
@@ -204,3 +211,9 @@ class Cost:
 
 def _is_convex_scalar(built: object) -> bool:
     return isinstance(built, cp.Expression) and built.is_scalar() and built.is_convex()
+
+
+def _domain_of(built: cp.Expression) -> list[cp.Expression]:
+    """What must not be positive: outside its domain, cvxpy gives an atom any value."""
+    sides = (each.expr for each in built.domain if isinstance(each, _INEQUALITY))
+    return [each for each in sides if not each.is_nonpos()]

@@ -86,6 +86,11 @@ class PolicyProgram:
     def _improve(self, program: Program, mix: _Mix) -> _Mix:
         """Solve with the cost as it is written, and polish the answer unless it is proven."""
         cost, policies, caps = self._cost, program.policies, program.caps
+        if cost.value(mix.waits) == math.inf:
+            with suppress(NoSolution):
+                mix = self._better(
+                    mix, policies, self._unbounded(program.somewhere_finite(cost)), caps
+                )
         if cost.opaque is None:
             fair = cost.value(np.full(len(caps), program.scale))
             with suppress(NoSolution):

@@ -119,6 +119,14 @@ class Program:
         self.solve(relative, stretch, [self.shares_of_caps(relative) <= stretch])
         return float(stretch.value)
 
+    def somewhere_finite(self, cost: Cost) -> Floats:
+        """Waits deep inside the domain of a user's cost, or else as even as can be."""
+        relative = cp.Variable(len(self.caps), nonneg=True)
+        outside = cost.outside(relative)
+        aim = cp.max(relative) if outside is None else outside
+        self.solve(relative, aim, self.capping(relative) + cost.extra(relative))
+        return np.asarray(relative.value * self.scale)
+
     def minimise(self, cost: Cost, typical: float) -> Optimum:
         """`typical` is the cost at a good point. It is replaced if the optimum is far from it."""
         relative = cp.Variable(len(self.caps), nonneg=True)

@@ -78,9 +78,9 @@ class _Stop(Exception):
 
 
 def descend(
-    chart: Chart, aim: Aim, allowance: Allowance | None = None
+    chart: Chart, aim: Aim, allowance: Allowance, *, free: bool = False
 ) -> list[tuple[Floats, Trial]]:
-    """The points that the descent passed through, the last first."""
+    """The points passed through, the last first. A `free` chart takes no new predictions."""
     size, known = len(chart.start), dict[bytes, Trial]()
     passed: list[Floats] = []
 
@@ -96,7 +96,7 @@ def descend(
 
     def slopes(z: Floats) -> Floats:
         passed.append(z[:-1].copy())
-        if allowance is not None and allowance.left < size:
+        if allowance.left < (1 if free else size):
             raise _Stop
         steps = np.where(
             np.append(z[:-1] + chart.step > chart.bounds[1], False), -chart.step, chart.step

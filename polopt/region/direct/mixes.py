@@ -118,7 +118,7 @@ def best_mix(
             shares = np.pad(shares, (0, len(promising) - len(shares)))
             pool.keep(used := np.flatnonzero(shares + promising > 0))
             chart = Chart(pool.of_shares, shares[used], (0, 1), _STEP, shares=True)
-            points, trials = zip(*descend(chart, aim), strict=True)
+            points, trials = zip(*descend(chart, aim, allowance, free=True), strict=True)
             rule = pool.rule(points[trials.index(best_of(trials))])
             before, best = best, best_of([best, scorer.score(rule)])
             settled = not best.gains_on(before, _WORTH_ANOTHER)
