@@ -92,6 +92,16 @@ class SetFunction:
         return np.argsort(-prices / np.maximum(self.loads, TINY), kind="stable")
 
     @cached_property
+    def longest(self) -> Floats:
+        """Each class's wait in last place. For many renewal classes it is only a generous guess."""
+        classes, places = self.classes, np.arange(len(self.loads))
+        if classes.renewal.any() and len(places) <= MOST_ENUMERATED:
+            return self.vertices((places + places[:, None] + 1) % len(places)).diagonal()
+        base, parts = strict.found_work(classes)
+        last = strict.wait_below(classes, places, self.loads.sum() - self.loads, base + parts.sum())
+        return np.asarray(self.active * last * max(classes.arrival_scvs[self.active].max(), 1))
+
+    @cached_property
     def conserves(self) -> bool:
         """Whether every policy has one sum of load x wait; preemption needs exponential service."""
         times = (self.classes.service_times[index] for index in np.flatnonzero(self.active))

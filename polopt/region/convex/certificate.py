@@ -58,9 +58,8 @@ def bound_from_prices(policies: PolicySet, cost: Cost, caps: Floats, prices: Flo
     function = policies.function
     if cost.name is None or not np.isfinite(prices).all():
         return cost.floor
-    places = np.arange(len(caps))
-    each_last = function.vertices((places + places[:, None] + 1) % len(caps)).diagonal()
     least = _least_maximum if cost.name == "worst_wait" else _least_sum
     return max(
-        policies.lowest(prices) + least(cost, prices, np.minimum(each_last, caps)), cost.floor
+        policies.lowest(prices) + least(cost, prices, np.minimum(function.longest, caps)),
+        cost.floor,
     )

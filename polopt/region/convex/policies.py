@@ -19,7 +19,7 @@ from polopt.region.convex.forms import slopes_for
 from polopt.region.convex.policy_sets import Cuts, Hull, PolicySet
 from polopt.region.convex.polish import polish
 from polopt.region.convex.program import NoSolution, Optimum, Program
-from polopt.region.convex.strict_orders import BestOrder, OrderSearch
+from polopt.region.convex.strict_orders import OrderSearch
 from polopt.region.region import achievability
 from polopt.region.set_function import SetFunction
 
@@ -148,12 +148,6 @@ class PolicyProgram:
     def _unbounded(self, waits: Floats) -> Optimum:
         return Optimum(waits, np.zeros(len(waits)), self._cost.floor)
 
-    def _best_order(self, search: OrderSearch, first: BestOrder, mix: _Mix) -> BestOrder:
-        if first.found_by != "search":
-            return first
-        by_wait = np.argsort(mix.waits, kind="stable")
-        return search.best([first.order, by_wait, *mix.rule.orders[:_MOST_HINTS]])
-
     def solve(self, caps: Floats) -> Policies:
         """Caps that no policy meets are all stretched alike, until one does."""
         classes, warnings = self._function.classes, list[str]()
@@ -167,7 +161,8 @@ class PolicyProgram:
                 raise mix.optimum.trouble
         except NoSolution as trouble:
             warnings.append(self._in_words(trouble))
-        best, optimum = self._best_order(search, best, mix), mix.optimum
+        hints = [np.argsort(mix.waits, kind="stable"), *mix.rule.orders[:_MOST_HINTS]]
+        best, optimum = search.improved(best, hints), mix.optimum
         vertex = self._vertex(best.order)
         if self._merit(vertex.waits, caps) <= (False, math.inf):
             mix = min(vertex, mix, key=lambda each: self._merit(each.waits, caps))

@@ -131,8 +131,14 @@ class OrderSearch:
             order, merit = candidate, better
         return order
 
-    def best(self, hints: Sequence[Ints] = ()) -> BestOrder:
-        """`hints` are orders worth starting from."""
+    def improved(self, first: BestOrder, hints: Sequence[Ints]) -> BestOrder:
+        """Descend from the best of these orders, unless the first is known to be the best."""
+        if first.found_by != "search":
+            return first
+        return BestOrder(self._improve(*self._best_of([first.order, *hints])), "search")
+
+    def best(self) -> BestOrder:
+        """The best order where an exact method applies, and otherwise one to be `improved`."""
         function, cost, size = self._function, self._cost, self._size
         uncapped = (self._caps == math.inf).all() and cost.constraints is None
         if cost.worth is not None and uncapped and function.is_known:
@@ -142,13 +148,15 @@ class OrderSearch:
         if size <= few and not (cost.name and plain):
             every = list(itertools.permutations(range(size)))
             return BestOrder(self._best_of(every)[0], "enumeration")
-        start = self._best_of([self._from_the_back(1.0), *hints])[0]
+        start = self._from_the_back(1.0)
         reference = function.vertices(start)[0]
         by_sets = size <= _MOST_BY_SETS
         if not cost.name:
             by_sets = plain and size <= _MOST_BY_SETS_FOR_USER_COST and self._is_a_sum(reference)
         if by_sets and plain:
             return BestOrder(self._by_sets(1.0, reference), "dynamic programming")
+        if self._poisson and not by_sets:
+            return BestOrder(start, "search")
         factors = reference / np.maximum(strict.order_waits(self._classes, start)[0], TINY)
         scaled = self._by_sets(factors, reference) if by_sets else self._from_the_back(factors)
-        return BestOrder(self._improve(*self._best_of([start, scaled])), "search")
+        return BestOrder(self._best_of([start, scaled])[0], "search")
