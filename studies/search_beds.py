@@ -88,3 +88,15 @@ def full_trunk(seed, size=127):
     for station in stations[::20]:
         station |= {"requests_per_s": 1.0, "burst": 4, "weight": 5, "max_info_frames": 3}
     return polopt.MstpBus(baud=76800, stations=stations)
+
+
+def priority_levels(size, seed):
+    """Classes that must share four hardware levels."""
+    rng = np.random.default_rng([size, seed])
+    loads, services = 0.8 * rng.dirichlet(np.full(size, 2.0)), rng.lognormal(0, 1, size)
+    queues = [
+        {"rate": load / service, "service": service, "weight": rng.uniform(1, 10)}
+        for load, service in zip(loads, services, strict=True)
+    ]
+    goal = {"vary": "levels", "levels": 4, "objective": "squared_wait"}
+    return polopt.PrioritySystem(queues=queues, policy="fcfs", goal=goal)

@@ -1,7 +1,7 @@
 """polopt against LINE, SimPy and Ciw on the same work, in one run, with the answers compared.
 
-Times are CPU seconds, children included, except where a row says wall. A peer that is not
-installed is left out: `pip install ".[peers]"` brings them.
+Times are medians of CPU seconds, children included, except where a row says wall. A peer that is
+not installed is left out: `pip install ".[peers]"` brings them.
 """
 
 import os
@@ -17,7 +17,8 @@ from common import MODELS, Study
 from random_rings import budgeted
 
 import polopt
-from polopt.advice.prediction import predict  # private: the search's inner loop
+from polopt.advice.judging import Judge
+from polopt.advice.scorers import ByMethod  # private: the search's inner loop
 
 
 def cpu_clock() -> float:
@@ -26,13 +27,13 @@ def cpu_clock() -> float:
 
 
 def timed(work, repeats=3, clock=cpu_clock):
-    """The best time of a few, after a first call that imports and compiles, and the answer."""
-    best, answer = np.inf, work() if repeats > 1 else None
+    """The median time of a few, after a first call that imports and compiles, and the answer."""
+    times, answer = [], work() if repeats > 1 else None
     for _ in range(repeats):
         start = clock()
         answer = work()
-        best = min(best, clock() - start)
-    return best, answer
+        times.append(clock() - start)
+    return np.median(times), answer
 
 
 def simulated(model, customers, cores=1, clock=cpu_clock):
@@ -133,7 +134,8 @@ def surrogates(study):
         "<= 10",
     )
     rings = [budgeted(16, seed).to_arrays() for seed in range(study.size(50, 3))]
-    seconds = timed(lambda: [predict(each) for each in rings], 50)[0]
+    scorer = ByMethod.for_judge(rings[0], Judge(("mean_wait",)))
+    seconds = timed(lambda: scorer.score((), rings), 50)[0]
     yield row(
         "one closure evaluation in the search, 16 queues",
         seconds / len(rings) * 1e3,
@@ -143,8 +145,8 @@ def surrogates(study):
 
 
 def command(*arguments, repeats=1):
-    """The wall seconds and the peak megabytes of a whole process."""
-    best = np.inf
+    """The median wall seconds and the peak megabytes of a whole process."""
+    times = []
     for _ in range(repeats):
         start = time.perf_counter()
         words = [sys.executable, "-m", "polopt", *map(str, arguments)]
@@ -153,8 +155,8 @@ def command(*arguments, repeats=1):
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, words)
-        best = min(best, time.perf_counter() - start)
-    return best, usage.ru_maxrss / 1024
+        times.append(time.perf_counter() - start)
+    return np.median(times), usage.ru_maxrss / 1024
 
 
 def commands(study):
@@ -165,7 +167,7 @@ def commands(study):
     for size, target in study.size([(16, 10), (64, 60)], []):
         path = study.folder / f"speed-{size}.toml"
         polopt.save(budgeted(size, 0), path)
-        seconds, megabytes = command("optimize", path)
+        seconds, megabytes = command("optimize", path, repeats=3)
         yield row(f"polopt optimize, {size} queues, wall", seconds, "s", f"<= {target}")
         yield row("  peak memory", megabytes, "MB", "<= 1000")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import listed
 from polopt.runtime.workers import Workers
-from polopt.simulation.runs import Plan
+from polopt.simulation.runs import FEW_GROUPS, Plan
 from polopt.simulation.simulate import experiment_for, simulate_plan
 from polopt.simulation.statistics import Simulation, half_width
 
@@ -87,10 +87,12 @@ def _shortened(plan: Plan, system: System, seconds: float) -> Plan:
     share = seconds / run_seconds(system, plan)
     if share >= 1:
         return plan
-    rounds = math.ceil(plan.rounds * share)
+    groups = plan.groups if share > FEW_GROUPS / plan.groups else FEW_GROUPS
+    share *= plan.groups / groups
+    rounds = max(math.ceil(plan.rounds * share), 1)
     span = (plan.warm_up + plan.length) * max(share * plan.rounds / rounds, _LEAST_SHARE_RUN)
     warm_up = min(plan.warm_up, span / 2)
-    return replace(plan, warm_up=warm_up, length=min(span - warm_up, plan.length), rounds=rounds)
+    return Plan(plan.seed, warm_up, min(span - warm_up, plan.length), rounds, groups)
 
 
 def plans_for(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -104,10 +105,13 @@ class _Growth:
         wanted = np.linspace(0.5 * min(max(low, 0.1), 1), max(1.05 * high, 1.05), _CURVE_POINTS)
         # Every eighth point first, and then every fourth and so on, so that a few span the range.
         coarse_first = sorted(range(_CURVE_POINTS), key=lambda n: -math.gcd(n, _CURVE_POINTS))
+        never = np.full(len(self._system.names), math.inf)
+        stakes = replace(self._system.stakes, deadline=never, max_late=never)
+        untimed = _Growth(replace(self._system, stakes=stakes), self._correction)  # tails are slow
         views: dict[float, Performance] = {}
         for factor in wanted[coarse_first].tolist():
             if len(views) < _FEWEST_POINTS or time.monotonic() < deadline:
-                views[factor] = self.at(factor)
+                views[factor] = untimed.at(factor)
         factors = sorted(views)
         waits, losses = (
             [objective_value(key, self._system, views[factor]) for factor in factors]

@@ -12,6 +12,8 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 from polopt.advice import evaluation
 from polopt.advice.evidence import Evidence, plans_for
@@ -20,15 +22,21 @@ from polopt.advice.scorers import ByRuns, run_seconds
 from polopt.arrays.system import System
 from polopt.search.descent import Descent, improves
 from polopt.search.race import Race
-from polopt.search.simplicity import MOST_FORGONE, Simplifier, effort_of, forgone, tolerated
+from polopt.search.simplicity import (
+    MOST_FORGONE,
+    Simplifier,
+    effort_of,
+    forgone,
+    tolerated,
+    unconfirmed,
+)
 from polopt.search.spaces.space import Design
 from polopt.search.surrogate import Surrogate
+from polopt.simulation.runs import Plan
 
 # Lengths of the two races, as multiples of a default simulation of 16 queues.
 _SHORT_EFFORT, _LONG_EFFORT, _USUAL_QUEUES = 0.75, 4.0, 16
-_SHORT_LIST, _CHALLENGERS, _FINALISTS = 6, 4, 3
-# Rounds of challenges in the first race; a large ring's runs are long, and its steps small.
-_ROUNDS, _ROUNDS_IF_LARGE, _LARGE = 5, 2, 32
+_LARGE = 32  # queues
 # Shares of the objective.
 _TRIFLE = 3e-4  # designs that the surrogate puts closer than this are taken as one
 _NOISE = 3e-3  # about how well the first race tells two similar designs apart
@@ -39,9 +47,29 @@ _MUCH_NEARER = 0.95
 # Runs for polishing a design: their length, and the scoring allowed for a first descent and others.
 _POLISHING_CUSTOMERS = 250_000
 _SECONDS_OF_POLISH, _SECONDS_OF_CHALLENGE = 5.0, 1.5
-# Under a time limit, the share of what is left that one run of each race may take.
-_SHORT_SHARE, _LONG_SHARE = 0.04, 0.2
+# Under a time limit, the share of what is left that one run may take: a pilot, which finds the
+# machine's pace, and a run of each race. The first race as a whole may take `_FIRST_SHARE`.
+_PILOT_SHARE, _SHORT_SHARE, _LONG_SHARE, _FIRST_SHARE = 0.01, 0.04, 0.2, 0.4
+_SCORES_FOR_TWO_RACES = 30
+_APPROXIMATED = {"limit", "buffer", "hold_time", "target_rotation"}
 _NEW_SEED = 1_000_003
+
+
+class _Field(NamedTuple):
+    """How many designs take part: from the search, in each round of challenges, and in the final.
+
+    A challenger must be predicted to come within `margin` of the leader.
+    """
+
+    short_list: int
+    rounds: int
+    challengers: int
+    margin: float
+    finalists: int
+
+
+# A large system's runs are long, and one step moves its objective by less than they can see.
+_SMALL_FIELD, _LARGE_FIELD = _Field(6, 5, 4, _NOISE, 3), _Field(2, 2, 1, -_NOISE, 1)
 
 
 def run_length(usual: int, size: int, options: Options) -> float:
@@ -60,6 +88,8 @@ class Confirmation:
         self._guide = surrogate  # what proposes challengers
         self._baseline, self._options, self._deadline = baseline, options, deadline
         self._seed, self._done, self._polished = options.seed, 0, False
+        self._is_large = len(self.space.names) > _LARGE
+        self._field = _LARGE_FIELD if self._is_large else _SMALL_FIELD
         self._stop = deadline  # for the race in hand
         self._pace = 1.0  # the seconds that runs take here, over those of an ordinary machine
         self.race = Race(surrogate, (), options)
@@ -71,8 +101,16 @@ class Confirmation:
         return self.race.evidence
 
     @property
+    def _seconds_left(self) -> float:
+        return max(self._deadline - time.monotonic(), 0)
+
+    @property
     def _in_time(self) -> bool:
         return time.monotonic() + self.race.seconds_each < self._stop
+
+    @property
+    def _is_hurried(self) -> bool:
+        return self._seconds_left < _SCORES_FOR_TWO_RACES * self._surrogate.scorer.seconds
 
     def _is_hopeless(self, design: Design) -> bool:
         """Whether it breaks a cap, by what was learnt at the most similar design simulated."""
@@ -89,7 +127,7 @@ class Confirmation:
 
     def _simulate(self, designs: Sequence[Design], *, heats: bool = False) -> None:
         fresh = [design for design in dict.fromkeys(designs) if design not in self.evidence]
-        total = self._done + len(fresh) + _FINALISTS
+        total = self._done + len(fresh) + self._field.finalists
         for design in fresh:
             if self.evidence and not self._in_time:
                 return
@@ -109,14 +147,18 @@ class Confirmation:
         if customers and not final:
             customers = math.ceil(customers * _SHORT_EFFORT / _LONG_EFFORT)
         effort *= max(len(self.space.names) / _USUAL_QUEUES, 1) ** 0.5
-        left = max(self._deadline - time.monotonic(), 0)
-        seconds = share * left / self._pace
-        plans = plans_for(systems, self.judge, self._seed, effort, customers, seconds)
+        planned = partial(plans_for, systems, self.judge, self._seed, effort, customers)
+        if self._deadline < math.inf and not self.evidence:
+            self._run_first(first, planned(_PILOT_SHARE * self._seconds_left))
         # Time is kept for the final race, and after that for simulating the baseline.
-        self._stop = time.monotonic() + left * (1 - share if final else 0.4)
+        self._stop = time.monotonic() + self._seconds_left * (1 - share if final else _FIRST_SHARE)
+        self._run_first(first, planned(share * self._seconds_left / self._pace))
+
+    def _run_first(self, design: Design, plans: Sequence[Plan]) -> None:
         self.race = Race(self._surrogate, plans, self._options)
-        self._simulate([first])
-        self._pace = self.race.seconds_each / sum(run_seconds(systems[0], plan) for plan in plans)
+        self._simulate([design])
+        usual = sum(run_seconds(self.evidence[design].system, plan) for plan in plans)
+        self._pace = self.race.seconds_each / usual
 
     def _corrected(self, design: Design) -> Surrogate:
         """The guide, corrected at a design. If its runs are too short to see that the design
@@ -131,7 +173,7 @@ class Confirmation:
     def _challengers(self, leader: Design, margin: float) -> list[Design]:
         """Untested designs that the corrected guide puts within `margin` of the leader."""
         guide, seconds = self._corrected(leader), None
-        from_afar = not (guide.simulates and self._polished)
+        from_afar = not (self._polished if guide.simulates else self._is_large)
         if guide.simulates:
             seconds = _SECONDS_OF_POLISH if from_afar else _SECONDS_OF_CHALLENGE
             self._polished = True
@@ -146,7 +188,7 @@ class Confirmation:
                 found.append(design)
                 last = merit
         # Short runs rank near neighbours almost as well as the race does.
-        return found[: _CHALLENGERS // 2 if guide.simulates else _CHALLENGERS]
+        return found[: math.ceil(self._field.challengers / (1 + guide.simulates))]
 
     def _challenge(self, rounds: int, margin: float) -> None:
         for _ in range(rounds):
@@ -165,6 +207,8 @@ class Confirmation:
         seen, won = self.evidence[favourite].outcome, self.evidence[leader].outcome
         if "rotation timers" in self._baseline.features():
             return True
+        if self._is_large:  # short runs could not try even one step of each knob
+            return False
         noise = self.race.noise(favourite, leader)
         if seen.violation == 0 and forgone(won, seen) > _MISRANKED + noise:
             return True
@@ -173,7 +217,7 @@ class Confirmation:
 
     def _choose_guide(self, favourite: Design) -> None:
         size = len(self.space.names)
-        if self._surrogate.simulates or (size <= _LARGE and self._guides_badly(favourite)):
+        if self._surrogate.simulates or self._guides_badly(favourite):
             customers = run_length(_POLISHING_CUSTOMERS, size, self._options)
             system = self.evidence[self.race.leader].system
             scorer = ByRuns.like(system, self.judge.loads, customers, self._seed + 1)
@@ -215,37 +259,43 @@ class Confirmation:
             and forgone(outcome, self.evidence[design].outcome)
             < race.noise(design, first) + self._loss(first) - _NOISE
         ]
-        return [first, *rivals[: _FINALISTS - 1]]
+        return [first, *rivals[: self._field.finalists - 1]]
 
     def _is_exact(self, designs: Sequence[Design]) -> bool:
         """Whether the surrogate needs no second opinion on these designs."""
-        if self._surrogate.simulates or len(self.space.names) > _USUAL_QUEUES**2:
-            return False
-        if (self._baseline.stakes.deadline < math.inf).any():
+        has_deadlines = (self._baseline.stakes.deadline < math.inf).any()
+        if self._surrogate.simulates or has_deadlines or _APPROXIMATED & self.space.by_field.keys():
             return False
         systems = map(self.space.system, designs)
         return all(evaluation.evaluate(each).quality == "exact" for each in systems)
 
+    def _first_race(self, designs: Sequence[Design], present: list[Design]) -> list[Design]:
+        """The finalists. Where time is too short for two races, the surrogate picks one."""
+        if self._is_hurried:
+            halfway = (time.monotonic() + self._deadline) / 2
+            return [unconfirmed(self._surrogate, designs[0], halfway)]
+        self._start_race(designs[0], _SHORT_EFFORT, _SHORT_SHARE, final=False)
+        self._simulate([*designs[1:], *present], heats=True)
+        self._choose_guide(designs[0])
+        self._challenge(self._field.rounds, self._field.margin)
+        self._simplify()
+        return self._finalists()
+
     def run(self, designs: Sequence[Design]) -> Design:
         """The best design by simulation, starting from these, the most promising first."""
+        designs = designs[: self._field.short_list]
         present = [] if self.space.current is None else [self.space.current]
-        if self._is_exact([*designs[:_SHORT_LIST], *present]):
+        if not self._is_hurried and self._is_exact([*designs, *present]):
             self.best = best = unconfirmed(self._surrogate, designs[0], self._deadline)
             self._start_race(best, _LONG_EFFORT, _LONG_SHARE, final=True)
             return best
-        rounds = _ROUNDS if len(self.space.names) <= _LARGE else _ROUNDS_IF_LARGE
-        self._start_race(designs[0], _SHORT_EFFORT, _SHORT_SHARE, final=False)
-        self._simulate([*designs[1:_SHORT_LIST], *present], heats=True)
-        self._choose_guide(designs[0])
-        self._challenge(rounds, _NOISE)
-        self._simplify()
-        first, *rivals = finalists = self._finalists()
+        first, *rivals = finalists = self._first_race(designs, present)
         self._start_race(first, _LONG_EFFORT, _LONG_SHARE, final=True)
         for design in present:
             self.race.enter(design, heat=False)
         self._simulate(rivals)
         if self.evidence[first].outcome.violation or self._baseline.stakes.capped:
-            self._challenge(rounds - 1, -_NOISE - self._loss_allowed(first))
+            self._challenge(self._field.rounds - 1, -_NOISE - self._loss_allowed(first))
         if self.race.leader not in (*finalists, *present):
             self._simplify()
         self.best = self.preferred()
@@ -276,20 +326,3 @@ class Confirmation:
         fresh = [design for design in dict.fromkeys(mended) if design not in self.evidence]
         self._simulate(fresh)
         return fresh
-
-
-def unconfirmed(surrogate: Surrogate, best: Design, deadline: float) -> Design:
-    """The plainest design that gives up little against the best, by the surrogate alone."""
-    space = surrogate.space
-    present = [] if space.current is None else [space.current]
-    designs = surrogate.ranked(
-        [best, *Simplifier(surrogate, best, deadline).candidates(), *present]
-    )
-    efforts = {design: effort_of(space, design) for design in designs}
-    leader = designs[0]
-    return next(
-        design
-        for design in sorted(designs, key=efforts.__getitem__)
-        if forgone(surrogate.outcome(leader), surrogate.outcome(design))
-        <= tolerated(efforts[leader], efforts[design], 0.0)
-    )

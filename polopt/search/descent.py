@@ -133,11 +133,13 @@ class Descent:
         return moved
 
     def _affordable(self, steps: list[Step]) -> list[Step]:
+        """A sample of the steps if they are too many, with all those that set the whole system."""
         room = max((self._allowance - len(self.tried)) // 2, _FEWEST_DESIGNS // 3)
         if len(steps) <= room:
             return steps
         chosen = np.random.default_rng(len(self.tried)).choice(len(steps), room, replace=False)
-        return [steps[number] for number in sorted(chosen)]
+        shared = [n for n, (knob, _) in enumerate(steps) if self._space.knobs[knob].queue < 0]
+        return [steps[number] for number in sorted({*chosen.tolist(), *shared})]
 
     def _turn_knobs(self, fineness: int, *, wide: bool) -> bool:
         origin, space = self.best, self._space

@@ -34,7 +34,7 @@ _WORST = 1e30
 # For up to so many queues, the most batches that a search takes unless it is told otherwise.
 _MOST_BATCHES = ((12, 16), (32, 8), (100, 4), (math.inf, 1))
 _MOST_BATCHES_OF_RUNS = 3
-_PATIENCE_WHERE_ROUGH = 4
+_PATIENCE_WHERE_ROUGH = 2
 _SETTLED = 5e-4  # a batch that gains less than this share of the objective has gained nothing
 _SECONDS_OF_SEEDS = 8.0
 _MOST_QUEUES_DESCENDED_TWICE = 100
@@ -48,15 +48,15 @@ class Budget(NamedTuple):
 
 
 def default_budget(surrogate: Surrogate) -> Budget:
-    """Sampled trials pay where descents end at different designs: see studies/search_sources.py."""
+    """By studies/search_sources.py, sampled trials make a front, add a little where descents end
+    at different designs, and add nothing to limits or buffers."""
     space = surrogate.space
     batches = next(count for size, count in _MOST_BATCHES if len(space.placed) <= size)
     if surrogate.simulates:
         batches = min(batches, _MOST_BATCHES_OF_RUNS)
     if len(surrogate.judge.objectives) == 2:
         return Budget(BATCH * min(2 * batches, _MOST_BATCHES[0][1]))
-    patient = space.is_rough or "worst_wait" in surrogate.judge.objectives
-    return Budget(BATCH * batches, _PATIENCE_WHERE_ROUGH if patient else 1)
+    return Budget(BATCH * batches, _PATIENCE_WHERE_ROUGH if space.is_rough else 1)
 
 
 @dataclass(frozen=True)
@@ -163,11 +163,17 @@ class Exploration:
         return replace(judge, focus=1 - budgeted, bound=bound if math.isfinite(bound) else None)
 
     def _descent(self, history: list[Record], deadline: float) -> Record:
-        """Descend from the best trial that no descent has begun or ended at."""
+        """Descend from the best trial that no descent has begun or ended at.
+
+        The seeds resemble each other, so every other batch starts from a sampled trial.
+        """
         judge = self._aim(history)
         descents = [record for record in history if record.origin is not None]
         used = {history[r.origin or 0].design for r in descents} | {r.design for r in descents}
-        used = used if len(judge.objectives) == 1 else set()
+        if len(judge.objectives) == 2:
+            used = set()
+        elif len(history) // BATCH % 2:
+            used |= {record.design for record in history if record.source != "sampler"}
 
         def promise(number: int) -> tuple[float, ...]:
             record = history[number]
@@ -191,6 +197,8 @@ class Exploration:
             most = max(int(_SECONDS_OF_SEEDS / self._surrogate.scorer.seconds), _SEEDS)
             seeds = self._surrogate.ranked(self._seeds[:most], deadline)
             for design in seeds[: min(_SEEDS, max(size - 1, 1))]:
+                if history and time.monotonic() > deadline:
+                    return
                 history.append(self._record(design, "seed"))
                 yield history[-1]
         twice = start == 0 and len(self._space.names) <= _MOST_QUEUES_DESCENDED_TWICE

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 
 from polopt.advice import evaluation
@@ -20,12 +20,13 @@ from polopt.advice.prediction import Views, is_covered, predicted_views
 from polopt.advice.scorers import ByMethod, ByRuns, Scorer, method_seconds
 from polopt.advice.verdict import action_for, loss_cautions, rotation_cautions
 from polopt.arrays.results import Result
+from polopt.arrays.system import System
 from polopt.runtime.compiling import compiling_beside
 from polopt.runtime.errors import ModelError
-from polopt.search.confirmation import Confirmation, run_length, unconfirmed
+from polopt.search.confirmation import Confirmation, run_length
 from polopt.search.exploration import Budget, Exploration, default_budget
 from polopt.search.front import confirmed_front, unconfirmed_front
-from polopt.search.simplicity import MOST_FORGONE
+from polopt.search.simplicity import MOST_FORGONE, unconfirmed
 from polopt.search.spaces.groups import GroupSpace
 from polopt.search.spaces.ring import RingSpace
 from polopt.search.spaces.space import KEEP, Design, Space
@@ -61,15 +62,15 @@ class Search:
         self._model, self._judge, self._options = model, judge, options
         self._steps = model.sure_gains()
         self._space = _space_for(self._steps[-1][1] if self._steps else model, judge)
+        self._model_of = cache(self._space.model)
         self._seeds = self._space.seeds(options.deadline(_SHARE_FOR_SEEDS))
         self._check_objectives()
         self._surrogate = Surrogate(self._space, judge, self._scorer(), options.workers)
         self._exploration = Exploration(self._surrogate, self._seeds, options)
         writing = _ANSWERS_FOR_WRITING * method_seconds(len(self._space.names))
         self._deadline = max(options.deadline() - writing, options.deadline(1 - _SHARE_FOR_WRITING))
-        self._confirmation = Confirmation(
-            self._surrogate, model.to_arrays(), options, self._deadline
-        )
+        baseline = model.to_arrays()
+        self._confirmation = Confirmation(self._surrogate, baseline, options, self._deadline)
 
     def _check_objectives(self) -> None:
         sizes = self._space.system(self._seeds[0]).sizes()
@@ -154,16 +155,15 @@ class Search:
             return self._confirmation.run(shortlist), None
         return unconfirmed(self._surrogate, shortlist[0], self._deadline), None
 
-    def _assess(self, model: Model, result: Result, views: Views) -> Assessment:
-        system = model.to_arrays()
+    def _assess(self, model: Model, system: System, result: Result, views: Views) -> Assessment:
         return Assessment(model, system, result, self._judge.violations(system, views))
 
     def _by_surrogate(self, best: Design, warnings: list[str]) -> Proposal:
         sides, values = [], []
-        for model in (self._model, self._space.model(best)):
+        for model in (self._model, self._model_of(best)):
             system = model.to_arrays()
             views = predicted_views(system, self._judge)
-            sides.append(self._assess(model, evaluation.evaluate(system), views))
+            sides.append(self._assess(model, system, evaluation.evaluate(system), views))
             values.append(self._judge.outcome(system, views).values[0])
         gain = Gain(objective_name(self._judge.objectives[0]), *values)
         return self._proposal(sides[0], sides[1], gain, [*warnings, *self._remarks_on(best)])
@@ -172,10 +172,10 @@ class Search:
         chain = self._evidence_along([self._model, *(model for _, model in self._steps)], best)
         if settle and self._steps:
             best = self._after_sure_gains(chain[0], best)
-        tuned, judge = self._space.model(best), self._judge
+        tuned, judge = self._model_of(best), self._judge
         old, new = chain[0], self._confirmation.evidence[best]
-        now = self._assess(self._model, old.runs[0], old.views)
-        advised = self._assess(tuned, new.runs[0], new.views)
+        now = self._assess(self._model, old.system, old.runs[0], old.views)
+        advised = self._assess(tuned, new.system, new.runs[0], new.views)
         warnings = [*warnings, *self._remarks_on(best), *doubts(new, judge)]
         late = time.monotonic() > self._deadline
         if late and tuned.alternatives():
@@ -208,7 +208,7 @@ class Search:
         """Simulate the models on the final race's random numbers."""
         race, workers = self._confirmation.race, self._options.workers
         designs = (each for each in (best, self._space.current) if each and each in race.evidence)
-        known = {self._space.model(design): race.evidence[design] for design in designs}
+        known = {self._model_of(design): race.evidence[design] for design in designs}
         for model in models:
             if model not in known:
                 known[model] = gather(model.to_arrays(), self._judge, race.plans, workers)

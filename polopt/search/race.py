@@ -46,7 +46,7 @@ class Race:
 
     def _has_lost(self, design: Design) -> bool:
         """Whether its heat shows it to be worse than a leader that meets every cap."""
-        if not self.evidence or self.evidence[self.leader].outcome.violation:
+        if self.heat_plans == self.plans or self.evidence[self.leader].outcome.violation:
             return False
         gain = compare(self._heat(design), self._heat(self.leader), self._judge)
         return gain.gain > 0 and gain.significant
@@ -54,6 +54,7 @@ class Race:
     def enter(self, design: Design, *, heat: bool) -> None:
         if design in self.evidence or (heat and self._has_lost(design)):
             return
+        self._surrogate.by_method(design)  # so that only the runs are timed
         started = time.monotonic()
         self.evidence[design] = self._gather(design, self.plans)
         self.seconds_each = time.monotonic() - started

@@ -171,3 +171,20 @@ class Simplifier:
             design = self._taken(base, design, cheap, _MOST_FOR_SHORTER_MOVES / 2)
             too_low |= {unit: to for unit, to in middles.items() if design.rungs[unit[0]] != to}
         return design
+
+
+def unconfirmed(surrogate: Surrogate, best: Design, deadline: float) -> Design:
+    """The plainest design that gives up little against the best, by the surrogate alone."""
+    space = surrogate.space
+    present = [] if space.current is None else [space.current]
+    designs = surrogate.ranked(
+        [best, *Simplifier(surrogate, best, deadline).candidates(), *present]
+    )
+    efforts = {design: effort_of(space, design) for design in designs}
+    leader = designs[0]
+    return next(
+        design
+        for design in sorted(designs, key=efforts.__getitem__)
+        if forgone(surrogate.outcome(leader), surrogate.outcome(design))
+        <= tolerated(efforts[leader], efforts[design], 0.0)
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,8 +21,6 @@ _SPENDERS = {
     "target_rotation": ("hold_time",),
 }
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
-# Halvings beyond those that the number of rungs calls for, since knobs do not rise evenly.
-_SPARE_HALVINGS = 6
 
 
 class Settings:
@@ -65,22 +64,24 @@ class Budgets:
         return rungs
 
     def _fitted(self, key: str, low: Ints, high: Ints, order: Order) -> Ints:
-        """The furthest point from `low` towards `high` that is within the budget."""
-        span, verdicts = high - low, dict[bytes, bool]()
-
-        def at(share: float) -> Ints:
-            raised = (share * (span + 1) - self._offsets).astype(int)
-            return np.asarray(low + np.minimum(raised, span))
+        """The furthest point on the line from `low` to `high` that is within the budget."""
 
         def fits(rungs: Ints) -> bool:
-            if (seen := rungs.tobytes()) not in verdicts:
-                verdicts[seen] = self._judge.within_budgets(self._settings.ring(rungs, order), key)
-            return verdicts[seen]
+            return self._judge.within_budgets(self._settings.ring(rungs, order), key)
 
+        span = high - low
         if not span.any() or fits(high):
             return high
-        inside, outside = 0.0, 1.0
-        for _ in range(_SPARE_HALVINGS + int(span.sum()).bit_length()):
-            share = (inside + outside) / 2
-            inside, outside = (share, outside) if fits(at(share)) else (inside, share)
-        return at(inside)
+        # Every step down that a knob can take, in the order that keeps the knobs in proportion.
+        knobs = np.repeat(np.arange(len(span)), span)
+        rungs = np.arange(len(knobs)) - np.repeat(np.cumsum(span) - span, span) + 1
+        drops = knobs[np.argsort(-(rungs + self._offsets[knobs]) / (span[knobs] + 1))]
+
+        def after(count: int) -> Ints:
+            return np.asarray(high - np.bincount(drops[:count], minlength=len(high)))
+
+        # A neighbour of a good design needs only a step or two, so look there first.
+        too_few, enough = 0, 1
+        while enough < len(drops) and not fits(after(enough)):
+            too_few, enough = enough, min(4 * enough, len(drops))
+        return after(bisect_left(range(enough), True, too_few + 1, key=lambda n: fits(after(n))))

@@ -1,0 +1,94 @@
+"""Advice asks for few changes, treats twins alike, and is never worse than the present setting."""
+
+import pytest
+from helpers import classes, ring, warns
+from random_rings import budgeted
+from search_beds import timed_token
+
+import polopt
+from polopt.advice.judging import Judge
+from polopt.advice.scorers import ByMethod
+from polopt.runtime.workers import Workers
+from polopt.search.spaces.ring import RingSpace
+from polopt.search.surrogate import Surrogate
+
+BRIEF = {"trials": 10, "customers": 100_000}
+
+
+def test_six_twins_change_only_max_master():
+    twins = {"address": 1, "count": 6, "unconfirmed_per_s": 0.1}
+    advice = polopt.optimize(polopt.MstpBus(baud=76800, stations=[twins]), **BRIEF)
+    assert {change.key for change in advice.changes} == {"max_master"}
+
+
+def test_twins_get_one_setting_and_idlers_none():
+    walk = {"switchover": 0.3, "limit": 2}
+    busy, idle = {"count": 3, "rate": 0.2, **walk}, {"count": 3, "rate": 0.002, **walk}
+    limits = list(polopt.optimize(ring(busy, idle), **BRIEF).design["limits"].values())
+    assert limits == [limits[0]] * 3 + [2] * 3
+    assert 2 < limits[0] < 32, "no limit rises further than gains something"
+
+
+def test_twins_are_split_where_a_budget_makes_that_pay():
+    twins = {"count": 2, "rate": 0.3, "switchover": 0.5, "limit": 1}
+    advice = polopt.optimize(ring(twins, goal={"max_rotation": 4}), **BRIEF)
+    assert sorted(advice.design["limits"].values()) == [1, 2]
+
+
+def test_a_send_queue_is_the_smallest_that_meets_its_cap():
+    gateway = {"name": "gw", "address": 0, "requests_per_s": 4, "burst": 12, "burst_dist": "fixed"}
+    others = {"address": 1, "count": 8, "unconfirmed_per_s": 0.1}
+    stations = [gateway | {"send_queue": 8, "max_loss": 0.001}, others]
+    advice = polopt.optimize(polopt.MstpBus(baud=38400, stations=stations), 12, customers=300_000)
+    places = advice.model.stations[0].send_queue
+    smaller = advice.model.replace_queues({"gw": {"send_queue": places - 4}})
+    assert advice.feasible
+    assert places >= 12
+    assert polopt.simulate(smaller, 300_000).loss[0] > 0.001
+
+
+@pytest.mark.parametrize("confirm", [True, False])
+def test_a_present_setting_outside_the_bounds_is_kept_if_it_is_best(confirm):
+    model = ring({"count": 2, "rate": 0.35, "switchover": 0.3}, goal={"max_limit": 2})
+    advice = polopt.optimize(model, confirm=confirm, **BRIEF)
+    assert advice.changes == ()
+    assert warns(advice, "outside the bounds")
+    assert warns(advice, "unconfirmed") == (advice.simulation is None) == (not confirm)
+
+
+def test_first_come_first_served_competes_with_strict_orders():
+    model = classes({"count": 3, "rate": 0.25}, policy="fcfs")
+    advice = polopt.optimize(model, objective=lambda result: result.wait.max(), **BRIEF)
+    assert advice.model == model
+
+
+def test_an_unconfirmed_front_says_that_it_is_approximate():
+    model = budgeted(3, 0).replace(goal={"objective": ["mean_wait", "rotation"]})
+    points = polopt.optimize(model, 24, confirm=False).details["front"]
+    assert {point["quality"] for point in points} == {"approximate"}
+
+
+def test_short_runs_overrule_the_closure_under_rotation_timers():
+    model = timed_token(1).replace(target_rotation=4)
+    advice = polopt.optimize(model, 10, customers=300_000)
+    guessed = polopt.optimize(model, 10, confirm=False).model
+    runs = (polopt.simulate(each, 300_000) for each in (advice.model, guessed))
+    advised, by_closure = (model.to_arrays().stakes.shares @ run.wait for run in runs)
+    assert advised < 0.97 * by_closure
+
+
+def test_the_search_stops_once_it_has_settled_unless_told_how_long_to_run():
+    model = budgeted(4, 0)
+    assert len(polopt.optimize(model, confirm=False).trials) == 32
+    assert len(polopt.optimize(model, 40, confirm=False).trials) == 40
+
+
+def test_a_warm_started_score_does_not_depend_on_what_was_scored_before():
+    space, judge = RingSpace(budgeted(32, 0), Judge(("mean_wait",))), Judge(("mean_wait",))
+    first, second, *_ = space.seeds()
+    design = first.after([(0, 7)])
+    fresh, used = (Surrogate(space, judge, ByMethod((1.0,), 32), Workers()) for _ in range(2))
+    cold = used.outcome(design).merit
+    used.outcome(design, second)
+    assert used.outcome(design, first).merit == fresh.outcome(design, first).merit
+    assert fresh.outcome(design, first).merit == pytest.approx(cold, rel=1e-3)
