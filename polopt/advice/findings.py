@@ -58,7 +58,8 @@ class Violation:
             return f"{self.key} = {self.cap:g} is not met at {self.queue!r}{when}: {self.reason}."
         size = f"{self.value:.4g}" if self.value < math.inf else "unbounded"
         if self.cap > 0 and self.value < math.inf:
-            size += f", {self.value / self.cap - 1:.1%} over"
+            times = self.value / self.cap
+            size += f", {times - 1:.1%} over" if times < 2 else f", {times:.3g} times the cap"
         if self.queue is None:
             return f"{self.key} = {self.cap:g} is broken: the design needs {size}."
         place = f"at {self.queue!r}{when}"

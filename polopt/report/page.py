@@ -63,15 +63,20 @@ def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
     if system.sources.timed.any():
         caption = "Who is served when, on the same arrivals. A triangle marks a timer's firing."
         yield "The schedule before and after", caption, _picture(plot_schedule, advice)
-    if advice.model.KIND != "priority":
+    if len(advice.design.get("limits", ())) > 1:
         caption = "The advised design in visiting order. A larger dot carries more load."
         yield "The ring", caption, _picture(diagrams.plot_ring, advice)
-    elif count > 1 and isinstance(system, Classes) and not why_no_region(system):
+    elif (
+        advice.model.KIND == "priority"
+        and count > 1
+        and isinstance(system, Classes)
+        and not why_no_region(system)
+    ):
         caption = "Every pair of waits that some policy can give these two classes."
         yield "The achievable region", caption, _picture(diagrams.plot_region, advice)
     yield (
         "Headroom",
-        "The advised design as every rate grows alike, by the surrogate.",
+        "The advised design as every rate grows alike. This is an estimate.",
         _picture(plots.plot_headroom, advice),
     )
     if advice.front:
@@ -80,7 +85,7 @@ def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
         )
         yield "The Pareto front", caption, _picture(plots.plot_front, advice)
     if advice.trial_rows and not advice.policy:
-        caption = f"{len(advice.trial_rows)} trials, as the surrogate scored them."
+        caption = f"{len(advice.trial_rows)} trials, as the search scored them."
         yield "Search progress", caption, _picture(plots.plot_progress, advice)
     is_analytic = advice.surrogate.quality != "simulated"
     if is_analytic and advice.simulation is not None and np.isfinite(advice.simulation.wait).any():

@@ -169,7 +169,7 @@ def comparison_table(results: Sequence[Result], unit: str) -> Table:
 
 
 def cycle_sentence(cycle: Cycle, unit: str, lead: str = "Rotation") -> str | None:
-    if math.isnan(cycle["mean"]):
+    if not cycle["mean"] > 0:  # priority classes, a resting server, or no switchover
         return None
     if cycle["mean"] == math.inf:
         return f"{lead}: grows without end."

@@ -54,6 +54,7 @@ def plot_schedule(advice: Advice, ax: Axes | None = None) -> Axes:
     ax.set_yticks(range(len(sides)), list(sides))
     ax.set(xlim=(-0.01 * duration, duration), ylim=(1.5, -0.6))
     ax.set_xlabel(in_unit("time", label(advice.model.time_unit)))
+    ax.locator_params(axis="x", nbins=5)
     served = np.unique(np.concatenate(runs)[:, 2]).astype(int)
     if len(names) <= len(_COLOURS):
         keys = [Patch(color=_COLOURS[index], label=label(names[index], 14)) for index in served]
