@@ -49,6 +49,8 @@ class Advice(Shown):
         How far traffic can grow before a cap or stability fails.
     warnings, read
         As in a `Result`.
+    scans
+        For each station that reads points: its scan time, a write's wait, and its shortest period.
     policy, front, steps, opportunities
         The forms of a priority policy, a Pareto front, the gain of each step in turn, and changes
         outside `vary` that would gain more. Each is empty where it does not apply.

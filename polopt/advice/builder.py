@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from polopt.advice import evaluation
 from polopt.advice.advice import Advice, TrialRow
@@ -38,6 +38,12 @@ class Assessment:
     system: System
     result: Result
     violations: tuple[Violation, ...]
+
+    def __post_init__(self) -> None:
+        """Name each broken cap as the model's user does."""
+        names = self.model.CAP_NAMES
+        own = (replace(each, key=names.get(each.key, each.key)) for each in self.violations)
+        object.__setattr__(self, "violations", tuple(own))
 
 
 @dataclass(frozen=True, eq=False)

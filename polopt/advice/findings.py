@@ -21,6 +21,7 @@ _NOUNS = {
     "max_loss": "loss",
     "max_late": "late share",
     "max_completion": "mean completion",
+    "max_scan_time": "mean scan time",
 }
 
 
@@ -56,7 +57,7 @@ class Violation:
             return "The constraints given from Python are not met."
         if self.reason:
             return f"{self.key} = {self.cap:g} is not met at {self.queue!r}{when}: {self.reason}."
-        size = f"{self.value:.4g}" if self.value < math.inf else "unbounded"
+        size = f"{float(f'{self.value:.4g}'):g}" if self.value < math.inf else "unbounded"
         if self.cap > 0 and self.value < math.inf:
             times = self.value / self.cap
             size += f", {times - 1:.1%} over" if times < 2 else f", {times:.3g} times the cap"

@@ -150,6 +150,7 @@ class Protocol(RingModel):
     """A token protocol. `DECISIONS` maps the names that `vary` takes to the polling system's."""
 
     MEMBERS_KEY: ClassVar[str] = "stations"
+    CAP_NAMES: ClassVar[Mapping[str, str]] = {"max_completion": "max_scan_time"}
     UNITS_A_SECOND: ClassVar[float | None] = MS_A_SECOND
     DECISIONS: ClassVar[dict[str, str | None]]
     DEFAULT_DECISIONS: ClassVar[tuple[str, ...]]

@@ -195,7 +195,8 @@ def _headroom_sentence(advice: Advice) -> str:
     growth, cause = advice.headroom["growth"], advice.headroom["limited_by"]
     if cause is None:
         return "Headroom: no cap fails and no queue becomes unstable as traffic grows."
-    failure = f"{cause['key']} fails at {cause['queue']!r}"
+    cap = advice.model.CAP_NAMES.get(cause["key"], cause["key"])
+    failure = f"{cap} fails at {cause['queue']!r}"
     if growth < -0.99:
         return f"Headroom: none; {failure} however light the traffic."
     if growth < 0:

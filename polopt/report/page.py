@@ -66,12 +66,7 @@ def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
     if len(advice.design.get("limits", ())) > 1:
         caption = "The advised design in visiting order. A larger dot carries more load."
         yield "The ring", caption, _picture(diagrams.plot_ring, advice)
-    elif (
-        advice.model.KIND == "priority"
-        and count > 1
-        and isinstance(system, Classes)
-        and not why_no_region(system)
-    ):
+    elif count > 1 and isinstance(system, Classes) and not why_no_region(system):
         caption = "Every pair of waits that some policy can give these two classes."
         yield "The achievable region", caption, _picture(diagrams.plot_region, advice)
     yield (

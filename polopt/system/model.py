@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
@@ -50,6 +50,7 @@ class Model(Description):
     MEMBER: ClassVar[type[Member]]
     MEMBERS_KEY: ClassVar[str] = "queues"
     UNITS_A_SECOND: ClassVar[float | None] = None  # where rates are given a second
+    CAP_NAMES: ClassVar[Mapping[str, str]] = {}  # its own names for the caps of a plain queue
     SEARCHED: ClassVar[str] = "the searched settings"
 
     name: str = key("", "A title for the output.")
