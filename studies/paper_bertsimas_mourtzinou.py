@@ -1,8 +1,9 @@
 """Bertsimas and Mourtzinou's priority Tables 2, 3, 5 and 7 and polling Tables 8 and 12: the paper,
 our `bertsimas-mourtzinou`, our default, and our simulation.
 
-A further table sets the laws of Theorems 1, 2, 4 and 5, and the sojourn transform, beside a long
-run of Table 3's queue.
+One further table sets the laws of Theorems 1, 2, 4 and 5, and the sojourn transform, beside a long
+run of Table 3's queue. Another follows section 4.3: it minimises the sum of squared waits over the
+region of the paper's b(A), and over ours.
 """
 
 import numpy as np
@@ -62,3 +63,19 @@ for rates in study.size([(0.1, 0.1, 0.3), (0.2, 0.2, 0.3), (0.3, 0.3, 0.3)], [(0
         }
     )
 study.table(rows, "laws")
+
+rows = []
+for name in study.size(["table-7-a", "table-7-b"], ["table-7-a"]):
+    model = bertsimas_mourtzinou_model(name, None, None)
+    for method in ("bertsimas-mourtzinou", None):
+        goal = {"objective": "squared_wait", "method": method}
+        advice = polopt.optimize(model.replace(goal=goal), customers=study.size(20_000_000, 20_000))
+        rows.append(
+            {
+                "model": name,
+                "set function": method or "default",
+                "predicted cost": (advice.forms["mix"].waits ** 2).sum(),
+                "simulated cost": (advice.simulation.wait**2).sum(),
+            }
+        )
+study.table(rows, "optimum")

@@ -63,7 +63,7 @@ class DistributionalLaws:
     >>> queues = [{"rate": 0.3, "service": 1}, {"rate": 0.5, "service": 1}]
     >>> laws = polopt.DistributionalLaws(polopt.PrioritySystem(queues=queues))
     >>> laws.wait_percentiles(0.95).round(2)
-    array([ 3.96, 21.  ])
+    array([ 3.96, 20.91])
     """
 
     def __init__(self, model: PrioritySystem | Classes) -> None:

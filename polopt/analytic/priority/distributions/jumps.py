@@ -33,7 +33,8 @@ SAME_VALUE = 1e-10  # sums this close, relatively, differ only by rounding
 _SMALLEST = 1e-5  # the least jump worth listing
 _MOST_VALUES = 256  # kept of each sum of services, the likeliest first
 _QUADRATURE = 64  # points that stand in for a customer's own service where it is continuous
-_MOST_EVENTS = 4000  # past so many services in one wait, the jumps lie too close to matter
+_MOST_CHANCES = 500_000  # worked out for one class; where there are more, each is tiny
+_MOST_EVENTS = 1000  # past so many services in one wait, the jumps lie too close to matter
 
 _ZERO = Pieces.points(np.zeros(1), np.ones(1))
 _NOTHING = Pieces.points(np.zeros(0), np.zeros(0))
@@ -120,10 +121,11 @@ def _interrupted(
     found = [Pieces.points(counted, masses * np.exp(-rate * exposed))]
     open_to = exposed > 0
     x, counted, masses = (each[open_to, None] for each in (exposed, counted, masses))
-    brought = _ZERO
+    brought, spent = _ZERO, 0
     for events in count(1):
         brought = _added(brought, work, horizon)
-        if not (len(brought.mass) and len(x)) or events > _MOST_EVENTS:
+        spent += len(brought.mass) * (len(x) + len(work.mass))
+        if not (len(brought.mass) and len(x)) or events > _MOST_EVENTS or spent > _MOST_CHANCES:
             break
         expected = rate * (x + brought.low)
         poisson = np.exp(events * np.log(expected) - expected - math.lgamma(events + 1))

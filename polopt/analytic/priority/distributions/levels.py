@@ -49,6 +49,12 @@ def _weighted(rates: Floats, values: Complexes) -> Complexes:
     return np.asarray((rates[:, None, :] @ values.transpose(1, 0, 2))[:, 0])
 
 
+def _over(batch: Complexes, single: Complexes) -> Complexes:
+    """G / B: the sum over a batch of the transform of the work before each of its customers. A
+    class with no traffic may have no service either."""
+    return batch / np.where(single == 0, 1, single)
+
+
 @dataclass(frozen=True, eq=False)
 class Levels:
     """The levels of every order of one server's policy, end to end.
@@ -149,7 +155,7 @@ class Levels:
             if height:
                 before = latest[row]
                 lower = delayed[row] * self.slopes[level + 1, None]
-                mates = batches[:, before] / singles[:, before] if batches is not singles else 1
+                mates = 1 if batches is singles else _over(batches[:, before], singles[:, before])
                 own = self.own[level + 1].T[:, :, None]
                 starting[:, row] += own * mates * (idle + delayed[row])
                 single, batch = single - singles[:, before], batch - batches[:, before]
@@ -169,7 +175,9 @@ class Levels:
         value = self.idle[levels, None] + delayed
         whole = completion[:, None]
         if services.batches.max() > 1:
-            any_mate = batch[kinds, rows] / (services.batches[kinds, None] * single[kinds, rows])
+            any_mate = (
+                _over(batch[kinds, rows], single[kinds, rows]) / services.batches[kinds, None]
+            )
             value *= np.where(whole, 1 - services.all_but_one(single)[kinds, rows], any_mate)
         if self.preemptive:
             interrupted = np.where(whole, root, _weighted(self.passing(levels), batch))
