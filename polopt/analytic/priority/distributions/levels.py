@@ -31,7 +31,7 @@ from polopt.analytic.priority.distributions.services import Services
 from polopt.arrays.classes import Classes
 from polopt.arrays.times import Bools, Floats, Ints
 
-_ROOT_TOLERANCE = 1e-11  # relative; an inversion multiplies it by about a thousand
+_LAST_STEP = 1e-6  # relative: a Newton step this short is taken on the tangent, and errs by 1e-12
 _MOST_ROOT_STEPS = 300  # Newton's method takes about four; plain steps back it up
 
 
@@ -118,18 +118,20 @@ class Levels:
         root = s + 2 * load * s / (radical + spare + x)
         least, fallback = np.full(s.shape, np.inf), root
         for _ in range(_MOST_ROOT_STEPS):
-            single, batch, slope = self.services.transforms(root)
+            single, single_slope = self.services.single(root)
+            batch, slope = self.services.batch(single, single_slope)
             plain = s + _weighted(rates, batch)
-            miss = np.abs(root - plain) / np.abs(s)
-            settled = miss <= _ROOT_TOLERANCE + 16 * np.finfo(float).eps / spare
+            step = (plain - root) / (1 - _weighted(rates, slope))
+            settled = np.abs(step) <= _LAST_STEP * np.abs(root)
             if settled.all():
                 break
-            newton = root - (root - plain) / (1 - _weighted(rates, slope))
+            newton, miss = root + step, np.abs(plain - root)
             newton.real = np.maximum(newton.real, s.real)
             better = settled | (miss < least)
             fallback, least = np.where(better, plain, fallback), np.where(better, miss, np.inf)
             root = np.where(better, newton, fallback)
-        return root, single, batch
+        single = single + single_slope * step
+        return root + step, single, self.services.batch(single, single_slope)[0]
 
     def _first_of_batch(
         self, levels: Ints, s: Complexes

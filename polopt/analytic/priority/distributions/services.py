@@ -101,6 +101,14 @@ def _log1p(z: Complexes) -> Complexes:
     return np.asarray(np.log1p(squared) / 2 + 1j * np.arctan2(y, 1 + x))
 
 
+def _expm1(z: Complexes) -> Complexes:
+    """exp(z) - 1, from three real functions where NumPy's own calls five."""
+    grown, sine, cosine = np.expm1(z.real), np.sin(z.imag / 2), np.cos(z.imag / 2)
+    turned, result = 2 * (grown + 1) * sine, np.empty_like(z)
+    result.real, result.imag = grown - turned * sine, turned * cosine
+    return result
+
+
 def _exponential(mean: Floats, _: Floats, s: Complexes) -> tuple[Complexes, Complexes]:
     x = mean * s
     kept = 1 / (1 + x)
@@ -109,19 +117,19 @@ def _exponential(mean: Floats, _: Floats, s: Complexes) -> tuple[Complexes, Comp
 
 def _gamma(mean: Floats, scv: Floats, s: Complexes) -> tuple[Complexes, Complexes]:
     x = mean * scv * s
-    lost = -np.expm1(_log1p(x) * (-1 / scv))
+    lost = -_expm1(_log1p(x) * (-1 / scv))
     return lost, mean * (1 - lost) / (1 + x)
 
 
 def _uniform(low: Floats, width: Floats, s: Complexes) -> tuple[Complexes, Complexes]:
-    lost = -np.expm1(-low * s)
+    lost = -_expm1(-low * s)
     kept = 1 - lost
     if not width.any():
         return lost, low * kept
     x = width * s
     small = np.abs(x) < _SERIES_BELOW
     near, x[small] = x[small], 1.0
-    fall, inverse = np.expm1(-x), 1 / x
+    fall, inverse = _expm1(-x), 1 / x
     across = 1 + fall * inverse
     moment = -(across + fall) * inverse  # E[U exp(-x U)], for U uniform from 0 to 1
     across[small] = near * (1 / 2 - near * (1 / 6 - near * (1 / 24 - near / 120)))
@@ -192,17 +200,16 @@ class Services:
     def all_but_one(self, lost: Complexes) -> Complexes:
         """The complement of a batch without its last service, from that of one service."""
         others = (self.batches - 1)[:, None, None]
-        fixed = -np.expm1(others * _log1p(-lost))
+        fixed = -_expm1(others * _log1p(-lost))
         return np.where(self.geometric[:, None, None], others * lost / (1 + others * lost), fixed)
 
-    def transforms(self, s: Complexes) -> tuple[Complexes, Complexes, Complexes]:
-        """The complement of one service, that of a whole batch, and the batch's slope."""
-        lost, slope = self.single(s)
+    def batch(self, lost: Complexes, slope: Complexes) -> tuple[Complexes, Complexes]:
+        """The complement and the slope of a whole batch, from those of one service."""
         if self.batches.max() == 1:
-            return lost, lost, slope
+            return lost, slope
         kept = 1 - (others := self.all_but_one(lost))
         growth = np.where(self.geometric[:, None, None], kept * kept, kept)
-        return lost, others + kept * lost, self.batches[:, None, None] * growth * slope
+        return others + kept * lost, self.batches[:, None, None] * growth * slope
 
 
 @lru_cache(maxsize=16)
