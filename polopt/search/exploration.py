@@ -32,12 +32,12 @@ _REMEMBERED = 96
 # Optuna's Pareto arithmetic needs finite numbers.
 _WORST = 1e30
 # For up to so many queues, the most batches that a search takes unless it is told otherwise.
-_MOST_BATCHES = ((12, 16), (32, 8), (100, 4), (math.inf, 1))
+_MANY_QUEUES = 100
+_MOST_BATCHES = ((12, 16), (32, 8), (_MANY_QUEUES, 4), (math.inf, 1))
 _MOST_BATCHES_OF_RUNS = 3
 _PATIENCE_WHERE_ROUGH = 2
 _SETTLED = 5e-4  # a batch that gains less than this share of the objective has gained nothing
 _SECONDS_OF_SEEDS = 8.0
-_MOST_QUEUES_DESCENDED_TWICE = 100
 
 
 class Budget(NamedTuple):
@@ -56,6 +56,8 @@ def default_budget(surrogate: Surrogate) -> Budget:
         batches = min(batches, _MOST_BATCHES_OF_RUNS)
     if len(surrogate.judge.objectives) == 2:
         return Budget(BATCH * min(2 * batches, _MOST_BATCHES[0][1]))
+    if len(space.placed) > _MANY_QUEUES:  # a sampled design costs much, and comes nowhere near
+        return Budget(_SEEDS + 1)
     return Budget(BATCH * batches, _PATIENCE_WHERE_ROUGH if space.is_rough else 1)
 
 
@@ -201,7 +203,7 @@ class Exploration:
                     return
                 history.append(self._record(design, "seed"))
                 yield history[-1]
-        twice = start == 0 and len(self._space.names) <= _MOST_QUEUES_DESCENDED_TWICE
+        twice = start == 0 and len(self._space.names) <= _MANY_QUEUES
         descents = 2 if twice or len(self._directions) == 2 else 1
         for _ in range(min(descents, start + size - len(history))):
             if time.monotonic() > deadline:
@@ -211,7 +213,7 @@ class Exploration:
                 self.records[len(history)] if known else self._descent(history, deadline)
             )
             yield history[-1]
-        if time.monotonic() < deadline and self._distributions:
+        if time.monotonic() < deadline and self._distributions and len(history) < start + size:
             yield from self._proposals(history, start + size - len(history), deadline)
 
     def _has_settled(self, patience: float) -> bool:
