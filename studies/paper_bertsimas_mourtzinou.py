@@ -74,7 +74,7 @@ for name in study.size(["table-7-a", "table-7-b"], ["table-7-a"]):
             {
                 "model": name,
                 "set function": method or "default",
-                "predicted cost": (advice.forms["mix"].waits ** 2).sum(),
+                "predicted cost": (polopt.evaluate(advice.model, method).wait ** 2).sum(),
                 "simulated cost": (advice.simulation.wait**2).sum(),
             }
         )
