@@ -27,11 +27,12 @@ WORTH_A_CHANGE = 1e-5
 """A policy must lower the objective by this share to replace the present one."""
 
 _WORTH_ANOTHER_FORM = 5e-3  # the share by which a form must beat one that is easier to run
+_NO_WAIT = 1e-6  # of a service; where nobody waits longer, no policy is worth changing to
 _MOST_CORRECTIONS = 4  # those that have not settled by then are only circling
 _SETTLED = 2e-3  # a correction that gains a smaller share is the last
 _MARGINS = 0.003, 0.03  # the least and the most of a cap that is left for a run's noise
 _NEAR_A_CAP = 0.8  # of it; the noise of figures further off does not matter
-# Simulation effort: long where runs decide the answer, and short where they only confirm it.
+# Simulation effort: long where runs decide whether caps are met, and otherwise short.
 _DECIDING_EFFORT, _CONFIRMING_EFFORT = 3.0, 1.0
 _MANY_CLASSES = 50  # from here a customer costs over twice as much, so runs are halved
 _SHARE_FOR_A_RUN = 0.05  # of a time limit
@@ -61,7 +62,9 @@ class Referee:
     @cached_property
     def _plans(self) -> tuple[Plan, ...]:
         classes, options = self.finder.classes, self.options
-        effort = _CONFIRMING_EFFORT if self.finder.forecast.has_exact_means else _DECIDING_EFFORT
+        capped = sum(map(len, classes.stakes.capped.values())) > classes.stakes.never_late.sum()
+        deciding = capped and not self.finder.forecast.has_exact_means
+        effort = _DECIDING_EFFORT if deciding else _CONFIRMING_EFFORT
         seconds = _SHARE_FOR_A_RUN * (options.time_limit or math.inf)
         effort /= 1 if len(classes.names) < _MANY_CLASSES else 2
         return plans_for([classes], self.judge, options.seed, effort, options.customers, seconds)
@@ -140,6 +143,8 @@ class Referee:
         if not its.feasible:
             no_worse = ours.violation <= its.violation or ours.value < its.value
             return ours.feasible or ours.overload < its.overload or no_worse
+        if (its.views[0].wait < _NO_WAIT * old.system.services).all():
+            return False
         if new.evidence and old.evidence and not self.finder.forecast.has_exact_means:
             return compare(old.evidence, new.evidence, self.judge, self.judge.focus).significant
         return True

@@ -26,7 +26,7 @@ from polopt.region.convex.policies import Policies, PolicyProgram
 from polopt.region.direct.forecast import Allowance, Forecast
 from polopt.region.direct.mixes import best_mix
 from polopt.region.direct.scoring import Scorer, Trial, best_of
-from polopt.region.direct.slopes import balanced, best_slopes, scattered
+from polopt.region.direct.slopes import balanced, best_slopes, first_come_first_served, scattered
 from polopt.region.direct.strict import Orders, best_order
 from polopt.region.set_function import SetFunction, why_no_region
 from polopt.runtime.errors import ModelError
@@ -189,8 +189,14 @@ class Finder:
             best = best_of([best, *self._tightened(scorer, "strict", best)])
         return best_order(scorer, self._orders, [best], self._allow(_FOR_ORDERS), hurried=hurried)
 
+    def _only_slopes_can_help(self, best: Trial) -> bool:
+        """Slopes loosen a proof, so beside one they are searched only for caps that need none."""
+        return bool((self.scorer.needs(best) > 1).any())
+
     def _slopes(self, scorer: Scorer, seeds: list[Trial], hurried: bool) -> Trial:
-        allowance = self._allow(_FOR_SLOPES)
+        allowance, stakes = self._allow(_FOR_SLOPES), self.classes.stakes
+        if stakes.never_late.any() and seeds and not self._only_slopes_can_help(best_of(seeds)):
+            return best_of([*seeds, scorer.score(first_come_first_served(len(stakes.rates)))])
         if len(self.classes.names) > _MOST_DESCENDED and seeds:
             seeds = [*seeds, *self._tightened(scorer, "accumulating", seeds[-1])]
         starts = [best_of([*seeds, *balanced(scorer, allowance)])]

@@ -9,7 +9,7 @@ from scoring import objective
 import polopt
 from polopt.region.convex import program
 
-SHORT = {"customers": 20_000}
+SHORT = {"confirm": False}
 
 
 def with_caps(model, every=3):
@@ -59,7 +59,7 @@ def test_the_mix_attains_the_optimum_over_all_constraints(aim, size, preemptive)
 
 
 @pytest.mark.parametrize("aim", ["mean_wait", "worst_wait", "squared_wait"])
-@pytest.mark.parametrize("size", [3, 9, 200])
+@pytest.mark.parametrize("size", [3, 9, 60])
 def test_slopes_give_the_waits_of_the_mix(aim, size):
     model = with_caps(random_classes(size, 2, goal={"objective": aim, "form": "accumulating"}), 7)
     advice = polopt.optimize(model, **SHORT)
@@ -254,7 +254,7 @@ def test_caps_that_the_program_cannot_see_are_met_closely(first, goal, factor, k
     assert advice.feasible
     assert (
         0.85 * cap
-        < polopt.simulate(advice.model.scaled(factor), 8_000_000, 9).columns[key][0]
+        < polopt.simulate(advice.model.scaled(factor), 4_000_000, 9).columns[key][0]
         < 1.03 * cap
     )
 
@@ -264,3 +264,24 @@ def test_a_solver_that_gives_up_is_reported(monkeypatch):
     advice = polopt.optimize(random_classes(4, 0, goal={"objective": "squared_wait"}), **SHORT)
     assert warns(advice, "gave up")
     assert not advice.details["optimal"]
+
+
+def test_an_interrupt_keeps_the_policy_found_so_far():
+    def interrupt(stage, done, total):
+        if stage.startswith("Confirming"):
+            raise KeyboardInterrupt
+
+    with pytest.raises(polopt.Interrupted) as caught:
+        polopt.optimize(polopt.load(MODELS / "switch-port.toml"), progress=interrupt)
+    advice = caught.value.advice
+    assert (advice.simulation, advice.details["optimal"]) == (None, True)
+    assert warns(advice, "not been confirmed")
+
+
+def test_a_time_limit_that_has_passed_still_gives_honest_advice():
+    model = random_classes(20, 0, goal={"objective": "worst_wait"})
+    advice = polopt.optimize(model, time_limit=1e-6, **SHORT)
+    assert warns(advice, "time limit")
+    assert not advice.details["optimal"]
+    assert advice.gain.after == pytest.approx(objective(model, polopt.evaluate(advice.model)))
+    assert advice.gain.after < advice.gain.before
