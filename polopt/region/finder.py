@@ -28,7 +28,7 @@ from polopt.region.direct.mixes import best_mix
 from polopt.region.direct.scoring import Scorer, Trial, best_of
 from polopt.region.direct.slopes import balanced, best_slopes, first_come_first_served, scattered
 from polopt.region.direct.strict import Orders, best_order
-from polopt.region.set_function import SetFunction, why_no_region
+from polopt.region.set_function import SetFunction, wait_scale, why_no_region
 from polopt.runtime.errors import ModelError
 
 # Seconds' worth of predictions for each search, so that all of them take under ten.
@@ -95,7 +95,7 @@ class Finder:
         if brief.cost or objective in _NAMED_CONVEX:
             return Cost(classes, brief.cost or str(objective), brief.constraints)
         if callable(objective):
-            waits = np.ones(len(classes.names))
+            waits = np.full(len(classes.names), wait_scale(classes))
             if self._of_waits(waits, 0.01) == self._of_waits(waits, 0.99):
                 return Cost(classes, "mean_wait", brief.constraints, opaque=self._of_waits)
         return Cost(classes, "mean_wait", brief.constraints)
@@ -117,9 +117,9 @@ class Finder:
     @property
     def is_convex(self) -> bool:
         """Whether the convex program has the whole goal."""
-        plain = len(self.brief.judge.loads) == 1 and "max_late" not in self.classes.stakes.capped
-        plain = plain and len(self.brief.judge.objectives) == 1
-        return self.is_bounded and plain
+        judge, capped = self.brief.judge, self.classes.stakes.capped
+        single = len(judge.loads) == len(judge.objectives) == 1
+        return self.is_bounded and single and "max_late" not in capped
 
     @cached_property
     def relaxed(self) -> Policies | None:
@@ -147,11 +147,11 @@ class Finder:
     def _tightened(self, scorer: Scorer, form: str, start: Trial) -> Iterator[Trial]:
         """Solve again under the caps on mean waits that would just meet the real ones."""
         trial, allowance = start, self._allow(_FOR_ORDERS)
-        for _ in range(_MOST_TIGHTENINGS if self.program and self.classes.stakes.capped else 0):
-            needs, waits = scorer.needs(trial), renewal.waits(self.classes.under(trial.rule))
-            waits = self.forecast.views(trial.rule)[0].wait if self.brief.method else waits
+        for _ in range(_MOST_TIGHTENINGS if self.classes.stakes.capped else 0):
             if self.program is None or trial.overload or not allowance.left:
                 return
+            needs, waits = scorer.needs(trial), renewal.waits(self.classes.under(trial.rule))
+            waits = self.forecast.views(trial.rule)[0].wait if self.brief.method else waits
             caps = np.where(
                 needs > 0, _INSIDE * np.maximum(waits, TINY) / np.maximum(needs, TINY), math.inf
             )
@@ -181,9 +181,8 @@ class Finder:
         if hurried and best.feasible:
             return best
         self._orders.tabulate(self._allow(_FOR_THE_TABLE))
-        if self._orders.is_tabulated and not (
-            callable(scorer.judge.objectives[0]) or self.brief.constraints
-        ):
+        from_python = callable(scorer.judge.objectives[0]) or self.brief.constraints
+        if self._orders.is_tabulated and not from_python:
             self.found_by = "dynamic programming"
         elif len(self.classes.names) > _MOST_DESCENDED:
             best = best_of([best, *self._tightened(scorer, "strict", best)])
@@ -208,7 +207,7 @@ class Finder:
     def _mix(self, scorer: Scorer, seeds: list[Trial], hurried: bool) -> Trial:
         classes, best = self.classes, best_of(seeds)
         wanted = self.program or classes.preemptive or self.brief.form == "mix"
-        if not wanted or classes.stakes.never_late.any() or (hurried and best.feasible):
+        if not wanted or classes.stakes.never_late.any() or time.monotonic() > self.deadline:
             return best
         if not self._orders.is_tabulated:
             best = best_of([best, *self._tightened(scorer, "mix", seeds[-1])])
@@ -222,7 +221,7 @@ class Finder:
         """The best of one form, from `seeds` of that form. `hurried` only meets the caps."""
         search = {"strict": self._strict, "accumulating": self._slopes, "mix": self._mix}[form]
         trials = [scorer.score(rule) for rule in seeds]
-        if trials and (time.monotonic() > self.deadline or (hurried and best_of(trials).feasible)):
+        if trials and hurried and best_of(trials).feasible:
             return best_of(trials)
         return search(scorer, trials, hurried)
 
