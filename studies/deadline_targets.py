@@ -60,7 +60,7 @@ if __name__ == "__main__":
     rows = []
     for kind in HIDDEN[:: study.size(1, 3)]:
         met, seconds = [], []
-        for seed in range(12) if study.size(True, False) else [5]:
+        for seed in range(6) if study.size(True, False) else [5]:
             model, started = targets(kind, seed), time.process_time()
             advice = polopt.optimize(model, confirm=False)
             seconds.append(time.process_time() - started)

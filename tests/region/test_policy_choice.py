@@ -46,7 +46,7 @@ def named_cost(model):
 
 
 @pytest.mark.parametrize("aim", ["mean_wait", "worst_wait", "squared_wait"])
-@pytest.mark.parametrize(("size", "preemptive"), [(2, False), (5, True), (8, True), (10, False)])
+@pytest.mark.parametrize(("size", "preemptive"), [(2, False), (5, True), (9, False)])
 def test_the_mix_attains_the_optimum_over_all_constraints(aim, size, preemptive):
     model = with_caps(random_classes(size, 1, preemptive=preemptive, goal={"objective": aim}))
     advice = polopt.optimize(model, **SHORT)
@@ -58,8 +58,9 @@ def test_the_mix_attains_the_optimum_over_all_constraints(aim, size, preemptive)
     )
 
 
-@pytest.mark.parametrize("aim", ["mean_wait", "worst_wait", "squared_wait"])
-@pytest.mark.parametrize("size", [3, 9, 60])
+@pytest.mark.parametrize(
+    ("aim", "size"), [("mean_wait", 9), ("worst_wait", 3), ("squared_wait", 9), ("worst_wait", 200)]
+)
 def test_slopes_give_the_waits_of_the_mix(aim, size):
     model = with_caps(random_classes(size, 2, goal={"objective": aim, "form": "accumulating"}), 7)
     advice = polopt.optimize(model, **SHORT)

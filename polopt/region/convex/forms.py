@@ -19,6 +19,7 @@ _NEIGHBOURS_WORK = 100  # or against this many times that of a light class at th
 _ROUNDING = 1e-11  # relative, of a sum over classes
 _MOST_SHRINKS = 100  # of one order's share; about five settle it
 _WAITS_KEPT_TO = 4e-7  # relative, when a mix's least likely orders are dropped
+_LEAST_SHARE = 1e-12  # a smaller one is only rounding
 _SUM_WEIGHT = 1e3  # makes least squares keep the shares' sum at 1
 _LEAST_RATIO, _LEAST_SLOPE = 1e-12, 1e-15  # keep slopes positive
 
@@ -73,7 +74,7 @@ def fewest_orders(orders: Ints, points: Floats, target: Floats) -> Rule:
 
 def without_noise(orders: Ints, shares: Floats, points: Floats) -> Rule:
     """The likeliest orders first, and as few as keep every column of `points` as it is."""
-    ranking = np.argsort(-shares, kind="stable")
+    ranking = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares > _LEAST_SHARE)]
     totals = np.cumsum(shares[ranking, None] * points[ranking], axis=0)
     means = totals / np.cumsum(shares[ranking])[:, None]
     close = np.abs(means - means[-1]) <= _WAITS_KEPT_TO * np.abs(means[-1])

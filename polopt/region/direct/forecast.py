@@ -16,6 +16,7 @@ from polopt.advice.scorers import ByRuns
 from polopt.analytic.priority import bertsimas_mourtzinou, servers, tails
 from polopt.arrays.classes import Classes, Rule
 from polopt.arrays.results import Result
+from polopt.arrays.times import Floats
 from polopt.runtime.errors import ModelError
 from polopt.simulation.simulate import GLANCE_CUSTOMERS
 
@@ -23,11 +24,21 @@ from polopt.simulation.simulate import GLANCE_CUSTOMERS
 # the same model gets the same advice on any machine.
 _LEAST, _FOR_EACH_CLASS, _FOR_EACH_RENEWAL_CLASS = 4e-4, 1e-5, 1e-3
 _LEAST_FOR_TAILS, _FOR_EACH_BOUND = 1e-3, 1e-3
+_MOST_ORDERS_APART = 12  # of a mix; predicted one by one, they are counted and met again
 _TAILS_CAUTION = 2.0  # `tails.is_quick` counts the least that an inversion takes
 
 
 def key_of(rule: Rule) -> bytes:
     return b"".join(each.tobytes() for each in vars(rule).values())
+
+
+def _mixed(shares: Floats, seen: Views) -> Performance:
+    """A mix's figures are the weighted mean of its orders'."""
+    wait, late, completion = (
+        shares @ [getattr(each, key) for each in seen] for key in ("wait", "late", "completion")
+    )
+    overload = float(np.isinf(wait).sum())
+    return seen[0]._replace(wait=wait, late=late, completion=completion, overload=overload)
 
 
 class Forecast:
@@ -56,9 +67,19 @@ class Forecast:
             return self._known[key]
         if self._runs:
             (views,) = self._runs.score((), [self.classes.under(rule)])
+        elif 1 < len(rule.orders) <= _MOST_ORDERS_APART and self._has_tails:
+            each = (self.views(Rule.mix(order)) for order in rule.orders)
+            views = tuple(_mixed(rule.probabilities, seen) for seen in zip(*each, strict=True))
         else:
             views = tuple(self._predict(each.under(rule)) for each in self._loaded)
         return self._known.setdefault(key, views)
+
+    @cached_property
+    def _has_tails(self) -> bool:
+        """Whether inversions are what a prediction costs, and no proof is needed."""
+        classes, stakes = self.classes, self.classes.stakes
+        soft = (stakes.deadline < math.inf).any() and not stakes.never_late.any()
+        return bool(soft and tails.covers(classes.under(Rule.mix(range(len(classes.names))))))
 
     def _predict(self, system: Classes) -> Performance:
         if self.method is None or not system.stable().all():
