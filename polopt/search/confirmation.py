@@ -10,8 +10,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -44,6 +43,8 @@ _MISRANKED = 0.01  # the surrogate's favourite lost by this much
 _MISJUDGED = 0.15  # the surrogate's figure for the leader is this far out
 # Among designs that break caps, one is simulated only if it may break them by this factor less.
 _MUCH_NEARER = 0.95
+# A design is rescued if the logarithms of its figures over their caps add up to less than this.
+_NEAR_MISS, _RESCUES, _ROOM = 1.0, 3, 0.05
 # Runs for polishing a design: their length, and the scoring allowed for a first descent and others.
 _POLISHING_CUSTOMERS = 250_000
 _SECONDS_OF_POLISH, _SECONDS_OF_CHALLENGE = 5.0, 1.5
@@ -90,7 +91,7 @@ class Confirmation:
         self._seed, self._done, self._polished = options.seed, 0, False
         self._is_large = len(self.space.names) > _LARGE
         self._field = _LARGE_FIELD if self._is_large else _SMALL_FIELD
-        self._stop = deadline  # for the race in hand
+        self.stop = deadline  # for the race in hand
         self._pace = 1.0  # the seconds that runs take here, over those of an ordinary machine
         self.race = Race(surrogate, (), options)
         self._known: dict[Design, Evidence] = {}  # from every race
@@ -105,8 +106,8 @@ class Confirmation:
         return max(self._deadline - time.monotonic(), 0)
 
     @property
-    def _in_time(self) -> bool:
-        return time.monotonic() + self.race.seconds_each < self._stop
+    def in_time(self) -> bool:
+        return time.monotonic() + self.race.seconds_each < self.stop
 
     @property
     def _is_hurried(self) -> bool:
@@ -125,11 +126,11 @@ class Confirmation:
         broken = self._guide.corrected_at(nearest, self._known[nearest]).outcome(design).violation
         return broken > _MUCH_NEARER * self.evidence[self.race.leader].outcome.violation
 
-    def _simulate(self, designs: Sequence[Design], *, heats: bool = False) -> None:
+    def simulate(self, designs: Sequence[Design], *, heats: bool = False) -> None:
         fresh = [design for design in dict.fromkeys(designs) if design not in self.evidence]
         total = self._done + len(fresh) + self._field.finalists
         for design in fresh:
-            if self.evidence and not self._in_time:
+            if self.evidence and not self.in_time:
                 return
             if heats and self._is_hopeless(design):
                 continue
@@ -151,12 +152,12 @@ class Confirmation:
         if self._deadline < math.inf and not self.evidence:
             self._run_first(first, planned(_PILOT_SHARE * self._seconds_left))
         # Time is kept for the final race, and after that for simulating the baseline.
-        self._stop = time.monotonic() + self._seconds_left * (1 - share if final else _FIRST_SHARE)
+        self.stop = time.monotonic() + self._seconds_left * (1 - share if final else _FIRST_SHARE)
         self._run_first(first, planned(share * self._seconds_left / self._pace))
 
     def _run_first(self, design: Design, plans: Sequence[Plan]) -> None:
         self.race = Race(self._surrogate, plans, self._options)
-        self._simulate([design])
+        self.simulate([design])
         usual = sum(run_seconds(self.evidence[design].system, plan) for plan in plans)
         self._pace = self.race.seconds_each / usual
 
@@ -177,7 +178,7 @@ class Confirmation:
         if guide.simulates:
             seconds = _SECONDS_OF_POLISH if from_afar else _SECONDS_OF_CHALLENGE
             self._polished = True
-        descent = Descent(guide, leader, self._stop, seconds)
+        descent = Descent(guide, leader, self.stop, seconds)
         descent.run(from_afar=from_afar)
         violation, value = last = guide.outcome(leader).merit
         bar, found = (violation, value + margin * abs(value)), []
@@ -193,10 +194,39 @@ class Confirmation:
     def _challenge(self, rounds: int, margin: float) -> None:
         for _ in range(rounds):
             leader = self.race.leader
-            self._simulate(self._challengers(leader, margin) if self._in_time else [], heats=True)
+            self.simulate(self._challengers(leader, margin) if self.in_time else [], heats=True)
             won, was = (self.evidence[each].outcome for each in (self.race.leader, leader))
             if forgone(won, was) < _NOISE:
                 break
+
+    def _would_win(self, known: Mapping[Design, Evidence]) -> dict[Design, float]:
+        """The violations of designs whose objective is well below that of any feasible one."""
+        violation, value = self.evidence[self.race.leader].outcome.merit
+        bar = math.inf if violation else value - MOST_FORGONE * abs(value)
+        merits = sorted((each.outcome.merit, design) for design, each in known.items())
+        return {design: over for (over, own), design in merits if own < bar}
+
+    def _rescue(self) -> None:
+        """Bring back within their caps the designs that would win but for breaking them.
+
+        The best design lies on a cap's edge, where noise decides, so each try leaves more room.
+        Last come the designs that met the caps in an earlier race.
+        """
+        tried: set[Design] = set()
+        for attempt in range(1, min(self._field.rounds, _RESCUES) + 1):
+            broken = self._would_win(self.evidence)
+            base = next((d for d in broken if broken[d] < _NEAR_MISS and d not in tried), None)
+            if base is None or not self.in_time:
+                break
+            tried.add(base)
+            guide = self._corrected(base).warier(attempt * min(broken[base] / 2, _ROOM) + _NOISE)
+            found = Descent(guide, base, self.stop, _SECONDS_OF_CHALLENGE).run(from_afar=False)
+            won, hoped = self.evidence[self.race.leader].outcome, guide.outcome(found)
+            if hoped.violation < broken[base] and (won.violation or hoped.merit[1] < won.merit[1]):
+                self.simulate([found])
+        if tried:
+            earlier = self._would_win(self._known)
+            self.simulate([design for design in earlier if not earlier[design]][:2])
 
     def _guides_badly(self, favourite: Design) -> bool:
         """Whether the simulations so far have shown the analytic surrogate to be a poor guide.
@@ -227,10 +257,10 @@ class Confirmation:
         """Simulate plainer forms of the leader. One that breaks a cap corrects a second try."""
         leader = known = self.race.leader
         for _ in range(2):
-            if not self._in_time:
+            if not self.in_time:
                 return
-            plainer = Simplifier(self._corrected(known), leader, self._stop).candidates()
-            self._simulate(plainer)
+            plainer = Simplifier(self._corrected(known), leader, self.stop).candidates()
+            self.simulate(plainer)
             known = plainer[-1]
             if known not in self.evidence or self._loss(known) < math.inf:
                 return
@@ -275,9 +305,10 @@ class Confirmation:
             halfway = (time.monotonic() + self._deadline) / 2
             return [unconfirmed(self._surrogate, designs[0], halfway)]
         self._start_race(designs[0], _SHORT_EFFORT, _SHORT_SHARE, final=False)
-        self._simulate([*designs[1:], *present], heats=True)
+        self.simulate([*designs[1:], *present], heats=True)
         self._choose_guide(designs[0])
         self._challenge(self._field.rounds, self._field.margin)
+        self._rescue()
         self._simplify()
         return self._finalists()
 
@@ -293,9 +324,10 @@ class Confirmation:
         self._start_race(first, _LONG_EFFORT, _LONG_SHARE, final=True)
         for design in present:
             self.race.enter(design, heat=False)
-        self._simulate(rivals)
+        self.simulate(rivals)
         if self.evidence[first].outcome.violation or self._baseline.stakes.capped:
             self._challenge(self._field.rounds - 1, -_NOISE - self._loss_allowed(first))
+        self._rescue()
         if self.race.leader not in (*finalists, *present):
             self._simplify()
         self.best = self.preferred()
@@ -308,21 +340,4 @@ class Confirmation:
     def compare_at_length(self, designs: Sequence[Design]) -> None:
         """Simulate all of these designs, each for half as long as a finalist."""
         self._start_race(designs[0], _LONG_EFFORT / 2, 1 / (2 * len(designs) + 2), final=True)
-        self._simulate(designs)
-
-    def mend(self, designs: Sequence[Design]) -> list[Design]:
-        """Replace each point of a front that broke a cap in simulation, and simulate the new ones.
-
-        The surrogate is corrected at that point, and the descent may not spend more than it did.
-        """
-        mended, budgeted = [], self.judge.budgeted
-        for design in designs:
-            evidence = self.evidence.get(design)
-            if evidence and evidence.outcome.violation and self._in_time:
-                bound = evidence.outcome.values[budgeted]
-                aim = replace(self.judge, focus=1 - budgeted, bound=bound)
-                guide = self._surrogate.corrected_at(design, evidence).with_judge(aim)
-                mended.append(Descent(guide, design, self._stop).run(from_afar=not guide.simulates))
-        fresh = [design for design in dict.fromkeys(mended) if design not in self.evidence]
-        self._simulate(fresh)
-        return fresh
+        self.simulate(designs)

@@ -12,6 +12,7 @@ from polopt.advice.judging import objective_name
 from polopt.advice.pareto import knee, normalised, undominated
 from polopt.arrays.times import Floats
 from polopt.search.confirmation import Confirmation
+from polopt.search.descent import Descent
 from polopt.search.exploration import Record
 from polopt.search.spaces.space import Design
 from polopt.search.surrogate import Surrogate
@@ -68,6 +69,27 @@ def unconfirmed_front(records: Sequence[Record], surrogate: Surrogate) -> Chosen
     return best, replace(front, quality="approximate")
 
 
+def _mended(
+    designs: list[Design], surrogate: Surrogate, confirmation: Confirmation
+) -> list[Design]:
+    """Replace each point that broke a cap in simulation, and simulate the new ones.
+
+    The surrogate is corrected at that point, and the descent may not spend more than it did.
+    """
+    mended, budgeted = [], surrogate.judge.budgeted
+    for design in designs:
+        evidence = confirmation.evidence.get(design)
+        if evidence and evidence.outcome.violation and confirmation.in_time:
+            bound = evidence.outcome.values[budgeted]
+            aim = replace(surrogate.judge, focus=1 - budgeted, bound=bound)
+            guide = surrogate.corrected_at(design, evidence).with_judge(aim)
+            descent = Descent(guide, design, confirmation.stop)
+            mended.append(descent.run(from_afar=not guide.simulates))
+    fresh = [design for design in dict.fromkeys(mended) if design not in confirmation.evidence]
+    confirmation.simulate(fresh)
+    return fresh
+
+
 def confirmed_front(
     records: Sequence[Record], surrogate: Surrogate, confirmation: Confirmation
 ) -> Chosen | None:
@@ -76,7 +98,7 @@ def confirmed_front(
         return None
     confirmation.compare_at_length(designs)
     for _ in range(_MENDINGS if len(surrogate.space.names) <= _LARGE else 1):
-        designs = confirmation.mend(designs)
+        designs = _mended(designs, surrogate, confirmation)
     evidence, judge = confirmation.evidence, surrogate.judge
     feasible = {
         d: each.outcome.values for d, each in evidence.items() if not each.outcome.violation

@@ -20,7 +20,7 @@ WORTH_A_CHANGE = 3e-3
 MOST_FORGONE = 5e-3
 _WORTH_A_LONGER_MOVE = 2e-4
 _MOST_FOR_SHORTER_MOVES = 1e-3
-# However noisy the runs, identical queues are split for a gain above this.
+# However noisy the runs, a gain above this is enough to change something, or to split twins.
 _MOST_NOISE = 0.03
 # Of two designs that break caps, one that breaks them by this share more is no worse.
 _SAME_VIOLATION = 1e-3
@@ -73,7 +73,8 @@ def tolerated(best: Effort, plainer: Effort, noise: float, most: float = MOST_FO
     share = min(spared * WORTH_A_CHANGE + _MOST_FOR_SHORTER_MOVES, most)
     if plainer.splits < best.splits:
         return max(share, WORTH_A_CHANGE, min(noise, _MOST_NOISE))
-    return max(share, min(noise, MOST_FORGONE)) if spared else share
+    within_noise = min(noise, MOST_FORGONE if plainer.changes else _MOST_NOISE)
+    return max(share, within_noise) if spared else share
 
 
 class Simplifier:
@@ -155,7 +156,8 @@ class Simplifier:
         knobs, base = self._space.knobs, design
         raised = [n for n in _counted(self._space) if KEEP != design.rungs[n] > knobs[n].nearest]
         units = self._units(design, raised)
-        too_low = {tuple(unit): knobs[unit[0]].nearest for unit in units}
+        # The present value has been tried, and one that lies below the ladder is `KEEP`, or -1.
+        too_low = {tuple(unit): knobs[unit[0]].home for unit in units}
         while len(units) <= _MOST_SHORTENED and (
             middles := {
                 unit: (low + design.rungs[unit[0]]) // 2

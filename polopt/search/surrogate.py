@@ -6,6 +6,7 @@ import copy
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 
 from polopt.advice.evidence import Evidence
@@ -55,6 +56,21 @@ class Surrogate:
         other = self.with_judge(self.judge)
         pairs = zip(self.predicted(design), evidence.views, strict=True)
         other._corrections = tuple(Correction.between(evidence.system, *pair) for pair in pairs)
+        return other
+
+    def warier(self, share: float) -> Surrogate:
+        """Every figure is taken to be this share larger, so that caps are met with some room."""
+        other, up = self.with_judge(self.judge), 1 + share
+        other._corrections = tuple(
+            replace(
+                c,
+                wait=up * c.wait,
+                loss=up * c.loss,
+                late=up * c.late,
+                completion=up * c.completion,
+            )
+            for c in self._corrections
+        )
         return other
 
     def predicted(self, design: Design) -> Views:
