@@ -9,6 +9,7 @@ from scoring import objective, rotation, with_each
 
 import polopt
 from polopt.analytic.polling.closure import solve
+from polopt.search.confirmation import Confirmation
 
 
 def simulated(model, customers=3_000_000):
@@ -137,7 +138,10 @@ CAPPED = ring(
 )
 
 
-def test_a_cap_that_only_the_simulation_breaks_sends_the_search_back(monkeypatch):
+@pytest.mark.parametrize("without", ["_rescue", "_challenge"])
+def test_a_cap_that_only_the_simulation_breaks_sends_the_search_back(monkeypatch, without):
+    """Either way back is enough: a descent from the leader, or from a design that just fails."""
+    monkeypatch.setattr(Confirmation, without, lambda *_: None)
     honest = solve.solve
 
     def flattering(system, tolerance=1e-8):
@@ -145,7 +149,9 @@ def test_a_cap_that_only_the_simulation_breaks_sends_the_search_back(monkeypatch
         return solve.Solution(solution.wait * [1, 0.6], solution.loss, solution.cycle)
 
     monkeypatch.setattr(solve, "solve", flattering)
-    advice = polopt.optimize(CAPPED.replace_queues({"q2": {"max_wait": 5}}), 24)
+    advice = polopt.optimize(
+        CAPPED.replace_queues({"q2": {"max_wait": 5}}), 12, customers=1_000_000
+    )
     assert advice.feasible
     assert 4.3 < polopt.simulate(advice.model, seed=5).wait[1] < 5.1
 
@@ -179,7 +185,7 @@ def test_an_impossible_cap_is_named_with_the_nearest_design():
         advice.after.wait[1],
     )
     assert advice.design["limits"]["q2"] > advice.design["limits"]["q1"]
-    assert "% over" in advice.verdict
+    assert str(violation) in advice.verdict
 
 
 def test_a_budget_below_stability_gives_the_smallest_stable_limits():

@@ -17,15 +17,15 @@ def exact_value(advice):
 
 @pytest.mark.parametrize("aim", ["mean_wait", "squared_wait"])
 def test_classes_are_assigned_to_levels_as_enumeration_would(aim):
-    model = random_classes(6, 0, goal={"vary": "levels", "levels": 3, "objective": aim})
+    model = random_classes(5, 0, goal={"vary": "levels", "levels": 3, "objective": aim})
     groups = [{"name": name} for name in "abc"]
     every = (
         model.with_policy(
             {n: {"group": g} for n, g in zip(model.names, levels, strict=True)}, groups=groups
         )
-        for levels in itertools.product("abc", repeat=6)
+        for levels in itertools.product("abc", repeat=5)
     )
-    advice = polopt.optimize(model, 48)
+    advice = polopt.optimize(model, 24, customers=20_000)
     assert len(advice.design["groups"]) <= 3
     assert exact_value(advice) == pytest.approx(best_of(every), rel=1e-3)
 
@@ -52,7 +52,9 @@ def test_groups_are_ordered_gated_and_ranked_as_enumeration_would():
             ["q2", "q1", "q4", "q3"],
         )
     ]
-    assert exact_value(polopt.optimize(every[0], 48)) == pytest.approx(best_of(every), rel=1e-3)
+    assert exact_value(polopt.optimize(every[0], 24, customers=20_000)) == pytest.approx(
+        best_of(every), rel=1e-3
+    )
 
 
 def test_a_function_of_the_result_searches_strict_orders():

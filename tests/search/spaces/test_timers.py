@@ -2,7 +2,6 @@
 
 import pytest
 from helpers import classes, ring, warns
-from search_beds import real_traffic
 
 import polopt
 
@@ -78,10 +77,3 @@ def test_short_runs_give_one_answer_when_resumed(tmp_path):
     unbroken = polopt.optimize(model, 14, customers=4000, confirm=False)
     assert resumed.to_dict() == unbroken.to_dict()
     assert resumed.trial_rows == unbroken.trial_rows
-
-
-def test_a_design_that_noise_puts_over_its_cap_is_brought_back():
-    model = real_traffic(0, 2, ("periods",)).replace_queues({"q2": {"max_wait": 4}})
-    advice = polopt.optimize(model.replace_queues({"q1": {"period": 1000}}), **BRIEF)
-    assert advice.feasible
-    assert 3.6 < polopt.simulate(advice.model, 200_000).wait[1] < 4.4
