@@ -3,7 +3,7 @@ import signal
 
 import pytest
 from distributed import Client, LocalCluster
-from helpers import MODELS, QUICK
+from helpers import MODELS, QUICK, ring
 
 import polopt
 
@@ -47,3 +47,11 @@ def test_an_optimisation_survives_a_killed_worker(client):
     )
     assert killed[0] not in client.run(os.getpid).values()
     assert remote.to_dict() == polopt.optimize(model, **QUICK).to_dict()
+
+
+def test_short_runs_score_alike_on_a_cluster(client):
+    scans = ({"period": 100, "batch": batch} for batch in (10, 20))
+    model, brief = ring(*scans, goal={"vary": "phases"}), {"trials": 2, "customers": 4000}
+    local = polopt.optimize(model, **brief)
+    remote = polopt.optimize(model, executor=client.get_executor(pure=False), **brief)
+    assert (remote.to_dict(), remote.trial_rows) == (local.to_dict(), local.trial_rows)
