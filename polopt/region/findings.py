@@ -52,7 +52,9 @@ def _tails(checked: Checked) -> tuple[Floats, Floats]:
     if not (tails.covers(system) and tails.is_quick(system, 1, _SECONDS_FOR_TAILS)):
         return unknown, unknown
     quick = tails.is_quick(system, tails.PERCENTILE_PASSES, _SECONDS_FOR_TAILS)
-    return tails.late_shares(system), tails.percentiles(system, [0.99])[:, 0] if quick else unknown
+    timed = system.active & (system.stakes.deadline < math.inf)
+    late = np.where(timed, checked.trial.views[0].late, math.nan)
+    return late, tails.percentiles(system, [0.99])[:, 0] if quick else unknown
 
 
 def _figures(checked: Checked) -> tuple[float, bool, Floats, Floats, Floats]:
