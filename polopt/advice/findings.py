@@ -60,7 +60,7 @@ class Violation:
         size = f"{float(f'{self.value:.4g}'):g}" if self.value < math.inf else "unbounded"
         if self.cap > 0 and self.value < math.inf:
             times = self.value / self.cap
-            size += f", {times - 1:.1%} over" if times < 2 else f", {times:.3g} times the cap"
+            size += f", {times - 1:.1%} over" if times < 10 else f", {times:.3g} times the cap"
         if self.queue is None:
             return f"{self.key} = {self.cap:g} is broken: the design needs {size}."
         place = f"at {self.queue!r}{when}"

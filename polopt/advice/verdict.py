@@ -66,13 +66,17 @@ def _movement(gain: Gain, unit: str) -> str:
 
 def action_for(now: Model, advised: Model) -> str | None:
     """Which settings change, and at how many queues or stations."""
-    changes, noun = changes_between(now, advised), now.MEMBER.NOUN
+    changes, noun, actions = changes_between(now, advised), now.MEMBER.NOUN, []
     if now.KIND == "priority" and any(each.key in POLICY_KEYS for each in changes):
-        return "Use these groups" if "groups" in advised.design() else "Use this order"
+        actions.append("use these groups" if "groups" in advised.design() else "use this order")
+        changes = tuple(each for each in changes if each.key not in POLICY_KEYS)
     counts = Counter(change.key for change in changes if change.queue is not None)
     parts = [f"the {change.key}" for change in changes if change.queue is None]
     parts += [f"{SETTING_NAMES.get(key, key)} at {counted(n, noun)}" for key, n in counts.items()]
-    return f"Change {', '.join(parts)}" if parts else None
+    if parts:
+        actions.append(f"change {', '.join(parts)}")
+    sentence = ", and ".join(actions)
+    return sentence[0].upper() + sentence[1:] if actions else None
 
 
 def is_worth_changing(gain: Gain, broken_now: Sequence[Violation]) -> bool:

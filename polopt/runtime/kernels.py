@@ -125,16 +125,19 @@ def tight_kernel(function: F) -> F:
     return _compile(function, _nrt=False)
 
 
-def inline_kernel(function: F) -> F:
-    """Compile a few lines that belong inside their caller's loop."""
-    return _compile(function, _nrt=False, forceinline=True)
+def _for_kernels(function: F, **options: bool) -> F:
+    """With no wrapper and no cache of its own, which compiles much faster. Called from Python, it
+    runs as plain Python."""
+    function.py_func = function  # type: ignore[attr-defined]  # so that `_ingredients` follows it
+    compiling = register_jitable(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, **options)
+    return cast(F, compiling(function))
 
 
 def inner_kernel(function: F) -> F:
-    """Compile code that allocates nothing and that only kernels call, which is much quicker.
+    """Compile code that allocates nothing, and that only kernels call."""
+    return _for_kernels(function)
 
-    It gets no wrapper and no cache of its own. Called from Python, it runs as plain Python.
-    """
-    function.py_func = function  # type: ignore[attr-defined]  # so that `_ingredients` follows it
-    options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return cast(F, register_jitable(**options)(function))
+
+def inline_kernel(function: F) -> F:
+    """Compile a few such lines into their caller's loop."""
+    return _for_kernels(function, forceinline=True)

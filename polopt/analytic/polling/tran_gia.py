@@ -72,6 +72,7 @@ def evaluate(ring: Ring) -> Result:
     walk, walk_variance = (float(moment.sum()) for moment in ring.walk_moments())
     keys = np.column_stack([ring.rates, services, variances, queues["buffer"]])
     _, firsts, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    kinds = kinds.ravel()  # numpy 2.0.0 gives a column
     scans, laws = [np.ones(1)] * len(firsts), [np.ones(1)] * len(firsts)
 
     def cycle_moments(busy: Floats) -> tuple[Floats, Floats]:

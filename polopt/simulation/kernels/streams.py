@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 
 from polopt.arrays.ring import Records
 from polopt.arrays.times import Bools, Floats, Ints, Time
-from polopt.runtime.kernels import inline_kernel, kernel, tight_kernel
+from polopt.runtime.kernels import inline_kernel, inner_kernel, kernel
 
 BLOCK = 64
 
@@ -100,7 +100,7 @@ def uniform(stream: Any) -> Any:
     return _uniform_at(stream.counter)
 
 
-@tight_kernel
+@inner_kernel
 def gamma(stream: Any, shape: float) -> Any:
     """A gamma variate of unit scale, by Marsaglia and Tsang's rejection method."""
     boost = uniform(stream) ** (1 / shape) if shape < 1 else 1.0
@@ -137,7 +137,7 @@ def _variate(stream: Any, points: Floats) -> Any:
     return time
 
 
-@tight_kernel
+@inner_kernel
 def _refill(stream: Any, block: Floats, points: Floats) -> None:
     """Fill a block. The customers of a batch after its first arrive with gaps of zero."""
     mean = stream.mean
