@@ -17,8 +17,8 @@ from common import MODELS, Study
 from random_rings import budgeted
 
 import polopt
-from polopt.advice.judging import Judge
-from polopt.advice.scorers import ByMethod  # private: the search's inner loop
+from polopt.advice.scoring.judging import Judge
+from polopt.advice.scoring.scorers import ByMethod  # private: the search's inner loop
 
 
 def cpu_clock() -> float:

@@ -1,6 +1,8 @@
 import json
+import subprocess
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import hypothesis
 import matplotlib
@@ -13,6 +15,33 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+COMPILING = [
+    """
+polopt.evaluate(ring({"rate": 0.1, "limit": 1, "buffer": 2}, {"rate": 0.1}))
+polopt.simulate(ring({"rate": 0.1}, idle="stay"), 100)
+polopt.simulate(classes({"period": 9}), 100)
+""",
+    """
+polopt.simulate(ring({"rate": 0.1}), 100)
+polopt.simulate(ring({"period": 9, "service_scv": 0}), 100)
+polopt.simulate(classes({"rate": 0.1}), 100)
+""",
+]
+
+
+def pytest_sessionstart(session):
+    """Compile half of the kernels on each of two cores, or every worker would compile them all."""
+    if getattr(session.config.option, "numprocesses", None) and not hasattr(
+        session.config, "workerinput"
+    ):
+        start = "import polopt; from helpers import classes, ring"
+        here = Path(__file__).parent
+        for each in [
+            subprocess.Popen([sys.executable, "-c", start + code], cwd=here) for code in COMPILING
+        ]:
+            each.wait()
 
 
 @dataclass

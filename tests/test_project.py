@@ -3,6 +3,7 @@
 import ast
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -95,10 +96,14 @@ def test_the_manuals_links_and_snippets_work(page, polopt_command, tmp_path):
 
 
 @pytest.mark.parametrize("study", STUDIES, ids=lambda path: path.stem)
-def test_each_study_runs_in_quick_mode(study, tmp_path):
-    subprocess.run(
-        [sys.executable, study, "--quick", "--out", tmp_path], check=True, capture_output=True
-    )
+def test_each_study_runs_in_quick_mode(study, tmp_path, monkeypatch):
+    """In this process, which has its libraries loaded; but the benchmarks pin theirs to a core."""
+    words = [str(study), "--quick", "--out", str(tmp_path)]
+    if study.stem.startswith("speed"):
+        subprocess.run([sys.executable, *words], check=True, capture_output=True)
+    else:
+        monkeypatch.setattr(sys, "argv", words)
+        runpy.run_path(str(study), run_name="__main__")
     assert len((tmp_path / f"{study.stem}.csv").read_text().splitlines()) > 1
 
 

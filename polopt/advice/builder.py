@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from polopt.advice import evaluation
 from polopt.advice.advice import Advice, TrialRow
 from polopt.advice.findings import Front, Gain, Step, Violation, changes_between
 from polopt.advice.headroom import headroom
 from polopt.advice.opportunities import Opportunity
 from polopt.advice.options import Options
 from polopt.advice.policy import PolicyFindings
-from polopt.advice.prediction import Correction
 from polopt.advice.scans import ScanAdvice, scan_advice
+from polopt.advice.scoring import evaluation
+from polopt.advice.scoring.prediction import Correction
 from polopt.advice.verdict import (
     front_verdict,
     is_worth_changing,

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from polopt.advice.findings import Curve, Failure, Headroom
-from polopt.advice.judging import Judge, Performance, objective_value
-from polopt.advice.prediction import Correction, is_covered
-from polopt.advice.scorers import ByMethod, ByRuns, Scorer
+from polopt.advice.scoring.judging import Judge, Performance, objective_value
+from polopt.advice.scoring.prediction import Correction, is_covered
+from polopt.advice.scoring.scorers import ByMethod, ByRuns, Scorer
 from polopt.arrays import capacity
 from polopt.arrays.classes import Classes
 from polopt.arrays.system import System

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from polopt.advice.evidence import Evidence, compare, gather, plans_for
 from polopt.advice.findings import Gain, changes_between
-from polopt.advice.judging import Judge
+from polopt.advice.scoring.evidence import Evidence, compare, gather, plans_for
+from polopt.advice.scoring.judging import Judge
 from polopt.arrays.results import Cycle
 from polopt.runtime.workers import Workers
 from polopt.simulation.runs import Plan

@@ -18,16 +18,18 @@ from polopt.arrays.system import System
 from polopt.arrays.times import Floats
 from polopt.runtime.errors import ModelError, unknown
 
-_TABLES: dict[type, tuple[Method[Any], ...]] = {Ring: POLLING, Classes: PRIORITY}
+AnyMethod = Method[Any]  # each table holds methods for its own kind of system
+
+_TABLES: dict[type, tuple[AnyMethod, ...]] = {Ring: POLLING, Classes: PRIORITY}
 # The methods that follow these in a table are the papers' own, and are used only by name.
 _LAST_DEFAULTS = ("closure", "effective-scv")
 
 
-def applicable(system: System) -> list[Method[Any]]:
+def applicable(system: System) -> list[AnyMethod]:
     return [method for method in _TABLES[type(system)] if not method.objection(system)]
 
 
-def default_method(system: System) -> Method[Any] | None:
+def default_method(system: System) -> AnyMethod | None:
     """The best method that covers the system; None where only the simulator does."""
     for method in _TABLES[type(system)]:
         if not method.objection(system):
@@ -65,11 +67,11 @@ def _completed(system: System, result: Result) -> Result:
     return replace(result, columns={**result.columns, "wait": wait, "completion": completion})
 
 
-def evaluate_by(method: Method[Any], system: System) -> Result:
+def evaluate_by(method: AnyMethod, system: System) -> Result:
     return _completed(system, method.evaluate(system))
 
 
-def named_method(system: System, name: str) -> Method[Any]:
+def named_method(system: System, name: str) -> AnyMethod:
     """It refuses a system outside its assumptions."""
     methods = {method.name: method for method in _TABLES[type(system)]}
     if name not in methods:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from polopt.advice import evaluation
+from polopt.advice.scoring import evaluation
 from polopt.analytic import methods
 from polopt.api.arguments import about, finished
 from polopt.api.simulate import simulate

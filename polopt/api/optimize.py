@@ -13,8 +13,8 @@ from typing import Any
 import optuna
 
 from polopt.advice.advice import Advice, Interrupted
-from polopt.advice.judging import Judge, Objective, objective_name
 from polopt.advice.options import Options
+from polopt.advice.scoring.judging import Judge, Objective, objective_name
 from polopt.api.arguments import about, check_run, check_whole, remarks_on
 from polopt.api.routing import optimiser_for
 from polopt.files.study_folder import Journal, journal_in, open_study, write_results

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
 from polopt.advice.advice import Advice
-from polopt.advice.judging import Judge
 from polopt.advice.options import Options
+from polopt.advice.scoring.judging import Judge
 from polopt.runtime.errors import ModelError
 from polopt.search.optimize import Search
 from polopt.system.model import Model

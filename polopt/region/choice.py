@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from polopt.advice.evidence import Evidence, compare, gather, plans_for
 from polopt.advice.findings import Violation
 from polopt.advice.options import Options
-from polopt.advice.prediction import Correction, predicted_views
+from polopt.advice.scoring.evidence import Evidence, compare, gather, plans_for
+from polopt.advice.scoring.prediction import Correction, predicted_views
 from polopt.arrays.classes import Classes, Rule
 from polopt.region.direct.forecast import key_of
 from polopt.region.direct.scoring import Scorer, Trial

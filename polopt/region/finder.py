@@ -14,8 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
-from polopt.advice.judging import Judge, Performance, objective_value
 from polopt.advice.policy import BindingCap
+from polopt.advice.scoring.judging import Judge, Performance, objective_value
 from polopt.analytic.priority import bounds, renewal
 from polopt.analytic.priority.common import TINY
 from polopt.arrays.classes import Classes, Rule

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polopt.advice import pareto
+from polopt.advice.scoring import pareto
 from polopt.arrays.classes import Rule
 from polopt.region.choice import Checked, Referee
 from polopt.region.direct.scoring import Trial

@@ -11,11 +11,11 @@ import optuna
 
 from polopt.advice.advice import Advice, Interrupted, TrialRow
 from polopt.advice.builder import Assessment, Proposal, advice_for
-from polopt.advice.evidence import compare, doubts
 from polopt.advice.findings import Front, FrontPoint, Gain
-from polopt.advice.judging import Judge, objective_name
 from polopt.advice.options import Options
 from polopt.advice.policy import PolicyFindings, Staffing
+from polopt.advice.scoring.evidence import compare, doubts
+from polopt.advice.scoring.judging import Judge, objective_name
 from polopt.analytic.priority.bertsimas_mourtzinou import outside_theorem_8
 from polopt.arrays.classes import Rule
 from polopt.arrays.results import Result

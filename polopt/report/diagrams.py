@@ -7,8 +7,8 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from polopt.advice import evaluation
 from polopt.advice.advice import Advice
+from polopt.advice.scoring import evaluation
 from polopt.arrays.ring import UNLIMITED, Ring
 from polopt.region.region import AchievableRegion
 from polopt.report.axes import ADVISED, CAP, FAINT, NOW, add_legend, label, prepared

@@ -14,10 +14,10 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from polopt.advice import evaluation
-from polopt.advice.evidence import Evidence, plans_for
 from polopt.advice.options import Options
-from polopt.advice.scorers import ByRuns, run_seconds
+from polopt.advice.scoring import evaluation
+from polopt.advice.scoring.evidence import Evidence, plans_for
+from polopt.advice.scoring.scorers import ByRuns, run_seconds
 from polopt.arrays.system import System
 from polopt.search.descent import Descent, improves
 from polopt.search.race import Race

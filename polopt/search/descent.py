@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from polopt.advice.judging import Outcome
+from polopt.advice.scoring.judging import Outcome
 from polopt.arrays.times import Floats, Ints
 from polopt.search.spaces.space import Design, Step
 from polopt.search.surrogate import Surrogate

@@ -18,8 +18,8 @@ import optuna
 from optuna.trial import FrozenTrial, TrialState
 
 from polopt.advice.advice import TrialRow
-from polopt.advice.judging import Judge, objective_name
 from polopt.advice.options import Options
+from polopt.advice.scoring.judging import Judge, objective_name
 from polopt.search.descent import Descent, improves
 from polopt.search.spaces.space import Design
 from polopt.search.surrogate import Surrogate

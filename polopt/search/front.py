@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from polopt.advice.findings import Front, FrontPoint
-from polopt.advice.judging import objective_name
-from polopt.advice.pareto import knee, normalised, undominated
+from polopt.advice.scoring.judging import objective_name
+from polopt.advice.scoring.pareto import knee, normalised, undominated
 from polopt.arrays.times import Floats
 from polopt.search.confirmation import Confirmation
 from polopt.search.descent import Descent

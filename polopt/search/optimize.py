@@ -8,16 +8,16 @@ from dataclasses import replace
 from functools import cache, partial
 from itertools import pairwise
 
-from polopt.advice import evaluation
 from polopt.advice.advice import Advice, Interrupted
 from polopt.advice.builder import Assessment, Proposal, advice_for
-from polopt.advice.evidence import Evidence, compare, doubts, gather
 from polopt.advice.findings import Front, Gain, Step
-from polopt.advice.judging import Judge, objective_name
 from polopt.advice.opportunities import opportunities
 from polopt.advice.options import Options
-from polopt.advice.prediction import Views, is_covered, predicted_views
-from polopt.advice.scorers import ByMethod, ByRuns, Scorer, method_seconds
+from polopt.advice.scoring import evaluation
+from polopt.advice.scoring.evidence import Evidence, compare, doubts, gather
+from polopt.advice.scoring.judging import Judge, objective_name
+from polopt.advice.scoring.prediction import Views, is_covered, predicted_views
+from polopt.advice.scoring.scorers import ByMethod, ByRuns, Scorer, method_seconds
 from polopt.advice.verdict import action_for, loss_cautions, rotation_cautions
 from polopt.arrays.results import Result
 from polopt.arrays.system import System

@@ -7,8 +7,8 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from polopt.advice.evidence import Evidence, compare, gather
 from polopt.advice.options import Options
+from polopt.advice.scoring.evidence import Evidence, compare, gather
 from polopt.search.spaces.space import Design
 from polopt.search.surrogate import Surrogate
 from polopt.simulation.runs import FEW_GROUPS, Plan

@@ -11,7 +11,7 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from polopt.advice.judging import Outcome
+from polopt.advice.scoring.judging import Outcome
 from polopt.search.spaces.space import KEEP, Design, Space, Step
 from polopt.search.surrogate import Surrogate
 

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 
-from polopt.advice.evidence import Evidence
-from polopt.advice.judging import Judge, Outcome
-from polopt.advice.prediction import Correction, Views
-from polopt.advice.scorers import ByMethod, ByRuns, Scorer, Start
+from polopt.advice.scoring.evidence import Evidence
+from polopt.advice.scoring.judging import Judge, Outcome
+from polopt.advice.scoring.prediction import Correction, Views
+from polopt.advice.scoring.scorers import ByMethod, ByRuns, Scorer, Start
 from polopt.arrays.system import System
 from polopt.runtime.workers import Workers
 from polopt.search.spaces.space import Design, Space

@@ -32,8 +32,10 @@ EVERY_MODEL = [*MODELS.rglob("*.toml"), *(ROOT / "polopt/files/starters").glob("
 @pytest.mark.parametrize("path", EVERY_MODEL, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_every_model_runs_and_survives_saving(path, tmp_path):
     model = polopt.load(path)
-    assert polopt.evaluate(model).stable.all()
-    assert polopt.simulate(model, 20_000).stable.all()
+    # As it stands, this model's scan overruns its period: that is what its advice mends.
+    overloaded = ["router/scan"] if path.stem == "router-scan" else []
+    for result in (polopt.evaluate(model), polopt.simulate(model, 20_000)):
+        assert result.queues.query("not stable")["name"].tolist() == overloaded
     for copy in (model, type(model)(**model.given())):
         polopt.save(copy, tmp_path / "copy.toml")
         assert polopt.load(tmp_path / "copy.toml") == model

@@ -6,8 +6,8 @@ from random_rings import budgeted
 from search_beds import timed_token
 
 import polopt
-from polopt.advice.judging import Judge
-from polopt.advice.scorers import ByMethod
+from polopt.advice.scoring.judging import Judge
+from polopt.advice.scoring.scorers import ByMethod
 from polopt.runtime.workers import Workers
 from polopt.search.spaces.ring import RingSpace
 from polopt.search.surrogate import Surrogate

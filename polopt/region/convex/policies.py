@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polopt.advice.judging import CAP_TOLERANCE
 from polopt.advice.policy import BindingCap
+from polopt.advice.scoring.judging import CAP_TOLERANCE
 from polopt.analytic.priority import strict
 from polopt.arrays.classes import Rule
 from polopt.arrays.times import Floats, Ints

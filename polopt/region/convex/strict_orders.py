@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polopt.advice.judging import CAP_TOLERANCE
+from polopt.advice.scoring.judging import CAP_TOLERANCE
 from polopt.analytic.priority import strict
 from polopt.analytic.priority.common import TINY
 from polopt.arrays.times import Bools, Floats, Ints

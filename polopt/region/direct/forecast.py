@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from polopt.advice import evaluation
-from polopt.advice.judging import Performance
-from polopt.advice.prediction import Views, is_covered, of_classes, predict
-from polopt.advice.scorers import ByRuns
+from polopt.advice.scoring import evaluation
+from polopt.advice.scoring.judging import Performance
+from polopt.advice.scoring.prediction import Views, is_covered, of_classes, predict
+from polopt.advice.scoring.scorers import ByRuns
 from polopt.analytic.priority import bertsimas_mourtzinou, servers, tails
 from polopt.arrays.classes import Classes, Rule
 from polopt.arrays.results import Result

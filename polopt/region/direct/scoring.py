@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from polopt.advice.judging import Judge
-from polopt.advice.prediction import Correction, Views
+from polopt.advice.scoring.judging import Judge
+from polopt.advice.scoring.prediction import Correction, Views
 from polopt.arrays.classes import Rule
 from polopt.arrays.times import Floats
 from polopt.region.convex.cost import Cost

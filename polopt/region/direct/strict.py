@@ -11,7 +11,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from polopt.advice.prediction import Views
+from polopt.advice.scoring.prediction import Views
 from polopt.arrays.classes import Rule
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.region.direct.forecast import Allowance, Forecast

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polopt.advice.judging import Judge
+from polopt.advice.scoring.judging import Judge
 from polopt.arrays.ring import Ring
 from polopt.arrays.times import Ints
 from polopt.search.spaces.space import Knob, Order

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from optuna.distributions import BaseDistribution, IntDistribution
 
-from polopt.advice.judging import Judge
+from polopt.advice.scoring.judging import Judge
 from polopt.arrays.capacity import smallest_stable_limits
 from polopt.arrays.ring import UNLIMITED, Ring
 from polopt.arrays.times import Floats

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from polopt.arrays.ring import Records
 from polopt.runtime.kernels import inline_kernel
 from polopt.simulation.kernels.histograms import WAIT_PRECISION, bin_of
 
@@ -25,7 +26,7 @@ COUNTED = [
 
 
 @inline_kernel
-def count_wait(queue: Any, wait: float, histogram: Any, first: int) -> None:
+def count_wait(queue: Any, wait: float, histogram: Records, first: int) -> None:
     """Add one served customer to a queue's counts."""
     queue.served += 1
     queue.waited += wait

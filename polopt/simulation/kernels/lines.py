@@ -13,12 +13,12 @@ from typing import Any
 from polopt.arrays.ring import UNLIMITED, Records
 from polopt.arrays.times import Floats
 from polopt.runtime.kernels import inline_kernel, inner_kernel
-from polopt.simulation.kernels.sources import finish, take
-from polopt.simulation.kernels.streams import draw
+from polopt.simulation.kernels.sources import Traffic, finish, take
+from polopt.simulation.kernels.streams import OpenStreams, draw
 
 
 @inline_kernel
-def take_in(station: Any, index: int, now: float, streams: Any, places: Floats) -> None:
+def take_in(station: Any, index: int, now: float, streams: OpenStreams, places: Floats) -> None:
     """Bring a finite buffer up to date."""
     while station.upcoming <= now:
         station.offered += 1
@@ -33,7 +33,9 @@ def take_in(station: Any, index: int, now: float, streams: Any, places: Floats) 
 
 
 @inline_kernel
-def advance_head(station: Any, index: int, now: float, streams: Any, places: Floats) -> None:
+def advance_head(
+    station: Any, index: int, now: float, streams: OpenStreams, places: Floats
+) -> None:
     if station.buffer == UNLIMITED:
         station.head += draw(streams, 3 * index)
         return
@@ -64,7 +66,9 @@ def _earliest(station: Any, sources: Records, full: bool) -> Any:
 
 
 @inner_kernel
-def fill_line(stations: Records, index: int, now: float, streams: Any, traffic: Any) -> None:
+def fill_line(
+    stations: Records, index: int, now: float, streams: OpenStreams, traffic: Traffic
+) -> None:
     """Bring a finite buffer up to date."""
     station, sources = stations[index], traffic.sources
     while True:
@@ -98,7 +102,7 @@ def fill_line(stations: Records, index: int, now: float, streams: Any, traffic: 
 
 @inner_kernel
 def advance_line(
-    stations: Records, index: int, now: float, end: float, streams: Any, traffic: Any
+    stations: Records, index: int, now: float, end: float, streams: OpenStreams, traffic: Traffic
 ) -> None:
     """The customer at the head is served from `now` to `end`."""
     station = stations[index]

@@ -15,8 +15,8 @@ from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats, Ints
 from polopt.runtime.kernels import inline_kernel, tight_kernel
 from polopt.simulation.kernels.counts import COUNTED, count_if_last, count_wait
-from polopt.simulation.kernels.sources import finish, note_service, replace_earliest, take
-from polopt.simulation.kernels.streams import draw, uniform
+from polopt.simulation.kernels.sources import Traffic, finish, note_service, replace_earliest, take
+from polopt.simulation.kernels.streams import OpenStreams, draw, uniform
 
 CLASS = np.dtype(
     [
@@ -44,7 +44,7 @@ SERVER = np.dtype(
 
 
 @inline_kernel
-def _most_urgent(classes: Records, order: Any, first: int, end: int, now: float) -> Any:
+def _most_urgent(classes: Records, order: Ints, first: int, end: int, now: float) -> int:
     """Of the classes present at `now` in these positions, the largest slope x time waited."""
     chosen, highest = -1, -1.0
     for position in range(first, end):
@@ -56,7 +56,9 @@ def _most_urgent(classes: Records, order: Any, first: int, end: int, now: float)
 
 
 @inline_kernel
-def _depart(queue: Any, index: int, end: float, streams: Any, traffic: Any) -> None:
+def _depart(
+    queue: Any, index: int, end: float, streams: OpenStreams, traffic: Traffic | None
+) -> None:
     """The customer at the head leaves the queue, and its service ends at `end`."""
     if traffic is None:
         arrived = queue.head
@@ -71,7 +73,7 @@ def _depart(queue: Any, index: int, end: float, streams: Any, traffic: Any) -> N
 
 
 @inline_kernel
-def _next_choice(index: int, now: float, end: float, traffic: Any) -> float:
+def _next_choice(index: int, now: float, end: float, traffic: Traffic | None) -> float:
     """When a server is next free, once one is busy from `now` to `end`."""
     if traffic is None:
         return end
@@ -87,9 +89,9 @@ def run_classes(
     positions: Records,
     orders: Ints,
     cumulative_shares: Floats,
-    streams: Any,
-    traffic: Any,
-    wait_counts: Any,
+    streams: OpenStreams,
+    traffic: Traffic | None,
+    wait_counts: Records,
     until: float,
     give_up: float,
 ) -> None:

@@ -18,8 +18,8 @@ from polopt.runtime.kernels import inline_kernel, tight_kernel
 from polopt.simulation.kernels.counts import COUNTED, count_if_last, count_wait
 from polopt.simulation.kernels.histograms import CYCLE_PRECISION, bin_of
 from polopt.simulation.kernels.lines import advance_head, advance_line, fill_line, take_in
-from polopt.simulation.kernels.sources import note_service
-from polopt.simulation.kernels.streams import draw, gamma, peek, uniform
+from polopt.simulation.kernels.sources import Traffic, note_service
+from polopt.simulation.kernels.streams import OpenStreams, draw, gamma, peek, uniform
 
 STATION = np.dtype(
     [
@@ -90,9 +90,9 @@ def _serve(
     index: int,
     start: float,
     give_up: float,
-    streams: Any,
+    streams: OpenStreams,
     places: Floats,
-    traffic: Any,
+    traffic: Traffic | None,
     wait_counts: Records,
 ) -> float:
     """A visit under any mix of rules, to a line with someone waiting. Returns its end."""
@@ -132,7 +132,7 @@ def _serve(
 
 
 @inline_kernel
-def _walk(visit: Any, station: Any, index: int, streams: Any) -> Any:
+def _walk(visit: Any, station: Any, index: int, streams: OpenStreams) -> Any:
     """A random switchover, with the probe that follows some visits."""
     time = visit.walk * draw(streams, 3 * index + 2) if station.switchover_scv else visit.walk
     if station.probe_run:
@@ -153,7 +153,7 @@ def _count_cycles(server: Any, length: float, count: float, histogram: Floats) -
 
 
 @inline_kernel
-def _skip_rotations(server: Any, gap: float, streams: Any, histogram: Floats) -> Any:
+def _skip_rotations(server: Any, gap: float, streams: OpenStreams, histogram: Floats) -> Any:
     """Pass over the empty rotations that surely end within `gap`. Returns their length.
 
     With random walks their total is drawn at once, as a gamma with the same two moments, and one
@@ -175,7 +175,9 @@ def _skip_rotations(server: Any, gap: float, streams: Any, histogram: Floats) ->
 
 
 @inline_kernel
-def _resume(server: Any, visits: Records, streams: Any, first: int, has_timer: bool) -> None:
+def _resume(
+    server: Any, visits: Records, streams: OpenStreams, first: int, has_timer: bool
+) -> None:
     """With vanishing walks, an arrival finds the idle server on any walk, by its share. Timers
     that fire together are taken from the `first` in the file."""
     share, position = uniform(streams[0][-1]), 0
@@ -191,7 +193,7 @@ def _resume(server: Any, visits: Records, streams: Any, first: int, has_timer: b
 
 @inline_kernel
 def _fill_buffers(
-    stations: Records, now: float, streams: Any, places: Floats, traffic: Any
+    stations: Records, now: float, streams: OpenStreams, places: Floats, traffic: Traffic | None
 ) -> None:
     """Count the losses up to now."""
     for index in range(len(stations)):
@@ -207,9 +209,9 @@ def run_ring(
     servers: Records,
     stations: Records,
     visits: Records,
-    streams: Any,
+    streams: OpenStreams,
     places: Floats,
-    traffic: Any,
+    traffic: Traffic | None,
     wait_counts: Records,
     cycle_counts: Floats,
     busy_log: Floats,
@@ -273,7 +275,7 @@ def _idle(
     server: Any,
     stations: Records,
     visits: Records,
-    streams: Any,
+    streams: OpenStreams,
     cycle_counts: Floats,
     busy_log: Floats,
     now: float,
@@ -308,9 +310,9 @@ def run_resting(
     servers: Records,
     stations: Records,
     visits: Records,
-    streams: Any,
+    streams: OpenStreams,
     places: Floats,
-    traffic: Any,
+    traffic: Traffic | None,
     wait_counts: Records,
     matrix: Floats,
     until: float,

@@ -19,7 +19,7 @@ from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats, Ints
 from polopt.runtime.kernels import inline_kernel, inner_kernel
 from polopt.simulation.kernels.counts import count_event
-from polopt.simulation.kernels.streams import draw, uniform
+from polopt.simulation.kernels.streams import OpenStreams, draw, uniform
 
 SOURCE = np.dtype(
     [
@@ -81,7 +81,7 @@ def _set_due(source: Any, openings: Floats) -> None:
 
 
 @inner_kernel
-def take(source: Any, single: bool, streams: Any, openings: Floats) -> bool:
+def take(source: Any, single: bool, streams: OpenStreams, openings: Floats) -> bool:
     """Let the next customer in. Returns whether it is the last of its event."""
     gap = draw(streams, source.stream)
     last = single or gap > 0
@@ -120,7 +120,7 @@ def finish(queue: Any, source: Any, event: float, last: bool, end: float, openin
 
 
 @inline_kernel
-def note_service(traffic: Any, index: int, start: float, end: float) -> None:
+def note_service(traffic: Traffic, index: int, start: float, end: float) -> None:
     row = traffic.traced[0]
     if row < len(traffic.trace):
         traffic.trace[row, 0], traffic.trace[row, 1], traffic.trace[row, 2] = start, end, index

@@ -22,6 +22,9 @@ from polopt.runtime.kernels import inline_kernel, inner_kernel, kernel
 
 BLOCK = 64
 
+OpenStreams = tuple[Records, Floats, Ints, Floats]
+"""The streams' records, their blocks of variates, the place reached in each, and the points."""
+
 _CONSTANT, _GAMMA, _EXPONENTIAL, _HYPEREXPONENTIAL, _DISCRETE = range(5)
 
 _STREAM = np.dtype(
@@ -161,7 +164,7 @@ def _refill(stream: Any, block: Floats, points: Floats) -> None:
 
 
 @inline_kernel
-def peek(streams: Any, number: int) -> Any:
+def peek(streams: OpenStreams, number: int) -> Any:
     """The next variate of a stream, which stays next."""
     records, blocks, cursors, points = streams
     if cursors[number] == BLOCK:
@@ -171,14 +174,14 @@ def peek(streams: Any, number: int) -> Any:
 
 
 @inline_kernel
-def draw(streams: Any, number: int) -> Any:
+def draw(streams: OpenStreams, number: int) -> Any:
     variate = peek(streams, number)
     streams[2][number] += 1
     return variate
 
 
 @kernel
-def first_variates(streams: Any, numbers: Ints) -> Floats:
+def first_variates(streams: OpenStreams, numbers: Ints) -> Floats:
     variates = np.empty(len(numbers))
     for place in range(len(numbers)):
         variates[place] = draw(streams, numbers[place])
@@ -201,7 +204,7 @@ def _residual(time: Time, rng: np.random.Generator) -> float:
 
 
 def first_arrivals(
-    streams: Any, stride: int, gaps: Sequence[Time], rates: Floats, rng: np.random.Generator
+    streams: OpenStreams, stride: int, gaps: Sequence[Time], rates: Floats, rng: np.random.Generator
 ) -> Floats:
     """When each queue's first batch comes, with its arrivals already in steady state.
 
@@ -253,10 +256,10 @@ class Streams:
         self.records["batch"][:-1:stride] = batches
         self.records["geometric"][:-1:stride] = geometric & (batches > 1)
 
-    def open(self, seed: int, replication: int) -> Any:
+    def open(self, seed: int, replication: int) -> OpenStreams:
         """The `streams` that `draw` takes."""
         records = self.records.copy()
         entropy = np.random.SeedSequence(seed, spawn_key=(replication,))
         records["counter"] = np.random.SFC64(entropy).random_raw(len(records))
         size = len(records)
-        return records, np.empty((size, BLOCK)), np.full(size, BLOCK), self.points
+        return records, np.empty((size, BLOCK)), np.full(size, BLOCK, np.int64), self.points

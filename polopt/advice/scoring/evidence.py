@@ -9,9 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from polopt.advice.findings import Gain
-from polopt.advice.judging import Judge, Outcome, Performance, objective_name, objective_value
-from polopt.advice.prediction import Correction, Views, is_covered, of_run, predict
-from polopt.advice.scorers import run_seconds
+from polopt.advice.scoring.judging import (
+    Judge,
+    Outcome,
+    Performance,
+    objective_name,
+    objective_value,
+)
+from polopt.advice.scoring.prediction import Correction, Views, is_covered, of_run, predict
+from polopt.advice.scoring.scorers import run_seconds
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats

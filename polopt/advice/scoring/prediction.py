@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from polopt.advice.judging import Judge, Performance
+from polopt.advice.scoring.judging import Judge, Performance
 from polopt.analytic import bounds, methods
 from polopt.analytic.polling.closure.completion import split_completions
 from polopt.analytic.priority import renewal, tails

@@ -12,8 +12,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from polopt.advice.judging import Judge, Performance
-from polopt.advice.prediction import TOLERANCE, Views, is_covered, of_run, of_solution, predict
+from polopt.advice.scoring.judging import Judge, Performance
+from polopt.advice.scoring.prediction import (
+    TOLERANCE,
+    Views,
+    is_covered,
+    of_run,
+    of_solution,
+    predict,
+)
 from polopt.arrays.ring import Ring
 from polopt.arrays.system import System
 from polopt.simulation.runs import FEWEST_GROUPS, GROUPS, Plan
