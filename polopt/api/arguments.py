@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from polopt.analytic.bounds import with_bounds
 from polopt.arrays.results import Result
+from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError, located
 from polopt.system.model import Model, columns_read, source_of
 
@@ -49,7 +50,7 @@ def remarks_on(model: Model) -> tuple[str, ...]:
     return (*(source.notes if source else ()), *model.remarks())
 
 
-def finished(model: Model, result: Result) -> Result:
+def finished(model: Model, system: System, result: Result) -> Result:
     """The result with all that the model has to add: its own figures, remarks and readings."""
-    result = with_bounds(model.to_arrays(), result)
+    result = with_bounds(system, result)
     return replace(model.annotate(result).warned(*remarks_on(model)), read=columns_read(model))

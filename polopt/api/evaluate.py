@@ -35,8 +35,9 @@ def evaluate(model: Model, method: str | None = None) -> Result:
     ('cobham', 'exact', [1.0])
     """
     with about(model):
-        result = evaluation.evaluate(model.to_arrays(), method)
-    return finished(model, result)
+        system = model.to_arrays()
+        result = evaluation.evaluate(system, method)
+    return finished(model, system, result)
 
 
 class Comparison(list[Result]):

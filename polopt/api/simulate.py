@@ -103,4 +103,4 @@ def simulate(
     if histogram:
         each = (run.histogram(index)._asdict() for index in range(len(run.names)))
         details["wait_histogram"] = dict(zip(run.names, each, strict=True))
-    return finished(model, replace(run, details={**run.details, **details}))
+    return finished(model, system, replace(run, details={**run.details, **details}))

@@ -97,8 +97,9 @@ class _Evaluator:
     def _result(self, model: Model, method: str | None) -> Result:
         if method != _SIMULATION:
             return evaluate(model, method)
-        run = simulation.simulate(model.to_arrays(), self.customers, self.seed, Workers())
-        return finished(model, run)
+        system = model.to_arrays()
+        run = simulation.simulate(system, self.customers, self.seed, Workers())
+        return finished(model, system, run)
 
     def __call__(self, point: _Point) -> list[Row]:
         named = point.values.get("method", self.method)

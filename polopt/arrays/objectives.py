@@ -58,13 +58,13 @@ class Stakes:
     @classmethod
     def of(cls, queues: Sequence[object], rates: Floats) -> Stakes:
         def caps(key: str) -> Floats:
-            values = (getattr(queue, key, None) for queue in queues)
+            values = (vars(queue).get(key) for queue in queues)
             return np.array([math.inf if value is None else value for value in values])
 
         keys = ("max_wait", "max_loss", "deadline", "max_late", "max_completion")
         fields = {key: key for key in (*keys, "cost_power", "cost_scale", "cost_target")}
         fields |= {"weights": "weight", "batches": "batch"}
-        by_completion = [getattr(queue, "deadline_for", "") == "completion" for queue in queues]
+        by_completion = [vars(queue)["deadline_for"] == "completion" for queue in queues]
         return cls(
             rates,
             by_completion=np.array(by_completion),

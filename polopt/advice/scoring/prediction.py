@@ -69,7 +69,7 @@ def of_solution(ring: Ring, solution: Solution, *, completions: bool = True) -> 
         with np.errstate(all="ignore"):
             used = ring.rates * solution.cycle / capacity.capacities(ring)
         overload = float(np.clip(np.nan_to_num(used[np.isinf(wait)], nan=1e3), 1, 1e3).sum())
-    seen = _performance(ring, wait, np.nan_to_num(solution.loss))
+    seen = _performance(ring, wait, np.fmax(solution.loss, 0.0))
     if completions and (ring.batches > 1).any():
         split = split_completions(ring, wait, solution.cycle)
         seen = seen._replace(completion=np.where(np.isnan(split), seen.completion, split))
