@@ -37,7 +37,8 @@ if TYPE_CHECKING:
     from polopt.report.timelines import plot_histogram
     from polopt.runtime.errors import ModelError
     from polopt.system.goal import Goal
-    from polopt.system.polling import PollingSystem, Queue
+    from polopt.system.polling import PollingSystem
+    from polopt.system.polling_queue import Queue
     from polopt.system.priority import PriorityClass, PrioritySystem
 
 __version__ = "0.1.0"
@@ -65,7 +66,8 @@ _HOMES = {
     "runtime.errors": "ModelError",
     "report.timelines": "plot_histogram",
     "system.goal": "Goal",
-    "system.polling": "PollingSystem Queue",
+    "system.polling": "PollingSystem",
+    "system.polling_queue": "Queue",
     "system.priority": "PriorityClass PrioritySystem",
 }
 

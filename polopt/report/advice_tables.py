@@ -199,6 +199,8 @@ def _headroom_sentence(advice: Advice) -> str:
     failure = f"{cap} fails at {cause['queue']!r}"
     if growth < -0.99:
         return f"Headroom: none; {failure} however light the traffic."
+    if -0.005 < growth < 0:
+        return f"Headroom: none; {failure} already, though not with a little less traffic."
     if growth < 0:
         return f"Headroom: none; {failure} above about {1 + growth:.0%} of today's traffic."
     if growth < 0.005:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, ClassVar, Literal, Self, cast
+from typing import ClassVar, Literal, Self, cast
 
 import numpy as np
 from pydantic import field_validator, model_validator
@@ -12,25 +12,19 @@ from pydantic import field_validator, model_validator
 from polopt.arrays.objectives import RING_OBJECTIVES
 from polopt.arrays.results import Result
 from polopt.arrays.ring import QUEUE, UNLIMITED, Ring
-from polopt.arrays.times import Floats, Time, as_time
+from polopt.arrays.times import Floats
 from polopt.runtime.errors import ModelError, located, unknown
 from polopt.system.description import (
     MAX_VISITS,
-    ONE_OR_MORE,
     Amount,
-    Count,
     Name,
-    Positive,
-    Scv,
-    Share,
-    TimeValue,
     key,
 )
 from polopt.system.design import Design
 from polopt.system.model import Model
+from polopt.system.polling_queue import Queue
 from polopt.system.queues import members
 from polopt.system.traffic import (
-    Traffic,
     check_windows,
     regular_stream_remarks,
     regular_streams,
@@ -46,85 +40,6 @@ MAX_TOTAL_BUFFER = 50_000_000
 _SMALLEST_QUANTUM = 1e-3
 # With this share of the server's time in changeovers that serve nobody, `idle` deserves a mention.
 _WASTEFUL = 0.5
-
-Pin = Literal[
-    "limit", "buffer", "hold_time", "discipline", "position", "phase", "period", "quantum"
-]
-
-# What belongs to a line and its visits, and so not to a queue that joins another's.
-_LINE_KEYS = (
-    *("limit", "hold_time", "buffer", "quantum", "discipline", "switchover", "switchover_scv"),
-    *("min_limit", "max_limit", "min_buffer", "max_buffer", "min_hold_time", "max_hold_time"),
-    *("min_quantum", "max_quantum", "max_visits"),
-)
-
-
-class Queue(Traffic):
-    """One queue of a polling system.
-
-    Examples
-    --------
-    >>> plc = polopt.Queue(name="plc", rate=0.2, service=1.5, switchover=0.3, limit=4)
-    >>> scan = polopt.Queue(name="scan", period=100, batch=20, service=1, joins="plc")
-    >>> polopt.PollingSystem(queues=[plc, scan]).names
-    ('plc', 'scan')
-    """
-
-    switchover: TimeValue = key(0.0, "The walk after each visit to this queue, or samples of it.")
-    switchover_scv: Scv = key(0.0, "The scv of that walk.")
-    discipline: Literal["exhaustive", "gated"] = key(
-        "exhaustive", 'With `"gated"`, a visit serves only those who were present when it began.'
-    )
-    limit: Count | None = key(None, "The most customers served in one visit.")
-    hold_time: Positive | None = key(None, "No service starts later than this into a visit.")
-    buffer: Count | None = key(
-        None,
-        "Waiting places, not counting the one in service. What does not fit is lost, except that "
-        "a source with a `window` holds its customer back until there is room.",
-    )
-    quantum: Positive | None = key(
-        None,
-        "Deficit round robin. A visit adds this much credit, in time; a service starts only if the "
-        "credit covers it; and an emptied queue's credit lapses.",
-    )
-    joins: Name | None = key(
-        None,
-        "The queue in whose line these customers stand, first come, first served, under that "
-        "queue's settings. This queue gets no visit, and keeps its own row in results.",
-    )
-    max_loss: Share | None = key(None, "A cap on the share of customers lost.")
-    pin: Annotated[tuple[Pin, ...], ONE_OR_MORE] = key(
-        (),
-        "Settings that the search keeps: `limit`, `buffer`, `hold_time`, `discipline`, `position`, "
-        "`phase`, `period` or `quantum`.",
-    )
-    min_limit: Count | None = key(None, "The smallest limit that the search may advise.")
-    max_limit: Count | None = key(None, "The largest limit that the search may advise.")
-    min_buffer: Count | None = key(None, "The smallest buffer that the search may advise.")
-    max_buffer: Count | None = key(None, "The largest buffer that the search may advise.")
-    min_hold_time: Positive | None = key(None, "The shortest hold time that the search may advise.")
-    max_hold_time: Positive | None = key(None, "The longest hold time that the search may advise.")
-    min_quantum: Positive | None = key(None, "The smallest quantum that the search may advise.")
-    max_quantum: Positive | None = key(None, "The largest quantum that the search may advise.")
-    max_visits: Count | None = key(None, "The most visits that it gets in a searched table.")
-
-    @classmethod
-    def displaced_by(cls, own: Mapping[str, object]) -> set[str]:
-        return super().displaced_by(own) | set(_LINE_KEYS if own.get("joins") else ())
-
-    @model_validator(mode="after")
-    def _check_queue(self) -> Self:
-        self.check_bounds("limit", "buffer", "hold_time", "quantum")
-        if self.joins and (own := [name for name in _LINE_KEYS if name in self.given()]):
-            raise ModelError(
-                f"keys 'joins' and {own[0]!r} do not go together: the line is served under the "
-                f"settings of {self.joins!r}, so give that queue the {own[0]}"
-            )
-        return self
-
-    @property
-    def switchover_time(self) -> Time:
-        return as_time(self.switchover, self.switchover_scv)
 
 
 class RingModel(Model):

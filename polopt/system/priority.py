@@ -23,7 +23,7 @@ from polopt.system.description import (
 )
 from polopt.system.design import Design, GroupDesign
 from polopt.system.model import Model
-from polopt.system.polling import Queue
+from polopt.system.polling_queue import Queue
 from polopt.system.queues import members
 from polopt.system.traffic import (
     Traffic,

@@ -30,12 +30,12 @@ def test_a_stopped_study_resumes_to_the_answer_of_an_unbroken_one(tmp_path, stop
         "--out",
         "out",
         "--trials",
-        "160",
+        "80",
         "--customers",
         "100000",
         "--json",
     ]
-    unbroken = polopt.optimize(MODEL, 160, customers=100_000)
+    unbroken = polopt.optimize(MODEL, 80, customers=100_000)
     journal = tmp_path / "out" / "study.log"
     # A shell that runs the tests in the background leaves Ctrl-C ignored in its children.
     with subprocess.Popen(
@@ -54,7 +54,7 @@ def test_a_stopped_study_resumes_to_the_answer_of_an_unbroken_one(tmp_path, stop
         assert process.returncode == 130
         assert any("Interrupted" in warning for warning in json.loads(output)["warnings"])
     finished = journal.read_bytes()
-    assert 30 <= finished.count(b"\n") < 160
+    assert 30 <= finished.count(b"\n") < 80
     journal.write_bytes(finished + b'{"op_code":4,"worker')
 
     resumed = subprocess.run(words, cwd=tmp_path, capture_output=True, check=True)

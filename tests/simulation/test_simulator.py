@@ -135,7 +135,8 @@ def test_limits_hold_times_and_buffers_together_match_a_plain_simulator():
 )
 def test_intervals_cover_at_about_the_stated_rate(model):
     exact = polopt.evaluate(model).wait
-    runs = (polopt.simulate(model, 60_000, seed) for seed in range(200))
+    with ThreadPoolExecutor(1) as one:
+        runs = [polopt.simulate(model, 60_000, seed, executor=one) for seed in range(200)]
     covered = np.mean([np.abs(run.wait - exact) <= run.columns["wait_ci"] for run in runs])
     assert 0.91 <= covered <= 0.98
 

@@ -41,7 +41,7 @@ def about_max_master(was: Sequence[Master], now: Sequence[Master]) -> Iterator[s
     if sum(new.max_master < old.max_master for old, new in zip(was, now, strict=True)) > 1:
         yield (
             f"The whole gain of Max_Master comes from {_top(now).name!r}, the top master, so set "
-            "it there first. The others' keep that gain when it drops out, and can wait."
+            "it there first. The other masters can wait: theirs matters only if it drops out."
         )
 
 

@@ -12,7 +12,8 @@ from polopt.arrays.ring import Ring
 from polopt.runtime.errors import ModelError
 from polopt.search.spaces import ladders
 from polopt.search.spaces.space import Knob
-from polopt.system.polling import PollingSystem, Queue
+from polopt.system.polling import PollingSystem
+from polopt.system.polling_queue import Queue
 
 # Hold times to try, in mean services; beyond these each is `_HOLD_RATIO` times the last.
 _SHORT_HOLDS = (0.01, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8)

@@ -17,7 +17,7 @@ from polopt.runtime.errors import ModelError
 from polopt.search.spaces import ladders
 from polopt.search.spaces.space import Knob, Order
 from polopt.system.goal import Goal
-from polopt.system.polling import Queue
+from polopt.system.polling_queue import Queue
 from polopt.system.priority import PriorityClass
 
 S = TypeVar("S", Ring, Classes)
