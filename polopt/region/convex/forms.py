@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 
 from polopt.analytic.priority.common import TINY, batch_excess
 from polopt.analytic.priority.servers import Pool
@@ -68,7 +68,11 @@ def fewest_orders(orders: Ints, points: Floats, target: Floats) -> Rule:
     """A mix of few of these orders that attains `target`; least squares keeps a basis of them."""
     scale = np.where(target > 0, target, 1.0)
     matrix = np.vstack([(points / scale).T, np.full(len(points), _SUM_WEIGHT)])
-    shares = nnls(matrix, np.append(target / scale, _SUM_WEIGHT), maxiter=50 * sum(matrix.shape))[0]
+    wanted = np.append(target / scale, _SUM_WEIGHT)
+    try:
+        shares = nnls(matrix, wanted, maxiter=50 * sum(matrix.shape))[0]
+    except RuntimeError:  # scipy 1.14 can circle where many orders are nearly alike
+        shares = lsq_linear(matrix, wanted, bounds=(0, math.inf), method="bvls").x
     return without_noise(orders, shares, points)
 
 
