@@ -52,9 +52,4 @@ def summary(bed, each):
 
 
 study.table(summary(*group) for group in queues.groupby("bed", sort=False))
-ax = study.axes()
-for bed, each in queues.groupby("bed", sort=False):
-    ax.plot(np.sort(100 * each["error"]), np.linspace(0, 1, len(each)), label=bed)
-ax.set(xlim=(0, 20), xlabel="error in a queue's wait, %", ylabel="share of queues within it")
-ax.legend()
-study.figure(ax)
+study.error_curves(queues, 20, "queue", "queues")

@@ -50,9 +50,4 @@ def summary(bed, each):
 
 
 study.table(summary(*group) for group in queues.groupby("bed", sort=False))
-ax = study.axes()
-for bed, each in queues.groupby("bed", sort=False):
-    ax.plot(np.sort(100 * each["error"]), np.linspace(0, 1, len(each)), label=bed)
-ax.set(xlim=(0, 30), xlabel="error in a class's wait, %", ylabel="share of classes within it")
-ax.legend()
-study.figure(ax)
+study.error_curves(queues, 30, "class", "classes")

@@ -7,6 +7,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -47,6 +48,19 @@ class Study:
 
     def figure(self, ax) -> None:
         ax.figure.savefig(self.folder / f"{self.name}.png", dpi=110)
+
+    def error_curves(self, table: pd.DataFrame, widest: float, one: str, several: str) -> None:
+        """For each bed, draw the share of the rows whose `error` is within each percentage."""
+        ax = self.axes()
+        for bed, each in table.groupby("bed", sort=False):
+            ax.plot(np.sort(100 * each["error"]), np.linspace(0, 1, len(each)), label=bed)
+        ax.set(
+            xlim=(0, widest),
+            xlabel=f"error in a {one}'s wait, %",
+            ylabel=f"share of {several} within it",
+        )
+        ax.legend()
+        self.figure(ax)
 
     def agreement(self, table: pd.DataFrame, columns: list[str]) -> None:
         """Draw how far each column lies from our simulation."""

@@ -6,7 +6,6 @@ what it compiles in the cache on disk, where this one then finds it.
 
 from __future__ import annotations
 
-import os
 import pickle
 import subprocess
 import sys
@@ -15,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from polopt.runtime import kernels
-from polopt.runtime.workers import Progress
+from polopt.runtime.workers import Progress, usable_cores
 
 _STAGE = "Compiling, on the first run only"
 _RUN_THE_JOB = (
@@ -26,8 +25,11 @@ _RUN_THE_JOB = (
 
 def _started(job: Callable[[], object]) -> subprocess.Popen[bytes] | None:
     """None where another process cannot help. This one then compiles it all, as it needs it."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if cores == 1 or not kernels.are_cached() or getattr(sys, "frozen", not sys.executable):
+    if (
+        usable_cores() == 1
+        or not kernels.are_cached()
+        or getattr(sys, "frozen", not sys.executable)
+    ):
         return None
     with suppress(OSError), tempfile.TemporaryFile() as orders:
         orders.write(pickle.dumps(sys.path) + pickle.dumps(job))

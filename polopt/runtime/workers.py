@@ -64,6 +64,11 @@ class Workers:
         return replace(self, progress=None)
 
 
+def usable_cores() -> int | None:
+    """How many cores this process may use; None if the system does not say."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
 @contextmanager
 def working(executor: Executor | None, progress: Progress | None) -> Iterator[Workers]:
     """Workers on `executor`, or else on a thread for each core; the kernels release the GIL."""
@@ -72,6 +77,5 @@ def working(executor: Executor | None, progress: Progress | None) -> Iterator[Wo
             raise ModelError(f"executor must be a concurrent.futures executor, got {executor!r}")
         yield Workers(executor, progress)
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(cores) as threads:
+    with ThreadPoolExecutor(usable_cores()) as threads:
         yield Workers(threads, progress)
