@@ -83,7 +83,8 @@ def _longest(response: float, deadline: float) -> str:
 
 def lateness(result: Result) -> str:
     """One sentence on who can miss a deadline."""
-    columns, late = result.columns, late_messages(result)
+    columns = result.columns
+    late = late_messages(result)
     timed = int((~np.isnan(columns["deadline"])).sum())
     if not timed:
         return "No message has a period, so nothing is proven."
@@ -98,7 +99,8 @@ def lateness(result: Result) -> str:
 
 
 def _conflict_sentences(conflict: Conflict, load: float) -> Iterator[str]:
-    names, nearest = listed(conflict.messages), repr(conflict.messages[0])
+    names = listed(conflict.messages)
+    nearest = repr(conflict.messages[0])
     can_take = (
         f"can take {_longest(conflict.response, conflict.deadline)}, "
         f"against a deadline of {conflict.deadline:g} ms"
@@ -170,8 +172,6 @@ def with_deadlines(advice: Advice) -> Advice:
 
 
 def in_bus_terms(advice: Advice, found: BusFindings) -> Advice:
-    verdict, details = (
-        " ".join(_sentences(advice, found)).strip(),
-        {**advice.details, **asdict(found)},
-    )
+    verdict = " ".join(_sentences(advice, found)).strip()
+    details = {**advice.details, **asdict(found)}
     return replace(with_deadlines(advice), verdict=verdict, details=details)

@@ -29,7 +29,8 @@ def disagreements(formula: Result, run: Result) -> list[str]:
 
 def unguarded(advised: Model, scorer: Scorer, before: Result, after: Result) -> list[str]:
     """What the goal leaves unguarded, and the advice may therefore have made worse."""
-    system, varied = advised.to_arrays(), advised.decisions()
+    system = advised.to_arrays()
+    varied = advised.decisions()
     found = _rotation_cautions(scorer.max_rotation, after, advised.time_unit)
     if "loss" not in scorer.objectives:
         found += _loss_cautions(system, before, after, resized="buffers" in varied)

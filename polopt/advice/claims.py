@@ -47,7 +47,9 @@ def _contradicted(system: System, column: str, bounds: np.ndarray, run: Simulati
 
     A queue that it judged unstable has no measured figure but its longest wait.
     """
-    on_completion, stakes, seen = column == "completion_bound", system.stakes, run.longest_waits
+    on_completion = column == "completion_bound"
+    stakes = system.stakes
+    seen = run.longest_waits
     if on_completion:  # a lone customer's is its wait and the mean service, which a run only nears
         seen = np.where(run.stable & (system.batches > 1), run.columns["completion"], seen)
     late = run.stable & (run.columns.get("late", 0.0) > 0) & (stakes.by_completion == on_completion)
@@ -58,7 +60,8 @@ def _contradicted(system: System, column: str, bounds: np.ndarray, run: Simulati
 def with_proofs(system: System, result: Result, run: Result | None = None) -> Result:
     """The result with its proven bounds, less any that it or `run` contradicts in simulation."""
     run = result if isinstance(result, Simulation) else run
-    columns, wrong = bound_columns(system), np.zeros(len(system.names), dtype=bool)
+    columns = bound_columns(system)
+    wrong = np.zeros(len(system.names), dtype=bool)
     for column, bounds in columns.items():
         wrong |= isinstance(run, Simulation) and _contradicted(system, column, bounds, run)
     columns = {column: np.where(wrong, math.nan, bounds) for column, bounds in columns.items()}
@@ -84,7 +87,8 @@ def _named(system: System, where: Bools) -> list[str]:
 
 def _shown_by(system: System, result: Result, run: Result | None) -> Iterator[Violation]:
     """What the result and the run show to be broken, whatever figures the search went by."""
-    stakes, nowhere = system.stakes, np.full(len(system.names), math.nan)
+    stakes = system.stakes
+    nowhere = np.full(len(system.names), math.nan)
     for each in filter(None, (result, run)):
         for name in _named(system, ~each.stable):
             yield Violation("stability", name, math.inf, math.inf)
@@ -94,8 +98,10 @@ def _shown_by(system: System, result: Result, run: Result | None) -> Iterator[Vi
         yield Violation("max_late", name, math.nan, 0.0, reason="no bound holds for it")
     for key, queues in stakes.capped.items() if run else ():
         assert run is not None
-        figure, caps = key.removeprefix("max_"), getattr(stakes, key)
-        values, widths = run.columns[figure], run.columns[f"{figure}_ci"]
+        figure = key.removeprefix("max_")
+        caps = getattr(stakes, key)
+        values = run.columns[figure]
+        widths = run.columns[f"{figure}_ci"]
         for index in queues.tolist():
             if values[index] - _BEYOND_CHANCE * widths[index] > caps[index] * (1 + _ROUNDING):
                 yield Violation(key, system.names[index], float(values[index]), float(caps[index]))
@@ -120,7 +126,8 @@ def checked_optimum(policy: PolicyFindings, violations: tuple[Violation, ...]) -
 def clear_of_the_edge(scorer: Scorer, model: Model) -> Scorer:
     """Where the goal presses towards overload and only a run can tell where that begins, the
     queues must also be stable with a little more traffic. A constant schedule needs no margin."""
-    system, varied = model.to_arrays(), (DECISIONS[name] for name in model.decisions())
+    system = model.to_arrays()
+    varied = (DECISIONS[name] for name in model.decisions())
     presses = any(row.overloads for row in varied) or "rotation" in scorer.objectives
     margin = 1 + _STABILITY_MARGIN
     if not (presses and needs_a_run(system)) or is_constant(system) or scorer.loads[-1] >= margin:

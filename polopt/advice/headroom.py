@@ -52,13 +52,15 @@ def _bisect(
 ) -> tuple[float, float, Failure | None]:
     """The most traffic known to be carried, the least known not to be, and what fails there."""
     low, high = (0.0, 1.0) if fails(1.0) else (1.0, highest)
-    failed, steps = fails(high), 0
+    failed = fails(high)
+    steps = 0
     while failed and high - low > _RESOLUTION * high and high > 1 / _FURTHEST:
         if (steps := steps + 1) > _FEWEST_STEPS and time.monotonic() > stop_at:
             break
         middle = math.sqrt(low * high) or high / 2
         if found := fails(middle):
-            high, failed = middle, found
+            high = middle
+            failed = found
         else:
             low = middle
     return low, high, failed
@@ -68,7 +70,8 @@ class _Growth:
     """A system under multiples of its traffic, by the surrogate corrected to `today`'s figures."""
 
     def __init__(self, system: System, today: Figures) -> None:
-        self._system, self._seen = system, {1.0: today}
+        self._system = system
+        self._seen = {1.0: today}
         self._correction = Correction.between(system, self._predicted(system), today)
 
     @staticmethod

@@ -22,7 +22,8 @@ from polopt.system.model import Model
 
 # Today's figures come from a run of twice the default length. A design may exceed them by that
 # run's interval, and by a loss that is too small for such a run to measure.
-_EFFORT, _UNMEASURED = 2.0, 1e-4
+_EFFORT = 2.0
+_UNMEASURED = 1e-4
 
 
 def held_to_todays_loss(scorer: Scorer, model: Model, seed: int) -> Scorer:
@@ -31,8 +32,10 @@ def held_to_todays_loss(scorer: Scorer, model: Model, seed: int) -> Scorer:
     A ring's buffers alone only get a warning, since they are among the things to be chosen. Where
     servers are counted, a `max_late` will do for a `max_loss`: one who gives up is late.
     """
-    system, varied = model.to_arrays(), model.decisions()
-    stakes, sources = system.stakes, system.sources
+    system = model.to_arrays()
+    varied = model.decisions()
+    stakes = system.stakes
+    sources = system.sources
     loses = sources.gives_up | (
         system.lossy & (isinstance(system, Classes) or sources.gives_up.any())
     )

@@ -99,7 +99,8 @@ def reading_gains(
     original: Model, advised: Model, scorer: Scorer, plans: Sequence[Plan], workers: Workers
 ) -> tuple[ReadingGain, ...]:
     """`plans` are those that confirmed the advice. With none, nothing is simulated."""
-    found, scorer = [], _at_todays_load(scorer)
+    found = []
+    scorer = _at_todays_load(scorer)
     for reading in advised.other_readings(original):
         gain = None
         if plans:
@@ -118,7 +119,8 @@ def opportunities(
     `plans` confirmed the advice, and are used again unless a shorter run will do."""
     if not (alternatives := advised.alternatives()):
         return ()
-    scorer, plans = _at_todays_load(scorer), plans[:1]
+    scorer = _at_todays_load(scorer)
+    plans = plans[:1]
     (short,) = plans_for([evidence.system], scorer, plans[0].seed, _EFFORT)
     if short.length * short.rounds < plans[0].length * plans[0].rounds:
         plans = [short]

@@ -89,6 +89,9 @@ class CostParams:
     customer: float = 5e-8
 
 
-CHANGE, RUNS, TIME, COST = ChangeParams(), RunParams(), TimeParams(), CostParams()
+CHANGE = ChangeParams()
+RUNS = RunParams()
+TIME = TimeParams()
+COST = CostParams()
 USUAL_RACE = RaceParams(entrants=6, rounds=5, challengers=4, finalists=3, slack=RUNS.noise)
 LARGE_RACE = RaceParams(entrants=2, rounds=2, challengers=1, finalists=1, slack=-RUNS.noise)

@@ -32,7 +32,8 @@ class BindingCap(TypedDict):
 
 def _tails(evidence: Evidence) -> tuple[Floats, Floats]:
     """The late shares and the 99th percentiles: simulated if a simulation decided, or exact."""
-    system, unknown = evidence.system, np.full(len(evidence.system.names), math.nan)
+    system = evidence.system
+    unknown = np.full(len(evidence.system.names), math.nan)
     assert isinstance(system, Classes)
     if evidence.runs and not (evidence.trusted and tails.covers(system)):
         columns = evidence.runs[0].columns
@@ -173,7 +174,8 @@ class PolicyFindings:
 
     def design(self) -> Design:
         """The advised settings, but with the best strict order as `order`."""
-        strict, design = self.strict, self.advised.model.design()
+        strict = self.strict
+        design = self.advised.model.design()
         if strict is None:
             return design
         design.pop("mix", None)  # `details` has it

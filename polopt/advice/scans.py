@@ -22,7 +22,8 @@ _EFFORT = 0.1
 _REQUESTS_A_WRITE = 100
 # Where scans without a pause overload another station, periods up to this many times longer are
 # tried, and the range is halved this often, which leaves it within 4%.
-_LONGEST_STRETCH, _HALVINGS = 100.0, 7
+_LONGEST_STRETCH = 100.0
+_HALVINGS = 7
 # The shortest period takes simulations of its own, so it is found for this many stations.
 _MOST_PERIODS = 8
 # A client that never stops fills the bus, unless it idles for more than this share of its time.

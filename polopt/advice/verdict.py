@@ -32,7 +32,8 @@ _EDGE = 0.05
 
 def _movement(advice: Advice) -> str:
     """What the advice does to the objective."""
-    gain, model = advice.gain, advice.model
+    gain = advice.gain
+    model = advice.model
     name = objective_words(gain.objective, model)
     digits = min(digits_apart(gain.before, gain.after), 4) if advice.worth_changing else 3
     old, new = (
@@ -77,7 +78,8 @@ def _servers_deed(advised: PrioritySystem, now: int) -> str:
 
 def _deeds(advised: Model, changes: Sequence[Change]) -> Iterator[str]:
     """What to do, in a clause for each key. A value is named if it is the same everywhere."""
-    noun, by_key = advised.MEMBER.NOUN, dict[str, list[Change]]()
+    noun = advised.MEMBER.NOUN
+    by_key = dict[str, list[Change]]()
     for change in changes:
         by_key.setdefault(change.key, []).append(change)
     if isinstance(advised, PrioritySystem):
@@ -89,7 +91,8 @@ def _deeds(advised: Model, changes: Sequence[Change]) -> Iterator[str]:
                 key: each for key, each in by_key.items() if key not in POLICY_KEYS + RULE_KEYS
             }
     for key, alike in by_key.items():
-        name, first = SETTING_NAMES.get(key, key), alike[0]
+        name = SETTING_NAMES.get(key, key)
+        first = alike[0]
         place = f" at {counted(len(alike), noun)}" if len(alike) > 1 else f" at {first.queue!r}"
         place = f" at every {noun}" if len(alike) == len(advised.names) > 1 else place
         place = "" if first.queue is None or len(advised.names) == 1 else place
@@ -111,7 +114,9 @@ def _action(advice: Advice) -> str:
 
 def _outcome(advice: Advice, broken_now: Sequence[Violation]) -> str:
     """What to change, and what that buys."""
-    broken, scan, effect = advice.violations, _scan(advice), _movement(advice)
+    broken = advice.violations
+    scan = _scan(advice)
+    effect = _movement(advice)
     tells_the_gain = " can take " in scan or not advice.changes
     if scan and advice.gain.objective == "completion" and tells_the_gain:
         effect = scan
@@ -150,7 +155,8 @@ def _front(front: Front, model: Model) -> str:
 
 def edge(advice: Advice) -> str:
     """A sentence if a little more traffic would break the advice, and no margin was asked for."""
-    growth, cause = advice.headroom["growth"], advice.headroom["limited_by"]
+    growth = advice.headroom["growth"]
+    cause = advice.headroom["limited_by"]
     if not (advice.feasible and cause and growth < _EDGE) or advice.model.goal.load_margin:
         return ""
     more = "any more" if growth < 0.005 else f"about {growth:.0%} more"

@@ -47,9 +47,11 @@ def _schedule(ring: Ring, duration: float, services: int) -> Floats:
 def _request_rates(seen: Survey, model: MstpBus, run: Result) -> dict[str, RequestRate]:
     """A stable queue carries all that it is given, so only a scan's rate is read from the run."""
     carried = dict(zip(run.names, (MS_A_SECOND * run.columns["throughput"]).tolist(), strict=True))
-    stable, rates = dict(zip(run.names, run.stable, strict=True)), {}
+    stable = dict(zip(run.names, run.stable, strict=True))
+    rates = {}
     for master in model.stations:
-        name, others = master.name, master.requests_per_s
+        name = master.name
+        others = master.requests_per_s
         requests = int(seen.masters[master.address].visits.requests.sum())
         if others and not stable[name]:
             others *= carried[name] / master.frames_per_s
@@ -62,7 +64,8 @@ def _request_rates(seen: Survey, model: MstpBus, run: Result) -> dict[str, Reque
 
 def _rotation(seen: Survey, run: Result) -> Match:
     """The model has no outages, so neither has the figure that it is held to."""
-    measured, modelled = seen.measured["mean_without_outages"], run.cycle["mean"]
+    measured = seen.measured["mean_without_outages"]
+    modelled = run.cycle["mean"]
     return Match(
         name="rotation", measured=measured, modelled=min(modelled, LARGEST), tolerance=_CLOSE_ENOUGH
     )
@@ -75,7 +78,8 @@ def _doubts(rotation: Match, rates: dict[str, RequestRate], run: Result) -> Iter
             "traffic was not steady. --between can fit a part in which it was."
         )
     for name, rate in rates.items():
-        measured, modelled = rate["measured"], rate["simulated"]
+        measured = rate["measured"]
+        modelled = rate["simulated"]
         if abs(modelled - measured) > _CLOSE_ENOUGH * measured:
             yield (
                 f"The model's rate of requests at {name!r} is over {_CLOSE_ENOUGH:.0%} from the "
@@ -137,7 +141,8 @@ def import_capture(
     model = fitted.model.replace(name=printable(path.name), goal=goal)
     with working(None, None) as workers:
         run = simulate(model.to_arrays(), None, 0, workers)
-    rotation, rates = _rotation(seen, run), _request_rates(seen, model, run)
+    rotation = _rotation(seen, run)
+    rates = _request_rates(seen, model, run)
     doubts = [*fitted.doubts, *_doubts(rotation, rates, run), *differences]
     model = with_fit(model, "capture", [rotation], doubts)
     postponed = {m.name: seen.masters[m.address].postponements.frames for m in model.stations}

@@ -37,8 +37,10 @@ def import_log(
 ) -> ImportedLog:
     """The options are those of `import_file`."""
     check_whole("servers", servers, 1, MOST_SERVERS)
-    path, notes = source if isinstance(source, Path) else None, list[str]()
-    named, answers = parsed_columns(columns or {}), Answers(decimal=decimal, dates=dates, unit=unit)
+    path = source if isinstance(source, Path) else None
+    notes = list[str]()
+    named = parsed_columns(columns or {})
+    answers = Answers(decimal=decimal, dates=dates, unit=unit)
     with located(path), explained_by(notes):
         read = read_log(source, named, answers, notes)
         log = read.log if any(read.log.names) else replace(read.log, names=(_ONLY_CLASS,))

@@ -61,7 +61,8 @@ def _check_objectives(model: Model, objectives: Sequence[Objective]) -> None:
 def _scorer(
     model: Model, objective: Objective | Sequence[Objective] | None
 ) -> tuple[Scorer, list[str]]:
-    goal, warnings = model.goal, []
+    goal = model.goal
+    warnings = []
     has_costs = model.to_arrays().stakes.has_costs
     objectives: tuple[Objective, ...] = goal.objective or (model.default_objective(),)
     if objective is not None:
@@ -240,7 +241,8 @@ def optimize(
             with about(model):
                 advice = advise(options)
         except Interrupted as interruption:
-            advice, interrupted = interruption.advice, True
+            advice = interruption.advice
+            interrupted = True
         remarks = (*advice.warnings, *warnings, *notes, *remarks_on(advice.model))
         remarks += model.remarks_on_today()
         advice = _shown(replace(advice, warnings=tuple(dict.fromkeys(remarks))))

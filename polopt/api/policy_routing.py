@@ -23,7 +23,8 @@ _OF_A_POLICY = ("policy", "order", "servers")
 
 
 def _check_goal(model: PrioritySystem) -> None:
-    goal, varied = model.goal, set(model.decisions())
+    goal = model.goal
+    varied = set(model.decisions())
     searched = sorted(varied.difference(_OF_A_POLICY))
     forms = [name for name in searched if DECISIONS[name].form]
     regrouped = [name for name in searched if name in ("groups", "levels")]

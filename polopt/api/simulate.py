@@ -111,7 +111,8 @@ def simulate(
     check_whole("busy_periods", busy_periods, 1, _MOST_BUSY_PERIODS)
     check_whole("records", records, 1, MOST_ROWS)
     check_between("precision", precision, 1, "a share between 0 and 1, such as 0.01")
-    asked, details = _checked(percentiles), dict[str, object]()
+    asked = _checked(percentiles)
+    details = dict[str, object]()
     with about(model), working(executor, progress) as workers:
         system = model.to_arrays()
         if busy_periods:

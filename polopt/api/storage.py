@@ -59,7 +59,8 @@ def save(subject: Model | Advice, path: str | os.PathLike[str]) -> list[str]:
     from polopt.files.model_writer import model_files
     from polopt.files.sheets.writer import write_advice_sheet, write_sheet
 
-    path, model = Path(path), subject if isinstance(subject, Model) else subject.model
+    path = Path(path)
+    model = subject if isinstance(subject, Model) else subject.model
     if path.suffix.lower() not in (".csv", ".xlsx"):
         files = model_files(model, path)
         write_together(files) if len(files) > 1 else write_atomically(path, files[path])

@@ -48,7 +48,8 @@ def hold_profile(service: Time, hold: float) -> tuple[Floats, Floats]:
     from scipy.special import gammainc
 
     count = np.arange(1, fits + 8 * math.sqrt(service.scv * (fits + 1)) + 12 * service.scv + 3)
-    shape, reach = count / service.scv, fits / service.scv
+    shape = count / service.scv
+    reach = fits / service.scv
     within = gammainc(shape, reach)
     shortfall = count * service.mean * (gammainc(shape + 1, reach) - within)
     return np.append(1.0, within), np.append(0.0, shortfall)
@@ -56,13 +57,15 @@ def hold_profile(service: Time, hold: float) -> tuple[Floats, Floats]:
 
 def _lattice_profile(service: Time, hold: float) -> tuple[Floats, Floats]:
     """`hold_profile` by convolution, with the service time spread over a lattice, mean kept."""
-    step, size = hold / (_LATTICE - 0.5), _LATTICE
+    step = hold / (_LATTICE - 0.5)
+    size = _LATTICE
     if service.is_discrete and service.values[-1] < 1e6 * hold:
         # Round figures can add up to the hold time exactly, so put them on points of the lattice.
         unit = 10.0 ** (math.floor(math.log10(hold)) - 8)
         common = unit * float(np.gcd.reduce(np.rint(service.values / unit).astype(np.int64)))
         if common >= step:
-            step, size = common, int(hold / common) + 1
+            step = common
+            size = int(hold / common) + 1
     points = np.arange(-1, size + 1) * step
     if service.is_discrete:
         shares = service.weights / service.weights.sum()
@@ -78,7 +81,8 @@ def _lattice_profile(service: Time, hold: float) -> tuple[Floats, Floats]:
         excess[0] = service.mean + step
     spectrum = np.fft.rfft(np.diff(excess, 2) / step, 2 * size)
     total = np.append(1.0, np.zeros(size - 1))
-    within, shortfall = [1.0], [0.0]
+    within = [1.0]
+    shortfall = [0.0]
     while within[-1] > 1e-9 and len(within) < 10 * _LATTICE:
         total = np.fft.irfft(np.fft.rfft(total, 2 * size) * spectrum)[:size]
         shortfall.append(float(total @ (points[1:-1] - len(within) * service.mean)))
@@ -108,7 +112,8 @@ def capacities(ring: Ring) -> Floats:
     """K_i: the mean number that each queue would serve in a cycle if it never emptied."""
     limit = ring.queues["limit"]
     each = np.where(limit == UNLIMITED, math.inf, limit)
-    holds, quanta = ring.queues["hold_time"], ring.queues["quantum"]
+    holds = ring.queues["hold_time"]
+    quanta = ring.queues["quantum"]
     if min(holds.min(), quanta.min()) < math.inf:
         rates, services = _line_traffic(ring)
         services = np.where(rates > 0, services, 1.0)
@@ -177,7 +182,9 @@ def overload_warnings(ring: Ring, stable: Bools, loss: Floats) -> list[str]:
     sentences = []
     for index in unstable[:20]:
         line = ring.queues["line"][index]
-        queue, name, count = ring.queues[line], ring.names[index], int(needed[line])
+        queue = ring.queues[line]
+        name = ring.names[index]
+        count = int(needed[line])
         if queue["limit"] < count:
             cause = f"its limit is {queue['limit']}; the smallest limit that carries it is {count}"
         elif queue["hold_time"] < math.inf:

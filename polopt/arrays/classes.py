@@ -63,8 +63,10 @@ class Rule:
         orders = np.atleast_2d(np.asarray(orders, dtype=np.int64))
         size = orders.shape[1]
         chances = np.asarray(probabilities, dtype=float)
-        never, none = np.zeros(size, dtype=bool), np.zeros(size)
-        tiers, slopes = np.arange(size), np.ones(size)
+        never = np.zeros(size, dtype=bool)
+        none = np.zeros(size)
+        tiers = np.arange(size)
+        slopes = np.ones(size)
         return cls(orders, chances / chances.sum(), tiers, slopes, never, never, none, none, none)
 
     @classmethod
@@ -96,7 +98,8 @@ class Rule:
     def grouped(cls, groups: list[tuple[list[int], bool, bool]]) -> Rule:
         """From (classes, gated, ranked) for each group, highest first."""
         order: list[int] = []
-        opens, flags = [], []
+        opens = []
+        flags = []
         for classes, gated, ranked in groups:
             order += classes
             opens += [place == 0 or (ranked and not gated) for place in range(len(classes))]
@@ -226,7 +229,9 @@ class Classes:
 
         Shares and quanta protect the others in a tier, and a cap on servers may protect anyone.
         """
-        held, rule, hogs = overloaded.copy(), self.rule, overloaded & ~self.capped
+        held = overloaded.copy()
+        rule = self.rule
+        hogs = overloaded & ~self.capped
         protects = int(rule.shares.any() or rule.quanta.any())
         for order in rule.orders if hogs.any() else ():
             full = hogs[order] & (np.cumsum(self.loads[order]) * _BRIM >= self.servers)
@@ -236,7 +241,8 @@ class Classes:
 
     def unbroken_batches(self) -> Bools:
         """Where nobody overtakes a batch that has begun: under FCFS, or in a lone top class."""
-        rule, unbroken = self.rule, np.zeros(len(self.names), dtype=bool)
+        rule = self.rule
+        unbroken = np.zeros(len(self.names), dtype=bool)
         top = rule.orders[:, rule.tiers == 0]
         if self.servers == 1 and (top == top[0]).all() and np.ptp(rule.slopes[top[0]]) == 0:
             unbroken[top[0]] = True
@@ -248,7 +254,8 @@ class Classes:
         The first tier that does not fit shares out what is left: by share x mean service, by
         quantum, or else by load. A class that wants less than its part leaves the rest to others.
         """
-        rule, held = self.rule, np.minimum(loads, self.max_servers)
+        rule = self.rule
+        held = np.minimum(loads, self.max_servers)
         totals = np.append(0.0, np.cumsum(np.bincount(rule.tiers, held[order])))
         full = np.searchsorted(totals, self.servers) - 1
         held[order[rule.tiers > full]] = 0.0
@@ -309,7 +316,8 @@ class Classes:
         """
         if self.bit_time:
             times = tuple(time.scaled(factor) for time in self.service_times)
-            services, bit_time = factor * self.services, factor * self.bit_time
+            services = factor * self.services
+            bit_time = factor * self.bit_time
             slower = replace(self, service_times=times, services=services, bit_time=bit_time)
             return self if factor == 1 else slower
         return self._with_sources(self.sources.scaled(factor), self.sources.growth(factor))

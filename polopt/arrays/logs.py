@@ -234,7 +234,8 @@ class Replay:
         """The mean number on duty from the first arrival to the last."""
         if self.timetable is None:
             return peak
-        end, timetable = self.length, self.timetable.with_peak(peak)
+        end = self.length
+        timetable = self.timetable.with_peak(peak)
         return float(
             np.diff(np.clip(np.append(timetable.times, end), 0, end)) @ timetable.counts / end
         )
@@ -248,5 +249,6 @@ class Replay:
         """The most customers who would be in service together, if nobody had to wait."""
         arrival = self.paced(self.arrival)
         services = np.nan_to_num(self.service, nan=np.nanmax(self.service))
-        starts, ends = np.sort(arrival), np.sort(arrival + services + self.wrap_up)
+        starts = np.sort(arrival)
+        ends = np.sort(arrival + services + self.wrap_up)
         return int((np.arange(len(starts)) - np.searchsorted(ends, starts)).max()) + 1

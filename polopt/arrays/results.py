@@ -59,7 +59,8 @@ class ColumnRead:
     def __str__(self) -> str:
         if self.mean is None:
             return f"Read {self.file}: {counted(self.count, 'row')}, with {self.how}."
-        mean, how = number(self.mean, unit=self.unit), self.how and f", {self.how}"
+        mean = number(self.mean, unit=self.unit)
+        how = self.how and f", {self.how}"
         values = counted(self.count, "value")
         return f"Read {self.file}, column {self.column!r}{how}: {values} with mean {mean}."
 

@@ -172,7 +172,8 @@ class Ring:
         mean = self.walks
         variance = mean * mean * self.queues["switchover_scv"][self.table]
         if self.queues["probe_run"].any():
-            share, time = self.probe_shares[self.table], self.queues["probe_time"][self.table]
+            share = self.probe_shares[self.table]
+            time = self.queues["probe_time"][self.table]
             return mean + share * time, variance + share * (1 - share) * time**2
         return mean, variance
 
@@ -262,7 +263,8 @@ class Ring:
 
     @cached_property
     def _features(self) -> dict[str, Bools]:
-        queues, active = self.queues, self.active
+        queues = self.queues
+        active = self.active
         fed = self.line_sums(self.rates) > 0  # a line may have only the traffic that joins it
         sampled = np.array([time.is_discrete for time in self.arrival_times])
         found = {

@@ -18,7 +18,9 @@ _LEAST_SWING = 0.15
 _SHUFFLES = 30
 # The correlation of hourly counts a day apart: one that is proof, and one that is so only with
 # this lead over shuffles, in their deviations.
-_SURE_CORRELATION, _DAILY_CORRELATION, _DAILY_LEAD = 0.8, 0.25, 5
+_SURE_CORRELATION = 0.8
+_DAILY_CORRELATION = 0.25
+_DAILY_LEAD = 5
 _MOST_DAYS = 4000
 
 
@@ -50,7 +52,8 @@ def _has_rushes(gaps: Floats) -> bool:
 def _day_to_day(hours: Floats) -> float:
     """The correlation between the arrivals in an hour and in the same hour of the next day."""
     counts = np.sqrt(np.bincount(hours.cumsum().astype(int)))
-    today, tomorrow = counts[:-24] - counts[:-24].mean(), counts[24:] - counts[24:].mean()
+    today = counts[:-24] - counts[:-24].mean()
+    tomorrow = counts[24:] - counts[24:].mean()
     return float(today @ tomorrow / (np.linalg.norm(today) * np.linalg.norm(tomorrow) or 1))
 
 

@@ -85,7 +85,8 @@ class Sources:
         and the shortest gap between events. It is infinite unless every place is open again by the
         next event. A batch then enters in rounds of `window`, each within stay + think of the last.
         """
-        rounds, turn = np.ceil(batches / self.window), stays + self.think
+        rounds = np.ceil(batches / self.window)
+        turn = stays + self.think
         with np.errstate(invalid="ignore"):
             held = np.where(rounds * turn <= gaps * (1 + 1e-12), (rounds - 1) * turn, math.inf)
         return np.where(self.windowed, held, 0.0)

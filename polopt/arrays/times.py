@@ -16,8 +16,10 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 # A scipy law is tabulated on even quantiles, whose last few give way to ever rarer ones.
-_EVEN_QUANTILES, _TAIL_FROM = 4096, 32
-_TAIL_QUANTILES, _RAREST = 900, 1e-14
+_EVEN_QUANTILES = 4096
+_TAIL_FROM = 32
+_TAIL_QUANTILES = 900
+_RAREST = 1e-14
 # A table that lacks more than this share of the second moment has lost it in the far tail.
 _LOST_IN_THE_TAIL = 1e-3
 
@@ -31,7 +33,8 @@ def _with_moments(
     lacking = square - float(shares @ values**2)
     if lacking > _LOST_IN_THE_TAIL * square:
         far = min(max(math.sqrt(lacking / _RAREST), float(values.max())), highest, 1e15)
-        values, shares = np.append(values, far), np.append(shares, lacking / far**2)
+        values = np.append(values, far)
+        shares = np.append(shares, lacking / far**2)
     if not variance > 0:
         return values, shares
     scaled = values / mean
@@ -88,7 +91,8 @@ class Time:
         The table has the law's mean and variance, however heavy the tail.
         """
         is_frozen = hasattr(law, "isf")  # scipy's newer random variables have other names
-        mean, variance = float(law.mean()), float(law.var() if is_frozen else law.variance())
+        mean = float(law.mean())
+        variance = float(law.var() if is_frozen else law.variance())
         lowest, highest = map(float, law.support())
         if lowest < 0:
             raise ModelError("the distribution allows negative times; truncate it at 0")
@@ -99,7 +103,8 @@ class Time:
         edges = np.concatenate([even, tail])
         values = (law.isf if is_frozen else law.iccdf)((edges[:-1] + edges[1:]) / 2)
         usable = np.isfinite(values)
-        values, shares = values[usable], -np.diff(edges)[usable]
+        values = values[usable]
+        shares = -np.diff(edges)[usable]
         table = cls.discrete(*_with_moments(values, shares / shares.sum(), mean, variance, highest))
         return table.within((min(lowest, table.values[0]), max(highest, table.values[-1])))
 
@@ -173,7 +178,8 @@ class Time:
             shares = self.weights / self.weights.sum()
             if len(shares) <= size:
                 return self.values, shares
-        middles, even = (np.arange(size) + 0.5) / size, np.full(size, 1 / size)
+        middles = (np.arange(size) + 0.5) / size
+        even = np.full(size, 1 / size)
         if self.is_discrete:
             return self.values[np.searchsorted(np.cumsum(shares), middles)], even
         if self.scv == 0:

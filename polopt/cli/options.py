@@ -114,7 +114,8 @@ def utilisations_from(texts: list[str]) -> dict[str, float]:
     shares: dict[str, float] = {}
     for number, word in enumerate((word for text in texts for word in text.split(",")), 1):
         name, _, text = word.rpartition("=")
-        name, value = name.strip() or f"q{number}", _number(text.removesuffix("%"))
+        name = name.strip() or f"q{number}"
+        value = _number(text.removesuffix("%"))
         if math.isnan(value) or name in shares:
             raise ModelError(
                 f"--utilisation takes each queue once, as NAME=0.3 or 0.3, got {word!r}"

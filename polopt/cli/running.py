@@ -17,7 +17,10 @@ from polopt.runtime.workers import Progress, result_of
 
 T = TypeVar("T")
 
-OUTPUT_LOST, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
+OUTPUT_LOST = 1
+BAD_INPUT = 2
+INFEASIBLE = 3
+INTERRUPTED = 130
 
 
 class Work(TypedDict):

@@ -58,7 +58,8 @@ def contents_of(path: Path) -> Contents:
     if start.startswith((*MAGIC, _GZIP)):
         return "capture"
     text = start.decode(marked_encoding(start) or "utf-8", "replace").replace("\r", "\n")
-    has_zeros, text = "\x00" in text.rstrip("\x00"), text.replace("\x00", "")
+    has_zeros = "\x00" in text.rstrip("\x00")
+    text = text.replace("\x00", "")
     if _DBC_STATEMENT.search(text):
         return "DBC file"
     is_binary = has_zeros and len(_NOT_TEXT.findall(text)) > _STRAYS * len(text)

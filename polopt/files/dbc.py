@@ -25,8 +25,13 @@ from polopt.system.model import Source, attach_source
 
 _EXTENDED = 1 << 31  # in a message's number
 _NO_MESSAGE = "VECTOR__INDEPENDENT_SIG_MSG"
-_PERIOD, _RATE, _DATA_RATE, _SWITCH = "GenMsgCycleTime", "Baudrate", "BaudrateCANFD", "CANFD_BRS"
-_FORMAT, _SEND_TYPE, _LONG_NAME = "VFrameFormat", "GenMsgSendType", "SystemMessageLongSymbol"
+_PERIOD = "GenMsgCycleTime"
+_RATE = "Baudrate"
+_DATA_RATE = "BaudrateCANFD"
+_SWITCH = "CANFD_BRS"
+_FORMAT = "VFrameFormat"
+_SEND_TYPE = "GenMsgSendType"
+_LONG_NAME = "SystemMessageLongSymbol"
 _FORMATS = (
     "StandardCAN",
     "ExtendedCAN",
@@ -104,7 +109,8 @@ def _tidy(name: str, value: str, choices: Sequence[str], is_default: bool) -> st
         elif value.isdigit():
             raise ModelError(f"{name} has no choice {value:.40}")
         elif value.endswith("FD"):
-            index, choice = 2, "StandardCAN_FD"
+            index = 2
+            choice = "StandardCAN_FD"
         else:
             index, choice = (1, value) if value == "J1939PG" else (0, "StandardCAN")
         return f'"{choice}"' if is_default else str(index)
@@ -119,7 +125,9 @@ def _tidy(name: str, value: str, choices: Sequence[str], is_default: bool) -> st
 def _timing_statements(text: str) -> tuple[str, dict[str, str]]:
     """A tidy DBC text, and each message's own name by the plain one that it has there."""
     text = _COMMENT.sub(lambda found: "\n" * found[0].count("\n"), text)
-    names, numbers, statements = dict[str, str](), set[int](), list[str]()
+    names = dict[str, str]()
+    numbers = set[int]()
+    statements = list[str]()
     for row, line in enumerate(map(str.strip, text.split("\n")), 1):
         if not re.match(r"BO_\s", line) or _NO_MESSAGE in line:
             continue
@@ -139,9 +147,11 @@ def _timing_statements(text: str) -> tuple[str, dict[str, str]]:
         for found in attributes
         if found[4].startswith("ENUM")
     }
-    row, at = 1, 0
+    row = 1
+    at = 0
     for found in attributes:
-        row, at = row + text.count("\n", at, found.start()), found.start()
+        row = row + text.count("\n", at, found.start())
+        at = found.start()
         statement, name, owner, value = found.groups("")
         if statement != "BA_DEF_" and (not owner or _marked(owner) in numbers):
             with located(f"line {row}"):
@@ -175,7 +185,8 @@ def _own(owner: Any, name: str) -> Any:
 
 def _value(database: Any, owner: Any, name: str) -> float | None:
     """An attribute of the database or of a message, or else its default."""
-    own, default = _own(owner, name), database.dbc.attribute_definitions[name].default_value
+    own = _own(owner, name)
+    default = database.dbc.attribute_definitions[name].default_value
     return float(own) if own is not None else None if default is None else float(default)
 
 
@@ -201,14 +212,18 @@ def _messages(database: Any, names: dict[str, str], doubts: dict[str, list[str]]
             doubts["twin"].append(names.get(twin.name, twin.name))
     messages: dict[str, Keys] = {}
     for each in longest.values():
-        name, number = names.get(each.name, each.name), frames.Identifier(each.frame_id)
+        name = names.get(each.name, each.name)
+        number = frames.Identifier(each.frame_id)
         if name in messages:
             doubts["name"].append(name := f"{name}_{number}")
-        size, period = each.length, max(_value(database, each, _PERIOD) or 0, 0) or None
+        size = each.length
+        period = max(_value(database, each, _PERIOD) or 0, 0) or None
         fd = each.is_fd or size > frames.MOST_CLASSICAL
         if size > frames.MOST_FD or (fd and each.protocol == "j1939"):
             doubts["split"].append(name)
-            size, fd, period = frames.MOST_FD if each.is_fd else 8, each.is_fd, None
+            size = frames.MOST_FD if each.is_fd else 8
+            fd = each.is_fd
+            period = None
         for doubt, applies in (
             ("default", period and _own(each, _PERIOD) is None),
             ("events", period and each.send_type == "Event"),

@@ -99,7 +99,9 @@ def _line(key: str, value: object, note: str = "") -> str:
 
 
 def _heading(imported: Imported) -> Iterator[str]:
-    measured, simulated, (start, end) = imported.measured, imported.simulated, imported.between
+    measured = imported.measured
+    simulated = imported.simulated
+    (start, end) = imported.between
     yield comment(
         f"Fitted to {imported.model.name}, from {start:.1f} s to {end:.1f} s: "
         f"{measured['rotations']} rotations."

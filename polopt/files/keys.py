@@ -23,7 +23,8 @@ Keys = dict[str, object]
 
 def _parts(annotation: object) -> Iterator[object]:
     """The plain types in an annotation, with `Literal` and `tuple` standing for themselves."""
-    origin, arguments = get_origin(annotation), get_args(annotation)
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
     yield origin or annotation
     if origin is not Literal:
         for argument in arguments[:1] if origin is Annotated else arguments:
@@ -91,7 +92,8 @@ def clock_unit(key: str, unit: str) -> str | None:
 
 def scale_of(key: str, unit: str, model_unit: str) -> float:
     """What a number in `unit` is multiplied by, to be the key's value."""
-    own, label = time_unit(model_unit), model_unit.lower().removesuffix("s")
+    own = time_unit(model_unit)
+    label = model_unit.lower().removesuffix("s")
     if stated := clock_unit(key, unit):
         if own is None:
             known = f"is {model_unit!r}" if model_unit else "is not given"

@@ -83,7 +83,8 @@ def _edit_queue(table: Any, defaults: Any, was: Any, now: Any) -> None:
 def _edited_text(text: str, before: Model, model: Model) -> str:
     """`text` with the keys that differ changed, and with what other files held written out."""
     document: Any = tomlkit.parse(text)
-    old, new = file_keys(before), file_keys(model)
+    old = file_keys(before)
+    new = file_keys(model)
     queue_table = TABLE_NAMES[model.MEMBERS_KEY]
     spelled = next(name for name in QUEUE_TABLES if name in document)
     for key in tables_of(model):
@@ -98,7 +99,8 @@ def _edited_text(text: str, before: Model, model: Model) -> str:
         del document[spelled]
         _set(document, queue_table, new[queue_table])
     else:
-        pairs, tables = iter(zip(before.members, model.members, strict=True)), tomlkit.aot()
+        pairs = iter(zip(before.members, model.members, strict=True))
+        tables = tomlkit.aot()
         for table in document[spelled]:
             copies = [next(pairs) for _ in range(int(table.get("count", defaults.get("count", 1))))]
             if all(was == now for was, now in copies):

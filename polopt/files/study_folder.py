@@ -118,7 +118,8 @@ def open_study(
         return study, []
     if known["format"] > FORMAT:
         raise ModelError(f"{place}: a newer polopt wrote this study; upgrade, or choose another")
-    keys, tables = file_keys(model), tables_of(model)
+    keys = file_keys(model)
+    tables = tables_of(model)
     for key in ("log", "servers"):  # the name of its file holds a digest of its contents
         if isinstance(name := known["model"].get(key), str) and name != keys.get(key):
             raise ModelError(

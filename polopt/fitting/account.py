@@ -28,7 +28,8 @@ def _time(value: float, fitted: Fitted) -> str:
 def _against(row: FitRow, figure: str, fitted: Fitted) -> str:
     if figure == "loss":
         return f"a loss of {share(row['loss'])} against {share(row['loss_measured'])} measured"
-    modelled, measured = _time(row["wait"], fitted), _time(row["wait_measured"], fitted)
+    modelled = _time(row["wait"], fitted)
+    measured = _time(row["wait_measured"], fitted)
     return f"a wait of {modelled} against {measured} measured"
 
 
@@ -50,7 +51,8 @@ def summary(fitted: Fitted) -> str:
 
 
 def _servers(fitted: Fitted, *, is_given: bool) -> str:
-    servers, gap = fitted.model.servers, fitted.findings.longest_gap
+    servers = fitted.model.servers
+    gap = fitted.findings.longest_gap
     if not isinstance(servers, Timetable):
         if is_given:
             return f"{servers}, as given"
@@ -84,7 +86,8 @@ def _rule(fitted: Fitted) -> str:
 
 def found(fitted: Fitted, *, servers_given: bool) -> dict[str, str]:
     """Each thing that was found, and how."""
-    findings, words = fitted.findings, {"servers": _servers(fitted, is_given=servers_given)}
+    findings = fitted.findings
+    words = {"servers": _servers(fitted, is_given=servers_given)}
     if findings.pause:
         how = "the median between two services while someone waited"
         how = "a length fitted to match the mean wait" if findings.is_pause_fitted else how
@@ -114,11 +117,9 @@ def _misfits(fitted: Fitted, mean_service: float) -> Iterator[str]:
 
 def doubts(fitted: Fitted, *, servers_given: bool) -> Iterator[str]:
     """Warnings about the fit."""
-    activity, rule, has_classes = (
-        fitted.activity,
-        fitted.findings.rule,
-        len(fitted.model.queues) > 1,
-    )
+    activity = fitted.activity
+    rule = fitted.findings.rule
+    has_classes = len(fitted.model.queues) > 1
     if has_classes and rule.choices < RULE.fewest_choices:
         yield "The log does not show the rule in use, so first come, first served is assumed."
     if activity is None:

@@ -56,7 +56,8 @@ class Comparison:
     modelled: Counts
 
     def _rows(self, names: tuple[str, ...], axis: int | None) -> list[FitRow]:
-        measured, modelled = self.measured, self.modelled
+        measured = self.measured
+        modelled = self.modelled
         loss = measured.loss(axis) if measured.timed.any() else math.nan * measured.loss(axis)
         columns = [(measured.served + measured.lost).sum(axis), modelled.wait(axis)]
         columns += [measured.wait(axis), modelled.loss(axis), loss]
@@ -83,7 +84,8 @@ class Comparison:
 
 def _measured(log: Log, arrival: Floats, cuts: Floats) -> Counts:
     stretch = np.searchsorted(cuts, arrival + np.nan_to_num(log.wait), side="right")
-    shape, timed = (len(cuts) + 1, len(log.names)), log.served & ~np.isnan(log.wait)
+    shape = (len(cuts) + 1, len(log.names))
+    timed = log.served & ~np.isnan(log.wait)
     cell = stretch * shape[1] + log.queue
     weights = (log.served, ~log.served, timed, np.where(timed, log.wait, 0.0))
     sums = np.array([np.bincount(cell, each, math.prod(shape)) for each in weights])
@@ -92,9 +94,11 @@ def _measured(log: Log, arrival: Floats, cuts: Floats) -> Counts:
 
 def _even_edges(replay: Replay) -> Floats:
     """Of the stretches that a fit is drawn in, which are whole days if they are about that long."""
-    length, first = replay.span / REPLAYS.stretches, 0.0
+    length = replay.span / REPLAYS.stretches
+    first = 0.0
     if length > replay.day / 3:
-        length, first = math.ceil(length / replay.day) * replay.day, -(replay.start % replay.day)
+        length = math.ceil(length / replay.day) * replay.day
+        first = -(replay.start % replay.day)
     inner = np.arange(first + length, replay.span * (1 - 1e-9), length)
     return np.array([first, *inner, first + length * (len(inner) + 1)])
 

@@ -99,9 +99,11 @@ class Activity:
         """The median time from the end of a service to the next, where its customer was waiting."""
         if self.known_pause is not None:
             return self.known_pause
-        arrival, (server, start, end) = self.arrival[self.log.served], self._services
+        arrival = self.arrival[self.log.served]
+        (server, start, end) = self._services
         if self.names_servers:
-            before, after = self._by_server[:-1], self._by_server[1:]
+            before = self._by_server[:-1]
+            after = self._by_server[1:]
             waited = (server[before] == server[after]) & (arrival[after] < end[before])
             pauses = (start[after] - end[before])[waited]
         else:
@@ -137,14 +139,16 @@ class Activity:
 
     def _is_exceeded(self, busy: Timetable, count: int) -> bool:
         """Whether more than so many are busy for longer than rounding explains."""
-        counts, lengths = busy.counts[:-1], np.diff(busy.times)
+        counts = busy.counts[:-1]
+        lengths = np.diff(busy.times)
         blur = DUTY.never_idle + count * self.tick / self.mean_service
         return bool(lengths[counts > count].sum() > blur * lengths[counts >= count].sum())
 
     def _cap_of(self, queue: int) -> int | None:
         """Where others were served at once while a class waited, a server was free. It has a cap
         if it then held one number of servers, and never more."""
-        own, at_once = self.log.queue == queue, self.log.served & (self.log.wait <= self.tick)
+        own = self.log.queue == queue
+        at_once = self.log.served & (self.log.wait <= self.tick)
         times = self.arrival[at_once & ~own]
         times = times[self._waiting_among(own, 2 * self.tick).at(times) > 0]
         if len(times) < DUTY.fewest_passed:
@@ -211,10 +215,8 @@ class Activity:
     @property
     def overtaken_share(self) -> float:
         """Of those who waited, the share whom a later customer of their own class overtook."""
-        overtaken, starts = (
-            0,
-            np.where(self.log.served & (self.log.wait >= 0), self._left, math.inf),
-        )
+        overtaken = 0
+        starts = np.where(self.log.served & (self.log.wait >= 0), self._left, math.inf)
         for queue in range(len(self.log.names)):
             own = self.log.queue == queue
             soonest = np.append(np.minimum.accumulate(starts[own][::-1])[::-1], math.inf)
@@ -237,9 +239,11 @@ class Activity:
 
     def _lanes(self) -> Spells:
         """Server k is busy while k or more services run, unless only rounding makes it so."""
-        start, end = self._services.start, self._services.end + self.pause
+        start = self._services.start
+        end = self._services.end + self.pause
         start, end = start[end > start], end[end > start]
-        times, steps = np.concatenate([end, start]), np.repeat([-1, 1], len(start))
+        times = np.concatenate([end, start])
+        steps = np.repeat([-1, 1], len(start))
         order = np.argsort(times, kind="stable")
         lane = np.cumsum(steps[order]) + (steps[order] < 0)
         by_lane = np.argsort(lane, kind="stable")
@@ -264,7 +268,8 @@ class Activity:
         before = np.where(is_first, 0.0, np.roll(end, 1))
         gaps = np.where(is_first, math.inf, start - before)
         if not self.names_servers:
-            is_last, last = np.roll(is_first, -1), self._left.max(keepdims=True)
+            is_last = np.roll(is_first, -1)
+            last = self._left.max(keepdims=True)
             quiet = self._waited_until(start) - self._waited_until(before) <= 2 * self.tick
             quiet_after = self._waited_until(last) - self._waited_until(end) <= 2 * self.tick
             start = np.where(quiet & is_first, 0.0, start)

@@ -58,7 +58,8 @@ def _activity(
 
 
 def _model(activity: Activity, unit: str, found: Findings) -> PrioritySystem:
-    log, rule = activity.log, found.rule
+    log = activity.log
+    rule = found.rule
     servers = found.servers or on_the_logs_clock(log, activity.timetable(found.longest_gap), unit)
     queues = [
         {"name": name, "max_servers": found.caps.get(place), **found.losses.get(name, {})}
@@ -88,7 +89,8 @@ def _matched(activity: Activity, unit: str, found: Findings) -> Findings:
             good, bad = (middle, bad) if holds(middle) else (good, middle)
         return float(f"{good:.3g}")
 
-    shortest, longest = DUTY.shortest_gap * activity.mean_service, activity.longest_gap
+    shortest = DUTY.shortest_gap * activity.mean_service
+    longest = activity.longest_gap
     if longest <= shortest or reaches(math.inf):
         return found
     idle = float(f"{DUTY.idle_gap * activity.mean_service:.3g}")
@@ -107,7 +109,8 @@ def _preempting(activity: Activity, unit: str) -> Findings | None:
     waits = np.bincount(log.queue, log.wait, len(log.names))
     means = waits / np.maximum(np.bincount(log.queue, minlength=len(waits)), 1)
     order = [log.names[place] for place in np.argsort(means)]
-    words, keys = f"the preemptive order {' > '.join(order)}", {"order": order, "preemptive": True}
+    words = f"the preemptive order {' > '.join(order)}"
+    keys = {"order": order, "preemptive": True}
     found = Findings(1, rule=FoundRule(words, keys, choices=int((log.wait > 0).sum()), errors=None))
     replayed = compared(_model(activity, unit, found), 1, since=0).modelled.waited[0]
     return found if np.allclose(replayed, waits, rtol=RULE.preempts, atol=0) else None
@@ -141,7 +144,8 @@ def _held_out(log: Log, unit: str, servers: int | None) -> FitRow | None:
 
     The whole log is replayed, since the second half begins with those whom the first left waiting.
     """
-    first, second = log.rows(slice(len(log) // 2)), log.rows(slice(len(log) // 2, None))
+    first = log.rows(slice(len(log) // 2))
+    second = log.rows(slice(len(log) // 2, None))
     if len(log) < MISFIT.fewest_to_hold_out or not all(
         ((half.service > 0) & (half.wait >= 0)).any() for half in (first, second)
     ):

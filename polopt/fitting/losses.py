@@ -51,12 +51,15 @@ def _rounded(numbers: Floats) -> list[float]:
 def patience_of(wait: Floats, gave_up: Bools) -> Time | None:
     """A class's patience, or None if nobody gave up. Waits that are not known are NaN."""
     known = ~np.isnan(wait)
-    wait, gave_up = wait[known], gave_up[known]
+    wait = wait[known]
+    gave_up = gave_up[known]
     if not gave_up.any():
         return None
     times, survival, at_risk = kaplan_meier(wait, gave_up)
     sound = max(int((at_risk >= PATIENCE.fewest_at_risk).sum()), 1)
-    times, survival, at_risk = times[:sound], survival[:sound], at_risk[:sound]
+    times = times[:sound]
+    survival = survival[:sound]
+    at_risk = at_risk[:sound]
     values, masses = _pooled(times, -np.diff(survival, prepend=1.0), at_risk)
     if survival[-1] > 0:
         longest = np.sort(wait)[-PATIENCE.fewest_at_risk :][0]
@@ -68,7 +71,8 @@ def patience_of(wait: Floats, gave_up: Bools) -> Time | None:
 
 def buffer_of(arrival: Floats, wait: Floats, lost: Bools) -> int | None:
     """The number waiting that a class's customers were lost at once on finding, and only then."""
-    at_once, ends = lost & (wait == 0), np.sort((arrival + wait)[wait > 0])
+    at_once = lost & (wait == 0)
+    ends = np.sort((arrival + wait)[wait > 0])
     found = np.cumsum(wait > 0) - (wait > 0) - np.searchsorted(ends, arrival, "right")
     places = int(np.median(found[at_once])) if at_once.sum() >= PATIENCE.fewest_at_risk else 0
     exceptions = (at_once != (found >= places)).sum()

@@ -104,5 +104,8 @@ class ReplayParams:
     """The fit is drawn in about so many stretches of time."""
 
 
-DUTY, PATIENCE, RULE, MISFIT = DutyParams(), PatienceParams(), RuleParams(), MisfitParams()
+DUTY = DutyParams()
+PATIENCE = PatienceParams()
+RULE = RuleParams()
+MISFIT = MisfitParams()
 REPLAYS = ReplayParams()

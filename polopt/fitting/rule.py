@@ -51,7 +51,8 @@ class _Choices:
         left = arrival + np.nan_to_num(log.wait)
         rows = np.flatnonzero(log.served & (log.wait > tick))
         rows = rows[:: len(rows) // (5 * RULE.most_choices) + 1]
-        now, waited = left[rows], np.full((len(rows), len(log.names)), math.nan)
+        now = left[rows]
+        waited = np.full((len(rows), len(log.names)), math.nan)
         for queue in range(len(log.names)):
             own = log.queue == queue
             first = np.searchsorted(np.maximum.accumulate(left[own]), now + tick, side="right")
@@ -82,7 +83,8 @@ class _Choices:
 
 def _ranks(choices: _Choices) -> Ints:
     """Each class's place in an order: next is always the one that loses least to the rest."""
-    wins, ranks = choices.wins(), np.zeros(choices.waited.shape[1], dtype=np.int64)
+    wins = choices.wins()
+    ranks = np.zeros(choices.waited.shape[1], dtype=np.int64)
     rest = list(range(len(ranks)))
     while rest:
         among = wins[np.ix_(rest, rest)]
@@ -114,12 +116,14 @@ def _offsets(choices: _Choices, tiers: Ints, urgency: Floats) -> Floats:
     Each pair of classes gives the difference that fits it best, and least squares joins those.
     """
     size = len(tiers)
-    rows, targets = [np.zeros(size)], [0.0]
+    rows = [np.zeros(size)]
+    targets = [0.0]
     for one, other in combinations(range(size), 2):
         lead = urgency[:, other] - urgency[:, one]
         between = ~np.isnan(lead) & ((choices.taken == one) | (choices.taken == other))
         order = np.argsort(lead[between])
-        lead, won = lead[between][order], (choices.taken[between] == one)[order]
+        lead = lead[between][order]
+        won = (choices.taken[between] == one)[order]
         if tiers[one] == tiers[other] and (weight := math.sqrt(min(won.sum(), (~won).sum()))):
             place = int(np.argmax(np.cumsum(np.where(won, 1, -1))[:-1]))
             rows.append(weight * (np.eye(size)[one] - np.eye(size)[other]))
@@ -132,7 +136,8 @@ def _shares(choices: _Choices, tiers: Ints) -> Floats:
     """The likeliest shares of a draw among the waiting classes of a tier, by fixed point."""
     rivals = (choices.waited > 0) & (tiers == tiers[choices.taken, None])
     drawn = rivals.sum(axis=1) > 1
-    rivals, shares = rivals[drawn].astype(float), np.ones(len(tiers))
+    rivals = rivals[drawn].astype(float)
+    shares = np.ones(len(tiers))
     wins = np.bincount(choices.taken[drawn], minlength=len(tiers))
     for _ in range(_ROUNDS_FOR_SHARES):  # half a win keeps a class that never won above 0
         shares = (wins + 0.5) / (rivals.T @ (1 / (rivals @ shares)) + 0.5)
@@ -155,13 +160,15 @@ def _rounded(values: Floats) -> list[float]:
 def find_rule(log: Log, arrival: Floats, tick: float, at_cap: dict[int, Timetable]) -> FoundRule:
     """`arrival` is on the replay's clock, and times within `tick` of each other are alike.
     A class is no rival while it is `at_cap`."""
-    choices, size = _Choices.of(log, arrival, tick, at_cap), len(log.names)
+    choices = _Choices.of(log, arrival, tick, at_cap)
+    size = len(log.names)
     count = len(choices.taken)
     best = replace(FCFS, choices=count, errors=choices.errors(np.zeros(size, dtype=np.int64)))
     if count < RULE.fewest_choices or not best.errors:
         return best
     ranks = _ranks(choices)
-    tiers, order = _tiers(choices, ranks), [log.names[index] for index in np.argsort(ranks)]
+    tiers = _tiers(choices, ranks)
+    order = [log.names[index] for index in np.argsort(ranks)]
     slopes = np.exp(_offsets(choices, tiers, np.log(choices.waited)))
     ahead = _offsets(choices, tiers, choices.waited)
     level = {"tier": tiers.tolist(), "slope": [1.0] * size}
@@ -178,7 +185,8 @@ def find_rule(log: Log, arrival: Floats, tick: float, at_cap: dict[int, Timetabl
     by_time = min(with_settings, key=lambda rule: rule.errors or 0)
     in_tiers = accumulating("tiers, each first come, first served", choices.errors(tiers))
     for rule in (strict, in_tiers, by_time):
-        now, then = best.errors or 0, rule.errors or 0
+        now = best.errors or 0
+        then = rule.errors or 0
         if then <= min(RULE.worth_it * now, now - RULE.fewest_errors):
             best = rule
     shares = _shares(choices, tiers)

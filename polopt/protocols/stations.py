@@ -50,7 +50,8 @@ def _points(time: Time) -> tuple[Floats, Floats]:
         return time.values, shares
     bins = (np.sqrt(time.values / time.values[-1]) * (_POINTS_EACH - 1)).astype(int)
     mass = np.bincount(bins, shares)
-    sums, held = np.bincount(bins, shares * time.values), mass > 0
+    sums = np.bincount(bins, shares * time.values)
+    held = mass > 0
     return sums[held] / mass[held], mass[held].astype(float)
 
 
@@ -60,7 +61,8 @@ def total(constant: float, *parts: Time) -> Time:
     time = Time.discrete([constant])
     for part in parts:
         whole = time.scv == 0 and part.is_discrete
-        left, right = _points(time), (part.values, part.weights) if whole else _points(part)
+        left = _points(time)
+        right = (part.values, part.weights) if whole else _points(part)
         time = Time.discrete(
             np.add.outer(left[0], right[0]).ravel(), np.outer(left[1], right[1]).ravel()
         )

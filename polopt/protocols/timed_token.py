@@ -54,13 +54,15 @@ _RULES = {
 # and for the line to lie idle before the next telegram.
 _SILENT_BITS = 300 - 2 * 9 * 11
 # His figures for a master's turn: the token, the poll of one unused address, and their pauses.
-_TURN_BITS, _TURN_MS = 380, 0.075
+_TURN_BITS = 380
+_TURN_MS = 0.075
 _LONGEST_TELEGRAM = 244  # octets of data
 _LONGEST_FDDI_FRAME = 4475  # octets of payload, from Linux's if_fddi.h
 _SLOWEST_ESTIMATED = 0.5  # Mbit/s; Felser gives his estimate's accuracy only for faster lines
 _MOST_SLAVES = 125
 # A target is searched from a little above an empty rotation, and over at least a decade.
-_ABOVE_EMPTY, _DECADE = 1.1, 10
+_ABOVE_EMPTY = 1.1
+_DECADE = 10
 
 _PROFIBUS_SIZES = ("sync_reply_size", "async_reply_size", "output_size", "input_size")
 
@@ -290,7 +292,9 @@ class TimedTokenRing(Protocol):
         return self.polling_system(queues)
 
     def to_arrays(self) -> Ring:
-        rules, shared, ring = _RULES[self.timer], self.timer == "profibus", super().to_arrays()
+        rules = _RULES[self.timer]
+        shared = self.timer == "profibus"
+        ring = super().to_arrays()
         synchronous = np.array([name.endswith("/sync") for name in ring.names])
         urgent = {
             scan_name(each.name)
@@ -331,7 +335,8 @@ class TimedTokenRing(Protocol):
         return own | super().settings()
 
     def remarks(self) -> tuple[str, ...]:
-        remarks, reserved = [*super().remarks()], self.to_arrays().reserved_time()
+        remarks = [*super().remarks()]
+        reserved = self.to_arrays().reserved_time()
         if self._follows_felser and self.mbit_per_s <= _SLOWEST_ESTIMATED:
             remarks.append(
                 "The PROFIBUS estimate is not for lines of 500 kbit/s or less, where a cycle can "

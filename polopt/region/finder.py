@@ -53,7 +53,8 @@ def in_strict_order(classes: Classes) -> Classes:
 
 def forms_of(rule: Rule, classes: Classes) -> list[str]:
     """The forms in which a policy can be written."""
-    single, forms = len(rule.orders) == 1, []
+    single = len(rule.orders) == 1
+    forms = []
     if any(where.any() for where in rule.features(classes.active).values()):
         return []
     if rule.is_strict:
@@ -67,7 +68,9 @@ class Finder:
     def __init__(
         self, classes: Classes, request: Request, surrogate: Surrogate[Rule], stop_at: float
     ) -> None:
-        self.classes, self.request, self.stop_at = classes, request, stop_at
+        self.classes = classes
+        self.request = request
+        self.stop_at = stop_at
         scorer = surrogate.scorer
         self._objective = scorer.objectives[scorer.focus]
         self._reads_means = scorer.reads == "means"  # only these follow from a table of orders
@@ -78,7 +81,8 @@ class Finder:
 
         scorer = replace(scorer, objectives=(cost,)) if request.cost else scorer
         scorer = replace(scorer, constraints=priced.excess) if request.constraints else scorer
-        self.surrogate, self.found_by = surrogate.with_scorer(scorer), "search"
+        self.surrogate = surrogate.with_scorer(scorer)
+        self.found_by = "search"
         self.function: SetFunction | None = None
         self.program: PolicyProgram | None = None
         if classes.active.any() and not why_no_region(in_strict_order(classes)):
@@ -89,13 +93,16 @@ class Finder:
 
     def _of_waits(self, waits: Floats, late: float = 0.0) -> float:
         """A Python objective, at these waits and with every late share the same."""
-        size, completion = len(waits), waits + self.classes.services
+        size = len(waits)
+        completion = waits + self.classes.services
         seen = Figures(waits, np.zeros(size), np.full(size, late), completion)
         return objective_value(self._objective, self.classes, seen)
 
     def _cost(self) -> Cost:
         """The objective for the convex program, or the mean wait in place of one it cannot take."""
-        classes, request, objective = self.classes, self.request, self._objective
+        classes = self.classes
+        request = self.request
+        objective = self._objective
         if request.cost or objective in _NAMED_CONVEX:
             return Cost(classes, request.cost or str(objective), request.constraints)
         if callable(objective) and self._reads_means:
@@ -162,10 +169,8 @@ class Finder:
                 or not allowance.left
             ):
                 return
-            needs, waits = (
-                shortfalls(self.classes, old, guide.scorer.margin),
-                guide.predicted(rule)[0].wait,
-            )
+            needs = shortfalls(self.classes, old, guide.scorer.margin)
+            waits = guide.predicted(rule)[0].wait
             # They aim a little inside, or they would only ever approach the real ones.
             caps = np.where(
                 needs > 0, 0.9999 * np.maximum(waits, TINY) / np.maximum(needs, TINY), math.inf
@@ -176,7 +181,8 @@ class Finder:
 
     def _likely_orders(self) -> list[Ints]:
         """By the index rule, by the tightest cap, and orders near these that are proven safe."""
-        classes, stakes = self.classes, self.classes.stakes
+        classes = self.classes
+        stakes = self.classes.stakes
         by_index = np.argsort(-stakes.weights / np.maximum(classes.services, TINY), kind="stable")
         urgency = np.minimum(np.minimum(stakes.max_wait, stakes.max_completion), stakes.deadline)
         orders = [
@@ -200,9 +206,11 @@ class Finder:
         hurried: bool = False,
     ) -> Rule:
         """The best of one form, from `seeds` of that form. `hurried` only meets the caps."""
-        classes, size = self.classes, len(self.classes.names)
+        classes = self.classes
+        size = len(self.classes.names)
         seconds = POLICY.for_slopes if form == "accumulating" else POLICY.for_orders
-        allowance, proven = Allowance(guide, seconds, stop_at), classes.stakes.never_late.any()
+        allowance = Allowance(guide, seconds, stop_at)
+        proven = classes.stakes.never_late.any()
         likely = map(Rule.mix, self._likely_orders()) if form == "strict" else ()
         best = allowance.best_of(seeds := [*seeds, *likely])
         if hurried and allowance.score(best).feasible:
@@ -241,7 +249,8 @@ class Finder:
 
     def each_form(self, *, hurried: bool = False) -> Iterator[tuple[str, Rule]]:
         """The strict order comes first, since it seeds the others."""
-        present, strict = self.classes.rule, list[Rule]()
+        present = self.classes.rule
+        strict = list[Rule]()
         for form in self.forms:
             seeds = [present] * (form in forms_of(present, self.classes)) + strict
             solved, found_by = self._solved(form, self.relaxed) if self.relaxed else (None, "")

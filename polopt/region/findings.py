@@ -37,7 +37,8 @@ def model_in_form(model: PrioritySystem, form: str, rule: Rule) -> PrioritySyste
 
 def _gap(finder: Finder, advised: Form) -> float:
     """Against the convex program's bound, which holds under any further caps too."""
-    function, relaxed = finder.function, finder.relaxed
+    function = finder.function
+    relaxed = finder.relaxed
     if function is None or relaxed is None or not (finder.is_bounded and advised.feasible):
         return math.nan
     if len(finder.surrogate.scorer.objectives) > 1:
@@ -74,10 +75,13 @@ def findings_of(
     strict_gap = above / abs(mix.value) if 0 < abs(mix.value) < math.inf else math.nan
     strict = StrictForm.of(*written("strict"), finder.found_by, strict_gap)
     assert isinstance(now[0], PrioritySystem)
-    present, kept = Form.of(now[0], now[1]), advice[0] == model
+    present = Form.of(now[0], now[1])
+    kept = advice[0] == model
     advised = Form.of(*advice) if kept else {"mix": mix, "strict": strict}.get(form, slopes)
     assert advised is not None
-    program, relaxed, found = finder.program, finder.relaxed, _gap(finder, advised)
+    program = finder.program
+    relaxed = finder.relaxed
+    found = _gap(finder, advised)
     return PolicyFindings(
         form=form,
         optimal=found < PROVEN and finder.function is not None and not finder.function.caveat,
@@ -98,7 +102,8 @@ def findings_of(
 def _slopes_sentence(findings: PolicyFindings) -> str:
     sentence = "Slopes give the same mean waits as this mix, with no random draw"
     if findings.accumulating and findings.mix:
-        ours, its = findings.accumulating.wait_p99, findings.mix.wait_p99
+        ours = findings.accumulating.wait_p99
+        its = findings.mix.wait_p99
         ratios = np.nan_to_num(np.divide(its, ours, out=np.zeros(len(its)), where=ours > 0))
         if ratios[index := int(np.argmax(ratios))] > 1 + _SAME_MEANS:
             name = findings.mix.model.names[index]
@@ -109,7 +114,8 @@ def _slopes_sentence(findings: PolicyFindings) -> str:
 
 def remarks_on(finder: Finder, findings: PolicyFindings) -> Iterator[str]:
     """What is not proven, why the caps cannot be met, and a better form to run."""
-    scorer, feasible = finder.surrogate.scorer, findings.advised.feasible
+    scorer = finder.surrogate.scorer
+    feasible = findings.advised.feasible
     yield from finder.relaxed.warnings if finder.relaxed else ()
     if finder.function is not None and finder.function.caveat:
         yield f"No optimum is claimed, since {finder.function.caveat}."
@@ -130,7 +136,8 @@ def remarks_on(finder: Finder, findings: PolicyFindings) -> Iterator[str]:
 
 
 def _mix_passed_over(findings: PolicyFindings) -> Iterator[str]:
-    mix, value = findings.mix, findings.advised.value
+    mix = findings.mix
+    value = findings.advised.value
     assert mix is not None
     saving = (value - mix.value) / abs(value) if 0 < abs(value) < math.inf else 0.0
     if mix.feasible and len(mix.model.mix) > 1 and saving > CHANGE.worth_telling:

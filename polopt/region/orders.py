@@ -52,8 +52,10 @@ class Ranking(Protocol):
 
 def _descended(ranking: Ranking, order: Ints) -> Ints:
     """Move one class at a time by a few places, for as long as that helps."""
-    size, step = ranking.size, ranking.batch
-    moves, idle = _moves(size, max(max(step, 200) // (2 * size), 1)), 0
+    size = ranking.size
+    step = ranking.batch
+    moves = _moves(size, max(max(step, 200) // (2 * size), 1))
+    idle = 0
     for at in itertools.islice(itertools.cycle(range(0, len(moves), step)), 500):
         if idle >= len(moves) or not ranking.may_go_on():
             break
@@ -92,19 +94,27 @@ def _moves(size: int, reach: int) -> Ints:
 
 def best_by_sets(table: SetTable) -> Ints:
     """The order with the least total excess, and then the least objective."""
-    (terms, excess, largest), size = table, table.terms.shape[1]
-    sets, bits = all_sets(size), 1 << np.arange(size)
-    violation, value, last = np.zeros(len(sets)), np.zeros(len(sets)), np.zeros(len(sets), int)
-    counts, combine = sets.sum(axis=1), np.maximum if largest else np.add
+    (terms, excess, largest) = table
+    size = table.terms.shape[1]
+    sets = all_sets(size)
+    bits = 1 << np.arange(size)
+    violation = np.zeros(len(sets))
+    value = np.zeros(len(sets))
+    last = np.zeros(len(sets), int)
+    counts = sets.sum(axis=1)
+    combine = np.maximum if largest else np.add
     for count in range(1, size + 1):
         layer = np.flatnonzero(counts == count)
-        rest, rows = layer[:, None] ^ bits, np.arange(len(layer))
+        rest = layer[:, None] ^ bits
+        rows = np.arange(len(layer))
         violations = np.where(sets[layer], violation[rest] + excess[layer], math.inf)
         with np.errstate(invalid="ignore"):
             values = combine(value[rest], terms[layer])
         last[layer] = best = np.lexsort((values, violations.round(DIGITS)))[:, 0]
-        violation[layer], value[layer] = violations[rows, best], values[rows, best]
-    order, left = [], len(sets) - 1
+        violation[layer] = violations[rows, best]
+        value[layer] = values[rows, best]
+    order = []
+    left = len(sets) - 1
     while left:
         order.append(last[left])
         left ^= bits[last[left]]

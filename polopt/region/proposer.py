@@ -45,7 +45,8 @@ def request_for(
     constraints: Constraints | None,
 ) -> Request:
     """What the model's goal asks for. A goal that contradicts itself is refused."""
-    goal, varied = model.goal, set(model.decisions())
+    goal = model.goal
+    varied = set(model.decisions())
     form = "strict" if "order" in varied and "policy" not in varied else goal.named_form
     if form == "accumulating" and model.preemptive:
         raise ModelError("[optimize]: key 'form': accumulating priority does not preempt")
@@ -89,7 +90,8 @@ class PolicyProposer(Proposer[Rule]):
     def __init__(
         self, model: PrioritySystem, scorer: Scorer, request: Request, options: Options
     ) -> None:
-        self._model, self._options = model, options
+        self._model = model
+        self._options = options
         self._is_fixed = model.decisions() == ("servers",) or len(model.names) == 1
         classes = self._classes = model.to_arrays()
         predictor: Predictor = ByMethod.like(classes, scorer, request.method)
@@ -98,7 +100,8 @@ class PolicyProposer(Proposer[Rule]):
             predictor = ByRuns.like(classes, scorer.loads, SHORT_RUN_CUSTOMERS, options.seed)
         surrogate = PolicySurrogate(classes.under, scorer, predictor, options.workers)
         self._finder = Finder(classes, request, surrogate, options.stop_at(TIME.proposing))
-        self.surrogate, self.present = self._finder.surrogate, classes.rule
+        self.surrogate = self._finder.surrogate
+        self.present = classes.rule
         # Runs are long where they decide whether caps are met. Many classes make a customer dear.
         capped = sum(map(len, classes.stakes.capped.values())) > classes.stakes.never_late.sum()
         length = 3.0 if capped and not self.is_exact(classes) else 1.0
@@ -112,11 +115,9 @@ class PolicyProposer(Proposer[Rule]):
     @cached_property
     def _wanted(self) -> list[str]:
         """The forms that may be advised, the easiest to run first."""
-        finder, stakes, objectives = (
-            self._finder,
-            self._classes.stakes,
-            self.surrogate.scorer.objectives,
-        )
+        finder = self._finder
+        stakes = self._classes.stakes
+        objectives = self.surrogate.scorer.objectives
         if finder.request.form:
             return [finder.request.form]
         in_means = finder.program is not None or not self._classes.stable().all()
@@ -136,7 +137,8 @@ class PolicyProposer(Proposer[Rule]):
     @cached_property
     def _stays(self) -> bool:
         """Whether the policy may not change, or need not, since nobody waits."""
-        score, least = self.surrogate.score(self.present), CAP_TOLERANCE * self._classes.services
+        score = self.surrogate.score(self.present)
+        least = CAP_TOLERANCE * self._classes.services
         is_idle = score.feasible and bool((score.figures[0].wait < least).all())
         return self._is_fixed or is_idle
 
@@ -148,8 +150,11 @@ class PolicyProposer(Proposer[Rule]):
     def _span_the_front(self) -> list[Rule]:
         """Minimise the first objective with the second held to a bound, for bounds spread evenly
         between the policies that are best for each alone."""
-        finder, scorer, first = self._finder, self.surrogate.scorer, self.proposals()[0]
-        form, other = self._form_of(first), self.surrogate.with_scorer(replace(scorer, focus=1))
+        finder = self._finder
+        scorer = self.surrogate.scorer
+        first = self.proposals()[0]
+        form = self._form_of(first)
+        other = self.surrogate.with_scorer(replace(scorer, focus=1))
         others = Finder(self._classes, finder.request, other, finder.stop_at).each_form()
         second = next(rule for name, rule in others if name == form)
 
@@ -179,7 +184,8 @@ class PolicyProposer(Proposer[Rule]):
         """Slopes that meet deadlines are never given up for a mix: what it gains in the objective
         it pays for in the tails beyond the deadlines."""
         found = {form: self._best[form] for form in self._wanted if form in self._best}
-        slopes, is_front = found.get("accumulating"), len(self.surrogate.scorer.objectives) == 2
+        slopes = found.get("accumulating")
+        is_front = len(self.surrogate.scorer.objectives) == 2
         preferred = self._classes.stakes.has_soft_deadlines or is_front
         if slopes and preferred and self.surrogate.score(slopes).feasible:
             found = {form: found[form] for form in ("accumulating", "strict") if form in found}
@@ -234,7 +240,8 @@ class PolicyProposer(Proposer[Rule]):
         self._find_forms()
         if len(self._best) < len(self._finder.forms):
             return None, []
-        kept, rules = chosen == self.present, dict(self._best)
+        kept = chosen == self.present
+        rules = dict(self._best)
         form = self._form_of(self.proposals()[0] if kept else chosen)
         rules[form] = rules[form] if kept else chosen
         forms = {name: evidence(rule) for name, rule in rules.items()}
@@ -245,10 +252,8 @@ class PolicyProposer(Proposer[Rule]):
 
     def _record(self, forms: dict[str, Evidence], rules: dict[str, Rule]) -> None:
         """The forms stand in for trials, so that a study folder is alike for every kind."""
-        study, names = (
-            self._options.study,
-            list(map(objective_name, self.surrogate.scorer.objectives)),
-        )
+        study = self._options.study
+        names = list(map(objective_name, self.surrogate.scorer.objectives))
         if not study.trials:
             study.add_trials(
                 optuna.trial.create_trial(values=list(each.score.values), user_attrs={"form": form})

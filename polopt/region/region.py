@@ -71,13 +71,15 @@ def achievability(function: SetFunction, targets: Floats) -> Achievability:
     """The largest b(A) / (sum over A of load x target), by Dinkelbach's iteration."""
     capped = function.active & (targets < math.inf)
     waits = np.where(capped, targets, 0.0)
-    factor, tightest = 0.0, np.zeros(len(waits), dtype=bool)
+    factor = 0.0
+    tightest = np.zeros(len(waits), dtype=bool)
     while capped.any():
         sets = _candidate_sets(function, (factor or 1) * waits, capped)
         ratios = function.bounds(sets) / (sets @ (function.loads * waits))
         if ratios.max() <= factor * _NO_PROGRESS:
             break
-        factor, tightest = float(ratios.max()), sets[np.argmax(ratios)]
+        factor = float(ratios.max())
+        tightest = sets[np.argmax(ratios)]
     names = tuple(function.classes.names[index] for index in np.flatnonzero(tightest))
     quality: Quality = "approximate" if function.caveat else "exact"
     return Achievability(factor <= 1 + CAP_TOLERANCE, names, factor, quality)

@@ -28,7 +28,9 @@ HEAVY_TRAFFIC = "bertsimas-mourtzinou"
 MOST_ENUMERATED = 12  # classes whose sets are all listed
 _ROUNDING = 1e-9  # of a second difference of b, against its largest value
 # Where the tightest set's load is unknown: the loads first tried, and those kept for each retry.
-_LOADS_TRIED, _LOADS_KEPT, _RETRIES = 48, 24, 3
+_LOADS_TRIED = 48
+_LOADS_KEPT = 24
+_RETRIES = 3
 
 
 def all_sets(size: int) -> Bools:
@@ -38,7 +40,8 @@ def all_sets(size: int) -> Bools:
 
 def why_no_region(classes: Classes) -> str | None:
     """What keeps the classes from having a region, as a clause."""
-    features, load = classes.features(), float(classes.loads.sum())
+    features = classes.features()
+    load = float(classes.loads.sum())
     if feature := unlisted_feature(classes, ("batches", "several servers", "renewal arrivals")):
         return f"no conservation law is known for {feature}"
     if "batches" in features and classes.servers > 1:
@@ -65,7 +68,9 @@ class SetFunction:
         if method and (objection := bertsimas_mourtzinou.outside_theorem_8(classes)):
             raise ModelError(f"method {method!r} assumes {objection}")
         self.classes = classes.under(Rule.mix(range(len(classes.names))))
-        self.method, self.loads, self.active = method, classes.loads, classes.active
+        self.method = method
+        self.loads = classes.loads
+        self.active = classes.active
         self.scale = wait_scale(classes)
         alone = self.bounds(np.eye(len(self.loads), dtype=bool)) if method else self.loads
         if (negative := np.flatnonzero(alone < 0)).size:
@@ -101,7 +106,8 @@ class SetFunction:
     @cached_property
     def longest(self) -> Floats:
         """Each class's wait in last place. For many renewal classes it is only a generous guess."""
-        classes, places = self.classes, np.arange(len(self.loads))
+        classes = self.classes
+        places = np.arange(len(self.loads))
         if classes.renewal.any() and len(places) <= MOST_ENUMERATED:
             return self.vertices((places + places[:, None] + 1) % len(places)).diagonal()
         base, parts = strict.found_work(classes)
@@ -154,7 +160,8 @@ class SetFunction:
         excess = batch_excess(classes)
         if not (classes.preemptive or excess.any()):
             return np.lexsort((waits, tiers))[None]
-        tried, found = np.linspace(0, self.loads.sum(), _LOADS_TRIED)[:, None], []
+        tried = np.linspace(0, self.loads.sum(), _LOADS_TRIED)[:, None]
+        found = []
         for _ in range(_RETRIES):
             keys = waits - mass * (classes.preemptive * tried * classes.services + excess) / (
                 1 - tried

@@ -61,7 +61,8 @@ def _changes(advice: Advice) -> Table:
 
 
 def _steps(advice: Advice) -> Iterator[Table]:
-    gain, model = advice.gain, advice.model
+    gain = advice.gain
+    model = advice.model
     if len(steps := [step for step in advice.steps if step.gain.gain]) < 2:
         return
     values = [(gain.before, gain.before_ci), *((s.gain.after, s.gain.after_ci) for s in steps)]
@@ -79,8 +80,11 @@ def _steps(advice: Advice) -> Iterator[Table]:
 
 def _figures(advice: Advice) -> tuple[Table, Table]:
     """Each queue now and as advised, and the simulation's check on a formula."""
-    model, before, after = advice.model, advice.before, advice.after
-    stakes, unit = model.to_arrays().stakes, model.time_unit
+    model = advice.model
+    before = advice.before
+    after = advice.after
+    stakes = model.to_arrays().stakes
+    unit = model.time_unit
     sides = {" now": before, " advised": after} if advice.changes else {"": after}
     columns: dict[str, Sequence[str]] = {"queue": after.names}
     keys = ["wait", *["completion"] * shows_completion(model), "loss", "late"]
@@ -160,7 +164,8 @@ def _what_varies(front: Front, shown: FrontPoint) -> str:
 def _front(advice: Advice) -> Iterator[Table]:
     if not (front := advice.front):
         return
-    model, points = advice.model, front.points
+    model = advice.model
+    points = front.points
     columns = {
         "design, in file order": [
             _what_varies(front, p) + " (advised)" * bool(p.advised) for p in points
@@ -179,7 +184,8 @@ def _front(advice: Advice) -> Iterator[Table]:
 
 def headroom_note(advice: Advice) -> str:
     """Nothing where no growth breaks anything, or where the verdict has said it."""
-    growth, cause = advice.headroom["growth"], advice.headroom["limited_by"]
+    growth = advice.headroom["growth"]
+    cause = advice.headroom["limited_by"]
     if station := advice.headroom.get("filled_by"):
         return f"The scan at {station!r} already fills the bus, so any more traffic slows it."
     if cause is None or edge(advice):

@@ -15,7 +15,10 @@ from polopt.advice.terms import objective_words
 from polopt.arrays.objectives import TIME_OBJECTIVES
 from polopt.system.model import Model
 
-NOW, ADVISED, CAP, FAINT = "#8a8f98", "#0b6fb8", "#c4421a", "#c9ced6"
+NOW = "#8a8f98"
+ADVISED = "#0b6fb8"
+CAP = "#c4421a"
+FAINT = "#c9ced6"
 _LONGEST_LABEL = 22
 
 

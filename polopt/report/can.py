@@ -15,10 +15,12 @@ from polopt.report.plots import MOST_NAMED
 
 def plot_responses(advice: Advice, ax: Axes | None = None) -> Axes:
     """Each message's worst response, now and as advised, against its deadline."""
-    ax, deadlines = prepared(ax), advice.after.columns["deadline"]
+    ax = prepared(ax)
+    deadlines = advice.after.columns["deadline"]
     before, after = (each.columns["completion_bound"] for each in (advice.before, advice.after))
     shown = sorted(by_slack(advice.after), key=lambda index: (deadlines[index], after[index]))
-    places, named = np.arange(len(shown)), len(shown) <= MOST_NAMED
+    places = np.arange(len(shown))
+    named = len(shown) <= MOST_NAMED
 
     def draw(values: np.ndarray, style: str, **looks: object) -> None:
         ax.plot(*((values, places) if named else (places, values)), style, **looks)  # type: ignore[arg-type]
@@ -32,7 +34,8 @@ def plot_responses(advice: Advice, ax: Axes | None = None) -> Axes:
         edge = ax.get_yaxis_transform() if named else ax.get_xaxis_transform()
         marks = np.where(endless, 1, math.nan)
         draw(marks, "x", color=CAP, transform=edge, clip_on=False, label="no bound")
-    times, scale = "x" if named else "y", scale_for([*deadlines, *before, *after])
+    times = "x" if named else "y"
+    scale = scale_for([*deadlines, *before, *after])
     ax.set(**{f"{times}label": "worst response (ms)", f"{times}scale": scale})
     if scale == "linear":
         ax.set(**{f"{times}lim": (0, None)})

@@ -80,7 +80,9 @@ def _lowest_rates(advice: Advice, bus: CanBus) -> str:
 
 
 def advice_page(advice: Advice) -> Page:
-    now, advised, after = advice.original, advice.model, advice.after
+    now = advice.original
+    advised = advice.model
+    after = advice.after
     assert isinstance(now, CanBus)
     assert isinstance(advised, CanBus)
     pairs = list(zip(now.messages, advised.messages, strict=True))
@@ -122,7 +124,9 @@ def over_points(points: Sequence[Sequence[Mapping[str, Any]]]) -> tuple[str, dic
 
 
 def import_page(imported: ImportedBus) -> Page:
-    bus, default, without = imported.model, len(imported.default_period), len(imported.no_period)
+    bus = imported.model
+    default = len(imported.default_period)
+    without = len(imported.no_period)
     counts = {
         "with a cycle time of their own": len(bus.messages) - default - without,
         "with the default cycle time": default,

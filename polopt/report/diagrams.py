@@ -46,7 +46,8 @@ def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
     ring = model.to_arrays()
     if not isinstance(ring, Ring):
         raise ModelError("a priority model has no ring to draw; use plot_region")
-    ax, visits = prepared(ax), len(ring.table)
+    ax = prepared(ax)
+    visits = len(ring.table)
     changed = np.zeros(visits, dtype=bool)
     if isinstance(subject, Advice) and isinstance(before := subject.original.to_arrays(), Ring):
         keys = ["limit", "hold_time", "buffer", "gated", "quantum"]
@@ -73,12 +74,10 @@ def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
         place = stretch[np.argmax(loads[ring.table[stretch]])]
         if visits > _MOST_LABELLED and not last + visits / 16 <= place < visits * 15 / 16:
             continue
-        x, y, index, last = (
-            math.cos(angles[place]),
-            math.sin(angles[place]),
-            ring.table[place],
-            place,
-        )
+        x = math.cos(angles[place])
+        y = math.sin(angles[place])
+        index = ring.table[place]
+        last = place
         text = "\n".join(
             filter(
                 None,
@@ -129,16 +128,19 @@ def plot_region(
     model = subject.model if isinstance(subject, Advice) else subject
     if not isinstance(model, PrioritySystem):
         raise ModelError("only a priority model has an achievable region; use plot_ring")
-    classes, region = model.to_arrays(), AchievableRegion(model)
+    classes = model.to_arrays()
+    region = AchievableRegion(model)
     if classes.active.sum() < 2:
         raise ModelError("a region needs two classes with traffic")
     ranking = np.lexsort(
         (-classes.stakes.shares, classes.stakes.max_wait == math.inf, ~classes.active)
     )
     spare = [model.names[index] for index in ranking if model.names[index] not in (x, y)]
-    x, y = x or spare.pop(0), y or spare.pop(0)
+    x = x or spare.pop(0)
+    y = y or spare.pop(0)
     model.check_names([x, y])
-    pair, rest = model.indices([x, y]), [name for name in model.names if name not in (x, y)]
+    pair = model.indices([x, y])
+    rest = [name for name in model.names if name not in (x, y)]
     orders = [
         [x, y, *rest],
         [x, *rest, y],

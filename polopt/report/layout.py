@@ -19,7 +19,8 @@ WIDTH = 100
 BARS = "\u2581\u2582\u2583\u2584\u2585\u2586\u2587\u2588"
 _SCREEN = 36  # lines
 # However full the screen is, the first table keeps this many lines, and any table these rows.
-_FIRST_LINES, _FEWEST_ROWS = 24, 5
+_FIRST_LINES = 24
+_FEWEST_ROWS = 5
 _NAME_WIDTH = 30  # that a column of words may claim before figures give way
 _GAP = 2
 _BLANKS = {"", "-", "0%"}
@@ -146,7 +147,8 @@ def _table_lines(table: Table, width: int) -> list[Line]:
     from rich.console import Console
     from rich.text import Text
 
-    widths, room = _widths(table), width - _GAP * (len(table.headings) - 1)
+    widths = _widths(table)
+    room = width - _GAP * (len(table.headings) - 1)
     for index, heading in sorted(enumerate(table.headings), key=lambda each: len(each[1])):
         if 0 < (extra := cell_len(heading) - widths[index]) <= room - sum(widths):
             widths[index] += extra  # so the heading needs no second line
@@ -218,7 +220,8 @@ class Page:
         if details:
             return self._laid_out(whole, width)
         tables = [_side_by_side(p, width)[0] for p in self.parts if isinstance(p, Table)]
-        notes, rows = [p for p in self.parts if isinstance(p, str)], [_SCREEN] * len(tables)
+        notes = [p for p in self.parts if isinstance(p, str)]
+        rows = [_SCREEN] * len(tables)
         least = [_FEWEST_ROWS if n else _rows_kept(each, width) for n, each in enumerate(tables)]
         while True:
             parts: list[Part] = [*map(Table.cut, tables, rows), *notes]

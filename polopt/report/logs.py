@@ -48,7 +48,9 @@ def _bars(values: Floats, highest: float) -> str:
 
 
 def _over_time(imported: ImportedLog) -> Table:
-    comparison, time, rows = imported.comparison, partial(number, unit=imported.model.time_unit), []
+    comparison = imported.comparison
+    time = partial(number, unit=imported.model.time_unit)
+    rows = []
     sides = {"measured": comparison.measured} if comparison.measured.timed.any() else {}
     sides["modelled"] = comparison.modelled
     for figure in ("wait", "loss"):
@@ -65,7 +67,8 @@ def _over_time(imported: ImportedLog) -> Table:
 
 def import_page(imported: ImportedLog) -> Page:
     columns = ", ".join(f"{role}={label}" for role, label in imported.columns.items())
-    kept, left_out = imported.total["customers"], sum(imported.left_out.values())
+    kept = imported.total["customers"]
+    left_out = sum(imported.left_out.values())
     notes = [f"Read {kept:,} rows and left out {left_out or 'none'}, with {columns}."]
     notes += [
         f"{_TITLES.get(key, key.capitalize())}: {how}." for key, how in imported.found.items()

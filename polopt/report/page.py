@@ -29,7 +29,8 @@ _STYLE: Any = {
     "svg.hashsalt": "polopt",
     "font.family": "sans-serif",
 }
-_WIDTH, _HEIGHT = 5.0, 3.5
+_WIDTH = 5.0
+_HEIGHT = 3.5
 _FLAT = 0.01  # the share by which the values of a flat curve can differ
 
 
@@ -40,7 +41,8 @@ def _picture(plot: Callable[..., object], advice: Advice, height: float = _HEIGH
         matplotlib.rc_context(_STYLE),
         warnings.catch_warnings(action="ignore", category=UserWarning),
     ):
-        figure, out = Figure(figsize=(_WIDTH, height), layout="constrained"), io.BytesIO()
+        figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+        out = io.BytesIO()
         plot(advice, ax=figure.add_subplot())
         figure.savefig(out, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()

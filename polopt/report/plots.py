@@ -50,8 +50,10 @@ def plot_waits(result: Advice | Result, ax: Axes | None = None) -> Axes:
         else [("now", result.before, NOW, -0.14), ("advised", result.after, ADVISED, 0.14)]
     )
     shown = np.flatnonzero(~np.isnan(series[-1][1].wait))
-    names, places = [series[0][1].names[index] for index in shown], np.arange(len(shown))
-    named, values = len(shown) <= MOST_NAMED, []
+    names = [series[0][1].names[index] for index in shown]
+    places = np.arange(len(shown))
+    named = len(shown) <= MOST_NAMED
+    values = []
 
     def along(wait: Any, place: Any) -> tuple[Any, Any]:
         return (wait, place) if named else (place, wait)
@@ -125,7 +127,9 @@ def plot_headroom(advice: Advice, ax: Axes | None = None) -> Axes:
     >>> advice = polopt.optimize(polopt.load("models/plant-floor.toml"), 4, customers=20_000)
     >>> ax = polopt.plot_headroom(advice)
     """
-    ax, curve, cause = prepared(ax), advice.headroom["curve"], advice.headroom["limited_by"]
+    ax = prepared(ax)
+    curve = advice.headroom["curve"]
+    cause = advice.headroom["limited_by"]
     key = (
         "loss"
         if advice.gain.objective == "loss" or (cause and cause["key"] == "max_loss")

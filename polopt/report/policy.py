@@ -78,7 +78,8 @@ def settings(advice: Advice) -> Iterator[Table]:
 
 def notes(advice: Advice) -> Iterator[str]:
     """Which rule was taken as today's, what a scheduler's form gives up, and what FCFS needs."""
-    model, policy = advice.original, advice.policy
+    model = advice.original
+    policy = advice.policy
     if not isinstance(model, PrioritySystem):
         return
     is_stated = model.given().keys() & {"policy", "order", "groups"}
@@ -140,8 +141,10 @@ def comparisons(advice: Advice) -> Iterator[Part]:
     """The other forms, with their tails, since rules with equal means can differ much in those."""
     if not (policy := advice.policy):
         return
-    model, objective = advice.model, advice.gain.objective
-    unit, words = model.time_unit, objective_words(objective, model).removeprefix("the ")
+    model = advice.model
+    objective = advice.gain.objective
+    unit = model.time_unit
+    words = objective_words(objective, model).removeprefix("the ")
     if len(model.names) > 1 and len(forms := _forms(policy)) > 1:
         columns = {
             "form": list(forms),

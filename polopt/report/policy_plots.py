@@ -36,27 +36,33 @@ def tailed_classes(advice: Advice) -> Ints:
 
 def _shares_beyond(system: Classes, run: Result | None, shown: Ints, times: Floats) -> Floats:
     """A row for each class: from the simulation if there is one to go by, and else by inversion."""
-    on_completion, found = system.stakes.by_completion[shown], np.full(times.shape, math.nan)
+    on_completion = system.stakes.by_completion[shown]
+    found = np.full(times.shape, math.nan)
     if isinstance(run, Simulation):
-        served, gave_up = 1 - run.loss, run.columns.get("loss_patience", 0)
+        served = 1 - run.loss
+        gave_up = run.columns.get("loss_patience", 0)
         patient = (served / np.maximum(served + gave_up, _LEAST_SHARE))[shown]  # the rest are late
         for row in np.flatnonzero(~on_completion & run.stable[shown]):
             edges, counts = run.histogram(int(shown[row]))
             below = np.append(0, np.cumsum(counts)) / max(counts.sum(), 1)
             found[row] = 1 - patient[row] * np.interp(times[row], edges, below)
     elif tails.covers(system):
-        rows, whole = np.repeat(shown, times.shape[1]), np.repeat(on_completion, times.shape[1])
+        rows = np.repeat(shown, times.shape[1])
+        whole = np.repeat(on_completion, times.shape[1])
         found = tails.Tails(system).survival(rows, whole, times.ravel()).reshape(times.shape)
     return np.where(found >= _LEAST_SHARE, found, math.nan)
 
 
 def plot_tails(advice: Advice, ax: Axes | None = None) -> Axes:
     """The share of each class that is not served within each time, now and as advised."""
-    ax, shown = prepared(ax), tailed_classes(advice)
-    now, advised = advice.original.to_arrays(), advice.model.to_arrays()
+    ax = prepared(ax)
+    shown = tailed_classes(advice)
+    now = advice.original.to_arrays()
+    advised = advice.model.to_arrays()
     assert isinstance(now, Classes)
     assert isinstance(advised, Classes)
-    deadlines, caps = advised.stakes.deadline[shown], advised.stakes.max_late[shown]
+    deadlines = advised.stakes.deadline[shown]
+    caps = advised.stakes.max_late[shown]
     times = np.outer(deadlines, np.union1d(np.geomspace(*_SPAN, _POINTS), [1.0]))
     by_formula = tails.covers(advised) and tails.is_quick(advised)
     source = advice.after if by_formula else advice.simulation or advice.after

@@ -63,14 +63,16 @@ def cells(result: Result, key: str, unit: str) -> list[str]:
     if _SHARE.fullmatch(key):
         return [share(value) for value in values]
     widths = result.columns.get(f"{key}_ci", np.zeros(len(values)))
-    unit, up = unit if _TIME.fullmatch(key) else "", key.endswith("_bound")
+    unit = unit if _TIME.fullmatch(key) else ""
+    up = key.endswith("_bound")
     return [number(*each, unit, up=up) for each in zip(values, widths, strict=True)]
 
 
 def shows_completion(model: Model) -> bool:
     """Whether completion says more than the wait and a service, or the model asks about it."""
     system = model.to_arrays()
-    sources, stakes = system.sources, system.stakes
+    sources = system.sources
+    stakes = system.stakes
     asked = stakes.by_completion | (stakes.max_completion < math.inf)
     clocked = ((sources.timed & (system.batches > 1)) | sources.windowed | asked).any()
     return bool(clocked or "completion" in (model.goal.objective or ()))
@@ -122,7 +124,9 @@ def _cause_of_loss(result: Result, index: int) -> str:
 
 def _waits(result: Result, model: Model | None, unit: str) -> str:
     """One sentence on how long the waits and completions are."""
-    names, wait, clauses = result.names, result.wait, []
+    names = result.names
+    wait = result.wait
+    clauses = []
     if unstable := [names[index] for index in np.flatnonzero(~result.stable)]:
         clauses.append(f"waits grow without end at {listed(unstable, 3)}")
     if (worst := _highest(result, wait)) is not None:
@@ -142,9 +146,11 @@ def _waits(result: Result, model: Model | None, unit: str) -> str:
 
 def _over_caps(result: Result, model: Model) -> dict[str, list[str]]:
     """The caps that are exceeded, by the queues at which they are."""
-    stakes, found = model.to_arrays().stakes, dict[str, list[str]]()
+    stakes = model.to_arrays().stakes
+    found = dict[str, list[str]]()
     for key, queues in stakes.capped.items():
-        values, caps = result.columns.get(key.removeprefix("max_")), getattr(stakes, key)
+        values = result.columns.get(key.removeprefix("max_"))
+        caps = getattr(stakes, key)
         over = [i for i in queues if values is not None and values[i] > caps[i] * (1 + 1e-6)]
         if names := listed([result.names[index] for index in over], 3):
             found.setdefault(names, []).append(model.CAP_NAMES.get(key, key))
@@ -225,7 +231,8 @@ def page(result: Result, model: Model | None) -> Page:
 def comparison_page(results: Sequence[Result], model: Model) -> Page:
     """Each method's waits, with their distance from the simulation, which comes last."""
     *methods, run = results
-    unit, errors = model.time_unit, {}
+    unit = model.time_unit
+    errors = {}
     for each in methods:
         known = np.isfinite(each.wait) & np.isfinite(run.wait) & (run.wait > 0)
         apart = each.wait[known] / run.wait[known] - 1

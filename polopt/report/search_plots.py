@@ -41,7 +41,9 @@ def plot_front(advice: Advice, ax: Axes | None = None) -> Axes:
     """
     if advice.front is None:
         raise ModelError("there is no front: it needs two objectives and a feasible design")
-    ax, points, (y, x) = prepared(ax), advice.front.points, advice.front.objectives
+    ax = prepared(ax)
+    points = advice.front.points
+    (y, x) = advice.front.objectives
     ys, xs = np.array([point.values for point in points]).T.tolist()
     trials = np.array([[row[x], row[y]] for row in advice.trial_rows if row["feasible"]])
     near = trials[(trials <= [1.5 * max(xs), 1.5 * max(ys)]).all(axis=1)]
@@ -84,7 +86,9 @@ def plot_progress(advice: Advice, ax: Axes | None = None) -> Axes:
     >>> advice = polopt.optimize(polopt.load("models/plant-floor.toml"), 4, customers=20_000)
     >>> ax = polopt.plot_progress(advice)
     """
-    ax, name, rows = prepared(ax), advice.gain.objective, advice.trial_rows
+    ax = prepared(ax)
+    name = advice.gain.objective
+    rows = advice.trial_rows
     values = np.array([row[name] for row in rows], dtype=float)
     values[np.isinf(values)] = math.nan
     feasible = np.array([row["feasible"] for row in rows], dtype=bool)
@@ -131,7 +135,9 @@ def plot_agreement(advice: Advice, ax: Axes | None = None) -> Axes:
     """
     if advice.simulation is None:
         raise ModelError("this advice was not simulated")
-    ax, predicted, simulated = prepared(ax), advice.surrogate.wait, advice.simulation.wait
+    ax = prepared(ax)
+    predicted = advice.surrogate.wait
+    simulated = advice.simulation.wait
     known = np.isfinite(predicted) & np.isfinite(simulated)
     values = [*predicted[known], *simulated[known]] or [1.0]
     ends = np.array([0.85 * min(values), 1.15 * max(values)])
@@ -150,7 +156,8 @@ def plot_agreement(advice: Advice, ax: Axes | None = None) -> Axes:
         elinewidth=1,
         label="a queue",
     )
-    scale, unit = scale_for(values), advice.model.time_unit
+    scale = scale_for(values)
+    unit = advice.model.time_unit
     ax.set(
         xlabel=in_unit("simulated wait", unit),
         ylabel=in_unit(f"wait by formula ({advice.surrogate.method})", unit),

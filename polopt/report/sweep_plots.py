@@ -44,7 +44,8 @@ def plot_sweep(
     for column in (x, y):
         if column not in table:
             raise ModelError(unknown("column", column, table.columns))
-    ax, others = prepared(ax), [key for key in swept if key != x]
+    ax = prepared(ax)
+    others = [key for key in swept if key != x]
     if (table.groupby(swept, dropna=False)[y].nunique() <= 1).all():  # one figure for all queues
         table = table.drop_duplicates(swept).assign(name="all queues")
     if table[x].isna().any():  # such as a limit of none

@@ -49,12 +49,11 @@ def _points(rows: Sequence[Row], keys: Sequence[str]) -> list[_Point]:
 
 
 def _lead(points: Sequence[_Point], model: Model, objective: str | None) -> Iterator[str]:
-    key, words = "wait", "the longest mean wait"
+    key = "wait"
+    words = "the longest mean wait"
     if objective:
-        key, words = (
-            "objective_after",
-            f"with the advised settings {objective_words(objective, model)}",
-        )
+        key = "objective_after"
+        words = f"with the advised settings {objective_words(objective, model)}"
     if known := [point for point in points if math.isfinite(point.highest(key))]:
         ends = [pick(known, key=lambda point: point.highest(key)) for pick in (min, max)]
         low, high = (objective_text(p.highest(key), objective or "mean_wait", model) for p in ends)
@@ -91,7 +90,8 @@ def _warnings(points: Sequence[_Point]) -> Iterator[str]:
 
 
 def _figures(points: Sequence[_Point], model: Model, objective: str | None) -> dict[str, list[str]]:
-    columns, unit = dict[str, list[str]](), model.time_unit
+    columns = dict[str, list[str]]()
+    unit = model.time_unit
     if objective:
         for side, key in (("now", "objective_before"), ("advised", "objective_after")):
             figures = [objective_text(point.highest(key), objective, model) for point in points]

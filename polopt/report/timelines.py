@@ -36,7 +36,8 @@ def _stretch(system: System) -> float:
 
 def plot_schedule(advice: Advice, ax: Axes | None = None) -> Axes:
     """Who is served when, now and as advised, from the instant that the timers' clock starts."""
-    ax, names = prepared(ax), advice.model.to_arrays().names
+    ax = prepared(ax)
+    names = advice.model.to_arrays().names
     sides = {"now": advice.original.to_arrays(), "advised": advice.model.to_arrays()}
     duration = _stretch(sides["now"])
     runs = [experiment_for(each).schedule(duration, _MOST_SERVICES) for each in sides.values()]
@@ -91,7 +92,8 @@ def plot_histogram(result: Result, *names: str, ax: Axes | None = None) -> Axes:
         edges, counts = result.histogram(index)
         laws[result.names[index]] = edges, np.append(0, np.cumsum(counts)) / max(counts.sum(), 1)
     ends = (float(np.interp(1 - _TAIL_SHOWN, law, edges)) for edges, law in laws.values())
-    ax, even = prepared(ax), np.linspace(0, max(ends, default=1.0), _WAIT_BINS + 1)
+    ax = prepared(ax)
+    even = np.linspace(0, max(ends, default=1.0), _WAIT_BINS + 1)
     for name, (edges, law) in laws.items():
         ax.stairs(np.diff(np.interp(even, edges, law)), even, label=label(name), linewidth=1.5)
     ax.set(xlabel="wait", ylabel="share of customers", yscale="log", ylim=(_TAIL_SHOWN / 10, 1))

@@ -39,7 +39,8 @@ def _scan_words(master: Master) -> str:
 
 
 def import_page(imported: Imported) -> Page:
-    model, (start, end) = imported.model, imported.between
+    model = imported.model
+    (start, end) = imported.between
     slaves = f" and {counted(len(model.slaves), 'slave')}" if model.slaves else ""
     fit = fit_of(model)
     lead = (
@@ -77,7 +78,8 @@ def import_page(imported: Imported) -> Page:
 
 
 def scans_table(advice: Advice) -> Table:
-    rows, sides = [], ["time now", "time advised"] if advice.changes else ["time"]
+    rows = []
+    sides = ["time now", "time advised"] if advice.changes else ["time"]
     for scan in sorted(advice.scans, key=lambda each: -each.before.scan_time):
         timer = f" every {_duration(scan.period)}" if scan.period else ""
         who = f"{scan.station}: {counted(scan.requests, 'request')}{timer}"
@@ -92,13 +94,15 @@ def scans_table(advice: Advice) -> Table:
 def best_opportunity(advice: Advice) -> str:
     if not advice.opportunities:
         return ""
-    gain, action = advice.opportunities[0].gain, advice.opportunities[0].action
+    gain = advice.opportunities[0].gain
+    action = advice.opportunities[0].action
     size = f"{gain.gain / gain.before:.0%} more" if gain.before < math.inf else "most"
     return f"To gain {size}, {clause(action)}."
 
 
 def opportunities_table(advice: Advice) -> Table:
-    model, objective = advice.model, advice.gain.objective
+    model = advice.model
+    objective = advice.gain.objective
     gains = [each.gain for each in advice.opportunities]
     columns = {
         "change": [each.action for each in advice.opportunities],

@@ -13,7 +13,9 @@ from polopt.protocols.mstp.bus import MstpBus
 from polopt.protocols.mstp.frames import TOP_ADDRESS
 from polopt.report.axes import ADVISED, CAP, FAINT, add_legend, prepared
 
-_POLLED, _REPLIES, _SLAVE = "#e8a87c", "#7fb5dc", "#1c2128"
+_POLLED = "#e8a87c"
+_REPLIES = "#7fb5dc"
+_SLAVE = "#1c2128"
 _USES = {
     "data": ("data", ADVISED, "white"),
     "waiting_for_replies": ("waiting for replies", _REPLIES, "black"),

@@ -34,7 +34,8 @@ def _started(job: Callable[[], object]) -> subprocess.Popen[bytes] | None:
     with suppress(OSError), tempfile.TemporaryFile() as orders:
         orders.write(pickle.dumps(sys.path) + pickle.dumps(job))
         orders.seek(0)
-        words, silence = [sys.executable, "-P", "-c", _RUN_THE_JOB], subprocess.DEVNULL
+        words = [sys.executable, "-P", "-c", _RUN_THE_JOB]
+        silence = subprocess.DEVNULL
         return subprocess.Popen(words, stdin=orders, stdout=silence, stderr=silence)
     return None
 

@@ -8,7 +8,8 @@ from polopt.runtime.units import ratio, time_unit
 
 _UNITS = ("ns", "us", "ms", "s", "min", "h", "d")
 # A time stays in its model's own unit within this range.
-_SMALLEST, _LARGEST = 0.1, 999.5
+_SMALLEST = 0.1
+_LARGEST = 999.5
 # Figures that agree to this many digits are the same for every practical purpose.
 _MOST_DIGITS = 6
 
@@ -41,7 +42,8 @@ def number(
     if not math.isfinite(value):
         return "-" if math.isnan(value) else infinite
     factor, unit = _in_readable_unit(abs(value), unit)
-    value, width = float(value) * factor + 0.0, float(half_width or 0) * factor
+    value = float(value) * factor + 0.0
+    width = float(half_width or 0) * factor
     decimals = digits - 1 - int(f"{value:.{digits - 1}e}".partition("e")[2])
     if 0 < width < math.inf:  # a wide interval leaves fewer digits
         decimals = min(decimals, 1 - math.floor(math.log10(width)))

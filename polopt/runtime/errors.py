@@ -28,7 +28,8 @@ class ModelError(ValueError):
         if not place or str(place) == self._place:
             return self
         error = ModelError(f"{place}: {self}")
-        error._place, error._reason = str(place), str(self)
+        error._place = str(place)
+        error._reason = str(self)
         return error
 
     def within(self, place: object) -> str:

@@ -30,7 +30,8 @@ class _CompileNotice:
     """Says once why the first run is slow."""
 
     def __init__(self) -> None:
-        self.cached, self._said = True, False
+        self.cached = True
+        self._said = False
         self.callbacks: list[Callable[[], None]] = []
 
     def on_start(self, started: Any) -> None:
@@ -92,7 +93,8 @@ def _ingredients(function: Callable[..., object], seen: set[object]) -> Iterator
     """What is compiled into a kernel: its file, the constants that it names, and its callees'."""
     seen.add(function)
     yield _source(function.__module__)
-    names, scope = list(_names_in(function.__code__)), function.__globals__
+    names = list(_names_in(function.__code__))
+    scope = function.__globals__
     values = [scope[name] for name in names if name in scope]
     for module in [each for each in values if isinstance(each, ModuleType)]:
         if module.__name__.startswith("polopt."):
@@ -134,7 +136,8 @@ def _keep_on_disk(compiled: Any, function: Callable[..., object]) -> None:
             return load(signature, context)
         return None
 
-    start_runtime, load = rtsys.initialize, disk._load_overload
+    start_runtime = rtsys.initialize
+    load = disk._load_overload
     disk._index_key, disk._cache_file._load_index, compiled._cache = index_key, load_index, disk
     disk.load_overload = load_overload
 

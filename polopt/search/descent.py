@@ -56,17 +56,20 @@ class _LinearModel:
         yield from pairs[self._rank(self._origin + effects)[0][: SEARCH.fewest_designs // 2]]
 
         chain: list[int] = []
-        reached, rank = self._origin, (math.inf, math.inf)
+        reached = self._origin
+        rank = (math.inf, math.inf)
         while len(pairs):
             order, violation, objective = self._rank(reached + effects)
             best = order[0]
             if (violation[best], objective[best]) >= rank:
                 break
             chain += pairs[best].tolist()
-            reached, rank = reached + effects[best], (violation[best], objective[best])
+            reached = reached + effects[best]
+            rank = (violation[best], objective[best])
             used = self._variables[pairs[best]]
             free = ~np.isin(self._variables[pairs], used[used >= 0]).any(axis=1)
-            pairs, effects = pairs[free], effects[free]
+            pairs = pairs[free]
+            effects = effects[free]
             if len(chain).bit_count() <= 2:  # lengths about a half apart
                 yield list(chain)
         yield chain
@@ -78,7 +81,8 @@ class Descent:
     def __init__(
         self, space: Space, surrogate: Surrogate[Candidate], stop_at: float, seconds: float = 0.0
     ) -> None:
-        self._space, self._surrogate = space, surrogate
+        self._space = space
+        self._surrogate = surrogate
         seconds = seconds or (SEARCH.by_runs if surrogate.simulates else SEARCH.by_method)
         self.allowance = Allowance(surrogate, seconds, stop_at, SEARCH.fewest_designs)
         self._best: Candidate
@@ -86,7 +90,8 @@ class Descent:
     def _try(self, designs: Sequence[Candidate], near: Candidate | None = None) -> bool:
         """Score the designs, and move to the best of them if it is an improvement."""
         best = next(iter(self.allowance.ranked(designs, near)), self._best)
-        new, old = self.allowance.tried[best], self.allowance.tried[self._best]
+        new = self.allowance.tried[best]
+        old = self.allowance.tried[self._best]
         gains = new.gain_on(old) > self._surrogate.predictor.resolution
         if moved := new.rank < old.rank and (gains or new.violation < old.violation):
             self._best = best
@@ -104,7 +109,9 @@ class Descent:
         ]
 
     def _step(self, fineness: int, *, wide: bool) -> bool:
-        origin, space, tried = self._best, self._space, self.allowance.tried
+        origin = self._best
+        space = self._space
+        tried = self.allowance.tried
         if not space.variables:
             return False
         base = tried[origin] = self._surrogate.score(origin, origin)
@@ -125,7 +132,8 @@ class Descent:
         return self._try([origin.after(move) for move in moves], origin) or moved
 
     def _reorder(self) -> bool:
-        others, count = self._space.rearrangements(self._best), SEARCH.fewest_designs
+        others = self._space.rearrangements(self._best)
+        count = SEARCH.fewest_designs
         while self.allowance.left and (some := list(itertools.islice(others, count))):
             if self._try(some):
                 return True
@@ -134,7 +142,8 @@ class Descent:
     def run(self, starts: Sequence[Candidate], *, from_afar: bool = True) -> Candidate:
         """From the best of the starts, take ever finer strides while they gain, and stop once long
         jumps gain nothing either. A start that is known to be good is not `from_afar`."""
-        space, settled = self._space, None
+        space = self._space
+        settled = None
         self._best = self.allowance.ranked(list(map(space.inside, starts)))[0]
         finest = max((len(variable.strides) - 1 for variable in space.variables), default=0)
         fineness, wide = (0, True) if from_afar else (finest // 2, False)
@@ -142,9 +151,12 @@ class Descent:
             if self._step(fineness, wide=wide) | self._reorder():
                 wide = False
             elif fineness < finest:
-                fineness, wide = fineness + 1, False
+                fineness = fineness + 1
+                wide = False
             elif wide or not from_afar or self._best == settled:
                 break
             else:
-                fineness, wide, settled = 0, True, self._best
+                fineness = 0
+                wide = True
+                settled = self._best
         return space.repair(self._best) if space.varies_order else self._best

@@ -50,7 +50,9 @@ class Exploration:
     """Runs trials into the study, taking up whatever it already holds."""
 
     def __init__(self, space: Space, surrogate: Surrogate[Candidate], options: Options) -> None:
-        self._space, self._surrogate, self._options = space, surrogate, options
+        self._space = space
+        self._surrogate = surrogate
+        self._options = options
         self._distributions = space.distributions()
         self._directions = [optuna.study.StudyDirection.MINIMIZE] * len(surrogate.scorer.objectives)
         done = options.study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))
@@ -81,7 +83,8 @@ class Exploration:
         return SEARCH.batch * batches, 1 + any(row.is_rough for row in self._space.decisions)
 
     def _read(self, trial: FrozenTrial) -> Trial:
-        notes, space = trial.user_attrs, self._space
+        notes = trial.user_attrs
+        space = self._space
         position = {name: index for index, name in enumerate(space.names)}
         design = space.design_from(trial.params, tuple(position[name] for name in notes["order"]))
         values = tuple(math.inf if value >= _WORST else value for value in trial.values)
@@ -113,7 +116,9 @@ class Exploration:
 
     def _sampled(self, history: list[Trial], count: int, stop_at: float) -> list[Trial]:
         """TPE's cost grows with its history, so it is shown only the best and the latest trials."""
-        study, space, batch = self._own_study, self._space, SEARCH.batch
+        study = self._own_study
+        space = self._space
+        batch = SEARCH.batch
         if study is None:
             seed = np.random.SeedSequence([self._options.seed, len(history)]).generate_state(1)[0]
             sampler = optuna.samplers.TPESampler(
@@ -135,7 +140,8 @@ class Exploration:
 
     def _aim(self, history: list[Trial]) -> Scorer:
         """For a front, descents go to its two ends, and then to levels between them."""
-        scorer, number = self._surrogate.scorer, sum(each.source == "descent" for each in history)
+        scorer = self._surrogate.scorer
+        number = sum(each.source == "descent" for each in history)
         if len(scorer.objectives) == 1:
             return scorer
         held = scorer.budgeted
@@ -153,7 +159,8 @@ class Exploration:
 
         The seeds resemble each other, so every other batch starts from a sampled trial.
         """
-        aim, descents = self._aim(history), [t for t in history if t.origin is not None]
+        aim = self._aim(history)
+        descents = [t for t in history if t.origin is not None]
         used = {history[t.origin or 0].design for t in descents} | {t.design for t in descents}
         if len(aim.objectives) == 2:
             used = set()
@@ -165,14 +172,16 @@ class Exploration:
             over = 0.0 if aim.bound is None else max(trial.values[1 - aim.focus] - aim.bound, 0)
             return trial.design in used, trial.violation, over, trial.values[aim.focus]
 
-        origin, surrogate = min(range(len(history)), key=promise), self._surrogate
+        origin = min(range(len(history)), key=promise)
+        surrogate = self._surrogate
         surrogate = surrogate if aim is surrogate.scorer else surrogate.with_scorer(aim)
         found = Descent(self._space, surrogate, stop_at).run([history[origin].design])
         return self._trial(found, "descent", origin)
 
     def _batch(self, history: list[Trial], size: int, stop_at: float) -> Iterator[Trial]:
         """The first batch opens with the seeds. Descents come next, and the sampler fills it up."""
-        start, history = len(history), list(history)
+        start = len(history)
+        history = list(history)
         if start == 0:
             allowance = Allowance(self._surrogate, SEARCH.by_method, stop_at, SEARCH.seeds)
             seeds = allowance.ranked(self._space.seeds[: max(allowance.left, 2)])
@@ -192,7 +201,8 @@ class Exploration:
     @property
     def is_done(self) -> bool:
         """Whether the trials are spent, or enough batches in a row once left the best as it was."""
-        idle, bar = 0, (math.inf, math.inf)
+        idle = 0
+        bar = (math.inf, math.inf)
         for end in (
             range(SEARCH.batch, len(self.trials) + 1, SEARCH.batch)
             if self._patience < math.inf
@@ -203,7 +213,8 @@ class Exploration:
             )
             idle += 1
             if (violation, value) < bar:
-                idle, bar = 0, (violation, value * (1 - math.copysign(SEARCH.settled, value)))
+                idle = 0
+                bar = (violation, value * (1 - math.copysign(SEARCH.settled, value)))
             if idle >= self._patience:
                 return True
         return len(self.trials) >= self._most
@@ -211,7 +222,8 @@ class Exploration:
     def run(self, stop_at: float) -> None:
         """Go on until it is done, or the clock passes `stop_at`."""
         while not self.is_done and (not self.trials or time.monotonic() < stop_at):
-            start, before = len(self.trials) // SEARCH.batch * SEARCH.batch, len(self.trials)
+            start = len(self.trials) // SEARCH.batch * SEARCH.batch
+            before = len(self.trials)
             batch = self._batch(self.trials[:start], min(SEARCH.batch, self._most - start), stop_at)
             for number, trial in enumerate(batch, start):
                 if number == len(self.trials):
@@ -229,7 +241,8 @@ class Exploration:
         return list(distinct.values()) or self._space.seeds[:1]
 
     def rows(self) -> tuple[TrialRow, ...]:
-        names, space = list(map(objective_name, self._surrogate.scorer.objectives)), self._space
+        names = list(map(objective_name, self._surrogate.scorer.objectives))
+        space = self._space
 
         def order(design: Candidate) -> dict[str, str]:
             words = " > ".join(space.names[index] for index in design.order) or "as it is"

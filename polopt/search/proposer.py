@@ -43,9 +43,12 @@ class SearchProposer(Proposer[Candidate]):
     """For rings, and for the groups, levels and timers of priority classes."""
 
     def __init__(self, model: Model, scorer: Scorer, options: Options) -> None:
-        self.sure_gains, self.remarks = model.sure_gains(partial(best_model, scorer, options)), []
+        self.sure_gains = model.sure_gains(partial(best_model, scorer, options))
+        self.remarks = []
         self._base = self.sure_gains[-1][1] if self.sure_gains else model
-        self._scorer, self._options, self._polished = scorer, options, False
+        self._scorer = scorer
+        self._options = options
+        self._polished = False
         space = self._space_for(Reach())
         self._size = max(len(space.names) / 16, 1) ** 0.5  # many queues need longer runs
         self.run_lengths = (0.75 * self._size, 4 * self._size)
@@ -74,7 +77,9 @@ class SearchProposer(Proposer[Candidate]):
         return GroupSpace(self._base, reach)
 
     def _adopt(self, space: Space, surrogate: Surrogate[Candidate]) -> None:
-        self._space, self.surrogate, self.present = space, surrogate, space.current
+        self._space = space
+        self.surrogate = surrogate
+        self.present = space.current
 
     def _short_runs(self, system: System, customers: int, seed: int) -> ByRuns:
         """They are shorter if the user asks for short final runs."""
@@ -107,7 +112,9 @@ class SearchProposer(Proposer[Candidate]):
         return []
 
     def propose(self) -> None:
-        space, options, stop_at = self._space, self._options, self._options.stop_at(TIME.proposing)
+        space = self._space
+        options = self._options
+        stop_at = self._options.stop_at(TIME.proposing)
         # A function is known only by its name, so the study may have been begun with another.
         is_stale = any(map(callable, self._scorer.objectives)) and self._exploration.rescore()
         # The simulator compiles for the kind of system that it runs, however briefly it runs.
@@ -132,7 +139,8 @@ class SearchProposer(Proposer[Candidate]):
         return surrogate.with_scorer(surrogate.scorer.holding(None)) if is_front else surrogate
 
     def _binding(self) -> tuple[Candidate, dict[Bound, list[str]]]:
-        aimed, found = self._aimed(self.surrogate), self._found
+        aimed = self._aimed(self.surrogate)
+        found = self._found
         best = min(
             found[:1] if aimed is self.surrogate else found, key=lambda d: aimed.score(d).rank
         )
@@ -140,7 +148,8 @@ class SearchProposer(Proposer[Candidate]):
 
     def _probe(self, best: Candidate, reach: Reach) -> tuple[float, Space, Candidate]:
         """What a short descent in a wider space gains by leaving this one, and where it ends."""
-        narrow, space = self._space, self._space_for(reach)
+        narrow = self._space
+        space = self._space_for(reach)
         surrogate = self._aimed(self._surrogate_for(space, reach))
         start = space.repair(space.design_from(narrow.values(best), best.order))
         pairs = list(enumerate(zip(narrow.variables, best.choices, strict=True)))
@@ -156,12 +165,14 @@ class SearchProposer(Proposer[Candidate]):
         return min(map(surrogate.score(found).gain_on, rivals)), space, found
 
     def _surrogate_for(self, space: Space, reach: Reach) -> Surrogate[Candidate]:
-        predictor, workers = self.surrogate.predictor, self._options.workers
+        predictor = self.surrogate.predictor
+        workers = self._options.workers
         return Surrogate(space.system, self._scorer_for(reach), predictor, workers)
 
     def _beyond(self, last: Candidate, found: Candidate) -> list[Candidate]:
         """The best design in a space just widened. A front also gets some on the way to it."""
-        scorer, stop_at = self._scorer, self._options.stop_at(TIME.proposing)
+        scorer = self._scorer
+        stop_at = self._options.stop_at(TIME.proposing)
 
         def descended(aim: Surrogate[Candidate], *starts: Candidate) -> Candidate:
             return Descent(self._space, aim, stop_at, 2 * SEARCH.probe).run(starts)
@@ -176,14 +187,17 @@ class SearchProposer(Proposer[Candidate]):
 
     def _look_beyond_bounds(self) -> list[str]:
         """A default gives way while that gains enough. Any other bound is told of."""
-        reach, (best, binding) = Reach(), self._binding()
+        reach = Reach()
+        (best, binding) = self._binding()
         while reach.widenings < _MOST_WIDENINGS and any(bound.is_default for bound in binding):
-            wider, narrow = Reach(reach.widenings + 1), self._space
+            wider = Reach(reach.widenings + 1)
+            narrow = self._space
             gain, space, found = self._probe(best, wider)
             if gain <= CHANGE.worth_telling:
                 binding = {bound: names for bound, names in binding.items() if not bound.is_default}
                 break
-            reach, kept = wider, [space.design_from(narrow.values(d), d.order) for d in self._found]
+            reach = wider
+            kept = [space.design_from(narrow.values(d), d.order) for d in self._found]
             self._adopt(space, self._surrogate_for(space, reach))
             last = space.design_from(narrow.values(best), best.order)
             self._found = [*self._beyond(last, found), *kept]
@@ -260,7 +274,8 @@ class SearchProposer(Proposer[Candidate]):
             return True
         if len(self._space.names) > RUNS.large:  # short runs could not try even one step of each
             return False
-        lost, won = compare(seen[favourite], seen[leader], self._scorer), seen[leader].score.value
+        lost = compare(seen[favourite], seen[leader], self._scorer)
+        won = seen[leader].score.value
         if seen[favourite].score.feasible and lost.gain - lost.gain_ci > SEARCH.misranked * abs(
             won
         ):

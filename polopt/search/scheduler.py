@@ -32,7 +32,8 @@ class SchedulerProposer(SearchProposer):
         self, model: PrioritySystem, scorer: Scorer, options: Options, best: BestPossible | None
     ) -> None:
         super().__init__(model, scorer, replace(options, trials=options.trials or SEARCH.batch))
-        self._model, self._best = model, best
+        self._model = model
+        self._best = best
         if best is not None:
             self._space.seeds.insert(0, self._nearest_to(best))
 
@@ -43,7 +44,8 @@ class SchedulerProposer(SearchProposer):
     def _nearest_to(self, best: BestPossible) -> Candidate:
         """Favour each class in proportion to how far its wait lies above the best rule's."""
         allowance = Allowance(self.surrogate, math.inf, self._options.stop_at(TIME.proposing / 2))
-        design, counts = self._space.seeds[0], best.waits > 0
+        design = self._space.seeds[0]
+        counts = best.waits > 0
         for step in range(SEARCH.matching_steps):
             waits = allowance.score(design).figures[0].wait
             ratios = np.divide(waits, best.waits, out=np.ones(len(waits)), where=counts)
@@ -65,11 +67,14 @@ class SchedulerProposer(SearchProposer):
         A run's noise is often larger than that. So the best rule, whose waits are known, is run on
         the same random numbers, to show how lucky they were for each class.
         """
-        best, system, scorer = self._best, evidence.system, self.surrogate.scorer
+        best = self._best
+        system = evidence.system
+        scorer = self.surrogate.scorer
         if best is None or math.isnan(best.bound) or not evidence.score.feasible:
             return math.nan
         assert isinstance(system, Classes)
-        control, plans = system.under(best.rule), evidence.plans
+        control = system.under(best.rule)
+        plans = evidence.plans
         short = None if plans else self.surrogate.predictor.predict((), [control])[0]
         run = gather(control, scorer, plans, self._options.workers, short).score.figures[0]
         seen, *others = evidence.score.figures
@@ -94,7 +99,8 @@ class SchedulerProposer(SearchProposer):
             return Form.of(model, evidence(design))
 
         assert isinstance(now[0], PrioritySystem)
-        name, advised = self._model.searched_form(), form_of(chosen)
+        name = self._model.searched_form()
+        advised = form_of(chosen)
         kept = advised.model.to_arrays().rule == self._model.to_arrays().rule
         searched = advised
         if kept and name and name != self._model.scheduler_form():

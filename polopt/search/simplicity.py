@@ -27,7 +27,8 @@ def _raised(space: Space, design: Candidate) -> dict[int, int]:
 
 
 def effort_of(space: Space, design: Candidate) -> Effort:
-    choices, now = design.choices, space.current
+    choices = design.choices
+    now = space.current
     splits = sum(len({choices[number] for number in team}) - 1 for team in space.twins)
     if now is None:
         return Effort(splits, 0, 0)
@@ -45,7 +46,8 @@ class Simplifier:
     def __init__(
         self, space: Space, surrogate: Surrogate[Candidate], design: Candidate, stop_at: float
     ) -> None:
-        self._space, self._origin = space, design
+        self._space = space
+        self._origin = design
         stop_at = max(stop_at, time.monotonic() + SEARCH.by_runs)
         self._allowance = Allowance(surrogate, math.inf, stop_at)
         self._most = max(int(SEARCH.by_runs / surrogate.predictor.seconds), 4)
@@ -53,7 +55,8 @@ class Simplifier:
     def candidates(self) -> list[Candidate]:
         """With identical queues tied and without, since only simulation can weigh a split."""
         starts = dict.fromkeys((self._tied(self._origin), self._origin))
-        most, plainer = CHANGE.for_smaller_steps, []
+        most = CHANGE.for_smaller_steps
+        plainer = []
         for design in map(self._trimmed, starts):
             raised = list(_raised(self._space, design))
             plainer.append(self._shortened(design, raised, most / 5, most / 2))
@@ -62,7 +65,8 @@ class Simplifier:
 
     def _rounded(self, design: Candidate) -> list[Candidate]:
         """The roundest that gives up little, and in case that fails, one that gives up less."""
-        found, most = list[Candidate](), CHANGE.for_rounder_numbers
+        found = list[Candidate]()
+        most = CHANGE.for_rounder_numbers
         for rounder in self._space.roundings(design)[: self._most]:
             if len(found) < 2 and self._costs(design, [rounder])[0] <= most / (1 + 2 * len(found)):
                 found.append(rounder)
@@ -125,7 +129,8 @@ class Simplifier:
 
     def _trimmed(self, design: Candidate) -> Candidate:
         """Put back the changes that are worth least, and then the order."""
-        now, variables = self._space.current, self._space.variables
+        now = self._space.current
+        variables = self._space.variables
         if now is None:
             return design
         changed = [
@@ -133,7 +138,8 @@ class Simplifier:
         ]
         moves = [[(n, now.choices[n]) for n in unit] for unit in self._units(design, changed)]
         costs = self._costs(design, [design.after(move) for move in moves])
-        cheap, total = [], 0.0
+        cheap = []
+        total = 0.0
         for cost, move in sorted(zip(costs, moves, strict=True), key=lambda p: p[0] / len(p[1])):
             if cost <= CHANGE.each * len(move) and total + cost <= CHANGE.in_all:
                 cheap.append(move)
@@ -149,7 +155,8 @@ class Simplifier:
         self, design: Candidate, raised: Sequence[int], each: float, in_all: float
     ) -> Candidate:
         """Bisect the raised counts all at once, giving up at most `each` in one step."""
-        base, units = design, self._units(design, raised)
+        base = design
+        units = self._units(design, raised)
         # The present value has been tried, and one that lies below the grid is `KEEP`, or -1.
         too_low = {tuple(unit): self._space.variables[unit[0]].home for unit in units}
         while len(units) <= RUNS.large and (

@@ -26,7 +26,8 @@ _PILOT_CUSTOMERS = 4000
 _SPARE = 0.2
 # With timers or windows a run can keep for ever what its start gave it, such as random phases,
 # so it is made of many short replications: this many customers, and more for each queue.
-_SHORT_REPLICATION, _FOR_EACH_QUEUE = 12_000, 500
+_SHORT_REPLICATION = 12_000
+_FOR_EACH_QUEUE = 500
 # While a customer of a timer's batch waits its turn, at most about this many others are served.
 _BYSTANDERS = 50
 # A source that gets under this share of what it could is starved, and will never settle.
@@ -58,7 +59,8 @@ class Run:
 
     def advance(self, until: Floats | float, give_up: Floats | float) -> None:
         """Run until a time, or at worst a later one."""
-        self.server["until"], self.server["give_up"] = until, give_up
+        self.server["until"] = until
+        self.server["give_up"] = give_up
         self.kernel()
 
     @property
@@ -85,7 +87,8 @@ class Experiment(PreparedSystem[S]):
 
     def __post_init__(self) -> None:
         """Refuse what no run could get through."""
-        system, sources = self.system, self.system.sources
+        system = self.system
+        sources = self.system.sources
         if feature := unlisted_feature(system, self.handled):
             raise ModelError(f"the simulator of this kind of model does not take {feature}")
         clients = np.where(sources.endless, sources.window, 0)
@@ -170,7 +173,8 @@ class Experiment(PreparedSystem[S]):
     @cached_property
     def _rates(self) -> Floats:
         """Each queue's customers a unit of time, measured where a source never runs dry."""
-        rates, endless = self.system.rates, self.system.sources.endless
+        rates = self.system.rates
+        endless = self.system.sources.endless
         if not endless.any():
             return rates
         length = _PILOT_CUSTOMERS / float(self._most_rates.sum())
@@ -199,7 +203,8 @@ class Experiment(PreparedSystem[S]):
         """
         if not self._is_clocked:
             return 0.0
-        system, sources = self.system, self.system.sources
+        system = self.system
+        sources = self.system.sources
         served = sources.endless & (self._rates > _STARVED * system.rates)
         in_window = (sources.window[served] / self._rates[served]).max(initial=0)
         bystanders = _BYSTANDERS * (_BYSTANDERS + system.batches[sources.timed].sum())
@@ -227,7 +232,8 @@ class Experiment(PreparedSystem[S]):
         """Run each from an empty system, and count what follows the warm-up."""
         run = self.start(plan.seed, replications)
         self._run_for(run, plan.warm_up, plan.slices)
-        start, early_lag = run.now, run.lags()
+        start = run.now
+        early_lag = run.lags()
         for name in (*self._counted, "longest_wait"):
             run.queues[name] = 0
         for name in (*self.SERVER_COUNTS, "longest_cycle"):
@@ -245,7 +251,8 @@ class Experiment(PreparedSystem[S]):
                 sums[name] = sums[name] * tick
             for name in {"wait_squares", "cycle_squares"} & sums.keys():
                 sums[name] = sums[name] * tick**2
-        waits, cycle = run.queues["longest_wait"].max(axis=0), run.server["longest_cycle"].max()
+        waits = run.queues["longest_wait"].max(axis=0)
+        cycle = run.server["longest_cycle"].max()
         return Tally(sums, run.histograms, np.append(waits, cycle) * tick)
 
     def schedule(self, duration: float, most: int) -> Floats:

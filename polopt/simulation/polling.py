@@ -95,7 +95,8 @@ class RingExperiment(Experiment[Ring]):
         return settling.rough_balance(self._pooled, self.lap)
 
     def _random_memory(self) -> float:
-        whole, leaving = settling.relaxation_time(self._pooled, self._balance), self._leaving
+        whole = settling.relaxation_time(self._pooled, self._balance)
+        leaving = self._leaving
         if not leaving.any():
             return whole
         rest = settling.pooled(self._planned_without(leaving))
@@ -115,7 +116,8 @@ class RingExperiment(Experiment[Ring]):
         """For waits and for rotations. A pilot run needs them, so they cannot rest on one."""
         cycle = settling.rough_balance(settling.pooled(self.system), self.lap).cycle
         cycle = cycle if cycle < math.inf else self.lap
-        scale, ticks = cycle + self._service_scale or 1.0, self.clock.scale
+        scale = cycle + self._service_scale or 1.0
+        ticks = self.clock.scale
         waits = Bins.around(scale, WAIT_PRECISION, ticks)
         return waits, Bins.around(cycle or scale, CYCLE_PRECISION, ticks)
 
@@ -135,7 +137,9 @@ class RingExperiment(Experiment[Ring]):
 
     @cached_property
     def _stations(self) -> Records:
-        ring, queues, ticks = self.system, self.system.queues, self.clock.ticks
+        ring = self.system
+        queues = self.system.queues
+        ticks = self.clock.ticks
         stations = np.zeros(len(queues), STATION)
         for name in QUEUE.names or ():
             stations[name] = ticks(queues[name]) if name in _TIMES else queues[name]
@@ -155,7 +159,8 @@ class RingExperiment(Experiment[Ring]):
 
     @cached_property
     def _visits(self) -> Records:
-        ring, queues = self.system, self.system.queues
+        ring = self.system
+        queues = self.system.queues
         visits = np.zeros(len(ring.table), VISIT)
         visits["queue"] = ring.table
         visits["walk"] = self.clock.ticks(ring.walks) if self.lap else 0.0
@@ -167,9 +172,11 @@ class RingExperiment(Experiment[Ring]):
 
     @cached_property
     def _server(self) -> Records:
-        ring, clock = self.system, self.clock
+        ring = self.system
+        clock = self.clock
         server = np.zeros(1, SERVER)
-        server["lap"], server["may_skip"] = clock.ticks(self.lap), self._may_skip
+        server["lap"] = clock.ticks(self.lap)
+        server["may_skip"] = self._may_skip
         server["walks"], server["probe_runs"] = clock.ticks([ring.walks.sum(), self._probe_runs])
         variance = ring.walks**2 @ ring.queues["switchover_scv"][ring.table]
         server["walks_variance"] = variance * clock.scale**2
@@ -195,18 +202,22 @@ class RingExperiment(Experiment[Ring]):
         ends = np.cumsum(self._visits["walk"])
         point = self.clock.offsets(ends[-1], starts)[:, 0]
         last = np.minimum(np.searchsorted(ends, point), len(ends) - 1)
-        server["position"], server["now"] = (last + 1) % len(ends), ends[last] - point
+        server["position"] = (last + 1) % len(ends)
+        server["now"] = ends[last] - point
         server["cycle_start"] = server["now"] - ends[last] * (last + 1 < len(ends))
 
     def start(self, seed: int, replications: range, traced: int = 0) -> Run:
         """Arrivals and probes begin at random phases, and with timers so does the server's walk."""
-        ring, starts = self.system, self._starts(seed, replications)
-        server, stations = self._server.repeat(starts.count), starts.copies(self._stations)
+        ring = self.system
+        starts = self._starts(seed, replications)
+        server = self._server.repeat(starts.count)
+        stations = starts.copies(self._stations)
         streams = self._streams.open(starts.counters)
         stations["head"] = stations["upcoming"] = first = self._first_events(streams, starts)
         periods = stations["probe_run"] + stations["probe_rest"]
         stations["probe_phase"] = starts.uniform(len(ring.names))[:, self._probe_leaders] * periods
-        places, traffic = np.empty((starts.count, self._buffered)), None
+        places = np.empty((starts.count, self._buffered))
+        traffic = None
         if self._is_clocked or self._extended or traced or not ring.visited.all():
             traffic = self._traffic(first, starts, traced)
             self._line_up(stations, ring.queues["line"], traffic, streams)
@@ -223,7 +234,9 @@ class RingExperiment(Experiment[Ring]):
 
     def _cycle(self, totals: Totals, stable: Bools) -> tuple[Cycle, Floats]:
         """The rotation, and its mean with each group left out."""
-        ring, sums, longest = self.system, totals.sums, float(totals.longest[-1])
+        ring = self.system
+        sums = totals.sums
+        longest = float(totals.longest[-1])
         unknown = np.full(totals.plan.groups, math.nan)
         if ring.stays:
             return Cycle(mean=math.nan), unknown
@@ -256,7 +269,8 @@ class RingExperiment(Experiment[Ring]):
         return ring_stability(self.system, totals, loss)
 
     def summarise(self, totals: Totals) -> Simulation:
-        ring, sums = self.system, totals.sums
+        ring = self.system
+        sums = totals.sums
         stable, warnings = self._stability(totals)
         result = statistics.summarise(ring, totals, stable, self._bins[0])
         cycle, means = self._cycle(totals, stable)

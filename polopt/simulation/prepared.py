@@ -98,7 +98,8 @@ class PreparedSystem(Generic[S]):
 
     def _count_into(self, records: Records) -> None:
         """Fill in the fields that both kernels' records share."""
-        system, stakes = self.system, self.system.stakes
+        system = self.system
+        stakes = self.system.stakes
         deadlines = self.clock.ticks(stakes.deadline) * HOLD_TOLERANCE
         records["deadline"] = np.where(stakes.by_completion, math.inf, deadlines)
         records["event_deadline"] = np.where(stakes.by_completion, deadlines, math.inf)
@@ -118,7 +119,8 @@ class PreparedSystem(Generic[S]):
         self, records: Records, lines: Ints, traffic: SourceState, streams: OpenStreams
     ) -> None:
         """Chain the sources of each line in file order, and put the earliest at its head."""
-        sources, size = traffic.sources, len(lines)
+        sources = traffic.sources
+        size = len(lines)
         owners = np.arange(size)[None].repeat(len(sources), axis=0)
         members = np.bincount(lines, minlength=size)
         for line in np.flatnonzero(members > 1):
@@ -151,12 +153,14 @@ class PreparedSystem(Generic[S]):
 
     @cached_property
     def _sources(self) -> Records:
-        described, ticks = self.system.sources, self.clock.ticks
+        described = self.system.sources
+        ticks = self.clock.ticks
         sources = np.zeros(len(self.system.names), SOURCE)
         sources["stream"] = self.STREAMS_A_QUEUE * np.arange(len(sources))
         sources["period"] = ticks(np.where(described.timed, described.period, 0.0))
         sources["origin"] = ticks(described.phase)
-        sources["jitter"], sources["think"] = ticks(described.jitter), ticks(described.think)
+        sources["jitter"] = ticks(described.jitter)
+        sources["think"] = ticks(described.think)
         sources["free"] = places = np.where(described.windowed, described.window, 0)
         points = np.where(described.skips, self.system.batches, 0).astype(int)
         sources["points"] = sources["points_free"] = points
@@ -166,7 +170,8 @@ class PreparedSystem(Generic[S]):
         sources["patience_stream"] = np.where(described.impatient, patience_streams, 0)
         sources["patience"] = math.inf
         sources["pause"] = ticks(described.pause)
-        sources["windowed"], sources["endless"] = described.windowed, described.endless
+        sources["windowed"] = described.windowed
+        sources["endless"] = described.endless
         sources["sibling"] = -1
         return sources
 
@@ -192,8 +197,11 @@ class PreparedSystem(Generic[S]):
 
     def _traffic(self, first: Floats, starts: Starts, traced: int) -> SourceState:
         """The sources at a random instant. `first` has the first event of each random stream."""
-        sources, clock, count = starts.copies(self._sources), self.clock, starts.count
-        periods, given = self._sources["period"], self._sources["origin"]
+        sources = starts.copies(self._sources)
+        clock = self.clock
+        count = starts.count
+        periods = self._sources["period"]
+        given = self._sources["origin"]
         epoch: Floats | float = self._first_instant
         if self.STARTS_ANYWHERE and not traced:
             epoch = np.floor(starts.uniform(1) * _EPOCHS * periods.max())
@@ -209,5 +217,6 @@ class PreparedSystem(Generic[S]):
         opens = np.where(sources["windowed"], openings[:, self._sources["offset"]], 0.0)
         sources["due"] = np.maximum(sources["event"], opens)
         queued = np.zeros((count, self._buffered), QUEUED)
-        free_at, trace = np.zeros((count, self.system.servers)), np.zeros((traced, 4))
+        free_at = np.zeros((count, self.system.servers))
+        trace = np.zeros((traced, 4))
         return SourceState(sources, openings, queued, free_at, trace, np.zeros(1, int))

@@ -51,14 +51,16 @@ class PriorityExperiment(Experiment[Classes]):
     @cached_property
     def _noise(self) -> Floats:
         """The variance of the work that each class brings in a unit of time. A timer adds none."""
-        classes, batches = self._planned, self.system.batches
+        classes = self._planned
+        batches = self.system.batches
         gaps = np.where(classes.sources.timed, 0.0, np.maximum(classes.arrival_scvs, 1))
         scvs = gaps * batches + (classes.batch_dispersion - batches) + classes.service_scvs
         return np.asarray(classes.loads * classes.services * scvs)
 
     def _lossless_memory(self, classes: Classes) -> float:
         """Variance rate / drift^2 of the work of the stable classes, and of each under its cap."""
-        stable, noise = classes.stable(), np.where(classes.active, self._noise, 0.0)
+        stable = classes.stable()
+        noise = np.where(classes.active, self._noise, 0.0)
         spare = classes.servers - classes.loads[stable].sum()
         below_cap = (classes.max_servers - classes.loads)[stable & classes.capped]
         if min(spare, below_cap.min(initial=1)) <= 0:
@@ -69,7 +71,8 @@ class PriorityExperiment(Experiment[Classes]):
     def _crowded_memories(self, loads: Floats) -> Floats:
         """For each patient class beside some that lose or are overloaded, variance rate / drift^2
         in what the others' `loads` leave to it. It is NaN where they leave too little."""
-        classes, rule = self._planned, self.system.rule
+        classes = self._planned
+        rule = self.system.rule
         is_protected = (rule.shares.any() or rule.quanta.any()) and loads.sum() >= classes.servers
         if not ((classes.lossy & classes.active).any() or is_protected):
             return np.zeros(0)
@@ -100,7 +103,8 @@ class PriorityExperiment(Experiment[Classes]):
         """A class that loses customers settles by their patience, or once its places have
         filled, by drift or by chance, and been served through. Before either, several servers
         take about the rest of a service to fill."""
-        classes, sources = self._planned, self.system.sources
+        classes = self._planned
+        sources = self.system.sources
         losing = classes.active & (classes.lossy | sources.impatient)
         if not losing.any():
             return self._lossless_memory(classes)
@@ -145,14 +149,18 @@ class PriorityExperiment(Experiment[Classes]):
     @cached_property
     def _records(self) -> tuple[Records, Records, Records]:
         """The server, the classes and the places in the order, before any random choice."""
-        rule, size = self.system.rule, len(self.system.names)
+        rule = self.system.rule
+        size = len(self.system.names)
         records = np.zeros(size, CLASS)
         self._count_into(records)
-        records["slope"], records["share"] = rule.slopes, rule.shares
+        records["slope"] = rule.slopes
+        records["share"] = rule.shares
         records["head_start"] = self.clock.ticks(rule.head_starts)
         records["quantum"] = self.clock.ticks(np.where(rule.quanta > 0, rule.quanta, math.inf))
-        records["cap"], records["cap_offset"] = self._caps, np.cumsum(self._caps) - self._caps
-        records["buffer"], records["walks_in"] = self.system.buffers, True
+        records["cap"] = self._caps
+        records["cap_offset"] = np.cumsum(self._caps) - self._caps
+        records["buffer"] = self.system.buffers
+        records["walks_in"] = True
         self._lay_out_lines(records, np.arange(size))
         positions = np.zeros(size, POSITION)
         positions["rule"] = (
@@ -160,11 +168,13 @@ class PriorityExperiment(Experiment[Classes]):
         )
         positions["tier_start"] = positions["turn"] = np.searchsorted(rule.tiers, rule.tiers)
         positions["tier_end"] = np.searchsorted(rule.tiers, rule.tiers, side="right")
-        positions["gated"], positions["ranked"] = rule.gated, rule.ranked
+        positions["gated"] = rule.gated
+        positions["ranked"] = rule.ranked
         server = np.zeros(1, SERVER)
         server["preemptive"] = self.system.preemptive and rule.is_strict
         server["first_wait_bin"] = self._bins.first
-        server["on_duty"], server["next_shift"] = self.system.servers, math.inf
+        server["on_duty"] = self.system.servers
+        server["next_shift"] = math.inf
         return server, records, positions
 
     @cached_property
@@ -172,9 +182,12 @@ class PriorityExperiment(Experiment[Classes]):
         return int(self.system.buffers[self.system.buffers != UNLIMITED].sum())
 
     def start(self, seed: int, replications: range, traced: int = 0) -> Run:
-        classes, rule, starts = self.system, self.system.rule, self._starts(seed, replications)
+        classes = self.system
+        rule = self.system.rule
+        starts = self._starts(seed, replications)
         server, records, positions = map(starts.copies, self._records)
-        server, streams = server.ravel(), self._streams.open(starts.counters)
+        server = server.ravel()
+        streams = self._streams.open(starts.counters)
         records["head"] = self._first_events(streams, starts)
         shares = np.cumsum(rule.probabilities)
         server["row"] = np.minimum(

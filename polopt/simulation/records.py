@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 def _servers(starts: Floats, ends: Floats) -> list[int]:
     """Services in the order in which they start, each given to the first server that is free."""
-    busy, free, numbers = list[tuple[float, int]](), list[int](), []
+    busy = list[tuple[float, int]]()
+    free = list[int]()
+    numbers = []
     for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
         while busy and busy[0][0] <= start:
             heapq.heappush(free, heapq.heappop(busy)[1])
@@ -42,14 +44,17 @@ def first_customers(system: System, count: int, seed: int) -> tuple[pd.DataFrame
     """The first to come to the empty system; and whether none is missing for waiting too long."""
     import pandas as pd
 
-    experiment, replay = experiment_for(system), system.sources.replay
+    experiment = experiment_for(system)
+    replay = system.sources.replay
     run, is_whole = experiment.traced(seed, count)
     start, end, places, entered = run.trace.T
-    queue, served = places.astype(np.int64), ~np.isnan(end)
+    queue = places.astype(np.int64)
+    served = ~np.isnan(end)
     server = pd.Series(pd.NA, index=range(len(queue)), dtype="Int64")
     wrap_up = experiment.clock.ticks(replay.wrap_up if replay else 0.0)
     server[served] = _servers(start[served], end[served] + wrap_up)
-    before, scale = _served_before(end - start, queue, np.isnan(entered)), experiment.clock.scale
+    before = _served_before(end - start, queue, np.isnan(entered))
+    scale = experiment.clock.scale
     lead_in = system.lead_ins[queue] * served
     records = pd.DataFrame(
         {

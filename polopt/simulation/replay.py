@@ -33,7 +33,9 @@ from polopt.simulation.statistics import Simulation
 # By default a log with something to draw is replayed until it has given this many customers.
 _CUSTOMERS = 400_000
 _MOST_PASSES = 32
-_FEWEST_DAYS, _FEWEST_BLOCKS, _FEWEST_IN_A_BLOCK = 7, 8, 25
+_FEWEST_DAYS = 7
+_FEWEST_BLOCKS = 8
+_FEWEST_IN_A_BLOCK = 25
 # Neighbouring blocks are joined while their waits are correlated by more than this.
 _CORRELATED = 0.2
 # After the last arrival the run goes on in steps, each this much longer than the last.
@@ -42,7 +44,8 @@ _GROWTH = 1.3
 
 def work_over_capacity(system: System) -> float:
     """The work that cannot be lost, over what the servers on duty can do in the log's time."""
-    replay, kept = system.sources.replay, ~system.lossy & ~system.sources.endless
+    replay = system.sources.replay
+    kept = ~system.lossy & ~system.sources.endless
     assert replay is not None
     work = float((system.rates * (system.services + replay.wrap_up))[kept].sum())
     if replay.timetable and replay.closes:  # whoever comes after the last shift is lost
@@ -114,9 +117,12 @@ class _Replaying(Experiment[S]):
         return float(self.clock.ticks(self.replay.start / self.replay.pace))
 
     def _streams_of(self, times: Sequence[Time], means: Floats, geometric: Bools) -> Streams:
-        replay, ticks, recorded = self.replay, self.clock.ticks, {}
+        replay = self.replay
+        ticks = self.clock.ticks
+        recorded = {}
         for queue in np.flatnonzero(replay.sizes).tolist():
-            rows, source = replay.rows_of(queue), self._sources[queue]
+            rows = replay.rows_of(queue)
+            source = self._sources[queue]
             recorded[source["stream"]] = np.diff(self._in_ticks(replay.arrival[rows]), prepend=0)
             recorded[source["stream"] + 1] = ticks(replay.service[rows])
             if source["patience_stream"] and not np.isnan(replay.patience[rows.start]):
@@ -124,7 +130,8 @@ class _Replaying(Experiment[S]):
         return super()._streams_of(times, means, geometric).with_recorded(recorded)
 
     def _first_events(self, streams: OpenStreams, starts: Starts) -> Floats:
-        first, logged = super()._first_events(streams, starts), self.system.sources.logged
+        first = super()._first_events(streams, starts)
+        logged = self.system.sources.logged
         first[:, logged] = self._in_ticks(self.replay.arrival[self.replay.first[:-1][logged]])
         return first
 
@@ -134,7 +141,9 @@ class _Replaying(Experiment[S]):
 
     def _play(self, run: Run, plan: Plan) -> list[dict[str, Floats]]:
         """The counts so far at each edge, and when nobody from the log can be served any more."""
-        replay, scale, counts = self.replay, self.clock.scale, list[dict[str, Floats]]()
+        replay = self.replay
+        scale = self.clock.scale
+        counts = list[dict[str, Floats]]()
 
         def so_far() -> dict[str, Floats]:
             waits = {"waits": 1.0 * run.histograms["waits"][None]} if plan.percentiles else {}
@@ -147,12 +156,14 @@ class _Replaying(Experiment[S]):
             run.advance(edge, edge + longest)
             counts.append(so_far())
         run.advance(end := replay.span * scale, end + longest)
-        step, before = self.longest_step * scale, math.inf
+        step = self.longest_step * scale
+        before = math.inf
         while (waiting := self._still_waiting(run).sum()) > 0 and (
             waiting < before or step < 10 * longest
         ):
             run.advance(run.now + step, run.now + step + longest)
-            step, before = step * _GROWTH, waiting
+            step = step * _GROWTH
+            before = waiting
         counts.append(so_far())
         return counts
 
@@ -160,7 +171,8 @@ class _Replaying(Experiment[S]):
         """One pass, since a plan has one group. Its sums have a row for each stretch."""
         if not (replications.start or plan.percentiles) and (plan.seed, plan.edges) in self._pilots:
             return self._pilots[plan.seed, plan.edges]
-        run, blocks = self.start(plan.seed, replications), len(plan.edges) + 1
+        run = self.start(plan.seed, replications)
+        blocks = len(plan.edges) + 1
         counts = self._play(run, plan)
         sums = {
             name: np.diff([each[name][0] for each in counts], axis=0, prepend=0)
@@ -192,7 +204,8 @@ class _Replaying(Experiment[S]):
     def _edges(self) -> tuple[float, ...]:
         """Between whole days, or else equal stretches. Each holds some of the log's rows."""
         replay = self.replay
-        span, day = replay.length, replay.day
+        span = replay.length
+        day = replay.day
         if span >= _FEWEST_DAYS * day:
             length = day * math.ceil((span + day) / day / GROUPS)
             edges = np.arange(length - replay.start % day, span, length)
@@ -206,17 +219,22 @@ class _Replaying(Experiment[S]):
 
     def own_plan(self, customers: int | None, seed: int, effort: float) -> Plan:
         """A first pass shows how many stretches make a block that is long beside a busy period."""
-        passes, joined = self._passes(customers or effort * _CUSTOMERS), 1
+        passes = self._passes(customers or effort * _CUSTOMERS)
+        joined = 1
         plan = Plan(seed, 0.0, self.replay.span, passes, 1, edges=self._edges)
         pilot = self._pilots[seed, plan.edges] = self.replicate(plan, range(1))
         waited, served = (pilot.sums[name][0].sum(axis=1) for name in ("waited", "served"))
         while len(waited) >= 2 * _FEWEST_BLOCKS - 1 and _correlation(waited, served) > _CORRELATED:
-            waited, served, joined = _joined(waited, 2), _joined(served, 2), 2 * joined
+            waited = _joined(waited, 2)
+            served = _joined(served, 2)
+            joined = 2 * joined
         return replace(plan, joined=joined)
 
     def _stability(self, totals: Totals) -> tuple[Bools, list[str]]:
         """A log ends, so its waits are finite unless other traffic keeps the server for ever."""
-        stranded, closes, warnings = totals.sums["stranded"].any(axis=0), self.replay.closes, []
+        stranded = totals.sums["stranded"].any(axis=0)
+        closes = self.replay.closes
+        warnings = []
         if names := listed([self.system.names[index] for index in np.flatnonzero(stranded)]):
             cause = "the timetable ends with nobody on duty" if closes else "others keep the server"
             warnings.append(f"Some customers of {names} are never served, since {cause}.")
@@ -232,11 +250,13 @@ class _Replaying(Experiment[S]):
     def summarise(self, totals: Totals) -> Simulation:
         """Of one pass: the mean of all that were made."""
         plan = totals.plan
-        passes, blocks = plan.rounds * plan.groups, len(plan.edges) // plan.joined + 1
+        passes = plan.rounds * plan.groups
+        blocks = len(plan.edges) // plan.joined + 1
         sums = {
             name: _joined(x.sum(axis=0), plan.joined) / passes for name, x in totals.sums.items()
         }
-        stakes, stranded = self.system.stakes, sums["stranded"]
+        stakes = self.system.stakes
+        stranded = sums["stranded"]
         for name in {"lost", "abandoned", "missed"} & sums.keys():
             sums[name] = sums[name] + stranded
         sums["late"] = sums["late"] + stranded * (stakes.deadline < math.inf)
@@ -276,10 +296,12 @@ class PriorityReplay(_Replaying[Classes], PriorityExperiment):
         return super()._reserved_places + len(self._shifts)
 
     def start(self, seed: int, replications: range, traced: int = 0) -> Run:
-        run, offset = super().start(seed, replications, traced), super()._reserved_places
+        run = super().start(seed, replications, traced)
+        offset = super()._reserved_places
         run.queues["wrap_up"] = self.clock.ticks(self.replay.wrap_up)
         if run.traffic and len(self._shifts):
             run.traffic.openings[:, offset : offset + len(self._shifts)] = self._shifts
-            run.server["shift"], run.server["next_shift"] = offset, self._shifts[0]
+            run.server["shift"] = offset
+            run.server["next_shift"] = self._shifts[0]
             run.server["on_duty"] = 0
         return run

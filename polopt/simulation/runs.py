@@ -37,7 +37,8 @@ _LONGEST_WARM_UP = 400_000
 _REPLICATION = 2_000_000
 _MOST_FOR_PRECISION = 2_000_000_000
 # Replications share a call of the kernel, up to about so many customers and numbers of state.
-_JOB, _JOB_STATE = 400_000, 500_000
+_JOB = 400_000
+_JOB_STATE = 500_000
 
 
 def t_quantile(groups: int) -> float:
@@ -167,10 +168,12 @@ def _jobs(experiment: Replicable, plan: Plan) -> Iterator[range]:
 def run(experiment: Replicable, plan: Plan, workers: Workers) -> Totals:
     sums: dict[str, Floats] = {}
     histograms: dict[str, Floats] = {}
-    done, longest = 0, np.zeros(1)
+    done = 0
+    longest = np.zeros(1)
     for tally in workers.map(partial(experiment.replicate, plan), _jobs(experiment, plan)):
         grouped = {"waits": tally.histograms["waits"][None]} if plan.percentiles else {}
-        first, count = done % plan.groups, len(tally.sums["served"])
+        first = done % plan.groups
+        count = len(tally.sums["served"])
         for key, values in (grouped | tally.sums).items():
             if not done:
                 sums[key] = np.zeros((plan.groups, *values.shape[1:]))

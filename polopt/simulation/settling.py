@@ -38,7 +38,8 @@ def pooled(ring: Ring) -> Ring:
 
 def rough_balance(ring: Ring, lap: float) -> capacity.Balance:
     """The balance of flows, with each finite buffer taken as a limit on a visit."""
-    queues, most = ring.queues, capacity.capacities(ring)
+    queues = ring.queues
+    most = capacity.capacities(ring)
     drained = queues["buffer"] / np.where(queues["gated"], 1.0, np.maximum(1 - ring.loads, 0.02))
     most = np.where(
         queues["buffer"] != UNLIMITED, np.minimum(most, drained * ring.visit_counts), most
@@ -51,15 +52,19 @@ def relaxation_time(ring: Ring, flows: capacity.Balance) -> float:
 
     A finite buffer settles sooner if it fills first, but must then be served through once.
     """
-    cycle, stable = flows.cycle, flows.stable
+    cycle = flows.cycle
+    stable = flows.stable
     if cycle == math.inf or not ring.active.any():
         return 0.0
-    queues, rates, loads = ring.queues, ring.rates, ring.loads
+    queues = ring.queues
+    rates = ring.rates
+    loads = ring.loads
     dispersion = ring.batch_dispersion + np.maximum(queues["arrival_scv"] - 1, 0) * queues["batch"]
     noise = float(loads @ (queues["service"] * (dispersion + queues["service_scv"])))
     noise += float(ring.walk_moments()[1].sum()) / cycle if cycle else 0.0
     spare = max(1 - float(loads[stable].sum()), 1e-9)
-    finite, places = queues["buffer"] != UNLIMITED, queues["buffer"].astype(float)
+    finite = queues["buffer"] != UNLIMITED
+    places = queues["buffer"].astype(float)
     whole = (noise / spare + cycle) / spare
     if finite[ring.active].all():
         room = float(places[ring.active] @ queues["service"][ring.active])
@@ -94,7 +99,8 @@ def patience_times(sources: Sources, loads: Floats, carried: Floats, noise: floa
 
 def _patience_times(ring: Ring, lap: float) -> Floats:
     """A line is taken to have the whole server, and to fall behind as far as the ring does."""
-    lines, flows = ring.queues["line"], rough_balance(pooled(ring), lap)
+    lines = ring.queues["line"]
+    flows = rough_balance(pooled(ring), lap)
     overloads = np.full(len(lines), ring.loads.sum())
     if flows.cycle < math.inf:
         overloads = (ring.line_sums(ring.rates) * flows.cycle / capacity.capacities(ring))[lines]

@@ -18,7 +18,8 @@ from polopt.simulation.runs import Totals
 S = TypeVar("S", Ring, Classes)
 
 # A backlog grows if its growth is this many standard errors, and more than rounding.
-_SIGNIFICANT, _ROUNDING = 5, 1e-9
+_SIGNIFICANT = 5
+_ROUNDING = 1e-9
 
 # Constant traffic that fills the server to within this share may still fit exactly.
 _BRIM = 1e-6
@@ -45,7 +46,8 @@ def is_constant(system: System) -> bool:
 def _surely_behind(system: System, totals: Totals) -> Bools:
     """What the model shows, however short the run: a window or a cap too small for its traffic, and
     a queue that was never served behind a source that never lets the server go."""
-    sources, unserved = system.sources, totals.sums["served"].sum(axis=0) == 0
+    sources = system.sources
+    unserved = totals.sums["served"].sum(axis=0) == 0
     in_window = system.rates * (system.services + sources.think)
     hogs = sources.endless & (sources.think == 0) & (sources.window >= system.servers)
     if isinstance(system, Ring):
@@ -71,8 +73,10 @@ _BY_THE_RUN = (
 
 def _growing(system: System, totals: Totals) -> Bools:
     """The queues whose backlog was still growing when the run ended."""
-    sums, sources = totals.sums, system.sources
-    growth, elapsed = sums["late_lag"] - sums["early_lag"], sums["elapsed"].sum()
+    sums = totals.sums
+    sources = system.sources
+    growth = sums["late_lag"] - sums["early_lag"]
+    elapsed = sums["elapsed"].sum()
     error = growth.std(axis=0) / math.sqrt(len(growth) - 1)
     needed = _SIGNIFICANT * error
     growing = (growth.mean(axis=0) > needed) & (growth.sum(axis=0) > _ROUNDING * elapsed)
@@ -81,14 +85,16 @@ def _growing(system: System, totals: Totals) -> Bools:
     swing = np.where(sources.timed, sources.period, 0.0)
     swing += min(totals.longest[-1], elapsed / replications / 100) * sources.timed.any()
     beyond_swing = growth.sum(axis=0) > swing / 2 * replications
-    events, completed = sums["events"].sum(axis=0), sums["completed"].sum(axis=0)
+    events = sums["events"].sum(axis=0)
+    completed = sums["completed"].sum(axis=0)
     overrunning = sources.windowed & (completed > sources.period * np.maximum(events, 1))
     return np.asarray(system.active & ~system.lossy & growing & (beyond_swing | overrunning))
 
 
 def _by_backlog(system: System, totals: Totals, hope: Bools) -> tuple[Bools, list[str]]:
     """`hope` is what theory says of the open traffic: it decides only where the server is full."""
-    growing, endless = _growing(system, totals), system.sources.endless
+    growing = _growing(system, totals)
+    endless = system.sources.endless
     behind = _surely_behind(system, totals)
     unstable = growing | behind
     load = float(system.loads[~system.lossy & ~endless & ~system.sources.gives_up].sum())
@@ -105,7 +111,8 @@ def _beside_losses(ring: Ring, totals: Totals) -> tuple[Bools, list[str]]:
     unstable = growing = _growing(ring, totals)
     if not ring.timer_rule:
         # What overloads a queue even with the finite buffers' traffic gone overloads it for sure.
-        rates, walk = np.where(ring.lossy, 0.0, ring.rates), float(ring.walk_moments()[0].sum())
+        rates = np.where(ring.lossy, 0.0, ring.rates)
+        walk = float(ring.walk_moments()[0].sum())
         generous = capacity.capacities(ring) * np.where(ring.queues["finish_in_time"], 2, 1)
         alone = capacity.balance(rates, ring.services, generous, walk)
         unstable = growing | (ring.active & (~alone.stable | (alone.cycle == math.inf)))
@@ -138,13 +145,15 @@ def _final(system: System, totals: Totals, stable: Bools) -> Bools:
 def endless_waits(system: System, totals: Totals, stable: Bools) -> Bools:
     """Where waits grow without end. A window keeps its queue short however far its source falls
     behind, so its waits grow only if it is starved, or held up by an overloaded queue."""
-    windowed, unserved = system.sources.windowed, totals.sums["served"].sum(axis=0) == 0
+    windowed = system.sources.windowed
+    unserved = totals.sums["served"].sum(axis=0) == 0
     return np.asarray(~stable & (~windowed | unserved | _held_up(system, totals, stable)))
 
 
 def _period_warnings(system: System, stable: Bools, throughput: Floats) -> list[str]:
     """A timer that is always behind shows how fast it can go; and its load must fit the server."""
-    sources, behind = system.sources, ~stable & system.sources.timed & ~system.sources.skips
+    sources = system.sources
+    behind = ~stable & system.sources.timed & ~system.sources.skips
     room = system.servers - float(system.loads[~behind & ~sources.endless].sum())
     stretch = float(system.loads[behind].sum()) / room if room > 0 else math.inf
     sentences = []
@@ -216,7 +225,9 @@ def needs_a_run(system: System) -> bool:
 
 def ring_stability(ring: Ring, totals: Totals, loss: Floats) -> tuple[Bools, list[str]]:
     """Which queues are stable, with a warning for each that is not, and for any doubt."""
-    sources, opened, doubts = ring.sources, _without_endless(ring), list[str]()
+    sources = ring.sources
+    opened = _without_endless(ring)
+    doubts = list[str]()
     stable = capacity.lossless_balance(opened).stable
     if needs_a_run(ring) or (not stable.all() and is_constant(ring) and _fits_brimful(ring)):
         stable, doubts = _by_backlog(ring, totals, stable)
@@ -236,7 +247,8 @@ def _fits_brimful(ring: Ring) -> bool:
 
 def class_stability(classes: Classes, totals: Totals) -> tuple[Bools, list[str]]:
     opened = _without_endless(classes)
-    stable, warnings = opened.stable(), opened.overload_warnings()
+    stable = opened.stable()
+    warnings = opened.overload_warnings()
     # Constant traffic may fill the server exactly, unless random traffic goes before it.
     brimful = opened.scaled(1 - _BRIM).stable() & ~stable & ~classes.held_up_by(_random(classes))
     by_theory = stable

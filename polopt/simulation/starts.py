@@ -14,7 +14,8 @@ from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats, Time
 
 # The draws of so many jobs are kept, unless one has more numbers than this.
-_JOBS_KEPT, _MOST_NUMBERS = 256, 10_000
+_JOBS_KEPT = 256
+_MOST_NUMBERS = 10_000
 
 
 def _residual(time: Time, rng: np.random.Generator) -> float:
@@ -35,7 +36,9 @@ def _residual(time: Time, rng: np.random.Generator) -> float:
 def _drawn(
     seed: int, replications: range, gaps: tuple[Time, ...], streams: int, uniforms: int
 ) -> tuple[Records, Floats, Floats]:
-    counters, residuals, shares = [], [], []
+    counters = []
+    residuals = []
+    shares = []
     for replication in replications:
         entropy = np.random.SeedSequence(seed, spawn_key=(replication,))
         counters.append(np.random.SFC64(entropy).random_raw(streams))
@@ -62,7 +65,8 @@ class Starts:
 
     def uniform(self, size: int) -> Floats:
         """The next so many of each replication's."""
-        variates, self._left = self._left[:, :size], self._left[:, size:]
+        variates = self._left[:, :size]
+        self._left = self._left[:, size:]
         return variates
 
     def copies(self, records: Records) -> Records:

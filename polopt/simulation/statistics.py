@@ -65,13 +65,15 @@ def half_width(left_out: Floats) -> Floats:
 def ratio(top: Floats, bottom: Floats) -> tuple[Floats, Floats]:
     """sum(top) / sum(bottom) over the groups, and the same with each group left out."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        whole_top, whole_bottom = top.sum(axis=0), bottom.sum(axis=0)
+        whole_top = top.sum(axis=0)
+        whole_bottom = bottom.sum(axis=0)
         return whole_top / whole_bottom, (whole_top - top) / (whole_bottom - bottom)
 
 
 def _completions(system: System, sums: dict[str, Floats]) -> tuple[Floats, Floats]:
     """A lone customer's is its wait and a mean service; an endless source's, batch / throughput."""
-    sources, served = system.sources, sums["served"]
+    sources = system.sources
+    served = sums["served"]
     lone = (system.batches == 1) & ~sources.windowed & ~sources.impatient & ~sources.logged
     times = sums["waited"] + served * (system.services - system.lead_ins)
     times = np.where(lone, times, sums["completed"])
@@ -85,7 +87,8 @@ def _losses(system: System, totals: Totals, stable: Bools) -> dict[str, Floats]:
     The kernels count them as a line moves. Where it has stopped, all who came and were not served
     are lost.
     """
-    sums, sources = totals.sums, system.sources
+    sums = totals.sums
+    sources = system.sources
     abandoned, skipped = (sums.get(name, 0 * sums["lost"]) for name in ("abandoned", "skipped"))
     stuck = (system.lossy & ~stable) | starved(system, totals)
     unseen = system.rates * sums["elapsed"][:, None] - sums["served"] - sums["lost"]
@@ -99,7 +102,8 @@ def _losses(system: System, totals: Totals, stable: Bools) -> dict[str, Floats]:
 
 def _giving_up(system: System, totals: Totals, losses: dict[str, Floats]) -> dict[str, Floats]:
     """The share lost to each cause, and the mean time between two readings of a timer's point."""
-    sums, skips = totals.sums, system.sources.skips
+    sums = totals.sums
+    skips = system.sources.skips
     came = sums["served"] + sum(losses.values())
     columns = {f"loss_{key}": np.nan_to_num(ratio(lost, came)[0]) for key, lost in losses.items()}
     if skips.any():
@@ -113,14 +117,13 @@ def _percentiles(
     totals: Totals, bins: Bins, stable: Bools, left_out: dict[str, Floats]
 ) -> dict[str, Floats]:
     """The usual ones, and with an interval each that the plan asked for. None tops the longest."""
-    counts, asked, longest = (
-        totals.histograms["waits"],
-        totals.plan.percentiles,
-        totals.longest[:-1],
-    )
+    counts = totals.histograms["waits"]
+    asked = totals.plan.percentiles
+    longest = totals.longest[:-1]
     columns = {}
     for percent in sorted({*_USUAL_PERCENTILES, *asked}):
-        name, value = f"wait_p{percent:.10g}", bins.percentile(counts, percent / 100)
+        name = f"wait_p{percent:.10g}"
+        value = bins.percentile(counts, percent / 100)
         columns[name] = np.where(stable, np.minimum(value, longest), math.inf)
         if percent in asked:
             width = half_width(left_out[name]) + bins.atom_widths(counts, value, _ATOM)
@@ -139,7 +142,8 @@ def _percentiles_left_out(totals: Totals, bins: Bins) -> dict[str, Floats]:
 
 
 def _warnings(system: System, totals: Totals, result: Result, relaxation: float) -> list[str]:
-    plan, measured = totals.plan, system.active & result.stable
+    plan = totals.plan
+    measured = system.active & result.stable
     served = totals.sums["served"].sum(axis=0)
     few = measured & (served < _FEW_CUSTOMERS) & ~starved(system, totals)
     warnings = []
@@ -181,7 +185,9 @@ def judged(system: System, totals: Totals, result: Simulation, relaxation: float
 
 def summarise(system: System, totals: Totals, stable: Bools, bins: Bins) -> Simulation:
     """The columns that every simulation has."""
-    sums, stakes, served = totals.sums, system.stakes, totals.sums["served"]
+    sums = totals.sums
+    stakes = system.stakes
+    served = totals.sums["served"]
 
     finite = ~endless_waits(system, totals, stable)
 
@@ -206,10 +212,8 @@ def summarise(system: System, totals: Totals, stable: Bools, bins: Bins) -> Simu
     late, lates = (np.where(starved(system, totals), 1.0, each) for each in (late, lates))
 
     columns = wait_columns(if_stable(wait), system.active, loss) | {"stable": stable}
-    columns["wait_ci"], columns["loss_ci"] = (
-        if_stable(half_width(waits), math.nan),
-        half_width(losses),
-    )
+    columns["wait_ci"] = if_stable(half_width(waits), math.nan)
+    columns["loss_ci"] = half_width(losses)
     spread = _percentiles_left_out(totals, bins) | {"wait_variance": squares - waits**2}
     columns |= _percentiles(totals, bins, finite, spread)
     columns["wait_max"] = if_stable(np.where(np.isnan(wait), math.nan, totals.longest[:-1]))
@@ -221,7 +225,8 @@ def summarise(system: System, totals: Totals, stable: Bools, bins: Bins) -> Simu
         columns[name] = if_stable(value, math.inf, where)
         columns[f"{name}_ci"] = if_stable(half_width(others), math.nan, where)
     in_time = np.where(stakes.by_completion, stable, finite)
-    columns["throughput"], columns["throughput_ci"] = throughput, half_width(throughputs)
+    columns["throughput"] = throughput
+    columns["throughput_ci"] = half_width(throughputs)
     if (timed := stakes.deadline < math.inf).any():
         columns["late"] = np.where(timed, if_stable(late, 1.0, in_time), math.nan)
         columns["late_ci"] = np.where(timed & in_time, half_width(lates), math.nan)

@@ -13,7 +13,9 @@ from typing import Literal
 from polopt.arrays.ring import QUEUE
 from polopt.arrays.sources import UNLIMITED
 
-_RINGS, _CLASSES, _BOTH = ("polling",), ("priority",), ("polling", "priority")
+_RINGS = ("polling",)
+_CLASSES = ("priority",)
+_BOTH = ("polling", "priority")
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,10 @@ class Decision:
         return None if value >= UNLIMITED else value
 
 
-_LIMIT, _PERIOD = ("max_limit",), ("max_period", "min_period")
-_ROTATION, _ALLOCATION = ("max_rotation",), ("max_rotation", "target_rotation")
+_LIMIT = ("max_limit",)
+_PERIOD = ("max_period", "min_period")
+_ROTATION = ("max_rotation",)
+_ALLOCATION = ("max_rotation", "target_rotation")
 
 DECISIONS = {
     row.name: row

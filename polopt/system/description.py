@@ -142,7 +142,8 @@ class Description(BaseModel):
     @classmethod
     def _sign(cls) -> None:
         """A signature of bare keys, in place of pydantic's, which spells out every validator."""
-        keyword, required = inspect.Parameter.KEYWORD_ONLY, inspect.Parameter.empty
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        required = inspect.Parameter.empty
         parameters = []
         for name, field in cls.model_fields.items():
             default = ... if field.default_factory else field.default

@@ -58,7 +58,8 @@ class Design(TypedDict, total=False):
 def design_of(system: System) -> Design:
     """The settings that the arrays hold. Classes have those of every form of policy, so that the
     keys are the same for all the designs of a search."""
-    names, sources = np.array(system.names, dtype=object), system.sources
+    names = np.array(system.names, dtype=object)
+    sources = system.sources
 
     def by_name(values: np.ndarray, where: Bools | slice = slice(None)) -> dict[str, object]:
         return dict(zip(names[where], values[where].tolist(), strict=True))
@@ -73,7 +74,8 @@ def design_of(system: System) -> Design:
         if quanta := by_name(system.queues["quantum"], system.queues["quantum"] < math.inf):
             design["quanta"] = quanta
     else:
-        rule, orders = system.rule, names[system.rule.orders].tolist()
+        rule = system.rule
+        orders = names[system.rule.orders].tolist()
         design = {key: by_name(getattr(rule, key)) for key in _OF_A_RULE}
         design["tiers"] = by_name(rule.tiers[np.argsort(rule.orders[0])] + 1)
         design["max_servers"] = by_name(np.minimum(system.max_servers, system.servers))

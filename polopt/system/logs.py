@@ -62,7 +62,8 @@ def with_durations(times: Mapping[str, Floats], scale: float) -> dict[str, Float
         blur = max(last_digit(times["end"]), 1e-6 * float(np.nanmean(part / scale)))
         return np.where((-blur < rest) & (rest < 0), 0.0, rest) * scale
 
-    service, wait = times.get("service"), times.get("wait")
+    service = times.get("service")
+    wait = times.get("wait")
     if "start" in times:
         wait = between("arrival", "start") if wait is None else wait
         service = between("start", "end") if service is None else service
@@ -106,7 +107,8 @@ def _times(column: pd.Series, unit: str) -> Floats:
     import pandas as pd
 
     if column.dtype.kind == "M":
-        column, unit = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC"), "s"
+        column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+        unit = "s"
     if column.dtype.kind == "m":
         column = column.dt.total_seconds() / seconds_in(unit)
     try:
@@ -140,7 +142,8 @@ def _table(value: object) -> pd.DataFrame:
 def _log(value: object, info: ValidationInfo) -> Log | None:
     if value is None or isinstance(value, Log):
         return value
-    table, unit = _table(value), info.data.get("time_unit", "")
+    table = _table(value)
+    unit = info.data.get("time_unit", "")
     is_dated = table["arrival"].dtype.kind == "M"
     times = {name: _times(table[name], unit) for name in (*STAMPS, *DURATIONS) if name in table}
     for name in times:

@@ -163,7 +163,8 @@ class PollingSystem(RingModel, Replayable):
         )
         if self.idle == "stay" and "mean_rotation" in (self.goal.objective or ()):
             raise ModelError("key 'objective': a server with idle = \"stay\" has no mean_rotation")
-        visits, size = self.goal.max_visits, len(self.ordered_names)
+        visits = self.goal.max_visits
+        size = len(self.ordered_names)
         if visits is not None and not size <= visits <= MAX_VISITS:
             raise ModelError(f"key 'max_visits': must be from {size} to {MAX_VISITS}, got {visits}")
 
@@ -171,10 +172,12 @@ class PollingSystem(RingModel, Replayable):
         """With a row for every queue, though the file may leave out those that get no visit."""
         if self.switchover_matrix is None:
             return None
-        given, size = np.array(self.switchover_matrix), len(self.queues)
+        given = np.array(self.switchover_matrix)
+        size = len(self.queues)
         if len(given) == size:
             return given
-        matrix, visited = np.zeros((size, size)), self.indices(None)
+        matrix = np.zeros((size, size))
+        visited = self.indices(None)
         matrix[np.ix_(visited, visited)] = given
         return matrix
 

@@ -50,7 +50,8 @@ def check_system(model: PrioritySystem) -> None:
 
 def _check_duty(model: PrioritySystem) -> None:
     """A timetable and a wrap-up are only replayed."""
-    log, servers = model.log, model.servers
+    log = model.log
+    servers = model.servers
     for name in ["servers"] * isinstance(servers, Timetable) + ["wrap_up"] * bool(model.wrap_up):
         if log is None:
             subject = "a timetable" if name == "servers" else "it"

@@ -43,7 +43,8 @@ def _means(replay: Replay, queue: int) -> dict[str, object]:
     """A logged queue's traffic as keys. Where some gave up, a service is drawn from the others',
     or from the whole log's if the queue has none above 0."""
     rows = replay.rows_of(queue)
-    own, limits = replay.service[rows], replay.patience[rows]
+    own = replay.service[rows]
+    limits = replay.patience[rows]
     pool = own if (own > 0).any() else replay.service
     pool = pool[~np.isnan(pool)]
     mean = float(pool.mean())
@@ -156,7 +157,8 @@ class Replayable(Model):
     def log_remarks(self) -> tuple[str, ...]:
         if self.log is None:
             return ()
-        logged, queues = self.log_names(), self.members
+        logged = self.log_names()
+        queues = self.members
         found = {
             "The log has no row of {}, so nobody comes there.": [
                 each for each in queues if each.service is None and each.name not in logged

@@ -175,7 +175,8 @@ class Traffic(Member):
 
     def check_bounds(self, *settings: str) -> None:
         for setting in settings:
-            low, high = getattr(self, f"min_{setting}"), getattr(self, f"max_{setting}")
+            low = getattr(self, f"min_{setting}")
+            high = getattr(self, f"max_{setting}")
             if low is not None and high is not None and low > high:
                 raise ModelError(f"key 'min_{setting}': {low} is above max_{setting} = {high}")
 
@@ -215,7 +216,8 @@ class Traffic(Member):
         """The same queue with `factor` times the traffic; a timer fires that much more often."""
         if self.period is not None:
             phase = self.phase if self.phase == "random" else self.phase / factor
-            period, jitter = self.period / factor, self.jitter / factor
+            period = self.period / factor
+            jitter = self.jitter / factor
             return self.replace(period=period, phase=phase, jitter=jitter)
         if self.interarrival is None:
             return super().scaled(factor)

@@ -34,7 +34,8 @@ queues["error"] = (queues["analytic"] / queues["wait"] - 1).abs()
 
 
 def summary(family, each):
-    losses, batches = each[each["loss"] > 1e-3], each[each["fixed_batch"]]
+    losses = each[each["loss"] > 1e-3]
+    batches = each[each["fixed_batch"]]
     return {
         "family": family,
         "queues": len(each),

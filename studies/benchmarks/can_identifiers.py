@@ -27,9 +27,12 @@ def agreement(against, ratios):
     return {"against": against, "messages": len(every), "least": every.min(), "most": every.max()}
 
 
-played, prosa, simulated = [], [], []
+played = []
+prosa = []
+simulated = []
 for seed in range(study.size(200, 1)):
-    size, load = 3 + seed % 28, 0.5 + 0.05 * (seed % 10)
+    size = 3 + seed % 28
+    load = 0.5 + 0.05 * (seed % 10)
     bus = random_bus(seed, size, load, mixed=True)
     played.append(by_playing(bus) / responses(bus))
     bus = random_bus(seed, size, load)

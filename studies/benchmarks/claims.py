@@ -7,7 +7,8 @@ from studies.support.common import Study
 from studies.support.random_models import random_model
 
 study = Study.start(__doc__)
-passed, failed = Counter(), []
+passed = Counter()
+failed = []
 for seed in range(study.size(5000, 2)):
     checks = (*QUICK_CHECKS, feasible_advice_stays_feasible)[: None if seed % 20 < 2 else -1]
     try:

@@ -13,7 +13,8 @@ HIDDEN = ("slopes", "tiers", "order", "mix", "preemptive mix", "servers")
 
 
 def hidden_policy(model, kind, rng):
-    names, size = model.names, len(model.names)
+    names = model.names
+    size = len(model.names)
     if kind in ("slopes", "tiers", "servers"):
         tiers = rng.integers(1, 4 if kind == "tiers" else 2, size).tolist()
         keys = zip(names, np.exp(rng.normal(0, 1.2, size)).tolist(), tiers, strict=True)
@@ -29,14 +30,14 @@ def hidden_policy(model, kind, rng):
 def targets(kind, seed):
     """A model under FCFS, whose caps are 2% above the late shares of a hidden policy."""
     rng = np.random.default_rng([HIDDEN.index(kind), seed])
-    size, servers = (
-        (8, 5, 8, 3, 7, 2)[seed % 6],
-        int(rng.integers(2, 9)) if kind == "servers" else 1,
-    )
+    size = (8, 5, 8, 3, 7, 2)[seed % 6]
+    servers = int(rng.integers(2, 9)) if kind == "servers" else 1
     loads = servers * rng.uniform(0.5, 0.95) * rng.dirichlet(np.full(size, 2.0))
-    services, scvs = np.exp(rng.uniform(-1.6, 1.6, size)), rng.choice([0, 0.5, 1, 3], size)
+    services = np.exp(rng.uniform(-1.6, 1.6, size))
+    scvs = rng.choice([0, 0.5, 1, 3], size)
     if kind == "servers":
-        services, scvs = np.ones(size), np.ones(size)
+        services = np.ones(size)
+        scvs = np.ones(size)
     queues = [
         {"rate": load / service, "service": service, "service_scv": scv, "weight": weight}
         for load, service, scv, weight in zip(
@@ -59,9 +60,11 @@ if __name__ == "__main__":
     study = Study.start(__doc__)
     rows = []
     for kind in HIDDEN[:: study.size(1, 3)]:
-        met, seconds = [], []
+        met = []
+        seconds = []
         for seed in range(6) if study.size(True, False) else [5]:
-            model, started = targets(kind, seed), time.process_time()
+            model = targets(kind, seed)
+            started = time.process_time()
             advice = polopt.optimize(model, confirm=False)
             seconds.append(time.process_time() - started)
             late = polopt.evaluate(advice.model).columns["late"]

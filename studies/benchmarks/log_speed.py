@@ -26,7 +26,8 @@ HEADINGS = ["Call entered", "Type", "Talk time (s)", "Queue time (s)", "Agent"]
 
 
 def call_log(rows):
-    rng, days = np.random.default_rng(0), np.arange(rows // CALLS_A_DAY) * 86_400
+    rng = np.random.default_rng(0)
+    days = np.arange(rows // CALLS_A_DAY) * 86_400
     arrival = np.repeat(days, CALLS_A_DAY) + 3600 * rng.triangular(7, 11, 22, rows)
     log = {"arrival": arrival.round(), "service": rng.gamma(2, 90, rows).round() + 1}
     shifts = [[day + 3600 * hour, n] for day in days for hour, n in ((7, 3), (9, 7), (17, 3))]
@@ -62,7 +63,8 @@ def median_seconds(model, customers):
 study = Study.start(__doc__)
 results = []
 with tempfile.TemporaryDirectory() as folder:
-    file, saved = Path(folder, "calls.csv"), Path(folder, "model.toml")
+    file = Path(folder, "calls.csv")
+    saved = Path(folder, "model.toml")
     for rows in study.size((MONTH, 100_000, 1_000_000), (1000,)):
         call_log(rows).to_csv(file, index=False)
         repeats = 3 if MONTH <= rows < 1_000_000 else 1

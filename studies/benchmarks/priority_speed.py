@@ -46,7 +46,8 @@ SERVICES = {
     "constant": lambda mean: {"service": mean, "service_scv": 0},
     "lognormal": lambda mean: {"service": stats.lognorm(1, scale=0.6 * mean)},
 }
-plain, customers = five(SERVICES["exponential"], "strict"), study.size(1_000_000, 10_000)
+plain = five(SERVICES["exponential"], "strict")
+customers = study.size(1_000_000, 10_000)
 tasks = {"a simulation of 5 classes": partial(polopt.simulate, plain, customers)}
 for name in study.size(SERVICES, ["exponential"]):
     for policy in ("strict", "preemptive", "accumulating"):

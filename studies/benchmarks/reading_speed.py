@@ -26,7 +26,8 @@ study = Study.start(__doc__)
 samples = pd.Series(np.random.default_rng(0).exponential(10, study.size(10**6, 10**3)), name="ms")
 rows = []
 with tempfile.TemporaryDirectory() as folder:
-    model, file = Path(folder, "model.toml"), Path(folder, "times.csv")
+    model = Path(folder, "model.toml")
+    file = Path(folder, "times.csv")
     model.write_text('time_unit = "ms"\n[[queue]]\nrate = 0.01\nservice = "times.csv"')
     for layout, index in (("one column", False), ("with an index", True)):
         samples.to_csv(file, index=index)

@@ -23,7 +23,8 @@ CASES = {
 }
 rows = []
 for case, (small, big) in list(CASES.items())[: study.size(None, 1)]:
-    (seconds, megabytes), (more_seconds, more_megabytes) = command(*small), command(*big)
+    (seconds, megabytes) = command(*small)
+    (more_seconds, more_megabytes) = command(*big)
     rows.append(
         {
             "ten times the": case,

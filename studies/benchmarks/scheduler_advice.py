@@ -44,7 +44,8 @@ def squared_wait(model, customers, seed):
 def best_on_the_grid(model, form, customers):
     """Every value of one class at a time, from equal settings, until none gains."""
     values = np.full(len(model.names), grid(model, form)[15])
-    least, last = np.inf, None
+    least = np.inf
+    last = None
     while least != last:
         last = least
         for index in range(len(values)):
@@ -52,7 +53,8 @@ def best_on_the_grid(model, form, customers):
                 tried = np.where(np.arange(len(values)) == index, value, values)
                 found = squared_wait(with_values(model, form, tried), customers, 1)
                 if found < least * (1 - 1e-3):
-                    least, values = found, tried
+                    least = found
+                    values = tried
     return with_values(model, form, values)
 
 
@@ -78,7 +80,8 @@ def timed_advice(model, **keys):
 
 if __name__ == "__main__":
     study = Study.start(__doc__)
-    long, rows = study.size(10_000_000, 20_000), []
+    long = study.size(10_000_000, 20_000)
+    rows = []
     effort = study.size({}, {"customers": 10_000, "trials": 1})
     for number, form in enumerate(list(KEYS)[: study.size(3, 1)]):
         for size in range(2, study.size(7, 3)):

@@ -68,7 +68,8 @@ def buffers(seed):
         goal={"vary": "buffers", "objective": "loss", "total_buffer": 5 * size}
     )
     model = with_each(with_each(model, "buffer", [5] * size), "limit", [1 + seed % 3] * size)
-    best, tried = (5,) * size, {}
+    best = (5,) * size
+    tried = {}
     while True:
         steps = itertools.permutations(np.eye(size, dtype=int), 2)
         for each in {best, *(tuple(best + up - down) for up, down in steps)} - tried.keys():

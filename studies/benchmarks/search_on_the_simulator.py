@@ -42,14 +42,16 @@ def choices(model):
 
 
 def one_at_a_time(model):
-    best, value = model, mean_wait(model, SHORT)
+    best = model
+    value = mean_wait(model, SHORT)
     for name, key, values in list(choices(model)) * 2:
         for each in values:
             other = (
                 best.replace_queues({name: {key: each}}) if name else best.replace(**{key: each})
             )
             if (found := mean_wait(other, SHORT)) < value:
-                best, value = other, found
+                best = other
+                value = found
     return best
 
 
@@ -66,7 +68,8 @@ for case, make in list(CASES.items())[: study.size(None, 1)]:
     for seed in range(study.size(2, 1)):
         model = make(seed)
         polopt.simulate(model, 1000)  # so that compiling is not timed
-        cpu, wall = time.process_time(), time.perf_counter()
+        cpu = time.process_time()
+        wall = time.perf_counter()
         advice = polopt.optimize(model, study.size(None, 4), customers=study.size(None, LONG))
         seconds = {"CPU seconds": time.process_time() - cpu, "wall": time.perf_counter() - wall}
         designs = (advice.model, one_at_a_time(advice.model), one_at_a_time(model))

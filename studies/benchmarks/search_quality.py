@@ -45,7 +45,8 @@ def plain(model, sampler):
 
 
 def close_rivals(model):
-    limits, size = np.array([queue.limit for queue in model.queues]), len(model.queues)
+    limits = np.array([queue.limit for queue in model.queues])
+    size = len(model.queues)
     steps = np.vstack([np.eye(size, dtype=int), np.zeros(size, dtype=int)])
     near = (limits + up - down for up, down in itertools.permutations(steps, 2))
     designs = (
@@ -72,10 +73,12 @@ for size, seed in itertools.product(study.size((6, 10, 16, 24), (4,)), range(stu
         "TPE": lambda m=model, s=seed: plain(m, optuna.samplers.TPESampler(seed=s)),
         "random": lambda m=model, s=seed: plain(m, optuna.samplers.RandomSampler(seed=s)),
     }
-    found, seconds = {}, {}
+    found = {}
+    seconds = {}
     for name, search in searches.items():
         start = time.perf_counter()
-        found[name], seconds[name] = search(), time.perf_counter() - start
+        found[name] = search()
+        seconds[name] = time.perf_counter() - start
     designs = dict.fromkeys([*filter(None, found.values()), *close_rivals(found["polopt"])])
     values = {
         d: objective(d, polopt.simulate(d, study.size(20_000_000, 20_000), 99)) for d in designs

@@ -19,7 +19,8 @@ from studies.support.search_models import (
 )
 
 study = Study.start(__doc__)
-BATCH, TRIALS = 16, study.size(128, 20)
+BATCH = 16
+TRIALS = study.size(128, 20)
 
 
 def buffers(seed):
@@ -60,7 +61,8 @@ def gap(trials, some, aims):
 
 def contributions(model, seed):
     advice = polopt.optimize(model, TRIALS, seed, confirm=False)
-    trials, aims = advice.trials, list(model.goal.objective or ["mean_wait"])
+    trials = advice.trials
+    aims = list(model.goal.objective or ["mean_wait"])
     origins = [trial.user_attrs["origin"] for trial in advice.study.trials]
     root = np.array([trials["source"][n if at is None else at] for n, at in enumerate(origins)])
     parts = {

@@ -29,7 +29,8 @@ def cpu_clock() -> float:
 
 def timed(work, repeats=3, clock=cpu_clock):
     """The median time of a few, after a first call that imports and compiles, and the answer."""
-    times, answer = [], work() if repeats > 1 else None
+    times = []
+    answer = work() if repeats > 1 else None
     for _ in range(repeats):
         start = clock()
         answer = work()
@@ -72,7 +73,8 @@ def ring(load, switchover):
 
 
 def simulators(study):
-    customers, scale = study.size(40_000_000, 200_000), study.size(100, 1)
+    customers = study.size(40_000_000, 200_000)
+    scale = study.size(100, 1)
     speed, waits = simulated(ring(0.7, 0.1), customers)
     yield row("simulate 10 queues, load 0.7, one core", speed / 1e6, "M customers/s")
     yield from against(

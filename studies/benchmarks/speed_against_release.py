@@ -53,7 +53,8 @@ class Version:
             environment["NUMBA_CACHE_DIR"] = str(self.folder / "kernels")
             environment["PYTHONPYCACHEPREFIX"] = str(self.folder / "bytecode")
             environment.pop("PYTHONDONTWRITEBYTECODE", None)
-        words, start = [sys.executable, "-P", *map(str, words)], time.perf_counter()
+        words = [sys.executable, "-P", *map(str, words)]
+        start = time.perf_counter()
         done = subprocess.run(words, env=environment, capture_output=True, check=True)
         return time.perf_counter() - start, done.stdout
 

@@ -7,7 +7,8 @@ from studies.support.common import MODELS, Study
 
 study = Study.start(__doc__)
 model = polopt.load(MODELS / "switch-port.toml")
-region, advice = polopt.AchievableRegion(model), polopt.optimize(model)
+region = polopt.AchievableRegion(model)
+advice = polopt.optimize(model)
 
 
 def row(policy, waits):

@@ -9,7 +9,8 @@ from studies.support.common import Study
 from studies.support.published import BABA, BABA_LIMITS, baba_model
 
 study = Study.start(__doc__)
-rows, laws = [], []
+rows = []
+laws = []
 for (table, load), cells in list(BABA.items())[:: study.size(1, 6)]:
     for limit, formula, simulated in zip(BABA_LIMITS, *cells, strict=True):
         model = baba_model(table, load, limit)

@@ -39,7 +39,8 @@ study.agreement(study.table(rows), ["paper formula", "formula", "default", "pape
 rows = []
 for rates in study.size([(0.1, 0.1, 0.3), (0.2, 0.2, 0.3), (0.3, 0.3, 0.3)], [(0.3, 0.3, 0.3)]):
     model = bertsimas_mourtzinou_model("table-3", rates, None)
-    laws, path = polopt.DistributionalLaws(model), FcfsPath(model, study.size(4_000_000, 5000))
+    laws = polopt.DistributionalLaws(model)
+    path = FcfsPath(model, study.size(4_000_000, 5000))
     sojourns = path.ends[0] - path.arrivals[0]
     for z, theorems in (((0.5, 1, 1), (1, 5)), ((0.5, 0.5, 0.5), (2, 5))):
         rows.append(

@@ -10,7 +10,9 @@ from studies.support.priority_paths import waits_from_state
 from studies.support.published import with_services_scaled
 
 study = Study.start(__doc__)
-rows, groups, states = [], [], []
+rows = []
+groups = []
+states = []
 for number in (1, 2):
     for load in study.size((0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8), (0.4, 0.8)):
         model = with_services_scaled(polopt.load(MODELS / f"hirayama/model-{number}.toml"), load)
@@ -29,7 +31,8 @@ for number in (1, 2):
     admitted = next(queue.name for queue in model.queues if queue.group == gated)
     state = {"remaining": 2, "waiting": dict.fromkeys(model.names, 1), "behind_gate": {admitted: 2}}
     waits = ConditionalWaits(model)
-    periods, given = waits.busy_periods(**state), waits.given(**state).wait
+    periods = waits.busy_periods(**state)
+    given = waits.given(**state).wait
     for queue, wait in zip(model.queues, given, strict=True):
         seen = waits_from_state(model, queue.name, study.size(5000, 5), **state).sum(axis=1)
         states.append(
@@ -49,7 +52,8 @@ study.table(states, "given-state")
 axes = study.axes(2)
 for ax, (number, curves) in zip(axes, table.groupby("model"), strict=True):
     for name, curve in curves.groupby("name"):
-        colour, label = f"C{name[1]}", f"group {name[1]}" if name.endswith("c1") else None
+        colour = f"C{name[1]}"
+        label = f"group {name[1]}" if name.endswith("c1") else None
         ax.plot(curve["load"], curve["wait"], color=colour, label=label)
         ax.plot(curve["load"], curve["simulation"], ".", color=colour)
     ax.set(title=f"Model {number}; dots are simulated", xlabel="load", ylabel="mean wait")

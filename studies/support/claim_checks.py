@@ -17,7 +17,8 @@ from studies.support.random_models import in_other_unit
 sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))
 import event_list
 
-CUSTOMERS, SIGMAS = 60_000, 3
+CUSTOMERS = 60_000
+SIGMAS = 3
 
 
 def is_settled(run):

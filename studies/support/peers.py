@@ -18,7 +18,8 @@ def ldes_ring(size: int, rate: float, switchover: float, customers: int):
     if line.SolverLDES._get_ldes_native_path() is None:
         raise ImportError("line-solver has no bundled LDES for this platform")
     model = line.Network("ring")
-    source, sink = line.Source(model, "source"), line.Sink(model, "sink")
+    source = line.Source(model, "source")
+    sink = line.Sink(model, "sink")
     server = line.Queue(model, "server", line.SchedStrategy.POLLING)
     classes = [line.OpenClass(model, f"c{number}") for number in range(size)]
     routing = model.init_routing_matrix()
@@ -50,8 +51,11 @@ def simpy_ring(size: int, rate: float, switchover: float, customers: int):
     """The ring of `ldes_ring`, as one would first write it in SimPy."""
     import simpy
 
-    env, rng = simpy.Environment(), random.Random(1)
-    queues, waited, served = [deque() for _ in range(size)], np.zeros(size), np.zeros(size)
+    env = simpy.Environment()
+    rng = random.Random(1)
+    queues = [deque() for _ in range(size)]
+    waited = np.zeros(size)
+    served = np.zeros(size)
 
     def arrivals(queue):
         while True:
@@ -81,10 +85,14 @@ class SimpyClasses:
     def __init__(self, model):
         import simpy
 
-        self.env, self.rng = simpy.Environment(), random.Random(1)
-        self.policy, self.queues, self.idle = model.policy, model.queues, model.servers
+        self.env = simpy.Environment()
+        self.rng = random.Random(1)
+        self.policy = model.policy
+        self.queues = model.queues
+        self.idle = model.servers
         size = len(self.queues)
-        self.lines, self.turn = [deque() for _ in range(size)], 0
+        self.lines = [deque() for _ in range(size)]
+        self.turn = 0
         self.held, self.credit, self.waited, self.served = ([0] * size for _ in range(4))
         self.came = 0
 
@@ -94,7 +102,8 @@ class SimpyClasses:
         return self.rng.gammavariate(1 / scv, mean * scv) if scv else mean
 
     def arrivals(self, i):
-        queue, line = self.queues[i], self.lines[i]
+        queue = self.queues[i]
+        line = self.lines[i]
         while True:
             yield self.env.timeout(self.rng.expovariate(queue.rate))
             self.came += 1
@@ -110,7 +119,9 @@ class SimpyClasses:
             line.remove(customer)
 
     def choice(self, ready):
-        queues, lines, credit = self.queues, self.lines, self.credit
+        queues = self.queues
+        lines = self.lines
+        credit = self.credit
         if self.policy == "weighted":
             return self.rng.choices(ready, [queues[i].share for i in ready])[0]
         if self.policy == "accumulating":
@@ -125,7 +136,8 @@ class SimpyClasses:
         return self.turn
 
     def dispatch(self):
-        queues, lines = self.queues, self.lines
+        queues = self.queues
+        lines = self.lines
         while self.idle:
             self.credit = [
                 each if line else 0 for each, line in zip(self.credit, lines, strict=True)

@@ -10,7 +10,8 @@ import numpy as np
 
 def waits_from_state(model, name, runs, remaining, waiting, behind_gate):
     """For each run, how long a newcomer of one class waits before the gate and behind it."""
-    rng, queues = random.Random(1), {queue.name: queue for queue in model.queues}
+    rng = random.Random(1)
+    queues = {queue.name: queue for queue in model.queues}
     newcomer = (0.0, name)
 
     def admit(room):
@@ -39,7 +40,8 @@ def waits_from_state(model, name, runs, remaining, waiting, behind_gate):
                     room.append((arrivals[key], key))
                     arrivals[key] += rng.expovariate(queue.rate)
             if not gate:
-                gate, opened = admit(room), now
+                gate = admit(room)
+                opened = now
             if (served := gate.pop(0)) == newcomer:
                 return opened, now - opened
             queue = queues[served[1]]
@@ -57,13 +59,15 @@ class FcfsPath:
         def draw(mean, scv, count):
             return rng.gamma(1 / scv, mean * scv, count)
 
-        self.arrivals, services = [], []
+        self.arrivals = []
+        services = []
         for queue in model.queues:
             times = draw(1 / queue.rate, queue.arrival_scv, int(2 * duration * queue.rate)).cumsum()
             self.arrivals.append(times[times < duration])
             services.append(draw(queue.service, queue.service_scv, len(self.arrivals[-1])))
         order = np.argsort(np.concatenate(self.arrivals))
-        arrivals, work = np.concatenate(self.arrivals)[order], np.concatenate(services)[order]
+        arrivals = np.concatenate(self.arrivals)[order]
+        work = np.concatenate(services)[order]
         before = work.cumsum() - work
         starts = np.maximum(before + np.maximum.accumulate(arrivals - before), arrivals)
         self.starts = np.split(starts[np.argsort(order)], np.cumsum([*map(len, services)])[:-1])

@@ -55,7 +55,8 @@ def by_prosa(bus) -> list[float]:
         return rta.Task(rta.PeriodicWithJitter(period, jitter), frame, None, rta.Priority(priority))
 
     bits = {each.name: round(bus.frame_time(each) * bus.bit_rate / 1e3) for each in bus.messages}
-    ranked, found = sorted(bus.messages, key=lambda each: each.rank), {}
+    ranked = sorted(bus.messages, key=lambda each: each.rank)
+    found = {}
     tasks = [task(each, len(ranked) - place) for place, each in enumerate(ranked)]
     for place, message in enumerate(ranked):
         longest = max((bits[each.name] for each in ranked[place + 1 :]), default=0)
@@ -74,9 +75,11 @@ def played(bus, order, place: int) -> float:
     The longest frame that can block it has just begun. It and all above it are queued at once,
     each at the end of its jitter, and from then on as early as they can be.
     """
-    own, bit = order[place], 1e3 / bus.bit_rate
+    own = order[place]
+    bit = 1e3 / bus.bit_rate
     blockers = [*order[place + 1 :], *(each for each in bus.messages if not each.period)]
-    now, worst = max(map(bus.frame_time, blockers), default=0.0), 0.0
+    now = max(map(bus.frame_time, blockers), default=0.0)
+    worst = 0.0
     events = [-each.jitter for each in order[: place + 1]]
     while True:
         ready = [n for n, at in enumerate(events) if at < now + (bit - 1e-9 if n < place else 1e-9)]
@@ -99,7 +102,8 @@ def by_playing(bus) -> list[float]:
 
 def fewest_changes(bus) -> int | None:
     """By trying every order, as if an identifier were free wherever one is wanted."""
-    present, fewest = timed_order(bus), None
+    present = timed_order(bus)
+    fewest = None
     known: dict[tuple[str, frozenset[str]], bool] = {}
 
     def is_safe(order, place):

@@ -23,7 +23,8 @@ def _with_policy(policy, queues, rng):
     if policy == "groups":
         for queue in queues:
             queue["group"] = f"g{rng.integers(3)}"
-        admissions, withins = ("one", "gated", "gated"), ("fcfs", "priority")
+        admissions = ("one", "gated", "gated")
+        withins = ("fcfs", "priority")
         return {
             "groups": [
                 {"name": name, "admission": str(rng.choice(admissions)), "within": withins[side]}
@@ -36,7 +37,8 @@ def _with_policy(policy, queues, rng):
 
 def classes(family, seed):
     rng = np.random.default_rng([FAMILIES.index(family), seed])
-    size, load = rng.integers(2, 9), rng.uniform(0.3, 0.9)
+    size = rng.integers(2, 9)
+    load = rng.uniform(0.3, 0.9)
     servers = int(rng.choice([2, 3, 5, 10])) if "servers" in family else 1
     queues = []
     for share in rng.dirichlet(np.full(size, 2.0)):

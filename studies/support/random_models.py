@@ -36,7 +36,8 @@ class Dice:
 def source(dice, load, service, clocked):
     """A random stream, a timer or a client, any of them in batches and behind a window."""
     batch = dice.pick(1, 1, 1, 2, 3, 6)
-    gap, keys = batch * service / load, {"batch": batch}
+    gap = batch * service / load
+    keys = {"batch": batch}
     if batch > 1 and dice.chance(0.15):
         keys["batch_dist"] = "geometric"
     kind = (
@@ -76,10 +77,12 @@ def without_refusals(queues, goal):
 
 
 def traffic(dice, servers=1):
-    size, clocked = dice.pick(1, 2, 2, 3, 3, 4), dice.chance(0.65)
+    size = dice.pick(1, 2, 2, 3, 3, 4)
+    clocked = dice.chance(0.65)
     bounded = dice.chance(0.75 if clocked else 0.2)
     total = servers * dice.pick(0.15, 0.3, 0.3, 0.5, 0.5, 0.7, 0.85, 1.15)
-    queues, leaving = [], dice.chance(0.3)
+    queues = []
+    leaving = dice.chance(0.3)
     total *= dice.pick(1, 1.5, 2.5) if leaving else 1
     for number, share in enumerate(dice.rng.dirichlet(np.full(size, 3.0))):
         service = dice.pick(0.5, 1, 1, 2)
@@ -105,7 +108,9 @@ def decisions(dice, queues, *always):
 
 def random_ring(dice):
     queues, bounded = traffic(dice)
-    walk, plain, lines = dice.pick(0, 0.125, 0.125, 0.5), dice.chance(0.2), []
+    walk = dice.pick(0, 0.125, 0.125, 0.5)
+    plain = dice.chance(0.2)
+    lines = []
     for queue in queues:
         if lines and not plain and dice.chance(0.2):
             queue["joins"] = dice.pick(*lines)
@@ -156,14 +161,12 @@ def random_priority(dice):
     elif policy == "groups":
         for queue in queues:
             queue["group"] = dice.pick("a", "b")
-        keys["policy"], keys["groups"] = (
-            "strict",
-            [
-                {"name": name, "admission": dice.pick("one", "gated")}
-                | {"within": dice.pick("fcfs", "priority")}
-                for name in "ab"
-            ],
-        )
+        keys["policy"] = "strict"
+        keys["groups"] = [
+            {"name": name, "admission": dice.pick("one", "gated")}
+            | {"within": dice.pick("fcfs", "priority")}
+            for name in "ab"
+        ]
     limited = dice.chance(0.4)
     for queue in queues if limited else ():
         if dice.chance(0.4):
@@ -181,7 +184,8 @@ def random_priority(dice):
 
 def random_calls(dice):
     """Poisson classes with one exponential service, for which the formulas are exact."""
-    servers, size = dice.pick(1, 2, 5), dice.pick(1, 1, 2, 3)
+    servers = dice.pick(1, 2, 5)
+    size = dice.pick(1, 1, 2, 3)
     shared = {"service": 1, "patience": dice.pick(None, 0.5, 4), "deadline": 1, "max_late": 0.3}
     shared["buffer"] = dice.pick(None, 3) if size == 1 else None
     load = dice.pick(0.5, 0.75, 1.2 if shared["patience"] or shared["buffer"] else 0.6)

@@ -76,7 +76,8 @@ def few_renewal(rng: np.random.Generator) -> polopt.PollingSystem:
     """Two to four streams of single customers, where each one's regularity matters most."""
     queues = _traffic(rng, 4, (0.2, 0.85), (0.005, 0.5))
     for queue in queues:
-        queue["rate"], queue["batch"] = queue["rate"] * queue["batch"], 1
+        queue["rate"] = queue["rate"] * queue["batch"]
+        queue["batch"] = 1
         queue["arrival_scv"] = float(rng.choice([0.25, 0.25, 0.5, 1, 2, 4]))
     if rng.random() < 0.5:
         _add_limits(rng, queues, None)
@@ -132,8 +133,10 @@ def shared_lines(rng: np.random.Generator) -> polopt.PollingSystem:
             queues.append(queue)
             continue
         # The two streams bring as many customers as the one did, with the same mean service.
-        share, shorter = rng.uniform(0.2, 0.8), rng.uniform(0.1, 1)
-        rate, longer = queue.rate * queue.batch, (1 - share * shorter) / (1 - share)
+        share = rng.uniform(0.2, 0.8)
+        shorter = rng.uniform(0.1, 1)
+        rate = queue.rate * queue.batch
+        longer = (1 - share * shorter) / (1 - share)
         queues.append(queue.replace(rate=rate * share, batch=1, service=queue.service * shorter))
         queues.append(
             {
@@ -180,11 +183,10 @@ def budgeted(size: int, seed: int, objective: str = "mean_wait") -> polopt.Polli
     """A ring to tune: unequal weights, the least stable limits, and a rotation budget of 1.3 to 2.5
     times what those need."""
     rng = np.random.default_rng([size, seed])
-    loads, services = (
-        rng.dirichlet(np.full(size, 2.0)) * rng.uniform(0.6, 0.85),
-        rng.uniform(0.5, 2, size),
-    )
-    batches, walk = rng.choice([1, 1, 2, 4], size), rng.uniform(0.05, 0.5)
+    loads = rng.dirichlet(np.full(size, 2.0)) * rng.uniform(0.6, 0.85)
+    services = rng.uniform(0.5, 2, size)
+    batches = rng.choice([1, 1, 2, 4], size)
+    walk = rng.uniform(0.05, 0.5)
     limits = np.floor(loads / services * walk * size / (1 - loads.sum()) / 0.95) + 1
     queues = [
         {

@@ -93,7 +93,8 @@ def full_trunk(seed, size=127):
 def priority_levels(size, seed):
     """Classes that must share four hardware levels."""
     rng = np.random.default_rng([size, seed])
-    loads, services = 0.8 * rng.dirichlet(np.full(size, 2.0)), rng.lognormal(0, 1, size)
+    loads = 0.8 * rng.dirichlet(np.full(size, 2.0))
+    services = rng.lognormal(0, 1, size)
     queues = [
         {"rate": load / service, "service": service, "weight": rng.uniform(1, 10)}
         for load, service in zip(loads, services, strict=True)

@@ -63,11 +63,13 @@ def _checked(
     model: Model, evidence: Evidence, scorer: Scorer
 ) -> tuple[Result, tuple[Violation, ...]]:
     """A model's result and what it breaks, past the gate for claims and in the model's words."""
-    system, run = evidence.system, evidence.runs[0] if evidence.runs else None
+    system = evidence.system
+    run = evidence.runs[0] if evidence.runs else None
     result = claims.with_proofs(system, _result(model, evidence), run)
     known = scorer.violations(system, evidence.score.figures)
     broken = claims.all_violations(system, known, result, run)
-    names, unit = model.CAP_NAMES, model.time_unit
+    names = model.CAP_NAMES
+    unit = model.time_unit
     named = (replace(each, key=names.get(each.key, each.key), unit=unit) for each in broken)
     return model.annotate(result), tuple(named)
 
@@ -76,12 +78,15 @@ class _Comparison(Generic[D]):
     """Evidence on any model or design, all on the random numbers of the final runs."""
 
     def __init__(self, proposer: Proposer[D], race: Race[D], plans: Sequence[Plan]) -> None:
-        self._proposer, self._unsimulated = proposer, Race(proposer)
+        self._proposer = proposer
+        self._unsimulated = Race(proposer)
         self.race = race if race.plans == tuple(plans) else Race(proposer, plans)
 
     def of_design(self, design: D) -> Evidence:
         """A formula that is exact and trusted needs no run."""
-        proposer, surrogate, race = self._proposer, self._proposer.surrogate, self.race
+        proposer = self._proposer
+        surrogate = self._proposer.surrogate
+        race = self.race
         if design not in race.evidence and proposer.trusts_formulas:
             exact = needs_no_run(proposer, surrogate.system(design), surrogate.predicted(design))
             race = self._unsimulated if exact else race
@@ -103,21 +108,25 @@ def advice_for(
     options: Options,
 ) -> Advice:
     """`plans` are those of the final simulation; there are none if it is skipped."""
-    scorer, model = proposer.surrogate.scorer, proposer.model(choice.design)
+    scorer = proposer.surrogate.scorer
+    model = proposer.model(choice.design)
     comparison = _Comparison(proposer, choice.race, plans)
     if plans and not choice.race.plans:
         options.workers.report("Confirming by simulation", 0, 1)
     comparison.race.enter(choice.design)
-    now, advised = comparison.of_model(original), comparison.of_design(choice.design)
+    now = comparison.of_model(original)
+    advised = comparison.of_design(choice.design)
     before, broken_now = _checked(original, now, scorer)
     after, broken = _checked(model, advised, scorer)
-    gain, changes = compare(now, advised, scorer), changes_between(original, model)
+    gain = compare(now, advised, scorer)
+    changes = changes_between(original, model)
     policy, remarks = proposer.findings(choice.design, comparison.of_design, (original, now))
     warnings = [*choice.warnings, *proposer.remarks, *remarks]
     if scorer.most_loss:
         own = proposer.surrogate.score(choice.design)
         warnings += loss_remarks(advised.system.names, scorer, own, proposer.surrogate.scored)
-    steps, others = list[StepGain](), tuple[Opportunity, ...]()
+    steps = list[StepGain]()
+    others = tuple[Opportunity, ...]()
     if plans:
         warnings += doubts(advised, scorer) if choice.race.plans or not advised.trusted else ()
         warnings += cautions.disagreements(after, advised.runs[0]) if advised.trusted else ()

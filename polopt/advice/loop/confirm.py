@@ -34,14 +34,17 @@ class Confirmation(Generic[D]):
     """`race` always holds the latest evidence, so that an interruption loses nothing."""
 
     def __init__(self, proposer: Proposer[D], original: System, options: Options) -> None:
-        self._proposer, self._original, self._options = proposer, original, options
+        self._proposer = proposer
+        self._original = original
+        self._options = options
         self._surrogate = self._guide = proposer.surrogate
         self._present = [] if proposer.present is None else [proposer.present]
         self.params = LARGE_RACE if len(original.names) > RUNS.large else USUAL_RACE
         self.stop_at = self._end = options.stop_at(TIME.confirming)
         self.race = Race(proposer)
         self._earlier: dict[D, Evidence] = {}
-        self._seed, self._done = options.seed, 0
+        self._seed = options.seed
+        self._done = 0
 
     @property
     def _seconds_left(self) -> float:
@@ -57,9 +60,11 @@ class Confirmation(Generic[D]):
         Under a time limit one takes `share` of what is left, by the pace of a pilot run.
         """
         self._seed += _NEW_SEED
-        system, customers = self._surrogate.system(design), self._options.customers
+        system = self._surrogate.system(design)
+        customers = self._options.customers
         customers = customers and math.ceil(customers * length / self._proposer.run_lengths[-1])
-        systems, scorer = [system, self._original], self._surrogate.scorer
+        systems = [system, self._original]
+        scorer = self._surrogate.scorer
         planned = partial(plans_for, systems, scorer, self._seed, length, customers)
         if self._end == math.inf:
             return planned()
@@ -94,7 +99,8 @@ class Confirmation(Generic[D]):
     def corrected(self, design: D) -> Surrogate[D]:
         """The guide, corrected at a design. If its runs are too short to see that the design
         breaks a cap, longer ones take their place."""
-        evidence, loads = self.race.evidence[design], self._guide.scorer.loads
+        evidence = self.race.evidence[design]
+        loads = self._guide.scorer.loads
         guide = self._guide.corrected_at(design, evidence.score.figures)
         if guide.simulates and guide.score(design).feasible > evidence.score.feasible:
             longer = ByRuns.on_plans(evidence.system, loads, self.race.screening_plans)
@@ -126,10 +132,14 @@ class Confirmation(Generic[D]):
 
         They leave the noise of the run spare at each cap, `margins` times over.
         """
-        race, found = self.race, list[D]()
+        race = self.race
+        found = list[D]()
         guide = self.corrected(start).with_margin(margins * race.evidence[start].cap_noise())
-        lead, first = race.score(race.leader), guide.score(start)
-        last, broken, bar = first, first.violation, lead.value + slack * abs(lead.value)
+        lead = race.score(race.leader)
+        first = guide.score(start)
+        last = first
+        broken = first.violation
+        bar = lead.value + slack * abs(lead.value)
         # Short runs rank near neighbours almost as well as the race does.
         most = math.ceil(self.params.challengers / (1 + guide.simulates))
         most = most if start == race.leader and lead.feasible else 1
@@ -159,7 +169,9 @@ class Confirmation(Generic[D]):
 
         The best design lies on a cap's edge, where noise decides, so each miss leaves more room.
         """
-        race, asked, missed = self.race, None, list[D]()
+        race = self.race
+        asked = None
+        missed = list[D]()
         for _ in range(self.params.rounds - final):
             lead = race.score(race.leader)
             if self.in_time and (asked is None or lead.gain_on(asked) > RUNS.noise):
@@ -181,7 +193,8 @@ class Confirmation(Generic[D]):
 
     def _finalists(self) -> list[D]:
         """The design chosen so far, and those that a longer run may yet show to be better."""
-        race, first = self.race, self.race.choose()
+        race = self.race
+        first = self.race.choose()
         rivals = [
             design
             for design in race.ranked()
@@ -201,7 +214,8 @@ class Confirmation(Generic[D]):
             race.enter(design)
 
     def needs_runs(self, designs: Sequence[D]) -> bool:
-        proposer, surrogate = self._proposer, self._surrogate
+        proposer = self._proposer
+        surrogate = self._surrogate
         return self._options.confirm and not all(
             needs_no_run(proposer, surrogate.system(design), surrogate.predicted(design))
             for design in (*designs, *self._present)
@@ -218,7 +232,8 @@ class Confirmation(Generic[D]):
 
     def run(self, designs: Sequence[D]) -> None:
         """Race the designs, the most promising first. `race.choose()` is then the answer."""
-        designs, (*shorter, length) = designs[: self.params.entrants], self._proposer.run_lengths
+        designs = designs[: self.params.entrants]
+        (*shorter, length) = self._proposer.run_lengths
         if not self.needs_runs(designs):
             self.by_surrogate(designs)
             return

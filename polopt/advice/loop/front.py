@@ -56,7 +56,9 @@ def along_front(scores: Mapping[D, Score]) -> list[D]:
 
 def _mend(designs: list[D], proposer: Proposer[D], confirmation: Confirmation[D]) -> list[D]:
     """Replace each point that broke a cap in simulation, by one that spends no more."""
-    race, scorer, mended = confirmation.race, proposer.surrogate.scorer, list[D]()
+    race = confirmation.race
+    scorer = proposer.surrogate.scorer
+    mended = list[D]()
     for design in designs:
         if design in race and not race.score(design).feasible and confirmation.in_time:
             aim = scorer.holding(race.score(design).values[scorer.budgeted])
@@ -72,12 +74,14 @@ def front_of(proposer: Proposer[D], confirmation: Confirmation[D]) -> tuple[D, F
 
     There is none if no design meets the caps.
     """
-    surrogate, present = proposer.surrogate, [proposer.present] if proposer.present else []
+    surrogate = proposer.surrogate
+    present = [proposer.present] if proposer.present else []
     found = [*present, *proposer.proposals()]
     if not (designs := along_front(dict(zip(found, surrogate.scores(found), strict=True)))):
         return None
     if confirmation.needs_runs(designs):
-        length, share = proposer.run_lengths[-1] / 2, 1 / (2 * len(designs) + 2)
+        length = proposer.run_lengths[-1] / 2
+        share = 1 / (2 * len(designs) + 2)
         confirmation.start(designs[0], confirmation.plans(designs[0], length, share))
         confirmation.enter(designs)
         for _ in range(confirmation.params.finalists):
@@ -91,7 +95,8 @@ def front_of(proposer: Proposer[D], confirmation: Confirmation[D]) -> tuple[D, F
     knee = designs[int(np.argmin(np.linalg.norm(_normalised(values), axis=1)))]
 
     def point(design: D) -> FrontPoint:
-        model, own = proposer.model(design), evidence[design]
+        model = proposer.model(design)
+        own = evidence[design]
         widths = tuple(interval(own.left_out(surrogate.scorer, which)) for which in (0, 1))
         return FrontPoint(model, model.design(), own.score.values, widths, design == knee)
 

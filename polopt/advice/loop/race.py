@@ -46,7 +46,8 @@ class Race(Generic[D]):
     """The evidence on designs that share `plans`. With no plans, it is the surrogate's alone."""
 
     def __init__(self, proposer: Proposer[D], plans: Sequence[Plan] = ()) -> None:
-        self._proposer, self._surrogate = proposer, proposer.surrogate
+        self._proposer = proposer
+        self._surrogate = proposer.surrogate
         self.plans = tuple(plans)
         self.screening_plans = tuple(replace(p, groups=min(p.groups, FEW_GROUPS)) for p in plans)
         self.evidence: dict[D, Evidence] = {}
@@ -74,7 +75,8 @@ class Race(Generic[D]):
         return self._assessed[1]
 
     def _gather(self, system: System, design: D | None, plans: Sequence[Plan]) -> Evidence:
-        surrogate, predicted = self._surrogate, None
+        surrogate = self._surrogate
+        predicted = None
         if not (plans and surrogate.simulates):
             predict = surrogate.predictor.predict
             predicted = predict((), [system])[0] if design is None else surrogate.predicted(design)
@@ -119,7 +121,8 @@ class Race(Generic[D]):
 
     def choose(self, most: float = CHANGE.in_all) -> D:
         """The best of the designs that ask least of the user and are not measurably worse."""
-        leader, efforts = self.leader, {each: self._proposer.effort(each) for each in self.ranked()}
+        leader = self.leader
+        efforts = {each: self._proposer.effort(each) for each in self.ranked()}
         good = [
             design
             for design, effort in efforts.items()

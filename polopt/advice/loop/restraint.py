@@ -30,7 +30,8 @@ def restrained(
     if not (queues and proposer.present in race.evidence and best.feasible and best.value > 0):
         return design
     assert proposer.present is not None
-    most, known = _most_forgone(race.score(proposer.present).value, best.value), design
+    most = _most_forgone(race.score(proposer.present).value, best.value)
+    known = design
     for aim in _AIMS if most > 0 else ():
         guide = confirmation.corrected(known)
         known = proposer.raised_less(guide, design, queues, aim * most, confirmation.stop_at)

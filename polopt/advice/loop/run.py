@@ -24,7 +24,9 @@ class Loop(Generic[D]):
     """`original` is the model as the user gave it, against which every gain is measured."""
 
     def __init__(self, original: Model, proposer: Proposer[D], options: Options) -> None:
-        self._original, self.proposer, self._options = original, proposer, options
+        self._original = original
+        self.proposer = proposer
+        self._options = options
         self._confirmation: Confirmation[D] | None = None
 
     def _most_forgone(self, race: Race[D]) -> float:
@@ -38,7 +40,8 @@ class Loop(Generic[D]):
 
     @cached_property
     def choice(self) -> Choice[D]:
-        proposer, warnings = self.proposer, []
+        proposer = self.proposer
+        warnings = []
         proposer.propose()
         self._confirmation = Confirmation(proposer, self._original.to_arrays(), self._options)
         if len(proposer.surrogate.scorer.objectives) == 2:
@@ -47,12 +50,14 @@ class Loop(Generic[D]):
             warnings = ["No front meets the caps, so this design serves the first objective alone."]
         self._confirmation.run(proposer.proposals())
         race = self._confirmation.race
-        design, risky = race.choose(self._most_forgone(race)), self._original.risky_rises()
+        design = race.choose(self._most_forgone(race))
+        risky = self._original.risky_rises()
         return Choice(restrained(design, risky, proposer, self._confirmation), race, warnings)
 
     def advice(self) -> Advice:
         try:
-            choice, proposer = self.choice, self.proposer
+            choice = self.choice
+            proposer = self.proposer
             assert self._confirmation is not None
             plans = choice.race.plans
             if self._options.confirm and not plans:
@@ -63,7 +68,8 @@ class Loop(Generic[D]):
 
     def interrupted(self) -> Interrupted:
         """With the best design so far, by the surrogate alone."""
-        proposer, race = self.proposer, Race(self.proposer)
+        proposer = self.proposer
+        race = Race(self.proposer)
         raced = self._confirmation.race.ranked() if self._confirmation else []
         for design in filter(None, ((raced or proposer.proposals())[0], proposer.present)):
             race.enter(design)

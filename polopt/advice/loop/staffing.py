@@ -36,7 +36,8 @@ def _fewest_for_the_work(classes: Classes, most: int) -> int:
 
 def server_range(classes: Classes) -> range:
     """From the fewest that can carry the traffic, to so many that more cannot help."""
-    loads, sources = classes.loads, classes.sources
+    loads = classes.loads
+    sources = classes.sources
     at_once = Presence(classes).servers_for_no_wait()
     at_once += (classes.batch_dispersion * sources.timed).sum()
     most = 2 * loads.sum() + at_once + _SPARE_SERVERS * classes.batch_dispersion.max()
@@ -52,7 +53,10 @@ def server_range(classes: Classes) -> range:
 def least_passing(counts: range, passes: Callable[[int], bool], guess: int) -> int | None:
     """The least of `counts` that passes, if any does: by ever longer steps from a guess, and then
     by bisection. More servers are taken to do no harm."""
-    failing, passing, step, count = counts[0] - 1, counts[-1] + 1, 1, guess
+    failing = counts[0] - 1
+    passing = counts[-1] + 1
+    step = 1
+    count = guess
     while passing - failing > 1:
         failing, passing = (failing, count) if passes(count) else (count, passing)
         if failing in counts and passing in counts:

@@ -49,7 +49,8 @@ class Evidence:
         objective = scorer.objectives[which]
         if not self.runs or (self.trusted and objective != "late"):
             return np.full(1, self.score.values[which])
-        run, seen = self.runs[0], self.score.figures[0]
+        run = self.runs[0]
+        seen = self.score.figures[0]
         parts = run.left_out
 
         def resolved(key: str) -> Floats:
@@ -81,13 +82,12 @@ class Evidence:
 
     def cap_noise(self) -> float:
         """The widest interval among the figures that are near their caps, as a share of the cap."""
-        stakes, widths = self.system.stakes, [0.0]
+        stakes = self.system.stakes
+        widths = [0.0]
         for key in stakes.capped:
-            caps, figure, columns = (
-                getattr(stakes, key),
-                key.removeprefix("max_"),
-                self.runs[-1].columns,
-            )
+            caps = getattr(stakes, key)
+            figure = key.removeprefix("max_")
+            columns = self.runs[-1].columns
             near = (columns[figure] > 0.8 * caps) & (caps > 0)
             widths += (columns[f"{figure}_ci"][near] / caps[near]).tolist()
         return float(np.clip(np.nanmax(widths), RUNS.noise, RUNS.widest_margin))
@@ -187,7 +187,8 @@ def gather(
 
 def compare(before: Evidence, after: Evidence, scorer: Scorer) -> Gain:
     """The gain on common random numbers, whose interval is far narrower than either figure's."""
-    old, new = before.left_out(scorer, 0), after.left_out(scorer, 0)
+    old = before.left_out(scorer, 0)
+    new = after.left_out(scorer, 0)
     with np.errstate(invalid="ignore"):
         widths = [interval(values) for values in (old, new, old - new)]
     name = objective_name(scorer.objectives[0])
@@ -196,19 +197,24 @@ def compare(before: Evidence, after: Evidence, scorer: Scorer) -> Gain:
 
 def doubts(evidence: Evidence, scorer: Scorer) -> list[str]:
     """The caps that the run is too short or too noisy to settle."""
-    system, run, seen = evidence.system, evidence.runs[-1], evidence.score.figures[-1]
-    stakes, offered = system.stakes, _offered(system, run)
+    system = evidence.system
+    run = evidence.runs[-1]
+    seen = evidence.score.figures[-1]
+    stakes = system.stakes
+    offered = _offered(system, run)
 
     def named(where: Bools) -> str:
         return listed([system.names[index] for index in np.flatnonzero(where & system.active)])
 
-    sentences, countable = [], _COUNTABLE_IN_A_LOG if system.sources.replay else _COUNTABLE
+    sentences = []
+    countable = _COUNTABLE_IN_A_LOG if system.sources.replay else _COUNTABLE
     too_small = {
         "max_loss": "is too small to simulate, so it rests on an estimate",
         "max_late": "is too small for the run to confirm; ask for more customers",
     }
     for key in (key for key in too_small if key in stakes.capped):
-        caps, words = getattr(stakes, key), too_small[key]
+        caps = getattr(stakes, key)
+        words = too_small[key]
         if system.sources.replay:
             words = f"allows under {countable} of the log's customers; a longer log would tell more"
         if names := named((caps < countable / (offered + 1)) & ((caps > 0) | (key == "max_loss"))):

@@ -74,7 +74,8 @@ def _figures(system: System, wait: Floats, loss: Floats) -> Figures:
 def _of_bus(bus: Classes) -> Figures:
     """Upper bounds. So a class that is not proven to meet its deadline counts as always late."""
     proven = np.where(bus.active, bounds.deadline_bounds(bus), 0.0)
-    wait, late = np.maximum(proven - bus.services, 0), (proven > bus.stakes.deadline).astype(float)
+    wait = np.maximum(proven - bus.services, 0)
+    late = (proven > bus.stakes.deadline).astype(float)
     overload = float(np.isinf(proven).sum())
     return Figures(wait, np.zeros(len(wait)), late, proven, overload=overload, proven=proven)
 
@@ -102,7 +103,8 @@ def of_solution(ring: Ring, solution: Solution, *, completions: bool = True) -> 
 
     Without `completions`, which saves time, a batch is taken as served without a break.
     """
-    wait, overload = solution.wait, 0.0
+    wait = solution.wait
+    overload = 0.0
     if not np.isfinite(wait).all():
         wait = np.where(np.isnan(wait), math.inf, wait)
         with np.errstate(all="ignore"):
@@ -117,7 +119,8 @@ def of_solution(ring: Ring, solution: Solution, *, completions: bool = True) -> 
 
 def _served_under_overload(system: System, measured: Floats) -> Floats:
     """Under shares and quanta it is known, so that no noise hides which caps a design meets."""
-    features, sharing = system.features().keys(), {"shares", "quanta"}
+    features = system.features().keys()
+    sharing = {"shares", "quanta"}
     is_known = features & sharing and features <= {*sharing, "several servers", "batches"}
     if not (is_known and isinstance(system, Classes)):
         return measured
@@ -165,7 +168,8 @@ class Correction:
 
         exponent = -np.log(np.clip(seen.late, 1e-7, 1 - 1e-7))
         mean = np.where(system.stakes.by_completion, seen.completion, seen.wait)
-        old, new = predicted.spread, seen.spread
+        old = predicted.spread
+        new = seen.spread
         return cls(
             spread=old and new and {key: ratio(new[key], old[key]) for key in old},
             wait=ratio(seen.wait, predicted.wait),
@@ -177,7 +181,8 @@ class Correction:
         )
 
     def applied(self, system: System, predicted: Figures) -> Figures:
-        wait, late = predicted.wait * self.wait, predicted.late
+        wait = predicted.wait * self.wait
+        late = predicted.late
         completion = predicted.completion * self.completion
         if "max_late" in system.stakes.capped:
             deadline = np.minimum(system.stakes.deadline, 1e300)
@@ -185,7 +190,8 @@ class Correction:
             decay = self.tail * (deadline / np.maximum(mean, 1e-8 * deadline + 1e-300))
             guessed = np.exp(-np.minimum(decay, 700))
             late = np.where(np.isnan(late), guessed, np.minimum(late * self.late, 1))
-        loss, cycle = np.minimum(predicted.loss * self.loss, 1), predicted.cycle * self.cycle
+        loss = np.minimum(predicted.loss * self.loss, 1)
+        cycle = predicted.cycle * self.cycle
         spread = predicted.spread
         if spread and self.spread:
             spread = {key: values * self.spread[key] for key, values in spread.items()}

@@ -49,7 +49,8 @@ def _result(system: System, seen: Figures) -> DesignResult:
 
 def what_is_read(objectives: Sequence[Objective], system: System) -> Reads:
     """Found by calling each function on made-up figures, with less and less withheld."""
-    times, none = system.services + 1, np.zeros(len(system.names))
+    times = system.services + 1
+    none = np.zeros(len(system.names))
     means = _result(system, Figures(times, none, none, times, cycle=1.0))
 
     def is_enough(result: Result) -> bool:

@@ -42,14 +42,16 @@ Start = tuple["Solution", ...]
 
 
 def _formula_seconds(system: System) -> float:
-    size, stakes = len(system.names), system.stakes
+    size = len(system.names)
+    stakes = system.stakes
     if isinstance(system, Ring):
         return COST.formula + COST.pair_of_queues * size**2
     hard = system.renewal.sum() + stakes.never_late.sum()
     seconds = float(COST.formula * (3 + size / 15) + COST.hard_class * hard)
     slopes = system.under(Rule.accumulating(np.zeros(size), 1.0 + np.arange(size)))
     if (stakes.deadline < math.inf).any() and tails.covers(slopes):
-        hardest, least = system if system.preemptive else slopes, COST.hard_class
+        hardest = system if system.preemptive else slopes
+        least = COST.hard_class
         while least < 1 and not tails.is_quick(hardest, seconds=least):
             least *= 1.2
         seconds += 2 * least  # `is_quick` counts the least that an inversion takes
@@ -68,7 +70,8 @@ def _loaded(system: System, loads: Sequence[float]) -> list[System]:
 
 def _in_heavy_traffic(classes: Classes, method: str, seen: Figures) -> Figures:
     """The figures with the waits of Bertsimas and Mourtzinou's formula, where it has any."""
-    rule, wait = classes.rule, seen.wait
+    rule = classes.rule
+    wait = seen.wait
     if rule.is_strict:
         wait = rule.probabilities @ bertsimas_mourtzinou.order_waits(classes, rule.orders)
     else:
@@ -151,7 +154,8 @@ class ByRuns:
         A random phase lasts for a whole replication, so such timers need many short ones. A log
         is replayed once, however long it is.
         """
-        sources, plans = system.sources, []
+        sources = system.sources
+        plans = []
         many = (sources.timed & np.isnan(sources.phase)).any()
         groups = GROUPS if many else FEWEST_GROUPS
         for loaded in _loaded(system, loads):

@@ -19,7 +19,8 @@ from polopt.arrays.times import Floats, Ints
 from polopt.runtime.digits import digits_apart, number
 
 # A cap is met to within a solver's tolerance; a budget or a proof only to within rounding.
-CAP_TOLERANCE, _ROUNDING = 1e-6, 1e-9
+CAP_TOLERANCE = 1e-6
+_ROUNDING = 1e-9
 SAME_VALUE = 1e-7
 """Objectives this close, relatively, are equal."""
 # So are two breaches of the constraints this close, and two distances to the nearest cap.
@@ -103,9 +104,11 @@ class Score:
         """
         if self.feasible != other.feasible:
             return math.inf if self.feasible else -math.inf
-        own, its = self.violation, other.violation
+        own = self.violation
+        its = other.violation
         if self.overload == other.overload:
-            own, its = self.breach, other.breach
+            own = self.breach
+            its = other.breach
         if not math.isclose(own, its, rel_tol=_SAME_EXCESS):
             return its - own
         if self.value == other.value:

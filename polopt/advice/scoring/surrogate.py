@@ -43,7 +43,10 @@ class Surrogate(Generic[D]):
     def __init__(
         self, system: Callable[[D], System], scorer: Scorer, predictor: Predictor, workers: Workers
     ) -> None:
-        self.system, self.scorer, self.predictor, self.workers = system, scorer, predictor, workers
+        self.system = system
+        self.scorer = scorer
+        self.predictor = predictor
+        self.workers = workers
         self._corrections = (Correction(),) * len(scorer.loads)
         self._predictions: dict[tuple[D, D | None], FiguresByLoad] = {}
         self._scores: dict[tuple[D, D | None], Score] = {}
@@ -62,7 +65,8 @@ class Surrogate(Generic[D]):
 
     def with_scorer(self, scorer: Scorer) -> Self:
         other = copy.copy(self)
-        other.scorer, other._scores = scorer, {}
+        other.scorer = scorer
+        other._scores = {}
         return other
 
     def with_margin(self, share: float) -> Self:
@@ -71,10 +75,8 @@ class Surrogate(Generic[D]):
 
     def corrected_at(self, design: D, seen: FiguresByLoad) -> Self:
         """A copy that scales each queue's figures, so that at this design they are those seen."""
-        other, between = (
-            self.with_scorer(self.scorer),
-            partial(Correction.between, self.system(design)),
-        )
+        other = self.with_scorer(self.scorer)
+        between = partial(Correction.between, self.system(design))
         other._corrections = tuple(map(between, self.predicted(design), seen))
         return other
 
@@ -125,7 +127,8 @@ class Allowance(Generic[D]):
     def __init__(
         self, surrogate: Surrogate[D], seconds: float, stop_at: float = math.inf, fewest: int = 0
     ) -> None:
-        self.surrogate, self._stop_at = surrogate, stop_at
+        self.surrogate = surrogate
+        self._stop_at = stop_at
         self._most = max(int(min(seconds / surrogate.predictor.seconds, 1e9)), fewest)
         self.tried: dict[D, Score] = {}
 

@@ -132,7 +132,8 @@ def _pairs(ring: Ring, served: Floats, needed: Bools, given: ArrayLike | None) -
 def _work_gathered(ring: Ring, cycle: float, left: Floats) -> float:
     """The mean work during walks, less each queue's U_i: by (7), or walk by walk for a table."""
     walks, variances = ring.walk_moments()
-    walk, load = walks.sum(), ring.loads.sum()
+    walk = walks.sum()
+    load = ring.loads.sum()
     if walk == 0:
         return 0.0
     if len(ring.table) > len(ring.names):
@@ -153,21 +154,28 @@ def conservation_law(ring: Ring, served_pairs: ArrayLike | Result | None = None)
     flows = lossless_balance(ring)
     if not flows.stable.all():
         raise ModelError("the conservation law assumes that every queue is stable")
-    queues, loads, cycle, limits = ring.queues, ring.loads, flows.cycle, capacities(ring)
-    served, dispersion, work = ring.rates * cycle, ring.batch_dispersion, loads * queues["service"]
+    queues = ring.queues
+    loads = ring.loads
+    cycle = flows.cycle
+    limits = capacities(ring)
+    served = ring.rates * cycle
+    dispersion = ring.batch_dispersion
+    work = loads * queues["service"]
     needed = ring.active & (limits > 1) & (limits < math.inf) & (cycle > 0)
 
     quality: Quality = "upper_bound" if served_pairs is None else "exact"
     if isinstance(served_pairs, Result):
         if served_pairs.names != ring.names or "served_pairs" not in served_pairs.columns:
             raise ModelError("served_pairs: give this ring's result from `simulate` or `evaluate`")
-        quality, served_pairs = served_pairs.quality, served_pairs.columns["served_pairs"]
+        quality = served_pairs.quality
+        served_pairs = served_pairs.columns["served_pairs"]
     if "renewal arrivals" in ring.features():
         quality = "approximate"
     elif not needed.any():
         quality = "exact"
 
-    pairs, gated = _pairs(ring, served, needed, served_pairs), queues["gated"]
+    pairs = _pairs(ring, served, needed, served_pairs)
+    gated = queues["gated"]
     crowding = np.where(gated, 1 + loads, 1 - loads) * queues["service"] * pairs
     left = (loads * (dispersion - 1) * cycle - crowding) / (2 * limits)
     left += loads**2 * cycle / np.where(gated, ring.visit_counts, limits)
@@ -175,7 +183,8 @@ def conservation_law(ring: Ring, served_pairs: ArrayLike | Result | None = None)
 
     # (4), in the form of (35), which allows for renewal arrivals.
     noise = queues["batch"] * (queues["arrival_scv"] - 1) + queues["service_scv"] + dispersion
-    in_service, load = float(work @ (1 + queues["service_scv"])) / 2, loads.sum()
+    in_service = float(work @ (1 + queues["service_scv"])) / 2
+    load = loads.sum()
     waiting = float(work @ (dispersion - 1) + load / (1 - load) * (work @ noise)) / 2
     coefficients = loads * (1 - served / limits)
     total = waiting + gathered + float(left.sum() + coefficients @ ring.lead_ins)
@@ -195,7 +204,8 @@ def conservation_law(ring: Ring, served_pairs: ArrayLike | Result | None = None)
 
 
 def evaluate(ring: Ring) -> Result:
-    flows, size = lossless_balance(ring), len(ring.names)
+    flows = lossless_balance(ring)
+    size = len(ring.names)
     if not flows.stable.all() or not ring.active.any():
         return ring_result(ring, "baba", "exact", np.full(size, math.inf), flows.cycle)
     law = conservation_law(ring.with_columns(lead_in=0.0))

@@ -53,14 +53,17 @@ def busy_period_moments(gaps: Time, rate: float, service: Time) -> tuple[float, 
 
 
 def evaluate(ring: Ring) -> Result:
-    queues, loads = ring.queues, ring.loads
+    queues = ring.queues
+    loads = ring.loads
     work = loads * queues["service"]
     noise = work * (queues["service_scv"] + queues["arrival_scv"])
     moments = intervals(ring, noise)
     alone = work * (1 + queues["service_scv"]) + queues["service"] * (queues["arrival_scv"] - 1)
     wait = (alone + moments.square_rates(ring)) / (2 * (1 - loads))
-    by_queue, scale = np.argsort(ring.table), 0.0 if moments.walks_vanish else 1.0
-    mean, variance = scale * moments.means[by_queue], scale * moments.variances[by_queue]
+    by_queue = np.argsort(ring.table)
+    scale = 0.0 if moments.walks_vanish else 1.0
+    mean = scale * moments.means[by_queue]
+    variance = scale * moments.variances[by_queue]
     times = zip(ring.arrival_times, ring.rates, ring.service_times, strict=True)
     busy = np.array([busy_period_moments(*each) for each in times])
     quality: Quality = "approximate" if ring.features() else "exact"

@@ -54,7 +54,8 @@ _LINE = np.dtype(
 )
 
 # A hold time is met to within 1e-9, so these lie safely on either side.
-_LEAST_HOLD, _MOST_HOLD = 1 + 5e-10, 1 + 2e-9
+_LEAST_HOLD = 1 + 5e-10
+_MOST_HOLD = 1 + 2e-9
 
 
 def _counts(values: Records) -> Floats:
@@ -70,12 +71,15 @@ def _periods(ring: Ring) -> Floats:
 
 def _streams(ring: Ring) -> Records:
     """One record for each queue, silent or not."""
-    queues, sources = ring.queues, ring.sources
+    queues = ring.queues
+    sources = ring.sources
     streams = np.zeros(len(queues), _STREAM)
     counted = ~sources.windowed & ~(queues["geometric"] & (queues["batch"] > 1))
     streams["period"] = np.where(counted, _periods(ring), math.inf)
-    streams["line"], streams["batch"] = queues["line"], queues["batch"]
-    streams["jitter"], streams["window"] = sources.jitter, _counts(sources.window)
+    streams["line"] = queues["line"]
+    streams["batch"] = queues["batch"]
+    streams["jitter"] = sources.jitter
+    streams["window"] = _counts(sources.window)
     streams["service"] = [time.longest for time in ring.service_times]
     return streams
 
@@ -86,7 +90,8 @@ def _walks(ring: Ring) -> Floats:
     def stretch(time: Time, scv: float) -> float:
         return 1.0 if scv == 0 else time.longest / time.mean if time.mean else math.inf
 
-    queues, means = ring.queues, ring.walks
+    queues = ring.queues
+    means = ring.walks
     if ring.stays and ring.matrix is not None:
         means = ring.matrix.max(axis=1)[ring.table]
     stretches = np.array(list(map(stretch, ring.switchover_times, queues["switchover_scv"])))
@@ -96,8 +101,10 @@ def _walks(ring: Ring) -> Floats:
 
 def _visits(ring: Ring, service: Floats, uneven: Floats) -> tuple[Floats, Floats]:
     """How many a visit is sure to serve of those who wait, and how long it can last."""
-    queues, limit = ring.queues, _counts(ring.queues["limit"])
-    hold, first = queues["hold_time"], ~queues["finish_in_time"]
+    queues = ring.queues
+    limit = _counts(ring.queues["limit"])
+    hold = queues["hold_time"]
+    first = ~queues["finish_in_time"]
     sure = np.minimum(limit, np.maximum(np.floor(hold * _LEAST_HOLD / service) + first, 1))
     held = np.maximum(hold * _MOST_HOLD + first * service, service)
     held = np.where(uneven, held, np.floor(held / service) * service)
@@ -113,7 +120,8 @@ def _visits(ring: Ring, service: Floats, uneven: Floats) -> tuple[Floats, Floats
 
 def _lines(ring: Ring, streams: Records, walks: Floats) -> Records:
     """One record for each queue. `streams` are those with traffic."""
-    queues, size = ring.queues, len(ring.queues)
+    queues = ring.queues
+    size = len(ring.queues)
 
     def largest(values: Floats | Bools, otherwise: float = 0.0) -> Floats:
         result = np.full(size, otherwise)
@@ -126,11 +134,10 @@ def _lines(ring: Ring, streams: Records, walks: Floats) -> Records:
     with np.errstate(divide="ignore", invalid="ignore"):
         lines["sure"], longest = _visits(ring, service, uneven)
     lines["longest_visit"] = np.where((service > 0) & (service < math.inf), longest, service)
-    lines["visits"], lines["quantum"] = ring.visit_counts, queues["quantum"]
-    lines["places"], lines["detour"] = (
-        _counts(queues["buffer"]) + 1,
-        walks.max() if ring.stays else 0,
-    )
+    lines["visits"] = ring.visit_counts
+    lines["quantum"] = queues["quantum"]
+    lines["places"] = _counts(queues["buffer"]) + 1
+    lines["detour"] = walks.max() if ring.stays else 0
     lines["shortest_gap"] = -largest(streams["jitter"] - streams["period"], -math.inf)
     emptied = ~queues["gated"] | (queues["limit"] == 1)
     lines["has_spells"] = emptied & (largest(streams["period"]) < math.inf)
@@ -142,14 +149,16 @@ def _lines(ring: Ring, streams: Records, walks: Floats) -> Records:
 
 def _may_be_shut_out(ring: Ring) -> Bools:
     """Sources with windows that share a buffer, where one may take every place that comes free."""
-    lines, windowed = ring.queues["line"], ring.active & ring.sources.windowed
+    lines = ring.queues["line"]
+    windowed = ring.active & ring.sources.windowed
     shared = ring.line_sums(windowed.astype(float))[lines] > 1
     return np.asarray(windowed & shared & (ring.queues["buffer"][lines] != UNLIMITED))
 
 
 def wait_bounds(ring: Ring, on_completion: bool = False) -> Floats:
     """Each timer's longest wait, or its longest completion. Infinite where there is no proof."""
-    timers, bounds = ring.active & (_periods(ring) < math.inf), np.full(len(ring.names), math.inf)
+    timers = ring.active & (_periods(ring) < math.inf)
+    bounds = np.full(len(ring.names), math.inf)
     if not timers.any() or (walks := _walks(ring)).max() == math.inf:
         return bounds
     streams = _streams(ring)
@@ -178,8 +187,11 @@ def why_unbounded(ring: Ring, index: int) -> str:
     def named(where: Bools) -> str:
         return listed([ring.names[each] for each in np.flatnonzero(where)])
 
-    streams, walks, own = _streams(ring), _walks(ring), ring.queues["line"][index]
-    lines, others = _lines(ring, streams[ring.active], walks), np.arange(len(streams)) != own
+    streams = _streams(ring)
+    walks = _walks(ring)
+    own = ring.queues["line"][index]
+    lines = _lines(ring, streams[ring.active], walks)
+    others = np.arange(len(streams)) != own
     if _periods(ring)[index] == math.inf:
         return "it has no `period`, and a longest wait is proven only for the customers of a timer"
     if _may_be_shut_out(ring)[index]:

@@ -15,7 +15,8 @@ from polopt.runtime.kernels import inner_kernel, tight_kernel
 _MOST_STEPS = 300
 _MOST_PASSES = 40
 _MOST_EFFORT = 2e7  # events followed in one pass, times the size of the ring
-_FEWEST_EVENTS, _MOST_EVENTS = 20, 2000
+_FEWEST_EVENTS = 20
+_MOST_EVENTS = 2000
 _MOST_LOOKS = 5e8  # at a visit, a line or a stream, in all: a second or two
 _MOST_ABSENCES = 1e8  # with more, rounding would decide whether a stay is justified
 
@@ -46,13 +47,16 @@ def _away(ring: _Ring, own: int, times: float, span: float) -> float:
             events = _events(stream, span + line.stay) if stream.period < math.inf else math.inf
             line.demand += events * stream.batch * stream.service
     laps = np.floor(times / lines[own].visits)
-    longest, walk = 0.0, 0.0
+    longest = 0.0
+    walk = 0.0
     for position in range(len(table)):
         walk += laps * walks[position]
     for start in range(len(table)):
         if table[start] != own:
             continue
-        total, left, position = walk, times - laps * lines[own].visits, start
+        total = walk
+        left = times - laps * lines[own].visits
+        position = start
         for line in lines:
             line.seen = laps * line.visits
         while left > 0:
@@ -83,7 +87,8 @@ def _in_line(streams: Records, own: int, span: float) -> tuple[float, float]:
             most = (
                 _events(stream, span) * stream.batch if stream.period < math.inf else stream.window
             )
-            count, work = count + most, work + most * stream.service
+            count = count + most
+            work = work + most * stream.service
     return count, work
 
 
@@ -97,7 +102,8 @@ def _by_those_ahead(ring: _Ring, own: int) -> float:
         stay = math.inf if step == _MOST_STEPS else stay
         # One who came a whole stay ago has just left.
         count, work = _in_line(ring[1], own, stay * (1 - 4 * _TIE))
-        count, work = min(count, line.places), min(work, line.places * line.service)
+        count = min(count, line.places)
+        work = min(work, line.places * line.service)
         if count == math.inf:
             break
         needed = work + _away(ring, own, _absences(line, count, work), stay)
@@ -110,7 +116,10 @@ def _by_those_ahead(ring: _Ring, own: int) -> float:
 @inner_kernel
 def _by_busy_spell(ring: _Ring, own: int, most_events: int) -> float:
     """The longest stay of any event in a spell that begins as a visit leaves the line empty."""
-    line, since, end, longest = ring[0][own], 0.0, 0.0, 0.0
+    line = ring[0][own]
+    since = 0.0
+    end = 0.0
+    longest = 0.0
     for _ in range(most_events):
         count, work = _in_line(ring[1], own, since)
         for step in range(_MOST_STEPS + 1):
@@ -118,7 +127,8 @@ def _by_busy_spell(ring: _Ring, own: int, most_events: int) -> float:
             end = work + _away(ring, own, _absences(line, count, work), span)
             if end <= span:
                 break
-        longest, following = max(longest, end - since), math.inf
+        longest = max(longest, end - since)
+        following = math.inf
         for stream in ring[1]:
             if stream.line == own:
                 following = min(following, _events(stream, since) * stream.period - stream.jitter)
@@ -133,12 +143,15 @@ def longest_stays(
     lines: Records, streams: Records, table: Ints, walks: Floats, looks: Floats
 ) -> None:
     """Raise each line's finite `stay` until the stays of the others justify it."""
-    ring, looks[0] = (lines, streams, table, walks, looks), _MOST_LOOKS
+    ring = (lines, streams, table, walks, looks)
+    looks[0] = _MOST_LOOKS
     effort = _MOST_EFFORT / (len(lines) * (len(table) + len(streams)))
     most_events = int(min(max(effort, _FEWEST_EVENTS), _MOST_EVENTS))
-    passes, changed = 0, True
+    passes = 0
+    changed = True
     while changed:
-        passes, changed = passes + 1, False
+        passes = passes + 1
+        changed = False
         for own in range(len(lines)):
             line = lines[own]
             if line.stay == math.inf or line.service == 0:
@@ -147,4 +160,5 @@ def longest_stays(
             if line.has_spells and stay > line.shortest_gap:
                 stay = min(stay, _by_busy_spell(ring, own, most_events))
             if stay > line.stay:
-                line.stay, changed = (stay if passes < _MOST_PASSES else math.inf), True
+                line.stay = stay if passes < _MOST_PASSES else math.inf
+                changed = True

@@ -30,7 +30,8 @@ from polopt.arrays.times import Floats
 
 def bux_truong(loads: Floats, moments: Floats) -> Floats:
     """(13), for exhaustive service: exact for one or two queues."""
-    own, other = loads[:, None], loads[None, :]
+    own = loads[:, None]
+    other = loads[None, :]
     pairs = (moments * (1 - own) ** 2 + moments[:, None] * other**2) / (
         1 - own - other + 2 * own * other
     )
@@ -65,7 +66,8 @@ def _mean_wait(ring: Ring) -> float:
 
 def _capped(ring: Ring) -> Floats:
     """(22), with no other queue served more than once in a cycle that serves i: Remark 5.2."""
-    services, size = ring.queues["service"], len(ring.names)
+    services = ring.queues["service"]
+    size = len(ring.names)
     cycles = [
         balance(ring.rates * (np.arange(size) != i), services, np.ones(size), services[i]).cycle
         for i in range(size)
@@ -75,7 +77,8 @@ def _capped(ring: Ring) -> Floats:
 
 def _kuehn(ring: Ring) -> Floats:
     """(19)."""
-    loads, load = ring.loads, ring.loads.sum()
+    loads = ring.loads
+    load = ring.loads.sum()
     shape = one_limited_shape(loads)
     bracket = 2 * load - 2 * loads + 2 * load * loads - load**2 - loads @ loads
     own = loads * ring.queues["service"] * bracket / (2 * (1 - load) * shape)

@@ -72,7 +72,8 @@ class BusyPeriodLaw:
         starter
             A queue's name, to count only the busy periods that it begins.
         """
-        names, points = self._ring.names, np.asarray(s) + 0.0
+        names = self._ring.names
+        points = np.asarray(s) + 0.0
         if starter is not None and starter not in names:
             raise ModelError(unknown("queue", starter, names))
         if not (np.isfinite(points) & (points.real >= 0)).all():
@@ -83,7 +84,8 @@ class BusyPeriodLaw:
 
     def _complements(self, x: Numbers) -> Numbers:
         """1 - E[exp(-x G_i)], with the queues along the last axis."""
-        batch, geometric = self._ring.queues["batch"], self._ring.queues["geometric"]
+        batch = self._ring.queues["batch"]
+        geometric = self._ring.queues["geometric"]
         one = np.stack([time.transform_complement(x) for time in self._ring.service_times], -1)
         # 1 - (1 - c)^g loses its digits for a tiny c, where two terms of its series are exact.
         series = batch * one * (1 - (batch - 1) * one / 2)
@@ -117,10 +119,13 @@ def busy_period_law(ring: Ring) -> BusyPeriodLaw:
         raise ModelError(f"the law of busy periods assumes {objection}")
     if not ring.active.any():
         raise ModelError("the law of busy periods assumes some traffic")
-    queues, spare = ring.queues, 1 - ring.loads.sum()
-    rates, work = queues["event_rate"], queues["batch"] * queues["service"]
+    queues = ring.queues
+    spare = 1 - ring.loads.sum()
+    rates = queues["event_rate"]
+    work = queues["batch"] * queues["service"]
     squares = work * queues["service"] * (queues["service_scv"] + ring.batch_dispersion)
-    means, seconds = work / spare, squares / spare**2 + work * (rates @ squares) / spare**3
+    means = work / spare
+    seconds = squares / spare**2 + work * (rates @ squares) / spare**3
     shares = rates / rates.sum()
     return BusyPeriodLaw(
         float(shares @ means), float(shares @ seconds), shares, means, seconds, ring

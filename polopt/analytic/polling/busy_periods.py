@@ -166,7 +166,8 @@ def estimate(
             with np.errstate(all="ignore"):
                 columns = {"service": means, "service_scv": np.maximum(each / loads / means - 1, 0)}
             if discipline == "exhaustive":
-                method, measured = "bux-truong", by_queue
+                method = "bux-truong"
+                measured = by_queue
     basics = wait_columns(waits(measured.moments[:, :3]), loads > 0)
     basics["wait_ci"] = np.where(loads > 0, measured.half_widths(waits), math.nan)
     details = {"busy_periods": measured.count}

@@ -59,8 +59,10 @@ class Intervals:
         """E[N (N - 1)] for the number N that a visit serves, averaged over each queue's visits."""
         if self.walks_vanish:
             return np.full(len(ring.names), math.nan)
-        queues, rates = ring.queues[ring.table], ring.rates[ring.table]
-        dispersion, loads = ring.batch_dispersion[ring.table], ring.loads[ring.table]
+        queues = ring.queues[ring.table]
+        rates = ring.rates[ring.table]
+        dispersion = ring.batch_dispersion[ring.table]
+        loads = ring.loads[ring.table]
         spare = np.where(queues["gated"], 1.0, 1 - loads)
         served = rates * self.means / spare
         found_variance = rates * (dispersion * self.means + rates * self.variances)
@@ -73,7 +75,8 @@ class _Cycle:
     """One pass of the table, in O(N) a visit: what all the y_j gain alike is kept apart."""
 
     def __init__(self, ring: Ring, walks: Floats) -> None:
-        gated, loads = ring.queues["gated"], ring.loads
+        gated = ring.queues["gated"]
+        loads = ring.loads
         self.slopes = np.where(gated, loads, loads / (1 - loads))
         self.size = len(loads)
         self.steps = list(
@@ -88,7 +91,8 @@ class _Cycle:
 
     def affine_map(self) -> tuple[Floats, Floats]:
         """A and c of E[y after a cycle] = A y + c."""
-        rows, gained = np.eye(self.size, self.size + 1), np.zeros(self.size + 1)
+        rows = np.eye(self.size, self.size + 1)
+        gained = np.zeros(self.size + 1)
         for (i, slope, gated), walk in zip(self.steps, self.walks, strict=True):
             visit = slope * (rows[i] + gained)
             rows[i] = -gained if gated else -gained - visit
@@ -99,7 +103,9 @@ class _Cycle:
 
     def means(self, start: NDArray[np.floating]) -> Floats:
         """E[y_i] at each visit."""
-        y, gained, found = start.tolist(), 0.0, []
+        y = start.tolist()
+        gained = 0.0
+        found = []
         for (i, slope, gated), walk in zip(self.steps, self.walks, strict=True):
             found.append(y[i] + gained)
             y[i] = -gained if gated else -gained - slope * found[-1]
@@ -108,7 +114,8 @@ class _Cycle:
 
     def carry(self, covariance: Floats, visit_noise: Floats, walk_noise: Floats) -> Floats:
         """Advance the covariance, kept as S + 1 w' + w 1', in place. Returns Var(y_i) by visit."""
-        drift, found = np.zeros(self.size), []
+        drift = np.zeros(self.size)
+        found = []
         noises = zip(visit_noise.tolist(), walk_noise.tolist(), strict=True)
         for (i, slope, gated), (noise, walk_variance) in zip(self.steps, noises, strict=True):
             with_found = covariance[i] + drift + drift[i]
@@ -152,7 +159,8 @@ def intervals(ring: Ring, work_noise: Floats) -> Intervals:
 
 def work_at_walks(ring: Ring) -> Floats:
     """The mean work in the whole ring as each walk begins."""
-    walks, load = ring.walk_moments()[0], ring.loads.sum()
+    walks = ring.walk_moments()[0]
+    load = ring.loads.sum()
     cycle = _Cycle(ring, walks)
     matrix, offset = cycle.affine_map()
     start = np.linalg.solve(np.eye(cycle.size) - matrix, offset)
@@ -162,7 +170,8 @@ def work_at_walks(ring: Ring) -> Floats:
 
 
 def evaluate(ring: Ring) -> Result:
-    loads, queues = ring.loads, ring.queues
+    loads = ring.loads
+    queues = ring.queues
     if loads.sum() >= 1 - 1e-9:
         endless = np.full(len(loads), math.inf)
         return ring_result(ring, "exact", "exact", endless, math.inf, served_pairs=endless)
@@ -173,7 +182,8 @@ def evaluate(ring: Ring) -> Result:
     gated = ((1 + loads) * squares + batching) / 2
     exhaustive = (squares + ring.rates * service_square + batching) / (2 * (1 - loads))
     cycle = 0.0 if moments.walks_vanish else moments.cycle
-    wait, pairs = np.where(queues["gated"], gated, exhaustive), moments.served_pairs(ring)
+    wait = np.where(queues["gated"], gated, exhaustive)
+    pairs = moments.served_pairs(ring)
     return ring_result(ring, "exact", "exact", wait, cycle, served_pairs=pairs)
 
 

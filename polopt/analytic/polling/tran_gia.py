@@ -27,15 +27,18 @@ def _arrivals_exceed(rate: float, mean: float, variance: float, size: int) -> tu
     from scipy.signal import lfilter
     from scipy.special import gammaln, pdtrc, xlogy
 
-    m, cv = np.arange(size), math.sqrt(max(variance, 0.0)) / mean
+    m = np.arange(size)
+    cv = math.sqrt(max(variance, 0.0)) / mean
     if cv > 1:
         fast = Time(mean, cv**2).fast_share
         shares = np.array([[fast], [1 - fast]])
         counts = rate * mean / (2 * shares)
         tails = shares * (counts / (1 + counts)) ** (m + 1)
         return tails.sum(axis=0), (tails * (1 + counts)).sum(axis=0)
-    fixed, spread = rate * mean * (1 - cv), rate * mean * cv
-    poisson, beyond = np.exp(xlogy(m, fixed) - fixed - gammaln(m + 1)), pdtrc(m, fixed)
+    fixed = rate * mean * (1 - cv)
+    spread = rate * mean * cv
+    poisson = np.exp(xlogy(m, fixed) - fixed - gammaln(m + 1))
+    beyond = pdtrc(m, fixed)
     exactly = lfilter([1 / (1 + spread)], [1, -spread / (1 + spread)], poisson)
     tails = beyond + spread * exactly
     overshoot = np.maximum(fixed * poisson + (fixed - m) * beyond, 0.0)
@@ -45,7 +48,8 @@ def _arrivals_exceed(rate: float, mean: float, variance: float, size: int) -> tu
 def _scan_law(idle_tails: Floats, busy_tails: Floats) -> Floats:
     """(3.9) as balance across each level, which subtracts nothing and so stays stable."""
     law = np.zeros(len(idle_tails))
-    law[0], downward = 1.0, max(1 - busy_tails[0], 1e-100)
+    law[0] = 1.0
+    downward = max(1 - busy_tails[0], 1e-100)
     for k in range(len(law) - 1):
         law[k + 1] = (law[0] * idle_tails[k] + law[1 : k + 1] @ busy_tails[k:0:-1]) / downward
         if law[k + 1] > 1e100:
@@ -67,13 +71,16 @@ def _queue(
 
 
 def evaluate(ring: Ring) -> Result:
-    queues, size = ring.queues, len(ring.names)
-    services, variances = queues["service"], queues["service_scv"] * queues["service"] ** 2
+    queues = ring.queues
+    size = len(ring.names)
+    services = queues["service"]
+    variances = queues["service_scv"] * queues["service"] ** 2
     walk, walk_variance = (float(moment.sum()) for moment in ring.walk_moments())
     keys = np.column_stack([ring.rates, services, variances, queues["buffer"]])
     _, firsts, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     kinds = kinds.ravel()  # numpy 2.0.0 gives a column
-    scans, laws = [np.ones(1)] * len(firsts), [np.ones(1)] * len(firsts)
+    scans = [np.ones(1)] * len(firsts)
+    laws = [np.ones(1)] * len(firsts)
 
     def cycle_moments(busy: Floats) -> tuple[Floats, Floats]:
         """Each queue's part of the cycle's mean and variance, (3.13)."""

@@ -21,11 +21,14 @@ from polopt.arrays.times import Floats
 
 def passing_loads(classes: Classes) -> Floats:
     """The load of the later arrivals who pass a waiting customer of each class."""
-    rule, order = classes.rule, classes.rule.orders[0]
-    result, above = np.empty(len(order)), 0.0
+    rule = classes.rule
+    order = classes.rule.orders[0]
+    result = np.empty(len(order))
+    above = 0.0
     for span in rule.spans():
         members = order[span][np.argsort(-rule.slopes[order[span]], kind="stable")]
-        loads, slopes = classes.loads[members], rule.slopes[members]
+        loads = classes.loads[members]
+        slopes = rule.slopes[members]
         result[members] = above + np.cumsum(loads) - slopes * np.cumsum(loads / slopes)
         above += loads.sum()
     return result
@@ -33,9 +36,12 @@ def passing_loads(classes: Classes) -> Floats:
 
 def linear_waits(classes: Classes, residual: float, excess: Floats) -> Floats:
     """The waits on one server for this R0, and for each column of `excess` as e."""
-    rule, order = classes.rule, classes.rule.orders[0]
-    loads, passing = classes.loads, passing_loads(classes)
-    found, down_to = np.full(excess.shape[1:], residual), 0.0
+    rule = classes.rule
+    order = classes.rule.orders[0]
+    loads = classes.loads
+    passing = passing_loads(classes)
+    found = np.full(excess.shape[1:], residual)
+    down_to = 0.0
     result = np.full(excess.shape, math.inf)
     for span in rule.spans():
         members = order[span][np.argsort(rule.slopes[order[span]], kind="stable")]
@@ -43,7 +49,9 @@ def linear_waits(classes: Classes, residual: float, excess: Floats) -> Floats:
         found += loads[members] @ excess[members]
         if down_to >= FULL_LOAD:
             break
-        shared, slower_work, slower_urgency = found / (1 - down_to), 0.0, 0.0
+        shared = found / (1 - down_to)
+        slower_work = 0.0
+        slower_urgency = 0.0
         for index in members:
             passed = slower_work - slower_urgency / rule.slopes[index]
             result[index] = (shared + excess[index] - passed) / (1 - passing[index])

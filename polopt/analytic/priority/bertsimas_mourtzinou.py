@@ -79,7 +79,8 @@ def _with_distributions(classes: Classes, result: Result) -> Result:
 
 
 def _evaluate(classes: Classes) -> Result:
-    size, rule = len(classes.names), classes.rule
+    size = len(classes.names)
+    rule = classes.rule
     quality: Quality = "approximate" if classes.renewal.any() else "exact"
     warnings = []
     if quality != "exact" and classes.loads.sum() < _HEAVY_LOAD:

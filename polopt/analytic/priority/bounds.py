@@ -70,7 +70,8 @@ class _Staircase:
         height, slope = self.line()
         time = max(own / (1 - slope) * (1 - _ROUNDING), own)
         for _ in range(_MOST_STEPS):
-            before, time = time, own + float(self.events(time, at_end) @ self.work)
+            before = time
+            time = own + float(self.events(time, at_end) @ self.work)
             if time <= before or time > give_up:
                 return time
         return (own + height) / (1 - slope)
@@ -80,9 +81,11 @@ class WorstCase:
     """The most that each class can bring, and the bound of one class under any set of others."""
 
     def __init__(self, classes: Classes) -> None:
-        self.classes, self.preemptive = classes, preempts(classes)
+        self.classes = classes
+        self.preemptive = preempts(classes)
         self.presence = presence = Presence(classes)
-        self.longest, sources = presence.longest, classes.sources
+        self.longest = presence.longest
+        sources = classes.sources
         # A window that keeps every server busy while it holds anyone back delays no work.
         self._fluent = (sources.think == 0) & (
             sources.window >= classes.servers + (classes.servers > 1)
@@ -101,7 +104,8 @@ class WorstCase:
 
     def rivals(self, index: int) -> Iterator[tuple[Bools, Bools]]:
         """For each order of the policy: who may pass the class, and who shares its line."""
-        rule, active = self.classes.rule, self.classes.active
+        rule = self.classes.rule
+        active = self.classes.active
         itself = np.arange(len(active)) == index
         for order in rule.orders:
             tiers = rule.tiers[np.argsort(order)]
@@ -126,7 +130,8 @@ class WorstCase:
         self, index: int, above: Bools, level: Bools, completion: bool, give_up: float = math.inf
     ) -> float:
         """The longest wait or completion; or some time past `give_up`, if it is."""
-        presence, own = self.presence, float(self.longest[index])
+        presence = self.presence
+        own = float(self.longest[index])
         if not (completion and self.classes.sources.windowed[index]):
             busy = self._by_busy_period(index, above, level, completion, give_up)
             return min(busy, presence.wait(index, above, level) + (own if completion else 0.0))
@@ -146,11 +151,15 @@ class WorstCase:
             return math.inf
         blocked = float(self.longest[self.blocking(above, level)].max(initial=self._silent))
         passing = higher = self._stairs.of(above)
-        line, early, at_end = self._stairs.of(level), 0.0, not self.preemptive
+        line = self._stairs.of(level)
+        early = 0.0
+        at_end = not self.preemptive
         if bit_time := self.classes.bit_time:
-            passing, at_end = replace(higher, jitter=higher.jitter + bit_time), False
+            passing = replace(higher, jitter=higher.jitter + bit_time)
+            at_end = False
             line, early = replace(line, jitter=0 * line.jitter), float(line.jitter[0])
-        (height, slope), (line_height, line_slope) = passing.line(), line.line()
+        (height, slope) = passing.line()
+        (line_height, line_slope) = line.line()
         fullest = FULL_LOAD if bit_time else 1 + _ROUNDING  # clocks of their own drift
         if blocked == math.inf or slope + line_slope > fullest or slope >= 1:
             return math.inf
@@ -175,7 +184,8 @@ class WorstCase:
 
     def under(self, index: int, others: Bools, give_up: float = math.inf) -> float:
         """The bound on what a class's deadline is on, if it goes after all these `others`."""
-        itself, completion = np.arange(len(others)) == index, self.classes.stakes.by_completion
+        itself = np.arange(len(others)) == index
+        completion = self.classes.stakes.by_completion
         return self.bound(index, others & ~itself, itself, bool(completion[index]), give_up)
 
     def is_safe(self, index: int, others: Bools) -> bool:
@@ -213,7 +223,8 @@ def _responses(bus: Classes) -> Floats:
 
 
 def _bounds(classes: Classes, on_completion: Bools | None) -> Floats:
-    bounds, worst = np.where(classes.active, math.inf, math.nan), WorstCase(classes)
+    bounds = np.where(classes.active, math.inf, math.nan)
+    worst = WorstCase(classes)
     for index in np.flatnonzero(classes.active & worst.presence.countable).tolist():
         completion = on_completion is not None and bool(on_completion[index])
         bounds[index] = max(worst.bound(index, *pair, completion) for pair in worst.rivals(index))
@@ -257,8 +268,10 @@ def _from_the_bottom(classes: Classes) -> tuple[list[int], list[int]]:
     A bound depends on who is above a class, not on their order. So any class that is safe in the
     lowest free place may take it, and if none is, no order is safe.
     """
-    left, placed = classes.rule.orders[0].tolist(), list[int]()
-    stakes, worst = classes.stakes, WorstCase(classes.under(Rule.mix(left)))
+    left = classes.rule.orders[0].tolist()
+    placed = list[int]()
+    stakes = classes.stakes
+    worst = WorstCase(classes.under(Rule.mix(left)))
     limits = np.where(classes.active & (stakes.max_late == 0), stakes.deadline, math.inf)
     free = classes.active.copy()
     while left:
@@ -274,7 +287,8 @@ def _from_the_bottom(classes: Classes) -> tuple[list[int], list[int]]:
 
 def first_late(classes: Classes) -> int | None:
     """Under one strict order, the lowest class that must never be late and may be, if any."""
-    worst, above = WorstCase(classes), classes.active.copy()
+    worst = WorstCase(classes)
+    above = classes.active.copy()
     for index in classes.rule.orders[0][::-1].tolist():
         if not worst.is_safe(index, above):
             return int(index)
@@ -294,7 +308,8 @@ def why_no_order(classes: Classes) -> str:
     placed, left = _from_the_bottom(classes)
     if not left:
         return ""
-    stakes, worst = classes.stakes, WorstCase(classes.under(Rule.mix(left + placed)))
+    stakes = classes.stakes
+    worst = WorstCase(classes.under(Rule.mix(left + placed)))
     others = np.isin(np.arange(len(classes.names)), left)
     bounds = {index: worst.under(index, others) for index in left}
     best = min(left, key=lambda index: bounds[index] - stakes.deadline[index])

@@ -59,17 +59,21 @@ def batch_excess(classes: Classes) -> Floats:
 def served_shares(classes: Classes, order: Ints) -> Floats:
     """The share of each class that one server serves. In overload that is none below the first
     tier that overflows, and in it 1 - lag / slope, with the lag that fills the server."""
-    loads, served = classes.loads[order], np.ones(len(order))
+    loads = classes.loads[order]
+    served = np.ones(len(order))
     if loads.sum() < 1:
         return served
     tier = next(span for span in classes.rule.spans() if loads[: span.stop].sum() >= FULL_LOAD)
-    slopes, room = classes.rule.slopes[order][tier], 1 - loads[: tier.start].sum()
-    low, high = 0.0, float(slopes.max())
+    slopes = classes.rule.slopes[order][tier]
+    room = 1 - loads[: tier.start].sum()
+    low = 0.0
+    high = float(slopes.max())
     for _ in range(_HALVINGS):
         lag = (low + high) / 2
         shares = np.maximum(1 - lag / slopes, 0.0)
         low, high = (lag, high) if shares @ loads[tier] > room else (low, lag)
-    served[order[tier]], served[order[tier.stop :]] = shares, 0.0
+    served[order[tier]] = shares
+    served[order[tier.stop :]] = 0.0
     return served
 
 

@@ -59,7 +59,8 @@ class ConditionalWaits:
             self._groups.setdefault(model.queues[index].group or own, []).append(index)
 
     def _work(self, counts: Mapping[str, float] | None, argument: str) -> Floats:
-        names, work = self._classes.names, np.zeros(len(self._classes.names))
+        names = self._classes.names
+        work = np.zeros(len(self._classes.names))
         if not isinstance(counts, Mapping | None):
             raise ModelError(f"{argument!r} maps the names of classes to numbers of customers")
         for name, count in (counts or {}).items():
@@ -89,15 +90,21 @@ class ConditionalWaits:
         behind_gate
             How many of each class have been admitted and are not yet in service.
         """
-        classes, rule = self._classes, self._classes.rule
-        queued, admitted = self._work(waiting, "waiting"), self._work(behind_gate, "behind_gate")
+        classes = self._classes
+        rule = self._classes.rule
+        queued = self._work(waiting, "waiting")
+        admitted = self._work(behind_gate, "behind_gate")
         for index in rule.orders[0][~rule.gated & (admitted[rule.orders[0]] > 0)]:
             raise ModelError(f"'behind_gate': queue {classes.names[index]!r} is in no gated group")
-        room, gate = np.full(len(queued), math.inf), np.zeros(len(queued))
-        found, above = _amount(remaining, "'remaining'") + admitted.sum(), 0.0
+        room = np.full(len(queued), math.inf)
+        gate = np.zeros(len(queued))
+        found = _amount(remaining, "'remaining'") + admitted.sum()
+        above = 0.0
         for span in rule.spans():
             members = rule.orders[0][span]
-            work, loads, gated = queued[members], classes.loads[members], rule.gated[span.start]
+            work = queued[members]
+            loads = classes.loads[members]
+            gated = rule.gated[span.start]
             ahead = found if gated else found + work.sum()
             if above < FULL_LOAD or not ahead:
                 room[members] = period = ahead and ahead / (1 - above)
@@ -105,7 +112,8 @@ class ConditionalWaits:
                     gate[members] = np.cumsum(work) + period * (np.cumsum(loads) - loads)
                 elif gated:
                     gate[members] = work.sum()
-            found, above = found + work.sum(), above + loads.sum()
+            found = found + work.sum()
+            above = above + loads.sum()
         columns = wait_columns(room + gate, np.ones(len(room), dtype=bool))
         parts = {"wait_before_gate": room, "wait_behind_gate": gate}
         return Result("hirayama", "exact", classes.names, columns | parts)
@@ -134,7 +142,8 @@ class ConditionalWaits:
 
     def group_waits(self) -> dict[str, float]:
         """The steady-state mean wait of each group's customers; NaN for a group with none."""
-        rates, stable = self._classes.rates, self._classes.stable()
+        rates = self._classes.rates
+        stable = self._classes.stable()
         waits = np.where(stable, hirayama.waits(self._classes), math.inf)
         counted = {name: [i for i in each if rates[i]] for name, each in self._groups.items()}
         return {

@@ -41,7 +41,8 @@ def _rates(classes: Classes) -> tuple[float, float, float, int]:
 def _longest_line(classes: Classes) -> int:
     """The number waiting beyond which every state is negligible."""
     arrival, service, hazard, buffer = _rates(classes)
-    drain, fall = classes.servers * service, -math.log(_NEGLIGIBLE)
+    drain = classes.servers * service
+    fall = -math.log(_NEGLIGIBLE)
     longest = fall / math.log(drain / arrival) if arrival < drain else math.inf
     if hazard:
         likeliest = max(arrival - drain, 0) / hazard
@@ -65,13 +66,16 @@ class _Line:
     @classmethod
     def of(cls, classes: Classes) -> _Line:
         arrival, service, hazard, buffer = _rates(classes)
-        servers, longest = classes.servers, _longest_line(classes)
-        drain, places = servers * service, np.arange(1.0, longest + 1)
+        servers = classes.servers
+        longest = _longest_line(classes)
+        drain = servers * service
+        places = np.arange(1.0, longest + 1)
         falls = np.append(service * np.arange(1, servers + 1), drain + hazard * places)
         logs = np.append(0.0, np.cumsum(np.log(arrival / falls)))
         states = np.exp(logs - logs.max())
         states /= states.sum()
-        joining, waiting = states[servers:-1], float(states[servers + 1 :] @ places)
+        joining = states[servers:-1]
+        waiting = float(states[servers + 1 :] @ places)
         return cls(
             drain,
             hazard,
@@ -90,7 +94,8 @@ class _Line:
     def moments(self) -> tuple[float, float]:
         """The mean and the variance of the wait of those who are served."""
         steps = 1 / (self.drain + self.hazard * self.places)
-        means, shares = np.cumsum(steps), self.served / self.ever_served
+        means = np.cumsum(steps)
+        shares = self.served / self.ever_served
         mean = float(shares @ means)
         return mean, float(shares @ (np.cumsum(steps**2) + means**2)) - mean**2
 
@@ -99,7 +104,8 @@ class _Line:
         from scipy.special import betainc, betaincc, gammaincc
 
         kept = self.served > _NEGLIGIBLE * self.served.max()
-        places, decay = self.places[kept], self.hazard * time
+        places = self.places[kept]
+        decay = self.hazard * time
         if not self.hazard:
             longer = gammaincc(places, self.drain * time)
         elif decay < 1:  # each form keeps the digits that the other would round away
@@ -125,13 +131,12 @@ class _Line:
 
 def means(classes: Classes) -> dict[str, Floats]:
     """The columns that take no search. All classes fare alike, but for their deadlines."""
-    line, each = _Line.of(classes), np.where(classes.active, 1.0, math.nan)
+    line = _Line.of(classes)
+    each = np.where(classes.active, 1.0, math.nan)
     wait, variance = line.moments()
     columns = wait_columns(each * wait, classes.active, each * (line.blocked + line.abandoned))
-    columns["completion"], columns["wait_variance"] = (
-        each * (wait + classes.services),
-        each * variance,
-    )
+    columns["completion"] = each * (wait + classes.services)
+    columns["wait_variance"] = each * variance
     columns["mean_waiting"] = line.mean_waiting * classes.rates / classes.rates.sum()
     columns["throughput"] = line.ever_served * classes.rates
     if line.hazard:
@@ -144,7 +149,8 @@ def means(classes: Classes) -> dict[str, Floats]:
 
 
 def _evaluate(classes: Classes) -> Result:
-    line, each = _Line.of(classes), np.where(classes.active, 1.0, math.nan)
+    line = _Line.of(classes)
+    each = np.where(classes.active, 1.0, math.nan)
     tails = {f"wait_p{percent}": each * line.percentile(percent / 100) for percent in _PERCENTILES}
     return Result(METHOD.name, "exact", classes.names, means(classes) | tails)
 

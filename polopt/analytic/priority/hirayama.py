@@ -27,12 +27,17 @@ from polopt.arrays.times import Floats
 def _given(classes: Classes, admitted: float, excess: Floats) -> tuple[Floats, Floats]:
     """R and G for each column of `excess` as e, if an arrival finds this much work in service and
     behind the gate. They are 0 in the groups that overflow."""
-    rule, order, all_loads = classes.rule, classes.rule.orders[0], classes.loads
-    room, gate = np.zeros(excess.shape), np.zeros(excess.shape)
-    above, found = 0.0, np.full(excess.shape[1], admitted)
+    rule = classes.rule
+    order = classes.rule.orders[0]
+    all_loads = classes.loads
+    room = np.zeros(excess.shape)
+    gate = np.zeros(excess.shape)
+    above = 0.0
+    found = np.full(excess.shape[1], admitted)
     for span in rule.spans():
         members = order[span]
-        loads, own = all_loads[members], excess[members]
+        loads = all_loads[members]
+        own = excess[members]
         load = loads.sum()
         if above + load >= FULL_LOAD:
             break
@@ -43,7 +48,8 @@ def _given(classes: Classes, admitted: float, excess: Floats) -> tuple[Floats, F
         else:
             queued = (load * found + loads @ own) / (1 - above - load)
             room[members] = (found + queued + own) / (1 - above)
-        above, found = above + load, found + loads @ room[members]
+        above = above + load
+        found = found + loads @ room[members]
     return room, gate
 
 

@@ -32,8 +32,10 @@ class Presence:
     """The most that each class can bring: a `batch` in each `period`, each for its `longest`."""
 
     def __init__(self, classes: Classes) -> None:
-        sources, active = classes.sources, classes.active
-        self._classes, self._preemptive = classes, preempts(classes)
+        sources = classes.sources
+        active = classes.active
+        self._classes = classes
+        self._preemptive = preempts(classes)
         self.longest = np.where(active, [time.longest for time in classes.service_times], 0.0)
         self.turn = sources.think + [time.shortest for time in classes.service_times]
         shapes = np.array([time.shortest / time.mean for time in classes.arrival_times])
@@ -64,7 +66,8 @@ class Presence:
     def _behind(self, others: Floats, blocking: float = 0.0) -> float:
         """The longest wait behind so many of each class, after a service of `blocking` on each
         server."""
-        present, servers = others > 0, self._classes.servers
+        present = others > 0
+        servers = self._classes.servers
         if (rounds := np.floor(others.sum() / servers)) == 0:
             return blocking
         longest = self.longest[present]
@@ -73,7 +76,8 @@ class Presence:
     @cached_property
     def _stays(self) -> Floats:
         """For each class, a longest stay that holds under any policy."""
-        active, wait = self._classes.active, 0.0
+        active = self._classes.active
+        wait = 0.0
         for _ in range(_MOST_STEPS if self._is_of_use and self.countable[active].all() else 0):
             span = wait + self.longest.max() if self._preemptive else wait
             counts = self._counts(wait + self.longest, span)
@@ -98,7 +102,8 @@ class Presence:
         if not self._is_of_use:
             return math.inf
         lower = self._classes.active & ~above & ~level & (not self._preemptive)
-        blocking, wait = float(self.longest[lower].max(initial=0.0)), 0.0
+        blocking = float(self.longest[lower].max(initial=0.0))
+        wait = 0.0
         for _ in range(_MOST_STEPS):
             span = wait + self.longest[index] if self._preemptive else wait
             counts = self._counts(self._stays, np.where(above, span, 0.0))

@@ -90,7 +90,8 @@ class _Stream:
 
 
 def _streams(classes: Classes) -> dict[int, _Stream]:
-    rates, batches = classes.event_rates, classes.batches
+    rates = classes.event_rates
+    batches = classes.batches
     return {
         i: _Stream(classes.arrival_times[i], classes.service_times[i], rates[i], batches[i])
         for i in np.flatnonzero(classes.renewal).tolist()
@@ -99,8 +100,10 @@ def _streams(classes: Classes) -> dict[int, _Stream]:
 
 def _fixed_points(mapped: Callable[[Floats], Floats], high: Floats) -> Floats:
     """Each entry's own W = mapped(W) in (0, `high`], or 0, by the Illinois method."""
-    older, newer = np.zeros(high.shape), high
-    older_miss, miss = np.maximum(mapped(older), 0.0), np.minimum(mapped(high) - high, 0.0)
+    older = np.zeros(high.shape)
+    newer = high
+    older_miss = np.maximum(mapped(older), 0.0)
+    miss = np.minimum(mapped(high) - high, 0.0)
     for _ in range(_MOST_STEPS):
         drop = np.where(miss != older_miss, miss - older_miss, 1.0)
         step = np.where(np.abs(miss) > _TOLERANCE * newer, miss / drop * (newer - older), 0.0)
@@ -110,14 +113,16 @@ def _fixed_points(mapped: Callable[[Floats], Floats], high: Floats) -> Floats:
         trial_miss = np.maximum(mapped(trial), 0.0) - trial
         crossed = trial_miss * miss < 0
         older, older_miss = np.where(crossed, [newer, miss], [older, older_miss / 2])
-        newer, miss = trial, trial_miss
+        newer = trial
+        miss = trial_miss
     return newer
 
 
 def _terms(streams: dict[int, _Stream], influence: Floats, waits: Floats) -> tuple[Floats, Floats]:
     """The sum of M x at these waits, and the sum of its terms' sizes. The last axis of `influence`
     has the columns of M for the streams."""
-    total, sizes = np.zeros(waits.shape), np.zeros(waits.shape)
+    total = np.zeros(waits.shape)
+    sizes = np.zeros(waits.shape)
     seen: dict[_Stream, Floats] = {}
     for column, (index, stream) in enumerate(streams.items()):
         if stream not in seen:
@@ -131,8 +136,10 @@ def _terms(streams: dict[int, _Stream], influence: Floats, waits: Floats) -> tup
 
 def _with_renewal(classes: Classes, plain: Floats, influence: Floats) -> tuple[Floats, Floats]:
     """The waits of one server from W0 and M, and the sizes of the terms that they gained."""
-    finite, streams = np.isfinite(plain), _streams(classes)
-    start, influence = np.where(finite, plain, 0.0), np.where(finite[..., None], influence, 0.0)
+    finite = np.isfinite(plain)
+    streams = _streams(classes)
+    start = np.where(finite, plain, 0.0)
+    influence = np.where(finite[..., None], influence, 0.0)
     most = start + influence @ [stream.most for stream in streams.values()]
     found = _fixed_points(lambda waits: start + _terms(streams, influence, waits)[0], most)
     return np.where(finite, found, math.inf), _terms(streams, influence, found)[1]
@@ -154,7 +161,8 @@ def order_waits(classes: Classes, orders: ArrayLike) -> Floats:
     """The waits under each strict order, with the classes' own arrivals."""
     if not classes.renewal.any():
         return strict.order_waits(classes, orders)
-    pool, rows = Pool.of(classes), np.atleast_2d(np.asarray(orders, dtype=np.int64))
+    pool = Pool.of(classes)
+    rows = np.atleast_2d(np.asarray(orders, dtype=np.int64))
     return pool.waits(_order_waits(pool.classes, rows)[0])
 
 
@@ -192,7 +200,8 @@ def completions(classes: Classes, mean_waits: Floats | None = None) -> Floats:
     """
     found = waits(classes) if mean_waits is None else mean_waits
     further = (classes.batches - 1) * classes.services - batch_excess(classes)
-    rule, alone = classes.rule, Pool.of(classes).classes
+    rule = classes.rule
+    alone = Pool.of(classes).classes
     if rule.is_strict:
         passing = strict.loads_above(alone, rule.orders)
     else:
@@ -215,7 +224,8 @@ def _shared_waits(
     """`fcfs_within` with effective scvs. Waits are alike within a set, so each class's effect on
     the others is read at its own wait."""
     plain = found = fcfs_within(loads, sets, residuals, excess)
-    own, others = np.zeros(sets.shape), np.zeros(sets.shape)
+    own = np.zeros(sets.shape)
+    others = np.zeros(sets.shape)
     shares = sets * loads / (1 - sets @ loads)[:, None]
     for _ in range(_MOST_STEPS if streams else 0):
         for index, stream in streams.items():
@@ -236,7 +246,8 @@ def fcfs_waits(gaps: Sequence[Time], services: Sequence[Time], rates: Floats) ->
         for index, gap in enumerate(gaps)
         if rates[index] and (gap.scv != 1 or gap.is_discrete)
     }
-    loads, everyone = rates * [time.mean for time in services], np.ones((1, len(rates)), dtype=bool)
+    loads = rates * [time.mean for time in services]
+    everyone = np.ones((1, len(rates)), dtype=bool)
     residual = np.array([rates @ [time.second_moment / 2 for time in services]])
     return np.asarray(_shared_waits(streams, loads, everyone, residual, np.zeros(len(rates)))[0])
 

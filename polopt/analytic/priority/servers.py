@@ -66,7 +66,8 @@ def _mean_excess(time: Time, t: Floats) -> Floats:
         return np.asarray(time.mean * np.exp(-np.outer(rates, t)).mean(axis=0))
     from scipy.special import gammaincc
 
-    shape, x = 1 / time.scv, t / (time.mean * time.scv)
+    shape = 1 / time.scv
+    x = t / (time.mean * time.scv)
     return np.asarray(time.mean * gammaincc(shape + 1, x) - t * gammaincc(shape, x))
 
 
@@ -96,7 +97,8 @@ def strain(classes: Classes) -> float:
     the spread of the mean services, and as g parts from R."""
     if is_exact(classes):
         return 0.0
-    logs, loads = np.log(classes.services[classes.active]), classes.loads[classes.active]
+    logs = np.log(classes.services[classes.active])
+    loads = classes.loads[classes.active]
     spread = math.sqrt(np.average((logs - np.average(logs, weights=loads)) ** 2, weights=loads))
     return (spread + abs(math.log(_first_free(classes)))) * math.log(classes.servers)
 
@@ -117,10 +119,12 @@ class Pool:
 
     @classmethod
     def of(cls, classes: Classes) -> Pool:
-        servers, load = classes.servers, float(classes.loads.sum())
+        servers = classes.servers
+        load = float(classes.loads.sum())
         if servers == 1:
             return cls(classes)
-        busy, alone = erlang_c(servers, load), replace(classes.scaled(1 / servers), servers=1)
+        busy = erlang_c(servers, load)
+        alone = replace(classes.scaled(1 / servers), servers=1)
         delayed = busy / min(load / servers, 1.0) if load else 0.0
         first = 1.0 if is_exact(classes) else _first_free(classes)
         later = first + busy**_HEAVY_TRAFFIC_POWER * (1 - first)

@@ -39,7 +39,8 @@ def wait_below(
 ) -> Floats:
     """The wait of a class under this much load. `residual` is the numerator of `found_work`."""
     if classes.servers > 1:
-        pool, share = Pool.of(classes), 1 / classes.servers
+        pool = Pool.of(classes)
+        share = 1 / classes.servers
         return pool.waits(wait_below(pool.classes, index, load_above * share, residual * share))
     down_to = load_above + classes.loads[index]
     own = batch_excess(classes)[index]
@@ -76,7 +77,8 @@ def order_waits(classes: Classes, orders: ArrayLike) -> Floats:
 
 def influence(classes: Classes, orders: Ints, sources: Ints) -> Floats:
     """How each wait on one server grows with e_j, by order, class and j among `sources`."""
-    above, places = loads_above(classes, orders), np.argsort(orders, axis=1)
+    above = loads_above(classes, orders)
+    places = np.argsort(orders, axis=1)
     stable = above + classes.loads < FULL_LOAD
     left, spare = (np.where(stable, 1 - h, 1.0)[..., None] for h in (above, above + classes.loads))
     ahead = places[:, None, sources] <= places[..., None]

@@ -53,7 +53,8 @@ def covers(classes: Classes) -> bool:
 
 def is_quick(classes: Classes, passes: float = 1, seconds: float = 1) -> bool:
     """Whether this many inversions for every class take less than about so many seconds."""
-    services, steps = Services.of(classes), 0
+    services = Services.of(classes)
+    steps = 0
     for order in classes.rule.orders:
         starts = level_starts(classes, order)[1]
         tiers = classes.rule.tiers[starts]
@@ -73,7 +74,8 @@ class Tails:
     """The distributions of one system. Methods take a class and a kind of time for each row."""
 
     def __init__(self, classes: Classes) -> None:
-        self._classes, self._pool = classes, servers.Pool.of(classes)
+        self._classes = classes
+        self._pool = servers.Pool.of(classes)
         self._levels = Levels.of(self._pool.classes)
         self._services = self._levels.services
         self._finite = classes.active & classes.stable()
@@ -114,7 +116,8 @@ class Tails:
         """A mix's transform is the weighted mean of those of its orders."""
         shares = self._classes.rule.probabilities
         again = np.tile(np.arange(len(indices)), len(shares))
-        levels, kinds = self._levels.level_of[:, indices].ravel(), self._services.kind_of[indices]
+        levels = self._levels.level_of[:, indices].ravel()
+        kinds = self._services.kind_of[indices]
         each = self._levels.transform(levels, kinds[again], completion[again], s[again])
         return np.asarray(shares @ each.reshape(len(shares), -1)).reshape(s.shape)
 
@@ -129,7 +132,8 @@ class Tails:
     def _jumps_of(self, index: int, completion: bool, horizon: float) -> Jumps:
         known = self._jumps.get((index, completion))
         if known is None or known[0] < horizon:
-            levels, kind = self._levels.level_of[:, index], self._services.kind_of[index]
+            levels = self._levels.level_of[:, index]
+            kind = self._services.kind_of[index]
             clear = 1 - self._pool.delayed * (1 - self._levels.idle[levels])
             shares = list(self._classes.rule.probabilities * clear)
             each = [jumps(self._levels, level, kind, completion, horizon) for level in levels]
@@ -144,7 +148,8 @@ class Tails:
         asked = self._finite[indices] & (times >= 0) & (times < math.inf)
         if not asked.any():
             return shares
-        indices, completion = indices[asked], completion[asked]
+        indices = indices[asked]
+        completion = completion[asked]
         shortest = self._classes.services[self._classes.active].min()
         times = np.maximum(times[asked], _AT_ONCE * shortest)
         nodes, weights = euler_rule(_terms(self._services))
@@ -160,10 +165,12 @@ class Tails:
 
     def percentiles(self, shares: Sequence[float]) -> Floats:
         """The least wait that each share of a class does not exceed; a row for each class."""
-        size, asked = len(self._finite), 1 - np.asarray(shares, dtype=float)
+        size = len(self._finite)
+        asked = 1 - np.asarray(shares, dtype=float)
         delayed = self.survival(np.arange(size), np.zeros(size, dtype=bool), np.zeros(size))
         found = np.zeros((size, len(asked)))
-        found[~self._finite], found[~self._classes.active] = math.inf, math.nan
+        found[~self._finite] = math.inf
+        found[~self._classes.active] = math.nan
         indices, columns = np.nonzero(self._finite[:, None] & (delayed[:, None] > asked))
         means = renewal.poisson_waits(self._classes)[indices]
         found[indices, columns] = self._crossings(indices, asked[columns], delayed[indices], means)
@@ -171,11 +178,16 @@ class Tails:
 
     def _crossings(self, indices: Ints, beyond: Floats, delayed: Floats, means: Floats) -> Floats:
         """Where each tail falls to `beyond`: secants on its logarithm, in a shrinking bracket."""
-        low, high = np.zeros(len(indices)), means / beyond  # by Markov's inequality
+        # by Markov's inequality
+        low = np.zeros(len(indices))
+        high = means / beyond
         jumping = np.flatnonzero(self._can_jump[0, indices])
         steps = {row: self._jumps_of(indices[row], False, math.inf).steps.low for row in jumping}
-        last, last_miss = low.copy(), np.log(delayed / beyond)
-        times, rows = means / delayed * last_miss, np.arange(len(indices))  # were it exponential
+        last = low.copy()
+        last_miss = np.log(delayed / beyond)
+        # were it exponential
+        times = means / delayed * last_miss
+        rows = np.arange(len(indices))
         for step in range(_MOST_PERCENTILE_STEPS):
             now = times[rows]
             tail = self.survival(indices[rows], np.zeros(len(rows), dtype=bool), now)
@@ -185,7 +197,8 @@ class Tails:
                 secant = now - miss * (now - last[rows]) / (miss - last_miss[rows])
             gaining = (np.abs(miss) < np.abs(last_miss[rows]) / 2) | (step % 2 == 0)
             inside = gaining & (low[rows] < secant) & (secant < high[rows])
-            last[rows], last_miss[rows] = now, miss
+            last[rows] = now
+            last_miss[rows] = miss
             times[rows] = np.where(inside, secant, (low[rows] + high[rows]) / 2)
             narrow = high[rows] - low[rows] <= _PERCENTILE_TOLERANCE * high[rows]
             rows = rows[(np.abs(miss) > _PERCENTILE_TOLERANCE) & ~narrow]
@@ -200,7 +213,8 @@ class Tails:
 def late_shares(classes: Classes) -> Floats:
     """The share of each class past its deadline: of its waits, or of its events' completions where
     `stakes.by_completion` says so. NaN with no deadline or no traffic, and 1 if it is unstable."""
-    stakes, late = classes.stakes, np.full(len(classes.names), math.nan)
+    stakes = classes.stakes
+    late = np.full(len(classes.names), math.nan)
     timed = np.flatnonzero(stakes.deadline < math.inf)
     if len(timed):
         late[timed] = Tails(classes).survival(
@@ -229,7 +243,8 @@ def percentiles(classes: Classes, shares: Sequence[float]) -> Floats:
 
 def columns(classes: Classes) -> tuple[dict[str, Floats], list[str]]:
     """A result's `late` and percentiles, as far as they are quick, and a note of any left out."""
-    found, left_out = {}, []
+    found = {}
+    left_out = []
     if is_quick(classes, PERCENTILE_PASSES * len(_PERCENTILES)):
         waits = percentiles(classes, [each / 100 for each in _PERCENTILES])
         found = {f"wait_p{each}": waits[:, column] for column, each in enumerate(_PERCENTILES)}

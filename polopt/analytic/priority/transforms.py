@@ -73,7 +73,8 @@ class DistributionalLaws:
         if not isinstance(model, PrioritySystem | Classes):
             raise ModelError("the distributional laws need a priority model")
         classes = model if isinstance(model, Classes) else model.to_arrays()
-        self._classes, self._load = classes, float(classes.loads.sum())
+        self._classes = classes
+        self._load = float(classes.loads.sum())
         self._is_plain_fcfs = not (
             first_come_first_served(classes) or set(classes.features()) - {"renewal arrivals"}
         )
@@ -105,7 +106,8 @@ class DistributionalLaws:
 
     def _checked_transform(self, s: ArrayLike, sojourn: bool) -> Complexes:
         """A distribution's transform is real on the real axis, which (31) is only near 0."""
-        values, real = self._transform(s, sojourn), np.isreal(s)
+        values = self._transform(s, sojourn)
+        real = np.isreal(s)
         if (real & (np.abs(values.imag) > _NEAR_REAL * np.abs(values))).any():
             raise ModelError(
                 "the heavy-traffic transform is real only while s is below rate / "
@@ -216,7 +218,8 @@ class DistributionalLaws:
 
     def _lengths(self, rows: list[int], sizes: list[int], in_system: bool, after: bool) -> Floats:
         """The probabilities, with all beyond these sizes wrapped round."""
-        count, size = math.prod(sizes), len(self._excess)
+        count = math.prod(sizes)
+        size = len(self._excess)
         if count * max(size, self._fcfs.terms // 4) > _MOST_TERMS:
             raise ModelError("that distribution has too many terms; name fewer classes")
         circles = np.exp(2j * np.pi * np.indices(sizes).reshape(len(sizes), -1).T / sizes).T

@@ -79,7 +79,9 @@ def optimize(
     model = polopt.load(path)
     if sheet is not None:
         check_output(sheet, ".csv", ".xlsx")
-    remarks, failures, status = [], [], 0
+    remarks = []
+    failures = []
+    status = 0
     try:
         with long_work(scheduler) as work:
             advice = polopt.optimize(
@@ -96,7 +98,8 @@ def optimize(
             )
         remarks += [f"Wrote {out / 'best.toml'} and {out / 'report.html'}."] if out else []
     except polopt.Interrupted as interruption:
-        advice, status = interruption.advice, INTERRUPTED
+        advice = interruption.advice
+        status = INTERRUPTED
         remarks += ["Run the same command again to resume."] if out else []
     except NotSaved as error:
         advice = error.advice

@@ -67,7 +67,8 @@ def sweep(
     from polopt.report import sweeps, terminal
     from polopt.system.model import columns_read
 
-    model, grid = polopt.load(path), options.grid_from(vary)
+    model = polopt.load(path)
+    grid = options.grid_from(vary)
     if out is not None:
         check_output(out, ".csv", ".xlsx")
     with long_work(scheduler) as work:
@@ -83,7 +84,8 @@ def sweep(
             seed=seed,
             **work,
         )
-    rows, failure = [list(table.columns), *table.itertuples(index=False)], None
+    rows = [list(table.columns), *table.itertuples(index=False)]
+    failure = None
     if out is not None:
         try:
             with keeping_a_copy(out):

@@ -15,7 +15,8 @@ from polopt.runtime.errors import ModelError
 
 _TIME_FIELDS = ("frame.time_relative", "frame.time_epoch")
 _HEADER_FIELDS = ("mstp.frame_type", "mstp.dst", "mstp.src", "mstp.len")
-_CRC_FIELD, _INTERFACE_FIELD = "mstp.hdr_crc", "frame.interface_id"
+_CRC_FIELD = "mstp.hdr_crc"
+_INTERFACE_FIELD = "frame.interface_id"
 _HEADER = struct.Struct(">BBBHB")
 _COMMAND = (
     "tshark -r CAPTURE -T fields -E header=y -E separator=, -e frame.time_relative -e mstp.src "
@@ -45,7 +46,8 @@ def _seconds(cell: str) -> float:
 
 def _record(row: dict[str, str], time_field: str) -> Record:
     interface = _whole_number(row.get(_INTERFACE_FIELD) or "0")
-    seconds, cells = _seconds(row[time_field]), [row[field] for field in _HEADER_FIELDS]
+    seconds = _seconds(row[time_field])
+    cells = [row[field] for field in _HEADER_FIELDS]
     if not all(cells):  # a frame too damaged to dissect, or a packet that is not MS/TP
         return Record(interface, seconds, UNREADABLE if any(cells) else None)
     numbers = map(_whole_number, (*cells, row.get(_CRC_FIELD) or "0"))
@@ -72,7 +74,8 @@ def exported_records(text: IO[str]) -> Iterator[Record]:
             "this is not a pcap or pcapng file, nor an export with the MS/TP fields (Wireshark's "
             f"own CSV hides the frame type). Import the capture itself, or run: {_COMMAND}"
         )
-    problem, record = "", None
+    problem = ""
+    record = None
     reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip() for cell in row]

@@ -8,7 +8,8 @@ from polopt.files.captures.packets import Packet
 from polopt.protocols.mstp.frames import HEADER, UNREADABLE, Record
 from polopt.runtime.errors import ModelError
 
-_MSTP_LINK, _ETHERNET_LINK = 165, 1
+_MSTP_LINK = 165
+_ETHERNET_LINK = 1
 _PREAMBLE = b"\x55\xff"
 # LLC and SNAP with the OUI and protocol of Cimetrics' wrapper. It follows Ethernet's header, or
 # that and a VLAN tag, and is followed by three vendor octets.
@@ -22,7 +23,8 @@ _PACKETS_TO_INSPECT = 20_000
 
 def _header(packet: Packet) -> bytes | None:
     """The MS/TP header after the preamble; None if the packet is something else."""
-    octets, header = packet.octets, None
+    octets = packet.octets
+    header = None
     if packet.link == _MSTP_LINK:
         header = octets[len(_PREAMBLE) :] if octets.startswith(_PREAMBLE) else b""
     elif packet.link == _ETHERNET_LINK:

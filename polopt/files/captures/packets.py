@@ -28,7 +28,8 @@ _INTERFACE_BLOCK = 1
 # The layouts of the old and the enhanced packet block: interface, time, and octets captured.
 _PACKET_BLOCKS = {2: "H2xIII4x", 6: "IIII4x"}
 _SMALLEST_BLOCK = 12  # a type, and the length twice
-_RESOLUTION_OPTION, _OFFSET_OPTION = 9, 14
+_RESOLUTION_OPTION = 9
+_OFFSET_OPTION = 14
 _POWER_OF_TWO = 0x80
 _DEFAULT_TICK = 1e-6
 
@@ -80,7 +81,9 @@ def _pcap_packets(file: BufferedIOBase, magic: bytes) -> Iterator[Packet]:
 
 
 def _interface(number: int, body: bytes, order: str) -> _Interface:
-    link, tick, offset = struct.unpack_from(f"{order}H", body)[0], _DEFAULT_TICK, 0
+    link = struct.unpack_from(f"{order}H", body)[0]
+    tick = _DEFAULT_TICK
+    offset = 0
     at = 8
     while at + 4 <= len(body):
         code, size = struct.unpack_from(f"{order}HH", body, at)
@@ -95,12 +98,15 @@ def _interface(number: int, body: bytes, order: str) -> _Interface:
 
 def _pcapng_packets(file: BufferedIOBase) -> Iterator[Packet]:
     """Each section has its own interfaces. They are numbered on from those of the one before."""
-    order, earlier = "<", 0
+    order = "<"
+    earlier = 0
     interfaces: list[_Interface] = []
     while head := _read(file, _SMALLEST_BLOCK, may_end=True):
         try:
             if head.startswith(_SECTION):
-                order, earlier, interfaces = _BYTE_ORDERS[head[8:]], earlier + len(interfaces), []
+                order = _BYTE_ORDERS[head[8:]]
+                earlier = earlier + len(interfaces)
+                interfaces = []
             kind, size = struct.unpack_from(f"{order}II", head)
             block = head + _read(file, size - _SMALLEST_BLOCK)
             if block[-4:] != head[4:8]:

@@ -59,7 +59,8 @@ def _records(file: io.BufferedReader) -> Iterator[Record]:
 def _trunks(records: Iterable[Record], notes: list[str]) -> dict[int, _Trunk]:
     """Each interface's frames, timed from the file's first record."""
     trunks: dict[int, _Trunk] = defaultdict(_Trunk)
-    origin, records = None, iter(records)
+    origin = None
+    records = iter(records)
     try:
         for interface, seconds, header in itertools.islice(records, _MOST_RECORDS):
             origin = seconds if origin is None else origin

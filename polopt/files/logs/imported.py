@@ -61,7 +61,8 @@ class ImportedLog(Shown):
 
 
 def commented_text(imported: ImportedLog) -> str:
-    model, found = imported.model, imported.found
+    model = imported.model
+    found = imported.found
     notes = found | dict.fromkeys(("policy", "order"), found.get("rule", ""))
     notes["log"] = "the rows that were kept, in a log's own columns; keep it beside this file"
     heading = f"Fitted to {model.name or 'a log'}. {imported.in_words}"

@@ -46,7 +46,8 @@ def _read(
     how = ", ".join(
         f"{label!r} as {role}" for role, label in found.columns.items() if role != label
     )
-    column, served = found.columns.get("service", "end"), found.log.service[found.log.served]
+    column = found.columns.get("service", "end")
+    served = found.log.service[found.log.served]
     read.append(ColumnRead(path.name, column, len(served), served.mean(), found.unit, how))
     return found.log
 
@@ -95,7 +96,8 @@ def companions(model: Model, folder: Path) -> dict[Path, str | bytes]:
     files: dict[Path, str | bytes] = {}
     for table in tables_of(model).values():
         if isinstance(name := plain(table), str):
-            path, content = folder / name, table_bytes(table.columns())
+            path = folder / name
+            content = table_bytes(table.columns())
             with file_errors(path, "read"):
                 earlier = path.read_bytes() if path.is_file() else None
             if earlier != content:

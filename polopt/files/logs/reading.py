@@ -77,8 +77,10 @@ def _times(roles: Roles, model_unit: str | None, notes: list[str]) -> tuple[dict
     """Each column of times, and the unit that they are now in. Dates stay in seconds, and a time
     that is marked as unknown is infinite."""
     measured = _measured(roles, in_a_model=model_unit is not None)
-    unit, is_dated = _unit_for(measured, model_unit), roles["arrival"].has_dates
-    target, times = time_unit(unit) or "s", {}
+    unit = _unit_for(measured, model_unit)
+    is_dated = roles["arrival"].has_dates
+    target = time_unit(unit) or "s"
+    times = {}
     for role, each in measured.items():
         roles[role].check_unit(each, target)
         is_date = is_dated and role in STAMPS
@@ -96,9 +98,11 @@ def _outcomes(column: Column) -> tuple[Bools, Bools]:
     import pandas as pd
 
     places, words = pd.factorize(column.cells)
-    heading, told = column.heading.stem, []
+    heading = column.heading.stem
+    told = []
     for word in map(str.lower, words):
-        is_yes, is_no = word in ("1", "true", "yes", "y"), word in ("0", "false", "no", "n")
+        is_yes = word in ("1", "true", "yes", "y")
+        is_no = word in ("0", "false", "no", "n")
         text = heading if is_yes or is_no else word
         lost = bool(_GAVE_UP.search(text))
         served = not lost and bool(_WAS_SERVED.match(text))
@@ -182,14 +186,16 @@ def read_log(
     roles = find_roles(columns, named, answers.in_file or "")
     if model_unit is None and "queue" not in {*named, *roles}:
         notes += _hints_of_classes([each for each in columns if each not in roles.values()])
-    table, is_dated = roles["arrival"].table, roles["arrival"].has_dates
+    table = roles["arrival"].table
+    is_dated = roles["arrival"].has_dates
     times, unit = _times(roles, model_unit, notes)
     reasons = {
         f"{roles[role].label!r} cannot be read": roles[role].present & np.isnan(values)
         for role, values in times.items()
     }
     times = {role: np.where(values == np.inf, np.nan, values) for role, values in times.items()}
-    scale, end = ratio("s", time_unit(unit) or "s") if is_dated else 1.0, times.get("end")
+    scale = ratio("s", time_unit(unit) or "s") if is_dated else 1.0
+    end = times.get("end")
     times = with_durations(times, scale)
     if end is not None and "service" in roles and model_unit is None:
         stay = (end - times["arrival"]) * scale
@@ -197,11 +203,13 @@ def read_log(
     labels = {"server": _servers(roles["server"], times["service"])} if "server" in roles else {}
     times["service"], lacking = _who_gave_up(roles, times["service"], labels.get("server"), notes)
     reasons |= faults(**times) | {"served, but with no time of service": lacking}
-    kept, counts = np.ones(len(lacking), dtype=bool), {}
+    kept = np.ones(len(lacking), dtype=bool)
+    counts = {}
     for reason, rows in reasons.items():
         if (rows := rows & kept).any():
             notes.append(left_out(table.numbers[rows].tolist(), table.name, reason))
-            kept, counts[reason] = kept & ~rows, int(rows.sum())
+            kept = kept & ~rows
+            counts[reason] = int(rows.sum())
     taken = {role: column.label for role, column in roles.items()}
     if 2 * kept.sum() < len(kept):
         words = ", ".join(f"{role}={label}" for role, label in taken.items())

@@ -193,7 +193,8 @@ def check_durations(column: Column, if_sorted: str, if_stamps: str) -> None:
 
 def usable_rows(column: Column, values: Floats) -> Bools:
     """The rows with a time in them. An impossible time is refused, and a gap is noted."""
-    table, kept = column.table, ~np.isnan(values)
+    table = column.table
+    kept = ~np.isnan(values)
     if (bad := kept & ~((values >= 0) & (values < np.inf))).any():
         raise ModelError(
             f"row {table.numbers[bad][0]}: a {'count' if column.role == 'count' else 'time'} "

@@ -41,7 +41,8 @@ DAY_SECONDS = 86_400
 
 _ROWS_JUDGED = 2000
 # Five independent samples or more follow their rows' order this closely under twice in 100 times.
-_FEWEST_ORDERED, _ORDERED = 5, 0.91
+_FEWEST_ORDERED = 5
+_ORDERED = 0.91
 # Fewer are a clock if they move by less than this share of their size.
 _CLOCK_SPAN = 0.1
 
@@ -128,7 +129,8 @@ class Column:
     @cached_property
     def measured(self) -> Measured:
         """The column's numbers or durations. A cell that is neither is refused, with its row."""
-        cells, words = self.cells[self.present].tolist(), self.answers.words
+        cells = self.cells[self.present].tolist()
+        words = self.answers.words
         remedy = f"write {words(decimal='.')} or {words(decimal=',')}"
         style = NumberStyle(self.answers.decimal)
         style = style if style.decimal else self.table.style_of(cells, self.notes, remedy)

@@ -56,7 +56,8 @@ class SampleReader:
                 "be a number, and weights, only, stamps, unit, decimal and dates may follow"
             )
         given: dict[str, Any] = {name: option for name, option in options.items() if name != "file"}
-        path, answers = beside(folder, options["file"]), Answers(**given, in_file=options["file"])
+        path = beside(folder, options["file"])
+        answers = Answers(**given, in_file=options["file"])
         if (path, key, answers) not in self._times:
             with located(path), memory_errors():
                 samples = read_samples(key, read_columns(path, self.notes, answers))
@@ -83,8 +84,11 @@ class SampleReader:
 
     def _scale(self, key: str, samples: Samples) -> float:
         """The factor from the file's unit to the model's."""
-        column, unit, cell = samples.column, samples.measured.unit, samples.measured.stated_in
-        place, given = f"column {column.label!r}", column.answers.unit or ""
+        column = samples.column
+        unit = samples.measured.unit
+        cell = samples.measured.stated_in
+        place = f"column {column.label!r}"
+        given = column.answers.unit or ""
         column.check_given_unit(samples.measured)
         unit = unit or given.lower()
         if key in TIME_KEYS:

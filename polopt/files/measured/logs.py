@@ -38,9 +38,11 @@ class BusyPeriods:
 
 def _busy_rows(column: Column) -> Bools | None:
     """The rows that say busy, if this column says busy or idle in every row."""
-    busy, idle = _BUSY, _IDLE
+    busy = _BUSY
+    idle = _IDLE
     if column.heading.stem in _STATE_HEADINGS:
-        busy, idle = busy | {"1", "true"}, idle | {"0", "false"}
+        busy = busy | {"1", "true"}
+        idle = idle | {"0", "false"}
     if column.cells[0].lower() not in busy | idle:
         return None
     words = {cell.lower() for cell in set(column.cells)}
@@ -72,12 +74,14 @@ def _starter_column(columns: Sequence[Column], names: Collection[str]) -> Column
 
 def _from_events(clock: Column, busy: Bools) -> tuple[Measured, Bools]:
     """Each period's length, in the row that begins it. A state may be logged again and again."""
-    (stamps,), table = read_stamps([clock]), clock.table
+    (stamps,) = read_stamps([clock])
+    table = clock.table
     if not clock.present.all():
         raise ModelError(f"row {table.numbers[~clock.present][0]}: the stamp is missing")
     rows = time_order(clock, stamps.values)
     changes = np.diff(busy[rows].astype(int), prepend=0)
-    starts, ends = rows[changes == 1], rows[changes == -1]
+    starts = rows[changes == 1]
+    ends = rows[changes == -1]
     if len(starts) > len(ends):
         never = left_out([table.numbers[starts[-1]]], table.name, "its period never ends")
         clock.notes.append(never)
@@ -136,7 +140,8 @@ def read_busy_periods(
             rows = chosen.table.numbers[empty].tolist()
             notes.append(left_out(rows, path.name, "a busy period of length 0"))
             kept &= ~empty
-        lengths, starters = measured.values[kept], None
+        lengths = measured.values[kept]
+        starters = None
         if not len(lengths):
             raise ModelError("it holds no whole busy period")
         if starter is not None:
@@ -147,7 +152,8 @@ def read_busy_periods(
             starters = cells.tolist()
         elif len(columns) > 1 + bool(how) + sum(each.is_counter for each in columns):
             notes.append(f"{path.name} has no column headed `queue`, so only lengths were read.")
-    mean, unit = float(lengths.mean()), measured.unit or chosen.answers.unit or ""
+    mean = float(lengths.mean())
+    unit = measured.unit or chosen.answers.unit or ""
     return BusyPeriods(
         lengths, starters, ColumnRead(path.name, chosen.label, len(lengths), mean, unit, how)
     )

@@ -12,7 +12,8 @@ Role = Literal["gap", "duration", "wait", "stamp", "length", "size", "count", "c
 
 _STARTS = "start started begin began beginn anfang début picked answered"
 _ENDS = "end ended stop stopped finish finished until ende fin hung"
-START_WORDS, END_WORDS = {"from", *_STARTS.split()}, {"to", *_ENDS.split()}
+START_WORDS = {"from", *_STARTS.split()}
+END_WORDS = {"to", *_ENDS.split()}
 CLOCK_WORDS = {"arrival", "arrivals", "arrived", "time", "times", "t", "zeit"}
 """These head stamps and durations alike."""
 

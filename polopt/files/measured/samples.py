@@ -54,7 +54,8 @@ def _choose(key: str, columns: Sequence[Column]) -> Reading:
 
 def _check_one_kind(column: Column, columns: Sequence[Column], are_stamps: bool) -> None:
     """Rows of several metrics are not one sample, nor several kinds of event one stream."""
-    name, apart = column.table.name, _METRIC_WORDS | (_EVENT_WORDS if are_stamps else set())
+    name = column.table.name
+    apart = _METRIC_WORDS | (_EVENT_WORDS if are_stamps else set())
     for other in columns:
         if other.holds_values and not (are_stamps and other.role == "count"):
             continue
@@ -75,7 +76,8 @@ def _check_one_kind(column: Column, columns: Sequence[Column], are_stamps: bool)
 
 def _weights(reading: Reading, columns: Sequence[Column]) -> Column | None:
     """The column that says how often each value was seen. A histogram is asked about."""
-    column, answers = reading.column, reading.column.answers
+    column = reading.column
+    answers = reading.column.answers
     if answers.weights is not None:
         return None if answers.weights is False else named_column(columns, answers.weights)
     counts = [c for c in columns if c.role == "count" and c.holds_values and not c.is_counter]
@@ -110,7 +112,8 @@ def _gaps(column: Column) -> Samples:
 def read_samples(key: str, columns: Sequence[Column]) -> Samples:
     """A key's samples, in the file's own unit."""
     reading = _choose(key, columns)
-    column, answers = reading.column, reading.column.answers
+    column = reading.column
+    answers = reading.column.answers
     are_stamps = answers.stamps
     if are_stamps and (key != "interarrival" or reading.start):
         raise ModelError("one column of time stamps gives only `interarrival`")
@@ -126,9 +129,11 @@ def read_samples(key: str, columns: Sequence[Column]) -> Samples:
         if_stamps = f"it gives arrivals, with interarrival = {answers.words(stamps=True)}"
         check_durations(column, answers.words(stamps=False), if_stamps)
     kept = usable_rows(column, reading.measured.values)
-    how, weights = reading.how, None
+    how = reading.how
+    weights = None
     if counts:
         kept &= usable_rows(counts, np.where(kept, counts.measured.values, 0))
-        how, weights = f"{how} weighted by column {counts.label!r}", counts.measured.values[kept]
+        how = f"{how} weighted by column {counts.label!r}"
+        weights = counts.measured.values[kept]
     measured = replace(reading.measured, values=reading.measured.values[kept])
     return Samples(measured, column, how.strip(), weights)

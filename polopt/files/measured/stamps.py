@@ -53,7 +53,8 @@ def _are_times_of_day(days: Floats) -> bool:
 
 
 def _plain(column: Column) -> Measured:
-    measured, numbers = column.measured, column.judged
+    measured = column.measured
+    numbers = column.judged
     if not measured.unit and ((_EXCEL_DAYS[0] < numbers) & (numbers < _EXCEL_DAYS[1])).all():
         if _are_times_of_day(numbers) or "date" in column.heading.words:
             return replace(measured, seeming_unit="d")
@@ -66,7 +67,8 @@ def _plain(column: Column) -> Measured:
 
 def _dated(columns: Sequence[Column], wanted: Callable[[Floats], Floats]) -> Floats:
     """Seconds since 1970, a row for each column. Day and month may swap if `wanted` is the same."""
-    answers, cells = columns[0].answers, [_dated_cells(column) for column in columns]
+    answers = columns[0].answers
+    cells = [_dated_cells(column) for column in columns]
     present = np.array([column.present for column in columns])
     example = next((cell for cell in cells[0] if DAY.match(cell)), "")
     last = next(filter(DAY.match, reversed(cells[0])), "")
@@ -97,7 +99,8 @@ def _past_midnight(column: Column, seconds: Floats) -> Floats:
     steps = np.diff(seconds[known])
     way = -1 if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0) + 1 else 1
     way = -1 if len(steps) and ((steps > -DAY_SECONDS / 2) & (steps <= 0)).all() else way
-    steps, rows = way * steps, column.table.numbers[known][1:]
+    steps = way * steps
+    rows = column.table.numbers[known][1:]
     if (unclear := (steps >= -DAY_SECONDS / 2) & (steps < -_SLACK)).any():
         raise ModelError(
             f"row {rows[unclear][0]}: the clock goes back by hours, so the row is out of order or "

@@ -91,7 +91,8 @@ class CellReader:
                 scale_of(column.measures, column.unit, self.model_unit)
 
     def _number(self, column: KeyColumn, cell: str) -> float:
-        key, style = column.measures, self.styles.get(column, NumberStyle("."))
+        key = column.measures
+        style = self.styles.get(column, NumberStyle("."))
         if column.unit == "hex" or (key == "id" and cell.lower().endswith("h")):
             return style.read(f"0x{cell.lower().removeprefix('0x').removesuffix('h')}")
         if key in BIT_RATE_KEYS and is_number(cell):  # no trunk runs at 38.4 baud
@@ -148,7 +149,8 @@ def _scv(column: KeyColumn, spread: float, keys: Keys) -> float:
     """The squared coefficient of variation, from whichever measure of spread a column gives."""
     if column.form in ("plain", "cv"):
         return spread if column.form == "plain" else rounded(spread * spread)
-    mean, rate = keys.get(column.measures), keys.get("rate")
+    mean = keys.get(column.measures)
+    rate = keys.get("rate")
     if column.measures == "interarrival" and isinstance(rate, int | float) and rate > 0:
         mean = 1 / rate
     if not isinstance(mean, int | float) or not mean > 1 / LARGEST:

@@ -130,7 +130,8 @@ def _spellings(kind: type[Model]) -> dict[str, tuple[str, GivenAs]]:
 
 def key_column(text: str, kind: type[Model]) -> KeyColumn | None:
     """What a heading stands for in a kind of model, if anything."""
-    spellings, heading = _spellings(kind), Heading.of(text)
+    spellings = _spellings(kind)
+    heading = Heading.of(text)
     tried = [(as_key(text).replace("/", "_per_"), ""), (heading.stem, heading.unit)]
     if rate_unit(heading.unit):
         tried += [(f"{heading.stem}{end}", heading.unit) for end in ("_per_s", "_rate")]
@@ -188,7 +189,8 @@ def _objection(heading: Heading, kind: type[Model]) -> str | None:
 
 def _is_slip(heading: Heading, key: str) -> bool:
     """Whether the words in which a heading differs from a key are themselves alike."""
-    typed, meant = heading.words - set(key.split("_")), set(key.split("_")) - heading.words
+    typed = heading.words - set(key.split("_"))
+    meant = set(key.split("_")) - heading.words
     likeness = difflib.SequenceMatcher(None, "".join(sorted(typed)), "".join(sorted(meant)))
     is_other_bound = {"min", "max"} & typed and not {"min", "max"} & meant
     return not is_other_bound and (not typed or likeness.ratio() >= NEARLY - 0.1)
@@ -209,7 +211,8 @@ def key_columns(
         default=None,
     )
     columns: dict[int, KeyColumn] = {}
-    problems, ignored = [], []
+    problems = []
+    ignored = []
     for place, heading in enumerate(headings):
         column = found[place]
         if column and best_name and column.key == "name" and column.heading != best_name.heading:

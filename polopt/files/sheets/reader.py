@@ -129,7 +129,9 @@ def _unit_problems(reader: CellReader, entries: Sequence[Entry]) -> list[str]:
 
 
 def _read_queues(entries: Mapping[int, Entry], reader: CellReader, kind: type[Model]) -> list[Keys]:
-    queues, total, noun = [], 0.0, kind.MEMBER.NOUN
+    queues = []
+    total = 0.0
+    noun = kind.MEMBER.NOUN
     for number, entry in entries.items():
         name = next((cell for column, cell in entry.items() if column.key == "name"), None)
         with located(f"row {number}" + (f": {noun} {name!r}" if name else "")):
@@ -268,7 +270,8 @@ def read_sheet(
 
     with located(path), memory_errors():
         table = read_table(path, notes, Answers(), is_key=is_key, most_rows=_MOST_ROWS)
-    noted, taken = len(notes), len(read)
+    noted = len(notes)
+    taken = len(read)
     try:
         return model_of(table, notes, read, str(path))
     except ModelError:
@@ -277,5 +280,6 @@ def read_sheet(
         left: list[str] = []
         if (rest := without_spares(table, problem, are_classes, left)) is None:
             raise
-    notes[noted:], read[taken:] = left, []
+    notes[noted:] = left
+    read[taken:] = []
     return model_of(rest, notes, read, str(path))

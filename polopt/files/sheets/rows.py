@@ -43,7 +43,8 @@ def split_off_settings(
     table: InputTable, notes: list[str]
 ) -> tuple[list[Setting], list[NumberedRow]]:
     """The settings above the headings or below an empty row at the end, and the rows between."""
-    rows, below = table.rows(), []
+    rows = table.rows()
+    below = []
     if sum(bool(heading.text) for heading in table.headings) > 2:
         first = next((n for n in range(len(rows), 0, -1) if not _setting(rows[n - 1])), 0)
         if 0 < first < len(rows) and rows[first][0] > rows[first - 1][0] + 1:

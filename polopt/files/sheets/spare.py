@@ -36,7 +36,8 @@ _FIRST_KEYS = """
 """
 _NEWER_FOR_CLASSES = ("buffer", "max_loss")
 # Each trial builds the model again.
-_MOST_TRIALS, _CELLS_TRIED = 100, 4
+_MOST_TRIALS = 100
+_CELLS_TRIED = 4
 
 Problem = Callable[[InputTable], ModelError | None]
 """Why no model can be built from a table, if none can."""

@@ -48,7 +48,8 @@ def _cell(key: str, value: Any) -> Any:
 
 def write_sheet(model: Model, path: Path, notes: Mapping[str, str] | None = None) -> list[str]:
     """`notes` has a remark for each queue. Returns what a sheet cannot hold."""
-    keys, queue_keys = file_keys(model), model.MEMBER.model_fields
+    keys = file_keys(model)
+    queue_keys = model.MEMBER.model_fields
     queues = keys.pop(MEMBER_TABLES[model.MEMBERS_KEY])
     _add_order_and_groups(queues, keys)
     left_out = [key for key in ("switchover_matrix", "mix") if keys.pop(key, None)]

@@ -26,7 +26,8 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods", ".
 FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 
 # Cells are rows times the widest row. Reading this many takes under 4 GB.
-_MOST_ROWS, _MOST_CELLS = 10_000_000, 25_000_000
+_MOST_ROWS = 10_000_000
+_MOST_CELLS = 25_000_000
 _MOST_SHARED = 100_000
 # Fewer than would wake the garbage collector.
 _ROWS_AT_ONCE = 500
@@ -142,7 +143,8 @@ def _text_grid(text: str, find_separator: Callable[[str], str], most_rows: int |
     check_size(0 if most_rows else text.count("\n"), 1)
     text = _without_decoration(text)
     if declared := re.match(r'"?sep=([\t -!#-~])"?[^\S\n]*(?=\n)', text, re.IGNORECASE):
-        text, separator = text[declared.end() :], declared[1]
+        text = text[declared.end() :]
+        separator = declared[1]
     else:
         separator = find_separator(text)
     text = _prepared(text, separator)

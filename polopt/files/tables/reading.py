@@ -100,7 +100,8 @@ def _plain_heading(grid: Grid, name: str, notes: list[str]) -> int | None:
         return 0  # only the index has values, so the cells below are at fault and not these
     if _is_numbered_heading(grid, valued, name, notes):
         return 0
-    heading, below_data = None, False
+    heading = None
+    below_data = False
     for place, row in enumerate(grid.cells[:_TOP_ROWS].tolist()):
         over = [row[column] for column in valued if row[column]]
         if holds_data(over) or any(map(SPOILT.fullmatch, over)):
@@ -109,7 +110,8 @@ def _plain_heading(grid: Grid, name: str, notes: list[str]) -> int | None:
             continue
         elif below_data:
             if len(over) == len(valued) and _ends_preamble(grid, place, heading):
-                heading, below_data = place, False
+                heading = place
+                below_data = False
         elif heading is None or not _is_remark(grid, place, heading):
             heading = place
     return heading
@@ -117,7 +119,8 @@ def _plain_heading(grid: Grid, name: str, notes: list[str]) -> int | None:
 
 def _ends_preamble(grid: Grid, place: int, heading: int | None) -> bool:
     """Whether a row of words under some values is the headings, and those were only about them."""
-    row, height = grid.cells[place].tolist(), len(grid.cells)
+    row = grid.cells[place].tolist()
+    height = len(grid.cells)
     if heading is not None:
         follows_gap = grid.numbers[place] > grid.numbers[place - 1] + 1
         if not follows_gap or row == grid.cells[heading].tolist():
@@ -128,7 +131,8 @@ def _ends_preamble(grid: Grid, place: int, heading: int | None) -> bool:
 
 def _is_remark(grid: Grid, place: int, heading: int) -> bool:
     """Whether a row of words only adds to the headings above it: a comment, or their units."""
-    row, above = grid.cells[place].tolist(), grid.cells[heading].tolist()
+    row = grid.cells[place].tolist()
+    above = grid.cells[heading].tolist()
     if is_comment(row[0]):
         return not is_comment(above[0])
     as_wide = sum(map(bool, above)) >= sum(map(bool, row))
@@ -148,8 +152,10 @@ def _measured_heading(grids: list[Grid], name: str, notes: list[str]) -> tuple[G
 
 def _aligned_headings(grid: Grid, place: int) -> list[str]:
     """The headings, each over its column. R writes none over its row names."""
-    texts, width = grid.cells[place].tolist(), int(grid.widths[place])
-    body, numbers = grid.cells[place + 1 :], grid.numbers[place + 1 :]
+    texts = grid.cells[place].tolist()
+    width = int(grid.widths[place])
+    body = grid.cells[place + 1 :]
+    numbers = grid.numbers[place + 1 :]
     if grid.separator is None or not len(body):
         return list(texts)
     if grid.separator == " " and any(texts):  # spaces at the end of a line make no cell
@@ -196,14 +202,18 @@ def read_table(
         grid, place = _keyed_heading(grids, is_key, path.name, notes)
     else:
         grid, place = _measured_heading(grids, path.name, notes)
-    texts, start, above = [""] * grid.cells.shape[1], 0, []
+    texts = [""] * grid.cells.shape[1]
+    start = 0
+    above = []
     if place is not None:
-        texts, start = _aligned_headings(grid, place), place + 1
+        texts = _aligned_headings(grid, place)
+        start = place + 1
         above = list(zip(grid.numbers[:place].tolist(), grid.cells[:place].tolist(), strict=True))
         if start < len(grid.cells) and _is_units(units := grid.cells[start].tolist()):
             texts = list(map(_with_unit, texts, units))
             start += 1
-    headings, cells = list(map(Heading.of, texts)), grid.cells[start:]
+    headings = list(map(Heading.of, texts))
+    cells = grid.cells[start:]
     separator = "," if grid.quoted and not grid.separator else grid.separator
     is_cut = len(grid.cells) == most_rows
     table = InputTable(path.name, headings, cells, grid.numbers[start:], above, separator, is_cut)

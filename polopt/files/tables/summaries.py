@@ -68,7 +68,8 @@ def _statistics(table: InputTable, row: int, labelled: Collection[int]) -> set[s
             numbers = np.fromiter(each, float) if numbers is None else numbers
         if numbers is None or len(numbers) < 3 or not numbers[-1]:
             return set()
-        rest, own = numbers[:-1], numbers[-1]
+        rest = numbers[:-1]
+        own = numbers[-1]
         errors = {"sum": (rest.sum() - own) * len(rest), "mean": rest.mean() - own}
         exact = {name for name, x in (("max", rest.max()), ("min", rest.min())) if x == own}
         found &= exact | {name for name, x in errors.items() if abs(x) <= _ROUNDING * abs(own)}
@@ -96,7 +97,8 @@ def without_summaries(
     A queue may be called `mean`, and a person Max. A label that may be a name marks a summary
     only below the data, and only with that statistic's figures or beside another summary.
     """
-    labels, height = _labels(table), len(table.cells)
+    labels = _labels(table)
+    height = len(table.cells)
     if height - 2 in labels and not re.search(r"\d", "".join(table.cells[height - 2])):
         labels.setdefault(height - 1, "other")  # its figure stands under it
     data = np.delete(np.arange(height), list(labels))

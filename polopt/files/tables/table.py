@@ -53,7 +53,8 @@ class InputTable:
     def only(self, kept: Bools) -> InputTable:
         if kept.all():
             return self
-        cells, numbers = self.cells[kept], self.numbers[kept]
+        cells = self.cells[kept]
+        numbers = self.numbers[kept]
         return replace(self, cells=cells, numbers=numbers, marks_left_out=frozenset(self._marks))
 
     def label(self, column: int) -> str:

@@ -45,15 +45,18 @@ def _workbook_bytes(rows: Rows) -> bytes:
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-    book, out = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    out = io.BytesIO()
     for number, row in enumerate(rows, 1):
         for column, value in enumerate(map(_plain, row), 1):
             cell = book.active.cell(number, column)
             if isinstance(value, str) or value in (math.inf, -math.inf):
                 cell.value = ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))
-                cell.data_type, cell.quotePrefix = "s", True
+                cell.data_type = "s"
+                cell.quotePrefix = True
             elif isinstance(value, float):  # openpyxl would drop the 17th digit
-                cell.value, cell.data_type = repr(value), "n"
+                cell.value = repr(value)
+                cell.data_type = "n"
             else:
                 cell.value = value
     book.active.freeze_panes = "B2"

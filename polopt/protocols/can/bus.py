@@ -183,7 +183,8 @@ class CanBus(Model):
 
     def annotate(self, result: Result) -> Result:
         """Add the bus load, and each message's identifier, frame, deadline and slack."""
-        messages, columns = self.messages, dict(result.columns)
+        messages = self.messages
+        columns = dict(result.columns)
         columns["id"] = np.array([each.id for each in messages])
         columns["frame_time"] = np.array([self.frame_time(each) for each in messages])
         columns["deadline"] = deadlines = np.array([each.due for each in messages])

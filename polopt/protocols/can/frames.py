@@ -18,13 +18,16 @@ from numbers import Integral
 
 from polopt.runtime.errors import ModelError
 
-MOST_CLASSICAL, MOST_FD = 8, 64  # octets
+# octets
+MOST_CLASSICAL = 8
+MOST_FD = 64
 SLOWEST_RATE = 1e3  # bits a second; a lower figure was meant as kbit/s
 STANDARD_RATES = (10e3, 20e3, 50e3, 100e3, 125e3, 250e3, 500e3, 800e3, 1e6)
 DATA_RATES = (2e6, 4e6, 5e6, 8e6)
 
 _FD_SIZES = (*range(MOST_CLASSICAL + 1), 12, 16, 20, 24, 32, 48, MOST_FD)
-_BASE_BITS, _EXTENSION_BITS = 11, 18
+_BASE_BITS = 11
+_EXTENSION_BITS = 18
 _BASE_STEP = 2 << _EXTENSION_BITS
 LAST_RANK = _BASE_STEP << _BASE_BITS
 """Every frame's rank is below this."""

@@ -120,7 +120,9 @@ class MstpBus(Protocol):
         return passing + plan.polling_time(plan.present, self._each("max_master"))
 
     def to_polling(self) -> PollingSystem:
-        octet, rotation, goal = octet_time(self.baud), self._idle_rotation(), self.goal
+        octet = octet_time(self.baud)
+        rotation = self._idle_rotation()
+        goal = self.goal
         queues = [
             master.scan_queue(octet, goal) if is_scan else master.own_queue(octet, rotation, goal)
             for master, is_scan in self._queue_owners()
@@ -133,7 +135,8 @@ class MstpBus(Protocol):
     def ring_of(self, polling: PollingSystem) -> Ring:
         """Add the polls and pauses, for which a polling system has no keys. Masters whose gaps are
         equal began to poll together, and stay in step."""
-        octet, gap = octet_time(self.baud), gaps(self._each("address"), self._each("max_master"))
+        octet = octet_time(self.baud)
+        gap = gaps(self._each("address"), self._each("max_master"))
         ring = polling.to_arrays()
         runs = np.array([gap.get(name, 0) for name in ring.names])
         owners = [master for master, _ in self._queue_owners()]
@@ -167,7 +170,8 @@ class MstpBus(Protocol):
 
     def _with_addresses(self, plan: AddressPlan, addresses: Addresses) -> Self:
         """The trunk as it is, unless these addresses gain enough or make room that it lacks."""
-        reach, now = plan.max_masters(addresses), self._each("max_master")
+        reach = plan.max_masters(addresses)
+        now = self._each("max_master")
         gain = plan.polling_time(plan.present, now) - plan.polling_time(addresses, reach)
         makes_room = addresses == plan.present and min(reach.values()) > min(now.values())
         if gain < _WORTH_A_WALK * self._idle_rotation() and not (makes_room and plan.room):
@@ -200,7 +204,9 @@ class MstpBus(Protocol):
         self, best: Callable[[Sequence[Model]], int] = lambda _: 0
     ) -> list[tuple[str, Self]]:
         """Fewer polls of unused addresses, and fewer postponed replies, shorten every rotation."""
-        steps, bus, varies_max_master = [], self, "max_master" in self.varied
+        steps = []
+        bus = self
+        varies_max_master = "max_master" in self.varied
         if varies_max_master:
             bus = bus._with_lowest_max_master()
             steps.append(("Max_Master", bus))
@@ -261,7 +267,8 @@ class MstpBus(Protocol):
         return (*cautions.about_reach(self.stations, self.goal.new_devices),)
 
     def change_remarks(self, before: Model) -> tuple[str, ...]:
-        was, now = before.members, self.stations
+        was = before.members
+        now = self.stations
         return (
             *cautions.about_addresses(was, now, self.slaves),
             *cautions.about_max_master(was, now),
@@ -276,7 +283,8 @@ class MstpBus(Protocol):
 
     def annotate(self, result: Result) -> Result:
         """Add where the bus's time goes."""
-        ring, cycle = self.to_arrays(), result.cycle["mean"]
+        ring = self.to_arrays()
+        cycle = result.cycle["mean"]
         if not 0 < cycle < math.inf:
             return result
         offered = np.minimum(ring.rates * (1 - result.loss), ring.queues["limit"] / cycle)

@@ -20,7 +20,8 @@ def _top(masters: Sequence[Master]) -> Master:
 
 
 def about_reach(masters: Sequence[Master], room: int) -> Iterator[str]:
-    reach, top = min(each.max_master for each in masters), _top(masters)
+    reach = min(each.max_master for each in masters)
+    top = _top(masters)
     if reach - top.address < room:
         yield (
             f"Above the top address there is room for {reach - top.address}, not {room}; "

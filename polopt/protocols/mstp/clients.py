@@ -37,14 +37,18 @@ _REGULAR_SCV = 0.25
 # Visits only bound a think time. It is put this far up its range, since most clients are prompt.
 _LOW_IN_ITS_RANGE = 0.1
 # A client's spell of work holds this many requests, and ends at so many of its usual silences.
-_REQUESTS_OF_A_SPELL, _SILENCES_TO_END_A_SPELL = 20, 4
+_REQUESTS_OF_A_SPELL = 20
+_SILENCES_TO_END_A_SPELL = 4
 # A client or a timer that is at work for this share of the stretch is taken never to stop.
 _ALWAYS = 0.9
 _BURSTS_TO_JUDGE = 10
 # A pausing client's scans last this many visits, and few of its runs are under this part of one.
-_VISITS_OF_A_SCAN, _SHORT_RUN, _FEW = 2, 0.6, 0.1
+_VISITS_OF_A_SCAN = 2
+_SHORT_RUN = 0.6
+_FEW = 0.1
 # Of the pauses that are tried, those within this many visits a scan of the best are as good.
-_PAUSES_TRIED, _EQUALLY_GOOD = 60, 0.01
+_PAUSES_TRIED = 60
+_EQUALLY_GOOD = 0.01
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,8 @@ class _Runs(NamedTuple):
     @classmethod
     def of(cls, visits: Visits, breaks: Bools) -> _Runs:
         """`breaks` says, of each two visits in a row with requests, whether a run ends between."""
-        busy, opens = np.flatnonzero(visits.requests), np.flatnonzero(np.append(True, breaks))
+        busy = np.flatnonzero(visits.requests)
+        opens = np.flatnonzero(np.append(True, breaks))
         sizes = np.add.reduceat(visits.requests[busy], opens)
         return cls(busy[opens], busy[np.append(opens[1:], 0) - 1], sizes)
 
@@ -102,12 +107,14 @@ def _think_bounds(visits: Visits, runs: _Runs, window: int) -> tuple[Floats, Flo
     had room for it and did not send it, and at which it did."""
     firsts = np.cumsum(visits.requests) - visits.requests
     chances = visits.served[visits.sent < visits.limit]
-    lows, highs = [], []
+    lows = []
+    highs = []
     for first, last in zip(runs.first, runs.last, strict=True):
         counts = np.minimum(visits.requests[first : last + 1], window)
         places = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         own = np.repeat(firsts[first : last + 1], counts) + places
-        freed, asked = visits.answered[own[:-window]], visits.asked[own[window:]]
+        freed = visits.answered[own[:-window]]
+        asked = visits.asked[own[window:]]
         missed = np.append(-math.inf, chances)[np.searchsorted(chances, asked)]
         lows.append(np.maximum(missed - freed, 0))
         highs.append(asked - freed)
@@ -149,7 +156,8 @@ def _keeps_time(visits: Visits, starts: Floats, firings: Floats | None = None) -
 def _period(visits: Visits, runs: _Runs, points: int) -> float | None:
     """The interval between the runs, if they keep to one."""
     starts = visits.began[runs.first]
-    gaps, rotations = np.diff(starts), np.diff(visits.began)
+    gaps = np.diff(starts)
+    rotations = np.diff(visits.began)
     if len(gaps) < (2 if points >= _LONG_RUN else _GAPS_OF_A_TIMER):
         return None
     usual = float(np.median(gaps))
@@ -178,12 +186,14 @@ def _timed_scan(
 
 
 def _seconds(visits: Visits, runs: _Runs) -> str:
-    start, end = visits.began[runs.first[0]], visits.served[runs.last[-1]]
+    start = visits.began[runs.first[0]]
+    end = visits.served[runs.last[-1]]
     return f"{start / MS_A_SECOND:.0f} s and {end / MS_A_SECOND:.0f} s"
 
 
 def _timer(visits: Visits, pause: int, duration: float) -> Scan | None:
-    breaks, silences = np.diff(np.flatnonzero(visits.requests)) > pause + 1, _silences(visits)
+    breaks = np.diff(np.flatnonzero(visits.requests)) > pause + 1
+    silences = _silences(visits)
     if not breaks.any():
         return None
     # Quicker rotations also leave more visits empty, but then the silences are no longer.
@@ -215,7 +225,8 @@ def _timer(visits: Visits, pause: int, duration: float) -> Scan | None:
 
 def _waiting_client(visits: Visits, duration: float) -> Scan | None:
     """A client that is always at work, or one that works for a few long spells."""
-    silences, skipped = _silences(visits), np.diff(np.flatnonzero(visits.requests)) > 1
+    silences = _silences(visits)
+    skipped = np.diff(np.flatnonzero(visits.requests)) > 1
     runs = _Runs.of(visits, skipped & (silences > _SILENCES_TO_END_A_SPELL * np.median(silences)))
     runs = runs.only(runs.sizes >= _REQUESTS_OF_A_SPELL)
     window = _window(visits, runs) if runs.sizes.size else None
@@ -262,10 +273,12 @@ def _pausing_client(visits: Visits, duration: float) -> tuple[Scan | None, bool]
     whether it is too regular for chance. Where rotations are longer than its pause its scans merge,
     so their size is the median run's."""
     breaks = _skipped(visits) > 0
-    runs, silences = _Runs.of(visits, breaks), _silences(visits)[breaks]
+    runs = _Runs.of(visits, breaks)
+    silences = _silences(visits)[breaks]
     if len(silences) < _GAPS_OF_A_TIMER:
         return None, False
-    sizes, window = runs.sizes[1:-1], _window(visits, runs)
+    sizes = runs.sizes[1:-1]
+    window = _window(visits, runs)
     points = round(float(np.median(sizes)))
     if window is None or points < _VISITS_OF_A_SCAN * window.outstanding:
         return None, False
@@ -290,7 +303,8 @@ def possible_scans(visits: Visits, duration: float) -> list[Scan | None]:
         return [None]
     timers = [scan for pause in _PAUSES if (scan := _timer(visits, pause, duration))]
     timer = max(timers, key=lambda scan: scan.points, default=None)
-    (pausing, is_clear), busy = _pausing_client(visits, duration), visits.requests > 0
+    (pausing, is_clear) = _pausing_client(visits, duration)
+    busy = visits.requests > 0
     likely = (
         is_clear and busy.mean() > 1 / 2 and pausing,  # a longer pause may be a drifting timer's
         timer and (timer.points > 1 or _keeps_time(visits, visits.began[busy])) and timer,
@@ -326,10 +340,12 @@ def _random_burst(visits: Visits, rate: float) -> float:
 def arrival_keys(visits: Visits, duration: float) -> dict[str, float | str]:
     """For frames that are no scan: regular bursts where they clearly are, or else random ones."""
     starts = visits.began[1:][(visits.sent[1:] > 0) & (visits.sent[:-1] == 0)]
-    gaps, frames = np.diff(starts), int(visits.sent.sum())
+    gaps = np.diff(starts)
+    frames = int(visits.sent.sum())
     apart = _ROTATIONS_A_PERIOD * duration / len(visits)
     if len(gaps) >= _BURSTS_TO_JUDGE and gaps.mean() > apart:
-        scv, burst = float(gaps.var() / gaps.mean() ** 2), max(round(frames / len(starts), 1), 1.0)
+        scv = float(gaps.var() / gaps.mean() ** 2)
+        burst = max(round(frames / len(starts), 1), 1.0)
         if scv < _REGULAR_SCV and abs(burst - round(burst)) <= _STRAY / 2:
             return {"arrival_scv": round(scv, 2), "burst": round(burst), "burst_dist": "fixed"}
         if scv < _REGULAR_SCV:

@@ -12,7 +12,8 @@ from polopt.protocols.stations import Keys, fixed
 from polopt.runtime.errors import listed
 
 # A delay is slow if it is longer than a quick one by this factor, and by this many ms.
-_SLOW_FACTOR, _SLOW_MARGIN = 1.5, 1.0
+_SLOW_FACTOR = 1.5
+_SLOW_MARGIN = 1.0
 # Replies of 20 or 30 ms are ordinary, though a quick device manages less.
 _SLOW_REPLY = 30.0
 # Each costs a simulation, so only the slowest few are tried.
@@ -43,7 +44,8 @@ def quicker_passes(masters: Sequence[Master], octet: float) -> Iterator[Quickeni
     quick = max(min(delays.values()), allowed)
     model = "the quickest here does"
     if not _slowest(delays, quick):
-        quick, model = allowed, "the protocol allows"
+        quick = allowed
+        model = "the protocol allows"
     frame_pauses = {master.name: master.frame_pause(octet) for master in masters}
     for delay, names in _slowest(delays, quick):
         yield Quickening(

@@ -34,11 +34,13 @@ from polopt.runtime.errors import ModelError, counted
 
 _COMMONEST_BAUD = 38400
 # The mean of fewer frames, and fewer octets, than this is lost in the steps of a coarse clock.
-_FRAMES_TO_TIME, _OCTETS_TO_TIME = 20, 1000
+_FRAMES_TO_TIME = 20
+_OCTETS_TO_TIME = 1000
 _FEW_ROTATIONS = 200
 _ROOM_FOR_NEW_DEVICES = 4
 # Postponed replies bear on the limit once there are this many, and each request loses this many ms.
-_POSTPONEMENTS_TO_JUDGE, _COSTLY_STALLS = 10, 5.0
+_POSTPONEMENTS_TO_JUDGE = 10
+_COSTLY_STALLS = 5.0
 # Rests are stretched if the polls seen and those expected differ by this share of a rotation,
 _POLLING_TOLERANCE = 0.03
 # and by a factor in this range.
@@ -167,7 +169,8 @@ def _polling_keys(capture: Frames, each: Activity, address: int, octet: float) -
 def _with_polls_as_seen(model: MstpBus, stretch: Frames, warnings: list[str]) -> MstpBus:
     """Polls come in long runs, so a short stretch can hold more or fewer than its share. Then
     every rest is changed by one factor, so that the model polls as much as the stretch did."""
-    masters, octet = model.stations, octet_time(model.baud)
+    masters = model.stations
+    octet = octet_time(model.baud)
     gap = gaps({m.name: m.address for m in masters}, {m.name: m.max_master for m in masters})
     runs = np.array([gap[master.name] for master in masters])
     rests = np.array([master.poll_rest for master in masters])
@@ -284,7 +287,10 @@ def _guess_warnings(model: MstpBus) -> Iterator[str]:
 
 def fit(seen: Survey, choices: Mapping[int, int]) -> Fitted:
     """`choices` picks one of a master's possible scans; by default it has the likeliest."""
-    capture, stretch, masters, baud = seen.capture, seen.stretch, seen.masters, seen.baud
+    capture = seen.capture
+    stretch = seen.stretch
+    masters = seen.masters
+    baud = seen.baud
     scans = {a: scan for a, each in seen.scans.items() if (scan := each[choices.get(a, 0)])}
     doubts = _doubts(masters, seen.measured["rotations"], baud)
     warnings = [*stretch_warnings(capture, stretch), *_postponement_warnings(masters)]

@@ -28,7 +28,10 @@ BAUD_RATES = (9600, 19200, 38400, 57600, 76800, 115200)
 # The lost-token timeout: a longer silence means that the ring was down.
 OUTAGE_MS = 500.0
 
-TOKEN, POLL, POLL_REPLY, REPLY_POSTPONED = 0, 1, 2, 7
+TOKEN = 0
+POLL = 1
+POLL_REPLY = 2
+REPLY_POSTPONED = 7
 _EXPECTING_REPLY = (3, 5, 32)  # a test request, data, and extended data
 _WITH_PAYLOAD = (5, 6, 32, 33, 34, *range(128, 256))  # data, extended data, and vendors' own
 _PAYLOAD_OPTIONAL = (3, 4, REPLY_POSTPONED)  # the first two are tests
@@ -208,7 +211,8 @@ def _is_in_turn(frames: Frames) -> Bools:
 def sound_frames(times: Floats, headers: NDArray[np.void], notes: list[str]) -> Frames:
     """The frames with a right CRC, a possible header, and a sender whose turn it was."""
     columns = (headers["kind"], headers["source"], headers["destination"])
-    lengths, first = headers["length"].astype(np.uint16), np.arange(len(times)) == 0
+    lengths = headers["length"].astype(np.uint16)
+    first = np.arange(len(times)) == 0
     frames = Frames(times, *columns, lengths, first)
     frames = frames.only(_passes_crc(headers, notes) & _is_possible(frames))
     if damaged := len(times) - len(frames):

@@ -192,7 +192,8 @@ class Master(Station):
     def _mostly_scans(self, octet: float, rotation: float) -> bool:
         """With no period, the scan has the turns that its other frames leave: at best a window of
         requests in each idle `rotation`."""
-        requests, others = self.scan_requests, self.frames_per_s / MS_A_SECOND
+        requests = self.scan_requests
+        others = self.frames_per_s / MS_A_SECOND
         if self.scan_period:
             return requests / self.scan_period >= others
         each = self.exchange(octet).mean + max(rotation, self.think) / self.outstanding

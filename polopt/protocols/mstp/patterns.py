@@ -24,11 +24,14 @@ Schedule = Callable[[Ring, float, int], Floats]
 """Simulates a ring for so many ms, and gives the start, end and queue of so many services."""
 
 # A longer capture is compared with samples of this many visits, which only allows chance more.
-_SAMPLES, _LONGEST_SAMPLE = 20, 3000
+_SAMPLES = 20
+_LONGEST_SAMPLE = 3000
 # Fewer frames than this show no pattern, and fewer runs do not show how they vary.
-_FEWEST_FRAMES, _FEWEST_RUNS = 30, 10
+_FEWEST_FRAMES = 30
+_FEWEST_RUNS = 10
 # A figure differs if it is out by this factor, and by this many standard deviations of chance.
-_FACTOR, _DEVIATIONS = 1.5, 3.5
+_FACTOR = 1.5
+_DEVIATIONS = 3.5
 # Chance explains almost anything of a busy random queue. So a less likely client gets no allowance
 # for it, and must bring every figure within this factor.
 _CLOSE_FACTOR = 1.25
@@ -85,7 +88,8 @@ def _figures(sent: Ints) -> Floats:
 
 def _compare(measured: Ints, modelled: Ints) -> _Comparison:
     samples = np.array([_figures(sample) for sample in np.array_split(modelled, _SAMPLES)])
-    seen, usual = _figures(measured), np.median(samples, axis=0)
+    seen = _figures(measured)
+    usual = np.median(samples, axis=0)
     errors = np.abs(seen - usual)
     errors[-1] *= np.count_nonzero(_runs(measured > 0)) >= _FEWEST_RUNS
     excess = errors / np.maximum(np.log(_FACTOR), _DEVIATIONS * samples.std(axis=0))
@@ -100,7 +104,8 @@ def _comparisons(seen: Survey, bus: MstpBus, schedule: Schedule) -> dict[int, _C
     judged = [master for master in bus.stations if sent[master.address].sum() >= _FEWEST_FRAMES]
     if not judged:
         return {}
-    ring, rotations = _counting_ring(bus), _SAMPLES * min(len(sent[min(sent)]), _LONGEST_SAMPLE)
+    ring = _counting_ring(bus)
+    rotations = _SAMPLES * min(len(sent[min(sent)]), _LONGEST_SAMPLE)
     services = math.ceil(rotations * (1 + sum(each.mean() for each in sent.values())))
     served = schedule(ring, rotations * seen.measured["mean"], services)[:, 2].astype(int)
     return {

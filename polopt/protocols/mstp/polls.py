@@ -18,7 +18,8 @@ _SHORTEST_REST = 5
 def _polls(frames: Frames, master: int) -> tuple[Ints, Ints, int]:
     """The address of each poll, the visit in which it was made, and the number of visits."""
     own = frames.source == master
-    visit, polls = np.cumsum(own & frames.is_pass), own & (frames.kind == POLL)
+    visit = np.cumsum(own & frames.is_pass)
+    polls = own & (frames.kind == POLL)
     return frames.destination[polls].astype(np.int64), visit[polls], int(visit[-1])
 
 

@@ -18,7 +18,8 @@ _PROMPT = 1.0
 
 
 def doubt(master: Master) -> str:
-    name, limit = master.name, master.max_info_frames
+    name = master.name
+    limit = master.max_info_frames
     waits = "wait for each reply" if limit == 1 else f"wait after every {limit} requests"
     if master.is_taken_to_wait:
         return f"The client at {name!r} is taken to {waits}, but it may have a full queue."
@@ -48,12 +49,14 @@ def _as_waiting(master: Master, octet: float) -> Keys:
 
 def _if_it_waits(master: Master, before: Model, after: Model, octet: float) -> Reading:
     change = {master.name: _as_waiting(master, octet)}
-    before, after = before.replace_queues(change), after.replace_queues(change)
+    before = before.replace_queues(change)
+    after = after.replace_queues(change)
     return Reading(doubt(master), check(master), before, after)
 
 
 def _if_it_queues(master: Master, after: Model) -> Reading:
-    name, limit = master.name, doubled(master)
+    name = master.name
+    limit = doubled(master)
     keys: Keys = {"points": max(master.points, limit), "outstanding": max(master.points, limit)}
     queued = after.replace_queues({name: keys})
     raised = queued.replace_queues({name: {"max_info_frames": limit}})

@@ -13,9 +13,11 @@ from polopt.protocols.stations import MS_A_SECOND
 from polopt.runtime.errors import ModelError, counted
 
 # Stamps are judged if there are this many, and their spread within a second over this many ms.
-_STAMPS_TO_JUDGE, _TIME_TO_JUDGE = 100, 3000
+_STAMPS_TO_JUDGE = 100
+_TIME_TO_JUDGE = 3000
 # Stamps may swap by a few ms. No more than this share of them step back by more.
-_JITTER, _MOST_STEPS_BACK = 10.0, 0.1
+_JITTER = 10.0
+_MOST_STEPS_BACK = 0.1
 _SHORTEST_FRAME = 0.08  # ms: a token at a million baud
 
 
@@ -82,7 +84,8 @@ def stretch_between(frames: Frames, start: float, end: float) -> Frames:
 
 def span(stretch: Frames) -> tuple[float, float]:
     """Its first and last time in seconds, rounded outwards to the ms."""
-    first, last = math.floor(stretch.time.min()), math.ceil(stretch.time.max())
+    first = math.floor(stretch.time.min())
+    last = math.ceil(stretch.time.max())
     return max(first, 0) / MS_A_SECOND, last / MS_A_SECOND
 
 

@@ -27,7 +27,8 @@ class Mean(NamedTuple):
     @classmethod
     def of(cls, frames: Frames, chosen: Bools, sizes: Bools | bool = True) -> Mean:
         count = int(chosen.sum())
-        time, size = frames.took[chosen].sum(), frames.length[chosen & sizes].sum()
+        time = frames.took[chosen].sum()
+        size = frames.length[chosen & sizes].sum()
         return cls(count, float(time) / max(count, 1), float(size) / max(count, 1))
 
     def silence(self, overhead: int, octet: float) -> float:
@@ -82,7 +83,8 @@ def _visits(frames: Frames, held: Bools, sends: Bools) -> Visits:
     served = began.copy()
     np.maximum.at(served, number[frames.is_data[own]], frames.time[own[frames.is_data[own]]])
     asks = sends & frames.is_request
-    asking, sent = np.flatnonzero(asks), np.bincount(number[sends[own]], minlength=len(began))
+    asking = np.flatnonzero(asks)
+    sent = np.bincount(number[sends[own]], minlength=len(began))
     return Visits(
         began,
         served,

@@ -26,7 +26,8 @@ _THIRDS = 100  # each leaves two thirds of an interval, so this reaches the last
 
 def gap(cost: Cost, waits: Floats, bound: float) -> float:
     """How far the cost of these waits may lie above the least, as a share of it."""
-    above, size = cost.value(waits) - bound, cost.size(waits)
+    above = cost.value(waits) - bound
+    size = cost.size(waits)
     if above <= 0:
         return 0.0
     return above / size if 0 < size < math.inf else math.inf
@@ -36,9 +37,11 @@ def _least_sum(cost: Cost, prices: Floats, longest: Floats) -> float:
     def net(waits: Floats) -> Floats:
         return cost.terms(waits) - prices * waits
 
-    low, high = np.zeros(len(prices)), longest
+    low = np.zeros(len(prices))
+    high = longest
     for _ in range(_THIRDS):
-        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
+        left = (2 * low + high) / 3
+        right = (low + 2 * high) / 3
         rising = net(left) <= net(right)
         low, high = np.where(rising, [low, right], [left, high])
     return float(net(low).sum())

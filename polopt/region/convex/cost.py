@@ -18,7 +18,8 @@ from polopt.runtime.errors import ModelError
 CostFunction = Callable[[cp.Expression], cp.Expression]
 Constraints = Callable[[cp.Expression], Sequence[cp.Constraint]]
 
-_EQUALITIES, _INEQUALITY = (cp.constraints.Equality, cp.constraints.Zero), cp.constraints.Inequality
+_EQUALITIES = (cp.constraints.Equality, cp.constraints.Zero)
+_INEQUALITY = cp.constraints.Inequality
 _CONSTRAINT_TOLERANCE = 1e-6  # of the size of a constraint's sides, or of a typical wait
 _SAME_INDEX = 1e-6  # relative, of two classes' worth over load
 _NEARBY = 0.1  # the change in all waits by which a cost near 0 is given a size
@@ -38,8 +39,11 @@ class Cost:
         constraints: Constraints | None = None,
         opaque: Callable[[Floats], float] | None = None,
     ) -> None:
-        self.classes, self.objective, self.opaque = classes, objective, opaque
-        self.constraints, self.scale = constraints, wait_scale(classes)
+        self.classes = classes
+        self.objective = objective
+        self.opaque = opaque
+        self.constraints = constraints
+        self.scale = wait_scale(classes)
         self.name = objective if isinstance(objective, str) and opaque is None else None
         self._point = cp.Variable(len(classes.names), nonneg=True)
         self._built = objective(self._point) if callable(objective) else None
@@ -155,7 +159,8 @@ class Cost:
         """By what share the waits break each row of the user's constraints; negative if met."""
         if not (sizes := self._sizes):
             return np.zeros(0)
-        finite, found = self._move_to(waits), []
+        finite = self._move_to(waits)
+        found = []
         for each, size in zip(self._limits, sizes, strict=True):
             plain = isinstance(each, (*_EQUALITIES, _INEQUALITY))
             with np.errstate(all="ignore"):
@@ -173,7 +178,8 @@ class Cost:
 
     def expression(self, relative: cp.Expression, norm: float) -> cp.Expression:
         """The cost over `norm`, with every scale factor folded into a coefficient."""
-        stakes, scale = self.classes.stakes, self.scale
+        stakes = self.classes.stakes
+        scale = self.scale
         weights = np.where(stakes.counted, stakes.weights, 0.0) / norm
         if callable(self.objective):
             return self.objective(scale * cp.multiply(self.classes.active * 1.0, relative)) / norm
@@ -186,7 +192,8 @@ class Cost:
         return ((stakes.shares if self.worth is None else self.worth) * scale / norm) @ relative
 
     def _class_costs(self, relative: cp.Expression, weights: Floats) -> cp.Expression:
-        stakes, scale = self.classes.stakes, self.scale
+        stakes = self.classes.stakes
+        scale = self.scale
         terms = [cp.Constant(0.0)]
         exponential = stakes.counted & (stakes.cost_scale < math.inf)
         if exponential.any():

@@ -21,14 +21,17 @@ _MOST_SHRINKS = 100  # of one order's share; about five settle it
 _WAITS_KEPT_TO = 4e-7  # relative, when a mix's least likely orders are dropped
 _LEAST_SHARE = 1e-12  # a smaller one is only rounding
 _SUM_WEIGHT = 1e3  # makes least squares keep the shares' sum at 1
-_LEAST_RATIO, _LEAST_SLOPE = 1e-12, 1e-15  # keep slopes positive
+# keep slopes positive
+_LEAST_RATIO = 1e-12
+_LEAST_SLOPE = 1e-15
 
 
 def _largest_share(
     function: SetFunction, remainder: Floats, mass: float, vertex: Floats, tiers: Ints
 ) -> tuple[float, Ints | None]:
     """How much of a vertex leaves the remainder in the region, and the tiers that then result."""
-    share, split = mass, None
+    share = mass
+    split = None
     for _ in range(_MOST_SHRINKS):
         orders = function.tight_orders(remainder - share * vertex, mass - share, tiers)
         bounds = function.chains(orders)
@@ -39,7 +42,8 @@ def _largest_share(
         )
         if (least := max(float(limits.min()), 0.0)) >= share * (1 - _ROUNDING):
             break
-        share, split = least, 2 * tiers + ~prefix_at(orders, np.argmin(limits))
+        share = least
+        split = 2 * tiers + ~prefix_at(orders, np.argmin(limits))
     return share, None if split is None else np.unique(split, return_inverse=True)[1]
 
 
@@ -50,9 +54,12 @@ def mix_for(function: SetFunction, waits: Floats) -> Rule:
     vertex as leaves the remainder inside the region, split the tiers at the set that goes tight,
     and repeat. A split is never reopened and the remainder never rescaled, or errors would grow.
     """
-    remainder, mass = np.where(function.active, waits, 0.0), 1.0
+    remainder = np.where(function.active, waits, 0.0)
+    mass = 1.0
     tiers: Ints | None = np.where(function.active, 0, 1 + np.arange(len(waits)))
-    orders, shares, points = [], [], []
+    orders = []
+    shares = []
+    points = []
     while mass > _NOISE and tiers is not None:
         order = np.lexsort((remainder, tiers))
         vertex = function.vertices(order)[0]
@@ -60,7 +67,8 @@ def mix_for(function: SetFunction, waits: Floats) -> Rule:
         orders.append(order)
         shares.append(share)
         points.append(vertex)
-        remainder, mass = remainder - share * vertex, mass - share
+        remainder = remainder - share * vertex
+        mass = mass - share
     return without_noise(np.array(orders), np.array(shares), np.array(points))
 
 
@@ -93,17 +101,22 @@ def slopes_for(classes: Classes, waits: Floats) -> Rule:
     left is a quadratic in the ratio of the last slope to its own, and the nearest comes next. A
     tier ends where the classes that are left are a tight set.
     """
-    pool, size = Pool.of(classes), len(waits)
+    pool = Pool.of(classes)
+    size = len(waits)
     waits = np.where(classes.active, np.maximum((waits - pool.shift) / pool.factor, TINY), 1.0)
-    loads, excess, residual = (
-        pool.classes.loads,
-        batch_excess(classes),
-        pool.classes.residuals.sum(),
-    )
-    work, left = loads * waits, np.flatnonzero(classes.active)
-    tiers, slopes = np.ones(size, dtype=np.int64), np.ones(size)
+    loads = pool.classes.loads
+    excess = batch_excess(classes)
+    residual = pool.classes.residuals.sum()
+    work = loads * waits
+    left = np.flatnonzero(classes.active)
+    tiers = np.ones(size, dtype=np.int64)
+    slopes = np.ones(size)
     # `found` is the equation's right side at an infinite slope, and `weighted` the rest of it.
-    tier, low, found, weighted, overtaking = 1, -1, 0.0, 0.0, 0.0
+    tier = 1
+    low = -1
+    found = 0.0
+    weighted = 0.0
+    overtaking = 0.0
     while len(left):
         spare = 1 - loads[left].sum()
         alone = (residual + loads[left] @ excess[left]) / spare
@@ -111,17 +124,24 @@ def slopes_for(classes: Classes, waits: Floats) -> Rule:
         place = int(np.argmin((alone + excess[left]) / waits[left]))
         edge = _NEIGHBOURS_WORK * min(work[low], work[left[place]])
         if low < 0 or slack <= _TIGHT * min(work[left].sum(), edge):
-            tier, found, weighted, slope = tier - 1, alone, 0.0, 1.0
+            tier = tier - 1
+            found = alone
+            weighted = 0.0
+            slope = 1.0
         else:
             linear = found + excess[left] - waits[left] * spare
             ratios = _positive_roots(weighted, linear, waits[left] * overtaking)
             place = int(np.argmax(ratios))
             ratio = min(max(float(ratios[place]), _LEAST_RATIO), 1.0)
-            slope, weighted = slopes[low] / ratio, weighted * ratio
-        low, left = left[place], np.delete(left, place)
-        tiers[low], slopes[low] = tier, slope
+            slope = slopes[low] / ratio
+            weighted = weighted * ratio
+        low = left[place]
+        left = np.delete(left, place)
+        tiers[low] = tier
+        slopes[low] = slope
         overtaking = max((found + weighted + excess[low]) / waits[low] - spare - loads[low], 0.0)
-        found, weighted = found - work[low], weighted + work[low]
+        found = found - work[low]
+        weighted = weighted + work[low]
     return normalised_slopes(tiers, slopes)
 
 

@@ -24,10 +24,13 @@ from polopt.region.region import achievability
 from polopt.region.set_function import SetFunction
 
 # What lifting a cap would save takes a solve for each, so it is found for small programs only.
-_MOST_CAPS_LIFTED, _MOST_CLASSES_FOR_LIFTING = 8, 50
+_MOST_CAPS_LIFTED = 8
+_MOST_CLASSES_FOR_LIFTING = 50
 _BINDING = 1e-5  # a wait this near its cap, relatively, is on it
 _WORTH_NAMING = 1e-6  # a cap's price times the cap, as a share of the cost
-_EXACT_STRETCH, _SOLVED_STRETCH = 1 + 1e-8, 1 + 1e-6  # leave the solver a sliver to work in
+# leave the solver a sliver to work in
+_EXACT_STRETCH = 1 + 1e-8
+_SOLVED_STRETCH = 1 + 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,9 @@ class PolicyProgram:
     """Solves one model for one cost, under any caps. What it learns of the region is kept."""
 
     def __init__(self, function: SetFunction, cost: Cost, stop_at: float = math.inf) -> None:
-        self._function, self._cost, self._stop_at = function, cost, stop_at
+        self._function = function
+        self._cost = cost
+        self._stop_at = stop_at
         self._policies: PolicySet | None = None
 
     def _mix(self, rule: Rule, optimum: Optimum) -> _Mix:
@@ -84,7 +89,9 @@ class PolicyProgram:
 
     def _improve(self, program: Program, mix: _Mix) -> _Mix:
         """Solve with the cost as it is written, and polish the answer unless it is proven."""
-        cost, policies, caps = self._cost, program.policies, program.caps
+        cost = self._cost
+        policies = program.policies
+        caps = program.caps
         if cost.value(mix.waits) == math.inf:
             with suppress(NoSolution):
                 mix = self._better(
@@ -97,7 +104,8 @@ class PolicyProgram:
                 mix = self._better(mix, policies, optimum, caps)
         if self._is_settled(mix, caps):
             return mix
-        start, broken = replace(mix.optimum, waits=mix.waits), self._merit(mix.waits, caps)[0]
+        start = replace(mix.optimum, waits=mix.waits)
+        broken = self._merit(mix.waits, caps)[0]
         return self._better(mix, policies, polish(program, cost, start, feasible=not broken), caps)
 
     def _policy_set(self, order: Ints) -> PolicySet:
@@ -110,7 +118,9 @@ class PolicyProgram:
         return self._policies
 
     def _best_mix(self, caps: Floats, start: _Mix) -> _Mix:
-        function, worth, order = self._function, self._cost.worth, start.rule.orders[0]
+        function = self._function
+        worth = self._cost.worth
+        order = start.rule.orders[0]
         if function.is_known and worth is not None:
             by_index = self._mix(Rule.mix(function.cheapest_order(worth)), start.optimum)
             broken, value = self._merit(by_index.waits, caps)
@@ -149,10 +159,12 @@ class PolicyProgram:
 
     def solve(self, caps: Floats) -> Policies:
         """Caps that no policy meets are all stretched alike, until one does."""
-        classes, warnings = self._function.classes, list[str]()
+        classes = self._function.classes
+        warnings = list[str]()
         ranking = RankingByMeans(self._function, self._cost, caps, self._stop_at)
         start = ranking.from_the_bottom(classes.rule.orders[0])
-        mix, stretch = self._vertex(start), 1.0
+        mix = self._vertex(start)
+        stretch = 1.0
         try:
             stretch = self._stretch(caps, start, warnings)
             mix = self._best_mix(caps * stretch, mix)
@@ -171,8 +183,11 @@ class PolicyProgram:
         """For each cap that binds: the cost of a unit of it, and what lifting it would save."""
         if policies.optimum is None:
             return []
-        waits, prices, caps = policies.optimum.waits, policies.optimum.prices, policies.caps
-        value, rows = self._cost.value(waits), []
+        waits = policies.optimum.waits
+        prices = policies.optimum.prices
+        caps = policies.caps
+        value = self._cost.value(waits)
+        rows = []
         matters = prices * np.where(caps < math.inf, caps, 0) > _WORTH_NAMING * abs(value)
         binding = np.flatnonzero(matters & (waits > caps * (1 - _BINDING)))
         for index in binding:

@@ -16,7 +16,9 @@ from polopt.arrays.times import Floats, Ints
 from polopt.region.convex.forms import fewest_orders, mix_for
 from polopt.region.set_function import SetFunction, prefix_at
 
-_CONSTRAINTS_KEPT, _FEWEST_CHAINS_KEPT = 1200, 4  # more make each solve slower than they save
+# more make each solve slower than they save
+_CONSTRAINTS_KEPT = 1200
+_FEWEST_CHAINS_KEPT = 4
 _INSIDE = 2e-8  # a point this near the region, relatively, is in it: the solver does no better
 _SAME_PRICE = 1e-6  # of the largest
 _MOST_ORDERS_POOLED = 500
@@ -33,7 +35,8 @@ class Cuts:
     """
 
     def __init__(self, function: SetFunction, start: Ints) -> None:
-        self.function, self._count = function, int(function.active.sum())
+        self.function = function
+        self._count = int(function.active.sum())
         alone = np.eye(len(function.loads), dtype=bool)[function.active]
         self._least = function.bounds(alone) / function.loads[function.active] / function.scale
         self._chains: list[Ints] = []
@@ -43,15 +46,18 @@ class Cuts:
         self._chains = [each for each in self._chains if (each != order).any()] + [order]
 
     def constraints(self, relative: cp.Variable) -> list[cp.Constraint]:
-        function, count = self.function, self._count
+        function = self.function
+        count = self._count
         copy = cp.Variable(len(function.loads))
         made = [copy == relative, copy[function.active] >= self._least]
         if not function.active.all():
             made.append(copy[~function.active] == 0)
         chains = np.array(self._chains)
         for order, bounds in zip(chains[:, :count], function.chains(chains), strict=True):
-            above, means = np.cumsum(function.loads[order]), cp.Variable(count)
-            shares, least = function.loads[order] / above, bounds[:count] / above / function.scale
+            above = np.cumsum(function.loads[order])
+            means = cp.Variable(count)
+            shares = function.loads[order] / above
+            least = bounds[:count] / above / function.scale
             carried = sparse.diags_array(1 - shares[1:], offsets=-1, shape=(count, count))
             made.append(
                 (sparse.eye_array(count) - carried) @ means == cp.multiply(shares, copy[order])
@@ -61,12 +67,15 @@ class Cuts:
 
     def refine(self, relative: Floats, prices: Floats) -> bool:
         """Add chains if the point lies outside the region. Returns whether it does."""
-        function, waits, idle = self.function, relative * self.function.scale, ~self.function.active
+        function = self.function
+        waits = relative * self.function.scale
+        idle = ~self.function.active
         orders = function.tight_orders(waits, 1.0, idle)
         shortfall = 1 - function.prefix_sums(waits, orders) / function.chains(orders)
         if shortfall.max() < _INSIDE:
             return False
-        worst, ranking = prefix_at(orders, np.argmax(shortfall)), function.cheapest_order(prices)
+        worst = prefix_at(orders, np.argmax(shortfall))
+        ranking = function.cheapest_order(prices)
         indices = np.divide(prices, function.loads, out=np.zeros(len(prices)), where=~idle)
         levels = np.empty(len(prices), dtype=int)
         drops = np.diff(indices[ranking], prepend=0)
@@ -102,7 +111,8 @@ class Hull:
         return [self._points.T @ shares == relative, cp.sum(shares) == 1]
 
     def _promising(self, prices: Floats) -> Ints:
-        function, size = self.function, len(prices)
+        function = self.function
+        size = len(prices)
         order = function.cheapest_order(prices)
         others = np.tile(order, (size if size <= _MOST_CLASSES_SWAPPED else 1, 1))
         for place in range(1, len(others)):

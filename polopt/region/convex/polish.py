@@ -26,9 +26,13 @@ _AIM = PROVEN / 50  # leaves room for what turning the waits into a policy loses
 _MOST_ROUNDS = 60
 _MOST_VALUES = 150_000  # of the cost, in all: some seconds
 _MOST_IDLE_ROUNDS = 8  # in which neither the cost nor its bound moves
-_SLOPE_STEP, _CURVE_STEP = 1e-6, 1e-3  # of finite differences, as shares of each wait
+# of finite differences, as shares of each wait
+_SLOPE_STEP = 1e-6
+_CURVE_STEP = 1e-3
 _KINK = 1e-4  # the most by which differences to the two sides may disagree, relatively
-_JITTER, _MOST_JITTERS = 2e-5, 5  # a point on a kink is moved by this, and then by more
+# a point on a kink is moved by this, and then by more
+_JITTER = 2e-5
+_MOST_JITTERS = 5
 _LEAST_CURVATURE = 1e-2  # of the cost over a wait squared; it keeps a flat cost's steps finite
 _STEEPEST = 1e6  # a tangent this steep, against the cost, only troubles the solver
 _SPARE_TANGENTS = 40  # kept beyond two for each class
@@ -46,7 +50,8 @@ def _around(
     function: Callable[[Floats], Floats], point: Floats, step: float
 ) -> tuple[Floats, Floats]:
     """A function's changes as each wait falls, and as each rises, by a share `step`."""
-    value, moves = function(point), np.diag(step * point)
+    value = function(point)
+    moves = np.diag(step * point)
     down, up = (np.array([function(point + sign * move) for move in moves]) for sign in (-1, 1))
     with np.errstate(invalid="ignore"):
         return (value - down).T, (up - value).T
@@ -56,7 +61,8 @@ class _Bundle:
     """The tangents found so far, and the two programs that they make."""
 
     def __init__(self, program: Program, cost: Cost) -> None:
-        self._program, self._cost = program, cost
+        self._program = program
+        self._cost = cost
         self._tangents: list[_Tangent] = []
         self._random = np.random.default_rng(0)
 
@@ -98,10 +104,8 @@ class _Bundle:
         usable = [t for t in self._tangents if np.abs(t.slopes[0]) @ waits < _STEEPEST * norm]
         if not usable:
             raise NoSolution("the cost is too steep", failed=True)
-        heights, slopes = (
-            np.array([t.heights for t in usable]),
-            np.array([t.slopes for t in usable]),
-        )
+        heights = np.array([t.heights for t in usable])
+        slopes = np.array([t.slopes for t in usable])
         return (
             heights[:, 0],
             slopes[:, 0],
@@ -110,8 +114,10 @@ class _Bundle:
         )
 
     def step(self, waits: Floats, norm: float, curvature: Floats) -> Floats:
-        program, (heights, slopes, _, _) = self._program, self._planes(waits, norm)
-        relative, level = cp.Variable(len(waits), nonneg=True), cp.Variable()
+        program = self._program
+        (heights, slopes, _, _) = self._planes(waits, norm)
+        relative = cp.Variable(len(waits), nonneg=True)
+        level = cp.Variable()
         above = (heights - self._cost.value(waits)) / norm + (
             slopes * program.scale / norm
         ) @ relative
@@ -123,9 +129,11 @@ class _Bundle:
 
     def floor(self, waits: Floats, norm: float) -> Optimum:
         """Where the tangents are lowest, with the bound and the caps' prices that they give."""
-        program, value = self._program, self._cost.value(waits)
+        program = self._program
+        value = self._cost.value(waits)
         heights, slopes, limit_heights, limit_slopes = self._planes(waits, norm)
-        relative, level = cp.Variable(len(waits), nonneg=True), cp.Variable()
+        relative = cp.Variable(len(waits), nonneg=True)
+        level = cp.Variable()
         above = (heights - value) / norm + (slopes * program.scale / norm) @ relative <= level
         capping = program.capping(relative)
         limits = (
@@ -134,12 +142,15 @@ class _Bundle:
             else []
         )
         program.solve(relative, level, [above, *capping, *limits])
-        shares, prices = np.maximum(above.dual_value, 0), program.cap_prices(capping, norm)
-        height, slope = shares @ heights / shares.sum(), shares @ slopes / shares.sum() + prices
+        shares = np.maximum(above.dual_value, 0)
+        prices = program.cap_prices(capping, norm)
+        height = shares @ heights / shares.sum()
+        slope = shares @ slopes / shares.sum() + prices
         height -= prices[program.capped] @ program.caps[program.capped]
         for each in limits:
             duals = np.maximum(each.dual_value, 0) * norm
-            height, slope = height + duals @ limit_heights, slope + duals @ limit_slopes
+            height = height + duals @ limit_heights
+            slope = slope + duals @ limit_slopes
         bound = float(height) + program.policies.lowest(slope)
         return Optimum(relative.value * program.scale, prices, bound)
 
@@ -157,8 +168,13 @@ def _best_between(cost: Cost, start: Floats, end: Floats) -> float:
 
 def polish(program: Program, cost: Cost, start: Optimum, *, feasible: bool) -> Optimum:
     """`start` holds waits that some policy attains; `feasible` says that they break nothing."""
-    bundle, waits, prices, bound = _Bundle(program, cost), start.waits, start.prices, start.bound
-    damping, idle, last_gap = 1.0, 0, math.inf
+    bundle = _Bundle(program, cost)
+    waits = start.waits
+    prices = start.prices
+    bound = start.bound
+    damping = 1.0
+    idle = 0
+    last_gap = math.inf
     try:
         for _ in range(min(_MOST_ROUNDS, _MOST_VALUES // (10 * len(waits)))):
             if not 0 < (norm := cost.size(waits)) < math.inf:
@@ -167,7 +183,8 @@ def polish(program: Program, cost: Cost, start: Optimum, *, feasible: bool) -> O
             curvature = bundle.curvature(waits, norm)
             if feasible:
                 lowest = bundle.floor(waits, norm)
-                bound, prices = max(bound, lowest.bound), lowest.prices
+                bound = max(bound, lowest.bound)
+                prices = lowest.prices
                 last_gap, before = gap(cost, waits, bound), last_gap
                 idle = idle + 1 if last_gap > 0.99 * before else 0
                 if last_gap <= _AIM or idle > _MOST_IDLE_ROUNDS:
@@ -180,7 +197,8 @@ def polish(program: Program, cost: Cost, start: Optimum, *, feasible: bool) -> O
             damping = min(
                 max(damping * (0.5 if share == 1 else 2 if share < 0.3 else 1), 0.01), 100
             )
-            waits, feasible = waits + share * (target - waits), True
+            waits = waits + share * (target - waits)
+            feasible = True
     except NoSolution as trouble:
         return Optimum(waits, prices, bound, trouble)
     return Optimum(waits, prices, bound)

@@ -115,7 +115,8 @@ class Program:
         """The smallest multiple of the caps that some policy meets."""
         if not self.capped.any():
             return 0.0
-        relative, stretch = cp.Variable(len(self.caps)), cp.Variable()
+        relative = cp.Variable(len(self.caps))
+        stretch = cp.Variable()
         self.solve(relative, stretch, [self.shares_of_caps(relative) <= stretch])
         return float(stretch.value)
 
@@ -130,7 +131,8 @@ class Program:
     def minimise(self, cost: Cost, typical: float) -> Optimum:
         """`typical` is the cost at a good point. It is replaced if the optimum is far from it."""
         relative = cp.Variable(len(self.caps), nonneg=True)
-        capping, extra = self.capping(relative), cost.extra(relative)
+        capping = self.capping(relative)
+        extra = cost.extra(relative)
         value = abs(typical) if 0 < abs(typical) < math.inf else self.scale
         for _ in range(_MOST_RESCALINGS):
             norm = value

@@ -24,9 +24,13 @@ class RankingByMeans:
     """
 
     def __init__(self, function: SetFunction, cost: Cost, caps: Floats, stop_at: float) -> None:
-        self._function, self._classes, self._cost = function, function.classes, cost
-        self._caps, self.size = np.where(function.active, caps, math.inf), len(caps)
-        self._poisson, self._stop_at = not function.classes.renewal.any(), stop_at
+        self._function = function
+        self._classes = function.classes
+        self._cost = cost
+        self._caps = np.where(function.active, caps, math.inf)
+        self.size = len(caps)
+        self._poisson = not function.classes.renewal.any()
+        self._stop_at = stop_at
         quick = cost.name and not cost.constraints and self._poisson
         self.batch, self.most_enumerated = 1200 if quick else 200, 7 if self._poisson else 5
         waits = 10_000_000 if self._poisson else 200_000
@@ -43,13 +47,15 @@ class RankingByMeans:
     def best_of(self, orders: Sequence[Ints]) -> Ints:
         self._left -= len(orders)
         waits = self._function.vertices(orders)
-        violation, values = self._excess(waits).sum(axis=1), self._cost.values(waits)
+        violation = self._excess(waits).sum(axis=1)
+        values = self._cost.values(waits)
         if self._cost.constraints:
             violation += [self._cost.breach(row) for row in waits]
         return orders[int(np.lexsort((values, violation.round(DIGITS)))[0])]
 
     def by_index(self) -> Ints | None:
-        worth, uncapped = self._cost.worth, (self._caps == math.inf).all()
+        worth = self._cost.worth
+        uncapped = (self._caps == math.inf).all()
         if worth is None or self._cost.constraints or not (uncapped and self._function.is_known):
             return None
         return self._function.cheapest_order(worth)
@@ -82,7 +88,8 @@ class RankingByMeans:
         return bool(np.allclose(added, self._cost.values(waits), rtol=1e-9, atol=0))
 
     def table(self, start: Ints) -> SetTable | None:
-        cost, reference = self._cost, self._function.vertices(start)[0]
+        cost = self._cost
+        reference = self._function.vertices(start)[0]
         if cost.constraints or not self._poisson or self.size > (16 if cost.name else 12):
             return None
         if not (cost.name or (self.size > self.most_enumerated and self._is_a_sum(reference))):
@@ -96,7 +103,9 @@ class RankingByMeans:
 
         This is Lawler's rule: it meets the caps if any order does, and is exact for `worst_wait`.
         """
-        loads, left, order = self._function.loads, np.ones(self.size, dtype=bool), []
+        loads = self._function.loads
+        left = np.ones(self.size, dtype=bool)
+        order = []
         while left.any():
             waits = self._last_among(left[None])[0]
             minds = self._cost.terms(waits)

@@ -68,7 +68,8 @@ class _Stop(Exception):
 
 def descend(chart: Chart, aim: Aim, allowance: Allowance[Rule], *, free: bool = False) -> Floats:
     """The best point that it passes through. A `free` chart takes no new predictions."""
-    size, known = len(chart.start), dict[bytes, Score]()
+    size = len(chart.start)
+    known = dict[bytes, Score]()
     passed: list[Floats] = []
 
     def at(point: Floats) -> Score:
@@ -131,7 +132,8 @@ def in_stages(
     def improved(best: Rule, aim_from: Callable[[Score], Aim]) -> Rule:
         aim = aim_from(allowance.score(best))
         for _ in range(POLICY.rounds):
-            old, best = allowance.score(best), allowance.best_of([best, step(best, aim)])
+            old = allowance.score(best)
+            best = allowance.best_of([best, step(best, aim)])
             gain = allowance.score(best).gain_on(old)
             if not (POLICY.settled < gain < math.inf and allowance.left):
                 break

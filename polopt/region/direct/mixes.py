@@ -46,9 +46,11 @@ def _add_orders(pool: list[Ints], orders: RankingByScore, aim: Aim, centre: Floa
         change = np.nan_to_num(orders.figures(order) - centre)
         return np.asarray(heights + np.tensordot(slopes, change, axes=3))
 
-    shares, columns = np.zeros(0), list(map(column, pool))
+    shares = np.zeros(0)
+    columns = list(map(column, pool))
     for _ in range(POLICY.steps):
-        matrix, size = np.column_stack([*columns, -1.0 * is_aim, -1.0 * ~is_aim]), len(pool)
+        matrix = np.column_stack([*columns, -1.0 * is_aim, -1.0 * ~is_aim])
+        size = len(pool)
         if not np.isfinite(matrix).all():
             break
         found = linprog(
@@ -61,7 +63,8 @@ def _add_orders(pool: list[Ints], orders: RankingByScore, aim: Aim, centre: Floa
         )
         if not found.success:
             break
-        shares, duals = found.x[:size], -found.ineqlin.marginals
+        shares = found.x[:size]
+        duals = -found.ineqlin.marginals
         if not orders.may_go_on():
             break
         order = orders.cheapest(np.tensordot(duals, slopes, axes=1), pool[np.argmax(shares)])
@@ -78,7 +81,8 @@ def better_mix(orders: RankingByScore, start: Rule, aim: Aim) -> Rule:
     def mean(shares: Floats, figures: Floats) -> Floats:
         return np.tensordot(shares / shares.sum(), figures, axes=1)
 
-    pool, shares = list(start.orders), start.probabilities
+    pool = list(start.orders)
+    shares = start.probabilities
     promising = _add_orders(
         pool, orders, aim, mean(shares, np.array(list(map(orders.figures, pool))))
     )

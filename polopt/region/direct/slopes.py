@@ -37,7 +37,9 @@ def _ranked(classes: Classes, rule: Rule) -> tuple[Ints, Floats]:
 
 
 def _from_ratios(size: int, order: Ints, ratios: Floats) -> Rule:
-    opens, tiers, slopes = ratios < _NEW_TIER, np.full(size, size), np.ones(size)
+    opens = ratios < _NEW_TIER
+    tiers = np.full(size, size)
+    slopes = np.ones(size)
     logs = np.append(0.0, np.cumsum(np.log(np.where(opens, 1.0, ratios))))
     tiers[order] = np.append(0, np.cumsum(opens))
     slopes[order] = np.exp(
@@ -68,12 +70,15 @@ def balanced(classes: Classes, allowance: Allowance[Rule]) -> Iterator[Rule]:
     A wait goes about as one over its slope. A step takes one prediction at any number of classes.
     """
     yield (rule := first_come_first_served(len(classes.names)))
-    logs, gain, last = np.zeros(len(classes.names)), 1.0, math.inf
+    logs = np.zeros(len(classes.names))
+    gain = 1.0
+    last = math.inf
     for _ in range(min(3 * POLICY.rounds, allowance.left // 2)):
         needs = shortfalls(classes, allowance.score(rule), allowance.surrogate.scorer.margin)
         if not (capped := needs > 0).any() or not allowance.left:
             return
-        gain, last = gain * (1.3 if needs.max() < last else 0.5), needs.max()
+        gain = gain * (1.3 if needs.max() < last else 0.5)
+        last = needs.max()
         logs[capped] += gain * np.log(needs[capped] / needs.max())
         logs = np.maximum(logs - logs[capped].max(), -_WIDEST_SPREAD) * capped
         yield (rule := normalised_slopes(np.where(capped, 0, 1), np.exp(logs)))

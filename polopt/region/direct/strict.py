@@ -30,13 +30,15 @@ def tabulated(classes: Classes, allowance: Allowance[Rule]) -> Floats | None:
 
     They come from orders that between them fill the table.
     """
-    surrogate, size = allowance.surrogate, len(classes.names)
+    surrogate = allowance.surrogate
+    size = len(classes.names)
     if surrogate.simulates or size > 9 or size * math.comb(size - 1, size // 2) > allowance.left:
         return None
     first = surrogate.predicted(Rule.mix(range(size)))
     if first[-1].overload or first[0].proven is not None:
         return None
-    missing, columns = all_sets(size), np.arange(size)
+    missing = all_sets(size)
+    columns = np.arange(size)
     table = np.zeros((len(first), 3, 2**size, size))
     while missing.any():
         order = best_by_sets(SetTable(np.where(missing, -1.0, 0.0), np.zeros(missing.shape)))
@@ -52,8 +54,11 @@ class RankingByScore:
     batch = 1
 
     def __init__(self, classes: Classes, allowance: Allowance[Rule], table: Floats | None) -> None:
-        self._classes, self.allowance, self._table = classes, allowance, table
-        self.size, self.most_enumerated = len(classes.names), 3 if table is None else 6
+        self._classes = classes
+        self.allowance = allowance
+        self._table = table
+        self.size = len(classes.names)
+        self.most_enumerated = 3 if table is None else 6
         self._blank = allowance.surrogate.predicted(Rule.mix(range(self.size)))
 
     def may_go_on(self) -> bool:
@@ -84,14 +89,16 @@ class RankingByScore:
 
     def table(self, start: Ints) -> SetTable | None:
         """Each entry is scored alone, among the figures of `start`."""
-        base, scorer = self._score(start), self.allowance.surrogate.scorer
+        base = self._score(start)
+        scorer = self.allowance.surrogate.scorer
         if (
             self._table is None
             or len(base.constraints)
             or callable(scorer.objectives[scorer.focus])
         ):
             return None
-        reference, largest = self.figures(start), len(base.parts) > 1
+        reference = self.figures(start)
+        largest = len(base.parts) > 1
         capped = (
             np.tile(each, len(scorer.capped_loads)) for each in self._classes.stakes.capped.values()
         )
@@ -136,10 +143,12 @@ class RankingByScore:
             # Swaps of neighbours that share no class do not interact, so one prediction tries all.
             upper = np.arange(first, self.size - 1, 2)
             swapped = order.copy()
-            swapped[upper], swapped[upper + 1] = order[upper + 1], order[upper]
+            swapped[upper] = order[upper + 1]
+            swapped[upper + 1] = order[upper]
             with np.errstate(invalid="ignore"):  # an endless wait may have no price
                 rises = prices * (self.figures(swapped) - self.figures(order))
                 rise = np.nansum(rises, axis=(0, 1))
                 better = upper[rise[order[upper]] + rise[order[upper + 1]] < 0]
-            order[better], order[better + 1] = swapped[better], swapped[better + 1]
+            order[better] = swapped[better]
+            order[better + 1] = swapped[better + 1]
         return order

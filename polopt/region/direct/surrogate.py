@@ -58,7 +58,8 @@ def shortfalls(classes: Classes, score: Score, margin: float) -> Floats:
     A tail is taken as exponential, so that its logarithm goes as one over the mean. That says
     little beyond a factor of three.
     """
-    stakes, found = classes.stakes, []
+    stakes = classes.stakes
+    found = []
     soft = (stakes.max_late > 0) & (stakes.max_late < 1)
     allowed = np.log(np.clip(stakes.max_late / (1 + margin), 1e-9, 1))
     for seen in score.figures:

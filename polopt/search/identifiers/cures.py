@@ -68,13 +68,15 @@ def _period_cure(
     found: Cure | None = None
     least = math.inf
     for message in (bus.messages[index] for index in suspects):
-        name, now = message.name, message.period or math.inf
+        name = message.name
+        now = message.period or math.inf
         period = _least(
             [period for period in _round_periods(now) if period / now < least],
             lambda period, name=name: cures(bus.replace_queues({name: {"period": period}})),  # type: ignore[misc]
         )
         if period:
-            found, least = Cure("period", (name,), period), period / now
+            found = Cure("period", (name,), period)
+            least = period / now
     if found:
         return found
     periods = {bus.names[index]: bus.messages[index].period or 0.0 for index in everyone}

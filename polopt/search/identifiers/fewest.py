@@ -32,7 +32,8 @@ class FewestMoves:
     """`ids` holds the best new identifiers so far, by message; None until any are found."""
 
     def __init__(self, placer: Placer, stop_at: float) -> None:
-        self._placer, self._stop_at = placer, stop_at
+        self._placer = placer
+        self._stop_at = stop_at
         self._most_work = max(IDS.least_proofs, IDS.proofs_a_message * len(placer.order))
         self._loose: frozenset[int] = frozenset()
         self.ids: dict[int, int] | None = None
@@ -50,7 +51,8 @@ class FewestMoves:
         if (lifts := self._count - len(loose) - (not or_as_many)) >= 0:
             ids, left = self._placer.place(frozenset(loose), lifts)
             if not left:
-                self.ids, self._loose = ids, frozenset(loose)
+                self.ids = ids
+                self._loose = frozenset(loose)
                 return True
         return False
 
@@ -58,7 +60,8 @@ class FewestMoves:
         """The movable messages, by how much of the others' lateness each would cure by going after
         them. It must be able to bear their response itself."""
         classes = self._placer.classes
-        responses, deadlines = wait_bounds(classes, classes.active), classes.stakes.deadline
+        responses = wait_bounds(classes, classes.active)
+        deadlines = classes.stakes.deadline
         late = np.flatnonzero(np.isfinite(responses) & (responses > deadlines))
         places = np.argsort(classes.rule.orders[0])
         frames = np.ceil(deadlines[late, None] / classes.sources.period)
@@ -106,7 +109,8 @@ class FewestMoves:
 def with_most_room(bus: CanBus, load: float, ids: dict[int, int], stop_at: float) -> dict[int, int]:
     """A placement leaves each moved message only just safe. This places the same ones for as much
     more traffic as they can bear."""
-    low, high = load, 1 / bus.load
+    low = load
+    high = 1 / bus.load
     for _ in range(IDS.halvings):
         if time.monotonic() < stop_at:
             middle = math.sqrt(low * high)

@@ -35,7 +35,8 @@ class _Checks:
 
     def __init__(self, worst: WorstCase) -> None:
         size = len(worst.classes.names)
-        self._worst, self.work = worst, 0.0
+        self._worst = worst
+        self.work = 0.0
         self._known = [deque[tuple[int, bool]](maxlen=IDS.remembered) for _ in range(size)]
 
     def is_safe(self, index: int, others: Bools, bits: int) -> bool:
@@ -82,7 +83,8 @@ class Placer:
         kept = [index for index in left if index not in moved]
         loose = sorted((index for index in left if index in moved), key=self._tightness)
         others = np.isin(np.arange(len(self._messages)), left)
-        bits, ceiling = sum(1 << index for index in left), frames.LAST_RANK
+        bits = sum(1 << index for index in left)
+        ceiling = frames.LAST_RANK
         ids: dict[int, int] = {}
         given: set[int] = set()
 
@@ -119,12 +121,14 @@ class Placer:
                     ids[index] = number
                     given.add(number)
                     ceiling = frames.rank(number, self._messages[index].extended)
-            others[index], bits = False, bits ^ 1 << index
+            others[index] = False
+            bits = bits ^ 1 << index
         return Placement(ids, [index for index in left if others[index]])
 
     def nearest(self, ids: dict[int, int]) -> dict[int, int]:
         """The same order, with each message that went down as near to its old number as can be."""
-        messages, ids = self._messages, dict(ids)
+        messages = self._messages
+        ids = dict(ids)
 
         def rank(index: int) -> int:
             return frames.rank(ids.get(index, messages[index].id), messages[index].extended)

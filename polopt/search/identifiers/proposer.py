@@ -36,7 +36,9 @@ class IdProposer(Proposer[Ids]):
     present: Ids
 
     def __init__(self, bus: CanBus, scorer: Scorer, options: Options) -> None:
-        self._bus, self._options, self._load = bus, options, scorer.loads[-1]
+        self._bus = bus
+        self._options = options
+        self._load = scorer.loads[-1]
         self.present = self._best = tuple(each.id for each in bus.messages)
         self.conflict: Conflict | None = None
         system = cache(lambda ids: self.model(ids).to_arrays())
@@ -50,7 +52,8 @@ class IdProposer(Proposer[Ids]):
         self._options.workers.report("Choosing identifiers", 0, 1)
         if self.surrogate.score(self.present).feasible:
             return
-        placer, stop_at = Placer(self._bus, self._load), self._options.stop_at(TIME.proposing)
+        placer = Placer(self._bus, self._load)
+        stop_at = self._options.stop_at(TIME.proposing)
         search = FewestMoves(placer, stop_at)
         try:
             if not placer.place(placer.movable, needs_ids=False).left:
@@ -101,7 +104,8 @@ def id_optimiser(bus: CanBus, scorer: Scorer) -> Callable[[Options], Advice]:
         raise ModelError("no message has a 'period', so there is no deadline to meet; give some")
 
     def advise(options: Options) -> Advice:
-        proposer, load = IdProposer(bus, scorer, options), scorer.loads[-1]
+        proposer = IdProposer(bus, scorer, options)
+        load = scorer.loads[-1]
         try:
             advice = Loop(bus, proposer, options).advice()
         except Interrupted as stop:

@@ -22,7 +22,8 @@ class Settings:
     """Writes the values of a ring's variables into its arrays, a field at a time."""
 
     def __init__(self, ring: Ring, variables: Sequence[Variable]) -> None:
-        self._ring, self._variables = ring, variables
+        self._ring = ring
+        self._variables = variables
         self._target = next((n for n, variable in enumerate(variables) if variable.queue < 0), None)
         self._fields = {}
         for field in {variable.column for variable in variables if variable.queue >= 0}:
@@ -34,7 +35,8 @@ class Settings:
 
     def ring(self, choices: Sequence[int] | Ints, order: Order, base: Ring | None = None) -> Ring:
         base = base or self._ring
-        queues, target = base.queues.copy(), base.target_rotation
+        queues = base.queues.copy()
+        target = base.target_rotation
         chosen = np.asarray(choices)
         for field, (numbers, rows, variables) in self._fields.items():
             queues[field][rows] = list(map(Variable.value, variables, chosen[numbers].tolist()))
@@ -49,7 +51,8 @@ class Budgets:
     def __init__(
         self, ring: Ring, variables: Sequence[Variable], settings: Settings, scorer: Scorer
     ) -> None:
-        self._settings, self._scorer = settings, scorer
+        self._settings = settings
+        self._scorer = scorer
         spends = {row.column: row.budgets for row in DECISIONS.values()}
         self._spenders = {
             budget.key: np.array([budget.key in spends[each.column] for each in variables], bool)
@@ -82,7 +85,9 @@ class Budgets:
             return np.asarray(high - np.bincount(drops[:count], minlength=len(high)))
 
         # A neighbour of a good design needs only a step or two, so look there first.
-        too_few, enough = 0, 1
+        too_few = 0
+        enough = 1
         while enough < len(drops) and not fits(after(enough)):
-            too_few, enough = enough, min(4 * enough, len(drops))
+            too_few = enough
+            enough = min(4 * enough, len(drops))
         return after(bisect_left(range(enough), True, too_few + 1, key=lambda n: fits(after(n))))

@@ -43,13 +43,16 @@ class GroupSpace(Space):
     def __init__(self, model: PrioritySystem, reach: Reach) -> None:
         decisions = model.decisions()
         self.decisions = [DECISIONS[name] for name in decisions]
-        self._model, self._classes = model, model.to_arrays()
-        self.names, self.placed = model.names, tuple(range(len(model.names)))
+        self._model = model
+        self._classes = model.to_arrays()
+        self.names = model.names
+        self.placed = tuple(range(len(model.names)))
         self.kinds = [
             tuple(value for key, value in queue if key not in ("name", "phase"))
             for queue in model.queues
         ]
-        self._levels, self._tunes = "levels" in decisions, "groups" in decisions
+        self._levels = "levels" in decisions
+        self._tunes = "groups" in decisions
         self.varies_order = self._tunes or "order" in decisions
         if model.preemptive and (self._levels or self._tunes):
             raise ModelError("key 'preemptive': groups and levels do not preempt")
@@ -89,7 +92,8 @@ class GroupSpace(Space):
 
     def _present(self) -> Candidate | None:
         """None if the present policy needs more levels than the hardware has."""
-        model, rule = self._model, self._classes.rule
+        model = self._model
+        rule = self._classes.rule
         timers = *self._keys.home, *(variable.home for variable in self._timers.variables)
         order = tuple(rule.orders[0].tolist())
         if self._levels:
@@ -146,7 +150,8 @@ class GroupSpace(Space):
         return classes.under(Rule.grouped([each[1:] for each in self._layout(design)]))
 
     def model(self, design: Candidate) -> Model:
-        model, now = self._keys.model(*self._keyed_part(design)), self.current
+        model = self._keys.model(*self._keyed_part(design))
+        now = self.current
         own = slice(len(self._own))
         if self._timers.variables:
             model = model.with_timers(self.system(design))

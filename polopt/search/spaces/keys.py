@@ -40,7 +40,8 @@ def _whole_numbers(highest: float) -> list[float]:
 
 def _typical_wait(system: System) -> float:
     """Of those who wait at all, under first come, first served; or the longest deadline."""
-    loads, deadlines = system.loads, system.stakes.deadline
+    loads = system.loads
+    deadlines = system.stakes.deadline
     scvs = np.array([time.scv for time in system.service_times])
     residual = loads @ (system.services * (1 + scvs) / 2) / loads.sum()
     spare = max(system.servers - loads.sum(), _LEAST_SPARE * system.servers)
@@ -54,7 +55,8 @@ class QueueKeys(Generic[M]):
     """
 
     def __init__(self, model: M, in_form: M, rows: Sequence[Decision], reach: Reach) -> None:
-        self._models, self._reach = (model, in_form), reach
+        self._models = (model, in_form)
+        self._reach = reach
         self._system = in_form.to_arrays()
         self._form = next((row for row in rows if row.form), None)
         self._pinned = self._settable(self._form, pinned=True) if self._form else []
@@ -69,9 +71,11 @@ class QueueKeys(Generic[M]):
 
     def _range(self, row: Decision, present: Floats) -> tuple[Floats, list[float], Bound]:
         """The present values as the search sees them, the grid, and its upper bound."""
-        goal, services = self._models[0].goal, self._system.services[self._system.active]
+        goal = self._models[0].goal
+        services = self._system.services[self._system.active]
         if row.scale == "lead":
-            bound, usual = Bound("the longest head start", True), _typical_wait(self._system)
+            bound = Bound("the longest head start", True)
+            usual = _typical_wait(self._system)
             high = grids.round_up(max(10 * usual, *present) * self._reach.factor(bound), 1)
             values = grids.round_values(grids.round_up(usual / 50, 1), high, grids.COARSE)
             return present, grids.within((0, *present.tolist(), *values), 0, high), bound
@@ -86,31 +90,36 @@ class QueueKeys(Generic[M]):
         if row.scale == "ratio":
             middle = math.sqrt(present.min() * present.max())
             return present / middle * math.sqrt(high), _whole_numbers(high), bound
-        low, high = grids.round_up(services.min() / 10, 1), grids.round_up(high * services.max(), 2)
+        low = grids.round_up(services.min() / 10, 1)
+        high = grids.round_up(high * services.max(), 2)
         return present, grids.round_values(low, high, grids.COARSE), bound
 
     def _settable(self, row: Decision, *, pinned: bool) -> list[int]:
         """The classes in a shared tier that do, or do not, pin the key. No others use it."""
-        queues, active = self._models[1].members, self._system.active
+        queues = self._models[1].members
+        active = self._system.active
         tiers = np.array([queue.tier for queue in queues])
         sharing = np.flatnonzero(active & (np.bincount(tiers, active)[tiers] > 1)).tolist()
         return [index for index in sharing if (row.key in queues[index].pin) == pinned]
 
     def _policy_variables(self, row: Decision) -> Iterator[Variable]:
-        queues, free = self._models[1].members, self._settable(row, pinned=False)
+        queues = self._models[1].members
+        free = self._settable(row, pinned=False)
         if not free:
             return
         present, grid, upper = self._range(
             row, np.array([getattr(queues[i], row.key) for i in free])
         )
         for index, value in zip(free, present, strict=True):
-            name, near = f"{row.key}:{queues[index].name}", min(grid, key=lambda g: abs(g - value))
+            name = f"{row.key}:{queues[index].name}"
+            near = min(grid, key=lambda g: abs(g - value))
             yield Variable(
                 name, row.key, index, grid, near, False, _STRIDES, of_policy=True, upper=upper
             )
 
     def _count_variables(self, row: Decision) -> Iterator[Variable]:
-        system, queues = self._system, self._models[0].members
+        system = self._system
+        queues = self._models[0].members
         able = system.active
         if row.scale == "window":
             able = able & (system.sources.windowed | (system.batches > 1))
@@ -122,7 +131,8 @@ class QueueKeys(Generic[M]):
         if row.scale == "servers" and system.servers == 1:
             return
         for index in (i for i in np.flatnonzero(able).tolist() if row.key not in queues[i].pin):
-            present, upper = getattr(queues[index], row.key), None
+            present = getattr(queues[index], row.key)
+            upper = None
             if row.scale == "servers":
                 high = system.servers
                 present = min(present or high, high)
@@ -132,7 +142,8 @@ class QueueKeys(Generic[M]):
                     upper
                 )
             grid = grids.within((*_whole_numbers(high), present or 1), 1, high)
-            name, strides = f"{row.key}:{queues[index].name}", (8, 1) if high > 50 else (1,)
+            name = f"{row.key}:{queues[index].name}"
+            strides = (8, 1) if high > 50 else (1,)
             yield Variable(
                 name,
                 row.key,
@@ -147,7 +158,8 @@ class QueueKeys(Generic[M]):
 
     def model(self, choices: Choices, in_form: bool) -> M:
         """A cap of all the servers is written as none."""
-        model, changes = self._models[in_form], dict[str, dict[str, object]]()
+        model = self._models[in_form]
+        changes = dict[str, dict[str, object]]()
         for variable, choice in zip(self.variables, choices, strict=True):
             if in_form if variable.of_policy else choice != variable.home:
                 is_none = variable.column == "max_servers" and choice == variable.top
@@ -166,12 +178,14 @@ class QueueKeys(Generic[M]):
         """With each class's wait meant to shrink by about its factor, relative to the others'."""
         if not (self._policy and self._form):
             return choices
-        logs, values = np.log(factors[[v.queue for v in self._policy]]), self._values(choices)
+        logs = np.log(factors[[v.queue for v in self._policy]])
+        values = self._values(choices)
         logs -= np.log(factors[self._pinned]).mean() if self._pinned else logs.mean()
         if self._form.scale == "lead":
             values = values + _typical_wait(self._system) * logs / 2
             return self._with_values(choices, values - (0 if self._pinned else values.min()))
-        values, grid = values * np.exp(logs), self._policy[0].grid
+        values = values * np.exp(logs)
+        grid = self._policy[0].grid
         if not self._pinned:
             values *= max(grid[0] / values.min(), 1)
             values *= min(grid[-1] / values.max(), 1)
@@ -207,7 +221,8 @@ class QueueKeys(Generic[M]):
         """How unlike two policies are. Within a tier, differences count for head starts, and else
         ratios; the size of quanta counts for a little too."""
         assert self._form is not None
-        is_lead, tiers = self._form.scale == "lead", self._tiers
+        is_lead = self._form.scale == "lead"
+        tiers = self._tiers
         apart = others - values if is_lead else np.log(others / values)
         if self._pinned:
             return float(np.linalg.norm(apart))
@@ -218,7 +233,8 @@ class QueueKeys(Generic[M]):
     def _round_values(self, values: Floats) -> list[Floats]:
         """As multiples of a round step, and as the same ratios in small whole numbers."""
         assert self._form is not None
-        grid, tiers = self._policy[0].grid, self._tiers
+        grid = self._policy[0].grid
+        tiers = self._tiers
         least = next(filter(None, grid))
         powers = range(math.floor(math.log10(least)), math.floor(math.log10(values.max())) + 1)
         steps = [first * 10.0**power for power in powers for first in (1, 2, 5)]
@@ -250,7 +266,8 @@ class QueueKeys(Generic[M]):
         ]
         found = dict.fromkeys(self._with_values(choices, each) for each in rounded)
         shorter = (each for each in found if self.digits(each) < self.digits(choices))
-        kept, nearest = [], [math.inf, math.inf]
+        kept = []
+        nearest = [math.inf, math.inf]
         for each in sorted(shorter, key=self.digits):
             if (distance := self._distance(values, self._values(each))) < nearest[-1]:
                 kept.append(each)

@@ -66,7 +66,8 @@ def reorderings(order: Order, matrix: Floats | None = None) -> Iterator[Order]:
     swaps of stretches, which keep every stretch's direction. Otherwise they come shuffled.
     """
     rng = np.random.default_rng(order)
-    triples, pairs = _cuts(len(order), 3, rng), _cuts(len(order), 2, rng)
+    triples = _cuts(len(order), 3, rng)
+    pairs = _cuts(len(order), 2, rng)
     pairs = pairs[pairs[:, 1] - pairs[:, 0] > 2]
     moves = rng.permutation(len(triples) + 2 * len(pairs))
     if matrix is not None:
@@ -89,7 +90,8 @@ def revisitings(table: Order, most_visits: int, most_each: Sequence[int]) -> Ite
     brought = [(), *((queue,) for queue in wanted)]
     for move in np.random.default_rng(table).permutation(len(table) * len(brought) * 2):
         rest, replaces = divmod(int(move), 2)
-        at, new = rest // len(brought), brought[rest % len(brought)]
+        at = rest // len(brought)
+        new = brought[rest % len(brought)]
         if replaces and counts[table[at]] > 1:
             yield table[:at] + new + table[at + 1 :]
         elif new and not replaces and len(table) < most_visits:
@@ -118,7 +120,8 @@ def frequency_tables(ring: Ring, most_visits: int, most_each: Sequence[int]) -> 
     That square-root rule minimises the weighted time between visits for a given share of walking.
     """
     walks = ring.queues["switchover"] if ring.matrix is None else ring.matrix.mean(axis=1)
-    loads, shares = ring.line_sums(ring.loads), ring.line_sums(ring.stakes.shares)
+    loads = ring.line_sums(ring.loads)
+    shares = ring.line_sums(ring.stakes.shares)
     exposure = np.where(ring.queues["gated"], 1 + loads, np.maximum(1 - loads, 0.01))
     wishes = np.sqrt(shares * exposure / (walks + 1e-3 * walks.mean() + 1e-300))
     counts = ring.visited.astype(int)

@@ -39,10 +39,16 @@ class RingSpace(Space):
     def __init__(
         self, model: RingModel, scorer: Scorer, reach: Reach, stop_at: float = math.inf
     ) -> None:
-        polling, decisions, ring = model.to_polling(), model.decisions(), model.to_arrays()
-        self.decisions, self._stop_at = [DECISIONS[name] for name in decisions], stop_at
-        self._model, self._ring, self._busiest = model, ring, ring.scaled(scorer.loads[-1])
-        self.names, self.kinds = polling.names, queue_kinds(polling, ring)
+        polling = model.to_polling()
+        decisions = model.decisions()
+        ring = model.to_arrays()
+        self.decisions = [DECISIONS[name] for name in decisions]
+        self._stop_at = stop_at
+        self._model = model
+        self._ring = ring
+        self._busiest = ring.scaled(scorer.loads[-1])
+        self.names = polling.names
+        self.kinds = queue_kinds(polling, ring)
         self.placed = tuple(np.flatnonzero(ring.visited).tolist())
         lines = RingVariables(polling, ring, reach, model.HIGHEST_LIMIT, scorer)
         self._own = list(lines.of(decisions))
@@ -87,7 +93,9 @@ class RingSpace(Space):
     def legal_order(self, order: Order) -> Order:
         if not self.varies_order:
             return self._table
-        counts, spare, seen = [0] * len(self.names), self._most_visits - len(self.placed), []
+        counts = [0] * len(self.names)
+        spare = self._most_visits - len(self.placed)
+        seen = []
         for queue in order:
             if counts[queue] == 0 or (counts[queue] < self._most_each[queue] and spare > 0):
                 spare -= counts[queue] > 0
@@ -171,7 +179,8 @@ class RingSpace(Space):
 
     def _line_seeds(self, order: Order) -> Iterator[Choices]:
         """The present setting, the largest, and each line's need plus a share of the slack."""
-        ring, served = self._ring, self._needs(order)[1]
+        ring = self._ring
+        served = self._needs(order)[1]
         services = np.maximum(ring.line_services(), 1e-300)
         yield tuple(variable.nearest for variable in self._own)
         yield tuple(variable.top * (variable.column != "gated") for variable in self._own)
@@ -191,10 +200,12 @@ class RingSpace(Space):
     @cached_property
     def seeds(self) -> list[Candidate]:
         """Every seed of the lines with staggered timers, and of the timers with two of those."""
-        found, guesses = [], [*self._tours(), self._table, *self.tables()]
+        found = []
+        guesses = [*self._tours(), self._table, *self.tables()]
         (keyed,) = self._keys.seeds()
         for number, order in enumerate(dict.fromkeys(map(self.legal_order, guesses))):
-            lines, timers = list(dict.fromkeys(self._line_seeds(order))), self._timers.seeds(order)
+            lines = list(dict.fromkeys(self._line_seeds(order)))
+            timers = self._timers.seeds(order)
             pairs = list(itertools.product(lines, timers[:2]))
             pairs += itertools.product(lines[:2], timers[2:] if number == 0 else ())
             found += [self._within_budgets(line + keyed + timer, order) for line, timer in pairs]

@@ -126,7 +126,8 @@ class Variable:
         }
 
     def distribution(self) -> BaseDistribution:
-        low, high = self.grid[0], self.grid[-1]
+        low = self.grid[0]
+        high = self.grid[-1]
         if isinstance(self.grid, range):
             return IntDistribution(int(low), int(high), log=0 < 8 * low < high)
         return FloatDistribution(low, high, log=low > 0 and not self.cyclic)

@@ -40,7 +40,8 @@ class Timers:
         decisions: Sequence[str],
         reach: Reach,
     ) -> None:
-        self._sources, self._weights = system.sources, system.stakes.weights
+        self._sources = system.sources
+        self._weights = system.stakes.weights
         self._timed: list[int] = np.flatnonzero(system.sources.timed).tolist()
         for decision in ("periods", "phases"):
             if decision in decisions and not self._timed:
@@ -59,7 +60,8 @@ class Timers:
         """By default a period runs from the timer's own work, since no shorter one is stable, to
         ten times the present one or the shortest that all the timers could share."""
         present = float(self._sources.period[index])
-        least, most = queue.min_period or goal.min_period, queue.max_period or goal.max_period
+        least = queue.min_period or goal.min_period
+        most = queue.max_period or goal.max_period
         # A queue's own bound overrides a contrary one of the goal's.
         least = least and min(least, queue.max_period or math.inf)
         most = most and max(most, least or 0)
@@ -72,11 +74,13 @@ class Timers:
         high = most or max(grids.round_up(10 * max(present, shared), 2), low)
         # Any objective but the period itself would stretch a period without end.
         gives_way = not most and goal.objective in (None, ("period",))
-        lower, upper = Bound("min_period") if least else None, Bound("max_period", gives_way)
+        lower = Bound("min_period") if least else None
+        upper = Bound("max_period", gives_way)
         low = max(min(low, high) / (reach.factor(lower) if lower else 1), queue.jitter)
         high *= reach.factor(upper)
         values = [present, *grids.round_values(low, high, grids.FINE)]
-        grid, allowed = grids.within(values, low, high), low <= present <= high
+        grid = grids.within(values, low, high)
+        allowed = low <= present <= high
         name = f"period:{queue.name}"
         strides = (16, 4, 1)  # about 11%, 3% and 0.7%
         return Variable(
@@ -85,13 +89,15 @@ class Timers:
 
     def _phase_variables(self, queues: Sequence[Queue | PriorityClass]) -> Iterator[Variable]:
         """Only differences between phases matter, so one timer with a known phase keeps it."""
-        periods, phases = self._sources.period, self._sources.phase
+        periods = self._sources.period
+        phases = self._sources.phase
         free = [index for index in self._timed if "phase" not in queues[index].pin]
         known = [index for index in self._timed if not math.isnan(phases[index])]
         if known and set(known) <= set(free):
             free.remove(known[0])
         for index in free:
-            period, present = float(periods[index]), float(phases[index])
+            period = float(periods[index])
+            present = float(phases[index])
             step = grids.round_step(max(periods.min() / 100, period / 2000))
             values = (float(f"{n * step:.12g}") for n in range(math.ceil(period / step)))
             grid = grids.within((present, *values), 0, period * (1 - 1e-12))
@@ -109,7 +115,8 @@ class Timers:
         if not self.variables:
             return system
         choices = choices[-len(self.variables) :]
-        periods, phases = self._periods_at(choices), self._sources.phase.copy()
+        periods = self._periods_at(choices)
+        phases = self._sources.phase.copy()
         for variable, choice in zip(self._phases, choices[len(self._periods) :], strict=True):
             stretch = periods[variable.queue] / self._sources.period[variable.queue]
             phase = variable.value(choice)
@@ -134,7 +141,9 @@ class Timers:
         queues = [variable.queue for variable in self._periods]
         if not queues:
             return
-        work, weights, present = self._work[queues], self._weights[queues], self._sources.period
+        work = self._work[queues]
+        weights = self._weights[queues]
+        present = self._sources.period
         pinned = [index for index in self._timed if index not in queues]
         spare = max(self._spare - float((self._work / present)[pinned].sum()), _LEAST_SPARE)
         by_rule = np.sqrt(work / np.maximum(weights, 1e-3 * weights.max() or 1))
@@ -166,7 +175,8 @@ class Timers:
 
     def _in_turn(self, periods: Floats, turn: Sequence[int]) -> Floats:
         """One after another through the shortest period, each with room for its share of work."""
-        phases, work = np.zeros(len(periods)), self._work[list(turn)]
+        phases = np.zeros(len(periods))
+        work = self._work[list(turn)]
         phases[list(turn)] = (np.cumsum(work) - work) / work.sum() * periods.min()
         for anchor in self._fixed()[:1]:
             phases += self._sources.phase[anchor] - phases[anchor]

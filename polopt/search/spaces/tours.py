@@ -28,9 +28,11 @@ def tour_length(matrix: Floats, tour: Order | Ints) -> float:
 
 def _cycles(after: Ints) -> list[list[int]]:
     """The cycles that form when queue i is followed by `after[i]`."""
-    seen, cycles = set(), []
+    seen = set()
+    cycles = []
     for start in range(len(after)):
-        cycle, queue = [], start
+        cycle = []
+        queue = start
         while queue not in seen:
             seen.add(queue)
             cycle.append(queue)
@@ -44,11 +46,13 @@ def _joined(matrix: Floats, after: Ints) -> Ints:
     after = after.copy()
     whole, *others = sorted(_cycles(after), key=len, reverse=True)
     while others:
-        left, right = np.array(whole)[:, None], np.concatenate(others)[None, :]
+        left = np.array(whole)[:, None]
+        right = np.concatenate(others)[None, :]
         added = matrix[left, after[right]] + matrix[right, after[left]]
         added -= matrix[left, after[left]] + matrix[right, after[right]]
         row, column = np.unravel_index(np.argmin(added), added.shape)
-        one, other = int(left[row, 0]), int(right[0, column])
+        one = int(left[row, 0])
+        other = int(right[0, column])
         after[one], after[other] = after[other], after[one]
         whole += others.pop(next(n for n, cycle in enumerate(others) if other in cycle))
     return np.array(_cycles(after)[0])
@@ -63,13 +67,15 @@ def _best_move(matrix: Floats, tour: Ints) -> Ints:
     gains = moves[0] + moves[ends] - matrix[tour[0], tour[ends]] - matrix[tour[1], following[ends]]
     gains -= backwards[ends - 1] - backwards[0]
     end = int(ends[np.argmax(gains)])
-    best, gain = np.concatenate([tour[:1], tour[end:0:-1], tour[end + 1 :]]), gains.max()
+    best = np.concatenate([tour[:1], tour[end:0:-1], tour[end + 1 :]])
+    gain = gains.max()
     for last in range(1, min(_LONGEST_STRETCH, len(tour) - 2) + 1):
         ends = np.arange(last + 1, len(tour))
         gains = moves[0] + moves[last] + moves[ends] - matrix[tour[0], tour[last + 1]]
         gains -= matrix[tour[ends], tour[1]] + matrix[tour[last], following[ends]]
         if gains.max() > gain:
-            end, gain = int(ends[np.argmax(gains)]), gains.max()
+            end = int(ends[np.argmax(gains)])
+            gain = gains.max()
             parts = (tour[:1], tour[last + 1 : end + 1], tour[1 : last + 1], tour[end + 1 :])
             best = np.concatenate(parts)
     return best if gain > _ROUNDING else tour
@@ -103,7 +109,8 @@ def _proven(matrix: Floats, tour: Ints, stop_at: float) -> Ints:
     from scipy import sparse
     from scipy.optimize import LinearConstraint, milp
 
-    size, both_ways = len(matrix), bool((matrix == matrix.T).all())
+    size = len(matrix)
+    both_ways = bool((matrix == matrix.T).all())
     starts, ends = np.triu_indices(size, 1) if both_ways else np.nonzero(~np.eye(size, dtype=bool))
     leaves, enters = (np.arange(size)[:, None] == each for each in (starts, ends))
     degrees = leaves | enters if both_ways else np.vstack([leaves, enters])

@@ -68,10 +68,14 @@ class RingVariables:
         highest_limit: int | None,
         scorer: Scorer,
     ) -> None:
-        self._polling, self._ring, self._reach = polling, ring, reach
-        self._highest_limit, self._total_buffer = highest_limit, int(scorer.total_buffer or 0)
+        self._polling = polling
+        self._ring = ring
+        self._reach = reach
+        self._highest_limit = highest_limit
+        self._total_buffer = int(scorer.total_buffer or 0)
         self._budgeted = scorer.max_rotation is not None or "rotation" in scorer.objectives
-        self._services, self._rates = ring.line_services(), ring.line_sums(ring.rates)
+        self._services = ring.line_services()
+        self._rates = ring.line_sums(ring.rates)
 
     def _least(self, row: Decision, queue: Queue) -> float | None:
         """The queue's own lower bound, unless that is lifted."""
@@ -85,7 +89,8 @@ class RingVariables:
             bound = Bound(f"max_{row.key}")
         else:
             ceiling = row.goal_keys[0]
-            high, bound = unit * getattr(goal, ceiling), Bound(ceiling, ceiling not in goal.given())
+            high = unit * getattr(goal, ceiling)
+            bound = Bound(ceiling, ceiling not in goal.given())
         high = max(high * self._reach.factor(bound), self._least(row, queue) or 0)
         if row.key == "limit" and high >= (self._highest_limit or math.inf):
             bound = Bound("the protocol's highest limit")
@@ -93,12 +98,14 @@ class RingVariables:
         return high, bound
 
     def _grid(self, row: Decision, index: int) -> tuple[Sequence[float], Bound | None]:
-        queue, service = self._polling.queues[index], float(self._services[index])
+        queue = self._polling.queues[index]
+        service = float(self._services[index])
         if row.scale == "switch":
             return range(2 * bool(self._rates[index])), None
         if row.scale == "count":
             high, bound = self._upper(row, queue, 1)
-            low, total = int(self._least(row, queue) or 1), self._total_buffer
+            low = int(self._least(row, queue) or 1)
+            total = self._total_buffer
             if row.key == "buffer" and total and total <= high and not queue.max_buffer:
                 return range(low, max(total, low) + 1), None
             counts = range(low, int(high) + 1)
@@ -117,13 +124,15 @@ class RingVariables:
         return _quanta(queue, service, high, self._budgeted), bound
 
     def _variable(self, row: Decision, index: int) -> Iterator[Variable]:
-        queue, present = self._polling.queues[index], self._ring.queues[row.column][index].item()
+        queue = self._polling.queues[index]
+        present = self._ring.queues[row.column][index].item()
         grid, upper = self._grid(row, index) if row.key not in queue.pin else ((), None)
         if grid:
             too_high = present > grid[-1] and upper is not None and not upper.is_default
             too_low = present < (getattr(queue, f"min_{row.key}", None) or 0)
             strides = (8, 3, 1) if row.scale == "quantum" else (8, 1) if len(grid) > 100 else (1,)
-            name, stays = f"{row.column}:{queue.name}", not (too_high or too_low)
+            name = f"{row.column}:{queue.name}"
+            stays = not (too_high or too_low)
             yield Variable(
                 name,
                 row.column,
@@ -144,7 +153,8 @@ class RingVariables:
             for row in rows:
                 yield from self._variable(row, index)
         if "target_rotation" in decisions:
-            (low, high), now = self._ring.target_range, self._ring.target_rotation
+            (low, high) = self._ring.target_range
+            now = self._ring.target_rotation
             count = math.ceil(math.log(high / low) / 0.12) + 1  # about 13% apart
             grid = _grid(
                 np.geomspace(low, high, count).tolist(), min(low, now), max(high, now), now, 2
@@ -169,7 +179,8 @@ def queue_kinds(polling: PollingSystem, ring: Ring) -> list[Hashable]:
 
 def pinned_positions(polling: PollingSystem, decisions: Sequence[str]) -> dict[int, int]:
     """The place in the order of each queue that may not move."""
-    order, queues = polling.indices(polling.order), polling.queues
+    order = polling.indices(polling.order)
+    queues = polling.queues
     pinned = [index for index in dict.fromkeys(order) if "position" in queues[index].pin]
     reordered = "table" in decisions or ("order" in decisions and len(order) > len(set(order)))
     if pinned and reordered:

@@ -66,13 +66,15 @@ def _most_urgent(
     classes: Records, order: Ints, first: int, end: int, gate: float, extended: bool | None
 ) -> int:
     """The largest slope x (time waited + head start)."""
-    chosen, highest = first, -1.0
+    chosen = first
+    highest = -1.0
     for position in range(first, end):
         each = classes[order[position]]
         ready = each.head if extended is None else each.ready
         urgency = each.slope * (gate - each.head + each.head_start)
         if ready <= gate and urgency > highest:
-            chosen, highest = position, urgency
+            chosen = position
+            highest = urgency
     return chosen
 
 
@@ -82,7 +84,9 @@ def _drawn(classes: Records, order: Ints, first: int, end: int, now: float, stre
     total = 0.0
     for position in range(first, end):
         total += classes[order[position]].share * (classes[order[position]].ready <= now)
-    mark, passed, chosen = uniform(stream) * total, 0.0, first
+    mark = uniform(stream) * total
+    passed = 0.0
+    chosen = first
     for position in range(first, end - 1):
         passed += classes[order[position]].share * (classes[order[position]].ready <= now)
         chosen += passed < mark

@@ -53,7 +53,8 @@ def _close_batch(queue: Any, source: Any) -> None:
     else:
         queue.missed += source.spoiled
     queue.late += is_late and queue.event_deadline < math.inf
-    source.ended, source.spoiled = 0.0, False
+    source.ended = 0.0
+    source.spoiled = False
 
 
 @inline_kernel
@@ -110,7 +111,9 @@ def skip_requests(
     queue: Any, index: int, now: float, streams: OpenStreams, traffic: SourceState, extended: bool
 ) -> bool:
     """Pass over the requests up to `now` whose points still waited. Returns whether any did."""
-    source, openings, before = traffic.sources[index], traffic.openings, queue.skipped
+    source = traffic.sources[index]
+    openings = traffic.openings
+    before = queue.skipped
     while source.event <= now and (
         source.points_free == 0 or openings[source.points_offset] > source.event
     ):

@@ -59,14 +59,16 @@ class Bins:
         rank = share * cumulative[:, -1]
         place = np.argmax(cumulative >= rank[:, None], axis=1)
         rows = np.arange(len(counts))
-        low, high = self._lower_edges(place), self._lower_edges(place + 1)
+        low = self._lower_edges(place)
+        high = self._lower_edges(place + 1)
         with np.errstate(invalid="ignore"):
             part = 1 - (cumulative[rows, place] - rank) / counts[rows, place]
         return np.asarray(np.where(place == 0, 0.0 * part, low + part * (high - low)))
 
     def atom_widths(self, counts: Floats, values: Floats, factor: float) -> Floats:
         """The width of the bin of each row's value, where it is `factor` times its neighbours."""
-        edges, rows = self.edges, np.arange(len(counts))
+        edges = self.edges
+        rows = np.arange(len(counts))
         place = np.clip(np.searchsorted(edges, values) - 1, 1, self.count - 2)
         around = (counts[rows, place - 1] + counts[rows, place + 1]) / 2
         peaked = (values > 0) & (counts[rows, place] > factor * around)

@@ -86,7 +86,8 @@ def _earliest(station: Any, sources: Records, full: bool) -> Any:
     while member >= 0:
         source = sources[member]
         if source.due < due and not (full and source.windowed):
-            chosen, due = member, source.due
+            chosen = member
+            due = source.due
         member = source.sibling
     return chosen, due
 
@@ -112,12 +113,15 @@ def _hold_back(station: Any, sources: Records, until: float) -> None:
 @rare_kernel
 def _thin_out(stations: Records, index: int, traffic: SourceState) -> None:
     """Take out of a finite buffer those who give up at its `first_leaves`."""
-    station, kept = stations[index], 0
-    time, station.first_leaves = station.first_leaves, math.inf
+    station = stations[index]
+    kept = 0
+    time = station.first_leaves
+    station.first_leaves = math.inf
     for number in range(station.held):
         each = traffic.queued[_place(station, number)]
         if each.leaves <= time:
-            queue, source = stations[each.owner], traffic.sources[each.owner]
+            queue = stations[each.owner]
+            source = traffic.sources[each.owner]
             abandon(queue, source, each.event, each.last, each.entered, time, traffic.openings)
             note_customer(traffic, each.owner, each.entered, time, math.nan)
             continue
@@ -140,7 +144,9 @@ def fill_line(
     extended: bool | None,
 ) -> None:
     """Bring a finite buffer up to date."""
-    station, sources, openings = stations[index], traffic.sources, traffic.openings
+    station = stations[index]
+    sources = traffic.sources
+    openings = traffic.openings
     while True:
         full = station.held == station.buffer
         owner, due = _earliest(station, sources, full)
@@ -149,13 +155,16 @@ def fill_line(
             continue
         if due > now or (station.walks_in and due == now):
             break
-        queue, source = stations[owner], sources[owner]
-        event, customer = source.event, traffic.queued[_place(station, station.held - full)]
+        queue = stations[owner]
+        source = sources[owner]
+        event = source.event
+        customer = traffic.queued[_place(station, station.held - full)]
         if extended is not None:
             if source.points and skip_requests(queue, owner, due, streams, traffic, extended):
                 continue
             if not full:
-                customer.work, customer.leaves = source.work, leaving_time(source, due)
+                customer.work = source.work
+                customer.leaves = leaving_time(source, due)
                 station.first_leaves = min(station.first_leaves, customer.leaves)
         last = take(source, queue.single, streams, openings, extended)
         if full:
@@ -165,8 +174,10 @@ def fill_line(
             note_customer(traffic, owner, due, due, math.nan)
             customer.last |= last and customer.owner == owner and customer.event == event
         else:
-            customer.entered, customer.event = due, event
-            customer.owner, customer.last = owner, last
+            customer.entered = due
+            customer.event = event
+            customer.owner = owner
+            customer.last = last
             station.held += 1
     if full:
         _hold_back(station, sources, now)
@@ -187,18 +198,23 @@ def advance_line(
     In an extended kernel, call this until the line's `leaves` is after `now`. Only then is its head
     someone who is still there to be served.
     """
-    station, sources, openings = stations[index], traffic.sources, traffic.openings
-    queue, source = stations[station.owner], sources[station.owner]
+    station = stations[index]
+    sources = traffic.sources
+    openings = traffic.openings
+    queue = stations[station.owner]
+    source = sources[station.owner]
     is_served = extended is None or station.leaves > now
     if station.buffer != UNLIMITED:
         fill_line(stations, index, now, streams, traffic, extended)
     if is_served or station.buffer == UNLIMITED:
         if station.held:
             customer = traffic.queued[station.offset + station.front]
-            event, last = customer.event, customer.last
+            event = customer.event
+            last = customer.last
             _drop_front(station)
         else:
-            event, last = source.event, take(source, queue.single, streams, openings, extended)
+            event = source.event
+            last = take(source, queue.single, streams, openings, extended)
         if extended is None:
             finish(queue, source, event, last, end, openings)
         elif is_served:
@@ -208,9 +224,11 @@ def advance_line(
             note_customer(traffic, station.owner, station.head, station.leaves, math.nan)
     if station.held:
         customer = traffic.queued[station.offset + station.front]
-        station.owner, station.head = customer.owner, customer.entered
+        station.owner = customer.owner
+        station.head = customer.entered
         if extended is not None:
-            station.work, station.leaves = customer.work, customer.leaves
+            station.work = customer.work
+            station.leaves = customer.leaves
         return
     if extended is not None and station.skips:
         member = station.first_source

@@ -95,7 +95,8 @@ def _are_empty(classes: Records, now: float) -> bool:
 
 @inline_kernel
 def _draw_order(server: Any, cumulative_shares: Floats, stream: Any) -> None:
-    share, server.row = uniform(stream), 0
+    share = uniform(stream)
+    server.row = 0
     while cumulative_shares[server.row] < share and server.row < len(cumulative_shares) - 1:
         server.row += 1
 
@@ -178,12 +179,22 @@ def run_classes(
     Each turn of the loop moves one line on, either past one who gave up or by a service.
     """
     for replication in range(len(servers)):
-        server, classes = servers[replication], all_classes[replication]
-        positions, streams = all_positions[replication], streams_of(all_streams, replication)
+        server = servers[replication]
+        classes = all_classes[replication]
+        positions = all_positions[replication]
+        streams = streams_of(all_streams, replication)
         traffic = traffic_of(all_traffic, replication)
-        until, give_up, size, stream = server.until, server.give_up, orders.shape[1], streams[0][-1]
-        now, first_bin, order = server.now, server.first_wait_bin, orders[server.row]
-        position, gate_end, gate = 0, 0, now  # `gate_end` is 0 outside a gated tier
+        until = server.until
+        give_up = server.give_up
+        size = orders.shape[1]
+        stream = streams[0][-1]
+        now = server.now
+        first_bin = server.first_wait_bin
+        order = orders[server.row]
+        # `gate_end` is 0 outside a gated tier
+        position = 0
+        gate_end = 0
+        gate = now
         while now < (give_up if gate_end else until):
             index = -1 if extended is None else look_round(classes, now)
             is_served = index < 0
@@ -220,10 +231,8 @@ def run_classes(
                         first_bin,
                     )
                     continue
-                gate, gate_end = (
-                    now,
-                    positions[position].tier_end if positions[position].gated else 0,
-                )
+                gate = now
+                gate_end = positions[position].tier_end if positions[position].gated else 0
             if is_served:
                 index = order[
                     within_tier(classes, order, positions, position, gate, stream, extended)

@@ -103,7 +103,9 @@ def _serve(
 ) -> float:
     """A visit under any mix of rules, to a line where someone has come. Returns its end."""
     station = stations[index]
-    count, spent, now = 0, 0.0, start
+    count = 0
+    spent = 0.0
+    now = start
     credit = station.credit + station.quantum
     while station.head <= (start if station.gated else now) and now < give_up:
         owner = index if traffic is None else station.owner
@@ -194,11 +196,16 @@ def run_ring(
     Where walks vanish, `busy_log` takes the length and first queue of as many busy periods as fit.
     """
     for replication in range(len(servers)):
-        server, stations = servers[replication], all_stations[replication]
-        streams, places = streams_of(all_streams, replication), all_places[replication]
+        server = servers[replication]
+        stations = all_stations[replication]
+        streams = streams_of(all_streams, replication)
+        places = all_places[replication]
         traffic = traffic_of(all_traffic, replication)
-        until, give_up = server.until, server.give_up
-        now, first_bin, empty_rotations = server.now, server.first_wait_bin, 0
+        until = server.until
+        give_up = server.give_up
+        now = server.now
+        first_bin = server.first_wait_bin
+        empty_rotations = 0
         while now < until:
             empty_rotations += 1
             for position in range(server.position, len(visits)):
@@ -211,7 +218,8 @@ def run_ring(
                 if station.head <= now:
                     empty_rotations = 0
                     if traffic is None and station.plain:
-                        count, gate = 0, now if station.gated else give_up
+                        count = 0
+                        gate = now if station.gated else give_up
                         while True:
                             arrived = station.head
                             wait = now - arrived + station.lead_in
@@ -274,11 +282,15 @@ def run_resting(
     """
     size = len(visits)
     for replication in range(len(servers)):
-        server, stations = servers[replication], all_stations[replication]
-        streams, places = streams_of(all_streams, replication), all_places[replication]
+        server = servers[replication]
+        stations = all_stations[replication]
+        streams = streams_of(all_streams, replication)
+        places = all_places[replication]
         traffic = traffic_of(all_traffic, replication)
-        until, give_up = server.until, server.give_up
-        now, position = server.now, server.position
+        until = server.until
+        give_up = server.give_up
+        now = server.now
+        position = server.position
         while now < until:
             index: Any = np.int64(visits[position].queue)
             station = stations[index]
@@ -296,7 +308,8 @@ def run_resting(
                     extended,
                     wait_counts,
                 )
-            soonest, ahead = math.inf, position
+            soonest = math.inf
+            ahead = position
             for _ in range(size):
                 ahead = ahead + 1 if ahead + 1 < size else 0
                 line: Any = np.int64(visits[ahead].queue)
@@ -307,11 +320,13 @@ def run_resting(
                 soonest = min(soonest, stations[line].head)
                 if soonest <= now:
                     break
-            following, position = np.int64(visits[ahead].queue), ahead
+            following = np.int64(visits[ahead].queue)
+            position = ahead
             if soonest > now:
                 now = min(soonest, until)
             elif following != index:
                 walk = matrix[index, following] if len(matrix) else station.switchover
                 now += walk * draw(streams, 3 * index + 2) if station.switchover_scv else walk
-        server.now, server.position = now, position
+        server.now = now
+        server.position = position
         _fill_buffers(stations, now, streams, places, traffic, extended)

@@ -39,7 +39,8 @@ def _pass_probes(stations: Records, visits: Records, rotations: float) -> float:
     for visit in visits:
         station = stations[visit.queue]
         if station.probe_run:
-            first, last = 1.0 * station.probe_phase, station.probe_phase + rotations
+            first = 1.0 * station.probe_phase
+            last = station.probe_phase + rotations
             probes = _probes_until(station, last) - _probes_until(station, first)
             total += probes * station.probe_time
             station.probe_phase = int(last % (station.probe_run + station.probe_rest))
@@ -55,12 +56,14 @@ def _skip_rotations(
     With random walks their total is drawn at once, as a gamma with the same two moments. Probes
     are counted exactly. In the histogram, one rotation at a random place stands for a stretch.
     """
-    walks, variance = server.walks, server.walks_variance
+    walks = server.walks
+    variance = server.walks_variance
     if variance == 0 and server.probe_runs == 0:
         count = np.floor(gap / walks)
         count_cycles(server, walks, count, histogram)
         return count * walks
-    scale, total = variance / walks if variance else 0.0, 0.0
+    scale = variance / walks if variance else 0.0
+    total = 0.0
     while True:
         left = gap - total - server.probe_runs
         count = np.floor((left - 5 * math.sqrt(scale * max(left, 0.0)) - 5 * scale) / server.lap)
@@ -84,7 +87,8 @@ def _resume(
 ) -> None:
     """With vanishing walks, an arrival finds the idle server on any walk, by its share. Timers
     that fire together are taken from the `first` in the file."""
-    share, position = uniform(streams[0][-1]), 0
+    share = uniform(streams[0][-1])
+    position = 0
     if has_timer:
         while np.int64(visits[position].queue) != first:
             position += 1
@@ -122,7 +126,8 @@ def idle(
             busy_log[server.idle_spells, 0] = now - server.busy_since
             busy_log[server.idle_spells, 1] = server.busy_starter
         server.idle_spells += 1
-        server.busy_since, server.busy_starter = later, first
+        server.busy_since = later
+        server.busy_starter = first
         _resume(server, visits, streams, first, stations[first].has_timer)
     if server.timer_rule:
         for index in range(len(stations)):

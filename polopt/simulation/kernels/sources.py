@@ -100,14 +100,16 @@ def _compiled_traffic_of(traffic: Any, replication: Any) -> Any:
 
 @inner_kernel
 def replace_earliest(heap: Floats, offset: int, size: int, time: float) -> None:
-    place, child = 0, 1
+    place = 0
+    child = 1
     while child < size:
         if child + 1 < size and heap[offset + child + 1] < heap[offset + child]:
             child += 1
         if time <= heap[offset + child]:
             break
         heap[offset + place] = heap[offset + child]
-        place, child = child, 2 * child + 1
+        place = child
+        child = 2 * child + 1
     heap[offset + place] = time
 
 
@@ -197,6 +199,8 @@ def note_customer(
     an `entered` of NaN."""
     row = traffic.traced[0]
     if row < len(traffic.trace):
-        traffic.trace[row, 0], traffic.trace[row, 1], traffic.trace[row, 2] = start, end, index
+        traffic.trace[row, 0] = start
+        traffic.trace[row, 1] = end
+        traffic.trace[row, 2] = index
         traffic.trace[row, 3] = entered
         traffic.traced[0] += 1

@@ -117,7 +117,8 @@ def gamma(stream: Any, shape: float) -> Any:
     d = (shape + 1 if shape < 1 else shape) - 1 / 3
     c = 1 / math.sqrt(9 * d)
     while True:
-        x, y = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
+        x = 2 * uniform(stream) - 1
+        y = 2 * uniform(stream) - 1
         radius = x * x + y * y
         if not 0 < radius < 1:
             continue
@@ -136,7 +137,9 @@ def _variate(stream: Any, points: Floats) -> Any:
     if stream.family == _GAMMA:
         return gamma(stream, stream.shape) / stream.shape
     if stream.family == _DISCRETE:
-        u, low, size = uniform(stream), stream.first, stream.last - stream.first + 1
+        u = uniform(stream)
+        low = stream.first
+        size = stream.last - stream.first + 1
         while size > 1:  # the mask takes the place of a branch that could not be predicted
             half = size >> 1
             low += half & (_bits(points[1, low + half - 1] - u) >> 63)
@@ -166,7 +169,8 @@ def _refill(stream: Any, block: Floats, points: Floats) -> None:
             block[place] = -mean * _log(_uniform_at(counter))
         stream.counter = counter
         return
-    is_constant, left = stream.family == _CONSTANT, stream.batch_left
+    is_constant = stream.family == _CONSTANT
+    left = stream.batch_left
     for place in range(len(block)):
         if left > 0:
             left -= 1
@@ -248,26 +252,32 @@ class Streams:
                     shares = np.cumsum(time.weights) / time.weights.sum()
                     tables.append(np.array([time.values / time.mean, shares]))
                     columns += len(shares)
-                record["family"], record["first"] = _DISCRETE, starts[time]
+                record["family"] = _DISCRETE
+                record["first"] = starts[time]
                 record["last"] = starts[time] + len(time.values) - 1
             elif time.scv <= 1:
                 record["family"] = _GAMMA if time.scv < 1 else _EXPONENTIAL
                 record["shape"] = 1 / time.scv
             else:
-                record["family"], record["shape"] = _HYPEREXPONENTIAL, time.fast_share
+                record["family"] = _HYPEREXPONENTIAL
+                record["shape"] = time.fast_share
         return cls(records, np.hstack(tables))
 
     def batch(self, stride: int, batches: Floats, geometric: Bools) -> None:
         """Make each queue's first stream, its gaps, bring its customers in batches."""
         gaps = self.records[: stride * len(batches) : stride]
-        gaps["batch"], gaps["geometric"] = batches, geometric & (batches > 1)
+        gaps["batch"] = batches
+        gaps["geometric"] = geometric & (batches > 1)
 
     def with_recorded(self, values: Mapping[int, Floats]) -> Streams:
         """The streams of these numbers give their values in turn, and after them infinity."""
-        records, sizes = self.records.copy(), [len(each) for each in values.values()]
-        numbers, known = list(values), self.points.shape[1]
+        records = self.records.copy()
+        sizes = [len(each) for each in values.values()]
+        numbers = list(values)
+        known = self.points.shape[1]
         ends = known + np.cumsum(sizes)
-        records["recorded"][numbers], records["recorded_end"][numbers] = ends - sizes, ends
+        records["recorded"][numbers] = ends - sizes
+        records["recorded_end"][numbers] = ends
         points = np.zeros((2, ends[-1]))
         points[:, :known] = self.points
         np.concatenate(list(values.values()), out=points[0, known:])
@@ -275,6 +285,7 @@ class Streams:
 
     def open(self, counters: Records) -> OpenStreams:
         """With a row of first counters for each replication."""
-        records, shape = self.records[None].repeat(len(counters), axis=0), counters.shape
+        records = self.records[None].repeat(len(counters), axis=0)
+        shape = counters.shape
         records["counter"] = counters
         return records, np.empty((*shape, BLOCK)), np.full(shape, BLOCK, np.int64), self.points

@@ -37,7 +37,8 @@ def poisson_counts(time: Time, rate: float, size: int) -> Floats:
         each = [weights @ np.exp(xlogy(count, means) - means - gammaln(count + 1)) for count in j]
         return np.asarray(each / weights.sum())
     if time.scv <= 1:
-        shape, scale = 1 / time.scv, rate * time.mean * time.scv
+        shape = 1 / time.scv
+        scale = rate * time.mean * time.scv
         choices = gammaln(shape + j) - gammaln(shape) - gammaln(j + 1)
         return np.asarray(np.exp(choices + j * np.log(scale) - (shape + j) * np.log1p(scale)))
     shares = np.array([[time.fast_share], [1 - time.fast_share]])
@@ -72,9 +73,11 @@ def _follow_visit(
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """By length found: the services begun at each length, their start times added up, the law of
     the length left, the visit's time on each such outcome, and E[N (N - 1)]."""
-    size, mean = len(moves), queue.service.mean
+    size = len(moves)
+    mean = queue.service.mean
     if not queue.gated and queue.limit == UNLIMITED and queue.hold == np.inf:
-        starts, leaves = np.zeros((size, size)), np.zeros((size, size))
+        starts = np.zeros((size, size))
+        leaves = np.zeros((size, size))
         # The leak ends the visits of a queue so overloaded that it would all but never empty.
         starts[1:, 1:] = np.linalg.inv((1 + 1e-12) * np.eye(size - 1) - moves[1:, 1:])
         leaves[:, 0] = 1.0
@@ -85,7 +88,9 @@ def _follow_visit(
     if queue.hold < np.inf:
         within, shortfall = hold_profile(queue.service, queue.hold)
         most = min(most, int((within > 1e-9).sum()))
-    law, timed, pairs = np.eye(size), np.zeros((size, size)), np.zeros(size)
+    law = np.eye(size)
+    timed = np.zeros((size, size))
+    pairs = np.zeros(size)
     starts, start_times, leaves, timed_leaves = np.zeros((4, size, size))
     for done in range(most + 1):
         going = np.full((size, size), float(done < most))
@@ -99,7 +104,8 @@ def _follow_visit(
             earlier = so_far[1] / so_far[0]
         leaves += law * (1 - going)
         timed_leaves += timed * (1 - going * earlier)
-        law, timed = law * going, timed * going * earlier
+        law = law * going
+        timed = timed * going * earlier
         if law.max() < 1e-14:
             break
         starts += law
@@ -112,7 +118,9 @@ def _follow_visit(
 @lru_cache(maxsize=4096)
 def visit_tables(queue: BufferedQueue) -> Floats:
     """The tables in the layout that `buffered.solve_chains` reads, flattened."""
-    size, rate, service = queue.places + 1, queue.event_rate, queue.service
+    size = queue.places + 1
+    rate = queue.event_rate
+    service = queue.service
     sums = _batch_sums(queue)
     events = poisson_counts(service, rate, size + 1)
     moves = _one_service(events[:-1] @ sums, 1.0)

@@ -22,9 +22,11 @@ _CROWDED = 0.85  # the share of a limit that is used
 _HIGH_LOAD = 0.75  # where a limit that doubles a wait makes that wait rough
 # Arrivals during the wait that a queue would have with no limits, over what a cycle can serve.
 # They come from rare long visits elsewhere, which two moments describe badly.
-_PILE, _REGULAR_PILE = 1.0, 0.3
+_PILE = 1.0
+_REGULAR_PILE = 0.3
 # A smaller pile matters where the limits are predicted to cut the queue's wait to this share.
-_FAVOURED_PILE, _FAVOURED = 0.2, 0.8
+_FAVOURED_PILE = 0.2
+_FAVOURED = 0.8
 # How far the log of a wait moves when the horizon doubles, over the server's spare share.
 _SENSITIVE = 0.7
 _TESTED_SCVS = (0.25, 4)
@@ -41,14 +43,16 @@ _FAR_OFF = "so waits there and at other queues can be off by 20% or more"
 
 
 def _near_limits(ring: Ring, solution: Solution, load: float) -> Iterator[tuple[Bools, str]]:
-    most, wait = capacities(ring), solution.wait
+    most = capacities(ring)
+    wait = solution.wait
     limited = ring.active & (wait < math.inf) & (most < math.inf)
     if not limited.any():
         return
     free = solve(ring.with_columns(limit=UNLIMITED, hold_time=math.inf), _LOOSE).wait
     free = np.where(free < math.inf, free, wait)
     with np.errstate(invalid="ignore"):
-        used, pile = ring.rates * solution.cycle / most, ring.queues["event_rate"] * free / most
+        used = ring.rates * solution.cycle / most
+        pile = ring.queues["event_rate"] * free / most
     crowded = (used > _CROWDED) | ((load > _HIGH_LOAD) & (wait > 2 * free))
     crowded &= limited & (ring.queues["buffer"] == UNLIMITED)
     yield crowded, f"a limit is nearly used up or the load is high, {_FAR_OFF}"
@@ -58,10 +62,12 @@ def _near_limits(ring: Ring, solution: Solution, load: float) -> Iterator[tuple[
 
 
 def _with_renewal(ring: Ring, solution: Solution, load: float) -> Iterator[tuple[Bools, str]]:
-    features, scvs = ring.features(), ring.queues["arrival_scv"]
+    features = ring.features()
+    scvs = ring.queues["arrival_scv"]
     if "renewal arrivals" not in features:
         return
-    renewal, stable = features["renewal arrivals"], ring.active & (solution.wait < math.inf)
+    renewal = features["renewal arrivals"]
+    stable = ring.active & (solution.wait < math.inf)
     waits: Floats = np.where(stable, solution.wait, 0.0)
     other = solve(ring, _LOOSE, solution, doubled_for=waits).wait
     with np.errstate(all="ignore"):
@@ -81,7 +87,8 @@ def _with_renewal(ring: Ring, solution: Solution, load: float) -> Iterator[tuple
 def cautions(ring: Ring, solution: Solution) -> Iterator[str]:
     """A sentence for each way in which an approximate solution may be far off."""
     ring = lines_as_queues(ring)
-    features, load = ring.features(), float(ring.loads @ (1 - solution.loss))
+    features = ring.features()
+    load = float(ring.loads @ (1 - solution.loss))
     yield from (sentence for feature, sentence in _ROUGH.items() if feature in features)
     for rule in (_near_limits, _with_renewal):
         for where, reason in rule(ring, solution, load):

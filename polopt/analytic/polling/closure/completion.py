@@ -19,18 +19,23 @@ def split_completions(ring: Ring, wait: Floats, cycle: float) -> Floats:
     floor((g - 1) / K) less the mean of floor(j / K) where it has a visit to itself. The share of
     the limit that is used weighs the two. The result is NaN for all other queues.
     """
-    queues, result = ring.queues, np.full(len(wait), math.nan)
+    queues = ring.queues
+    result = np.full(len(wait), math.nan)
     split = ring.active & (queues["batch"] > 1) & ~queues["geometric"] & ~ring.unbroken_batches()
     split &= (queues["buffer"] == UNLIMITED) & (wait < math.inf) & ring.visited
     if not split.any() or ring.timer_rule:
         return result
     if not ring.visited.all():
         ring = lines_as_queues(ring)
-    most, visits, loads = capacities(ring), ring.visit_counts, ring.loads
+    most = capacities(ring)
+    visits = ring.visit_counts
+    loads = ring.loads
     walk = float(ring.walk_moments()[0].sum())
     for index in np.flatnonzero(split):
-        batch, service = queues["batch"][index], queues["service"][index]
-        each, used = most[index] / visits[index], ring.rates[index] * cycle / most[index]
+        batch = queues["batch"][index]
+        service = queues["service"][index]
+        each = most[index] / visits[index]
+        used = ring.rates[index] * cycle / most[index]
         full, rest = divmod(batch - 1, each)
         alone = full - (each * full * (full - 1) / 2 + full * (rest + 1)) / batch
         breaks = (1 - used) * alone + used * (batch - 1) / (2 * each)

@@ -45,7 +45,9 @@ def evaluate(ring: Ring) -> Result:
     from polopt.analytic.polling.closure.solve import solve
 
     solution = solve(ring)
-    wait, cycle, quality = solution.wait, solution.cycle, _quality(ring)
+    wait = solution.wait
+    cycle = solution.cycle
+    quality = _quality(ring)
     if np.isnan(wait).any():
         raise ModelError("the formula does not converge for this model; use `simulate`")
     columns = {"served_pairs": solution.served_pairs}

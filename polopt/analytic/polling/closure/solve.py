@@ -76,18 +76,22 @@ def _records(
     nodes = np.zeros(len(queues), NODE)
     for key in ("event_rate", "batch", "arrival_scv", "service"):
         nodes[key] = queues[key]
-    nodes["rate"], nodes["batch_dispersion"] = ring.rates, ring.batch_dispersion
+    nodes["rate"] = ring.rates
+    nodes["batch_dispersion"] = ring.batch_dispersion
     nodes["service_variance"] = queues["service_scv"] * queues["service"] ** 2
     limit = queues["limit"]
-    nodes["most"], nodes["profile"] = limit, -1
+    nodes["most"] = limit
+    nodes["profile"] = -1
     nodes["capacity"] = np.where(limit == UNLIMITED, math.inf, limit)
     profiles = _NO_PROFILES
     if _some(queues["hold_time"] < math.inf):
-        parts, start = [profiles], 0
+        parts = [profiles]
+        start = 0
         for index in np.flatnonzero((queues["hold_time"] < math.inf) & ring.active).tolist():
             parts.append(np.array(capacity.visit_profile(ring, index)))
             node = nodes[index]
-            node["profile"], node["most"] = start, parts[-1].shape[1]
+            node["profile"] = start
+            node["most"] = parts[-1].shape[1]
             node["capacity"] = parts[-1][0].sum()
             start += node["most"]
         profiles = np.hstack(parts)
@@ -102,7 +106,9 @@ def _records(
     least = _VANISHING_WALK * load / ring.rates.sum()
     if walks.sum() < least:
         walks = walks * (least / walks.sum()) if walks.any() else np.full(len(walks), least)
-    steps["queue"], steps["walk"], steps["served"] = ring.table, walks, 1.0
+    steps["queue"] = ring.table
+    steps["walk"] = walks
+    steps["served"] = 1.0
     return nodes, steps, profiles
 
 
@@ -158,7 +164,8 @@ def _solve_untimed(
     ring: Ring, tolerance: float, start: Solution | None, doubled_for: Floats | None
 ) -> Solution:
     """Solve without buffers first: that is the answer if none of them ever fills."""
-    size, loads = len(ring.queues), ring.loads
+    size = len(ring.queues)
+    loads = ring.loads
     load = float(loads.sum())
     if load == 0:
         return Solution(np.zeros(size), np.zeros(size), float(ring.walk_moments()[0].sum()))
@@ -167,16 +174,20 @@ def _solve_untimed(
     if load < _FULL_LOAD and not _some(ring.queues["buffer"] != UNLIMITED):
         return _lossless(settle(nodes, steps, profiles, None, tolerance, free_start))
     buffers = np.where(ring.active, ring.queues["buffer"], UNLIMITED)
-    finite, unlimited = buffers != UNLIMITED, nodes["capacity"] == math.inf
+    finite = buffers != UNLIMITED
+    unlimited = nodes["capacity"] == math.inf
     if loads[unlimited & ~finite].sum() >= _FULL_LOAD:
         return Solution(np.where(ring.active, math.inf, 0.0), np.zeros(size), math.inf)
     if not finite.any():
         return _lossless(settle(nodes, steps, profiles, None, tolerance, free_start))
 
-    free, lossless, needed = None, None, np.where(finite, buffers, 0)
+    free = None
+    lossless = None
+    needed = np.where(finite, buffers, 0)
     if loads[unlimited].sum() < _FULL_LOAD:
         free = settle(nodes, steps, profiles, None, tolerance, free_start)
-        lossless, unbounded = _lossless(free), free.nodes["saturated"] | (not free.converged)
+        lossless = _lossless(free)
+        unbounded = free.nodes["saturated"] | (not free.converged)
         reach = np.where(unbounded, math.inf, free.nodes["reach"])
         needed = np.minimum(needed, 2 * reach + 1).astype(np.int64)
         if (needed < buffers).all():
@@ -205,7 +216,8 @@ def _add_buffers(ring: Ring, nodes: Records, steps: Records, places: Ints) -> Fl
     """Give the nodes their buffers and the steps a first guess. Returns the buffers' tables."""
     from polopt.analytic.polling.closure.buffer_tables import BufferedQueue, visit_tables
 
-    tables, start = [], 0
+    tables = []
+    start = 0
     for index in np.flatnonzero(places).tolist():
         queue = ring.queues[index]
         described = BufferedQueue(
@@ -219,7 +231,8 @@ def _add_buffers(ring: Ring, nodes: Records, steps: Records, places: Ints) -> Fl
             hold=capacity.starting_hold(ring, index),
         )
         tables.append(visit_tables(described))
-        nodes["chain"][index], start = start, start + len(tables[-1])
+        nodes["chain"][index] = start
+        start = start + len(tables[-1])
     nodes["places"] = places
     visits = ring.visit_counts
     most = np.where(places > 0, np.minimum(nodes["capacity"], places), nodes["capacity"])
@@ -236,9 +249,11 @@ def _extrapolate(ring: Ring, solution: Solution, places: Ints, oversize: Bools) 
     """
     decays = np.concatenate([-np.geomspace(1e9, 1e-3, 2000), np.geomspace(1e-3, 1e9, 2000)])
     fills = 1 / decays - 1 / np.expm1(np.minimum(decays, 700))
-    wait, loss = solution.wait.copy(), solution.loss.copy()
+    wait = solution.wait.copy()
+    loss = solution.loss.copy()
     for index in np.flatnonzero(oversize):
-        rate, buffer = ring.rates[index], ring.queues["buffer"][index]
+        rate = ring.rates[index]
+        buffer = ring.queues["buffer"][index]
         fill = wait[index] * rate * (1 - loss[index]) / places[index]
         decay = np.interp(-fill, -fills, decays)
         stretched = decay * buffer / places[index]

@@ -37,14 +37,20 @@ def lines_as_queues(ring: Ring) -> Ring:
 
     The merged stream is Poisson too, and each of its parts sees the same waits and losses.
     """
-    queues, services = ring.queues.copy(), list(ring.service_times)
-    arrivals, rates = list(ring.arrival_times), ring.line_sums(ring.rates)
+    queues = ring.queues.copy()
+    services = list(ring.service_times)
+    arrivals = list(ring.arrival_times)
+    rates = ring.line_sums(ring.rates)
     for line in np.unique(queues["line"][ring.active & ~ring.visited]):
         members = np.flatnonzero((queues["line"] == line) & ring.active)
         time = services[line] = _mixture([services[each] for each in members], ring.rates[members])
-        queue, arrivals[line] = queues[line], Time(1.0)
-        queue["service"], queue["service_scv"] = time.mean, time.scv
-        queue["event_rate"], queue["arrival_scv"], queue["batch"] = rates[line], 1.0, 1.0
+        queue = queues[line]
+        arrivals[line] = Time(1.0)
+        queue["service"] = time.mean
+        queue["service_scv"] = time.scv
+        queue["event_rate"] = rates[line]
+        queue["arrival_scv"] = 1.0
+        queue["batch"] = 1.0
     queues["event_rate"] *= ring.visited
     return replace(
         ring,
@@ -57,7 +63,8 @@ def lines_as_queues(ring: Ring) -> Ring:
 
 def release_as_walk(ring: Ring) -> Ring:
     """Add to each walk the release time x the chance that the visit served someone."""
-    queues, most = ring.queues, capacity.capacities(ring)
+    queues = ring.queues
+    most = capacity.capacities(ring)
     walks = queues["switchover"]
     for _ in range(_RELEASE_ROUNDS):
         cycle = capacity.balance(ring.rates, queues["service"], most, walks.sum()).cycle
@@ -72,8 +79,10 @@ def timed_balance(ring: Ring) -> tuple[float, capacity.Balance]:
 
     With every station saturated this gives the known efficiency n (T - D) / (n T + D).
     """
-    queues, untimed = ring.queues, capacity.capacities(ring)
-    walk, services = float(ring.walks.sum()), np.where(ring.active, queues["service"], 1.0)
+    queues = ring.queues
+    untimed = capacity.capacities(ring)
+    walk = float(ring.walks.sum())
+    services = np.where(ring.active, queues["service"], 1.0)
 
     def at(allowance: float) -> capacity.Balance:
         # What a station's urgent traffic takes of the allowance, its other traffic cannot use.
@@ -83,7 +92,8 @@ def timed_balance(ring: Ring) -> tuple[float, capacity.Balance]:
         most = np.where(queues["uses_timer"], np.minimum(timed, untimed), untimed)
         return capacity.balance(ring.rates, queues["service"], most, walk)
 
-    low, high = 0.0, ring.target_rotation
+    low = 0.0
+    high = ring.target_rotation
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         low, high = (

@@ -44,7 +44,8 @@ class HeavyTraffic:
     """The waits of renewal classes that share one line. Arrays have a row for each class."""
 
     def __init__(self, classes: Classes) -> None:
-        self._classes, self._services = classes, Services.of(classes)
+        self._classes = classes
+        self._services = Services.of(classes)
         self._load = load = float(classes.loads.sum())
         self.excess = np.where(classes.active, classes.arrival_scvs - 1, 0.0)
         self.terms = max(len(classes.names), self._services.size)

@@ -63,7 +63,8 @@ def joined(parts: Sequence[Pieces], shares: Sequence[float] | None = None) -> Pi
 def _merged(values: Floats, masses: Floats, horizon: float, most: int = _MOST_VALUES) -> Pieces:
     """Equal values as one, without those past the horizon or the least likely."""
     order = np.argsort(values, axis=None)
-    values, masses = values.ravel()[order], masses.ravel()[order]
+    values = values.ravel()[order]
+    masses = masses.ravel()[order]
     starts = np.flatnonzero(np.diff(values, prepend=-1.0) > SAME_VALUE * values)
     merged = Pieces.points(
         values[starts], np.add.reduceat(masses, starts) if len(starts) else masses
@@ -84,7 +85,9 @@ def _common_values(time: Time) -> Pieces:
 
 def _mates(time: Time, batch: float, geometric: bool, last: bool, horizon: float) -> Pieces:
     """The work of its batch that stands before a customer: any customer, or the last."""
-    sums, shares, total = [], [], _ZERO
+    sums = []
+    shares = []
+    total = _ZERO
     for ahead in range(_MOST_EVENTS if geometric else min(round(batch), _MOST_EVENTS)):
         if geometric:
             share = (1 - 1 / batch) ** ahead / batch
@@ -101,10 +104,12 @@ def _mates(time: Time, batch: float, geometric: bool, last: bool, horizon: float
 
 def _passing_work(levels: Levels, rates: Floats, horizon: float) -> Pieces:
     """The work of one event that passes, where it is a single value."""
-    services, kinds = levels.services, np.flatnonzero(rates > _SMALLEST * rates.sum())
+    services = levels.services
+    kinds = np.flatnonzero(rates > _SMALLEST * rates.sum())
     parts = []
     for kind in kinds:
-        time, batch = services.times[kind], services.batches[kind]
+        time = services.times[kind]
+        batch = services.batches[kind]
         part = _common_values(time)
         if batch > 1:
             part = _added(
@@ -121,7 +126,8 @@ def _interrupted(
     found = [Pieces.points(counted, masses * np.exp(-rate * exposed))]
     open_to = exposed > 0
     x, counted, masses = (each[open_to, None] for each in (exposed, counted, masses))
-    brought, spent = _ZERO, 0
+    brought = _ZERO
+    spent = 0
     for events in count(1):
         brought = _added(brought, work, horizon)
         spent += len(brought.mass) * (len(x) + len(work.mass))
@@ -140,8 +146,11 @@ def _interrupted(
 
 def jumps(levels: Levels, level: int, kind: int, completion: bool, horizon: float) -> Jumps:
     """The jumps up to `horizon`, given that the customer finds nothing in its way."""
-    services, rates = levels.services, levels.passing(np.array([level]))[0]
-    time, batch, rate = services.times[kind], services.batches[kind], float(rates.sum())
+    services = levels.services
+    rates = levels.passing(np.array([level]))[0]
+    time = services.times[kind]
+    batch = services.batches[kind]
+    rate = float(rates.sum())
     mates = _mates(time, batch, services.geometric[kind], completion, horizon)
     if completion:
         own = _common_values(time)
@@ -158,7 +167,8 @@ def jumps(levels: Levels, level: int, kind: int, completion: bool, horizon: floa
     if not (completion and batch == 1 and time.is_discrete and pieces_of(time).width.any()):
         return Jumps(steps, steps)
     # The rarer samples of its own service, which the transform holds only in summary.
-    rare, summary = values_of(time), pieces_of(time)
+    rare = values_of(time)
+    summary = pieces_of(time)
     rare = rare.where(~np.isin(rare.low, _common_values(time).low))
     summary = summary.where(summary.width > 0)
     rare, summary = (

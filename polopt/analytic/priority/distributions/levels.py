@@ -76,13 +76,17 @@ class Levels:
 
     @classmethod
     def of(cls, classes: Classes) -> Levels:
-        services, rule = Services.of(classes), classes.rule
-        level_of, tables, count = np.empty_like(rule.orders), [], 0
+        services = Services.of(classes)
+        rule = classes.rule
+        level_of = np.empty_like(rule.orders)
+        tables = []
+        count = 0
         for row, order in zip(level_of, rule.orders, strict=True):
             ranked, starts = level_starts(classes, order)
             level = np.searchsorted(starts, np.arange(len(order)), side="right") - 1
             row[ranked] = count + level
-            tiers, slopes = rule.tiers[starts], rule.slopes[ranked[starts]]
+            tiers = rule.tiers[starts]
+            slopes = rule.slopes[ranked[starts]]
             first = np.searchsorted(tiers, tiers)
             last = np.searchsorted(tiers, tiers, side="right") - 1
             own = np.zeros((len(starts), len(services.times)))
@@ -113,10 +117,12 @@ class Levels:
         """The root e, with B(e) and G(e). It starts from the root for exponential work."""
         load = (rates @ self.services.means)[:, None]
         scale = (rates @ self.services.residuals)[:, None] / np.where(load > 0, load, 1.0)
-        x, spare = scale * s, 1 - load
+        x = scale * s
+        spare = 1 - load
         radical = np.sqrt(x + (1 - load**0.5) ** 2) * np.sqrt(x + (1 + load**0.5) ** 2)
         root = s + 2 * load * s / (radical + spare + x)
-        least, fallback = np.full(s.shape, np.inf), root
+        least = np.full(s.shape, np.inf)
+        fallback = root
         for _ in range(_MOST_ROOT_STEPS):
             single, single_slope = self.services.single(root)
             batch, slope = self.services.batch(single, single_slope)
@@ -125,10 +131,12 @@ class Levels:
             settled = np.abs(step) <= _LAST_STEP * np.abs(root)
             if settled.all():
                 break
-            newton, miss = root + step, np.abs(plain - root)
+            newton = root + step
+            miss = np.abs(plain - root)
             newton.real = np.maximum(newton.real, s.real)
             better = settled | (miss < least)
-            fallback, least = np.where(better, plain, fallback), np.where(better, miss, np.inf)
+            fallback = np.where(better, plain, fallback)
+            least = np.where(better, miss, np.inf)
             root = np.where(better, newton, fallback)
         single = single + single_slope * step
         return root + step, single, self.services.batch(single, single_slope)[0]
@@ -151,8 +159,12 @@ class Levels:
         edges = np.searchsorted(heights, np.arange(heights[-1] + 2))
         for height in range(heights[-1] + 1):
             now = slice(edges[height], edges[height + 1])
-            row, level, single, batch = rows[now], steps[now], singles[:, now], batches[:, now]
-            idle, inherited = self.idle[level, None], delayed[row]
+            row = rows[now]
+            level = steps[now]
+            single = singles[:, now]
+            batch = batches[:, now]
+            idle = self.idle[level, None]
+            inherited = delayed[row]
             found = np.zeros_like(inherited)
             if height:
                 before = latest[row]
@@ -160,7 +172,8 @@ class Levels:
                 mates = 1 if batches is singles else _over(batches[:, before], singles[:, before])
                 own = self.own[level + 1].T[:, :, None]
                 starting[:, row] += own * mates * (idle + delayed[row])
-                single, batch = single - singles[:, before], batch - batches[:, before]
+                single = single - singles[:, before]
+                batch = batch - batches[:, before]
                 inherited = lower / self.slopes[level, None]
                 found = lower * _weighted(self.over_slope[level], batch)
             found += idle * _weighted(self.down_to[level], batch)
@@ -172,7 +185,8 @@ class Levels:
 
     def transform(self, levels: Ints, kinds: Ints, completion: Bools, s: Complexes) -> Complexes:
         """E[exp(-s T)] for each row of `s`: T is a wait, or where asked an event's completion."""
-        services, rows = self.services, np.arange(len(levels))
+        services = self.services
+        rows = np.arange(len(levels))
         delayed, root, single, batch = self._first_of_batch(levels, s)
         value = self.idle[levels, None] + delayed
         whole = completion[:, None]

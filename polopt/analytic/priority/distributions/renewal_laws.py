@@ -88,7 +88,9 @@ def generating_function(
     )
     total = 1 - float(classes.loads.sum()) if theorem == 5 else 1.0
     for index in active:
-        (stationary, ordinary), wait, service = kernels[index], waits[index], services[index]
+        (stationary, ordinary) = kernels[index]
+        wait = waits[index]
+        service = services[index]
         others = np.delete(kernels[:, 0], index, axis=0).prod(axis=0)
         if theorem == 5:
             # r E f(W + X*) = a E (F(W + X) - F(W)), where F is the integral of f.
@@ -103,7 +105,8 @@ def generating_function(
 
 def _binned(edges: ArrayLike, counts: ArrayLike) -> Pieces:
     """The middles of a histogram's bins. A first bin from 0 holds those who did not wait."""
-    bounds, masses = np.asarray(edges, dtype=float), np.asarray(counts, dtype=float)
+    bounds = np.asarray(edges, dtype=float)
+    masses = np.asarray(counts, dtype=float)
     middles = np.where(bounds[:-1] > 0, (bounds[:-1] + bounds[1:]) / 2, 0.0)
     return Pieces.points(middles, masses / max(masses.sum(), 1))
 

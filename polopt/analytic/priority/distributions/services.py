@@ -68,7 +68,8 @@ def pieces_of(time: Time) -> Pieces:
     rare = table.where(~common)
 
     def summary(start: int, stop: int) -> tuple[float, int, int, float, float, float]:
-        values, masses = rare.low[start:stop], rare.mass[start:stop]
+        values = rare.low[start:stop]
+        masses = rare.mass[start:stop]
         mass = float(masses.sum())
         mean = float(values[0] + masses @ (values - values[0]) / mass)
         half = min(float(3 * masses @ (values - mean) ** 2 / mass) ** 0.5, mean)
@@ -96,16 +97,21 @@ def complement(time: Time, s: Floats | Complexes) -> Complexes:
 
 def _log1p(z: Complexes) -> Complexes:
     """log(1 + z). NumPy's own loses the digits of a small complex z."""
-    x, y = z.real, z.imag
+    x = z.real
+    y = z.imag
     squared = np.maximum(x * (2 + x) + y * y, np.nextafter(-1, 0))
     return np.asarray(np.log1p(squared) / 2 + 1j * np.arctan2(y, 1 + x))
 
 
 def _expm1(z: Complexes) -> Complexes:
     """exp(z) - 1, from three real functions where NumPy's own calls five."""
-    grown, sine, cosine = np.expm1(z.real), np.sin(z.imag / 2), np.cos(z.imag / 2)
-    turned, result = 2 * (grown + 1) * sine, np.empty_like(z)
-    result.real, result.imag = grown - turned * sine, turned * cosine
+    grown = np.expm1(z.real)
+    sine = np.sin(z.imag / 2)
+    cosine = np.cos(z.imag / 2)
+    turned = 2 * (grown + 1) * sine
+    result = np.empty_like(z)
+    result.real = grown - turned * sine
+    result.imag = turned * cosine
     return result
 
 
@@ -128,8 +134,10 @@ def _uniform(low: Floats, width: Floats, s: Complexes) -> tuple[Complexes, Compl
         return lost, low * kept
     x = width * s
     small = np.abs(x) < _SERIES_BELOW
-    near, x[small] = x[small], 1.0
-    fall, inverse = _expm1(-x), 1 / x
+    near = x[small]
+    x[small] = 1.0
+    fall = _expm1(-x)
+    inverse = 1 / x
     across = 1 + fall * inverse
     moment = -(across + fall) * inverse  # E[U exp(-x U)], for U uniform from 0 to 1
     across[small] = near * (1 / 2 - near * (1 / 6 - near * (1 / 24 - near / 120)))
@@ -178,7 +186,8 @@ class Services:
 
     @staticmethod
     def of(classes: Classes) -> Services:
-        batches, geometric = classes.batches.tolist(), classes.geometric.tolist()
+        batches = classes.batches.tolist()
+        geometric = classes.geometric.tolist()
         return _services(tuple(zip(classes.service_times, batches, geometric, strict=True)))
 
     @property

@@ -29,7 +29,8 @@ def _dot(left: History, right: History, lanes: Floats) -> float:
     for lane in range(width):
         lanes[lane] = 0.0
     for start in range(0, len(left), width):
-        these, those = left[start : start + width], right[start : start + width]
+        these = left[start : start + width]
+        those = right[start : start + width]
         for lane in range(len(these)):
             lanes[lane] += np.float64(these[lane]) * those[lane]
     total = 0.0
@@ -46,9 +47,13 @@ def accelerate(point: Floats, image: Floats, history: History, room: Floats, age
     of `DEPTH` rows; the row after them holds the last residual, and the last point less the image
     before it. `room` holds the normal equations, a copy to solve, and a row for sums.
     """
-    residuals, images, gram, normal = history[0], history[1], room[:DEPTH], room[DEPTH:]
+    residuals = history[0]
+    images = history[1]
+    gram = room[:DEPTH]
+    normal = room[DEPTH:]
     lanes = room[-1]
-    newest, depth = (age - 1) % DEPTH, min(age, DEPTH)
+    newest = (age - 1) % DEPTH
+    depth = min(age, DEPTH)
     for index in range(len(point)):
         residual = image[index] - point[index]
         if age:

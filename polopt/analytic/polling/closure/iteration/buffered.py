@@ -95,7 +95,9 @@ def _absence(
     node: Record, step: Record, batch_sums: Floats, moves: Floats, scratch: Floats
 ) -> None:
     """Fill, for each L, the law of the next length found, and in the rows below it the outcomes."""
-    size, rate, least = node.places + 1, node.event_rate, step.least_away
+    size = node.places + 1
+    rate = node.event_rate
+    least = step.least_away
     share = min(max(step.backlog, 1e-12), 1 - 1e-12)
     above_least = max(step.away - least, 1e-12 * step.away)
     # The gap between the two means explains Cov(L, I), as far as it can while the short one
@@ -109,8 +111,12 @@ def _absence(
     # Renewal arrivals move the variance of a whole cycle's count into the absence.
     cycle = step.away + step.served * node.service
     irregular = (node.dispersion - node.batch_dispersion) / node.batch * cycle / step.away
-    walking, serving, events = scratch[0], scratch[1], scratch[2]
-    seconds, arrivals, spent = scratch[3], scratch[4], scratch[5]
+    walking = scratch[0]
+    serving = scratch[1]
+    events = scratch[2]
+    seconds = scratch[3]
+    arrivals = scratch[4]
+    spent = scratch[5]
     least_variance = min(step.least_variance, variance)
     any_walking, walk_spread = _event_counts(
         rate * least, irregular, rate**2 * least_variance, walking
@@ -160,18 +166,23 @@ def _regress(
     node: Record, step: Record, found: Floats, rewards: Floats, y: Floats, weights: Floats
 ) -> None:
     """Set the visit's regression on Y, given its overflow, mean and variance in `y`."""
-    overflow, y_mean, y_variance = y[0], y[2], max(y[3] - y[2] * y[2], 1e-9 * y[2])
-    step.found, step.pairs = _dot(found, rewards[SERVED]), _dot(found, rewards[PAIRS])
+    overflow = y[0]
+    y_mean = y[2]
+    y_variance = max(y[3] - y[2] * y[2], 1e-9 * y[2])
+    step.found = _dot(found, rewards[SERVED])
+    step.pairs = _dot(found, rewards[PAIRS])
     count_variance = -step.found * step.found
     for length in range(len(found)):
         weights[length] = found[length] * (length - y_mean)
         count_variance += found[length] * rewards[SERVED, length] * rewards[SERVED, length]
     # Y exceeds the length found only when that is the whole buffer.
     weights[node.places] += overflow
-    time, behind = node.service * step.found, _dot(found, rewards[LEFT])
+    time = node.service * step.found
+    behind = _dot(found, rewards[LEFT])
     time_with_y = node.service * _dot(weights, rewards[SERVED])
     left_with_y = _dot(weights, rewards[LEFT])
-    step.time_slope, step.left_slope = time_with_y / y_variance, left_with_y / y_variance
+    step.time_slope = time_with_y / y_variance
+    step.left_slope = left_with_y / y_variance
     explained = step.time_slope * time_with_y / node.service**2
     tiny = 1e-8 * step.found
     step.linearity = 1 - _BEND * max(1 - (explained + tiny) / (abs(count_variance) + tiny), 0.0)
@@ -192,12 +203,17 @@ def solve_chains(nodes: Records, steps: Records, tables: Floats) -> None:
         size = node.places + 1
         height = 2 * size + REWARDS
         own = tables[node.chain : node.chain + height * size].reshape((height, size))
-        leaves, batch_sums, rewards = own[:size], own[size : 2 * size], own[2 * size :]
+        leaves = own[:size]
+        batch_sums = own[size : 2 * size]
+        rewards = own[2 * size :]
         # For each visit, the moves in the absence after it and then their four outcomes.
         absences = np.empty((node.visits, size + _OUTCOMES, size))
         rows = np.empty((size + 3 + _SCRATCH_ROWS, size))
-        cycle, scratch = rows[:size], rows[size + 3 :]
-        found, left, passing = rows[size], rows[size + 1], rows[size + 2]
+        cycle = rows[:size]
+        scratch = rows[size + 3 :]
+        found = rows[size]
+        left = rows[size + 1]
+        passing = rows[size + 2]
         position = node.first_visit
         for visit in range(node.visits):
             moves = absences[visit, :size]
@@ -211,7 +227,8 @@ def solve_chains(nodes: Records, steps: Records, tables: Floats) -> None:
 
         _through(found, leaves, left)
         for visit in range(node.visits):
-            step, y = steps[position], np.empty(_OUTCOMES)
+            step = steps[position]
+            y = np.empty(_OUTCOMES)
             step.backlog = with_length = mean_left = 0.0
             for length in range(size):
                 step.backlog += left[length] * _long_share(length)

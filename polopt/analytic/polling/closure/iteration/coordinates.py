@@ -54,7 +54,10 @@ def encode(
     A queue near saturation forgets slowly. Dividing each change by one minus the share that
     persists removes that slowness.
     """
-    floors, old, scales, kept = scaling[FLOOR], scaling[_SCALE], scaling[_INVERSE], scaling[_KEPT]
+    floors = scaling[FLOOR]
+    old = scaling[_SCALE]
+    scales = scaling[_INVERSE]
+    kept = scaling[_KEPT]
     at = 0
     for i in range(len(covariance)):
         was = max(old[i] * old[i] - floors[i], 0.0)
@@ -63,9 +66,13 @@ def encode(
         kept[i] = (1 - forgetting) * math.sqrt(1 - forgetting)
         variance = was + (covariance[i, i] - was) / (forgetting * (2 - forgetting))
         variance = max(variance, was / _LARGEST_FALL) + floors[i]
-        point[at], scales[i] = math.log(variance), 1 / math.sqrt(variance)
-        own_old, own_scale, own_kept = old[i], scales[i], kept[i]
-        row, old_row = point[at + 1 :], before[at + 1 :]
+        point[at] = math.log(variance)
+        scales[i] = 1 / math.sqrt(variance)
+        own_old = old[i]
+        own_scale = scales[i]
+        own_kept = kept[i]
+        row = point[at + 1 :]
+        old_row = before[at + 1 :]
         for j in range(i):
             was = old_row[j] * own_old * old[j]
             now = was + (covariance[i, j] - was) / (1 - own_kept * kept[j])
@@ -94,7 +101,8 @@ def encode(
 @inner_kernel
 def hold_still(covariance: Floats, scaling: Floats, before: Floats) -> None:
     """Make the next `encode` see no change, so that it gives the covariance as it stands."""
-    scales, at = scaling[_SCALE], 0
+    scales = scaling[_SCALE]
+    at = 0
     for i in range(len(covariance)):
         scales[i] = math.sqrt(max(covariance[i, i], 0.0) + scaling[FLOOR, i])
         for j in range(i):
@@ -106,11 +114,14 @@ def hold_still(covariance: Floats, scaling: Floats, before: Floats) -> None:
 def decode(
     nodes: Records, steps: Records, covariance: Floats, scaling: Floats, point: Floats
 ) -> None:
-    floors, scales, at = scaling[FLOOR], scaling[_SCALE], 0
+    floors = scaling[FLOOR]
+    scales = scaling[_SCALE]
+    at = 0
     for i in range(len(covariance)):
         scales[i] = math.exp(point[at] / 2)
         covariance[i, i] = max(scales[i] ** 2 - floors[i], 0.0)
-        own_scale, row = scales[i], point[at + 1 :]
+        own_scale = scales[i]
+        row = point[at + 1 :]
         for j in range(i):
             covariance[i, j] = covariance[j, i] = row[j] * own_scale * scales[j]
         at += i + 1

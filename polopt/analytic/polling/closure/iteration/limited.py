@@ -35,7 +35,9 @@ def set_clusters(node: Record) -> None:
     these fits within a visit, so only that one is needed. A geometric batch stays geometric, and
     under a random limit a fixed one is taken as geometric too.
     """
-    node.cluster_mean, node.cluster_step, node.cluster_share = node.batch, 0, 1.0
+    node.cluster_mean = node.batch
+    node.cluster_step = 0
+    node.cluster_share = 1.0
     node.cluster_spread = node.batch - 1
     if node.batch_dispersion > node.batch or node.capacity == math.inf:
         return
@@ -44,7 +46,8 @@ def set_clusters(node: Record) -> None:
     node.cluster_mean = node.batch - limit * (visits - 1) / 2
     node.cluster_spread = limit * limit * (visits * visits - 1) / 12 / node.cluster_mean
     if node.capacity == node.most or node.batch == 1:
-        node.cluster_step, node.cluster_share = node.batch - limit * (visits - 1), 1 / visits
+        node.cluster_step = node.batch - limit * (visits - 1)
+        node.cluster_share = 1 / visits
     else:
         node.cluster_mean = (node.cluster_mean + node.cluster_spread + 1) / 2
         node.cluster_spread = node.cluster_mean - 1
@@ -66,9 +69,15 @@ def _served_moments(
     P(T = j) comes from Panjer's recursion, in units of exp(`log_unit`) so that it cannot underflow.
     """
     alpha, beta, log_unit = _cluster_law(node, mean, variance)
-    unit, tail = math.exp(log_unit), -math.expm1(log_unit)
-    negligible, ends = 1e-13 * tail, 1 / node.cluster_mean
-    scaled, chance, mixed, weighted, clusters = 1.0, unit, 0.0, 0.0, 0
+    unit = math.exp(log_unit)
+    tail = -math.expm1(log_unit)
+    negligible = 1e-13 * tail
+    ends = 1 / node.cluster_mean
+    scaled = 1.0
+    chance = unit
+    mixed = 0.0
+    weighted = 0.0
+    clusters = 0
     served = pairs = deviation = with_total = with_noise = 0.0
     for j in range(node.most):
         allowed = 1.0
@@ -91,12 +100,10 @@ def _served_moments(
             continue
         if scaled > 1e100:
             log_unit += math.log(scaled)
-            unit, mixed, weighted, scaled = (
-                math.exp(log_unit),
-                mixed / scaled,
-                weighted / scaled,
-                1.0,
-            )
+            unit = math.exp(log_unit)
+            mixed = mixed / scaled
+            weighted = weighted / scaled
+            scaled = 1.0
         chance = scaled * unit
         tail -= chance
         if j > mean and abs(chance) < 1e-3 * negligible and abs(tail) < 1e4 * negligible:
@@ -110,7 +117,8 @@ def _fit(
 ) -> tuple[float, float, float]:
     """Find E[T] by secants on the log odds of E[N] / E[K], from where the last pass left it."""
     served = step.served
-    low, high = math.log(served), math.inf
+    low = math.log(served)
+    high = math.inf
     x = max(math.log(step.unlimited), low)
     last_x = last_miss = math.nan
     for _ in range(100):
@@ -121,7 +129,8 @@ def _fit(
             break
         low, high = (x, high) if miss < 0 else (low, x)
         slope = (miss - last_miss) / (x - last_x)
-        last_x, last_miss = x, miss
+        last_x = x
+        last_miss = miss
         x -= min(max(miss / (slope if slope > 0 else 1.5), -2.0), 2.0)
         if not low < x < high:
             x = (low + high) / 2 if high < math.inf else low + 1
@@ -132,7 +141,8 @@ def _fit(
 @inner_kernel
 def respond_saturated(node: Record, step: Record, profiles: Floats) -> None:
     """Every visit is full, whatever the queue's length, which then needs no tracking."""
-    variance, count_variance = node.capacity * node.service_variance, 0.0
+    variance = node.capacity * node.service_variance
+    count_variance = 0.0
     if node.profile >= 0:
         count_variance = -(node.capacity**2)
         for j in range(node.most):
@@ -141,7 +151,8 @@ def respond_saturated(node: Record, step: Record, profiles: Floats) -> None:
         variance += node.service**2 * count_variance
     step.pairs = count_variance + node.capacity * (node.capacity - 1)
     step.time_slope = step.left_slope = step.left_noise = step.shared_noise = 0.0
-    step.time_noise, step.linearity = max(variance, 0.0), 1.0
+    step.time_noise = max(variance, 0.0)
+    step.linearity = 1.0
 
 
 @inner_kernel
@@ -150,7 +161,9 @@ def respond(node: Record, step: Record, found_variance: float, profiles: Floats)
 
     The customers left behind by a visit's departures add up as in Baba's (20) and (30).
     """
-    a, b, n = node.rate, node.service, step.served
+    a = node.rate
+    b = node.service
+    n = step.served
     spare = 1 - a * b
     service_noise = n * node.service_variance
     arrival_noise = a * a * service_noise + a * node.dispersion * n * b
@@ -158,7 +171,10 @@ def respond(node: Record, step: Record, found_variance: float, profiles: Floats)
     variance = max(variance, 1e-9 * n)
 
     if node.capacity == math.inf:
-        step.unlimited, served_variance, with_total, with_noise = n, variance, variance, 0.0
+        step.unlimited = n
+        served_variance = variance
+        with_total = variance
+        with_noise = 0.0
     else:
         served_variance, with_total, with_noise = _fit(node, step, variance, profiles)
         beta = _cluster_law(node, step.unlimited, variance)[1]

@@ -15,11 +15,13 @@ _FULL = 1 - 1e-9
 def link_visits(nodes: Records, steps: Records) -> None:
     """Chain each queue's visits into a loop."""
     for position in range(len(steps)):
-        step, node = steps[position], nodes[steps[position].queue]
+        step = steps[position]
+        node = nodes[steps[position].queue]
         if node.visits == 0:
             node.first_visit = step.previous = position
         first = steps[node.first_visit]
-        step.previous, step.next = first.previous, node.first_visit
+        step.previous = first.previous
+        step.next = node.first_visit
         steps[step.previous].next = first.previous = position
         node.visits += 1
 
@@ -41,7 +43,8 @@ def balance_flows(nodes: Records, steps: Records) -> float:
     # From above: with every limited queue saturated at first, the cycle can only shrink.
     cycle = math.inf
     for _ in range(len(nodes) + 2):
-        time, spare = fixed, 1.0
+        time = fixed
+        spare = 1.0
         for node in nodes:
             if node.rate > 0 and not node.places:
                 most = node.capacity * node.visits
@@ -74,13 +77,16 @@ def time_absences(nodes: Records, steps: Records, cycle: float) -> None:
     """Set each step's mean absence, and the part of it that is walking."""
     clock = walked = spread = 0.0
     for step in steps:
-        step.starts, step.walked, step.walked_variance = clock, walked, spread
+        step.starts = clock
+        step.walked = walked
+        step.walked_variance = spread
         clock += step.served * nodes[step.queue].service + step.walk
         walked += step.walk
         spread += step.walk_variance
     for position in range(len(steps)):
         step = steps[position]
-        then, wraps = steps[step.next], step.next <= position
+        then = steps[step.next]
+        wraps = step.next <= position
         ends = step.starts + step.served * nodes[step.queue].service
         step.least_away = then.walked - step.walked + wraps * walked
         step.least_variance = then.walked_variance - step.walked_variance + wraps * spread

@@ -118,10 +118,12 @@ def _first_guess(
         set_clusters(node)
         floors[i] = _NEGLIGIBLE * node.rate * cycle + 1e-100
         if node.forgetting == 0:
-            node.dispersion, node.forgetting = node.batch_dispersion, 1.0
+            node.dispersion = node.batch_dispersion
+            node.forgetting = 1.0
             covariance[i, i] = node.rate * cycle * node.dispersion
         if node.places:
-            node.clock, floors[clock] = clock, _NEGLIGIBLE * cycle * cycle
+            node.clock = clock
+            floors[clock] = _NEGLIGIBLE * cycle * cycle
             clock += 1
     for step in steps:
         step.unlimited = max(step.unlimited, step.served)
@@ -130,7 +132,9 @@ def _first_guess(
 @inner_kernel
 def _choose_next(run: Record, vectors: Floats) -> bool:
     """Scorer the round just ended, and set the next point. True if that is left to acceleration."""
-    point, image, best_point = vectors[_POINT], vectors[_IMAGE], vectors[_BEST]
+    point = vectors[_POINT]
+    image = vectors[_IMAGE]
+    best_point = vectors[_BEST]
     if run.rounds <= run.plain_rounds:
         _move(point, image, 1.0)
         _move(best_point, image, 1.0)
@@ -173,8 +177,11 @@ def _iterate(
     room: Floats,
 ) -> bool:
     """Run rounds until they settle, or until one needs its chains solved: then return True."""
-    run, point, image = progress[0], vectors[_POINT], vectors[_IMAGE]
-    scaling, scratch = rows[SCRATCH_ROWS:], rows[:SCRATCH_ROWS]
+    run = progress[0]
+    point = vectors[_POINT]
+    image = vectors[_IMAGE]
+    scaling = rows[SCRATCH_ROWS:]
+    scratch = rows[:SCRATCH_ROWS]
     while True:
         if run.rounds == 0:
             link_visits(nodes, steps)
@@ -239,13 +246,16 @@ def settle(
     """Find the fixed point, in copies of the records. `tables` is None if no buffer is finite."""
     if start is not None and not _fits(start, nodes):
         start = None
-    blank, nodes, steps = (nodes, steps), _copy(nodes), _copy(steps)
+    blank = (nodes, steps)
+    nodes = _copy(nodes)
+    steps = _copy(steps)
     size = len(nodes) + (0 if tables is None else int(np.count_nonzero(nodes["places"])))
     unknowns = coordinates.most_unknowns(len(nodes), len(steps), size)
     covariance = np.zeros((size, size)) if start is None else _take_over(start, nodes, steps)
     progress = np.zeros(1, PROGRESS)
     run = progress[0]
-    run["tolerance"], run["pauses"] = tolerance, tables is not None
+    run["tolerance"] = tolerance
+    run["pauses"] = tables is not None
     run["plain_rounds"] = _PLAIN_ROUNDS if start is None else 0
     work = (
         np.empty((SCRATCH_ROWS + coordinates.SCALING_ROWS, size)),

@@ -31,8 +31,12 @@ def sweep(
     Variables past the queues are clocks: they grow at rate 1 with no noise of their own.
     """
     size = len(covariance)
-    rates, noise, forgetting = scratch[0], scratch[1], scratch[2]
-    drift, column, extra = scratch[3], scratch[4], scratch[5]
+    rates = scratch[0]
+    noise = scratch[1]
+    forgetting = scratch[2]
+    drift = scratch[3]
+    column = scratch[4]
+    extra = scratch[5]
     for i in range(size):
         rates[i] = forgetting[i] = 1.0
         noise[i] = drift[i] = 0.0
@@ -46,7 +50,9 @@ def sweep(
         i = step.queue
         node = nodes[i]
         if node.rate > 0:
-            own_rate, own_drift, own_forgetting = rates[i], drift[i], forgetting[i]
+            own_rate = rates[i]
+            own_drift = drift[i]
+            own_forgetting = forgetting[i]
             for j in range(size):
                 column[j] = covariance[i, j] + own_rate * drift[j] + own_drift * rates[j]
             column[i] += noise[i] * elapsed
@@ -59,7 +65,9 @@ def sweep(
                 respond_saturated(node, step, profiles)
             else:
                 respond(node, step, column[i], profiles)
-            found_variance, time_slope, left_slope = column[i], step.time_slope, step.left_slope
+            found_variance = column[i]
+            time_slope = step.time_slope
+            left_slope = step.left_slope
             time_variance = time_slope**2 * found_variance + step.time_noise
             left_with_time = left_slope * time_slope * found_variance + step.shared_noise
             elapsed += step.served * node.service
@@ -90,7 +98,8 @@ def sweep(
             for j in range(size):
                 drift[j] += rates[j] * step.walk_variance / 2
     for i in range(size):
-        own_rate, own_drift = rates[i], drift[i]
+        own_rate = rates[i]
+        own_drift = drift[i]
         for j in range(i + 1):
             covariance[i, j] += own_rate * drift[j] + own_drift * rates[j]
         covariance[i, i] += noise[i] * elapsed
