@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from polopt.system.priority import PrioritySystem
     from polopt.system.priority_class import PriorityClass
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "advice.advice": "Advice Interrupted",

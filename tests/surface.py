@@ -1,6 +1,10 @@
 """What a release offers, as sets of names that later versions may add to but not take from.
 
-To pin a new release, run `python tests/surface.py tests/release/COMMIT` in its checkout.
+To pin a new release, make `tests/release/COMMIT` with a copy of the last one's small inputs (the
+files at its top), and run these in that release's checkout:
+
+    python tests/surface.py tests/release/COMMIT
+    python tests/saved_tables.py > tests/release/COMMIT/tables.txt
 """
 
 import contextlib
@@ -17,7 +21,13 @@ import typer
 import polopt
 from polopt.cli.main import app
 
-KINDS = ("polling", "priority", "mstp", "token-ring", "timed-token")
+KINDS = ("polling", "priority", "mstp", "token-ring", "timed-token", "can")
+# The files that a release's folder may hold for `polopt import`, with the options that each needs.
+IMPORTS = {
+    "import": ["frames.csv"],
+    "import log": ["calls.csv"],
+    "import database": ["bus.dbc", "--baud", "125k"],
+}
 SHORT = ["--customers", "30000"]
 SEARCH = ["--trials", "8", *SHORT]
 MACHINERY = ("model_", "_")
@@ -81,9 +91,14 @@ def key_paths(data, path=""):
             yield from key_paths(value, f"{path}[]")
 
 
+def kinds_in(folder):
+    """The kinds of model that a release had."""
+    return [kind for kind in KINDS if (folder / kind).is_dir()]
+
+
 def commands(folder):
     """A short run of each command, on each kind of model and of advice."""
-    for kind in KINDS:
+    for kind in kinds_in(folder):
         model = f"{kind}/model.toml"
         yield f"evaluate {kind}", ["evaluate", model, "--compare", *SHORT]
         yield f"simulate {kind}", ["simulate", model, *SHORT]
@@ -94,7 +109,9 @@ def commands(folder):
     yield "init", ["init", "fresh/model.toml"]
     yield "sweep", ["sweep", "polling/model.toml", "--vary", "limit=2,3", "--simulate", *SHORT]
     yield "estimate", ["estimate", "-u", "0.3,0.2", "--moments", "2.1", "19.5", "--count", "900"]
-    yield "import", ["import", "frames.csv", "-o", "fresh/trunk.toml"]
+    for name, (source, *options) in IMPORTS.items():
+        if (folder / source).exists():
+            yield name, ["import", source, *options, "-o", "fresh/imported.toml"]
 
 
 def run(folder, words):
@@ -107,15 +124,25 @@ def run(folder, words):
     return json.loads(printed.getvalue())
 
 
+def pin_replay(folder):
+    """Store an imported log's model with the tables that it names, and its replay's figures."""
+    model = folder / "replay" / "model.toml"
+    app(["import", str(folder / "calls.csv"), "-o", str(model)], standalone_mode=False)
+    figures = polopt.evaluate(polopt.load(model)).to_dict()["queues"]
+    (folder / "replay" / "figures.json").write_text(json.dumps(figures, indent=1) + "\n")
+
+
 def pin(folder):
     for kind in KINDS:
-        model, study = folder / kind / "model.toml", folder / kind / "study"
+        model = folder / kind / "model.toml"
+        study = folder / kind / "study"
         app(["init", str(model), "--kind", kind], standalone_mode=False)
         words = ["optimize", model, *SEARCH, "--out", study, "--sheet", folder / kind / "sheet.csv"]
         app(list(map(str, words)), standalone_mode=False)
         polopt.save(polopt.load(folder / kind / "sheet.csv"), folder / kind / "sheet.xlsx")
         (study / "report.html").unlink()
         (study / ".lock").unlink(missing_ok=True)
+    pin_replay(folder)
     offered = {"python": python_names(), "flags": flags()}
     offered |= {name: key_paths(run(folder, words)) for name, words in commands(folder)}
     text = ",\n".join(f"{json.dumps(k)}: {json.dumps(sorted(set(v)))}" for k, v in offered.items())
