@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from polopt.advice.advice import Advice, Interrupted
     from polopt.analytic.priority.conditional import ConditionalWaits
     from polopt.analytic.priority.transforms import DistributionalLaws
-    from polopt.api.captures import import_capture
     from polopt.api.estimate import estimate
     from polopt.api.evaluate import compare, evaluate
     from polopt.api.imports import import_file
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from polopt.api.storage import load, save
     from polopt.api.sweep import sweep
     from polopt.arrays.results import Result
+    from polopt.buses.mstp.importer import import_capture
     from polopt.protocols.can.bus import CanBus
     from polopt.protocols.mstp.bus import MstpBus
     from polopt.protocols.timed_token import TimedTokenRing
@@ -46,7 +46,7 @@ _HOMES = {
     "advice.advice": "Advice Interrupted",
     "analytic.priority.conditional": "ConditionalWaits",
     "analytic.priority.transforms": "DistributionalLaws",
-    "api.captures": "import_capture",
+    "buses.mstp.importer": "import_capture",
     "api.estimate": "estimate",
     "api.evaluate": "compare evaluate",
     "api.imports": "import_file",

@@ -26,6 +26,7 @@ FLOORS = [
     ["advice", "fitting"],
     ["search", "region", "files"],
     ["report"],
+    ["buses"],
     ["api"],
     ["cli"],
 ]

@@ -9,10 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from polopt.api.captures import import_capture
 from polopt.api.logs import import_log
+from polopt.buses.can.dbc import import_dbc
+from polopt.buses.mstp.importer import import_capture
 from polopt.files.contents import Contents, Import, contents_of
-from polopt.files.dbc import import_dbc
 from polopt.report.answers import import_page
 from polopt.runtime.errors import ModelError, located
 

@@ -10,9 +10,9 @@ from polopt.advice.loop.run import Loop
 from polopt.advice.options import Options
 from polopt.advice.scoring.score import Scorer
 from polopt.api.policy_routing import policy_optimiser
+from polopt.buses.can.identifiers.proposer import id_optimiser
 from polopt.protocols.can.bus import CanBus
 from polopt.runtime.errors import ModelError
-from polopt.search.identifiers.proposer import id_optimiser
 from polopt.search.proposer import SearchProposer
 from polopt.system.model import Model
 from polopt.system.priority import PrioritySystem

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal, Protocol
 
-from polopt.files.captures.packets import MAGIC
+from polopt.buses.mstp.captures.packets import MAGIC
 from polopt.files.text import file_errors, marked_encoding
 from polopt.system.model import Model
 

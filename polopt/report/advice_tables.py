@@ -13,7 +13,7 @@ from polopt.advice.advice import Advice
 from polopt.advice.findings import POLICY_KEYS, RULE_KEYS, SETTING_NAMES, Change, Front, FrontPoint
 from polopt.advice.terms import failure_words, objective_text, objective_words
 from polopt.advice.verdict import edge
-from polopt.report import policy, trunk
+from polopt.report import policy, stations
 from polopt.report.layout import Page, Part, Table
 from polopt.report.logs import noise_of
 from polopt.report.results import bus_time_table, cells, rotation, shows_completion
@@ -207,19 +207,19 @@ def page(advice: Advice) -> Page:
     figures, further = _figures(advice)
     parts: list[Part] = [*policy.settings(advice), _changes(advice), *_front(advice)]
     parts += [
-        trunk.scans_table(advice),
+        stations.scans_table(advice),
         figures,
         rotation(advice.model.time_unit, advice.before.cycle, advice.after.cycle),
         *policy.notes(advice),
         headroom_note(advice),
-        trunk.best_opportunity(advice),
+        stations.best_opportunity(advice),
     ]
     bus_time = {
         "now": advice.details.get("bus_time_before"),
         "advised": advice.details.get("bus_time"),
     }
     more: list[Part] = [
-        trunk.opportunities_table(advice),
+        stations.opportunities_table(advice),
         *_steps(advice),
         *policy.comparisons(advice),
     ]

@@ -21,20 +21,23 @@ if TYPE_CHECKING:
 def result_page(result: Result, model: Model | None = None) -> Page:
     if model is None or model.KIND != "can":
         return results.page(result, model)
-    from polopt.report import can_tables
+    from polopt.buses.can import pages as can_tables
 
     page: Callable[[Result, Any], Page] = can_tables.result_page
     return page(result, model)
 
 
 def advice_page(advice: Advice) -> Page:
-    from polopt.report import advice_tables, can_tables
+    from polopt.buses.can import pages as can_tables
+    from polopt.report import advice_tables
 
     return {"can": can_tables.advice_page}.get(advice.model.KIND, advice_tables.page)(advice)
 
 
 def import_page(imported: Import) -> Page:
-    from polopt.report import can_tables, logs, trunk
+    from polopt.buses.can import pages as can_tables
+    from polopt.buses.mstp import pages as trunk
+    from polopt.report import logs
 
     pages: dict[str, Callable[[Any], Page]] = {
         "can": can_tables.import_page,

@@ -15,13 +15,14 @@ from matplotlib.figure import Figure
 from polopt import __version__
 from polopt.advice.advice import Advice
 from polopt.arrays.classes import Classes
+from polopt.buses.can import plots as can
+from polopt.buses.mstp.plots import trunk_figures
 from polopt.region.set_function import why_no_region
-from polopt.report import can, diagrams, plots, search_plots
+from polopt.report import diagrams, plots, search_plots
 from polopt.report.answers import advice_page
 from polopt.report.log_plots import can_compare, plot_fit
 from polopt.report.policy_plots import plot_tails, tailed_classes
 from polopt.report.timelines import plot_schedule
-from polopt.report.trunk_figures import trunk_figures
 
 _STYLE: Any = {
     "font.size": 10.5,

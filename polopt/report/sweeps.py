@@ -11,7 +11,7 @@ from itertools import groupby
 from typing import Any
 
 from polopt.advice.terms import objective_text, objective_words
-from polopt.report import can_tables
+from polopt.buses.can import pages as can_tables
 from polopt.report.layout import Page, Part, Table
 from polopt.report.logs import noise_of
 from polopt.runtime.digits import number, setting, share

@@ -15,9 +15,9 @@ from pathlib import Path
 
 import numpy as np
 
-from polopt.files.captures.exports import exported_records
-from polopt.files.captures.links import mstp_records
-from polopt.files.captures.packets import MAGIC, DamageError, packets
+from polopt.buses.mstp.captures.exports import exported_records
+from polopt.buses.mstp.captures.links import mstp_records
+from polopt.buses.mstp.captures.packets import MAGIC, DamageError, packets
 from polopt.files.text import file_errors, marked_encoding
 from polopt.protocols.mstp.frames import HEADER, Frames, Record, sound_frames
 from polopt.protocols.stations import MS_A_SECOND

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
-from polopt.files.captures.packets import Packet
+from polopt.buses.mstp.captures.packets import Packet
 from polopt.protocols.mstp.frames import HEADER, UNREADABLE, Record
 from polopt.runtime.errors import ModelError
 

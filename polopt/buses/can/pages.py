@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from polopt.advice.advice import Advice
-from polopt.advice.can import late_messages, lateness
 from polopt.arrays.results import Result
+from polopt.buses.can.verdict import late_messages, lateness
 from polopt.protocols.can.bus import CanBus
 from polopt.protocols.can.frames import rate_text
 from polopt.report.advice_tables import headroom_note
@@ -20,7 +20,7 @@ from polopt.runtime.digits import number, share
 from polopt.runtime.errors import counted
 
 if TYPE_CHECKING:
-    from polopt.files.dbc import ImportedBus
+    from polopt.buses.can.dbc import ImportedBus
 
 _BY_SLACK = "Proven worst responses, least slack first"
 

@@ -17,9 +17,9 @@ import numpy as np
 
 from polopt.analytic.priority.bounds import WorstCase
 from polopt.arrays.times import Bools
+from polopt.buses.can.identifiers.parameters import IDS
 from polopt.protocols.can import frames
 from polopt.protocols.can.bus import CanBus
-from polopt.search.parameters import IDS
 
 
 class Placement(NamedTuple):

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import cache
 
 from polopt.advice.advice import Advice, Interrupted, TrialRow
-from polopt.advice.can import BusFindings, Conflict, in_bus_terms, with_deadlines
 from polopt.advice.loop.proposer import Effort, Proposer
 from polopt.advice.loop.run import Loop
 from polopt.advice.options import Options
@@ -16,12 +15,13 @@ from polopt.advice.scoring.predictors import ByMethod
 from polopt.advice.scoring.score import Scorer
 from polopt.advice.scoring.surrogate import Surrogate
 from polopt.arrays.system import System
+from polopt.buses.can.identifiers.cures import conflict_in, lowest_bit_rate
+from polopt.buses.can.identifiers.fewest import FewestMoves, with_most_room
+from polopt.buses.can.identifiers.parameters import IDS
+from polopt.buses.can.identifiers.placement import Placer
+from polopt.buses.can.verdict import BusFindings, Conflict, in_bus_terms, with_deadlines
 from polopt.protocols.can.bus import CanBus
 from polopt.runtime.errors import ModelError
-from polopt.search.identifiers.cures import conflict_in, lowest_bit_rate
-from polopt.search.identifiers.fewest import FewestMoves, with_most_room
-from polopt.search.identifiers.placement import Placer
-from polopt.search.parameters import IDS
 from polopt.system.model import Model
 
 Ids = tuple[int, ...]

@@ -5,8 +5,8 @@ import pytest
 from helpers import DATA, MODELS, warns
 
 import polopt
+from polopt.buses.can.plots import plot_responses
 from polopt.protocols.can.frames import STANDARD_RATES
-from polopt.report.can import plot_responses
 from studies.support.random_buses import by_playing, fewest_changes, random_bus
 
 

@@ -9,12 +9,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from polopt.advice.can import Conflict, Cure
 from polopt.analytic.priority.bounds import first_late
+from polopt.buses.can.identifiers.parameters import IDS
+from polopt.buses.can.identifiers.placement import Placer
+from polopt.buses.can.verdict import Conflict, Cure
 from polopt.protocols.can import frames
 from polopt.protocols.can.bus import CanBus
-from polopt.search.identifiers.placement import Placer
-from polopt.search.parameters import IDS
 
 T = TypeVar("T")
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from polopt.arrays.results import Result, printable
 from polopt.arrays.ring import Ring
 from polopt.arrays.times import Floats
-from polopt.files.captures.reading import read_frames
-from polopt.files.imported import Imported, RequestRate, commented_text
+from polopt.buses.mstp.captures.reading import read_frames
+from polopt.buses.mstp.imported import Imported, RequestRate, commented_text
 from polopt.protocols.mstp.bus import MstpBus
 from polopt.protocols.mstp.fit import Survey, survey
 from polopt.protocols.mstp.frames import Frames

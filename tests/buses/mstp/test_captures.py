@@ -10,7 +10,7 @@ from helpers import warns
 from wire import BUS, damaged, frames_of, header, records_of, write_capture
 
 import polopt
-from polopt.files.captures.reading import read_frames
+from polopt.buses.mstp.captures.reading import read_frames
 from polopt.protocols.mstp.frames import header_crc
 
 pytestmark = pytest.mark.usefixtures("short_checks")

@@ -1,27 +1,17 @@
-"""A bus in its engineer's terms: what a capture showed, the scans, and what else would help."""
+"""What a capture showed, in its engineer's terms."""
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING
 
-from polopt.advice.advice import Advice
-from polopt.advice.terms import objective_text, objective_words
 from polopt.report.layout import Page, Table
 from polopt.runtime.digits import number
-from polopt.runtime.errors import clause, counted
+from polopt.runtime.errors import counted
 from polopt.system.fit import fit_of
 
 if TYPE_CHECKING:
-    from polopt.files.imported import Imported
+    from polopt.buses.mstp.imported import Imported
     from polopt.protocols.mstp.master import Master
-
-_SCAN_FIGURES = {
-    "scan_time": "a scan takes",
-    "shortest_period": "shortest scan period",
-    "write_wait": "a write waits, mean",
-    "write_wait_p99": "a write waits, 99% within",
-}
 
 
 def _duration(ms: float) -> str:
@@ -75,43 +65,3 @@ def import_page(imported: Imported) -> Page:
     stations = Table("Masters", ["station", *keys.values()], rows, urgency=busy)
     answered = f"Slaves answered at {', '.join(map(str, model.slaves))}." * bool(model.slaves)
     return Page(lead, [rotation, scans, stations, answered], (), imported.warnings)
-
-
-def scans_table(advice: Advice) -> Table:
-    rows = []
-    sides = ["time now", "time advised"] if advice.changes else ["time"]
-    for scan in sorted(advice.scans, key=lambda each: -each.before.scan_time):
-        timer = f" every {_duration(scan.period)}" if scan.period else ""
-        who = f"{scan.station}: {counted(scan.requests, 'request')}{timer}"
-        for key, words in _SCAN_FIGURES.items():
-            times = [getattr(figures, key) for figures in (scan.before, scan.after)]
-            if not all(map(math.isnan, times)):
-                rows.append([who, words, *map(_duration, times[: len(sides)])])
-                who = ""
-    return Table("How fast the points are read (simulated)", ["scan", "", *sides], rows, labels=2)
-
-
-def best_opportunity(advice: Advice) -> str:
-    if not advice.opportunities:
-        return ""
-    gain = advice.opportunities[0].gain
-    action = advice.opportunities[0].action
-    size = f"{gain.gain / gain.before:.0%} more" if gain.before < math.inf else "most"
-    return f"To gain {size}, {clause(action)}."
-
-
-def opportunities_table(advice: Advice) -> Table:
-    model = advice.model
-    objective = advice.gain.objective
-    gains = [each.gain for each in advice.opportunities]
-    columns = {
-        "change": [each.action for each in advice.opportunities],
-        "gain": [f"{g.gain / g.before:.0%}" if g.before < math.inf else "stable" for g in gains],
-        "mean rotation": [
-            number(e.cycle["mean"], unit=model.time_unit) for e in advice.opportunities
-        ],
-        objective_words(objective, model).removeprefix("the "): [
-            objective_text(gain.after, objective, model) for gain in gains
-        ],
-    }
-    return Table.of("What else would help, each on top of the advice (simulated)", columns)

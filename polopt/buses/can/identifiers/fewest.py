@@ -16,9 +16,9 @@ from itertools import combinations
 import numpy as np
 
 from polopt.analytic.priority.bounds import wait_bounds
+from polopt.buses.can.identifiers.parameters import IDS
+from polopt.buses.can.identifiers.placement import Placer
 from polopt.protocols.can.bus import CanBus
-from polopt.search.identifiers.placement import Placer
-from polopt.search.parameters import IDS
 
 
 def _growing(most: int) -> Iterator[int]:

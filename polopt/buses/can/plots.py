@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from polopt.advice.advice import Advice
+from polopt.buses.can.pages import by_slack
 from polopt.report.axes import ADVISED, CAP, FAINT, NOW, add_legend, label, prepared, scale_for
-from polopt.report.can_tables import by_slack
 from polopt.report.plots import MOST_NAMED
 
 
