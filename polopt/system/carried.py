@@ -25,6 +25,11 @@ _CARRIED = frozenset(f"{_WITHOUT_EFFECT} {_OF_THE_GOAL} {_CLASSIC} {_OF_FEATURES
 
 
 def check_carried(model: Model) -> None:
+    """Refuse a model that uses a key which is listed nowhere above."""
     for part in (model, *model.members):
-        if not vars(part).keys() <= _CARRIED and (used := part.given().keys() - _CARRIED):
-            raise ModelError(f"key {min(used)!r}: no method or simulator takes it into account")
+        # Every design of a search passes here, and this test is far quicker than `given`.
+        if vars(part).keys() <= _CARRIED:
+            continue
+        ignored = part.given().keys() - _CARRIED
+        if ignored:
+            raise ModelError(f"key {min(ignored)!r}: no method or simulator takes it into account")

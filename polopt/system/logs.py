@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import PlainValidator, ValidationInfo, ValidatorFunctionWrapHandler
 
 from polopt.arrays.logs import Log, Timetable, elapsed, last_digit
@@ -28,7 +29,7 @@ _DATE_DIGITS = 6  # of a second
 
 
 def seconds_in(unit: str) -> float:
-    """The length of a model's unit of time, for dates. A model that names none is in seconds."""
+    """Return the seconds in a model's unit of time. A model that names none is in seconds."""
     known = time_unit(unit or "s")
     if known is None:
         raise ModelError(f'dates need a time_unit such as "s" or "min", and it is {unit!r}')
@@ -36,47 +37,63 @@ def seconds_in(unit: str) -> float:
 
 
 def check_size(rows: int) -> None:
+    """Refuse a log that is empty, or too long to replay."""
     if rows > MOST_ROWS:
         raise ModelError(f"a log has at most {MOST_ROWS:,} rows; keep a shorter stretch of it")
     if not rows:
         raise ModelError("the log has no rows")
 
 
-def has_services(columns: Any) -> bool:
-    """Whether columns of these names give the service times."""
-    return "service" in columns or ("end" in columns and ("start" in columns or "wait" in columns))
+def has_services(columns: Container[str]) -> bool:
+    """Return whether columns of these names give the service times."""
+    if "service" in columns:
+        return True
+    return "end" in columns and ("start" in columns or "wait" in columns)
+
+
+def _rest_of_stay(times: Mapping[str, Floats], part: Floats, scale: float) -> Floats:
+    """Return what `part` leaves of each stay from arrival to end, or NaN if there are no ends."""
+    if "end" not in times:
+        return part * math.nan
+    rest = elapsed(times["arrival"] + part / scale, times["end"])
+    # A rest that is negative only through the rounding of the stamps counts as 0.
+    rounding = max(last_digit(times["end"]), 1e-6 * float(np.nanmean(part / scale)))
+    is_rounded_below = (-rounding < rest) & (rest < 0)
+    return np.where(is_rounded_below, 0.0, rest) * scale
 
 
 def with_durations(times: Mapping[str, Floats], scale: float) -> dict[str, Floats]:
-    """The arrival, the service and the wait, where `start` and `end` stand for the last two.
-    `scale` turns a difference of stamps into the unit of the durations."""
+    """Return each row's arrival, service and wait, from whichever columns `times` has.
+
+    The stamps `start` and `end` stand in for a missing duration. `scale` turns a difference of
+    stamps into the unit of the durations. One who was never served has a service of NaN.
+    """
 
     def between(first: str, last: str) -> Floats:
         return elapsed(times[first], times[last]) * scale
 
-    def rest_of_stay(part: Floats) -> Floats:
-        """It is 0 where only the rounding of the stamps makes it less."""
-        if "end" not in times:
-            return part * math.nan
-        rest = elapsed(times["arrival"] + part / scale, times["end"])
-        blur = max(last_digit(times["end"]), 1e-6 * float(np.nanmean(part / scale)))
-        return np.where((-blur < rest) & (rest < 0), 0.0, rest) * scale
-
     service = times.get("service")
     wait = times.get("wait")
     if "start" in times:
-        wait = between("arrival", "start") if wait is None else wait
-        service = between("start", "end") if service is None else service
-        service = np.where(np.isnan(times["start"]) & (service == 0), math.nan, service)
-    service = rest_of_stay(times["wait"]) if service is None else service
-    wait = rest_of_stay(service) if wait is None else wait
-    if "end" in times:  # one who never started waited until the end
-        wait = np.where(np.isnan(service) & np.isnan(wait), between("arrival", "end"), wait)
+        if wait is None:
+            wait = between("arrival", "start")
+        if service is None:
+            service = between("start", "end")
+        never_started = np.isnan(times["start"]) & (service == 0)
+        service = np.where(never_started, math.nan, service)
+    if service is None:
+        service = _rest_of_stay(times, times["wait"], scale)
+    if wait is None:
+        wait = _rest_of_stay(times, service, scale)
+    if "end" in times:
+        # One who never started waited until the end.
+        has_neither = np.isnan(service) & np.isnan(wait)
+        wait = np.where(has_neither, between("arrival", "end"), wait)
     return {"arrival": times["arrival"], "service": service, "wait": wait}
 
 
 def faults(arrival: Floats, service: Floats, wait: Floats) -> dict[str, Bools]:
-    """For each reason why a row cannot be replayed, the rows that it holds for."""
+    """Return each reason why a row cannot be replayed, with the rows that it holds for."""
     return {
         "no time of arrival": np.isnan(arrival),
         "a negative wait": wait < 0,
@@ -86,30 +103,43 @@ def faults(arrival: Floats, service: Floats, wait: Floats) -> dict[str, Bools]:
     }
 
 
-def sorted_log(times: Mapping[str, Floats], labels: Mapping[str, Any], *, is_dated: bool) -> Log:
-    """From what `with_durations` gives, and any `queue` and `server` of each row as text."""
+def sorted_log(
+    times: Mapping[str, Floats], labels: Mapping[str, NDArray[np.object_]], *, is_dated: bool
+) -> Log:
+    """Return a `Log` in order of arrival.
+
+    `times` is what `with_durations` gives, and `labels` has any `queue` and `server` of each row.
+    """
     import pandas as pd
 
     order = np.argsort(times["arrival"], kind="stable")
-    arrival, service, wait = (times[name][order] for name in ("arrival", *DURATIONS))
+    arrival = times["arrival"][order]
+    service = times["service"][order]
+    wait = times["wait"][order]
     if not np.nansum(service) > 0:
         raise ModelError("no row has a service above 0")
-    nobody = np.full(len(order), "", dtype=object)
-    places, names = pd.factorize(labels.get("queue", nobody)[order], sort=True)
-    servers, known = pd.factorize(labels.get("server", nobody)[order])
-    servers = np.where((known == "")[servers], -1, servers)
-    arrival = arrival.round(_DATE_DIGITS) if is_dated else arrival
-    return Log(tuple(map(str, names)), places, arrival, service, wait, servers, is_dated)
+    blanks = np.full(len(order), "", dtype=object)
+    queues, queue_names = pd.factorize(labels.get("queue", blanks)[order], sort=True)
+    servers, server_names = pd.factorize(labels.get("server", blanks)[order])
+    is_unnamed = (server_names == "")[servers]
+    servers = np.where(is_unnamed, -1, servers)
+    if is_dated:
+        arrival = arrival.round(_DATE_DIGITS)
+    return Log(tuple(map(str, queue_names)), queues, arrival, service, wait, servers, is_dated)
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    return bool(column.dtype.kind == "M")
 
 
 def _times(column: pd.Series, unit: str) -> Floats:
-    """Times in the model's unit, or dates in seconds since 1970."""
+    """Return a column's times in the model's unit, or its dates in seconds since 1970."""
     import pandas as pd
 
-    if column.dtype.kind == "M":
+    if _holds_dates(column):
         column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
         unit = "s"
-    if column.dtype.kind == "m":
+    if column.dtype.kind == "m":  # timedeltas, which dates have just become
         column = column.dt.total_seconds() / seconds_in(unit)
     try:
         return np.asarray(pd.to_numeric(column).to_numpy(float, na_value=math.nan))
@@ -120,6 +150,7 @@ def _times(column: pd.Series, unit: str) -> Floats:
 
 
 def _table(value: object) -> pd.DataFrame:
+    """Return the value of the key `log` as a DataFrame with the columns that a replay needs."""
     import pandas as pd
 
     if not isinstance(value, pd.DataFrame | Mapping):
@@ -139,24 +170,39 @@ def _table(value: object) -> pd.DataFrame:
     return table
 
 
+def _time_columns(table: pd.DataFrame, unit: str) -> dict[str, Floats]:
+    """Return the table's stamps and durations. Either all the stamps are dates, or none is."""
+    is_dated = _holds_dates(table["arrival"])
+    times = {name: _times(table[name], unit) for name in (*STAMPS, *DURATIONS) if name in table}
+    for name in times:
+        needs_dates = is_dated and name in STAMPS
+        if needs_dates and not _holds_dates(table[name]):
+            raise ModelError(f"column {name!r} must hold dates")
+        if _holds_dates(table[name]) and not needs_dates:
+            raise ModelError(f"column {name!r} must not hold dates")
+    return times
+
+
+def _labels(column: pd.Series) -> NDArray[np.object_]:
+    """Return a column as text, in which a missing value is empty."""
+    return np.asarray(column.astype(str).where(column.notna(), "").to_numpy(object))
+
+
 def _log(value: object, info: ValidationInfo) -> Log | None:
+    """Validate the key `log`. Unlike an import, it refuses any row that cannot be replayed."""
     if value is None or isinstance(value, Log):
         return value
     table = _table(value)
     unit = info.data.get("time_unit", "")
-    is_dated = table["arrival"].dtype.kind == "M"
-    times = {name: _times(table[name], unit) for name in (*STAMPS, *DURATIONS) if name in table}
-    for name in times:
-        if (has_dates := table[name].dtype.kind == "M") != (is_dated and name in STAMPS):
-            raise ModelError(f"column {name!r} must {'not ' * has_dates}hold dates")
-    times = with_durations(times, 1 / seconds_in(unit) if is_dated else 1.0)
-    labels = {
-        name: table[name].astype(str).where(table[name].notna(), "").to_numpy(object)
-        for name in ("queue", "server")
-        if name in table
-    }
-    unnamed = {"no queue": labels["queue"] == ""} if "queue" in labels else {}
-    for fault, rows in (faults(**times) | unnamed).items():
+    is_dated = _holds_dates(table["arrival"])
+    columns = _time_columns(table, unit)
+    scale = 1 / seconds_in(unit) if is_dated else 1.0
+    times = with_durations(columns, scale)
+    labels = {name: _labels(table[name]) for name in ("queue", "server") if name in table}
+    faulty_rows = faults(**times)
+    if "queue" in labels:
+        faulty_rows["no queue"] = labels["queue"] == ""
+    for fault, rows in faulty_rows.items():
         if rows.any():
             raise ModelError(f"row {np.argmax(rows) + 1} has {fault}")
     return sorted_log(times, labels, is_dated=is_dated)
@@ -166,20 +212,26 @@ LogValue = Annotated[Log | None, PlainValidator(_log)]
 
 
 def timetable_of(times: Floats, counts: Floats, *, is_dated: bool) -> Timetable:
+    """Return a `Timetable`, if the times rise and the counts are numbers of servers."""
     if not (np.abs(times) <= LARGEST).all() or (np.diff(times) <= 0).any():
         raise ModelError("the times of a timetable must all be given, each later than the last")
-    if (wrong := ~((counts >= 0) & (counts <= MOST_SERVERS) & (counts == np.rint(counts)))).any():
+    is_count = (counts >= 0) & (counts <= MOST_SERVERS) & (counts == np.rint(counts))
+    if not is_count.all():
         raise ModelError(
-            f"a count is a whole number from 0 to {MOST_SERVERS}, got {counts[wrong][0]:g}"
+            f"a count is a whole number from 0 to {MOST_SERVERS}, got {counts[~is_count][0]:g}"
         )
     if not counts.any():
         raise ModelError("the timetable has nobody on duty at any time")
-    times = times.round(_DATE_DIGITS) if is_dated else times
+    if is_dated:
+        times = times.round(_DATE_DIGITS)
     return Timetable(times, counts.astype(np.int64), is_dated)
 
 
 def count_or_timetable(value: Any, as_count: ValidatorFunctionWrapHandler) -> int | Timetable:
-    """A timetable is given as [time, count] pairs, whose times are all numbers or all dates."""
+    """Validate the key `servers`: a count, or [time, count] pairs in a list or a DataFrame.
+
+    The times are all numbers or all dates.
+    """
     if isinstance(value, Timetable):
         return value
     if isinstance(value, str) or not hasattr(value, "__len__"):
@@ -187,10 +239,10 @@ def count_or_timetable(value: Any, as_count: ValidatorFunctionWrapHandler) -> in
     import pandas as pd
 
     try:
-        times, counts = zip(
-            *(value.to_numpy() if hasattr(value, "columns") else value), strict=True
-        )
-        if is_dated := all(isinstance(time, str | datetime.date | np.datetime64) for time in times):
+        pairs = value.to_numpy() if hasattr(value, "columns") else value
+        times, counts = zip(*pairs, strict=True)
+        is_dated = all(isinstance(time, str | datetime.date | np.datetime64) for time in times)
+        if is_dated:
             dates = pd.to_datetime(pd.Series(map(str, times)), utc=True, format="ISO8601")
             times = tuple(_times(dates, "s"))
         columns = np.array([times, counts], dtype=float)

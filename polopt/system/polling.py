@@ -38,33 +38,45 @@ from polopt.system.traffic import (
 
 # With this share of the server's time in changeovers that serve nobody, `idle` deserves a mention.
 _WASTEFUL = 0.5
+# The keys of `[optimize]` that a ring takes, beside those that every kind does.
+_GOAL_KEYS = (
+    "max_limit",
+    "max_buffer",
+    "max_visits",
+    "max_rotation",
+    "total_buffer",
+    "min_period",
+    "max_period",
+)
 
 
 class RingModel(Model):
     """A model that runs as a polling system: that system itself, or a token protocol."""
 
-    HIGHEST_LIMIT: ClassVar[int | None] = None  # that the equipment takes; None if it needs none
+    # The largest limit that the equipment takes. With None, unlimited service may be advised.
+    HIGHEST_LIMIT: ClassVar[int | None] = None
 
     def to_polling(self) -> PollingSystem:
-        """The queues, their search bounds and the goal, in the polling system's terms."""
+        """Return the queues, their search bounds and the goal, in the polling system's terms."""
         raise NotImplementedError
 
     def to_arrays(self) -> Ring:
         return self.to_polling().to_arrays()
 
     def with_design(self, ring: Ring) -> Self:
-        """This model with the settings that a search left in `ring`."""
+        """Return this model with the settings that a search left in `ring`."""
         raise NotImplementedError
 
     def decisions(self) -> tuple[str, ...]:
-        """What the search varies, in the polling system's terms."""
+        """Return what the search varies, in the polling system's terms."""
         return self.goal.vary or ("limits",)
 
     def settings(self) -> Mapping[str, object]:
-        """The design under a protocol's own names."""
+        """Return the design under a protocol's own names."""
         return {}
 
     def design(self) -> Design:
+        """Return the ring's settings, followed by the protocol's names for them."""
         return cast(Design, {**design_of(self.to_arrays()), **self.settings()})
 
 
@@ -104,45 +116,54 @@ class PollingSystem(RingModel, Replayable):
 
     @model_validator(mode="after")
     def _check_system(self) -> Self:
-        size = len(self.queues)
+        """Refuse queues, an order, a matrix and a goal that do not fit each other."""
         self._check_lines()
         check_places(self.queues)
         if self.order is not None:
             if len(self.order) > MAX_VISITS:
                 raise ModelError(f"key 'order': a table holds at most {MAX_VISITS} visits")
             self.check_order(self.order, repeats=True)
-        matrix = self.switchover_matrix
-        if matrix is not None and {len(matrix), *map(len, matrix)} not in (
-            {size},
-            {len(self.ordered_names)},
-        ):
-            raise ModelError(f"key 'switchover_matrix': it needs {size} rows of {size} times")
+        self._check_matrix()
         with located("[optimize]"):
             self._check_goal()
         return self
 
+    def _check_matrix(self) -> None:
+        """Refuse a matrix unless it is square, with a row for every queue or every visited one."""
+        matrix = self.switchover_matrix
+        if matrix is None:
+            return
+        size = len(self.queues)
+        is_square = all(len(row) == len(matrix) for row in matrix)
+        if not is_square or len(matrix) not in (size, len(self.ordered_names)):
+            raise ModelError(f"key 'switchover_matrix': it needs {size} rows of {size} times")
+
     @property
     def ordered_names(self) -> tuple[str, ...]:
+        """The queues that get visits, which leaves out those that join another's line."""
         return tuple(queue.name for queue in self.queues if not queue.joins)
 
     def _lines(self) -> list[int]:
-        """For each queue, the one that is visited for its customers."""
+        """Return the index of the queue that is visited for each queue's customers."""
         position = {name: index for index, name in enumerate(self.names)}
         lines = []
         for queue in self.queues:
+            # A queue may join one that itself joins a third, so follow `joins` to its end.
             path = [queue.name]
             while joined := self.queues[position[path[-1]]].joins:
                 with located(f"queue {path[-1]!r}: key 'joins'"):
                     if joined not in position:
                         raise ModelError(unknown("queue", joined, position))
                     if joined in path:
-                        circle = " joins ".join(map(repr, [*path[path.index(joined) :], joined]))
-                        raise ModelError(f"{circle}, which is a circle")
+                        circle = [*path[path.index(joined) :], joined]
+                        in_words = " joins ".join(map(repr, circle))
+                        raise ModelError(f"{in_words}, which is a circle")
                 path.append(joined)
             lines.append(position[path[-1]])
         return lines
 
     def _check_lines(self) -> None:
+        """Refuse traffic that does not go with the settings of the line that it stands in."""
         for queue, line in zip(self.queues, self._lines(), strict=True):
             with located(f"queue {queue.name!r}"):
                 if queue.joins and queue.name in (self.order or ()):
@@ -152,15 +173,8 @@ class PollingSystem(RingModel, Replayable):
                 queue.check_line(host.quantum, has_buffer=bool(host.buffer) or may_get_buffer)
 
     def _check_goal(self) -> None:
-        self.goal.check(
-            self.KIND,
-            (
-                *("max_limit", "max_buffer", "max_visits", "max_rotation", "total_buffer"),
-                *("min_period", "max_period"),
-            ),
-            decisions_of(self.KIND),
-            RING_OBJECTIVES,
-        )
+        """Refuse a goal that a ring, or this ring, cannot have."""
+        self.goal.check(self.KIND, _GOAL_KEYS, decisions_of(self.KIND), RING_OBJECTIVES)
         if self.idle == "stay" and "mean_rotation" in (self.goal.objective or ()):
             raise ModelError("key 'objective': a server with idle = \"stay\" has no mean_rotation")
         visits = self.goal.max_visits
@@ -169,7 +183,10 @@ class PollingSystem(RingModel, Replayable):
             raise ModelError(f"key 'max_visits': must be from {size} to {MAX_VISITS}, got {visits}")
 
     def _matrix(self) -> Floats | None:
-        """With a row for every queue, though the file may leave out those that get no visit."""
+        """Return the mean walks with a row for every queue, or None if there is no matrix.
+
+        The file may leave out the queues that get no visit.
+        """
         if self.switchover_matrix is None:
             return None
         given = np.array(self.switchover_matrix)
@@ -185,6 +202,7 @@ class PollingSystem(RingModel, Replayable):
         return self
 
     def to_arrays(self) -> Ring:
+        """Return the ring as arrays. A queue that a log feeds gets its mean rate and service."""
         check_carried(self)
         queues, replay = self.replayed(self.queues)
         arrivals = tuple(queue.arrival_time for queue in queues)
@@ -219,19 +237,23 @@ class PollingSystem(RingModel, Replayable):
         )
 
     def with_design(self, ring: Ring) -> Self:
-        rows = line_decisions()
-        changes = {
-            name: {row.key: row.setting(queue[row.column].item()) for row in rows}
-            for name, queue in zip(self.names, ring.queues, strict=True)
-        }
-        tuned = self.replace_queues(changes).replace_queues(
-            timer_changes(self.queues, ring.sources)
-        )
+        """Return this model with the lines' settings, the timers and the table of `ring`."""
+        decisions = line_decisions()
+        changes = {}
+        for name, row in zip(self.names, ring.queues, strict=True):
+            changes[name] = {
+                decision.key: decision.setting(row[decision.column].item())
+                for decision in decisions
+            }
+        tuned = self.replace_queues(changes)
+        tuned = tuned.replace_queues(timer_changes(self.queues, ring.sources))
+        # A model in file order gets no `order` key that it does not need.
         if ring.table.tolist() == self.indices(self.order):
             return tuned
         return tuned.replace(order=[self.names[index] for index in ring.table])
 
     def remarks(self) -> tuple[str, ...]:
+        """Return warnings about regular streams, the log, and walks that a matrix overrides."""
         remarks = regular_stream_remarks(regular_streams(self.queues)) + self.log_remarks()
         if self.switchover_matrix and any(queue.switchover_time.mean for queue in self.queues):
             remarks += (
@@ -240,8 +262,11 @@ class PollingSystem(RingModel, Replayable):
         return remarks
 
     def annotate(self, result: Result) -> Result:
-        """Tell of `idle` where most of the server's time goes on walks to empty queues."""
-        if self.idle == "stay" or (wasted := self.to_arrays().vain_share(result)) <= _WASTEFUL:
+        """Add a warning about `idle`, if most of the server's time goes on walks in vain."""
+        if self.idle == "stay":
+            return result
+        wasted = self.to_arrays().vain_share(result)
+        if wasted <= _WASTEFUL:
             return result
         return result.warned(
             f"The server spends about {wasted:.0%} of its time changing over to queues where "

@@ -18,9 +18,7 @@ from polopt.system.description import (
     TimeValue,
     key,
 )
-from polopt.system.traffic import (
-    Traffic,
-)
+from polopt.system.traffic import Traffic
 
 Pin = Literal[
     "limit", "buffer", "hold_time", "discipline", "position", "phase", "period", "quantum", "window"
@@ -28,9 +26,22 @@ Pin = Literal[
 
 # What belongs to a line and its visits, and so not to a queue that joins another's.
 _LINE_KEYS = (
-    *("limit", "hold_time", "buffer", "quantum", "discipline", "switchover", "switchover_scv"),
-    *("min_limit", "max_limit", "min_buffer", "max_buffer", "min_hold_time", "max_hold_time"),
-    *("min_quantum", "max_quantum", "max_visits"),
+    "limit",
+    "hold_time",
+    "buffer",
+    "quantum",
+    "discipline",
+    "switchover",
+    "switchover_scv",
+    "min_limit",
+    "max_limit",
+    "min_buffer",
+    "max_buffer",
+    "min_hold_time",
+    "max_hold_time",
+    "min_quantum",
+    "max_quantum",
+    "max_visits",
 )
 
 
@@ -79,24 +90,34 @@ class Queue(Traffic):
 
     @classmethod
     def refusal_of(cls, key: str) -> str:
+        """Return why a key is refused, pointing to the priority model if it is a class's."""
         if key in ("share", "tier", "slope", "head_start", "max_servers"):
             return f'key {key!r} needs kind = "priority"'
         return super().refusal_of(key)
 
     @classmethod
-    def displaced_by(cls, own: Mapping[str, object]) -> set[str]:
-        return super().displaced_by(own) | set(_LINE_KEYS if own.get("joins") else ())
+    def displaced_by(cls, own_keys: Mapping[str, object]) -> set[str]:
+        """Return the defaults that do not apply. One that joins a line takes none of a line's."""
+        displaced = super().displaced_by(own_keys)
+        if own_keys.get("joins"):
+            displaced |= set(_LINE_KEYS)
+        return displaced
 
     @model_validator(mode="after")
     def _check_queue(self) -> Self:
+        """Refuse bounds that cross, and a line's settings on a queue that joins another line."""
         self.check_bounds("limit", "buffer", "hold_time", "quantum")
-        if self.joins and (own := [name for name in _LINE_KEYS if name in self.given()]):
-            raise ModelError(
-                f"keys 'joins' and {own[0]!r} do not go together: the line is served under the "
-                f"settings of {self.joins!r}, so give that queue the {own[0]}"
-            )
+        if not self.joins:
+            return self
+        for name in _LINE_KEYS:
+            if name in self.given():
+                raise ModelError(
+                    f"keys 'joins' and {name!r} do not go together: the line is served under the "
+                    f"settings of {self.joins!r}, so give that queue the {name}"
+                )
         return self
 
     @property
     def switchover_time(self) -> Time:
+        """The distribution of the walk that follows a visit to this queue."""
         return as_time(self.switchover, self.switchover_scv)

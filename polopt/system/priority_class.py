@@ -30,6 +30,7 @@ POLICY_KEYS = {
     "quantum": ("round-robin",),
     "tier": ("accumulating", "weighted", "round-robin"),
 }
+# For each shape of cost, the key that holds its parameter.
 _COST_KEYS = {"power": "cost_power", "exponential": "cost_scale", "excess": "cost_target"}
 
 
@@ -84,14 +85,18 @@ class PriorityClass(Traffic):
 
     @classmethod
     def refusal_of(cls, key: str) -> str:
+        """Return why a key is refused, saying so if it is a key of a ring's queue."""
         if key in Queue.model_fields:
             return f"key {key!r} belongs to polling models; a priority model has no such thing"
         return super().refusal_of(key)
 
     @model_validator(mode="after")
     def _check_cost(self) -> Self:
+        """Refuse a shape of cost without its parameter, and a parameter without its shape."""
         for cost, name in _COST_KEYS.items():
-            if (self.cost == cost) != (getattr(self, name) is not None):
+            has_shape = self.cost == cost
+            has_parameter = getattr(self, name) is not None
+            if has_shape != has_parameter:
                 raise ModelError(f'key {name!r} and cost = "{cost}" go together')
         if self.cost_power is not None and not 1 <= self.cost_power <= 20:
             raise ModelError(f"key 'cost_power': must be from 1 to 20, got {self.cost_power:g}")

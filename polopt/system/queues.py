@@ -21,9 +21,16 @@ from polopt.system.description import (
 )
 from polopt.system.goal import Goal
 
+# Keys of the whole model. TOML gives them to the last queue if they are written below its table.
 _TOP_KEYS = (
-    *("order", "kind", "time_unit", "switchover_matrix", "idle"),
-    *("policy", "preemptive", "servers"),
+    "order",
+    "kind",
+    "time_unit",
+    "switchover_matrix",
+    "idle",
+    "policy",
+    "preemptive",
+    "servers",
 )
 
 
@@ -43,12 +50,13 @@ class Member(Description):
     )
 
     @classmethod
-    def displaced_by(cls, own: Mapping[str, object]) -> set[str]:
-        """The keys of `[defaults]` that do not apply to a queue that has these keys of its own."""
+    def displaced_by(cls, own_keys: Mapping[str, object]) -> set[str]:
+        """Return the keys of `[defaults]` that do not apply beside these keys of its own."""
         return set()
 
     @classmethod
     def refusal_of(cls, key: str) -> str:
+        """Return why a key is refused, and where it belongs if it is only misplaced."""
         if key in Goal.model_fields:
             return f"key {key!r} belongs under [optimize]"
         if key in _TOP_KEYS:
@@ -62,15 +70,16 @@ class Member(Description):
         return self
 
     def copy_number(self, number: int, name: str) -> Self:
-        """One of the `count` queues that this entry stands for, counted from 0."""
+        """Return one of the `count` queues that this entry stands for, counted from 0."""
         return self.model_copy(update={"name": name, "count": 1})
 
     def scaled(self, factor: float) -> Self:
-        """The same queue with `factor` times the traffic."""
+        """Return the same queue with `factor` times the traffic."""
         rates = {name: getattr(self, name) for name in self.RATES}
         return self.replace(**{name: rate * factor for name, rate in rates.items() if rate})
 
 
+# For each key that holds a time, the key of its scv.
 SCV_KEYS = {
     "interarrival": "arrival_scv",
     "service": "service_scv",
@@ -82,11 +91,21 @@ M = TypeVar("M", bound=Member)
 
 
 def place_of(kind: type[Member], entry: object, number: int) -> str:
-    """How a message names the queue that `entry` describes."""
+    """Return the words by which an error names a queue. `entry` may not be valid yet."""
     name = entry.get("name") if isinstance(entry, Mapping) else getattr(entry, "name", "")
+    # A station with no name is named after its address, which may be what is wrong.
     if not name and kind.NOUN == "station":
         return f"station {number}"
-    return f"{kind.NOUN} {name or f'q{number}'!r}"
+    name = name or f"q{number}"
+    return f"{kind.NOUN} {name!r}"
+
+
+def _copies(member: M, number: int) -> list[M]:
+    """Return the named queues that the entry with this number in the file stands for."""
+    name = member.name or f"q{number}"
+    if member.count == 1:
+        return [member.copy_number(0, name)]
+    return [member.copy_number(index, f"{name}-{index + 1}") for index in range(member.count)]
 
 
 def members(kind: type[M], entries: object) -> tuple[M, ...]:
@@ -100,9 +119,7 @@ def members(kind: type[M], entries: object) -> tuple[M, ...]:
             if len(expanded) + member.count > MAX_QUEUES:
                 cause = "key 'count': " if member.count > 1 else ""
                 raise ModelError(f"{cause}a model holds at most {MAX_QUEUES} {kind.NOUN}s")
-        name = member.name or f"q{number}"
-        names = [f"{name}-{n + 1}" for n in range(member.count)] if member.count > 1 else [name]
-        expanded += [member.copy_number(place, each) for place, each in enumerate(names)]
+        expanded += _copies(member, number)
     if not expanded:
         raise ModelError(f"the model has no {kind.NOUN}s; add a [[{kind.NOUN}]] table for each")
     name, uses = Counter(member.name for member in expanded).most_common(1)[0]

@@ -24,9 +24,12 @@ MAX_TOTAL_BUFFER = 50_000_000
 _SMALLEST_QUANTUM = 1e-3
 _RANDOM_KEYS = ("rate", "interarrival", "arrival_scv")
 _TIMER_KEYS = ("period", "phase", "jitter", "overrun", "min_period", "max_period")
+# For each key that means nothing alone, the key that it needs.
+_NEEDS = {"think": "window", "patience_scv": "patience"} | dict.fromkeys(_TIMER_KEYS, "period")
 
 
 def _phase(value: object) -> object:
+    """Let a time or the word "random" pass, and refuse any other text."""
     if isinstance(value, str) and value != "random":
         raise ModelError(f'must be a time or "random", got {value!r:.60}')
     return value
@@ -93,29 +96,29 @@ class Traffic(Member):
     max_period: Positive | None = key(None, "The longest period that the search may advise.")
 
     @classmethod
-    def displaced_by(cls, own: Mapping[str, object]) -> set[str]:
-        given = {name for name, value in own.items() if value is not None}
-        sampled = {name for name in SCV_KEYS if isinstance(own.get(name), Time | list | dict)}
-        displaced = {SCV_KEYS[name] for name in sampled}
+    def displaced_by(cls, own_keys: Mapping[str, object]) -> set[str]:
+        """Return the keys of `[defaults]` that belong to another source of traffic than its own."""
+        given = {name for name, value in own_keys.items() if value is not None}
+        displaced = set()
+        for time_key, scv_key in SCV_KEYS.items():
+            # Samples have an scv of their own.
+            if isinstance(own_keys.get(time_key), Time | list | dict):
+                displaced.add(scv_key)
         if given & {"rate", "interarrival"}:
             displaced |= {"rate", "interarrival", *_TIMER_KEYS}
         if "period" in given:
             displaced |= set(_RANDOM_KEYS)
-        if "window" in own and own["window"] is None:
+        # A queue that takes the default window away has no place to think in.
+        if "window" in own_keys and own_keys["window"] is None:
             displaced.add("think")
         return displaced
 
     @model_validator(mode="after")
     def _check_traffic(self) -> Self:
+        """Refuse keys of the traffic that contradict each other."""
         given = self.given()
         self._check_source(given)
-        if self.interarrival is not None and as_time(self.interarrival, 1).mean == 0:
-            raise ModelError("key 'interarrival': must be greater than 0")
-        if self.service_time.mean == 0 and (self.is_endless or self.event_rate > 0):
-            raise ModelError("key 'service': must be greater than 0 where there is traffic")
-        for name, scv in SCV_KEYS.items():
-            if isinstance(given.get(name), Time) and scv in given:
-                raise ModelError(f"key {scv!r}: the distribution in {name!r} has its own scv")
+        self._check_times(given)
         if self.batch_dist == "fixed" and not self.batch.is_integer():
             raise ModelError(
                 f"key 'batch': a fixed batch is a whole number, got {self.batch:g}; "
@@ -131,25 +134,34 @@ class Traffic(Member):
         return self
 
     def _check_source(self, given: Mapping[str, object]) -> None:
-        kinds = [name for name in ("rate", "interarrival", "period") if name in given]
-        if len(kinds) > 1:
-            raise ModelError(f"give {kinds[0]!r} or {kinds[1]!r}, not both")
-        needs = {"think": "window", "patience_scv": "patience"} | dict.fromkeys(
-            _TIMER_KEYS, "period"
-        )
-        for name, needed in needs.items():
+        """Refuse a second source of arrivals, and the keys of a source that is not there."""
+        sources = [name for name in ("rate", "interarrival", "period") if name in given]
+        if len(sources) > 1:
+            raise ModelError(f"give {sources[0]!r} or {sources[1]!r}, not both")
+        for name, needed in _NEEDS.items():
             if name in given and needed not in given:
                 raise ModelError(f"key {name!r} needs a {needed!r}")
-        if self.service is None and (kinds or self.window):
+        # A queue with neither a source nor a service is left to a log, which the model checks.
+        if self.service is None and (sources or self.window):
             raise ModelError("key 'service' is required")
-        if self.service is not None and not kinds and self.window is None:
+        if self.service is not None and not sources and self.window is None:
             raise ModelError("key 'rate' is required, or else a 'period' or a 'window'")
         if "arrival_scv" in given and self.period is not None:
             raise ModelError("keys 'arrival_scv' and 'period' do not go together; use 'jitter'")
-        if "arrival_scv" in given and not kinds:
+        if "arrival_scv" in given and not sources:
             raise ModelError("key 'arrival_scv' needs a 'rate'; a 'window' alone never runs dry")
         if self.jitter > (self.period or 0):
             raise ModelError(f"key 'jitter': {self.jitter:g} is above 'period' = {self.period:g}")
+
+    def _check_times(self, given: Mapping[str, object]) -> None:
+        """Refuse arrivals or services that take no time, and an scv beside samples."""
+        if self.interarrival is not None and as_time(self.interarrival, 1).mean == 0:
+            raise ModelError("key 'interarrival': must be greater than 0")
+        if self.service_time.mean == 0 and (self.is_endless or self.event_rate > 0):
+            raise ModelError("key 'service': must be greater than 0 where there is traffic")
+        for name, scv in SCV_KEYS.items():
+            if isinstance(given.get(name), Time) and scv in given:
+                raise ModelError(f"key {scv!r}: the distribution in {name!r} has its own scv")
 
     def check_line(self, quantum: float | None, *, has_buffer: bool) -> None:
         """Refuse the settings of its line that do not go with this traffic."""
@@ -158,8 +170,9 @@ class Traffic(Member):
                 f"key 'quantum': {quantum:g} is under a thousandth of its 'service'; "
                 "a quantum is a time, in the same unit"
             )
-        on_batches = self.deadline_for == "completion" and self.deadline is not None
-        if on_batches and self.batch > 1 and self.gives_up_by and (has_buffer or self.is_endless):
+        has_deadline = self.deadline_for == "completion" and self.deadline is not None
+        batch_can_give_up = self.batch > 1 and self.gives_up_by is not None
+        if has_deadline and batch_can_give_up and (has_buffer or self.is_endless):
             other = "a 'buffer', set or varied" if has_buffer else "a 'window' that never runs dry"
             raise ModelError(
                 f"keys {self.gives_up_by!r} and 'deadline_for': a deadline on a batch's completion "
@@ -171,9 +184,12 @@ class Traffic(Member):
         """The key by which its customers give up, if they do."""
         if self.patience is not None:
             return "patience"
-        return "overrun" if self.overrun == "skip" else None
+        if self.overrun == "skip":
+            return "overrun"
+        return None
 
     def check_bounds(self, *settings: str) -> None:
+        """Refuse a `min_` key that is above its `max_` key, for each of these settings."""
         for setting in settings:
             low = getattr(self, f"min_{setting}")
             high = getattr(self, f"max_{setting}")
@@ -182,18 +198,25 @@ class Traffic(Member):
 
     @property
     def is_endless(self) -> bool:
+        """Whether it is a source that never runs dry: a window with no rate or timer."""
         is_open = self.rate is not None or self.interarrival is not None or self.period is not None
         return self.window is not None and not is_open
 
     @property
     def event_rate(self) -> float:
-        """For a source that never runs dry, what it would get from a server of its own."""
+        """Its arrival events for each unit of time.
+
+        A source that never runs dry has the rate that it would get from a server of its own.
+        """
         if self.service is None:
             return 0.0
         if self.is_endless:
             service = self.service_time.mean
-            return min((self.window or 1) / (service + self.think), 1 / service) / self.batch
-        return self.rate if self.rate is not None else 1 / self.arrival_time.mean
+            window_rate = (self.window or 1) / (service + self.think)
+            return min(window_rate, 1 / service) / self.batch
+        if self.rate is not None:
+            return self.rate
+        return 1 / self.arrival_time.mean
 
     @property
     def arrival_time(self) -> Time:
@@ -202,18 +225,24 @@ class Traffic(Member):
             return Time(self.period, 0.0)
         if self.interarrival is not None:
             return as_time(self.interarrival, self.arrival_scv)
-        return Time(1 / self.rate, self.arrival_scv) if self.rate else Time(1.0)
+        if self.rate:
+            return Time(1 / self.rate, self.arrival_scv)
+        return Time(1.0)
 
     @property
     def service_time(self) -> Time:
+        """The distribution of its service; 0 where a log gives the services."""
         return as_time(self.service or 0.0, self.service_scv)
 
     @property
     def patience_time(self) -> Time | None:
-        return None if self.patience is None else as_time(self.patience, self.patience_scv)
+        """The distribution of its patience; None if its customers wait for ever."""
+        if self.patience is None:
+            return None
+        return as_time(self.patience, self.patience_scv)
 
     def scaled(self, factor: float) -> Self:
-        """The same queue with `factor` times the traffic; a timer fires that much more often."""
+        """Return the same queue with `factor` times the traffic. A timer fires more often."""
         if self.period is not None:
             phase = self.phase if self.phase == "random" else self.phase / factor
             period = self.period / factor
@@ -225,10 +254,18 @@ class Traffic(Member):
         return self.replace(interarrival=time if time.is_discrete else time.mean)
 
 
+def _phase_as_number(queue: Traffic) -> float:
+    """Return a timer's phase as the arrays hold it, where NaN means a random one."""
+    if queue.phase == "random":
+        return math.nan
+    return queue.phase
+
+
 def sources_of(queues: Sequence[Traffic], replay: Replay | None = None) -> Sources:
+    """Return the queues' timers, windows and patience as arrays, with the log that feeds them."""
     return Sources(
         period=np.array([queue.period or math.inf for queue in queues]),
-        phase=np.array([math.nan if each.phase == "random" else each.phase for each in queues]),
+        phase=np.array([_phase_as_number(queue) for queue in queues]),
         jitter=np.array([queue.jitter for queue in queues]),
         window=np.array([queue.window or UNLIMITED for queue in queues]),
         think=np.array([queue.think for queue in queues]),
@@ -241,21 +278,27 @@ def sources_of(queues: Sequence[Traffic], replay: Replay | None = None) -> Sourc
 
 
 def stakes_of(queues: Sequence[Traffic]) -> Stakes:
-    return Stakes.of(queues, np.array([queue.event_rate * queue.batch for queue in queues]))
+    """Return the queues' weights and caps as arrays."""
+    customer_rates = np.array([queue.event_rate * queue.batch for queue in queues])
+    return Stakes.of(queues, customer_rates)
 
 
 def check_places(queues: Sequence[Traffic]) -> None:
-    for name, places, most in (
-        ("window", [queue.window or 0 for queue in queues], _MOST_WINDOW_PLACES),
-        ("buffer", [queue.buffer or 0 for queue in queues], MAX_TOTAL_BUFFER),
-        ("overrun", [each.batch for each in queues if each.overrun == "skip"], _MOST_WINDOW_PLACES),
+    """Refuse more windows, buffers or points to skip than the simulator has memory for."""
+    window_places = sum(queue.window or 0 for queue in queues)
+    buffer_places = sum(queue.buffer or 0 for queue in queues)
+    skipped_points = sum(queue.batch for queue in queues if queue.overrun == "skip")
+    for name, places, limit in (
+        ("window", window_places, _MOST_WINDOW_PLACES),
+        ("buffer", buffer_places, MAX_TOTAL_BUFFER),
+        ("overrun", skipped_points, _MOST_WINDOW_PLACES),
     ):
-        if sum(places) > most:
-            raise ModelError(f"key {name!r}: a model holds at most {most} places")
+        if places > limit:
+            raise ModelError(f"key {name!r}: a model holds at most {limit} places")
 
 
 def timer_changes(queues: Sequence[Traffic], sources: Sources) -> dict[str, dict[str, object]]:
-    """The keys that give each queue with a timer the period and the phase in `sources`."""
+    """Return the keys that give each queue with a timer the period and the phase in `sources`."""
     timers = zip(queues, sources.period.tolist(), sources.phase.tolist(), strict=True)
     return {
         queue.name: {"period": period, "phase": "random" if math.isnan(phase) else phase}
@@ -265,7 +308,7 @@ def timer_changes(queues: Sequence[Traffic], sources: Sources) -> dict[str, dict
 
 
 def regular_stream_remarks(names: Sequence[str]) -> tuple[str, ...]:
-    """`names` are the streams with `arrival_scv = 0`, which are easily mistaken for timers."""
+    """Return a warning if several streams have `arrival_scv = 0`, and so may be meant as timers."""
     if len(names) < 2:
         return ()
     return (
@@ -276,4 +319,5 @@ def regular_stream_remarks(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def regular_streams(queues: Sequence[Traffic]) -> list[str]:
+    """Return the names of the queues whose arrivals are evenly spaced, but on no timer."""
     return [queue.name for queue in queues if queue.arrival_scv == 0 and queue.event_rate > 0]
