@@ -9,47 +9,68 @@ import numpy as np
 from polopt.advice.scoring.score import Scorer
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
+from polopt.arrays.times import Bools
 from polopt.runtime.digits import number, share
 from polopt.runtime.errors import listed
 from polopt.system.decisions import DECISIONS
 from polopt.system.model import Model
 
 
+def _names_where(names: tuple[str, ...], where: Bools) -> list[str]:
+    return [names[index] for index in np.flatnonzero(where)]
+
+
 def disagreements(formula: Result, run: Result) -> list[str]:
-    """Where a run lies three intervals from the waits that decided, which is no chance."""
+    """Return a warning if a run lies too far from the waits that decided for that to be chance."""
     with np.errstate(invalid="ignore"):
-        apart = np.abs(run.wait - formula.wait) > 3 * run.columns["wait_ci"]
-        apart &= (run.wait > formula.wait) | (formula.quality != "upper_bound")
-    if not (names := listed([run.names[index] for index in np.flatnonzero(apart)])):
+        is_apart = np.abs(run.wait - formula.wait) > 3 * run.columns["wait_ci"]
+        if formula.quality == "upper_bound":  # a run below a bound agrees with it
+            is_apart &= run.wait > formula.wait
+    if not is_apart.any():
         return []
+    names = listed(_names_where(run.names, is_apart))
     if formula.quality == "exact":
         return [f"The simulation is too short to confirm the exact waits of {names}."]
     return [f"The simulation does not bear out the formula's waits of {names}."]
 
 
 def unguarded(advised: Model, scorer: Scorer, before: Result, after: Result) -> list[str]:
-    """What the goal leaves unguarded, and the advice may therefore have made worse."""
+    """Return warnings on what the goal leaves unguarded, which the advice may have made worse."""
     system = advised.to_arrays()
     varied = advised.decisions()
-    found = _rotation_cautions(scorer.max_rotation, after, advised.time_unit)
+    warnings = _rotation_cautions(scorer.max_rotation, after, advised.time_unit)
     if "loss" not in scorer.objectives:
-        found += _loss_cautions(system, before, after, resized="buffers" in varied)
-    pressed = [name for name in varied if DECISIONS[name].overloads]
+        warnings += _loss_cautions(system, before, after, resized="buffers" in varied)
     if advised.goal.load_margin or scorer.constraints:
-        return found
-    if "servers" in pressed or (pressed and scorer.objectives == ("period",)):
-        capped = {index for queues in system.stakes.capped.values() for index in queues}
-        longer = np.flatnonzero(system.active & ((after.wait > 2 * before.wait) | (not capped)))
-        extreme = "servers are as few" if "servers" in pressed else "periods are as short"
-        if names := [system.names[index] for index in longer if index not in capped]:
-            found.append(
-                f"Nothing caps the wait at {listed(names)}, and {extreme} as can be, so it can be "
-                "very long; set a cap, or a load_margin."
-            )
-    return found
+        return warnings
+    # These decisions press the system towards overload, as far as the caps let them.
+    pressing = [name for name in varied if DECISIONS[name].overloads]
+    if "servers" in pressing:
+        warnings += _wait_cautions(system, before, after, "servers are as few")
+    elif pressing and scorer.objectives == ("period",):
+        warnings += _wait_cautions(system, before, after, "periods are as short")
+    return warnings
+
+
+def _wait_cautions(system: System, before: Result, after: Result, extreme: str) -> list[str]:
+    """Return a warning on queues with no cap: those whose wait doubles, or all if none has one."""
+    is_capped = np.zeros(len(system.names), dtype=bool)
+    for queues in system.stakes.capped.values():
+        is_capped[queues] = True
+    is_exposed = system.active & ~is_capped
+    if is_capped.any():
+        is_exposed &= after.wait > 2 * before.wait
+    if not is_exposed.any():
+        return []
+    names = listed(_names_where(system.names, is_exposed))
+    return [
+        f"Nothing caps the wait at {names}, and {extreme} as can be, so it can be "
+        "very long; set a cap, or a load_margin."
+    ]
 
 
 def _rotation_cautions(budget: float | None, after: Result, unit: str) -> list[str]:
+    """Return a warning if the simulated rotations overrun the budget that the design keeps to."""
     if budget is None or not budget * 1.005 < after.cycle.get("p99", 0) < math.inf:
         return []
     longest = number(after.cycle["p99"], unit=unit)
@@ -60,14 +81,20 @@ def _rotation_cautions(budget: float | None, after: Result, unit: str) -> list[s
 
 
 def _loss_cautions(system: System, before: Result, after: Result, *, resized: bool) -> list[str]:
-    """Dropping customers shortens the waits of the rest, so it must not go unremarked."""
+    """Return a warning if the advice may drop more customers where no cap limits that.
+
+    Dropping customers shortens the waits of the rest, so it must not go unremarked.
+    """
     uncapped = system.active & (system.stakes.max_loss == math.inf)
-    if names := [system.names[i] for i in np.flatnonzero(uncapped & system.lossy & resized)]:
+    may_lose = uncapped & system.lossy
+    if resized and may_lose.any():
+        names = listed(_names_where(system.names, may_lose))
         return [
-            f"Buffers vary and nothing limits loss at {listed(names)}, so short waits may come "
+            f"Buffers vary and nothing limits loss at {names}, so short waits may come "
             f"from dropping customers (up to {share(after.loss.max())} here); set max_loss."
         ]
-    lossier = np.flatnonzero(uncapped & (after.loss > 1.1 * before.loss + 1e-3))
-    if names := [system.names[index] for index in lossier]:
-        return [f"The advised design loses more at {listed(names)}; set max_loss to limit that."]
+    loses_more = uncapped & (after.loss > 1.1 * before.loss + 1e-3)
+    if loses_more.any():
+        names = listed(_names_where(system.names, loses_more))
+        return [f"The advised design loses more at {names}; set max_loss to limit that."]
     return []

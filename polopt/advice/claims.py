@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from polopt.advice.findings import Violation
+from polopt.advice.findings import Violation, each_once
 from polopt.analytic.bounds import bound_columns
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
-from polopt.arrays.times import Bools
+from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import listed
 from polopt.simulation.stability import is_constant, needs_a_run
 from polopt.simulation.statistics import Simulation
@@ -42,64 +42,77 @@ class ProofContradicted(RuntimeWarning):
     """A simulation exceeded a bound that polopt had derived."""
 
 
-def _contradicted(system: System, column: str, bounds: np.ndarray, run: Simulation) -> Bools:
-    """Where the run exceeds a bound, or is late although the bound meets the deadline.
+def _named(system: System, where: Bools) -> list[str]:
+    return [system.names[index] for index in np.flatnonzero(where & system.active)]
 
-    A queue that it judged unstable has no measured figure but its longest wait.
+
+def _contradicted(system: System, column: str, bounds: Floats, run: Simulation) -> Bools:
+    """Return where the run exceeds a bound, or is late although the bound meets the deadline.
+
+    A queue that the run judged unstable has no measured figure but its longest wait.
     """
     on_completion = column == "completion_bound"
     stakes = system.stakes
-    seen = run.longest_waits
+    measured = run.longest_waits
     if on_completion:  # a lone customer's is its wait and the mean service, which a run only nears
-        seen = np.where(run.stable & (system.batches > 1), run.columns["completion"], seen)
-    late = run.stable & (run.columns.get("late", 0.0) > 0) & (stakes.by_completion == on_completion)
+        measured = np.where(run.stable & (system.batches > 1), run.columns["completion"], measured)
     slack = _ROUNDING * (bounds + system.services)
-    return np.asarray((seen > bounds + slack) | (late & (bounds + slack < stakes.deadline)))
+    exceeds_the_bound = measured > bounds + slack
+    was_late = run.stable & (run.columns.get("late", 0.0) > 0)
+    is_proven_on_time = (stakes.by_completion == on_completion) & (bounds + slack < stakes.deadline)
+    return np.asarray(exceeds_the_bound | (was_late & is_proven_on_time))
 
 
 def with_proofs(system: System, result: Result, run: Result | None = None) -> Result:
-    """The result with its proven bounds, less any that it or `run` contradicts in simulation."""
-    run = result if isinstance(result, Simulation) else run
+    """Return the result with its proven bounds, less any that a simulation contradicts.
+
+    That simulation is the result itself if it is one, and otherwise `run`.
+    """
+    if isinstance(result, Simulation):
+        run = result
     columns = bound_columns(system)
-    wrong = np.zeros(len(system.names), dtype=bool)
-    for column, bounds in columns.items():
-        wrong |= isinstance(run, Simulation) and _contradicted(system, column, bounds, run)
-    columns = {column: np.where(wrong, math.nan, bounds) for column, bounds in columns.items()}
+    withdrawn = np.zeros(len(system.names), dtype=bool)
+    if isinstance(run, Simulation):
+        for column, bounds in columns.items():
+            withdrawn |= _contradicted(system, column, bounds, run)
+    columns = {column: np.where(withdrawn, math.nan, bounds) for column, bounds in columns.items()}
     result = replace(result, columns={**result.columns, **columns})
-    if names := _named(system, (result.wait == math.inf) & (columns["wait_bound"] < math.inf)):
+    unsettled = _named(system, (result.wait == math.inf) & (columns["wait_bound"] < math.inf))
+    if unsettled:
         result = result.warned(
-            f"The wait at {listed(names)} has a proven bound, so it does not grow without end: the "
-            "run was too short to see it settle. Simulate more customers."
+            f"The wait at {listed(unsettled)} has a proven bound, so it does not grow without end: "
+            "the run was too short to see it settle. Simulate more customers."
         )
-    if not wrong.any():
+    if not withdrawn.any():
         return result
     sentence = (
-        f"The simulation exceeds the bound derived for {listed(_named(system, wrong))}, so that "
-        "bound is withdrawn. This is a fault in polopt, and not in the model."
+        f"The simulation exceeds the bound derived for {listed(_named(system, withdrawn))}, so "
+        "that bound is withdrawn. This is a fault in polopt, and not in the model."
     )
     warnings.warn(sentence, ProofContradicted, stacklevel=2)
     return result.warned(sentence)
 
 
-def _named(system: System, where: Bools) -> list[str]:
-    return [system.names[index] for index in np.flatnonzero(where & system.active)]
+def _unstable_in(system: System, result: Result) -> Iterator[Violation]:
+    for name in _named(system, ~result.stable):
+        yield Violation("stability", name, math.inf, math.inf)
 
 
-def _shown_by(system: System, result: Result, run: Result | None) -> Iterator[Violation]:
-    """What the result and the run show to be broken, whatever figures the search went by."""
+def _unproven_in(system: System, result: Result) -> Iterator[Violation]:
+    """Yield a violation for each queue that must never be late, but has no bound that holds."""
     stakes = system.stakes
-    nowhere = np.full(len(system.names), math.nan)
-    for each in filter(None, (result, run)):
-        for name in _named(system, ~each.stable):
-            yield Violation("stability", name, math.inf, math.inf)
-    on_completion = result.columns.get("completion_bound", nowhere)
+    unknown = np.full(len(system.names), math.nan)
+    on_completion = result.columns.get("completion_bound", unknown)
     bounds = np.where(stakes.by_completion, on_completion, result.columns["wait_bound"])
     for name in _named(system, stakes.never_late & np.isnan(bounds)):
         yield Violation("max_late", name, math.nan, 0.0, reason="no bound holds for it")
-    for key, queues in stakes.capped.items() if run else ():
-        assert run is not None
+
+
+def _caps_broken_in(system: System, run: Result) -> Iterator[Violation]:
+    """Yield a violation for each cap that the run breaks by more than chance would."""
+    for key, queues in system.stakes.capped.items():
         figure = key.removeprefix("max_")
-        caps = getattr(stakes, key)
+        caps = getattr(system.stakes, key)
         values = run.columns[figure]
         widths = run.columns[f"{figure}_ci"]
         for index in queues.tolist():
@@ -110,26 +123,37 @@ def _shown_by(system: System, result: Result, run: Result | None) -> Iterator[Vi
 def all_violations(
     system: System, known: tuple[Violation, ...], result: Result, run: Result | None
 ) -> tuple[Violation, ...]:
-    """The violations that are known, and those that only the evidence shows. `result` has passed
-    `with_proofs`. A design is feasible only if there are none."""
-    found: dict[tuple[str, str | None], Violation] = {}
-    for violation in (*known, *_shown_by(system, result, run)):
-        found.setdefault((violation.key, violation.queue), violation)
-    return tuple(found.values())
+    """Return the `known` violations, and those that only the result or the run shows.
+
+    `result` has passed `with_proofs`. A design is feasible only if there are none, whatever
+    figures the search went by.
+    """
+    violations = [*known, *_unstable_in(system, result)]
+    if run is not None:
+        violations += _unstable_in(system, run)
+    violations += _unproven_in(system, result)
+    if run is not None:
+        violations += _caps_broken_in(system, run)
+    return each_once(violations)
 
 
 def checked_optimum(policy: PolicyFindings, violations: tuple[Violation, ...]) -> PolicyFindings:
-    """No policy is optimal, or within a gap of that, if it breaks a constraint."""
+    """Return the findings, with no claim of an optimum or a gap if a constraint is broken."""
     return replace(policy, optimal=False, gap=math.nan) if violations else policy
 
 
 def clear_of_the_edge(scorer: Scorer, model: Model) -> Scorer:
-    """Where the goal presses towards overload and only a run can tell where that begins, the
-    queues must also be stable with a little more traffic. A constant schedule needs no margin."""
+    """Return the scorer, made to ask for stability with a little more traffic where that is wise.
+
+    It is where the goal presses towards overload, and only a run can tell where that begins.
+    """
     system = model.to_arrays()
-    varied = (DECISIONS[name] for name in model.decisions())
-    presses = any(row.overloads for row in varied) or "rotation" in scorer.objectives
-    margin = 1 + _STABILITY_MARGIN
-    if not (presses and needs_a_run(system)) or is_constant(system) or scorer.loads[-1] >= margin:
+    presses_by_decision = any(DECISIONS[name].overloads for name in model.decisions())
+    presses = presses_by_decision or "rotation" in scorer.objectives
+    if not (presses and needs_a_run(system)):
         return scorer
-    return replace(scorer, loads=(*scorer.loads, margin), uncapped_loads=1)
+    load = 1 + _STABILITY_MARGIN
+    # A constant schedule needs no margin, and the user's own may be wider already.
+    if is_constant(system) or scorer.loads[-1] >= load:
+        return scorer
+    return replace(scorer, loads=(*scorer.loads, load), uncapped_loads=1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, NotRequired, TypedDict
 
@@ -86,6 +86,14 @@ class Violation:
         if self.queue is None:
             return f"{cap} is broken: the design needs {size}."
         return f"{cap} is broken at {self.queue!r}{when}: its {_NOUNS[self.key]} is {size}."
+
+
+def each_once(violations: Iterable[Violation]) -> tuple[Violation, ...]:
+    """Return the first violation of each key at each queue."""
+    first: dict[tuple[str, str | None], Violation] = {}
+    for violation in violations:
+        first.setdefault((violation.key, violation.queue), violation)
+    return tuple(first.values())
 
 
 @dataclass(frozen=True)

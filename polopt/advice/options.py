@@ -13,6 +13,8 @@ from polopt.runtime.workers import Workers
 
 @dataclass(frozen=True)
 class Options:
+    """The arguments of `optimize` that say how to run, with the study and the workers to use."""
+
     study: optuna.Study
     workers: Workers
     seed: int = 0
@@ -24,5 +26,5 @@ class Options:
     started: float = field(default_factory=time.monotonic)
 
     def stop_at(self, share: float = 1.0) -> float:
-        """The clock's reading when this share of the time limit has gone."""
+        """Return what `time.monotonic` reads when this share of the time limit has gone."""
         return self.started + share * (self.time_limit or math.inf)

@@ -23,18 +23,21 @@ _NAMES = {
 
 
 def objective_words(objective: str, model: Model) -> str:
-    stakes = model.to_arrays().stakes
-    weights = set(stakes.weights[stakes.rates > 0].tolist())
-    is_plain = weights <= {1} or (len(weights) == 1 and "worst" not in objective)
+    """Return what a sentence calls the objective, such as "the weighted mean wait"."""
     if objective not in _NAMES:
         is_named = objective.isidentifier() and objective != "objective"
         return f"the objective {objective}" if is_named else "the objective"
+    stakes = model.to_arrays().stakes
+    weights = set(stakes.weights[stakes.rates > 0].tolist())
+    # Equal weights cancel in a mean, but they still scale the worst wait.
+    is_plain = weights <= {1} or (len(weights) == 1 and "worst" not in objective)
     return _NAMES[objective].format("" if is_plain else "weighted ")
 
 
 def objective_text(
     value: float, objective: str, model: Model, half_width: float = 0.0, digits: int = 3
 ) -> str:
+    """Return a value of the objective as text, with its unit and any interval."""
     if objective == "loss":
         return share(value, digits)
     unit = model.time_unit if objective in TIME_OBJECTIVES else ""
@@ -42,11 +45,14 @@ def objective_text(
 
 
 def failure_words(key: str, queue: str | None, model: Model) -> str:
-    """A clause, such as "max_wait fails at 'hmi'"."""
+    """Return a clause that says what fails, such as "max_wait fails at 'hmi'"."""
     if key == "stability":
         return f"{queue!r} is overloaded"
     if key == "deadline":
         return f"{queue!r} can miss its deadline"
     if key == "constraints":
         return "a constraint given from Python fails"
-    return f"{model.CAP_NAMES.get(key, key)} fails" + f" at {queue!r}" * (queue is not None)
+    cap = model.CAP_NAMES.get(key, key)
+    if queue is None:
+        return f"{cap} fails"
+    return f"{cap} fails at {queue!r}"

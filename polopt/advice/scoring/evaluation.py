@@ -12,11 +12,19 @@ _SHORT_EFFORT = 0.5
 
 
 def evaluate(system: System, name: str | None = None) -> Result:
+    """Return the result by the method named, or else by the first that covers the system.
+
+    If no method covers it, the result is that of a short simulation.
+    """
     method = methods.default_method(system) if name is None else methods.named_method(system, name)
-    return _by_short_simulation(system) if method is None else methods.evaluate_by(method, system)
+    if method is None:
+        return _by_short_simulation(system)
+    return methods.evaluate_by(method, system)
 
 
 def _by_short_simulation(system: System) -> Result:
+    """Return the result of a short run, with a warning that says why no formula was used."""
+    # The simulators are slow to import, and most evaluations never need them.
     from polopt.simulation.runs import Plan
     from polopt.simulation.simulate import experiment_for, simulate_plan
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,12 +31,24 @@ _COUNTABLE_IN_A_LOG = 10
 _LEAST_SHARE_RUN = 2e-3
 # Nor is it cut to fewer periods of its slowest timer than this, since then no batch might end.
 _FEWEST_PERIODS = 4
+# A figure is near its cap from this share of it on.
+_NEAR_A_CAP = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The score's figures are those of the `runs` where these resolve them, and are otherwise
-    predicted. But if the formula is `trusted`, the runs only supply what it lacks."""
+    """A design's score, with the simulations behind it.
+
+    Attributes
+    ----------
+    runs, plans
+        A simulation for each of the scorer's loads, and its plan. There are none if the score is
+        a prediction alone.
+    score
+        Its figures are those of the runs where these resolve them, and are otherwise predicted.
+    trusted
+        Whether the formula's figures stand, so that the runs only supply what it lacks.
+    """
 
     system: System
     runs: tuple[Simulation, ...]
@@ -45,96 +57,116 @@ class Evidence:
     plans: tuple[Plan, ...] = ()
 
     def left_out(self, scorer: Scorer, which: int) -> Floats:
-        """An objective with each group of replications left out in turn."""
+        """Return objective number `which`, with each group of replications left out in turn.
+
+        These are the jackknife's values, from which `interval` finds the objective's noise. There
+        is only one if the objective owes nothing to a run.
+        """
         objective = scorer.objectives[which]
         if not self.runs or (self.trusted and objective != "late"):
             return np.full(1, self.score.values[which])
-        run = self.runs[0]
-        seen = self.score.figures[0]
-        parts = run.left_out
-
-        def resolved(key: str) -> Floats:
-            return np.where(np.isfinite(parts[key]), parts[key], getattr(seen, key))
-
-        losses = seen.loss + parts["loss"] - run.loss
-        columns = (resolved("wait"), losses, resolved("late"), resolved("completion"))
-        rows = (
-            Figures(wait, loss, late, completion, cycle, seen.overload, throughput)
-            for wait, loss, late, completion, cycle, throughput in zip(
-                *columns, resolved("cycle"), parts["throughput"], strict=True
-            )
-        )
-        spread = seen.spread or {}
-        own = {
-            key: np.where(np.isfinite(spread[key]), parts[key], spread[key])
-            for key in spread.keys() & parts
-        }
-        return np.array(
-            [
-                objective_value(
-                    objective,
-                    self.system,
-                    row._replace(spread=spread | {key: own[key][group] for key in own}),
-                )
-                for group, row in enumerate(rows)
-            ]
-        )
+        samples = _jackknife_figures(self.runs[0], self.score.figures[0])
+        return np.array([objective_value(objective, self.system, figures) for figures in samples])
 
     def cap_noise(self) -> float:
-        """The widest interval among the figures that are near their caps, as a share of the cap."""
+        """Return the widest interval of any figure that is near its cap, as a share of the cap."""
         stakes = self.system.stakes
         widths = [0.0]
         for key in stakes.capped:
             caps = getattr(stakes, key)
             figure = key.removeprefix("max_")
             columns = self.runs[-1].columns
-            near = (columns[figure] > 0.8 * caps) & (caps > 0)
-            widths += (columns[f"{figure}_ci"][near] / caps[near]).tolist()
+            is_near = (columns[figure] > _NEAR_A_CAP * caps) & (caps > 0)
+            widths += (columns[f"{figure}_ci"][is_near] / caps[is_near]).tolist()
         return float(np.clip(np.nanmax(widths), RUNS.noise, RUNS.widest_margin))
 
 
+def _jackknife_figures(run: Simulation, whole: Figures) -> Iterator[Figures]:
+    """Yield the figures with each group of the run's replications left out in turn.
+
+    `whole` has the figures that were scored. They stand in wherever the run measured nothing.
+    """
+    samples = run.left_out
+    measured = {
+        key: np.where(np.isfinite(samples[key]), samples[key], getattr(whole, key))
+        for key in ("wait", "late", "completion", "cycle")
+    }
+    # The scored loss may be an estimate and not the run's, so only the run's scatter is added.
+    losses = whole.loss + samples["loss"] - run.loss
+    whole_spread = whole.spread or {}
+    spreads = {
+        key: np.where(np.isfinite(whole_spread[key]), samples[key], whole_spread[key])
+        for key in whole_spread.keys() & samples
+    }
+    for group in range(len(losses)):
+        yield Figures(
+            wait=measured["wait"][group],
+            loss=losses[group],
+            late=measured["late"][group],
+            completion=measured["completion"][group],
+            cycle=measured["cycle"][group],
+            overload=whole.overload,
+            throughput=samples["throughput"][group],
+            spread=whole_spread | {key: values[group] for key, values in spreads.items()},
+        )
+
+
 def interval(left_out: Floats) -> float:
-    """The 95% half-width of a figure from `Evidence.left_out`; 0 if no run is behind it."""
+    """Return the 95% half-width of a figure from `Evidence.left_out`; 0 if no run is behind it."""
     return float(half_width(left_out)) if len(left_out) > 1 else 0.0
 
 
-def _offered(system: System, run: Result) -> Floats:
+def _customers_offered(system: System, run: Result) -> Floats:
+    """Return about how many of the run's customers came to each queue."""
     rates = np.where(system.sources.endless, run.columns["throughput"], system.rates)
     return np.asarray(rates / (rates.sum() or 1) * run.details["customers"])
 
 
-def _merged(system: System, run: Simulation, predicted: Figures) -> Figures:
-    wait = np.where(np.isnan(run.wait), predicted.wait, run.wait)
-    spread = run.columns["loss_ci"]
-    plausible = np.clip(
-        predicted.loss, run.loss - spread, run.loss + spread + 3 / (_offered(system, run) + 1)
-    )
-    loss = np.where(spread < run.loss / 2, run.loss, plausible)
+def _plausible_loss(system: System, run: Simulation, predicted: Floats) -> Floats:
+    """Return the run's loss where it is precise, and else the prediction as far as it allows."""
+    width = run.columns["loss_ci"]
+    # By the rule of three, a run that loses none of n customers allows a loss of up to 3 / n.
+    highest = run.loss + width + 3 / (_customers_offered(system, run) + 1)
+    estimate = np.clip(predicted, run.loss - width, highest)
+    return np.where(width < run.loss / 2, run.loss, estimate)
+
+
+def _run_over_prediction(system: System, run: Simulation, predicted: Figures) -> Figures:
+    """Return the run's figures, with the predicted ones where it measured too little."""
     completion = run.columns["completion"]
+    # The run says whether a queue is unstable, and the prediction says how badly.
+    overload = 0.0 if run.stable.all() else max(predicted.overload, 1.0)
     return of_run(system, run)._replace(
-        wait=wait,
-        loss=loss,
+        wait=np.where(np.isnan(run.wait), predicted.wait, run.wait),
+        loss=_plausible_loss(system, run, predicted.loss),
         completion=np.where(np.isnan(completion), predicted.completion, completion),
-        overload=float((~run.stable).sum()) and max(predicted.overload, 1.0),
+        overload=overload,
     )
 
 
-def _completed(system: System, run: Simulation, predicted: Figures) -> Figures:
+def _prediction_over_run(system: System, run: Simulation, predicted: Figures) -> Figures:
+    """Return the predicted figures, with the run's late shares where the formula has none."""
     late = np.where(np.isnan(predicted.late), of_run(system, run).late, predicted.late)
     return predicted._replace(late=late)
 
 
 def _shortened(plan: Plan, system: System, seconds: float) -> Plan:
-    """The plan, cut down to about this many seconds. Its warm-up gives way before its length."""
+    """Return the plan, cut down to about this many seconds.
+
+    The number of groups gives way first, then the rounds, then the warm-up, and last the length.
+    `share` is the part of the work that is still to be kept after each of those cuts.
+    """
     share = seconds / run_seconds(system, plan)
     if share >= 1:
         return plan
-    groups = plan.groups if share > FEW_GROUPS / plan.groups else min(plan.groups, FEW_GROUPS)
+    groups = plan.groups
+    if share <= FEW_GROUPS / plan.groups:
+        groups = min(plan.groups, FEW_GROUPS)
     share *= plan.groups / groups
     rounds = max(math.ceil(plan.rounds * share), 1)
-    span = (plan.warm_up + plan.length) * max(share * plan.rounds / rounds, _LEAST_SHARE_RUN)
-    longest = float(system.sources.period[system.sources.timed].max(initial=0))
-    span = max(span, _FEWEST_PERIODS * longest)
+    share = max(share * plan.rounds / rounds, _LEAST_SHARE_RUN)
+    longest_period = float(system.sources.period[system.sources.timed].max(initial=0))
+    span = max((plan.warm_up + plan.length) * share, _FEWEST_PERIODS * longest_period)
     warm_up = min(plan.warm_up, span / 2)
     length = min(span - warm_up, plan.length)
     return replace(plan, warm_up=warm_up, length=length, rounds=rounds, groups=groups)
@@ -148,16 +180,20 @@ def plans_for(
     customers: int | None = None,
     seconds: float = math.inf,
 ) -> tuple[Plan, ...]:
-    """A plan for each load, with warm-up enough for all of these systems.
+    """Return a plan for each of the scorer's loads, with warm-up enough for all of these systems.
 
-    Together the plans take one system no more than about `seconds`.
+    `effort` is a multiple of a default simulation, and `customers` takes its place if given.
+    Together the plans take the first system no more than about `seconds`.
     """
     plans = []
     for load in scorer.loads:
-        loaded = [each.scaled(load) for each in systems]
-        plan = Plan.for_customers(list(map(experiment_for, loaded)), customers, seed, effort)
+        loaded = [system.scaled(load) for system in systems]
+        experiments = [experiment_for(system) for system in loaded]
+        plan = Plan.for_customers(experiments, customers, seed, effort)
         plan = _shortened(plan, loaded[0], seconds / len(scorer.loads))
-        plans.append(replace(plan, percentiles=PERCENTILES) if scorer.reads == "spread" else plan)
+        if scorer.reads == "spread":
+            plan = replace(plan, percentiles=PERCENTILES)
+        plans.append(plan)
     return tuple(plans)
 
 
@@ -170,69 +206,92 @@ def gather(
     *,
     trusted: bool = False,
 ) -> Evidence:
-    """Run each of the plans. With nothing `predicted` the runs stand alone, and with no plans
-    the prediction does."""
+    """Simulate the system by each of the plans, and score it on the runs and the prediction.
+
+    With nothing `predicted` the runs stand alone, and with no plans the prediction does.
+    """
     loaded = [system.scaled(load) for load in scorer.loads]
     runs = tuple(
-        simulate_plan(experiment_for(each), plan, workers.quiet())
-        for each, plan in zip(loaded, plans, strict=False)
+        simulate_plan(experiment_for(at_load), plan, workers.quiet())
+        for at_load, plan in zip(loaded, plans, strict=False)
     )
-    predicted = predicted or tuple(map(of_run, loaded, runs))
-    if runs:
-        figures = tuple(map(_completed if trusted else _merged, loaded, runs, predicted))
-    else:
+    if not predicted:
+        predicted = tuple(map(of_run, loaded, runs))
+    if not runs:
+        # The empty correction changes nothing, but it estimates any late share that is missing.
         figures = tuple(map(Correction().applied, loaded, predicted))
+    elif trusted:
+        figures = tuple(map(_prediction_over_run, loaded, runs, predicted))
+    else:
+        figures = tuple(map(_run_over_prediction, loaded, runs, predicted))
     return Evidence(system, runs, scorer.score(system, figures), trusted, tuple(plans))
 
 
 def compare(before: Evidence, after: Evidence, scorer: Scorer) -> Gain:
-    """The gain on common random numbers, whose interval is far narrower than either figure's."""
+    """Return the gain in the first objective, with its interval.
+
+    On common random numbers that interval is far narrower than either figure's own.
+    """
     old = before.left_out(scorer, 0)
     new = after.left_out(scorer, 0)
-    with np.errstate(invalid="ignore"):
-        widths = [interval(values) for values in (old, new, old - new)]
-    name = objective_name(scorer.objectives[0])
-    return Gain(name, before.score.values[0], after.score.values[0], *widths)
+    with np.errstate(invalid="ignore"):  # an overloaded design has an infinite objective
+        return Gain(
+            objective=objective_name(scorer.objectives[0]),
+            before=before.score.values[0],
+            after=after.score.values[0],
+            before_ci=interval(old),
+            after_ci=interval(new),
+            gain_ci=interval(old - new),
+        )
 
 
-def doubts(evidence: Evidence, scorer: Scorer) -> list[str]:
-    """The caps that the run is too short or too noisy to settle."""
+def _listed_queues(system: System, where: Bools) -> str:
+    return listed([system.names[index] for index in np.flatnonzero(where & system.active)])
+
+
+def _uncountable(evidence: Evidence, scorer: Scorer) -> Iterator[str]:
+    """Yield a warning for each cap or objective that stands for too few of the run's customers."""
     system = evidence.system
-    run = evidence.runs[-1]
-    seen = evidence.score.figures[-1]
-    stakes = system.stakes
-    offered = _offered(system, run)
-
-    def named(where: Bools) -> str:
-        return listed([system.names[index] for index in np.flatnonzero(where & system.active)])
-
-    sentences = []
+    offered = _customers_offered(system, evidence.runs[-1])
     countable = _COUNTABLE_IN_A_LOG if system.sources.replay else _COUNTABLE
-    too_small = {
+    reasons = {
         "max_loss": "is too small to simulate, so it rests on an estimate",
         "max_late": "is too small for the run to confirm; ask for more customers",
     }
-    for key in (key for key in too_small if key in stakes.capped):
-        caps = getattr(stakes, key)
-        words = too_small[key]
+    for key, reason in reasons.items():
+        if key not in system.stakes.capped:
+            continue
         if system.sources.replay:
-            words = f"allows under {countable} of the log's customers; a longer log would tell more"
-        if names := named((caps < countable / (offered + 1)) & ((caps > 0) | (key == "max_loss"))):
-            sentences.append(f"{key} at {names} {words}.")
-    if "loss" in scorer.objectives and 0 < seen.loss @ offered < countable:
-        sentences.append(
-            "Too few are lost for the run to measure, so the loss rests on an estimate."
-        )
-    for key in stakes.capped:
-        figure = key.removeprefix("max_")
+            reason = (
+                f"allows under {countable} of the log's customers; a longer log would tell more"
+            )
+        caps = getattr(system.stakes, key)
+        is_too_small = caps < countable / (offered + 1)
+        if key == "max_late":
+            is_too_small &= caps > 0  # "never late" rests on a proof, and not on the run
+        if names := _listed_queues(system, is_too_small):
+            yield f"{key} at {names} {reason}."
+    lost_customers = evidence.score.figures[-1].loss @ offered
+    if "loss" in scorer.objectives and 0 < lost_customers < countable:
+        yield "Too few are lost for the run to measure, so the loss rests on an estimate."
+
+
+def _close_calls(evidence: Evidence) -> Iterator[str]:
+    """Yield a warning for each kind of cap that lies within the run's interval."""
+    system = evidence.system
+    for key in system.stakes.capped:
         if evidence.trusted and key != "max_late":
             continue
+        figure = key.removeprefix("max_")
+        caps = getattr(system.stakes, key)
+        values = getattr(evidence.score.figures[-1], figure)
+        widths = evidence.runs[-1].columns[f"{figure}_ci"]
         with np.errstate(invalid="ignore"):
-            near = (
-                np.abs(getattr(seen, figure) - getattr(stakes, key)) < run.columns[f"{figure}_ci"]
-            )
-        if names := named(near & (getattr(stakes, key) < math.inf)):
-            sentences.append(
-                f"{key} at {names} lies within the simulation's interval, so it is a close call."
-            )
-    return sentences
+            is_close = np.abs(values - caps) < widths
+        if names := _listed_queues(system, is_close & (caps < math.inf)):
+            yield f"{key} at {names} lies within the simulation's interval, so it is a close call."
+
+
+def doubts(evidence: Evidence, scorer: Scorer) -> list[str]:
+    """Return warnings about the caps that the run is too short or too noisy to settle."""
+    return [*_uncountable(evidence, scorer), *_close_calls(evidence)]

@@ -23,16 +23,32 @@ if TYPE_CHECKING:
 
 
 PERCENTILES = (50.0, 95.0, 99.0)
-_SPREAD = (*(f"wait_p{each:g}" for each in PERCENTILES), "wait_variance", "wait_max")
+_SPREAD = (*(f"wait_p{percent:g}" for percent in PERCENTILES), "wait_variance", "wait_max")
+# The most that one unstable queue adds to `overload`, so that a starved one does not hide the rest.
+_MOST_OVERLOAD = 1e3
 
 
 class Figures(NamedTuple):
-    """Per-queue figures, with 0 at a queue that has no traffic.
+    """What a score needs to know of each queue. A queue that has no traffic gets 0.
 
-    `overload` grows with how far the unstable queues are from stable. `late` is NaN where it is
-    not known. `throughput` is given by a simulation, and stands for an endless source's rate.
-    `proven` is the bound on what each deadline is on, where some queue must never be late.
-    `spread` has a simulation's percentiles, variance and longest of the waits.
+    Attributes
+    ----------
+    wait, completion
+        The mean wait, and the mean time until a batch is served.
+    loss, late
+        The shares of customers that are lost and that are late. `late` is NaN where it is unknown.
+    cycle
+        The mean rotation of a ring.
+    overload
+        0 if every queue is stable. It grows with how far the unstable ones are from stable.
+    throughput
+        From a simulation only. It stands for the rate of an endless source.
+    proven
+        The proven bound on what each deadline is on, if some queue must never be late.
+    stable
+        From a simulation only, in which a window can fall behind although its wait is finite.
+    spread
+        From a simulation only: the percentiles, the variance and the longest of the waits.
     """
 
     wait: Floats
@@ -43,11 +59,11 @@ class Figures(NamedTuple):
     overload: float = 0.0
     throughput: Floats | None = None
     proven: Floats | None = None
-    stable: Bools | None = None  # where a run tells; a window can fall behind with a finite wait
+    stable: Bools | None = None
     spread: dict[str, Floats] | None = None
 
     def with_waits(self, wait: Floats) -> Figures:
-        """With other mean waits, and each completion moved by as much."""
+        """Return the figures with other mean waits, and each completion moved by as much."""
         return self._replace(wait=wait, completion=self.completion + wait - self.wait)
 
 
@@ -56,50 +72,75 @@ FiguresByLoad = tuple[Figures, ...]
 
 
 def is_covered(system: System) -> bool:
-    """Whether an analytic method covers the system."""
+    """Return whether an analytic method covers the system."""
     return methods.why_uncovered(system) is None
 
 
-def _proven(system: System) -> Floats | None:
+def _proven_bounds(system: System) -> Floats | None:
+    """Return the bounds that a deadline is held against, if any queue must never be late."""
     return bounds.deadline_bounds(system) if system.stakes.never_late.any() else None
 
 
-def _figures(system: System, wait: Floats, loss: Floats) -> Figures:
-    """`late` is unknown until a `Correction` fills it in."""
-    wait = wait + system.lead_ins * system.active
+def _from_means(system: System, wait: Floats, loss: Floats) -> Figures:
+    """Return the figures that follow from a formula's mean waits and losses.
+
+    `late` stays unknown until a `Correction` fills it in.
+    """
+    wait = wait + np.where(system.active, system.lead_ins, 0.0)
     completion = np.where(system.active, methods.completion_after(system, wait), 0.0)
-    return Figures(wait, loss, np.full(len(wait), math.nan), completion, proven=_proven(system))
+    late = np.full(len(wait), math.nan)
+    return Figures(wait, loss, late, completion, proven=_proven_bounds(system))
 
 
-def _of_bus(bus: Classes) -> Figures:
-    """Upper bounds. So a class that is not proven to meet its deadline counts as always late."""
-    proven = np.where(bus.active, bounds.deadline_bounds(bus), 0.0)
-    wait = np.maximum(proven - bus.services, 0)
-    late = (proven > bus.stakes.deadline).astype(float)
-    overload = float(np.isinf(proven).sum())
-    return Figures(wait, np.zeros(len(wait)), late, proven, overload=overload, proven=proven)
+def _from_bounds(classes: Classes) -> Figures:
+    """Return proven upper bounds in place of means.
+
+    So a class that is not proven to meet its deadline counts as always late.
+    """
+    proven = np.where(classes.active, bounds.deadline_bounds(classes), 0.0)
+    return Figures(
+        wait=np.maximum(proven - classes.services, 0),
+        loss=np.zeros(len(proven)),
+        late=np.where(proven > classes.stakes.deadline, 1.0, 0.0),
+        completion=proven,
+        overload=float(np.isinf(proven).sum()),
+        proven=proven,
+    )
+
+
+def _by_erlang_a(classes: Classes) -> Figures:
+    means = {key: np.nan_to_num(values) for key, values in erlang_a.means(classes).items()}
+    figures = _from_means(classes, means["wait"], means["loss"])
+    return figures._replace(late=means.get("late", figures.late))
 
 
 def of_classes(classes: Classes) -> Figures:
+    """Return the figures of priority classes, by the formula that suits them."""
     if classes.bit_time:
-        return _of_bus(classes)
+        return _from_bounds(classes)
     if not erlang_a.METHOD.objection(classes):
-        exact = {key: np.nan_to_num(values) for key, values in erlang_a.means(classes).items()}
-        seen = _figures(classes, exact["wait"], exact["loss"])
-        return seen._replace(late=exact.get("late", seen.late))
+        return _by_erlang_a(classes)
     wait = np.where(classes.active, renewal.waits(classes), 0.0)
-    seen = _figures(classes, wait, np.zeros(len(wait)))
+    figures = _from_means(classes, wait, loss=np.zeros(len(wait)))
     if (classes.batches > 1).any():
         completion = renewal.completions(classes, wait)
-        seen = seen._replace(completion=np.where(classes.active, completion, 0.0))
+        figures = figures._replace(completion=np.where(classes.active, completion, 0.0))
     has_deadlines = (classes.stakes.deadline < math.inf).any()
     if has_deadlines and tails.covers(classes) and tails.is_quick(classes):
-        seen = seen._replace(late=np.nan_to_num(tails.late_shares(classes)))
-    return seen._replace(overload=float(np.isinf(wait).sum()))
+        figures = figures._replace(late=np.nan_to_num(tails.late_shares(classes)))
+    return figures._replace(overload=float(np.isinf(wait).sum()))
+
+
+def _ring_overload(ring: Ring, cycle: float, unstable: Bools) -> float:
+    """Return the sum, over the unstable queues, of arrivals in a rotation over what it serves."""
+    with np.errstate(all="ignore"):
+        demands = ring.rates * cycle / capacity.capacities(ring)
+    demands = np.nan_to_num(demands[unstable], nan=_MOST_OVERLOAD)
+    return float(np.clip(demands, 1, _MOST_OVERLOAD).sum())
 
 
 def of_solution(ring: Ring, solution: Solution, *, completions: bool = True) -> Figures:
-    """The closure's solution, with how far any unstable queues are from stable.
+    """Return the figures of a ring, from the closure's solution.
 
     Without `completions`, which saves time, a batch is taken as served without a break.
     """
@@ -107,18 +148,20 @@ def of_solution(ring: Ring, solution: Solution, *, completions: bool = True) -> 
     overload = 0.0
     if not np.isfinite(wait).all():
         wait = np.where(np.isnan(wait), math.inf, wait)
-        with np.errstate(all="ignore"):
-            used = ring.rates * solution.cycle / capacity.capacities(ring)
-        overload = float(np.clip(np.nan_to_num(used[np.isinf(wait)], nan=1e3), 1, 1e3).sum())
-    seen = _figures(ring, wait, np.fmax(solution.loss, 0.0))
+        overload = _ring_overload(ring, solution.cycle, np.isinf(wait))
+    figures = _from_means(ring, wait, np.fmax(solution.loss, 0.0))
     if completions and (ring.batches > 1).any():
         split = split_completions(ring, wait, solution.cycle)
-        seen = seen._replace(completion=np.where(np.isnan(split), seen.completion, split))
-    return seen._replace(cycle=solution.cycle, overload=overload)
+        figures = figures._replace(completion=np.where(np.isnan(split), figures.completion, split))
+    return figures._replace(cycle=solution.cycle, overload=overload)
 
 
 def _served_under_overload(system: System, measured: Floats) -> Floats:
-    """Under shares and quanta it is known, so that no noise hides which caps a design meets."""
+    """Return the rate at which each queue of an overloaded system is served.
+
+    Under shares and quanta a formula gives it, so that no noise hides which caps a design meets.
+    Otherwise it is the `measured` one.
+    """
     features = system.features().keys()
     sharing = {"shares", "quanta"}
     is_known = features & sharing and features <= {*sharing, "several servers", "batches"}
@@ -128,19 +171,41 @@ def _served_under_overload(system: System, measured: Floats) -> Floats:
     return np.round(carried / np.maximum(system.loads, 1e-300), 9) * system.rates
 
 
+def _run_overload(system: System, run: Result) -> float:
+    """Return the sum, over the run's unstable queues, of the rate offered over the rate served."""
+    if run.stable.all():
+        return 0.0
+    served = _served_under_overload(system, run.columns["throughput"])
+    least_served = (1 / _MOST_OVERLOAD) * system.rates + 1e-300
+    shortfalls = system.rates / np.maximum(served, least_served)
+    return float(np.maximum(shortfalls, 1)[~run.stable].sum())
+
+
 def of_run(system: System, run: Result) -> Figures:
-    """A simulation's figures. A queue that had no customer in the run counts as having no wait."""
-    wait, late, completion = (
-        np.nan_to_num(run.columns.get(key, 0 * run.loss), posinf=math.inf)
-        for key in ("wait", "late", "completion")
+    """Return a simulation's figures. A queue with no customer in the run counts as not waiting."""
+
+    def column(key: str) -> Floats:
+        return np.nan_to_num(run.columns.get(key, 0 * run.loss), posinf=math.inf)
+
+    return Figures(
+        wait=column("wait"),
+        loss=run.loss,
+        late=column("late"),
+        completion=column("completion"),
+        cycle=run.cycle["mean"],
+        overload=_run_overload(system, run),
+        throughput=run.columns["throughput"],
+        proven=_proven_bounds(system),
+        stable=run.stable,
+        spread={key: run.columns[key] for key in _SPREAD},
     )
-    throughput = run.columns["throughput"]
-    served = _served_under_overload(system, throughput) if not run.stable.all() else throughput
-    shortfalls = system.rates / np.maximum(served, 1e-3 * system.rates + 1e-300)
-    overload = float(np.maximum(shortfalls, 1)[~run.stable].sum())
-    figures = (wait, run.loss, late, completion, run.cycle["mean"], overload, throughput)
-    spread = {key: run.columns[key] for key in _SPREAD}
-    return Figures(*figures, _proven(system), run.stable, spread)
+
+
+def _factor(wanted: Floats | float, given: Floats | float) -> Floats:
+    """Return `wanted / given`, or 1 wherever that is not a positive, finite number."""
+    with np.errstate(all="ignore"):
+        ratios = np.divide(wanted, given)
+    return np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,41 +225,51 @@ class Correction:
     spread: dict[str, Floats] | None = None
 
     @classmethod
-    def between(cls, system: System, predicted: Figures, seen: Figures) -> Correction:
-        def ratio(top: Floats | float, bottom: Floats | float) -> Floats:
-            with np.errstate(all="ignore"):
-                ratios = np.divide(top, bottom)
-            return np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1.0)
-
-        exponent = -np.log(np.clip(seen.late, 1e-7, 1 - 1e-7))
-        mean = np.where(system.stakes.by_completion, seen.completion, seen.wait)
-        old = predicted.spread
-        new = seen.spread
+    def between(cls, system: System, predicted: Figures, simulated: Figures) -> Correction:
+        """Return the correction that turns one design's predicted figures into its simulated."""
+        # Solve late = exp(-tail x deadline / mean) for the tail.
+        exponent = -np.log(np.clip(simulated.late, 1e-7, 1 - 1e-7))
+        mean = np.where(system.stakes.by_completion, simulated.completion, simulated.wait)
+        spread = None
+        if predicted.spread and simulated.spread:
+            spread = {
+                key: _factor(simulated.spread[key], values)
+                for key, values in predicted.spread.items()
+            }
         return cls(
-            spread=old and new and {key: ratio(new[key], old[key]) for key in old},
-            wait=ratio(seen.wait, predicted.wait),
-            loss=ratio(seen.loss, predicted.loss),
-            tail=ratio(exponent * mean, system.stakes.deadline),
-            completion=ratio(seen.completion, predicted.completion),
-            late=ratio(seen.late, predicted.late),
-            cycle=float(ratio(seen.cycle, predicted.cycle)),
+            wait=_factor(simulated.wait, predicted.wait),
+            loss=_factor(simulated.loss, predicted.loss),
+            tail=_factor(exponent * mean, system.stakes.deadline),
+            completion=_factor(simulated.completion, predicted.completion),
+            late=_factor(simulated.late, predicted.late),
+            cycle=float(_factor(simulated.cycle, predicted.cycle)),
+            spread=spread,
         )
 
+    def _late(self, system: System, predicted: Floats, wait: Floats, completion: Floats) -> Floats:
+        """Return the corrected late shares, from an exponential tail where none is predicted."""
+        # The bounds keep a queue with no deadline or no wait from overflowing the arithmetic.
+        deadline = np.minimum(system.stakes.deadline, 1e300)
+        mean = np.where(system.stakes.by_completion, completion, wait)
+        decay = self.tail * (deadline / np.maximum(mean, 1e-8 * deadline + 1e-300))
+        by_tail = np.exp(-np.minimum(decay, 700))
+        return np.where(np.isnan(predicted), by_tail, np.minimum(predicted * self.late, 1))
+
     def applied(self, system: System, predicted: Figures) -> Figures:
+        """Return the predicted figures of any design, corrected."""
         wait = predicted.wait * self.wait
-        late = predicted.late
         completion = predicted.completion * self.completion
+        late = predicted.late
         if "max_late" in system.stakes.capped:
-            deadline = np.minimum(system.stakes.deadline, 1e300)
-            mean = np.where(system.stakes.by_completion, completion, wait)
-            decay = self.tail * (deadline / np.maximum(mean, 1e-8 * deadline + 1e-300))
-            guessed = np.exp(-np.minimum(decay, 700))
-            late = np.where(np.isnan(late), guessed, np.minimum(late * self.late, 1))
-        loss = np.minimum(predicted.loss * self.loss, 1)
-        cycle = predicted.cycle * self.cycle
+            late = self._late(system, late, wait, completion)
         spread = predicted.spread
         if spread and self.spread:
             spread = {key: values * self.spread[key] for key, values in spread.items()}
         return predicted._replace(
-            wait=wait, loss=loss, late=late, completion=completion, cycle=cycle, spread=spread
+            wait=wait,
+            loss=np.minimum(predicted.loss * self.loss, 1),
+            late=late,
+            completion=completion,
+            cycle=predicted.cycle * self.cycle,
+            spread=spread,
         )

@@ -6,10 +6,11 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from polopt.advice.findings import Violation
+from polopt.advice.findings import Violation, each_once
 from polopt.advice.scoring.figures import Figures, FiguresByLoad
 from polopt.advice.scoring.objective import Objective, Reads, objective_value
 from polopt.analytic import bounds
@@ -29,6 +30,8 @@ _SAME_EXCESS = 1e-3
 _EXCESS_RANGE = (-9.0, 50.0)
 # So that 1% more loss than is allowed outweighs a halving of the objective.
 _LOSS_PENALTY = 100.0
+# So that any overload outweighs any breach of the caps.
+_OVERLOAD_WEIGHT = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,19 +61,25 @@ class Score:
 
     @property
     def parts(self) -> Floats:
-        return self.terms + self.penalty * np.abs(self.terms) if self.penalty else self.terms
+        """The terms, with the penalty for extra loss added."""
+        if not self.penalty:
+            return self.terms
+        return self.terms + self.penalty * np.abs(self.terms)
 
     @cached_property
     def value(self) -> float:
+        """What is minimised: the objective in focus, with any penalty."""
         return float(self.parts.max())
 
     @property
     def excess(self) -> Floats:
+        """The caps and the constraints together. Those above 0 are broken."""
         return np.concatenate([self.caps, self.constraints])
 
     @property
     def overload(self) -> float:
-        return sum(each.overload for each in self.figures)
+        """How far it is from stable, summed over the loads."""
+        return sum(at_load.overload for at_load in self.figures)
 
     @cached_property
     def breach(self) -> float:
@@ -80,7 +89,7 @@ class Score:
     @cached_property
     def violation(self) -> float:
         """How far the design is from feasible. Any stable one is nearer than any unstable one."""
-        return self.breach + 1e6 * self.overload
+        return self.breach + _OVERLOAD_WEIGHT * self.overload
 
     @property
     def feasible(self) -> bool:
@@ -93,24 +102,25 @@ class Score:
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Sorts designs, the best first: by feasibility, and then by the objective."""
+        """The key that sorts designs, the best first: by feasibility, and then by the objective."""
         return self.violation, self.value
 
     def gain_on(self, other: Score) -> float:
-        """How much better this is than `other`, as a share of its own objective.
+        """Return how much better this is than `other`, as a share of its own objective.
 
         It is infinite if only this one is feasible. Between two that are not, it is the fall in
         the violation, which is about a share of the cap, unless they break the caps alike.
         """
         if self.feasible != other.feasible:
             return math.inf if self.feasible else -math.inf
-        own = self.violation
-        its = other.violation
+        distance = self.violation
+        other_distance = other.violation
         if self.overload == other.overload:
-            own = self.breach
-            its = other.breach
-        if not math.isclose(own, its, rel_tol=_SAME_EXCESS):
-            return its - own
+            # An overload that both share would swamp the difference between their breaches.
+            distance = self.breach
+            other_distance = other.breach
+        if not math.isclose(distance, other_distance, rel_tol=_SAME_EXCESS):
+            return other_distance - distance
         if self.value == other.value:
             return 0.0
         if 0 < abs(self.value) < math.inf:
@@ -118,14 +128,30 @@ class Score:
         return math.inf if self.value < other.value else -math.inf
 
     def beats(self, other: Score) -> bool:
-        """Whether it is better at all. Between equals, the one further from its caps wins."""
-        if abs(gain := self.gain_on(other)) > SAME_VALUE or not len(self.caps):
+        """Return whether it is better at all. Of two equals, the one further from its caps is."""
+        gain = self.gain_on(other)
+        if abs(gain) > SAME_VALUE or not len(self.caps):
             return gain > SAME_VALUE
         return bool(self.caps.max() < other.caps.max() - _SAME_EXCESS)
 
 
-def _unproven(system: System, index: int, bound: float) -> str:
-    """Why a queue is not proven never to be late."""
+class _CapCheck(NamedTuple):
+    """One kind of cap at one load: the queues that have it, with their figures and their caps."""
+
+    key: str
+    load: float
+    queues: Ints
+    values: Floats
+    caps: Floats
+
+    @property
+    def excess(self) -> Floats:
+        """ln(figure / cap) for each of the queues. It is above 0 where the cap is broken."""
+        return np.log((self.values + 1e-300) / (self.caps + 1e-300)) - CAP_TOLERANCE
+
+
+def _why_unproven(system: System, index: int, bound: float) -> str:
+    """Return why a queue is not proven never to be late."""
     what = "completion" if system.stakes.by_completion[index] else "wait"
     if bound < math.inf:
         deadline = system.stakes.deadline[index]
@@ -173,6 +199,7 @@ class Scorer:
 
     @property
     def capped_loads(self) -> tuple[float, ...]:
+        """The loads at which a design must meet its caps."""
         return self.loads[: len(self.loads) - self.uncapped_loads]
 
     @property
@@ -181,90 +208,111 @@ class Scorer:
         return 0 if self.objectives[0] in SETTING_OBJECTIVES else 1
 
     def holding(self, bound: float | None) -> Scorer:
-        """The scorer that minimises one of two objectives, with the budgeted one within `bound`."""
+        """Return the scorer that holds the budgeted objective within `bound`.
+
+        It minimises the other of the two. With a bound of None, it does nothing else.
+        """
         return replace(self, focus=1 - self.budgeted, bound=bound)
 
     def budgets(self, system: System) -> list[Budget]:
+        """Return the key of each budget, what the system needs of it, and its cap."""
         return system.budgets(self.max_rotation, self.total_buffer)
 
     def within_budgets(self, system: System, key: str) -> bool:
-        budgets = (each for each in self.budgets(system) if each[0] == key)
-        return all(need <= cap * (1 + _ROUNDING) for _, need, cap in budgets)
+        """Return whether the system keeps to every budget that has this key."""
+        budgets = self.budgets(system)
+        return all(need <= cap * (1 + _ROUNDING) for name, need, cap in budgets if name == key)
 
-    def _caps(
-        self, system: System, figures: FiguresByLoad
-    ) -> Iterator[tuple[str, float, Ints, Floats, Floats]]:
-        """The key, the load, the queues, their values and their caps.
-
-        Where a queue must never be late, its proven bound is held against its deadline.
-        """
+    def _cap_checks(self, system: System, figures: FiguresByLoad) -> Iterator[_CapCheck]:
+        """Yield each kind of cap at each load at which it must hold."""
         stakes = system.stakes
         for key, queues in stakes.capped.items():
-            for load, seen in zip(self.capped_loads, figures, strict=False):
-                values = getattr(seen, key.removeprefix("max_"))
+            for load, at_load in zip(self.capped_loads, figures, strict=False):
+                values = getattr(at_load, key.removeprefix("max_"))
                 caps = getattr(stakes, key) / (1 + self.margin)
-                if key == "max_late" and seen.proven is not None:
+                if key == "max_late" and at_load.proven is not None:
+                    # Where a queue must never be late, its proven bound is held against its
+                    # deadline. A proof is allowed only rounding, so a cap's tolerance is undone.
                     deadlines = stakes.deadline * (1 + _ROUNDING) / (1 + CAP_TOLERANCE)
-                    values = np.where(stakes.never_late, seen.proven, values)
+                    values = np.where(stakes.never_late, at_load.proven, values)
                     caps = np.where(stakes.never_late, deadlines, caps)
-                yield key, load, queues, values[queues], caps[queues]
+                yield _CapCheck(key, load, queues, values[queues], caps[queues])
 
-    def _parts(self, which: int, system: System, seen: Figures, value: float) -> Floats:
+    def _terms(self, which: int, system: System, figures: Figures, value: float) -> Floats:
+        """Return the terms whose largest is `value`, that of objective number `which`."""
         if self.objectives[which] == "worst_wait":
-            return system.stakes.terms("worst_wait", seen.wait, seen.loss)
+            return system.stakes.terms("worst_wait", figures.wait, figures.loss)
         if self.objectives[which] == "late":
-            return system.stakes.lateness(seen.late)
+            return system.stakes.lateness(figures.late)
         return np.array([value])
 
-    def extra_losses(self, seen: Figures) -> Floats:
-        """The share by which each queue loses more than it may."""
-        return np.fmax(seen.loss / self.most_loss - 1, 0)
-
-    def score(self, system: System, figures: FiguresByLoad) -> Score:
-        today = figures[0]
-        values = tuple(objective_value(each, system, today) for each in self.objectives)
-        others = [
+    def _constraint_excess(
+        self, system: System, today: Figures, values: tuple[float, ...]
+    ) -> Floats:
+        """Return how far the budgets, the held objective and the user's constraints are broken."""
+        excess = [
             math.log(max(need, 1e-300) / cap) - _ROUNDING for _, need, cap in self.budgets(system)
         ]
         if self.bound is not None:
-            held = self._parts(1 - self.focus, system, today, values[1 - self.focus])
-            others += ((held - self.bound) / (abs(self.bound) or 1.0) - _ROUNDING).tolist()
+            other = 1 - self.focus
+            terms = self._terms(other, system, today, values[other])
+            scale = abs(self.bound) or 1.0
+            excess += ((terms - self.bound) / scale - _ROUNDING).tolist()
         if self.constraints:
-            others += self.constraints(today.wait).tolist()
-        logs = (
-            np.log((found + 1e-300) / (caps + 1e-300)) - CAP_TOLERANCE
-            for *_, found, caps in self._caps(system, figures)
+            excess += self.constraints(today.wait).tolist()
+        return np.array(excess)
+
+    def extra_losses(self, figures: Figures) -> Floats:
+        """Return the share by which each queue loses more than it may."""
+        return np.fmax(figures.loss / self.most_loss - 1, 0)
+
+    def score(self, system: System, figures: FiguresByLoad) -> Score:
+        """Return the score of a system with these figures. Objectives are at today's traffic."""
+        today = figures[0]
+        values = tuple(objective_value(objective, system, today) for objective in self.objectives)
+        constraint_excess = self._constraint_excess(system, today, values)
+        by_check = [check.excess for check in self._cap_checks(system, figures)]
+        cap_excess = np.concatenate([[], *by_check])
+        extra_loss = float(self.extra_losses(today).sum()) if self.most_loss else 0.0
+        return Score(
+            figures=figures,
+            values=values,
+            terms=self._terms(self.focus, system, today, values[self.focus]),
+            caps=cap_excess.clip(*_EXCESS_RANGE),
+            constraints=constraint_excess.clip(*_EXCESS_RANGE),
+            extra_loss=extra_loss,
+            penalty=_LOSS_PENALTY * extra_loss,
         )
-        caps, constraints = (
-            each.clip(*_EXCESS_RANGE) for each in (np.concatenate([[], *logs]), np.array(others))
-        )
-        parts = self._parts(self.focus, system, today, values[self.focus])
-        extra = float(self.extra_losses(today).sum()) if self.most_loss else 0.0
-        return Score(figures, values, parts, caps, constraints, extra, _LOSS_PENALTY * extra)
+
+    def _unstable_queues(self, system: System, figures: FiguresByLoad) -> Iterator[Violation]:
+        for load, at_load in zip(self.loads, figures, strict=True):
+            unstable = at_load.wait == math.inf if at_load.stable is None else ~at_load.stable
+            for index in np.flatnonzero(system.active & unstable):
+                yield Violation("stability", system.names[index], math.inf, math.inf, load)
+
+    def _broken_caps(self, system: System, figures: FiguresByLoad) -> Iterator[Violation]:
+        for key, load, queues, values, caps in self._cap_checks(system, figures):
+            for index, value, cap in zip(queues, values.tolist(), caps.tolist(), strict=True):
+                if not value > cap * (1 + CAP_TOLERANCE):
+                    continue
+                name = system.names[index]
+                if key == "max_late" and system.stakes.never_late[index]:
+                    # The check was of a proof, but the user set a late share of 0.
+                    late = float(figures[self.loads.index(load)].late[index])
+                    reason = _why_unproven(system.scaled(load), index, value)
+                    yield Violation(key, name, late, 0.0, load, reason)
+                else:
+                    yield Violation(key, name, value, cap, load)
 
     def violations(self, system: System, figures: FiguresByLoad) -> tuple[Violation, ...]:
-        """Everything that the design breaks, each queue's cap once."""
-        found: dict[tuple[str, str | None], Violation] = {}
-
-        def note(violation: Violation) -> None:
-            found.setdefault((violation.key, violation.queue), violation)
-
-        for load, seen in zip(self.loads, figures, strict=True):
-            unstable = seen.wait == math.inf if seen.stable is None else ~seen.stable
-            for index in np.flatnonzero(system.active & unstable):
-                note(Violation("stability", system.names[index], math.inf, math.inf, load))
+        """Return everything that the design breaks, with each queue's cap once."""
+        violations = list(self._unstable_queues(system, figures))
         for key, need, cap in self.budgets(system):
             if not self.within_budgets(system, key):
-                note(Violation(key, None, need, cap))
-        for key, load, queues, values, caps in self._caps(system, figures):
-            for index, value, cap in zip(queues, values.tolist(), caps.tolist(), strict=True):
-                if value > cap * (1 + CAP_TOLERANCE):
-                    violation = Violation(key, system.names[index], value, cap, load)
-                    if key == "max_late" and system.stakes.never_late[index]:
-                        late = float(figures[self.loads.index(load)].late[index])
-                        reason = _unproven(system.scaled(load), index, value)
-                        violation = replace(violation, value=late, cap=0.0, reason=reason)
-                    note(violation)
-        if self.constraints and (breach := self.constraints(figures[0].wait).max(initial=0)):
-            note(Violation("constraints", None, float(breach), 0.0))
-        return tuple(found.values())
+                violations.append(Violation(key, None, need, cap))
+        violations += self._broken_caps(system, figures)
+        if self.constraints:
+            breach = self.constraints(figures[0].wait).max(initial=0)
+            if breach:
+                violations.append(Violation("constraints", None, float(breach), 0.0))
+        return each_once(violations)
