@@ -1,7 +1,13 @@
 """Kleinrock's accumulating priority, in tiers, with FCFS as its case of equal slopes.
 
-The server takes the largest slope x time waited. Within a tier, with the slopes c ascending, h the
-load of the tiers above, h' that load with the tier's own, and E the sum of r_j e_j over both,
+Within a tier the server takes the customer with the largest slope x time waited. Beside the
+package's notation,
+
+    c_i    is the slope of class i; a tier's classes are numbered by ascending slope
+    h      is the load of the tiers above, and h' that load with the tier's own
+    E      is the sum of r_j e_j over the tier and those above
+
+Then the waits follow one by one, from the lowest slope up:
 
     W_p (1 - h - sum over i > p of r_i (1 - c_p / c_i))
         = (R0 + E) / (1 - h') + e_p - sum over i < p of r_i W_i (1 - c_i / c_p).
@@ -20,47 +26,57 @@ from polopt.arrays.times import Floats
 
 
 def passing_loads(classes: Classes) -> Floats:
-    """The load of the later arrivals who pass a waiting customer of each class."""
+    """Return the load of the later arrivals who pass a waiting customer of each class.
+
+    For class p that is h + the sum over i > p of r_i (1 - c_p / c_i).
+    """
     rule = classes.rule
-    order = classes.rule.orders[0]
-    result = np.empty(len(order))
-    above = 0.0
+    order = rule.orders[0]
+    passing = np.empty(len(order))
+    load_above = 0.0
     for span in rule.spans():
-        members = order[span][np.argsort(-rule.slopes[order[span]], kind="stable")]
-        loads = classes.loads[members]
-        slopes = rule.slopes[members]
-        result[members] = above + np.cumsum(loads) - slopes * np.cumsum(loads / slopes)
-        above += loads.sum()
-    return result
+        tier = order[span]
+        steepest_first = tier[np.argsort(-rule.slopes[tier], kind="stable")]
+        loads = classes.loads[steepest_first]
+        slopes = rule.slopes[steepest_first]
+        passing[steepest_first] = load_above + np.cumsum(loads) - slopes * np.cumsum(loads / slopes)
+        load_above += loads.sum()
+    return passing
 
 
 def linear_waits(classes: Classes, residual: float, excess: Floats) -> Floats:
-    """The waits on one server for this R0, and for each column of `excess` as e."""
+    """Return the waits on one server with `residual` as R0, and each column of `excess` as e.
+
+    They are infinite in the first tier that overflows and in those below it.
+    """
     rule = classes.rule
-    order = classes.rule.orders[0]
+    order = rule.orders[0]
     loads = classes.loads
     passing = passing_loads(classes)
-    found = np.full(excess.shape[1:], residual)
-    down_to = 0.0
-    result = np.full(excess.shape, math.inf)
+    work_found = np.full(excess.shape[1:], residual)  # R0 + E
+    load_so_far = 0.0  # h'
+    mean_waits = np.full(excess.shape, math.inf)
     for span in rule.spans():
-        members = order[span][np.argsort(rule.slopes[order[span]], kind="stable")]
-        down_to += loads[members].sum()
-        found += loads[members] @ excess[members]
-        if down_to >= FULL_LOAD:
+        tier = order[span]
+        flattest_first = tier[np.argsort(rule.slopes[tier], kind="stable")]
+        load_so_far += loads[flattest_first].sum()
+        work_found += loads[flattest_first] @ excess[flattest_first]
+        if load_so_far >= FULL_LOAD:
             break
-        shared = found / (1 - down_to)
-        slower_work = 0.0
-        slower_urgency = 0.0
-        for index in members:
-            passed = slower_work - slower_urgency / rule.slopes[index]
-            result[index] = (shared + excess[index] - passed) / (1 - passing[index])
-            slower_work += loads[index] * result[index]
-            slower_urgency += loads[index] * result[index] * rule.slopes[index]
-    return result
+        shared_wait = work_found / (1 - load_so_far)
+        # The sum over i < p is split in two running sums, so that a tier takes one pass.
+        slower_work = 0.0  # of r_i W_i
+        slower_urgency = 0.0  # of r_i W_i c_i
+        for index in flattest_first:
+            work_passed = slower_work - slower_urgency / rule.slopes[index]
+            mean_waits[index] = (shared_wait + excess[index] - work_passed) / (1 - passing[index])
+            slower_work += loads[index] * mean_waits[index]
+            slower_urgency += loads[index] * mean_waits[index] * rule.slopes[index]
+    return mean_waits
 
 
 def waits(classes: Classes) -> Floats:
+    """Return each class's mean wait, with several servers pooled into one."""
     pool = Pool.of(classes)
     residual = residual_service(pool.classes, classes.rule.orders[0])
     return pool.waits(linear_waits(pool.classes, residual, batch_excess(classes)))

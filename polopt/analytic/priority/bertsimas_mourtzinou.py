@@ -1,7 +1,14 @@
-"""Bertsimas and Mourtzinou, "Multiclass queueing systems in heavy traffic", sections 3 and 4.
+"""The heavy-traffic waits of renewal arrivals, by Bertsimas and Mourtzinou.
+
+The source is "Multiclass queueing systems in heavy traffic", sections 3 and 4, and the numbers in
+brackets are its equations. Beside the package's notation, c_i^2 is the scv of class i's gaps, and
+the set function b(A) is the sum of r_i W_i over a set A of classes that goes before the rest.
 
 FCFS waits are (35). A strict order's are differences of the set function, (38)-(40):
-r_i W_i = b(i and those above) - b(those above). `renewal.py` gives the formula behind both.
+
+    r_i W_i = b(i and those above) - b(those above).
+
+`renewal.fcfs_within` gives the formula behind both.
 """
 
 from __future__ import annotations
@@ -16,7 +23,8 @@ from polopt.analytic.method import Method, withhold_negative, without
 from polopt.analytic.priority.common import (
     FULL_LOAD,
     TINY,
-    first_come_first_served,
+    is_exponential,
+    is_fcfs,
     preempts,
     priority_result,
 )
@@ -32,77 +40,103 @@ _MOST_CLASSES_INVERTED = 50  # each class takes a transform of all, so the cost 
 _HEAVY_LOAD = 0.8  # from here on the formula is within about 5% of the paper's simulations
 
 
-def _excess(classes: Classes) -> Floats:
+def _renewal_excess(classes: Classes) -> Floats:
+    """Return b_i (c_i^2 - 1) / 2, which takes the place of e_i in heavy traffic."""
     return classes.services * (classes.arrival_scvs - 1) / 2
 
 
 def _waits_within(classes: Classes, sets: Bools) -> Floats:
-    residuals = (sets if classes.preemptive else np.ones_like(sets)) @ classes.residuals
-    return fcfs_within(classes.loads, sets, residuals, _excess(classes))
+    """Return, for each row of `sets`, the waits if that set goes first and is served FCFS."""
+    # Under preemption no one waits for the service of a class outside the set.
+    in_service = sets if classes.preemptive else np.ones_like(sets)
+    residuals = in_service @ classes.residuals
+    return fcfs_within(classes.loads, sets, residuals, _renewal_excess(classes))
 
 
 def set_function(classes: Classes, sets: Bools) -> Floats:
-    """b(A) for each row of `sets`."""
+    """Return b(A) for each row A of `sets`."""
     return np.asarray((sets * _waits_within(classes, sets)) @ classes.loads)
 
 
 def order_waits(classes: Classes, orders: ArrayLike) -> Floats:
-    """The vertices of Theorem 7, in file order: a row for each strict order. A wait can be negative
-    in light traffic, and that of a class with no traffic is 0."""
+    """Return the waits under each strict order, a row for each: the vertices of Theorem 7.
+
+    A wait can be negative in light traffic, and that of a class with no traffic is 0.
+    """
     rows = np.atleast_2d(np.asarray(orders, dtype=np.int64))
-    found = classes.loads * _excess(classes)
+    excess_work = classes.loads * _renewal_excess(classes)
+    # Column k of these is for the set of an order's first k + 1 classes.
     loads = np.cumsum(classes.loads[rows], axis=1)
     residuals = np.cumsum(classes.residuals[rows], axis=1)
-    residuals = residuals if classes.preemptive else residuals[:, -1:]
-    bounds = (loads * residuals + np.cumsum(found[rows], axis=1)) / (1 - loads)
-    gained = np.take_along_axis(np.diff(bounds, prepend=0.0), np.argsort(rows), axis=1)
-    return np.asarray(gained / np.maximum(classes.loads, TINY))
+    if not classes.preemptive:
+        residuals = residuals[:, -1:]  # all of R0, since any class may be in service
+    set_values = (loads * residuals + np.cumsum(excess_work[rows], axis=1)) / (1 - loads)
+    work_by_rank = np.diff(set_values, prepend=0.0)
+    work_by_class = np.take_along_axis(work_by_rank, np.argsort(rows), axis=1)
+    return np.asarray(work_by_class / np.maximum(classes.loads, TINY))
 
 
 def _with_distributions(classes: Classes, result: Result) -> Result:
+    """Return the result with percentiles and queue lengths added, and a warning where they fail."""
     laws = DistributionalLaws(classes)
-    columns = {f"wait_p{p}": laws.wait_percentiles(p / 100) for p in (50, 95, 99)}
+    percentiles = {
+        f"wait_p{percent}": laws.wait_percentiles(percent / 100) for percent in (50, 95, 99)
+    }
     lengths = {}
     for name in np.array(classes.names)[classes.active]:
-        with suppress(ModelError):
-            lengths[str(name)] = np.trim_zeros(laws.length_distribution(name).round(12), "b")
-    failed = np.isnan(list(columns.values())).any(axis=0) | ~np.isin(classes.names, list(lengths))
+        with suppress(ModelError):  # the warning below names the classes that fail
+            probabilities = laws.length_distribution(name).round(12)
+            lengths[str(name)] = np.trim_zeros(probabilities, "b")
     result = replace(
-        result, columns={**result.columns, **columns}, details={"length_distribution": lengths}
+        result, columns={**result.columns, **percentiles}, details={"length_distribution": lengths}
     )
-    if names := [classes.names[index] for index in np.flatnonzero(failed & classes.active)]:
-        return result.warned(
-            f"At {listed(names)} the heavy-traffic transform is not that of a distribution, or its "
-            "tail is too long, so some percentiles or queue-length distributions are left out."
-        )
-    return result
+    lacks_percentile = np.isnan(list(percentiles.values())).any(axis=0)
+    lacks_lengths = ~np.isin(classes.names, list(lengths))
+    failed = (lacks_percentile | lacks_lengths) & classes.active
+    if not failed.any():
+        return result
+    names = [classes.names[index] for index in np.flatnonzero(failed)]
+    return result.warned(
+        f"At {listed(names)} the heavy-traffic transform is not that of a distribution, or its "
+        "tail is too long, so some percentiles or queue-length distributions are left out."
+    )
+
+
+def _fcfs_result(classes: Classes, quality: Quality, warnings: list[str]) -> Result:
+    """Return the FCFS waits of (35), with their distributions unless there are too many classes."""
+    size = len(classes.names)
+    everyone = np.ones((1, size), dtype=bool)
+    result = priority_result(classes, _NAME, quality, _waits_within(classes, everyone)[0])
+    if size > _MOST_CLASSES_INVERTED:
+        advice = "With so many classes, ask polopt.DistributionalLaws for percentiles."
+        return result.warned(*warnings, advice)
+    return _with_distributions(classes, result).warned(*warnings)
+
+
+def _strict_result(classes: Classes, quality: Quality, warnings: list[str]) -> Result:
+    """Return the waits of (38)-(40) under a strict order or a mix of orders."""
+    rule = classes.rule
+    wait = rule.probabilities @ order_waits(classes, rule.orders)
+    services = (classes.service_times[index] for index in np.flatnonzero(classes.active))
+    if preempts(classes) and not all(is_exponential(service) for service in services):
+        quality = "approximate"
+        warnings = [*warnings, "Under preemption this formula holds only for exponential service."]
+    return priority_result(classes, _NAME, quality, wait).warned(*warnings)
 
 
 def _evaluate(classes: Classes) -> Result:
-    size = len(classes.names)
-    rule = classes.rule
+    """Return the paper's waits, without any that come out negative."""
     quality: Quality = "approximate" if classes.renewal.any() else "exact"
     warnings = []
     if quality != "exact" and classes.loads.sum() < _HEAVY_LOAD:
         warnings.append("This is a heavy-traffic formula; at this load the default is closer.")
-    if not first_come_first_served(classes):
-        wait = _waits_within(classes, np.ones((1, size), dtype=bool))[0]
-        result = priority_result(classes, _NAME, quality, wait)
-        if size <= _MOST_CLASSES_INVERTED:
-            result = _with_distributions(classes, result)
-        else:
-            warnings.append("With so many classes, ask polopt.DistributionalLaws for percentiles.")
-        return withhold_negative(result.warned(*warnings))
-    wait = rule.probabilities @ order_waits(classes, rule.orders)
-    times = (classes.service_times[index] for index in np.flatnonzero(classes.active))
-    if preempts(classes) and not all(time.scv == 1 and not time.is_discrete for time in times):
-        quality = "approximate"
-        warnings.append("Under preemption this formula holds only for exponential service.")
-    return withhold_negative(priority_result(classes, _NAME, quality, wait).warned(*warnings))
+    if is_fcfs(classes):
+        return withhold_negative(_fcfs_result(classes, quality, warnings))
+    return withhold_negative(_strict_result(classes, quality, warnings))
 
 
 def outside_theorem_8(classes: Classes) -> str | None:
-    """What `set_function` assumes that does not hold."""
+    """Return the first assumption of `set_function` that the classes break, or None."""
     if objection := without(allowed=("renewal arrivals",))(classes):
         return objection
     services = {classes.service_times[index] for index in np.flatnonzero(classes.active)}
@@ -113,9 +147,10 @@ def outside_theorem_8(classes: Classes) -> str | None:
 
 
 def _stated_cases(classes: Classes) -> str | None:
+    """Assume a load and a policy for which the paper gives a formula."""
     if not 0 < classes.loads.sum() < FULL_LOAD:
         return "a load above 0 and below 1"
-    if not first_come_first_served(classes):
+    if is_fcfs(classes):
         return None
     if not classes.rule.is_strict:
         return "FCFS, a strict order or a mix of orders"

@@ -1,8 +1,14 @@
 """Hirayama's waits given the state that an arrival finds, from his sections 3 and 4.
 
-Let V be the work admitted: what remains of the service under way, and the mean services of those
-behind the gate. With n_d customers of class d in the waiting room, and h the load of the groups
-above group j, the busy period that ends when an arrival of group j is admitted has mean
+Customers wait in a waiting room until their group is admitted, and then behind the gate. Beside
+the package's notation,
+
+    V      is the work admitted: what remains of the service under way, and the mean services of
+           those behind the gate
+    n_d    is the number of class d in the waiting room
+    h      is the load of the groups above group j
+
+The busy period that ends when an arrival of group j is admitted has mean
 
     B_j = (V + sum of n_d b_d) / (1 - h)
 
@@ -49,25 +55,62 @@ class ConditionalWaits:
     def __init__(self, model: PrioritySystem) -> None:
         if not isinstance(model, PrioritySystem):
             raise ModelError("conditional waits need a priority model")
-        self._classes = classes = model.to_arrays()
+        classes = model.to_arrays()
+        self._classes = classes
         for assumption in (without(), no_preemption, one_order, no_slopes):
             if objection := assumption(classes):
                 raise ModelError(f"conditional waits assume {objection}")
         self._groups: dict[str, list[int]] = {group.name: [] for group in model.groups}
         for index in classes.rule.orders[0].tolist():
-            own = classes.names[index] if classes.rule.is_strict else "all"
-            self._groups.setdefault(model.queues[index].group or own, []).append(index)
+            implied_group = classes.names[index] if classes.rule.is_strict else "all"
+            group_name = model.queues[index].group or implied_group
+            self._groups.setdefault(group_name, []).append(index)
 
     def _work(self, counts: Mapping[str, float] | None, argument: str) -> Floats:
-        names = self._classes.names
-        work = np.zeros(len(self._classes.names))
+        """Return the mean work of these customers, by class. Errors name the `argument`."""
         if not isinstance(counts, Mapping | None):
             raise ModelError(f"{argument!r} maps the names of classes to numbers of customers")
+        names = self._classes.names
+        customers = np.zeros(len(names))
         for name, count in (counts or {}).items():
             if name not in names:
                 raise ModelError(f"{argument!r}: {unknown('queue', name, names)}")
-            work[names.index(name)] = _amount(count, f"{argument!r}: queue {name!r}")
-        return work * self._classes.services
+            customers[names.index(name)] = _amount(count, f"{argument!r}: queue {name!r}")
+        return customers * self._classes.services
+
+    def _check_gated(self, admitted: Floats) -> None:
+        """Refuse work behind the gate for a class that has no gate."""
+        rule = self._classes.rule
+        for index, gated in zip(rule.orders[0], rule.gated, strict=True):
+            if admitted[index] > 0 and not gated:
+                name = self._classes.names[index]
+                raise ModelError(f"'behind_gate': queue {name!r} is in no gated group")
+
+    def _split_waits(self, admitted_work: float, queued: Floats) -> tuple[Floats, Floats]:
+        """Return the waits before and behind the gate, given V and each class's n_d b_d."""
+        rule = self._classes.rule
+        before_gate = np.full(len(queued), math.inf)
+        behind_gate = np.zeros(len(queued))
+        work_above = admitted_work
+        load_above = 0.0
+        for span in rule.spans():
+            members = rule.orders[0][span]
+            work = queued[members]
+            loads = self._classes.loads[members]
+            gated = rule.gated[span.start]
+            work_ahead = work_above if gated else work_above + work.sum()
+            # With nothing ahead it is admitted at once, even if the higher groups overflow.
+            if load_above < FULL_LOAD or not work_ahead:
+                busy_period = work_ahead / (1 - load_above) if work_ahead else work_ahead
+                before_gate[members] = busy_period
+                if rule.ranked[span.start]:
+                    higher_loads = np.cumsum(loads) - loads
+                    behind_gate[members] = np.cumsum(work) + busy_period * higher_loads
+                elif gated:
+                    behind_gate[members] = work.sum()
+            work_above = work_above + work.sum()
+            load_above = load_above + loads.sum()
+        return before_gate, behind_gate
 
     def given(
         self,
@@ -90,33 +133,14 @@ class ConditionalWaits:
         behind_gate
             How many of each class have been admitted and are not yet in service.
         """
-        classes = self._classes
-        rule = self._classes.rule
         queued = self._work(waiting, "waiting")
         admitted = self._work(behind_gate, "behind_gate")
-        for index in rule.orders[0][~rule.gated & (admitted[rule.orders[0]] > 0)]:
-            raise ModelError(f"'behind_gate': queue {classes.names[index]!r} is in no gated group")
-        room = np.full(len(queued), math.inf)
-        gate = np.zeros(len(queued))
-        found = _amount(remaining, "'remaining'") + admitted.sum()
-        above = 0.0
-        for span in rule.spans():
-            members = rule.orders[0][span]
-            work = queued[members]
-            loads = classes.loads[members]
-            gated = rule.gated[span.start]
-            ahead = found if gated else found + work.sum()
-            if above < FULL_LOAD or not ahead:
-                room[members] = period = ahead and ahead / (1 - above)
-                if rule.ranked[span.start]:
-                    gate[members] = np.cumsum(work) + period * (np.cumsum(loads) - loads)
-                elif gated:
-                    gate[members] = work.sum()
-            found = found + work.sum()
-            above = above + loads.sum()
+        self._check_gated(admitted)
+        admitted_work = _amount(remaining, "'remaining'") + admitted.sum()
+        room, gate = self._split_waits(admitted_work, queued)
         columns = wait_columns(room + gate, np.ones(len(room), dtype=bool))
         parts = {"wait_before_gate": room, "wait_behind_gate": gate}
-        return Result("hirayama", "exact", classes.names, columns | parts)
+        return Result("hirayama", "exact", self._classes.names, columns | parts)
 
     def busy_periods(
         self,
@@ -138,21 +162,27 @@ class ConditionalWaits:
         """
         state = self.given(remaining=remaining, waiting=waiting, behind_gate=behind_gate)
         periods = state.columns["wait_before_gate"]
-        return {name: float(periods[each[-1]]) for name, each in self._groups.items() if each}
+        return {
+            name: float(periods[members[-1]]) for name, members in self._groups.items() if members
+        }
 
     def group_waits(self) -> dict[str, float]:
         """The steady-state mean wait of each group's customers; NaN for a group with none."""
         rates = self._classes.rates
         stable = self._classes.stable()
         waits = np.where(stable, hirayama.waits(self._classes), math.inf)
-        counted = {name: [i for i in each if rates[i]] for name, each in self._groups.items()}
-        return {
-            name: float(np.average(waits[each], weights=rates[each])) if each else math.nan
-            for name, each in counted.items()
-        }
+        group_waits = {}
+        for name, members in self._groups.items():
+            active = [index for index in members if rates[index]]
+            if active:
+                group_waits[name] = float(np.average(waits[active], weights=rates[active]))
+            else:
+                group_waits[name] = math.nan
+        return group_waits
 
 
 def _amount(value: float, place: str) -> float:
+    """Return a finite number, 0 or more, as a float. Refuse any other value, naming its `place`."""
     if not isinstance(value, int | float | np.number) or not 0 <= value < math.inf:
         raise ModelError(f"{place}: must be a finite number, 0 or more, got {value!r}")
     return float(value)

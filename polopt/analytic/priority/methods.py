@@ -20,6 +20,7 @@ from polopt.analytic.priority.common import (
     preempts,
     priority_result,
     strict_orders,
+    where_active,
 )
 from polopt.arrays.classes import Classes
 from polopt.arrays.results import Quality, Result
@@ -28,24 +29,31 @@ from polopt.runtime.errors import listed
 
 # The warnings' rules, drawn on the seeds from 1000 up of studies/benchmarks/accuracy_priority.py.
 _LARGE_CORRECTION = 0.45  # renewal terms of this size, against the wait that they are part of
-_LARGE_STRAIN = 1.2
-_MEASURED_SCVS = 0.25, 4.0  # of arrivals; no study goes beyond them
+_LARGE_STRAIN = 1.2  # as `servers.strain` gauges it
+_LOWEST_MEASURED_SCV = 0.25  # of arrivals; no study goes beyond these two
+_HIGHEST_MEASURED_SCV = 4.0
 
 
 def _result(classes: Classes, name: str, **columns: Floats) -> Result:
-    """The means, the distributions where they are known, and warnings where either is weak."""
+    """Return the means, the distributions where they are known, and warnings where they are weak.
+
+    `renewal.waits` picks the formula that fits the policy, so `name` only labels the result.
+    """
     exact = servers.is_exact(classes) and not classes.renewal.any()
     quality: Quality = "exact" if exact else "approximate"
     waits = renewal.waits(classes)
-    completion = np.where(classes.active, renewal.completions(classes, waits), np.nan)
+    completion = where_active(classes, renewal.completions(classes, waits))
     result = priority_result(classes, name, quality, waits, completion=completion, **columns)
     if tails.covers(classes):
-        found, notes = tails.columns(classes)
-        result = replace(result, columns={**result.columns, **found}).warned(*notes)
-    return result if exact else result.warned(*_doubts(classes))
+        tail_columns, notes = tails.columns(classes)
+        result = replace(result, columns={**result.columns, **tail_columns}).warned(*notes)
+    if exact:
+        return result
+    return result.warned(*_doubts(classes))
 
 
 def _doubts(classes: Classes) -> list[str]:
+    """Return a warning if an approximation may be off by 25% or more for these classes."""
     if servers.strain(classes) > _LARGE_STRAIN:
         return [
             "With several servers and services so far from one exponential, waits and their tails "
@@ -54,26 +62,34 @@ def _doubts(classes: Classes) -> list[str]:
     if not classes.renewal.any():
         return []
     scvs = classes.arrival_scvs[classes.active]
-    unmeasured = scvs.min() < _MEASURED_SCVS[0] or scvs.max() > _MEASURED_SCVS[1]
+    unmeasured = scvs.min() < _LOWEST_MEASURED_SCV or scvs.max() > _HIGHEST_MEASURED_SCV
     weak = (renewal.corrections(classes) > _LARGE_CORRECTION) | unmeasured
-    names = [classes.names[i] for i in np.flatnonzero(weak & classes.active & classes.stable())]
-    doubt = (
+    doubtful = np.flatnonzero(weak & classes.active & classes.stable())
+    names = [classes.names[index] for index in doubtful]
+    if not names:
+        return []
+    return [
         f"With such bursty or regular traffic, the wait at {listed(names)} can be off by 25% or "
         "more; confirm with `simulate`."
-    )
-    return [doubt] if names else []
+    ]
 
 
 def _method(
     name: str,
-    *needs: Assumption[Classes],
+    *assumptions: Assumption[Classes],
     allowed: tuple[str, ...] = ("batches",),
     columns: Callable[[Classes], dict[str, Floats]] = lambda _: {},
 ) -> Method[Classes]:
+    """Return a method that gives `_result` under this name, wherever its assumptions hold.
+
+    `allowed` names the features that it covers beside renewal arrivals, which only `poisson` rules
+    out. `columns` gives any further columns of its own.
+    """
+
     def evaluate(classes: Classes) -> Result:
         return _result(classes, name, **columns(classes))
 
-    return Method(name, evaluate, without(allowed=(*allowed, "renewal arrivals")), *needs)
+    return Method(name, evaluate, without(allowed=(*allowed, "renewal arrivals")), *assumptions)
 
 
 def _preemption(classes: Classes) -> str | None:
@@ -85,7 +101,7 @@ def _several_servers(classes: Classes) -> str | None:
 
 
 def _worst_responses(bus: Classes) -> Result:
-    """The proven worst cases, which bound the means too."""
+    """Return a bus's proven worst cases, which bound its means too."""
     completion = bounds.wait_bounds(bus, bus.active)
     wait = completion - bus.services
     return priority_result(bus, "response-time", "upper_bound", wait, completion=completion)

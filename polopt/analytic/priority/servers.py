@@ -1,13 +1,19 @@
 """Several servers as one that is m times as fast, with Erlang's C as the chance of delay.
 
+Beside the package's notation,
+
+    C      is the chance that all m servers are busy, and r the load of each
+    R      is the mean residual service on the fast server
+    g      is the mean time until the first of m busy servers comes free: the least of m residual
+           services
+    u_i    is class i's wait on the fast server over r R, which is 1 for a rare top class
+
 With one exponential service for all, a customer who finds every server busy sees exactly that one
-server, under any policy without preemption. With r the load of each server,
+server, under any policy without preemption. So
 
-    W_i = (C / r) (the wait on the fast server) = C R u_i,
+    W_i = (C / r) (the wait on the fast server) = C R u_i.
 
-where R is the mean residual service on the fast server, and u_i is 1 for a rare top class. With
-other services such a class waits C g, where g is the mean time until the first of m busy servers
-comes free: the least of m residual services. R takes over only in heavy traffic. So in general
+With other services a rare top class waits C g, and R takes over only in heavy traffic. In general
 
     W_i = C (g + (g + C^0.2 (R - g)) (u_i - 1)),
 
@@ -22,17 +28,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from polopt.analytic.priority.common import TINY
+from polopt.analytic.priority.common import TINY, is_exponential
 from polopt.arrays.classes import Classes
 from polopt.arrays.times import Floats, Time
 
 _HEAVY_TRAFFIC_POWER = 0.2  # of C above; fitted on the servers family's seeds from 1000 up
 _GRID = 400  # points on which the least residual service is integrated, to about four digits
-_GRID_SPAN = 1e-4, 40.0  # from the shortest mean service, to the longest mean residual one
+_GRID_START = 1e-4  # times the shortest mean service
+_GRID_END = 40.0  # times the longest mean residual service
 
 
 def erlang_c(servers: int, load: float) -> float:
-    """The chance that all the servers are busy, by the recursion for Erlang's B."""
+    """Return the chance that all the servers are busy, by the recursion for Erlang's B."""
     if load >= servers:
         return 1.0
     blocked = 1.0
@@ -42,65 +49,77 @@ def erlang_c(servers: int, load: float) -> float:
 
 
 def is_exact(classes: Classes) -> bool:
-    """Whether pooling loses nothing: one server, or one exponential service and no batches."""
+    """Return whether pooling loses nothing: one server, or one exponential service and no batch."""
     if classes.servers == 1:
         return True
-    times = {classes.service_times[index] for index in np.flatnonzero(classes.active)}
-    exponential = all(time.scv == 1 and not time.is_discrete for time in times)
-    return len(times) <= 1 and exponential and not (classes.batches[classes.active] > 1).any()
+    services = {classes.service_times[index] for index in np.flatnonzero(classes.active)}
+    one_exponential = len(services) <= 1 and all(is_exponential(time) for time in services)
+    has_batches = (classes.batches[classes.active] > 1).any()
+    return one_exponential and not has_batches
+
+
+def _tail_sums(values: Floats) -> Floats:
+    """Return the sum of the values from each position on, and a last 0."""
+    return np.append(np.cumsum(values[::-1])[::-1], 0)
 
 
 def _mean_excess(time: Time, t: Floats) -> Floats:
-    """E[max(T - t, 0)]."""
+    """Return E[max(T - t, 0)] for the time T, at each t."""
     if time.is_discrete:
         shares = time.weights / time.weights.sum()
         beyond = np.searchsorted(time.values, t)
-        mass, work = (
-            np.append(np.cumsum(x[::-1])[::-1], 0) for x in (shares, shares * time.values)
-        )
+        mass = _tail_sums(shares)
+        work = _tail_sums(shares * time.values)
         return np.asarray(work[beyond] - t * mass[beyond])
     if time.scv == 0:
         return np.maximum(time.mean - t, 0.0)
     if time.scv >= 1:
+        # Two exponential phases, each of which brings half of the mean.
         rates = 2 * np.array([time.fast_share, 1 - time.fast_share]) / time.mean
         return np.asarray(time.mean * np.exp(-np.outer(rates, t)).mean(axis=0))
     from scipy.special import gammaincc
 
-    shape = 1 / time.scv
+    shape = 1 / time.scv  # of a gamma law
     x = t / (time.mean * time.scv)
     return np.asarray(time.mean * gammaincc(shape + 1, x) - t * gammaincc(shape, x))
 
 
 @lru_cache(maxsize=64)
 def _least_residual(traffic: tuple[tuple[Time, float], ...], servers: int) -> float:
-    """g, for these services at these rates: the integral of P(a residual service > t) ^ m."""
+    """Return g for these pairs of a service and its rate: the integral of P(residual > t) ^ m."""
     rates: dict[Time, float] = {}
     for time, rate in traffic:
         rates[time] = rates.get(time, 0.0) + rate
     shortest = min(time.mean for time in rates) / servers
     longest = max(time.mean * (1 + time.scv) for time in rates)
-    t = np.geomspace(_GRID_SPAN[0] * shortest, _GRID_SPAN[1] * longest, _GRID)
+    t = np.geomspace(_GRID_START * shortest, _GRID_END * longest, _GRID)
     load = sum(rate * time.mean for time, rate in rates.items())
     longer = sum(rate * _mean_excess(time, t) for time, rate in rates.items()) / load
-    return float(t[0] + np.trapezoid(t * np.maximum(longer, 0.0) ** servers, np.log(t)))
+    all_longer = np.maximum(longer, 0.0) ** servers
+    # The integral is taken over log t. Below the grid the chance is 1, which adds t[0].
+    return float(t[0] + np.trapezoid(t * all_longer, np.log(t)))
 
 
-def _first_free(classes: Classes) -> float:
-    """g / R."""
-    traffic = zip(classes.service_times, classes.rates.tolist(), strict=True)
-    least = _least_residual(tuple(each for each in traffic if each[1]), classes.servers)
-    return float(least * classes.servers * classes.loads.sum() / classes.residuals.sum())
+def _first_free_ratio(classes: Classes) -> float:
+    """Return g / R."""
+    pairs = zip(classes.service_times, classes.rates.tolist(), strict=True)
+    traffic = tuple((service, rate) for service, rate in pairs if rate)
+    first_free = _least_residual(traffic, classes.servers)
+    return float(first_free * classes.servers * classes.loads.sum() / classes.residuals.sum())
 
 
 def strain(classes: Classes) -> float:
-    """A gauge of pooling's error, 0 where it is exact. It grows with the number of servers, with
-    the spread of the mean services, and as g parts from R."""
+    """Return a gauge of pooling's error, which is 0 where pooling is exact.
+
+    It grows with the number of servers and the spread of the mean services, and as g parts from R.
+    """
     if is_exact(classes):
         return 0.0
     logs = np.log(classes.services[classes.active])
     loads = classes.loads[classes.active]
-    spread = math.sqrt(np.average((logs - np.average(logs, weights=loads)) ** 2, weights=loads))
-    return (spread + abs(math.log(_first_free(classes)))) * math.log(classes.servers)
+    deviations = logs - np.average(logs, weights=loads)
+    spread = math.sqrt(np.average(deviations**2, weights=loads))
+    return (spread + abs(math.log(_first_free_ratio(classes)))) * math.log(classes.servers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,20 +138,23 @@ class Pool:
 
     @classmethod
     def of(cls, classes: Classes) -> Pool:
+        """Pool these classes' servers. With one server the pool changes nothing."""
         servers = classes.servers
-        load = float(classes.loads.sum())
         if servers == 1:
             return cls(classes)
-        busy = erlang_c(servers, load)
-        alone = replace(classes.scaled(1 / servers), servers=1)
-        delayed = busy / min(load / servers, 1.0) if load else 0.0
-        first = 1.0 if is_exact(classes) else _first_free(classes)
-        later = first + busy**_HEAVY_TRAFFIC_POWER * (1 - first)
-        shift = delayed / servers * (first - later) * float(alone.residuals.sum())
-        return cls(alone, servers, delayed, delayed / servers * later, shift)
+        load = float(classes.loads.sum())
+        all_busy = erlang_c(servers, load)
+        one_server = replace(classes.scaled(1 / servers), servers=1)
+        delayed = all_busy / min(load / servers, 1.0) if load else 0.0
+        # These are the module's g and g + C^0.2 (R - g), each over R.
+        first_step = 1.0 if is_exact(classes) else _first_free_ratio(classes)
+        later_step = first_step + all_busy**_HEAVY_TRAFFIC_POWER * (1 - first_step)
+        factor = delayed / servers * later_step
+        shift = delayed / servers * (first_step - later_step) * float(one_server.residuals.sum())
+        return cls(one_server, servers, delayed, factor, shift)
 
     def waits(self, alone: Floats) -> Floats:
-        """The waits with all the servers, from those of `classes`."""
+        """Return the waits with all the servers, from those of `classes` on one alone."""
         if self.servers == 1:
             return alone
         finite = np.where(np.isfinite(alone), alone, 0.0)

@@ -1,8 +1,14 @@
 """The distributions of waits and queue lengths, by Bertsimas and Mourtzinou's laws.
 
+Theorems, and equations in brackets, are those of "Multiclass queueing systems in heavy traffic".
+Beside the package's notation, Q_i is the length of queue i, z_i the argument for it in a generating
+function, and c_i^2 the scv of its gaps.
+
 With Poisson events the waits' transforms are the exact ones of `tails.py`. With renewal arrivals
 they are the paper's, for FCFS in heavy traffic. Theorems 4 and 5 turn waits into queue lengths,
-exactly for Poisson arrivals, through f_i(z) = a_i (1 - z) - a_i (1 - z)^2 (c_i^2 - 1) / 2 of (20).
+exactly for Poisson arrivals, by taking the transforms at the sum of the exponents of (20):
+
+    f_i(z) = a_i (1 - z) - a_i (1 - z)^2 (c_i^2 - 1) / 2.
 """
 
 from __future__ import annotations
@@ -15,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from polopt.analytic.laplace import Complexes
 from polopt.analytic.priority import servers, tails
-from polopt.analytic.priority.common import first_come_first_served, preempts
+from polopt.analytic.priority.common import is_fcfs, preempts
 from polopt.analytic.priority.distributions.heavy_traffic import (
     ROUGH,
     HeavyTraffic,
@@ -38,8 +44,6 @@ _HIGHEST_SHARE = 0.9999  # beyond it an inversion's own error would show in a pe
 _MOST_TERMS = 2**24  # of a distribution of lengths: a few seconds, and under a gigabyte
 _FEWEST_LENGTHS = 32  # the first try, which doubles until it holds the tail
 _UNSEEN = 1e-9  # the mass that may lie in the far half of a distribution of lengths
-
-
 _NEAR_REAL = 1e-9  # a smaller imaginary part, relatively, is rounding
 
 
@@ -75,37 +79,46 @@ class DistributionalLaws:
         classes = model if isinstance(model, Classes) else model.to_arrays()
         self._classes = classes
         self._load = float(classes.loads.sum())
-        self._is_plain_fcfs = not (
-            first_come_first_served(classes) or set(classes.features()) - {"renewal arrivals"}
-        )
-        if not self._is_plain_fcfs and (objection := tails.objection(classes)):
-            other = 'Poisson arrivals, or else policy = "fcfs" with single arrivals and one server'
-            assumed = other if classes.renewal.any() else objection
-            raise ModelError(f"the distributional laws assume {assumed}")
+        self._is_plain_fcfs = is_fcfs(classes) and set(classes.features()) <= {"renewal arrivals"}
+        self._check_assumptions()
+        self._tails = tails.Tails(classes) if tails.covers(classes) else None
+        is_exact = self._tails is not None and servers.is_exact(classes)
+        self.quality: Quality = "exact" if is_exact else "approximate"
+        self._fcfs = HeavyTraffic(classes)
+        self._excess = self._fcfs.excess  # c_i^2 - 1
+
+    def _check_assumptions(self) -> None:
+        """Refuse a model that neither the paper's FCFS transform nor `tails.py` covers."""
+        classes = self._classes
+        objection = None if self._is_plain_fcfs else tails.objection(classes)
+        if objection and classes.renewal.any():
+            objection = (
+                'Poisson arrivals, or else policy = "fcfs" with single arrivals and one server'
+            )
+        if objection:
+            raise ModelError(f"the distributional laws assume {objection}")
         if not 0 < self._load < classes.servers:
             raise ModelError(
                 f"the distributional laws assume a load above 0 and below {classes.servers}"
             )
-        self._tails = tails.Tails(classes) if tails.covers(classes) else None
-        self.quality: Quality = (
-            "exact" if self._tails and servers.is_exact(classes) else "approximate"
-        )
-        self._fcfs = HeavyTraffic(classes)
-        self._excess = self._fcfs.excess
 
     def _transform(self, s: ArrayLike, sojourn: bool, rows: list[int] | None = None) -> Complexes:
-        at = np.where(np.asarray(s) == 0, _NEAR_ZERO, s) + 0j
-        indices = np.arange(len(self._excess))[rows or slice(None)]
-        if self._tails and not self._is_plain_fcfs:
-            if (at.real < 0).any():
-                raise ModelError("s must not have a negative real part under this policy")
-            each = np.tile(at.ravel(), (len(indices), 1))
-            values = self._tails.transform(indices, np.full(len(indices), sojourn), each)
-            return values.reshape(len(indices), *np.shape(at))
-        return np.asarray(self._fcfs.transform(at, sojourn)[indices])
+        """Return the transform of the wait or the sojourn, for the classes in `rows` or for all."""
+        points = np.where(np.asarray(s) == 0, _NEAR_ZERO, s) + 0j
+        indices = np.array(rows) if rows else np.arange(len(self._excess))
+        if self._tails is None or self._is_plain_fcfs:
+            return np.asarray(self._fcfs.transform(points, sojourn)[indices])
+        if (points.real < 0).any():
+            raise ModelError("s must not have a negative real part under this policy")
+        points_by_class = np.tile(points.ravel(), (len(indices), 1))
+        values = self._tails.transform(indices, np.full(len(indices), sojourn), points_by_class)
+        return values.reshape(len(indices), *np.shape(points))
 
     def _checked_transform(self, s: ArrayLike, sojourn: bool) -> Complexes:
-        """A distribution's transform is real on the real axis, which (31) is only near 0."""
+        """Return the transform, but refuse a real s at which it is not real.
+
+        A distribution's transform is real on the whole real axis, which (31) is only near 0.
+        """
         values = self._transform(s, sojourn)
         real = np.isreal(s)
         if (real & (np.abs(values.imag) > _NEAR_REAL * np.abs(values))).any():
@@ -154,6 +167,7 @@ class DistributionalLaws:
         return self._fcfs.survival(at.ravel(), completion).reshape(-1, *at.shape)
 
     def _check_size(self, passes: float) -> None:
+        """Refuse so many inversions for every class if they would take over about ten minutes."""
         if not tails.is_quick(self._classes, passes, seconds=600):
             raise ModelError("that would take too long: the model has too many distinct classes")
 
@@ -173,13 +187,13 @@ class DistributionalLaws:
         return self._fcfs.percentiles(share)
 
     def _check_overtaking(self, counted: int, in_system: bool, theorem: int) -> None:
-        """The laws need those counted to leave in their order of arrival, one by one."""
+        """Refuse a law unless the `counted` classes leave one by one, in order of arrival."""
         classes = self._classes
         if "batches" in classes.features():
             raise ModelError("the laws of queue lengths assume single arrivals, not batches")
         if theorem == 5 and not self._is_plain_fcfs:
             raise ModelError('theorem 5 assumes policy = "fcfs" and one server')
-        if counted > 1 and first_come_first_served(classes):
+        if counted > 1 and not is_fcfs(classes):
             raise ModelError('the joint law of several classes assumes policy = "fcfs"')
         if in_system and classes.servers > 1:
             raise ModelError("with several servers there is a law only for the number waiting")
@@ -204,32 +218,64 @@ class DistributionalLaws:
         points = np.asarray(z, dtype=complex)
         if theorem not in (4, 5) or points.shape[:1] != self._excess.shape:
             raise ModelError("give one z for each class, and theorem 4 or 5")
-        rows = np.flatnonzero((points != 1).reshape(len(points), -1).any(axis=1)).tolist() or [0]
+        # A class with z = 1 throughout is not counted. If none is, any one gives the answer 1.
+        counted = (points != 1).reshape(len(points), -1).any(axis=1)
+        rows = np.flatnonzero(counted).tolist() or [0]
         self._check_overtaking(len(rows), in_system, theorem)
         thinning = 1 - by_class(self._excess, points[0]) * (1 - points) / 2
-        exponents = by_class(self._classes.rates, points[0]) * (1 - points) * thinning
+        exponents = by_class(self._classes.rates, points[0]) * (1 - points) * thinning  # f_i(z_i)
         vanishes = exponents.sum(axis=0) == 0
         s = np.where(vanishes, _NEAR_ZERO, exponents.sum(axis=0))
         if theorem == 5:
             terms = self._fcfs.in_service(s) * thinning * self.wait_transform(s)
-            return np.asarray(1 - self._load + (terms * (points if in_system else 1)).sum(axis=0))
+            served_factor = points if in_system else 1  # counts the one in service
+            return np.asarray(1 - self._load + (terms * served_factor).sum(axis=0))
         stays = self._transform(s, in_system, rows)
         return np.where(vanishes, 1.0, (exponents[rows] * stays).sum(axis=0) / s)
 
-    def _lengths(self, rows: list[int], sizes: list[int], in_system: bool, after: bool) -> Floats:
-        """The probabilities, with all beyond these sizes wrapped round."""
+    def _wrapped_lengths(
+        self, rows: list[int], sizes: list[int], in_system: bool, at_departures: bool
+    ) -> Floats:
+        """Return the probabilities of the lengths below `sizes`, with all beyond wrapped round.
+
+        They are the Fourier transform of the generating function at the roots of unity. Each class
+        in `rows` has an axis; with no rows the one axis is for the total.
+        """
         count = math.prod(sizes)
-        size = len(self._excess)
-        if count * max(size, self._fcfs.terms // 4) > _MOST_TERMS:
+        class_count = len(self._excess)
+        if count * max(class_count, self._fcfs.terms // 4) > _MOST_TERMS:
             raise ModelError("that distribution has too many terms; name fewer classes")
-        circles = np.exp(2j * np.pi * np.indices(sizes).reshape(len(sizes), -1).T / sizes).T
+        grid = np.indices(sizes).reshape(len(sizes), -1)
+        roots = np.exp(2j * np.pi * grid.T / sizes).T
         values = []
-        for at in blocks(np.arange(count), self._fcfs.terms):
-            z = np.ones((size, len(at)), dtype=complex)
-            z[rows or slice(None)] = circles[:, at]
-            seen = 1 - self._excess[rows[0]] * (1 - circles[0, at]) / 2 if after else 1
-            values.append(self.joint_transform(z, in_system=in_system) * seen)
+        for block in blocks(np.arange(count), self._fcfs.terms):
+            z = np.ones((class_count, len(block)), dtype=complex)
+            z[rows or slice(None)] = roots[:, block]
+            # Departures see the length through a further factor, by (16) and (17).
+            factor = 1 - self._excess[rows[0]] * (1 - roots[0, block]) / 2 if at_departures else 1
+            values.append(self.joint_transform(z, in_system=in_system) * factor)
         return np.asarray(np.fft.fftn(np.concatenate(values).reshape(sizes)).real / count)
+
+    def _lengths(self, rows: list[int], in_system: bool, at_departures: bool) -> Floats:
+        """Return the probabilities of the lengths, doubling each axis until it holds its tail."""
+        rates = self._classes.rates[rows] if rows else [self._classes.rates.sum()]
+        sizes = [
+            2 ** math.ceil(math.log2(_FEWEST_LENGTHS + rate * self._fcfs.delay)) for rate in rates
+        ]
+        while True:
+            law = self._wrapped_lengths(rows, sizes, in_system, at_departures)
+            # The last quarter is left out: a transform that is not quite a law's spills into it.
+            far_masses = [
+                np.abs(law.take(range(size // 2, 3 * size // 4), axis)).sum()
+                for axis, size in enumerate(sizes)
+            ]
+            if max(far_masses) <= _UNSEEN:
+                return law
+            if not np.isfinite(far_masses).all() or law[law < 0].sum() < -ROUGH:
+                raise ModelError(_NOT_A_LAW)
+            for axis, mass in enumerate(far_masses):
+                if mass > _UNSEEN:
+                    sizes[axis] *= 2
 
     def length_distribution(
         self, *names: str, in_system: bool = False, at_departures: bool = False
@@ -247,29 +293,13 @@ class DistributionalLaws:
             Whether to give one class's length as its own departures leave it, by (16) and (17).
         """
         known = self._classes.names
-        for name in set(names) - set(known):
-            raise ModelError(unknown("queue", name, known))
+        unknown_names = set(names) - set(known)
+        if unknown_names:
+            raise ModelError(unknown("queue", unknown_names.pop(), known))
         if len(set(names)) < len(names) or (at_departures and len(names) != 1):
             raise ModelError("name classes of the model once each; at departures, exactly one")
         rows = [known.index(name) for name in names]
-        rates = self._classes.rates[rows] if rows else [self._classes.rates.sum()]
-        sizes = [
-            2 ** math.ceil(math.log2(_FEWEST_LENGTHS + rate * self._fcfs.delay)) for rate in rates
-        ]
-        while True:
-            law = self._lengths(rows, sizes, in_system, at_departures)
-            # The last quarter is left out: a transform that is not quite a law's spills into it.
-            far = [
-                np.abs(law.take(range(size // 2, 3 * size // 4), axis)).sum()
-                for axis, size in enumerate(sizes)
-            ]
-            if max(far) <= _UNSEEN:
-                break
-            if not np.isfinite(far).all() or law[law < 0].sum() < -ROUGH:
-                raise ModelError(_NOT_A_LAW)
-            sizes = [
-                size * (1 + int(mass > _UNSEEN)) for size, mass in zip(sizes, far, strict=True)
-            ]
+        law = self._lengths(rows, in_system, at_departures)
         if not law[law < 0].sum() > -ROUGH:
             raise ModelError(_NOT_A_LAW)
         return np.asarray(np.maximum(law, 0.0))
