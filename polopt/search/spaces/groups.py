@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,9 +13,18 @@ from polopt.analytic.priority.bounds import safe_order
 from polopt.arrays.classes import Classes, Rule
 from polopt.arrays.times import Floats
 from polopt.runtime.errors import ModelError
-from polopt.search.spaces.keys import QueueKeys
+from polopt.search.spaces.keys import KeyVariables
 from polopt.search.spaces.orders import in_turn, reorderings
-from polopt.search.spaces.space import Candidate, Choices, Order, Params, Reach, Space, Variable
+from polopt.search.spaces.space import (
+    WHOLE_SYSTEM,
+    Candidate,
+    Choices,
+    Order,
+    Params,
+    Reach,
+    Space,
+    Variable,
+)
 from polopt.search.spaces.timers import Timers
 from polopt.system.decisions import DECISIONS, queue_decisions
 from polopt.system.model import Model
@@ -26,23 +35,34 @@ _AS_IT_IS: Order = ()
 
 
 class _Group(NamedTuple):
+    """A group in one design. It is `ranked` if its members are served by priority."""
+
     number: int
     members: list[int]
     gated: bool
     ranked: bool
 
 
+def _ascending(keys: Floats) -> Order:
+    """Return the classes from the least key to the greatest, with ties in file order."""
+    return tuple(np.argsort(keys, kind="stable").tolist())
+
+
 class GroupSpace(Space):
-    """These may vary: each class's level, the groups' settings, the order, keys, and the timers.
+    """The designs of a priority system.
+
+    The variables of the grouping come first: each class's level, and then two flags for each
+    group, `gated` and `ranked`. Those of the classes' keys follow, and then the timers'.
 
     A design's order lists the classes, highest first. It ranks the groups by their first class,
     and the classes behind each gate. Where levels vary, a group is a level, and 1 is the highest.
-    Under a scheduler's form, any order only marks the design as being of that form.
+    Where neither levels nor groups vary, each class is a group of its own. Under a scheduler's
+    form, any order only marks the design as being of that form.
     """
 
     def __init__(self, model: PrioritySystem, reach: Reach) -> None:
-        decisions = model.decisions()
-        self.decisions = [DECISIONS[name] for name in decisions]
+        varied = model.decisions()
+        self.decisions = [DECISIONS[name] for name in varied]
         self._model = model
         self._classes = model.to_arrays()
         self.names = model.names
@@ -51,119 +71,126 @@ class GroupSpace(Space):
             tuple(value for key, value in queue if key not in ("name", "phase"))
             for queue in model.queues
         ]
-        self._levels = "levels" in decisions
-        self._tunes = "groups" in decisions
-        self.varies_order = self._tunes or "order" in decisions
-        if model.preemptive and (self._levels or self._tunes):
+
+        self._varies_levels = "levels" in varied
+        self._varies_groups = "groups" in varied
+        self.varies_order = self._varies_groups or "order" in varied
+        if model.preemptive and (self._varies_levels or self._varies_groups):
             raise ModelError("key 'preemptive': groups and levels do not preempt")
         self._groups = self._group_names()
-        self._membership = list(self.placed)
-        if self._tunes and not self._levels:
-            self._membership = [self._groups.index(str(queue.group)) for queue in model.queues]
-        self._own = list(self._policy_variables())
-        self._timers = Timers(model.queues, self._classes, model.goal, decisions, reach)
-        rows = queue_decisions(decisions)
-        self._form = next((row.form for row in rows if row.form), None)
-        in_form = model.in_form(self._form) if self._form else model
-        self._keys = QueueKeys(model, in_form, rows, reach)
-        self._keyed = slice(len(self._own), len(self._own) + len(self._keys.variables))
-        self.variables = [*self._own, *self._keys.variables, *self._timers.variables]
+        self._group_of_class = list(self.placed)  # unless a design's levels say otherwise
+        if self._varies_groups and not self._varies_levels:
+            self._group_of_class = [self._groups.index(str(queue.group)) for queue in model.queues]
+        self._level_count = len(self.names) if self._varies_levels else 0  # of variables
+        self._grouping = list(self._grouping_variables())
+
+        self._timers = Timers(model.queues, self._classes, model.goal, varied, reach)
+        key_decisions = queue_decisions(varied)
+        self._form = next((decision.form for decision in key_decisions if decision.form), None)
+        model_in_form = model.in_form(self._form) if self._form else model
+        self._keys = KeyVariables(model, model_in_form, key_decisions, reach)
+        first_key = len(self._grouping)
+        self._key_slice = slice(first_key, first_key + len(self._keys.variables))
+        self.variables = [*self._grouping, *self._keys.variables, *self._timers.variables]
         self.current = self._present()
 
     def _group_names(self) -> list[str]:
         model = self._model
-        if self._levels:
+        if self._varies_levels:
             if model.goal.levels is None:
                 raise ModelError("[optimize]: key 'levels' is required, to vary levels")
-            return [f"level-{n + 1}" for n in range(min(model.goal.levels, len(self.names)))]
-        if self._tunes and not model.groups:
-            raise ModelError("[optimize]: key 'vary': there are no [[group]] tables to vary")
-        return [group.name for group in model.groups] if self._tunes else list(self.names)
+            count = min(model.goal.levels, len(self.names))
+            return [f"level-{level}" for level in range(1, count + 1)]
+        if self._varies_groups:
+            if not model.groups:
+                raise ModelError("[optimize]: key 'vary': there are no [[group]] tables to vary")
+            return [group.name for group in model.groups]
+        return list(self.names)
 
-    def _policy_variables(self) -> Iterator[Variable]:
-        for index, name in enumerate(self.names if self._levels else ()):
+    def _grouping_variables(self) -> Iterator[Variable]:
+        if self._varies_levels:
             levels = range(1, len(self._groups) + 1)
-            yield Variable(f"level:{name}", "level", index, levels, may_stay=False, of_policy=True)
-        for group in self._groups if self._tunes else ():
-            for field in ("gated", "ranked"):
+            for index, name in enumerate(self.names):
                 yield Variable(
-                    f"{field}:{group}", field, -1, range(2), may_stay=False, of_policy=True
+                    f"level:{name}", "level", index, levels, may_stay=False, of_policy=True
+                )
+        if self._varies_groups:
+            for group, flag in itertools.product(self._groups, ("gated", "ranked")):
+                yield Variable(
+                    f"{flag}:{group}", flag, WHOLE_SYSTEM, range(2), may_stay=False, of_policy=True
                 )
 
     def _present(self) -> Candidate | None:
-        """None if the present policy needs more levels than the hardware has."""
+        """Return the model's own design, or None if it needs more levels than the hardware has."""
         model = self._model
         rule = self._classes.rule
-        timers = *self._keys.home, *(variable.home for variable in self._timers.variables)
+        keys_and_timers = self._keys.home + tuple(timer.home for timer in self._timers.variables)
         order = tuple(rule.orders[0].tolist())
-        if self._levels:
-            fits = rule.tiers[-1] < len(self._groups) and model.policy in ("strict", "fcfs")
-            return Candidate((*[0] * len(self._own), *timers), _AS_IT_IS) if fits else None
-        if self._tunes:
-            flags = ((g.admission == "gated", g.within == "priority") for g in model.groups)
-            return self.repair(Candidate((*map(int, itertools.chain(*flags)), *timers), order))
-        strict = self.varies_order and model.policy == "strict" and not model.groups
-        return Candidate(tuple(timers), order if strict else _AS_IT_IS)
+        if self._varies_levels:
+            if rule.tiers[-1] >= len(self._groups) or model.policy not in ("strict", "fcfs"):
+                return None
+            return Candidate((0,) * len(self._grouping) + keys_and_timers, _AS_IT_IS)
+        if self._varies_groups:
+            flags = []
+            for group in model.groups:
+                flags += [int(group.admission == "gated"), int(group.within == "priority")]
+            return self.repair(Candidate((*flags, *keys_and_timers), order))
+        if self.varies_order and model.policy == "strict" and not model.groups:
+            return Candidate(keys_and_timers, order)
+        return Candidate(keys_and_timers, _AS_IT_IS)
+
+    # What a design means.
+
+    def _grouping_choices(self, design: Candidate) -> Choices:
+        return design.choices[: len(self._grouping)]
+
+    def _gated_number(self, group: int) -> int:
+        """Return the number of a group's `gated` variable. Its `ranked` one comes next."""
+        return self._level_count + 2 * group
 
     def _layout(self, design: Candidate) -> list[_Group]:
-        """Each group that has classes, highest first."""
-        size = len(self.names) * self._levels
-        membership = design.choices[:size] or self._membership
-        flags = design.choices[size : len(self._own)] or (0, 0) * len(self._groups)
+        """Return each group that has classes, highest first."""
+        group_of_class = design.choices if self._varies_levels else self._group_of_class
         members: dict[int, list[int]] = {}
         for index in design.order:
-            members.setdefault(membership[index], []).append(index)
+            members.setdefault(group_of_class[index], []).append(index)
+
+        numbers = sorted(members) if self._varies_levels else list(members)
         groups = []
-        for number in sorted(members) if self._levels else members:
-            gated, ranked = map(bool, flags[2 * number : 2 * number + 2])
+        for number in numbers:
+            gated = False
+            ranked = False
+            if self._varies_groups:
+                gated = bool(design.choices[self._gated_number(number)])
+                ranked = bool(design.choices[self._gated_number(number) + 1])
             # A hardware level has one queue, so only a gate can reorder its classes.
-            ranked &= gated or not self._levels
+            if self._varies_levels and not gated:
+                ranked = False
             groups.append(_Group(number, members[number], gated, ranked))
         return groups
 
-    def _keyed_part(self, design: Candidate) -> tuple[Choices, bool]:
-        return design.choices[self._keyed], bool(self._form) and design.order != _AS_IT_IS
-
-    def _with_keyed(self, design: Candidate, keyed: Choices) -> Candidate:
-        return design.after(enumerate(keyed, self._keyed.start))
-
-    def digits(self, design: Candidate) -> float:
-        keyed, in_form = self._keyed_part(design)
-        return self._keys.digits(keyed) * in_form
-
-    def roundings(self, design: Candidate) -> list[Candidate]:
-        keyed, in_form = self._keyed_part(design)
-        if not in_form:
-            return []
-        homes = ((n, v.home) for n, v in enumerate(self.variables) if v.of_policy)
-        as_it_is = design.after(homes)._replace(order=_AS_IT_IS)
-        return [as_it_is, *(self._with_keyed(design, each) for each in self._keys.roundings(keyed))]
-
-    def favouring(self, design: Candidate, factors: Floats) -> Candidate:
-        return self._with_keyed(design, self._keys.favouring(design.choices[self._keyed], factors))
+    def _is_in_form(self, design: Candidate) -> bool:
+        """Return whether the design has the scheduler's form that is searched."""
+        return bool(self._form) and design.order != _AS_IT_IS
 
     def system(self, design: Candidate) -> Classes:
-        keyed: Classes = self._keys.system(*self._keyed_part(design))
-        classes = self._timers.applied(keyed, design.choices)
+        keyed = self._keys.system(design.choices[self._key_slice], self._is_in_form(design))
+        classes = self._timers.applied(cast(Classes, keyed), design.choices)
         if design.order == _AS_IT_IS or self._form:
             return classes
-        return classes.under(Rule.grouped([each[1:] for each in self._layout(design)]))
+        groups = [(group.members, group.gated, group.ranked) for group in self._layout(design)]
+        return classes.under(Rule.grouped(groups))
 
     def model(self, design: Candidate) -> Model:
-        model = self._keys.model(*self._keyed_part(design))
-        now = self.current
-        own = slice(len(self._own))
+        model = self._keys.model(design.choices[self._key_slice], self._is_in_form(design))
         if self._timers.variables:
             model = model.with_timers(self.system(design))
-        same = now is not None and (design.order, design.choices[own]) == (
-            now.order,
-            now.choices[own],
-        )
-        if same or design.order == _AS_IT_IS or self._form:
+        if self._has_present_grouping(design) or design.order == _AS_IT_IS or self._form:
             return model
+
         layout = self._layout(design)
         order = [self.names[index] for group in layout for index in group.members]
-        if not (self._levels or self._tunes):
+        if not (self._varies_levels or self._varies_groups):
             return model.with_policy(order=order)
         groups = [
             {
@@ -180,74 +207,147 @@ class GroupSpace(Space):
         }
         return model.with_policy(queues, groups=groups, order=order)
 
+    def _has_present_grouping(self, design: Candidate) -> bool:
+        present = self.current
+        if present is None or design.order != present.order:
+            return False
+        return self._grouping_choices(design) == self._grouping_choices(present)
+
     def legal_order(self, order: Order) -> Order:
         if self._form:
             return self.placed
-        return order or (self._by_index() if self._levels else _AS_IT_IS)
+        if order == _AS_IT_IS and self._varies_levels:
+            return self._by_index()
+        return order
 
     def repair(self, design: Candidate) -> Candidate:
-        ranks = (g.members if g.ranked else sorted(g.members) for g in self._layout(design))
-        return Candidate(design.choices, tuple(itertools.chain(*ranks)))
+        """Return the design with each group's classes together, in file order unless ranked."""
+        order: list[int] = []
+        for group in self._layout(design):
+            order += group.members if group.ranked else sorted(group.members)
+        return Candidate(design.choices, tuple(order))
+
+    def order_from(self, params: Params) -> Order:
+        if self.varies_order:
+            return super().order_from(params)
+        return self.legal_order(_AS_IT_IS)
+
+    # The numbers of a scheduler's policy.
+
+    def _with_key_choices(self, design: Candidate, choices: Choices) -> Candidate:
+        return design.after(enumerate(choices, self._key_slice.start))
+
+    def digits(self, design: Candidate) -> float:
+        if self._keys.policy is None or not self._is_in_form(design):
+            return 0.0
+        return self._keys.policy.digits(design.choices[self._key_slice])
+
+    def roundings(self, design: Candidate) -> list[Candidate]:
+        if not self._is_in_form(design):
+            return []
+        steps_home = [
+            (number, variable.home)
+            for number, variable in enumerate(self.variables)
+            if variable.of_policy
+        ]
+        designs = [design.after(steps_home)._replace(order=_AS_IT_IS)]
+        if self._keys.policy is not None:
+            roundings = self._keys.policy.roundings(design.choices[self._key_slice])
+            designs += [self._with_key_choices(design, choices) for choices in roundings]
+        return designs
+
+    def favouring(self, design: Candidate, factors: Floats) -> Candidate:
+        if self._keys.policy is None:
+            return design
+        choices = self._keys.policy.favouring(design.choices[self._key_slice], factors)
+        return self._with_key_choices(design, choices)
+
+    # Seeds and neighbours.
 
     def _by_index(self) -> Order:
-        """The index rule: the largest weight / mean service first."""
-        worth = self._classes.stakes.weights / np.maximum(self._classes.services, 1e-300)
-        return tuple(np.argsort(-worth, kind="stable").tolist())
+        """Return the order of the index rule: the largest weight / mean service first."""
+        indices = self._classes.stakes.weights / np.maximum(self._classes.services, 1e-300)
+        return _ascending(-indices)
 
     def _rankings(self) -> list[Order]:
-        """By index, by cap, by weight and by deadline, and an order that is proven safe."""
+        """Return the orders by index, by cap, by weight and by deadline, and one proven safe."""
         stakes = self._classes.stakes
-        keys = np.minimum(stakes.max_wait, stakes.max_completion), -stakes.weights, stakes.deadline
-        ranked = (tuple(np.argsort(key, kind="stable").tolist()) for key in keys)
-        safe = safe_order(self._classes) if stakes.never_late.any() else None
-        return [self._by_index(), *ranked, *([] if safe is None else [tuple(safe.tolist())])]
+        rankings = [
+            self._by_index(),
+            _ascending(np.minimum(stakes.max_wait, stakes.max_completion)),
+            _ascending(-stakes.weights),
+            _ascending(stakes.deadline),
+        ]
+        if stakes.never_late.any():
+            safe = safe_order(self._classes)
+            if safe is not None:
+                rankings.append(tuple(safe.tolist()))
+        return rankings
 
-    def _policy_seeds(self) -> Iterator[Candidate]:
-        """The present policy, and each ranking cut into levels in a few ways."""
+    def _grouping_seeds(self) -> Iterator[Candidate]:
+        """Yield the present policy, and each ranking cut into levels in a few ways.
+
+        These designs have only the choices of the grouping.
+        """
         if self.current is not None:
-            yield Candidate(
-                self.current.choices[: len(self._own)], self.legal_order(self.current.order)
-            )
-        for order in self._rankings() if self.varies_order or self._levels else ():
+            present_order = self.legal_order(self.current.order)
+            yield Candidate(self._grouping_choices(self.current), present_order)
+        if not (self.varies_order or self._varies_levels):
+            return
+        flags_off = (0,) * (len(self._grouping) - self._level_count)
+        for order in self._rankings():
+            if not self._varies_levels:
+                yield Candidate(flags_off, order)
+                continue
+            # Levels of equal numbers of classes, of equal loads, and with more load at the top.
             loads = self._classes.loads[list(order)]
-            above = (np.cumsum(loads) - loads) / (loads.sum() or 1)
-            for share in (np.arange(len(order)) / len(order), above, above**2):
+            classes_above = np.arange(len(order)) / len(order)
+            load_above = (np.cumsum(loads) - loads) / (loads.sum() or 1)
+            for share in (classes_above, load_above, load_above**2):
                 levels = np.minimum(share * len(self._groups), len(self._groups) - 1).astype(int)
-                choices = levels[np.argsort(order)].tolist() if self._levels else []
-                yield Candidate((*choices, *[0] * (len(self._own) - len(choices))), order)
+                level_of_class = levels[np.argsort(order)].tolist()
+                yield Candidate((*level_of_class, *flags_off), order)
 
     @cached_property
     def seeds(self) -> list[Candidate]:
-        """Every seed of the policy with staggered timers, and of the timers with two of those."""
-        keyed = self._keys.seeds(self._rankings() if self._form else ())
+        """Every seed of the policy with two seeds of the timers, and the other way about."""
+        key_seeds = self._keys.seeds(self._rankings() if self._form else ())
         policies = [
-            Candidate(policy.choices + choices, policy.order)
-            for policy in dict.fromkeys(map(self.repair, self._policy_seeds()))
-            for choices in keyed
+            Candidate(grouping.choices + key_choices, grouping.order)
+            for grouping in dict.fromkeys(map(self.repair, self._grouping_seeds()))
+            for key_choices in key_seeds
         ]
-        timers = self._timers.seeds(self._by_index())
-        pairs = [*itertools.product(policies, timers[:2]), *itertools.product(policies[:2], timers)]
-        return list(dict.fromkeys(Candidate(p.choices + choices, p.order) for p, choices in pairs))
+        timer_seeds = self._timers.seeds(self._by_index())
+        pairs = list(itertools.product(policies, timer_seeds[:2]))
+        pairs += itertools.product(policies[:2], timer_seeds)
+        seeds = [Candidate(policy.choices + timers, policy.order) for policy, timers in pairs]
+        return list(dict.fromkeys(seeds))
 
-    def order_from(self, params: Params) -> Order:
-        return super().order_from(params) if self.varies_order else self.legal_order(_AS_IT_IS)
+    def _between_groups(self, design: Candidate, layout: list[_Group]) -> Iterator[Candidate]:
+        """Yield designs that rank the groups otherwise. Levels keep their ranks."""
+        if self._varies_levels:
+            return
+        for places in reorderings(tuple(range(len(layout)))):
+            order = tuple(index for place in places for index in layout[place].members)
+            yield Candidate(design.choices, order)
 
     def _within_group(
         self, design: Candidate, layout: list[_Group], place: int
     ) -> Iterator[Candidate]:
-        """Rank one group's classes otherwise."""
+        """Yield designs that rank the classes of the group at this place otherwise."""
+        if self._varies_groups:
+            # The order within a group counts only if the group is ranked.
+            design = design.after([(self._gated_number(layout[place].number) + 1, 1)])
         blocks = [group.members for group in layout]
-        flag = len(self.names) * self._levels + 2 * layout[place].number + 1
-        ranked = design.after([(flag, 1)] if self._tunes else [])
         for block in reorderings(tuple(blocks[place])):
             order = itertools.chain(*blocks[:place], block, *blocks[place + 1 :])
-            yield Candidate(ranked.choices, tuple(order))
+            yield Candidate(design.choices, tuple(order))
 
     def neighbours(self, design: Candidate) -> Iterator[Candidate]:
         layout = self._layout(design)
-        between = (
-            Candidate(design.choices, tuple(i for place in ranking for i in layout[place].members))
-            for ranking in (() if self._levels else reorderings(tuple(range(len(layout)))))
-        )
-        shared = (place for place, group in enumerate(layout) if len(group.members) > 1)
-        return in_turn(between, *(self._within_group(design, layout, place) for place in shared))
+        within_groups = [
+            self._within_group(design, layout, place)
+            for place, group in enumerate(layout)
+            if len(group.members) > 1
+        ]
+        return in_turn(self._between_groups(design, layout), *within_groups)

@@ -1,4 +1,8 @@
-"""A space of discrete designs: a value for each variable, and an order of the queues."""
+"""A space of discrete designs: a value for each variable, and an order of the queues.
+
+A variable has a grid of values. A *choice* is an index into that grid, and a variable's *number* is
+its index in the space. A design, or `Candidate`, is a choice for each variable and an order.
+"""
 
 from __future__ import annotations
 
@@ -20,18 +24,24 @@ from polopt.system.decisions import Decision
 from polopt.system.model import Model
 
 Order = tuple[int, ...]
+"""The indices of the queues, as they are visited or from the highest priority down."""
 Choices = tuple[int, ...]
+"""For each variable, an index into its grid."""
 Step = tuple[int, int]
-"""A variable, and the choice to move it to."""
+"""A variable's number, and the choice to move it to."""
 Params = Mapping[str, float]
 """The parameters of an Optuna trial."""
 
 KEEP = -1
 """In place of a choice: the model's own value, where that is not on the variable's grid."""
+WHOLE_SYSTEM = -1
+"""In place of a queue's index, for a variable that belongs to no one queue."""
 
 # A descent tries at most this many other orders before it takes an order as the best.
 _MOST_ORDERS = 400
+# The settings that act through their ratios, and so are worth moving all together.
 _IN_RATIO = ("period", "quantum", "share")
+_NEGLIGIBLE_LOSS = 1e-4
 
 
 class Bound(NamedTuple):
@@ -43,34 +53,65 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True)
 class Reach:
-    """How often the default bounds have given way, and the key of any other that is `lifted`."""
+    """How far a space reaches beyond the goal's bounds.
+
+    The default bounds have given way `widenings` times, and so has, once, any whose key is
+    `lifted`.
+    """
 
     widenings: int = 0
     lifted: str = ""
 
-    def factor(self, bound: Bound, each: int = SEARCH.widening) -> int:
-        return int(each ** (self.widenings * bound.is_default + (bound.key == self.lifted)))
+    def factor(self, bound: Bound, widening: int = SEARCH.widening) -> int:
+        """Return the factor by which a bound has given way, at `widening` each time."""
+        times = self.widenings if bound.is_default else 0
+        if bound.key == self.lifted:
+            times += 1
+        return int(widening**times)
 
 
 class Candidate(NamedTuple):
-    """`choices` indexes each variable's grid of values."""
+    """A design: a choice from each variable's grid, and an order of the queues."""
 
-    choices: tuple[int, ...]
+    choices: Choices
     order: Order
 
     def after(self, steps: Iterable[Step]) -> Candidate:
+        """Return the design that these steps lead to."""
         choices = list(self.choices)
-        for variable, choice in steps:
-            choices[variable] = choice
+        for number, choice in steps:
+            choices[number] = choice
         return Candidate(tuple(choices), self.order)
 
 
 @dataclass(frozen=True)
 class Variable:
-    """One setting of one queue, or of the whole system, and the ascending values it may take.
+    """One setting of one queue, or of the whole system, and the values that it may take.
 
-    `present` is the model's own value, and `may_stay` is false if the user's bounds forbid it. A
-    descent moves along a long grid by each of `strides` in turn. A `cyclic` grid wraps round.
+    Attributes
+    ----------
+    name
+        Its name among the parameters of a trial.
+    column
+        The setting, such as `limit`.
+    queue
+        The queue's index, or `WHOLE_SYSTEM`.
+    grid
+        The values, ascending.
+    present
+        The model's own value, which need not be on the grid.
+    may_stay
+        False if the user's bounds forbid the present value.
+    strides
+        A descent moves along a long grid by each of these numbers of choices in turn.
+    cyclic
+        Whether the grid wraps round, as a phase does.
+    of_policy
+        Whether it is part of a priority policy, which is kept or replaced whole.
+    is_count
+        Whether it is a limit or the like, which is raised no further than gains something.
+    lower, upper
+        The bounds that end the grid, where they could be lifted.
     """
 
     name: str
@@ -81,39 +122,51 @@ class Variable:
     may_stay: bool = True
     strides: tuple[int, ...] = (1,)
     cyclic: bool = False
-    of_policy: bool = False  # part of a priority policy, which is kept or replaced whole
-    is_count: bool = False  # a limit or the like, which is raised no further than gains something
+    of_policy: bool = False
+    is_count: bool = False
     lower: Bound | None = None
     upper: Bound | None = None
 
     @property
     def top(self) -> int:
+        """The highest choice."""
         return len(self.grid) - 1
 
     @cached_property
     def nearest(self) -> int:
         """The choice that comes nearest to the present value."""
-        return 0 if math.isnan(self.present) else self.choice_for(self.present)
+        if math.isnan(self.present):
+            return 0
+        return self.choice_for(self.present)
 
     @cached_property
     def home(self) -> int:
-        """The choice that stands for the present value."""
-        return self.nearest if self.grid[self.nearest] == self.present else KEEP
+        """The choice that stands for the present value: `KEEP`, if that is not on the grid."""
+        if self.grid[self.nearest] == self.present:
+            return self.nearest
+        return KEEP
 
     def value(self, choice: int) -> float:
         return self.present if choice == KEEP else self.grid[choice]
 
     def choice_for(self, value: float) -> int:
-        """The lowest choice that reaches `value`, or else the highest."""
-        return min(bisect.bisect_left(self.grid, value - 1e-12 * min(abs(value), 1e300)), self.top)
+        """Return the lowest choice that reaches `value`, or else the highest."""
+        rounding = 1e-12 * min(abs(value), 1e300)  # finite even where the value is not
+        return min(bisect.bisect_left(self.grid, value - rounding), self.top)
 
-    def moved(self, choice: int, strides: int, fineness: int) -> int:
-        """The choice that lies this many strides away, or the grid's end."""
-        choice += strides * self.strides[min(fineness, len(self.strides) - 1)]
-        return choice % len(self.grid) if self.cyclic else min(max(choice, 0), self.top)
+    def moved(self, choice: int, direction: int, fineness: int) -> int:
+        """Return the choice one stride up (1) or down (-1), or else the grid's end.
+
+        `fineness` picks the stride, from 0 for the longest.
+        """
+        stride = self.strides[min(fineness, len(self.strides) - 1)]
+        choice += direction * stride
+        if self.cyclic:
+            return choice % len(self.grid)
+        return min(max(choice, 0), self.top)
 
     def jumps(self, choice: int, floor: int) -> set[int]:
-        """Far choices, which cross plateaus and ridges."""
+        """Return far choices, which cross plateaus and ridges. One may lie beyond the top."""
         if self.cyclic:
             size = len(self.grid)
             return {(choice + size * eighths // 8) % size for eighths in range(8)}
@@ -126,6 +179,7 @@ class Variable:
         }
 
     def distribution(self) -> BaseDistribution:
+        """Return the range from which Optuna samples it, on a log scale where that suits."""
         low = self.grid[0]
         high = self.grid[-1]
         if isinstance(self.grid, range):
@@ -137,6 +191,7 @@ class Space:
     """What the search needs of a design space. Subclasses say what a design means."""
 
     names: tuple[str, ...]
+    """The names of the queues."""
     variables: Sequence[Variable]
     placed: Order
     """The queues that have a place in an order."""
@@ -147,11 +202,14 @@ class Space:
     decisions: Sequence[Decision]
     varies_order: bool = False
 
+    # What every space must say.
+
     def system(self, design: Candidate) -> System:
-        """The design as plain arrays."""
+        """Return the design as plain arrays."""
         raise NotImplementedError
 
     def model(self, design: Candidate) -> Model:
+        """Return the user's model with the design's settings."""
         raise NotImplementedError
 
     @cached_property
@@ -160,135 +218,161 @@ class Space:
         raise NotImplementedError
 
     def repair(self, design: Candidate) -> Candidate:
-        """The design in its one canonical form, made stable and within budget if it can be."""
+        """Return the design in its canonical form, made stable and within budget if it can be."""
         raise NotImplementedError
-
-    def legal_order(self, order: Order) -> Order:
-        """The order of the space that comes nearest to this one."""
-        return order
 
     def neighbours(self, design: Candidate) -> Iterator[Candidate]:
-        """Designs with a slightly different order. They may repeat, and need repair."""
+        """Yield designs with a slightly different order. They may repeat, and need repair."""
         raise NotImplementedError
 
-    def rearrangements(self, design: Candidate) -> Iterator[Candidate]:
-        seen = {design}
-        for other in map(self.repair, self.neighbours(design)) if self.varies_order else ():
-            if len(seen) > _MOST_ORDERS:
-                return
-            if other not in seen:
-                seen.add(other)
-                yield other
+    # What only some spaces have.
+
+    def legal_order(self, order: Order) -> Order:
+        """Return the order of the space that comes nearest to this one."""
+        return order
 
     def tables(self) -> list[Order]:
-        """Good guesses at a polling table, where that varies."""
+        """Return good guesses at a polling table, where that varies."""
         return []
 
     def digits(self, design: Candidate) -> float:
-        """How long the numbers of a policy are, where they could be rounder."""
+        """Return how long the numbers of a policy are, where they could be rounder."""
         return 0.0
 
     def roundings(self, design: Candidate) -> list[Candidate]:
-        """The design with the present policy, and then with ever longer numbers."""
+        """Return the design with the present policy, and then with ever longer numbers."""
         return []
 
     def favouring(self, design: Candidate, factors: Floats) -> Candidate:
-        """The design with each queue's wait meant to shrink by about its factor."""
+        """Return the design with each queue's wait meant to shrink by about its factor."""
         return design
 
-    def binding(self, design: Candidate, score: Score) -> dict[Bound, list[str]]:
-        """The bounds that lie within a stride of the design, each with its queues.
-
-        A larger buffer always loses fewer, so that counts only while one in 10,000 is lost.
-        """
-        found: dict[Bound, list[str]] = {}
-        is_lossless = score.feasible and score.figures[0].loss.max() < 1e-4
-        for variable, choice in zip(self.variables, design.choices, strict=True):
-            for bound, end in ((variable.lower, 0), (variable.upper, variable.top)):
-                is_near = choice != KEEP and abs(choice - end) < variable.strides[0]
-                if bound and is_near and not (is_lossless and variable.column == "buffer"):
-                    found.setdefault(bound, []).append(self.names[variable.queue])
-        return found
-
     def floors(self, order: Order) -> Sequence[int]:
-        """For each variable, a choice below which the design is surely unstable."""
+        """Return, for each variable, a choice below which the design is surely unstable."""
         return [0] * len(self.variables)
 
-    def inside(self, design: Candidate) -> Candidate:
-        """The nearest design that keeps no value from outside the space."""
-        pairs = zip(self.variables, design.choices, strict=True)
-        choices = tuple(
-            variable.nearest if choice == KEEP else choice for variable, choice in pairs
-        )
-        return Candidate(choices, self.legal_order(design.order))
+    # The variables and their bounds.
 
     @cached_property
     def by_column(self) -> dict[str, list[int]]:
-        """The numbers of the variables that set each field."""
-        found: dict[str, list[int]] = {}
+        """The numbers of the variables that set each column."""
+        numbers: dict[str, list[int]] = {}
         for number, variable in enumerate(self.variables):
-            found.setdefault(variable.column, []).append(number)
-        return found
+            numbers.setdefault(variable.column, []).append(number)
+        return numbers
 
     @cached_property
     def twins(self) -> list[list[int]]:
-        """Variables that hold the same setting of identical queues. Phases ought to differ."""
-        found: dict[Hashable, list[int]] = {}
+        """The sets of variables that hold the same setting of identical queues."""
+        teams: dict[Hashable, list[int]] = {}
         for number, variable in enumerate(self.variables):
-            if variable.queue >= 0 and not variable.cyclic:
-                found.setdefault((variable.column, self.kinds[variable.queue]), []).append(number)
-        return [numbers for numbers in found.values() if len(numbers) > 1]
+            # The phases of identical queues ought to differ.
+            if variable.queue != WHOLE_SYSTEM and not variable.cyclic:
+                teams.setdefault((variable.column, self.kinds[variable.queue]), []).append(number)
+        return [team for team in teams.values() if len(team) > 1]
+
+    def binding(self, design: Candidate, score: Score) -> dict[Bound, list[str]]:
+        """Return the bounds that lie within a stride of the design, each with its queues."""
+        queues_at: dict[Bound, list[str]] = {}
+        is_lossless = score.feasible and score.figures[0].loss.max() < _NEGLIGIBLE_LOSS
+        for variable, choice in zip(self.variables, design.choices, strict=True):
+            # A larger buffer always loses fewer, so its bound counts only while losses matter.
+            if choice == KEEP or (is_lossless and variable.column == "buffer"):
+                continue
+            for bound, end in ((variable.lower, 0), (variable.upper, variable.top)):
+                if bound and abs(choice - end) < variable.strides[0]:
+                    queues_at.setdefault(bound, []).append(self.names[variable.queue])
+        return queues_at
+
+    def inside(self, design: Candidate) -> Candidate:
+        """Return the nearest design that keeps no value from outside the space."""
+        choices = tuple(
+            variable.nearest if choice == KEEP else choice
+            for variable, choice in zip(self.variables, design.choices, strict=True)
+        )
+        return Candidate(choices, self.legal_order(design.order))
+
+    # The moves of a descent.
 
     def steps(self, design: Candidate, fineness: int, *, wide: bool) -> list[Step]:
-        """Each variable one stride either way; if `wide`, also long jumps."""
+        """Return a step of one stride either way for each variable; if `wide`, also long jumps."""
         steps = []
         floors = self.floors(design.order)
-        for number, (variable, choice) in enumerate(
-            zip(self.variables, design.choices, strict=True)
-        ):
+        for number, variable in enumerate(self.variables):
+            choice = design.choices[number]
             floor = min(floors[number], choice)
-            choices = {variable.moved(choice, way, fineness) for way in (-1, 1)}
-            choices |= variable.jumps(choice, floor) if wide else set()
+            targets = {variable.moved(choice, direction, fineness) for direction in (-1, 1)}
+            if wide:
+                targets |= variable.jumps(choice, floor)
+            targets.discard(choice)
             steps += [
-                (number, to) for to in sorted(choices - {choice}) if floor <= to <= variable.top
+                (number, target) for target in sorted(targets) if floor <= target <= variable.top
             ]
         return steps
 
     def joint_steps(self, design: Candidate, fineness: int) -> Iterator[list[Step]]:
-        """Variables that take a stride together: twins, and those whose ratios matter."""
-        teams = [*self.twins, *(self.by_column.get(field, []) for field in _IN_RATIO)]
-        for team in (each for each in teams if len(each) > 1):
-            for way in (-1, 1):
-                yield [(n, self.variables[n].moved(design.choices[n], way, fineness)) for n in team]
+        """Yield strides that several variables take together: twins, and those in a ratio."""
+        teams = self.twins + [self.by_column.get(column, []) for column in _IN_RATIO]
+        for team in teams:
+            if len(team) < 2:
+                continue
+            for direction in (-1, 1):
+                yield [
+                    (n, self.variables[n].moved(design.choices[n], direction, fineness))
+                    for n in team
+                ]
+
+    def rearrangements(self, design: Candidate) -> Iterator[Candidate]:
+        """Yield the design's neighbours in the order, repaired, each once, and only so many."""
+        if not self.varies_order:
+            return
+        seen = {design}
+        for neighbour in map(self.repair, self.neighbours(design)):
+            if len(seen) > _MOST_ORDERS:
+                return
+            if neighbour not in seen:
+                seen.add(neighbour)
+                yield neighbour
+
+    # To and from the parameters of Optuna's trials.
 
     def distributions(self) -> dict[str, BaseDistribution]:
-        each = {variable.name: variable.distribution() for variable in self.variables}
+        """Return the range of each parameter of a trial."""
+        distributions = {variable.name: variable.distribution() for variable in self.variables}
         if self.varies_order:
-            each |= {f"rank:{self.names[queue]}": FloatDistribution(0, 1) for queue in self.placed}
-        return each
+            for queue in self.placed:
+                distributions[f"rank:{self.names[queue]}"] = FloatDistribution(0, 1)
+        return distributions
 
     def values(self, design: Candidate) -> dict[str, float]:
+        """Return the value of each variable, by its name."""
         pairs = zip(self.variables, design.choices, strict=True)
         return {variable.name: variable.grid[choice] for variable, choice in pairs}
 
     def params(self, design: Candidate) -> dict[str, float]:
-        """The design as an Optuna trial's parameters."""
-        return self.values(design) | (self.order_params(design.order) if self.varies_order else {})
+        """Return the design as a trial's parameters."""
+        params = self.values(design)
+        if self.varies_order:
+            params |= self.order_params(design.order)
+        return params
 
     def design_from(self, params: Params, order: Order) -> Candidate:
-        """A variable that an older study did not have stays as it is."""
-        choices = (
-            k.choice_for(params[k.name]) if k.name in params else k.nearest for k in self.variables
-        )
+        """Return the design that has this order, and comes nearest to a trial's parameters."""
+        choices = []
+        for variable in self.variables:
+            if variable.name in params:
+                choices.append(variable.choice_for(params[variable.name]))
+            else:  # an older study did not have this variable
+                choices.append(variable.nearest)
         return Candidate(tuple(choices), order)
 
     def order_from(self, params: Params) -> Order:
-        """The order that a sampler's proposal stands for."""
+        """Return the order that a sampler's proposal stands for."""
         ranks = [params[f"rank:{self.names[queue]}"] for queue in self.placed]
         return tuple(self.placed[place] for place in np.argsort(ranks, kind="stable"))
 
     def order_params(self, order: Order) -> dict[str, float]:
-        """Random keys: each queue has a rank, and the order sorts them."""
+        """Return an order as random keys: a rank for each queue, which sort into that order."""
         order = order or self.placed
         return {
             f"rank:{self.names[queue]}": place / len(order) for place, queue in enumerate(order)

@@ -3,6 +3,8 @@
 HiGHS picks one move out of and one into every queue. Where the moves fall into several cycles,
 each cycle is forbidden and the program is solved again. Joining the cycles gives a tour at every
 round, so there is a good one to return if the work allowed runs out.
+
+A `tour` lists the queues in their order, and `successors[i]` is the queue that follows queue i.
 """
 
 from __future__ import annotations
@@ -22,132 +24,176 @@ _LONGEST_STRETCH = 3  # of queues that are moved elsewhere together
 _ROUNDING = 1e-9
 
 
+def shortest_tour(matrix: Floats, stop_at: float = math.inf) -> Order:
+    """Return the shortest tour of up to `MOST_PROVEN` queues, and of more a good one."""
+    from scipy.optimize import linear_sum_assignment
+
+    if len(matrix) < 3:
+        return tuple(range(len(matrix)))
+    # The solver's tolerances are absolute, so a typical short move is made about 1.
+    matrix = matrix / _typical_short_move(matrix)
+    staying = np.eye(len(matrix), dtype=bool)
+    successors = linear_sum_assignment(np.where(staying, math.inf, matrix))[1]
+    tour = _polished(matrix, _joined(matrix, successors), stop_at)
+    if len(matrix) <= MOST_PROVEN:
+        tour = _proven(matrix, tour, stop_at)
+    return tuple(tour.tolist())
+
+
 def tour_length(matrix: Floats, tour: Order | Ints) -> float:
+    """Return the sum of the moves round a tour, with the one back to its start."""
     return float(matrix[np.asarray(tour), np.roll(tour, -1)].sum())
 
 
-def _cycles(after: Ints) -> list[list[int]]:
-    """The cycles that form when queue i is followed by `after[i]`."""
+def _typical_short_move(matrix: Floats) -> float:
+    """Return the median of each queue's shortest move that takes any time, or 1 if none does."""
+    takes_no_time = np.eye(len(matrix), dtype=bool) | (matrix == 0)
+    shortest = np.where(takes_no_time, math.inf, matrix).min(axis=1)
+    shortest = shortest[shortest < math.inf]
+    if len(shortest) == 0:
+        return 1.0
+    return float(np.median(shortest))
+
+
+def _cycles(successors: Ints) -> list[list[int]]:
+    """Return the cycles into which the queues fall."""
     seen = set()
     cycles = []
-    for start in range(len(after)):
+    for start in range(len(successors)):
         cycle = []
         queue = start
         while queue not in seen:
             seen.add(queue)
             cycle.append(queue)
-            queue = int(after[queue])
-        cycles += [cycle] * bool(cycle)
+            queue = int(successors[queue])
+        if cycle:
+            cycles.append(cycle)
     return cycles
 
 
-def _joined(matrix: Floats, after: Ints) -> Ints:
-    """Splice each cycle into the rest, by the exchange of two moves that adds least."""
-    after = after.copy()
-    whole, *others = sorted(_cycles(after), key=len, reverse=True)
+def _joined(matrix: Floats, successors: Ints) -> Ints:
+    """Return one tour, splicing each cycle into the longest by the exchange that adds least."""
+    successors = successors.copy()
+    joined, *others = sorted(_cycles(successors), key=len, reverse=True)
     while others:
-        left = np.array(whole)[:, None]
-        right = np.concatenate(others)[None, :]
-        added = matrix[left, after[right]] + matrix[right, after[left]]
-        added -= matrix[left, after[left]] + matrix[right, after[right]]
+        # What it adds if a queue inside the joined cycle and one outside exchange successors.
+        inside = np.array(joined)[:, None]
+        outside = np.concatenate(others)[None, :]
+        added = matrix[inside, successors[outside]] + matrix[outside, successors[inside]]
+        added -= matrix[inside, successors[inside]] + matrix[outside, successors[outside]]
+
         row, column = np.unravel_index(np.argmin(added), added.shape)
-        one = int(left[row, 0])
-        other = int(right[0, column])
-        after[one], after[other] = after[other], after[one]
-        whole += others.pop(next(n for n, cycle in enumerate(others) if other in cycle))
-    return np.array(_cycles(after)[0])
+        insider = int(inside[row, 0])
+        outsider = int(outside[0, column])
+        successors[[insider, outsider]] = successors[[outsider, insider]]
+        spliced = next(cycle for cycle in others if outsider in cycle)
+        others.remove(spliced)
+        joined += spliced
+    return np.array(_cycles(successors)[0])
 
 
-def _best_move(matrix: Floats, tour: Ints) -> Ints:
-    """The best tour that reverses a stretch which begins at the second place, or moves it on."""
+def _best_move(matrix: Floats, tour: Ints) -> Ints | None:
+    """Return the best tour that reverses a stretch which begins at the second place, or moves it.
+
+    These are the 2-opt and Or-opt moves. Return None if none of them shortens the tour.
+    """
     following = np.roll(tour, -1)
     moves = matrix[tour, following]
+
+    # Reverse the stretch from place 1 to each end. The moves within it then run backwards.
     backwards = np.cumsum(matrix[following, tour] - moves)
     ends = np.arange(2, len(tour))
     gains = moves[0] + moves[ends] - matrix[tour[0], tour[ends]] - matrix[tour[1], following[ends]]
     gains -= backwards[ends - 1] - backwards[0]
     end = int(ends[np.argmax(gains)])
-    best = np.concatenate([tour[:1], tour[end:0:-1], tour[end + 1 :]])
-    gain = gains.max()
+    best_tour = np.concatenate([tour[:1], tour[end:0:-1], tour[end + 1 :]])
+    best_gain = gains.max()
+
+    # Move the stretch from place 1 to `last`, so that it follows each later place.
     for last in range(1, min(_LONGEST_STRETCH, len(tour) - 2) + 1):
         ends = np.arange(last + 1, len(tour))
         gains = moves[0] + moves[last] + moves[ends] - matrix[tour[0], tour[last + 1]]
         gains -= matrix[tour[ends], tour[1]] + matrix[tour[last], following[ends]]
-        if gains.max() > gain:
+        if gains.max() > best_gain:
             end = int(ends[np.argmax(gains)])
-            gain = gains.max()
             parts = (tour[:1], tour[last + 1 : end + 1], tour[1 : last + 1], tour[end + 1 :])
-            best = np.concatenate(parts)
-    return best if gain > _ROUNDING else tour
+            best_tour = np.concatenate(parts)
+            best_gain = gains.max()
+    return best_tour if best_gain > _ROUNDING else None
 
 
 def _polished(matrix: Floats, tour: Ints, stop_at: float) -> Ints:
-    idle = 0
-    while idle < len(tour) and time.monotonic() < stop_at:
-        moved = _best_move(matrix, tour)
-        tour, idle = (np.roll(tour, -1), idle + 1) if moved is tour else (moved, 0)
+    """Return the tour after local moves, turning it until none gains from any starting place."""
+    idle_turns = 0
+    while idle_turns < len(tour) and time.monotonic() < stop_at:
+        shorter = _best_move(matrix, tour)
+        if shorter is None:
+            tour = np.roll(tour, -1)
+            idle_turns += 1
+        else:
+            tour = shorter
+            idle_turns = 0
     return tour
 
 
-def _successors(size: int, starts: Ints, ends: Ints) -> Ints:
-    """Give a direction to edges that meet each queue twice."""
+def _directed(size: int, starts: Ints, ends: Ints) -> Ints:
+    """Return the successors along edges that have no direction and meet each queue twice."""
     neighbours: list[list[int]] = [[] for _ in range(size)]
     for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
         neighbours[start].append(end)
         neighbours[end].append(start)
-    after = np.full(size, -1)
+    successors = np.full(size, -1)
     for queue in range(size):
-        while after[queue] < 0:
-            after[queue] = following = neighbours[queue][0]
+        while successors[queue] < 0:
+            following = neighbours[queue][0]
+            successors[queue] = following
             neighbours[following].remove(queue)
             queue = following
-    return after
+    return successors
 
 
 def _proven(matrix: Floats, tour: Ints, stop_at: float) -> Ints:
-    """A matrix that is the same both ways needs only one variable for each pair of queues."""
+    """Return the shortest tour, or the best one known when the rounds or the time run out."""
     from scipy import sparse
     from scipy.optimize import LinearConstraint, milp
 
+    # A variable says whether the move from `starts[k]` to `ends[k]` is made. A matrix that is the
+    # same both ways needs only one for each pair of queues.
     size = len(matrix)
-    both_ways = bool((matrix == matrix.T).all())
-    starts, ends = np.triu_indices(size, 1) if both_ways else np.nonzero(~np.eye(size, dtype=bool))
-    leaves, enters = (np.arange(size)[:, None] == each for each in (starts, ends))
-    degrees = leaves | enters if both_ways else np.vstack([leaves, enters])
-    rules = [LinearConstraint(sparse.csr_array(degrees * 1.0), 1 + both_ways, 1 + both_ways)]
+    is_symmetric = bool((matrix == matrix.T).all())
+    if is_symmetric:
+        starts, ends = np.triu_indices(size, 1)
+    else:
+        starts, ends = np.nonzero(~np.eye(size, dtype=bool))
+    leaves = np.arange(size)[:, None] == starts
+    enters = np.arange(size)[:, None] == ends
+    if is_symmetric:
+        constraints = [LinearConstraint(sparse.csr_array((leaves | enters).astype(float)), 2, 2)]
+    else:
+        degrees = np.vstack([leaves, enters])
+        constraints = [LinearConstraint(sparse.csr_array(degrees.astype(float)), 1, 1)]
+
     for _ in range(_MOST_ROUNDS):
-        options = {"mip_rel_gap": 0.0, "time_limit": max(stop_at - time.monotonic(), 0.0)}
-        answer = milp(
-            matrix[starts, ends], constraints=rules, integrality=1, bounds=(0, 1), options=options
+        solution = milp(
+            matrix[starts, ends],
+            constraints=constraints,
+            integrality=1,
+            bounds=(0, 1),
+            options={"mip_rel_gap": 0.0, "time_limit": max(stop_at - time.monotonic(), 0.0)},
         )
-        if not answer.success:
+        if not solution.success:
             break
-        used = answer.x > 0.5
-        after = _successors(size, starts[used], ends[used]) if both_ways else ends[used]
-        found = _polished(matrix, _joined(matrix, after), stop_at)
-        tour = min(tour, found, key=lambda each: tour_length(matrix, each))
-        if tour_length(matrix, tour) <= answer.fun + _ROUNDING:
-            break
-        cycles = _cycles(after)
+        used = solution.x > 0.5
+        successors = _directed(size, starts[used], ends[used]) if is_symmetric else ends[used]
+        rival = _polished(matrix, _joined(matrix, successors), stop_at)
+        if tour_length(matrix, rival) < tour_length(matrix, tour):
+            tour = rival
+        if tour_length(matrix, tour) <= solution.fun + _ROUNDING:
+            break  # no tour can be shorter than the program's optimum
+
+        # Forbid each cycle: among its n queues, at most n - 1 moves may be made.
+        cycles = _cycles(successors)
         inner = np.array([np.isin(starts, cycle) & np.isin(ends, cycle) for cycle in cycles])
-        most = [len(cycle) - 1 for cycle in cycles]
-        rules.append(LinearConstraint(sparse.csr_array(inner * 1.0), ub=most))
+        most_moves = [len(cycle) - 1 for cycle in cycles]
+        constraints.append(LinearConstraint(sparse.csr_array(inner.astype(float)), ub=most_moves))
     return tour
-
-
-def shortest_tour(matrix: Floats, stop_at: float = math.inf) -> Order:
-    """The shortest up to `MOST_PROVEN` queues, and beyond that a good one."""
-    from scipy.optimize import linear_sum_assignment
-
-    if len(matrix) < 3:
-        return tuple(range(len(matrix)))
-    staying = np.eye(len(matrix), dtype=bool)
-    # The solver's tolerances are absolute, so a typical short move is made about 1.
-    nearest = np.where(staying | (matrix == 0), math.inf, matrix).min(axis=1)
-    unit = np.median(nearest[nearest < math.inf]) if (nearest < math.inf).any() else 1.0
-    matrix = matrix / unit
-    after = linear_sum_assignment(np.where(staying, math.inf, matrix))[1]
-    tour = _polished(matrix, _joined(matrix, after), stop_at)
-    if len(matrix) <= MOST_PROVEN:
-        tour = _proven(matrix, tour, stop_at)
-    return tuple(tour.tolist())
