@@ -16,72 +16,106 @@ from polopt.fitting.parameters import PATIENCE
 _NO_TIME = 1e-12  # a patience for those who never wait at all
 
 
-def kaplan_meier(wait: Floats, gave_up: Bools) -> tuple[Floats, Floats, Floats]:
-    """The times u at which someone gave up, with S(u) and n(u)."""
-    times, leaving = np.unique(wait[gave_up], return_counts=True)
-    # One who is served at the very time that another gives up shows nothing of that time.
-    still_waiting = (~gave_up).sum() - np.searchsorted(np.sort(wait[~gave_up]), times, "right")
-    at_risk = still_waiting + np.cumsum(leaving[::-1])[::-1]
-    return times, np.cumprod(1 - leaving / at_risk), at_risk.astype(float)
+def loss_keys(arrival: Floats, wait: Floats, lost: Bools) -> dict[str, object]:
+    """Return a class's `buffer` and `patience`, where its rows of a log show any."""
+    keys: dict[str, object] = {}
+    buffer = buffer_of(arrival, wait, lost)
+    if buffer:
+        keys["buffer"] = buffer
+        # Those whom the buffer turned away show nothing of their patience.
+        entered = ~(lost & (wait == 0))
+        wait = wait[entered]
+        lost = lost[entered]
+    patience = patience_of(wait, lost)
+    if patience:
+        keys["patience"] = patience
+    return keys
 
 
-def _tail(start: float, wait: Floats, gave_up: Bools) -> Floats:
-    """Equally likely values of an exponential time after `start`."""
-    middle = float(np.median(wait[gave_up]))
-    mean = np.maximum(wait - middle, 0).sum() / (wait[gave_up] >= middle).sum()
-    shares = (np.arange(PATIENCE.tail_points) + 0.5) / PATIENCE.tail_points
-    return np.asarray(start - mean * np.log1p(-shares))
+def buffer_of(arrival: Floats, wait: Floats, lost: Bools) -> int | None:
+    """Return the size of a class's buffer, or None if it shows none.
 
-
-def _pooled(times: Floats, masses: Floats, at_risk: Floats) -> tuple[Floats, Floats]:
-    """Fewer values, each the mean of its neighbours: fine where many give up, or much mass lies."""
-    if len(times) <= PATIENCE.points:
-        return times, masses
-    leaving = masses / (1 - np.cumsum(masses) + masses) * at_risk
-    along = np.cumsum(masses / masses.sum() + leaving / leaving.sum()) / 2
-    groups = np.unique(np.ceil(along * PATIENCE.points - 1e-9), return_inverse=True)[1]
-    pooled = np.bincount(groups, masses).astype(float)
-    return np.bincount(groups, masses * times) / pooled, pooled
-
-
-def _rounded(numbers: Floats) -> list[float]:
-    return [float(f"{number:.4g}") for number in numbers]
+    That is the number waiting that its customers were lost at once on finding, and only then.
+    """
+    lost_at_once = lost & (wait == 0)
+    if lost_at_once.sum() < PATIENCE.fewest_at_risk:
+        return None
+    waited = wait > 0
+    joined_before = np.append(0, np.cumsum(waited)[:-1])
+    wait_ends = np.sort((arrival + wait)[waited])
+    left_before = np.searchsorted(wait_ends, arrival, "right")
+    waiting_on_arrival = joined_before - left_before
+    places = int(np.median(waiting_on_arrival[lost_at_once]))
+    exceptions = (lost_at_once != (waiting_on_arrival >= places)).sum()
+    if places > 0 and exceptions <= PATIENCE.exceptions * lost_at_once.sum():
+        return places
+    return None
 
 
 def patience_of(wait: Floats, gave_up: Bools) -> Time | None:
-    """A class's patience, or None if nobody gave up. Waits that are not known are NaN."""
+    """Return a class's patience, or None if nobody gave up. Waits that are not known are NaN."""
     known = ~np.isnan(wait)
     wait = wait[known]
     gave_up = gave_up[known]
     if not gave_up.any():
         return None
+
+    # The estimate is kept only as far as enough customers still wait.
     times, survival, at_risk = kaplan_meier(wait, gave_up)
-    sound = max(int((at_risk >= PATIENCE.fewest_at_risk).sum()), 1)
-    times = times[:sound]
-    survival = survival[:sound]
-    at_risk = at_risk[:sound]
-    values, masses = _pooled(times, -np.diff(survival, prepend=1.0), at_risk)
+    reliable = max(int((at_risk >= PATIENCE.fewest_at_risk).sum()), 1)
+    times = times[:reliable]
+    survival = survival[:reliable]
+    at_risk = at_risk[:reliable]
+    masses = -np.diff(survival, prepend=1.0)
+    values, masses = _pool_neighbours(times, masses, at_risk)
+
     if survival[-1] > 0:
-        longest = np.sort(wait)[-PATIENCE.fewest_at_risk :][0]
-        tail = _tail(max(float(times[-1]), float(longest)), wait, gave_up)
+        longest_waits = np.sort(wait)[-PATIENCE.fewest_at_risk :]
+        tail_start = max(float(times[-1]), float(longest_waits[0]))
+        tail = _exponential_tail(tail_start, wait, gave_up)
         values = np.append(values, tail)
         masses = np.append(masses, np.full(len(tail), survival[-1] / len(tail)))
-    return Time.discrete(_rounded(values if values.any() else values + _NO_TIME), _rounded(masses))
+    if not values.any():
+        values = values + _NO_TIME
+    return Time.discrete(_four_digits(values), _four_digits(masses))
 
 
-def buffer_of(arrival: Floats, wait: Floats, lost: Bools) -> int | None:
-    """The number waiting that a class's customers were lost at once on finding, and only then."""
-    at_once = lost & (wait == 0)
-    ends = np.sort((arrival + wait)[wait > 0])
-    found = np.cumsum(wait > 0) - (wait > 0) - np.searchsorted(ends, arrival, "right")
-    places = int(np.median(found[at_once])) if at_once.sum() >= PATIENCE.fewest_at_risk else 0
-    exceptions = (at_once != (found >= places)).sum()
-    return places if places > 0 and exceptions <= PATIENCE.exceptions * at_once.sum() else None
+def kaplan_meier(wait: Floats, gave_up: Bools) -> tuple[Floats, Floats, Floats]:
+    """Return the times u at which someone gave up, with S(u) and n(u)."""
+    times, leaving = np.unique(wait[gave_up], return_counts=True)
+    # One who is served at the very time that another gives up shows nothing of that time.
+    served_waits = np.sort(wait[~gave_up])
+    served_later = len(served_waits) - np.searchsorted(served_waits, times, "right")
+    leaving_then_or_later = np.cumsum(leaving[::-1])[::-1]
+    at_risk = served_later + leaving_then_or_later
+    survival = np.cumprod(1 - leaving / at_risk)
+    return times, survival, at_risk.astype(float)
 
 
-def loss_keys(arrival: Floats, wait: Floats, lost: Bools) -> dict[str, object]:
-    """A class's `buffer` and `patience`, where it shows any."""
-    buffer = buffer_of(arrival, wait, lost)
-    entered = ~(lost & (wait == 0)) if buffer else np.ones(len(wait), dtype=bool)
-    keys = {"buffer": buffer, "patience": patience_of(wait[entered], lost[entered])}
-    return {key: value for key, value in keys.items() if value}
+def _exponential_tail(start: float, wait: Floats, gave_up: Bools) -> Floats:
+    """Return equally likely values of an exponential time after `start`."""
+    # Its mean is the time that anyone waited beyond the median, for each who gave up from then on.
+    median = float(np.median(wait[gave_up]))
+    mean = np.maximum(wait - median, 0).sum() / (wait[gave_up] >= median).sum()
+    quantiles = (np.arange(PATIENCE.tail_points) + 0.5) / PATIENCE.tail_points
+    return np.asarray(start - mean * np.log1p(-quantiles))
+
+
+def _pool_neighbours(times: Floats, masses: Floats, at_risk: Floats) -> tuple[Floats, Floats]:
+    """Return fewer values and their masses. Each value is the mean of a group of neighbours.
+
+    The groups are narrow where many give up, or where much mass lies.
+    """
+    if len(times) <= PATIENCE.points:
+        return times, masses
+    survival_before = 1 - np.cumsum(masses) + masses
+    leaving = masses / survival_before * at_risk
+    # This rises to 1, half by the mass and half by the customers who gave up.
+    progress = np.cumsum(masses / masses.sum() + leaving / leaving.sum()) / 2
+    _, groups = np.unique(np.ceil(progress * PATIENCE.points - 1e-9), return_inverse=True)
+    group_masses = np.bincount(groups, masses).astype(float)
+    return np.bincount(groups, masses * times) / group_masses, group_masses
+
+
+def _four_digits(numbers: Floats) -> list[float]:
+    return [float(f"{number:.4g}") for number in numbers]

@@ -37,6 +37,8 @@ class DutyParams:
 
 @dataclass(frozen=True)
 class PatienceParams:
+    """How patience and buffers are found."""
+
     fewest_at_risk: int = 10
     """The Kaplan-Meier estimate gives way to its tail where fewer than so many still wait."""
     points: int = 30
@@ -95,11 +97,14 @@ class MisfitParams:
 
 @dataclass(frozen=True)
 class ReplayParams:
-    """A log is replayed as often as makes about so many customers, but at `most` so often."""
+    """How often a log is replayed, and how finely the result is drawn."""
 
     most: int = 16
+    """A log is replayed at most so many times."""
     to_fit: int = 100_000
+    """For each trial of a fit, it is replayed as often as makes about so many customers."""
     to_show: int = 400_000
+    """The same, for the figures that are reported."""
     stretches: int = 40
     """The fit is drawn in about so many stretches of time."""
 

@@ -1,8 +1,10 @@
-"""The rule in use, from who was taken when several classes waited.
+"""Find the rule in use, from who was taken when several classes waited.
 
 Each such choice shows how long the first of each class had waited. The plainest rule that explains
 the choices is taken: first come, first served; a strict order; tiers; slopes; or head starts. If
 the time waited explains nothing, the choice is a draw with fixed shares.
+
+A lower rank or tier goes first.
 """
 
 from __future__ import annotations
@@ -22,14 +24,22 @@ _ROUNDS_FOR_SHARES = 200
 
 @dataclass(frozen=True)
 class FoundRule:
-    """A policy as a model's keys: those of the `system`, and a list for each key of the `queues`.
+    """A policy that was found in a log, as the keys of a model.
 
-    It agrees with all but `errors` of the `choices`; for a draw that cannot be told.
+    Attributes
+    ----------
+    description
+        The rule in words, for a sentence.
+    system_keys, queue_keys
+        The keys of the system; and for each key of the queues, a list with a value for each.
+    choices, errors
+        How many choices the log shows, and how many of them went against the rule. For a draw that
+        cannot be told, and `errors` is None.
     """
 
-    words: str
-    system: dict[str, object]
-    queues: dict[str, list[float]] = field(default_factory=dict)
+    description: str
+    system_keys: dict[str, object]
+    queue_keys: dict[str, list[float]] = field(default_factory=dict)
     choices: int = 0
     errors: int | None = 0
 
@@ -39,159 +49,243 @@ FCFS = FoundRule("first come, first served", {"policy": "fcfs"})
 
 @dataclass(frozen=True)
 class _Choices:
-    """`waited` has a row for each choice and a column for each class, with NaN where none waits
-    that may be taken."""
+    """The starts of service at which several classes waited.
+
+    Attributes
+    ----------
+    waited
+        How long the first of each class had waited, with a row for each choice and a column for
+        each class. It is NaN where none waits that may be taken.
+    taken
+        The class that was taken at each choice.
+    tick
+        Times that are within this of each other are alike.
+    """
 
     waited: Floats
     taken: Ints
     tick: float
 
     @classmethod
-    def of(cls, log: Log, arrival: Floats, tick: float, at_cap: dict[int, Timetable]) -> _Choices:
-        left = arrival + np.nan_to_num(log.wait)
+    def in_log(
+        cls, log: Log, arrival: Floats, tick: float, at_cap: dict[int, Timetable]
+    ) -> _Choices:
+        """Return the log's choices, thinned evenly if there are too many."""
+        wait_ends = arrival + np.nan_to_num(log.wait)
+        # Not every start is a choice, so more are examined than will be kept.
         rows = np.flatnonzero(log.served & (log.wait > tick))
         rows = rows[:: len(rows) // (5 * RULE.most_choices) + 1]
-        now = left[rows]
+        starts = wait_ends[rows]
+        taken = log.queue[rows]
+
         waited = np.full((len(rows), len(log.names)), math.nan)
         for queue in range(len(log.names)):
-            own = log.queue == queue
-            first = np.searchsorted(np.maximum.accumulate(left[own]), now + tick, side="right")
-            times = now - np.append(arrival[own], math.inf)[first]
-            is_barred = at_cap[queue].at(now + tick) > 0 if queue in at_cap else np.False_
-            waited[:, queue] = np.where((times > tick) & ~is_barred, times, math.nan)
-        waited[np.arange(len(rows)), log.queue[rows]] = log.wait[rows]
+            in_class = log.queue == queue
+            all_gone_by = np.maximum.accumulate(wait_ends[in_class])
+            first_in_line = np.searchsorted(all_gone_by, starts + tick, side="right")
+            waits = starts - np.append(arrival[in_class], math.inf)[first_in_line]
+            may_be_taken = waits > tick
+            if queue in at_cap:
+                may_be_taken &= at_cap[queue].at(starts + tick) == 0
+            waited[:, queue] = np.where(may_be_taken, waits, math.nan)
+        waited[np.arange(len(rows)), taken] = log.wait[rows]
+
         kept = np.flatnonzero((waited > 0).sum(axis=1) > 1)
         kept = kept[:: len(kept) // RULE.most_choices + 1]
-        return cls(waited[kept], log.queue[rows][kept], tick)
+        return cls(waited[kept], taken[kept], tick)
 
-    def own(self, values: Floats) -> Floats:
-        """The column of the values of those who were taken."""
+    def __len__(self) -> int:
+        return len(self.taken)
+
+    @property
+    def classes(self) -> int:
+        return int(self.waited.shape[1])
+
+    def of_taken(self, values: Floats) -> Floats:
+        """Return, as one column, the value in each row that belongs to the class that was taken."""
         return np.asarray(values[np.arange(len(values)), self.taken][:, None])
 
+    def rivals(self, tiers: Ints) -> Bools:
+        """Return which classes waited in the tier of the one that was taken, itself included."""
+        return np.asarray((self.waited > 0) & (tiers == tiers[self.taken, None]))
+
     def wins(self, where: Bools | bool = True) -> Floats:
-        """How often the class of each row was taken while that of each column waited."""
-        taken = np.eye(self.waited.shape[1])[self.taken]
-        return np.asarray(taken.T @ ((self.waited > 0) & where & (taken == 0)))
+        """Return how often the class of each row was taken while that of each column waited."""
+        taken = np.eye(self.classes)[self.taken]
+        passed_over = (self.waited > 0) & where & (taken == 0)
+        return np.asarray(taken.T @ passed_over)
 
-    def errors(self, tiers: Ints, slopes: Floats | float = 1.0, ahead: Floats | float = 0.0) -> int:
-        """How many choices went against accumulating priority with these settings."""
-        best = self.own(slopes * (self.waited + ahead + self.tick))
-        own_tier = tiers[self.taken, None]
-        before = (tiers == own_tier) & (slopes * (self.waited + ahead) > best)
-        return int((before | ((tiers < own_tier) & (self.waited > 0))).any(axis=1).sum())
+    def errors(
+        self, tiers: Ints, slopes: Floats | float = 1.0, head_starts: Floats | float = 0.0
+    ) -> int:
+        """Return how many choices went against accumulating priority with these settings."""
+        priorities = slopes * (self.waited + head_starts)
+        # The one that was taken has the benefit of a tick.
+        taken_priority = self.of_taken(slopes * (self.waited + head_starts + self.tick))
+        taken_tier = tiers[self.taken, None]
+        is_ahead_in_tier = (tiers == taken_tier) & (priorities > taken_priority)
+        is_in_higher_tier = (tiers < taken_tier) & (self.waited > 0)
+        return int((is_ahead_in_tier | is_in_higher_tier).any(axis=1).sum())
 
 
-def _ranks(choices: _Choices) -> Ints:
-    """Each class's place in an order: next is always the one that loses least to the rest."""
+def find_rule(log: Log, arrival: Floats, tick: float, at_cap: dict[int, Timetable]) -> FoundRule:
+    """Return the plainest rule that explains who was taken next in a log.
+
+    `arrival` is on the replay's clock, and times within `tick` of each other are alike. A class is
+    no rival while it is `at_cap`.
+    """
+    choices = _Choices.in_log(log, arrival, tick, at_cap)
+    one_tier = np.zeros(choices.classes, dtype=np.int64)
+    best_errors = choices.errors(one_tier)
+    best = replace(FCFS, choices=len(choices), errors=best_errors)
+    if len(choices) < RULE.fewest_choices or best_errors == 0:
+        return best
+
+    ranks = _fit_ranks(choices)
+    tiers = _fit_tiers(choices, ranks)
+    for rule in _candidate_rules(choices, log.names, ranks, tiers):
+        rule_errors = rule.errors or 0
+        # A rule with more settings must explain much more than the best so far.
+        if rule_errors <= min(RULE.worth_it * best_errors, best_errors - RULE.fewest_errors):
+            best = rule
+            best_errors = rule_errors
+
+    shares = _fit_shares(choices, tiers)
+    is_unexplained = best_errors > max(RULE.exceptions * len(choices), RULE.fewest_errors)
+    if is_unexplained and not _favours_the_oldest(choices, tiers, shares):
+        return FoundRule(
+            description="a draw with fixed shares",
+            system_keys={"policy": "weighted"},
+            queue_keys={"tier": tiers.tolist(), "share": _three_digits(shares)},
+            choices=len(choices),
+            errors=None,
+        )
+    return best
+
+
+def _candidate_rules(
+    choices: _Choices, names: tuple[str, ...], ranks: Ints, tiers: Ints
+) -> list[FoundRule]:
+    """Return a strict order, tiers, and the better of slopes and head starts: plainest first."""
+
+    def accumulating(description: str, errors: int, **settings: list[float]) -> FoundRule:
+        queue_keys = {"tier": tiers.tolist(), "slope": [1.0] * len(names), **settings}
+        return FoundRule(description, {"policy": "accumulating"}, queue_keys, len(choices), errors)
+
+    order = [names[place] for place in np.argsort(ranks)]
+    strict = FoundRule(
+        description=f"the strict order {' > '.join(order)}",
+        system_keys={"order": order},
+        choices=len(choices),
+        errors=choices.errors(ranks),
+    )
+    in_tiers = accumulating("tiers, each first come, first served", choices.errors(tiers))
+
+    # A slope multiplies the wait, so it is an offset to the wait's logarithm.
+    slopes = np.exp(_fit_offsets(choices, tiers, np.log(choices.waited)))
+    slope_errors = choices.errors(tiers, slopes=slopes)
+    head_starts = _fit_offsets(choices, tiers, choices.waited)
+    head_errors = choices.errors(tiers, head_starts=head_starts)
+    if slope_errors <= head_errors:
+        by_time = accumulating("slopes", slope_errors, slope=_three_digits(slopes))
+    else:
+        by_time = accumulating("head starts", head_errors, head_start=_three_digits(head_starts))
+    return [strict, in_tiers, by_time]
+
+
+def _fit_ranks(choices: _Choices) -> Ints:
+    """Return each class's place in an order. Next is always the one that loses least to others."""
     wins = choices.wins()
-    ranks = np.zeros(choices.waited.shape[1], dtype=np.int64)
-    rest = list(range(len(ranks)))
-    while rest:
-        among = wins[np.ix_(rest, rest)]
-        with np.errstate(invalid="ignore"):
-            losing = np.nan_to_num(among / (among + among.T)).max(axis=0)
-        ranks[rest.pop(int(np.argmin(losing)))] = len(ranks) - len(rest)
+    ranks = np.zeros(choices.classes, dtype=np.int64)
+    unranked = list(range(choices.classes))
+    for rank in range(choices.classes):
+        wins_among = wins[np.ix_(unranked, unranked)]
+        with np.errstate(invalid="ignore"):  # two classes may never have met
+            win_shares = np.nan_to_num(wins_among / (wins_among + wins_among.T))
+        worst_defeats = win_shares.max(axis=0)
+        next_class = unranked.pop(int(np.argmin(worst_defeats)))
+        ranks[next_class] = rank
     return ranks
 
 
-def _tiers(choices: _Choices, ranks: Ints) -> Ints:
-    """The order, cut wherever those above overtake those below and are hardly ever passed over."""
+def _fit_tiers(choices: _Choices, ranks: Ints) -> Ints:
+    """Return each class's tier, from 1 on.
+
+    The order is cut wherever those above overtake those below, and are hardly ever passed over.
+    """
     wins = choices.wins()
-    overtakes = choices.wins(choices.waited > choices.own(choices.waited) + choices.tick)
-    cuts = [
-        wins[np.ix_(ranks >= place, ranks < place)].sum()
-        <= RULE.exceptions * overtakes[np.ix_(ranks < place, ranks >= place)].sum()
-        for place in range(len(ranks))
-    ]
-    return np.asarray(np.cumsum(cuts)[ranks])
+    had_waited_longer = choices.waited > choices.of_taken(choices.waited) + choices.tick
+    overtakes = choices.wins(where=had_waited_longer)
+    begins_tier = []
+    for place in range(len(ranks)):
+        above = ranks < place
+        below = ranks >= place
+        passed_over = wins[np.ix_(below, above)].sum()
+        overtook = overtakes[np.ix_(above, below)].sum()
+        begins_tier.append(passed_over <= RULE.exceptions * overtook)
+    return np.asarray(np.cumsum(begins_tier)[ranks])
 
 
 def _lowest_in_tier(values: Floats, tiers: Ints) -> Floats:
+    """Return for each class the lowest of the values in its tier."""
     return np.array([values[tiers == tier].min() for tier in tiers])
 
 
-def _offsets(choices: _Choices, tiers: Ints, urgency: Floats) -> Floats:
-    """What to add to each class's urgency, for the most urgent to be the one that was taken.
+def _fit_offsets(choices: _Choices, tiers: Ints, urgency: Floats) -> Floats:
+    """Return what to add to each class's urgency, for the most urgent to be the one taken.
 
-    Each pair of classes gives the difference that fits it best, and least squares joins those.
+    Each pair of classes in a tier gives the difference that fits it best, and least squares joins
+    those. The lowest offset in each tier is 0.
     """
     size = len(tiers)
-    rows = [np.zeros(size)]
+    identity = np.eye(size)
+    # This empty equation keeps the system solvable where no pair gives one.
+    equations = [np.zeros(size)]
     targets = [0.0]
-    for one, other in combinations(range(size), 2):
-        lead = urgency[:, other] - urgency[:, one]
-        between = ~np.isnan(lead) & ((choices.taken == one) | (choices.taken == other))
-        order = np.argsort(lead[between])
-        lead = lead[between][order]
-        won = (choices.taken[between] == one)[order]
-        if tiers[one] == tiers[other] and (weight := math.sqrt(min(won.sum(), (~won).sum()))):
-            place = int(np.argmax(np.cumsum(np.where(won, 1, -1))[:-1]))
-            rows.append(weight * (np.eye(size)[one] - np.eye(size)[other]))
-            targets.append(weight * (lead[place] + lead[place + 1]) / 2)
-    offsets = np.linalg.lstsq(np.array(rows), np.array(targets), rcond=None)[0]
+    for first, second in combinations(range(size), 2):
+        if tiers[first] != tiers[second]:
+            continue
+        # Their contests, sorted by how far the second was ahead in urgency.
+        lead = urgency[:, second] - urgency[:, first]
+        is_contest = ~np.isnan(lead) & ((choices.taken == first) | (choices.taken == second))
+        by_lead = np.argsort(lead[is_contest])
+        lead = lead[is_contest][by_lead]
+        first_won = (choices.taken[is_contest] == first)[by_lead]
+        weight = math.sqrt(min(first_won.sum(), (~first_won).sum()))
+        if weight == 0:
+            continue
+        # The best difference is the lead up to which the first has most wins over its defeats.
+        net_wins = np.cumsum(np.where(first_won, 1, -1))
+        split = int(np.argmax(net_wins[:-1]))
+        equations.append(weight * (identity[first] - identity[second]))
+        targets.append(weight * (lead[split] + lead[split + 1]) / 2)
+    offsets = np.linalg.lstsq(np.array(equations), np.array(targets), rcond=None)[0]
     return np.asarray(offsets - _lowest_in_tier(offsets, tiers))
 
 
-def _shares(choices: _Choices, tiers: Ints) -> Floats:
-    """The likeliest shares of a draw among the waiting classes of a tier, by fixed point."""
-    rivals = (choices.waited > 0) & (tiers == tiers[choices.taken, None])
-    drawn = rivals.sum(axis=1) > 1
-    rivals = rivals[drawn].astype(float)
+def _fit_shares(choices: _Choices, tiers: Ints) -> Floats:
+    """Return the likeliest shares of a draw among the waiting classes of a tier, by fixed point."""
+    rivals = choices.rivals(tiers)
+    is_draw = rivals.sum(axis=1) > 1
+    entrants = rivals[is_draw].astype(float)
+    wins = np.bincount(choices.taken[is_draw], minlength=len(tiers))
     shares = np.ones(len(tiers))
-    wins = np.bincount(choices.taken[drawn], minlength=len(tiers))
-    for _ in range(_ROUNDS_FOR_SHARES):  # half a win keeps a class that never won above 0
-        shares = (wins + 0.5) / (rivals.T @ (1 / (rivals @ shares)) + 0.5)
+    for _ in range(_ROUNDS_FOR_SHARES):
+        expected_wins_per_share = entrants.T @ (1 / (entrants @ shares))
+        # Half a win keeps a class that never won above 0.
+        shares = (wins + 0.5) / (expected_wins_per_share + 0.5)
     return np.asarray(shares / _lowest_in_tier(shares, tiers))
 
 
 def _favours_the_oldest(choices: _Choices, tiers: Ints, shares: Floats) -> bool:
-    """Whether whoever had waited longest was taken more often than such a draw would allow."""
-    rivals = (choices.waited > 0) & (tiers == tiers[choices.taken, None])
+    """Return whether whoever had waited longest was taken more often than a draw would allow."""
+    rivals = choices.rivals(tiers)
     oldest = np.argmax(np.where(rivals, choices.waited, -1), axis=1)
     chances = shares[oldest] / (rivals @ shares)
-    excess = (oldest == choices.taken).sum() - chances.sum()
-    return bool(excess > RULE.beyond_chance * math.sqrt(chances @ (1 - chances)))
+    excess_wins = (oldest == choices.taken).sum() - chances.sum()
+    deviation = math.sqrt(chances @ (1 - chances))
+    return bool(excess_wins > RULE.beyond_chance * deviation)
 
 
-def _rounded(values: Floats) -> list[float]:
+def _three_digits(values: Floats) -> list[float]:
     return [float(f"{value:.3g}") for value in values]
-
-
-def find_rule(log: Log, arrival: Floats, tick: float, at_cap: dict[int, Timetable]) -> FoundRule:
-    """`arrival` is on the replay's clock, and times within `tick` of each other are alike.
-    A class is no rival while it is `at_cap`."""
-    choices = _Choices.of(log, arrival, tick, at_cap)
-    size = len(log.names)
-    count = len(choices.taken)
-    best = replace(FCFS, choices=count, errors=choices.errors(np.zeros(size, dtype=np.int64)))
-    if count < RULE.fewest_choices or not best.errors:
-        return best
-    ranks = _ranks(choices)
-    tiers = _tiers(choices, ranks)
-    order = [log.names[index] for index in np.argsort(ranks)]
-    slopes = np.exp(_offsets(choices, tiers, np.log(choices.waited)))
-    ahead = _offsets(choices, tiers, choices.waited)
-    level = {"tier": tiers.tolist(), "slope": [1.0] * size}
-
-    def accumulating(words: str, errors: int, **keys: list[float]) -> FoundRule:
-        return FoundRule(words, {"policy": "accumulating"}, level | keys, count, errors)
-
-    words = f"the strict order {' > '.join(order)}"
-    strict = FoundRule(words, {"order": order}, {}, count, choices.errors(ranks))
-    with_settings = (
-        accumulating("slopes", choices.errors(tiers, slopes), slope=_rounded(slopes)),
-        accumulating("head starts", choices.errors(tiers, ahead=ahead), head_start=_rounded(ahead)),
-    )
-    by_time = min(with_settings, key=lambda rule: rule.errors or 0)
-    in_tiers = accumulating("tiers, each first come, first served", choices.errors(tiers))
-    for rule in (strict, in_tiers, by_time):
-        now = best.errors or 0
-        then = rule.errors or 0
-        if then <= min(RULE.worth_it * now, now - RULE.fewest_errors):
-            best = rule
-    shares = _shares(choices, tiers)
-    is_unexplained = (best.errors or 0) > max(RULE.exceptions * count, RULE.fewest_errors)
-    if is_unexplained and not _favours_the_oldest(choices, tiers, shares):
-        keys = {"tier": tiers.tolist(), "share": _rounded(shares)}
-        return FoundRule("a draw with fixed shares", {"policy": "weighted"}, keys, count, None)
-    return best
