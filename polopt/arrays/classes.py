@@ -15,14 +15,18 @@ from polopt.runtime.errors import listed
 
 # A load that fills its servers to within rounding counts as too much.
 _BRIM = 1 + 1e-12
+# The classes that each get a warning of their own, where their caps overload them.
+_MOST_NAMED = 20
 
 
-def _shared_out(room: float, wanted: Floats, pulls: Floats) -> Floats:
-    """min(wanted, level x pulls), at the level where that adds up to `room`."""
-    by_need = np.argsort(wanted / pulls)
-    met = np.cumsum(wanted[by_need]) - wanted[by_need]
-    levels = (room - met) / np.cumsum(pulls[by_need][::-1])[::-1]
-    return np.asarray(np.minimum(wanted, levels.max() * pulls))
+def _share_out(room: float, demands: Floats, weights: Floats) -> Floats:
+    """Return min(demands, level x weights), at the level where that adds up to `room`."""
+    by_need = np.argsort(demands / weights)
+    # Each level is the one at which those who need less are met in full, and the rest share.
+    met_before = np.cumsum(demands[by_need]) - demands[by_need]
+    weight_of_rest = np.cumsum(weights[by_need][::-1])[::-1]
+    levels = (room - met_before) / weight_of_rest
+    return np.asarray(np.minimum(demands, levels.max() * weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,7 @@ class Rule:
     quanta: Floats
 
     def _bytes(self) -> bytes:
-        return b"".join(each.tobytes() for each in vars(self).values())
+        return b"".join(array.tobytes() for array in vars(self).values())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Rule) and self._bytes() == other._bytes()
@@ -60,52 +64,76 @@ class Rule:
 
     @classmethod
     def mix(cls, orders: ArrayLike, probabilities: ArrayLike = (1.0,)) -> Rule:
+        """Return one strict order, or several that are drawn in proportion to `probabilities`."""
         orders = np.atleast_2d(np.asarray(orders, dtype=np.int64))
         size = orders.shape[1]
         chances = np.asarray(probabilities, dtype=float)
-        never = np.zeros(size, dtype=bool)
-        none = np.zeros(size)
-        tiers = np.arange(size)
-        slopes = np.ones(size)
-        return cls(orders, chances / chances.sum(), tiers, slopes, never, never, none, none, none)
+        nowhere = np.zeros(size, dtype=bool)
+        zeros = np.zeros(size)
+        return cls(
+            orders=orders,
+            probabilities=chances / chances.sum(),
+            tiers=np.arange(size),
+            slopes=np.ones(size),
+            gated=nowhere,
+            ranked=nowhere,
+            head_starts=zeros,
+            shares=zeros,
+            quanta=zeros,
+        )
 
     @classmethod
-    def _tiered(cls, tiers: ArrayLike, order: ArrayLike | None = None, **given: ArrayLike) -> Rule:
-        """From each class's tier, with the classes of a tier in `order`, or else as they come."""
+    def _tiered(
+        cls, tiers: ArrayLike, order: ArrayLike | None = None, **settings: ArrayLike
+    ) -> Rule:
+        """Return a rule from each class's tier, and `settings` with a value for each or for all.
+
+        The classes of a tier stand in `order`, or else as they come.
+        """
         tiers = np.asarray(tiers)
         order = np.arange(len(tiers)) if order is None else np.asarray(order)
         order = order[np.argsort(tiers[order], kind="stable")]
-        levels = np.unique(tiers[order], return_inverse=True)[1]
-        settings = {name: np.full(len(tiers), each, dtype=float) for name, each in given.items()}
-        return replace(cls.mix(order), tiers=levels, **settings)
+        _, tiers_from_zero = np.unique(tiers[order], return_inverse=True)
+        arrays = {name: np.full(len(tiers), value, dtype=float) for name, value in settings.items()}
+        return replace(cls.mix(order), tiers=tiers_from_zero, **arrays)
 
     @classmethod
     def accumulating(cls, tiers: ArrayLike, slopes: ArrayLike, head_starts: ArrayLike = 0) -> Rule:
+        """Return tiers that each take the largest slope x (time waited + head start)."""
         return cls._tiered(tiers, slopes=slopes, head_starts=head_starts)
 
     @classmethod
     def weighted(cls, tiers: ArrayLike, shares: ArrayLike) -> Rule:
+        """Return tiers that each draw among their waiting classes, by these shares."""
         return cls._tiered(tiers, shares=shares)
 
     @classmethod
     def round_robin(
         cls, tiers: ArrayLike, quanta: ArrayLike, order: ArrayLike | None = None
     ) -> Rule:
-        """A class that has a tier to itself needs no quantum, and may be given 0."""
+        """Return tiers that each take their classes in deficit round robin.
+
+        A class that has a tier to itself needs no quantum, and may be given 0.
+        """
         return cls._tiered(tiers, order, quanta=quanta)
 
     @classmethod
     def grouped(cls, groups: list[tuple[list[int], bool, bool]]) -> Rule:
-        """From (classes, gated, ranked) for each group, highest first."""
+        """Return a rule from (classes, gated, ranked) for each group, highest first."""
         order: list[int] = []
-        opens = []
-        flags = []
-        for classes, gated, ranked in groups:
-            order += classes
-            opens += [place == 0 or (ranked and not gated) for place in range(len(classes))]
-            flags += [(gated, gated and ranked)] * len(classes)
-        gates, ranks = np.array(flags).T.copy()
-        return replace(cls.mix(order), tiers=np.cumsum(opens) - 1, gated=gates, ranked=ranks)
+        begins_tier = []
+        gated = []
+        ranked = []
+        for classes, is_gated, is_ranked in groups:
+            # A ranked group with no gate is a strict order, in which each class is a tier.
+            is_strict = is_ranked and not is_gated
+            for place, index in enumerate(classes):
+                order.append(index)
+                begins_tier.append(place == 0 or is_strict)
+                gated.append(is_gated)
+                ranked.append(is_gated and is_ranked)
+        tiers = np.cumsum(begins_tier) - 1
+        return replace(cls.mix(order), tiers=tiers, gated=np.array(gated), ranked=np.array(ranked))
 
     @property
     def is_strict(self) -> bool:
@@ -120,14 +148,19 @@ class Rule:
         return shared
 
     def features(self, active: Bools) -> dict[str, Bools]:
+        """Return for each setting that the rule uses the `active` classes on which it acts."""
         settings = {"shares": self.shares, "quanta": self.quanta, "head starts": self.head_starts}
-        used = {name: values for name, values in settings.items() if values.any()}
-        return {name: active & self.in_shared_tier & (each > 0) for name, each in used.items()}
+        return {
+            name: active & self.in_shared_tier & (values > 0)
+            for name, values in settings.items()
+            if values.any()
+        }
 
     def spans(self) -> list[slice]:
-        """The positions of each tier."""
-        edges = [0, *(np.flatnonzero(np.diff(self.tiers)) + 1).tolist(), len(self.tiers)]
-        return [slice(*edge) for edge in pairwise(edges)]
+        """Return the positions of each tier."""
+        later_starts = np.flatnonzero(np.diff(self.tiers)) + 1
+        edges = [0, *later_starts.tolist(), len(self.tiers)]
+        return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,29 +191,32 @@ class Classes:
 
     @property
     def rates(self) -> Floats:
-        """In customers. For a source that never runs dry it is only an upper bound."""
+        """Each class's rate of customers; only an upper bound if its source never runs dry."""
         return self.stakes.rates
 
     @property
     def batches(self) -> Floats:
+        """Each class's mean number of customers in one arrival."""
         return self.stakes.batches
 
     @property
     def event_rates(self) -> Floats:
+        """Each class's rate of batches."""
         return self.rates / self.batches
 
     @property
     def batch_dispersion(self) -> Floats:
-        """d_i = E[batch^2] / E[batch]."""
+        """Each class's d_i = E[batch^2] / E[batch]."""
         return batch_dispersion(self.batches, self.geometric)
 
     @property
     def lead_ins(self) -> Floats:
-        """No part of a service counts as waiting."""
+        """The first part of each service that counts as waiting, which here is always 0."""
         return np.zeros(len(self.names))
 
     @property
     def active(self) -> Bools:
+        """Which classes have traffic."""
         return self.rates > 0
 
     @property
@@ -189,7 +225,7 @@ class Classes:
 
     @property
     def residuals(self) -> Floats:
-        """a_i E[B_i^2] / 2: each class's part of the mean residual service, R0."""
+        """Each class's part of the mean residual service R0, which is a_i E[B_i^2] / 2."""
         return self.loads * self.services * (1 + self.service_scvs) / 2
 
     @property
@@ -204,8 +240,8 @@ class Classes:
         return np.asarray(self.active & (self.max_servers < self.servers))
 
     def features(self) -> dict[str, Bools]:
-        """For each feature beyond Poisson classes on one server, the classes that have it."""
-        found = {
+        """Return which classes have each feature beyond Poisson classes on one server."""
+        features = {
             **self.sources.features(self.active),
             **self.rule.features(self.active),
             "caps on servers": self.capped,
@@ -215,7 +251,7 @@ class Classes:
             "renewal arrivals": self.renewal,
             "bus arbitration": self.active & (self.bit_time > 0),
         }
-        return {feature: where for feature, where in found.items() if where.any()}
+        return {feature: where for feature, where in features.items() if where.any()}
 
     @property
     def lossy(self) -> Bools:
@@ -223,51 +259,71 @@ class Classes:
         return self.sources.lossy(self.buffers)
 
     def held_up_by(self, overloaded: Bools) -> Bools:
-        """The classes whose waits grow without end if these do: those in no higher tier, and all
-        if it is behind a gate. A mix ends in a busy period that never ends, under any order;
-        there a class that is overloaded only under another order holds up nobody.
+        """Return the classes whose waits grow without end if those of the `overloaded` do.
 
-        Shares and quanta protect the others in a tier, and a cap on servers may protect anyone.
+        They are those in no higher tier, and all if the overloaded class is behind a gate. Shares
+        and quanta protect the others in its tier, and a cap on servers may protect anyone.
         """
-        held = overloaded.copy()
         rule = self.rule
         hogs = overloaded & ~self.capped
-        protects = int(rule.shares.any() or rule.quanta.any())
-        for order in rule.orders if hogs.any() else ():
-            full = hogs[order] & (np.cumsum(self.loads[order]) * _BRIM >= self.servers)
-            first = int(np.argmax(full if len(rule.orders) > 1 and full.any() else hogs[order]))
-            held[order] |= (rule.tiers >= rule.tiers[first] + protects) | rule.gated[first]
-        return held & self.active
+        if not hogs.any():
+            return overloaded & self.active
+        held_up = overloaded.copy()
+        protects_tier = rule.shares.any() or rule.quanta.any()
+        for order in rule.orders:
+            first = self._first_hog(hogs, order)
+            if rule.gated[first]:
+                held_up[order] = True
+            elif protects_tier:
+                held_up[order] |= rule.tiers > rule.tiers[first]
+            else:
+                held_up[order] |= rule.tiers >= rule.tiers[first]
+        return held_up & self.active
+
+    def _first_hog(self, hogs: Bools, order: Ints) -> int:
+        """Return the position in `order` of the first of the `hogs` that holds up the others.
+
+        A mix ends in a busy period that never ends, under any order. There a class that is
+        overloaded only under another order holds up nobody.
+        """
+        fills_servers = hogs[order] & (np.cumsum(self.loads[order]) * _BRIM >= self.servers)
+        if len(self.rule.orders) > 1 and fills_servers.any():
+            return int(np.argmax(fills_servers))
+        return int(np.argmax(hogs[order]))
 
     def unbroken_batches(self) -> Bools:
-        """Where nobody overtakes a batch that has begun: under FCFS, or in a lone top class."""
+        """Return where nobody overtakes a batch that has begun: in FCFS, or a lone top class."""
         rule = self.rule
         unbroken = np.zeros(len(self.names), dtype=bool)
-        top = rule.orders[:, rule.tiers == 0]
-        if self.servers == 1 and (top == top[0]).all() and np.ptp(rule.slopes[top[0]]) == 0:
-            unbroken[top[0]] = True
+        top_tiers = rule.orders[:, rule.tiers == 0]  # a row for each order of a mix
+        top = top_tiers[0]
+        if self.servers == 1 and (top_tiers == top).all() and np.ptp(rule.slopes[top]) == 0:
+            unbroken[top] = True
         return unbroken
 
     def carried(self, loads: Floats, order: Ints) -> Floats:
-        """How many servers each class holds, if its work came as a steady flow of these loads.
+        """Return how many servers each class holds, if its work is a steady flow of these loads.
 
         The first tier that does not fit shares out what is left: by share x mean service, by
         quantum, or else by load. A class that wants less than its part leaves the rest to others.
         """
         rule = self.rule
-        held = np.minimum(loads, self.max_servers)
-        totals = np.append(0.0, np.cumsum(np.bincount(rule.tiers, held[order])))
-        full = np.searchsorted(totals, self.servers) - 1
-        held[order[rule.tiers > full]] = 0.0
-        sharing = order[(rule.tiers == full) & (held[order] > 0)]
+        carried = np.minimum(loads, self.max_servers)
+        used_above = np.append(0.0, np.cumsum(np.bincount(rule.tiers, carried[order])))
+        last_tier = np.searchsorted(used_above, self.servers) - 1
+        carried[order[rule.tiers > last_tier]] = 0.0
+        sharing = order[(rule.tiers == last_tier) & (carried[order] > 0)]
         if sharing.size:
-            pulls = (rule.shares * self.services + rule.quanta)[sharing]
-            pulls = pulls if pulls.all() else loads[sharing]
-            held[sharing] = _shared_out(self.servers - totals[full], held[sharing], pulls)
-        return np.asarray(held)
+            # A rule has shares or quanta or neither, so at most one of these terms is not 0.
+            weights = (rule.shares * self.services + rule.quanta)[sharing]
+            if not weights.all():
+                weights = loads[sharing]
+            room = self.servers - used_above[last_tier]
+            carried[sharing] = _share_out(room, carried[sharing], weights)
+        return np.asarray(carried)
 
     def stable(self) -> Bools:
-        """A class is stable if a little more than its load is `carried`, in every order drawn.
+        """Return which classes have a little more than their load `carried`, in every order drawn.
 
         An overloaded gated tier's batches grow without end, and so hold up the tiers above too.
         Classes that lose customers count for no load, and those with caps never leave a server
@@ -278,21 +334,24 @@ class Classes:
             return stable
         loads = np.where(self.lossy, 0.0, self.loads * _BRIM)
         for order in self.rule.orders:
-            carried = (self.carried(loads, order) >= loads)[order]
-            if not carried.all() and self.rule.gated[np.argmin(carried)]:
-                carried[:] = False
-            stable[order] &= carried
+            is_carried = (self.carried(loads, order) >= loads)[order]
+            first_overloaded = np.argmin(is_carried)
+            if not is_carried.all() and self.rule.gated[first_overloaded]:
+                is_carried[:] = False
+            stable[order] &= is_carried
         return stable | ~self.active | self.lossy
 
     def overload_warnings(self) -> list[str]:
+        """Return sentences that name the unstable classes, and say why they are so."""
         unstable = ~self.stable()
         by_cap = unstable & self.capped & (self.loads * _BRIM > self.max_servers)
         sentences = [
             f"The load of {self.names[index]!r} is {self.loads[index]:.3g}, not below its "
             f"max_servers of {self.max_servers[index]}, so its waits grow without end."
-            for index in np.flatnonzero(by_cap)[:20]
+            for index in np.flatnonzero(by_cap)[:_MOST_NAMED]
         ]
-        if names := [self.names[index] for index in np.flatnonzero(unstable & ~by_cap)]:
+        names = [self.names[index] for index in np.flatnonzero(unstable & ~by_cap)]
+        if names:
             sentences.append(
                 f"The load is {self.loads.sum():.3g}, not below {self.servers}. "
                 f"Waits grow without end at {listed(names)}."
@@ -300,30 +359,36 @@ class Classes:
         return sentences
 
     def sizes(self) -> dict[str, float]:
-        """No objective follows from a policy's settings alone."""
+        """Return the objectives that follow from the settings alone; a policy has none."""
         return {}
 
     def budgets(self, max_rotation: float | None, total_buffer: float | None) -> list[Budget]:
+        """Return the constraints on the settings alone; a policy has none."""
         return []
 
     def under(self, rule: Rule) -> Classes:
+        """Return the same classes under another rule."""
         return replace(self, rule=rule)
 
     def scaled(self, factor: float) -> Classes:
-        """The same classes with `factor` times the traffic. Only a time's shape is ever used.
+        """Return the same classes with `factor` times the traffic.
 
-        A bus gets slower instead, since its deadlines would have to shrink with its periods.
+        The times between arrivals stay as they are, since only their shape is ever used. A bus gets
+        slower instead, since its deadlines would have to shrink with its periods.
         """
-        if self.bit_time:
-            times = tuple(time.scaled(factor) for time in self.service_times)
-            services = factor * self.services
-            bit_time = factor * self.bit_time
-            slower = replace(self, service_times=times, services=services, bit_time=bit_time)
-            return self if factor == 1 else slower
-        return self._with_sources(self.sources.scaled(factor), self.sources.growth(factor))
+        if not self.bit_time:
+            return self._with_sources(self.sources.scaled(factor), self.sources.growth(factor))
+        if factor == 1:
+            return self
+        return replace(
+            self,
+            service_times=tuple(time.scaled(factor) for time in self.service_times),
+            services=factor * self.services,
+            bit_time=factor * self.bit_time,
+        )
 
     def with_timers(self, periods: Floats, phases: Floats) -> Classes:
-        """The same classes with other timers; those that have none keep an infinite period."""
+        """Return the same classes with other timers. Those with none keep an infinite period."""
         sources, growth = self.sources.retimed(periods, phases)
         return self._with_sources(sources, growth)
 

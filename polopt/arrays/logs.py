@@ -10,45 +10,54 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from polopt.arrays.times import Bools, Floats, Ints
 
 
 def elapsed(start: Floats | float, end: Floats) -> Floats:
-    """end - start, without the digits that only come from rounding two large stamps."""
+    """Return end - start, without the digits that only come from rounding two large stamps."""
     noise = 2 * np.spacing(np.nanmax(np.abs(end), initial=1.0))
     return np.asarray(np.round(end - start, math.floor(-math.log10(noise))))
 
 
 def last_digit(values: Floats) -> float:
-    """The power of ten, up to 1, of which all the values are multiples; 0 if there is none."""
-    values = values[~np.isnan(values)][:: len(values) // 1000 + 1]
-    units = (10.0**-digits for digits in range(7))
-    return next((u for u in units if (np.abs(values / u - np.rint(values / u)) < 1e-3).all()), 0.0)
+    """Return the power of ten, up to 1, of which all the values are multiples; 0 if none is."""
+    stride = len(values) // 1000 + 1  # a thousand values are enough to tell
+    sample = values[~np.isnan(values)][::stride]
+    for decimals in range(7):
+        unit = 10.0**-decimals
+        multiples = sample / unit
+        if (np.abs(multiples - np.rint(multiples)) < 1e-3).all():
+            return unit
+    return 0.0
 
 
-def as_dates(seconds: Floats) -> Any:
-    """Seconds since 1970 as numpy's dates, which are in whole seconds if they all are."""
+def as_dates(seconds: Floats) -> NDArray[np.datetime64]:
+    """Return seconds since 1970 as numpy's dates, which are in whole seconds if they all are."""
     if (seconds == np.rint(seconds)).all():
         return seconds.astype("datetime64[s]")
     return np.rint(seconds * 1e6).astype("datetime64[us]")
 
 
 class _ByContent:
-    """Equal where the contents are. `digest` is the same on every machine."""
+    """A base for values that are equal where their `_contents()` are."""
 
     def _contents(self) -> Iterator[object]:
         raise NotImplementedError
 
     @cached_property
     def digest(self) -> str:
-        found = hashlib.sha256()
+        """A hash of the contents, which is the same on every machine."""
+        sha = hashlib.sha256()
         for part in self._contents():
-            if isinstance(part, np.ndarray):  # NaN and 0 each have several patterns of bits
-                found.update(np.nan_to_num(part + 0.0, nan=-math.inf).astype("<f8").tobytes())
+            if isinstance(part, np.ndarray):
+                # NaN and 0 each have several patterns of bits. Adding 0.0 turns -0.0 into 0.0.
+                canonical = np.nan_to_num(part + 0.0, nan=-math.inf)
+                sha.update(canonical.astype("<f8").tobytes())
             else:
-                found.update(repr(part).encode())
-        return found.hexdigest()
+                sha.update(repr(part).encode())
+        return sha.hexdigest()
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self.digest == getattr(other, "digest", None)
@@ -59,7 +68,7 @@ class _ByContent:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Log(_ByContent):
-    """A row for each customer, in order of arrival.
+    """A log with a row for each customer, in order of arrival.
 
     Attributes
     ----------
@@ -102,24 +111,28 @@ class Log(_ByContent):
         return not np.isnan(self.wait[self.served]).all()
 
     def rows(self, kept: Bools | slice) -> Log:
-        """Some of the rows, with all of the names."""
+        """Return a log of some of the rows, with all of the names."""
         columns = ("queue", "arrival", "service", "wait", "server")
         return replace(self, **{name: getattr(self, name)[kept] for name in columns})
 
-    def columns(self) -> dict[str, Any]:
-        """The log in its own columns, less any that are empty."""
-        columns = {"arrival": as_dates(self.arrival) if self.is_dated else self.arrival}
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Return the log's columns under polopt's own headings, less any that are empty."""
+        columns: dict[str, NDArray[Any]] = {}
+        columns["arrival"] = as_dates(self.arrival) if self.is_dated else self.arrival
         if any(self.names):
             columns["queue"] = np.array(self.names, dtype=object)[self.queue]
         columns["service"] = self.service
-        return columns if np.isnan(self.wait).all() else columns | {"wait": self.wait}
+        if not np.isnan(self.wait).all():
+            columns["wait"] = self.wait
+        return columns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Timetable(_ByContent):
-    """From each of `times` on there are that many `counts` of servers, and before them none.
+    """A number of servers that changes over time.
 
-    It reads as a sequence of (time, count). If it `is_dated`, times are seconds since 1970.
+    From each of `times` on there are that many `counts`, and before the first there are none. It
+    reads as a sequence of (time, count). If it `is_dated`, times are seconds since 1970.
     """
 
     times: Floats
@@ -139,33 +152,38 @@ class Timetable(_ByContent):
     def __repr__(self) -> str:
         return f"<a timetable of up to {self.peak} servers, {self.digest[:8]}>"
 
-    def columns(self) -> dict[str, Any]:
-        return {
-            "time": as_dates(self.times) if self.is_dated else self.times,
-            "servers": self.counts,
-        }
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Return the timetable's columns under polopt's own headings."""
+        times = as_dates(self.times) if self.is_dated else self.times
+        return {"time": times, "servers": self.counts}
 
     @property
     def peak(self) -> int:
         return int(self.counts.max())
 
     def with_peak(self, peak: int) -> Timetable:
-        """Every count above 0 moved by the same number, though to no fewer than 1."""
+        """Return a copy with every count above 0 moved alike, though to no fewer than 1."""
         moved = np.maximum(self.counts + peak - self.peak, 1)
         return replace(self, counts=np.where(self.counts > 0, moved, 0))
 
     def at(self, times: Floats) -> Ints:
+        """Return the count at each of these instants."""
         return np.append(0, self.counts)[np.searchsorted(self.times, times, side="right")]
 
     def paced(self, times: Floats, pace: float) -> Floats:
-        """Where these times fall if, from 0 on, the time with anyone on duty goes by `pace` times
-        as fast. The rest keeps its length, since more traffic does not shorten a night."""
+        """Return where these times fall if time with anyone on duty goes by `pace` times as fast.
+
+        Time 0 stays in place. Time with nobody on duty keeps its length, since more traffic does
+        not shorten a night.
+        """
+        # The new clock is linear between knots.
         knots = np.union1d(self.times, [0.0])
         speeds = np.where(self.at(knots) > 0, pace, 1.0)
-        reached = np.append(0, np.cumsum(np.diff(knots) / speeds[:-1]))
-        place = np.searchsorted(knots, times, side="right") - 1
-        since = (times - knots[place]) / speeds[place]
-        return np.asarray((reached - reached[knots == 0])[place] + since)
+        paced_knots = np.append(0, np.cumsum(np.diff(knots) / speeds[:-1]))
+        paced_knots = paced_knots - paced_knots[knots == 0]
+        last_knot = np.searchsorted(knots, times, side="right") - 1
+        since_knot = (times - knots[last_knot]) / speeds[last_knot]
+        return np.asarray(paced_knots[last_knot] + since_knot)
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,23 +221,25 @@ class Replay:
 
     @property
     def sizes(self) -> Ints:
+        """The number of rows that each queue has."""
         return np.diff(self.first)
 
     def paced(self, times: Floats) -> Floats:
-        """When times of the log come, at this `pace`."""
+        """Return when these times of the log come, at this `pace`."""
         if self.timetable is None or self.pace == 1:
             return times / self.pace
         return self.timetable.paced(times, self.pace)
 
     @cached_property
     def length(self) -> float:
-        """From the first arrival to the last. If they all come at once, the work they bring."""
-        last = float(self.arrival[self.first[1:][self.sizes > 0] - 1].max())
-        return last or float(np.nansum(self.service))
+        """The time from the first arrival to the last; or their work, if they all come at once."""
+        last_rows = self.first[1:][self.sizes > 0] - 1
+        last_arrival = float(self.arrival[last_rows].max())
+        return last_arrival or float(np.nansum(self.service))
 
     @cached_property
     def span(self) -> float:
-        """That length, at this `pace`."""
+        """The `length` at this `pace`."""
         return float(self.paced(np.array([self.length]))[0])
 
     @property
@@ -231,24 +251,25 @@ class Replay:
         return slice(self.first[queue], self.first[queue + 1])
 
     def mean_servers(self, peak: int) -> float:
-        """The mean number on duty from the first arrival to the last."""
+        """Return the mean number on duty from the first arrival to the last, at this `peak`."""
         if self.timetable is None:
             return peak
-        end = self.length
         timetable = self.timetable.with_peak(peak)
-        return float(
-            np.diff(np.clip(np.append(timetable.times, end), 0, end)) @ timetable.counts / end
-        )
+        edges = np.clip(np.append(timetable.times, self.length), 0, self.length)
+        return float(np.diff(edges) @ timetable.counts / self.length)
 
     @property
     def share_after_hours(self) -> float:
         """The share of the customers who come while nobody is on duty."""
-        return float((self.timetable.at(self.arrival) == 0).mean()) if self.timetable else 0.0
+        if not self.timetable:
+            return 0.0
+        return float((self.timetable.at(self.arrival) == 0).mean())
 
     def most_at_once(self) -> int:
-        """The most customers who would be in service together, if nobody had to wait."""
+        """Return the most customers who would be in service together, if nobody had to wait."""
         arrival = self.paced(self.arrival)
         services = np.nan_to_num(self.service, nan=np.nanmax(self.service))
         starts = np.sort(arrival)
         ends = np.sort(arrival + services + self.wrap_up)
-        return int((np.arange(len(starts)) - np.searchsorted(ends, starts)).max()) + 1
+        others_in_service = np.arange(len(starts)) - np.searchsorted(ends, starts)
+        return int(others_in_service.max()) + 1

@@ -30,19 +30,27 @@ class Cycle(TypedDict, total=False):
 
 
 def jsonable(value: Any) -> Any:
-    """Plain lists, dicts and numbers, with None for anything that is not finite."""
+    """Return a value as plain lists, dicts and numbers, with None for any that is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
         return {key: jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [jsonable(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def printable(text: str) -> str:
-    """Text with its control characters spelled out, so that a terminal only shows it."""
-    return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in text)
+    """Return text with its control characters spelled out, so that a terminal only shows it."""
+    characters = []
+    for character in text:
+        if character.isprintable() or character == "\xa0":  # a no-break space is harmless
+            characters.append(character)
+        else:
+            characters.append(repr(character)[1:-1])
+    return "".join(characters)
 
 
 @dataclass(frozen=True)
@@ -60,12 +68,14 @@ class ColumnRead:
         if self.mean is None:
             return f"Read {self.file}: {counted(self.count, 'row')}, with {self.how}."
         mean = number(self.mean, unit=self.unit)
-        how = self.how and f", {self.how}"
+        how = f", {self.how}" if self.how else ""
         values = counted(self.count, "value")
         return f"Read {self.file}, column {self.column!r}{how}: {values} with mean {mean}."
 
 
 class _Page(Protocol):
+    """What an answer needs of a page of the report, which is made on a higher floor."""
+
     def text(self, details: bool = False) -> str: ...
 
     def html(self) -> str: ...
@@ -73,7 +83,7 @@ class _Page(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Shown:
-    """Prints as the command line does, in a terminal or a notebook.
+    """A base for answers that print as the command line does, in a terminal or a notebook.
 
     The public functions supply `lay_out`, since pages are made on a higher floor.
     """
@@ -81,8 +91,10 @@ class Shown:
     lay_out: Callable[[Any], _Page] | None = field(default=None, kw_only=True, compare=False)
 
     def summary(self, details: bool = False) -> str:
-        """The answer in words and tables: one screen of it, or with `details` the whole."""
-        return self.lay_out(self).text(details) if self.lay_out else object.__repr__(self)
+        """Return the answer in words and tables: one screen of it, or with `details` the whole."""
+        if self.lay_out is None:
+            return object.__repr__(self)
+        return self.lay_out(self).text(details)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -150,17 +162,18 @@ class Result(Shown):
 
     @property
     def headline(self) -> str:
+        """One line that gives the method and its quality."""
         return f"Method: {self.method} ({self.quality.replace('_', ' ')})"
 
     @property
     def queues(self) -> pd.DataFrame:
-        """One row a queue, in file order."""
+        """A DataFrame with a row for each queue, in file order."""
         import pandas as pd
 
         return pd.DataFrame({"name": self.names, **self.columns})
 
     def rows(self) -> list[dict[str, Any]]:
-        """The rows of `queues` as plain dictionaries."""
+        """Return the rows of `queues` as plain dictionaries."""
         columns = {key: np.asarray(values).tolist() for key, values in self.columns.items()}
         return [
             {"name": name, **{key: values[index] for key, values in columns.items()}}
@@ -168,25 +181,25 @@ class Result(Shown):
         ]
 
     def warned(self, *warnings: str) -> Self:
-        """A copy with more warnings."""
+        """Return a copy with more warnings. None is repeated."""
         return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Return what `--json` prints."""
         whole = {
             "method": self.method,
             "quality": self.quality,
             "queues": self.rows(),
             "cycle": self.cycle,
             **self.details,
-            "read": [asdict(each) for each in self.read],
+            "read": [asdict(column) for column in self.read],
             "warnings": self.warnings,
         }
         return dict(jsonable(whole))
 
 
 def wait_columns(wait: Floats, active: Bools, loss: Floats | None = None) -> dict[str, Any]:
-    """The columns that every result has. An infinite wait marks an unstable queue."""
+    """Return the columns that every result has. An infinite wait marks an unstable queue."""
     wait = np.where(active, wait, math.nan)
     loss = np.zeros(len(wait)) if loss is None else np.where(active, loss, 0.0)
     return {"wait": wait, "loss": loss, "stable": wait != math.inf}

@@ -62,7 +62,19 @@ QUEUE = np.dtype(
 
 @dataclass(frozen=True, eq=False)
 class Ring:
-    """`queues` has one `QUEUE` record each; `table` lists the queue of each visit."""
+    """A polling system as plain arrays.
+
+    Attributes
+    ----------
+    queues
+        One `QUEUE` record for each queue.
+    table
+        The queue of each visit, in the order of one pass.
+    matrix
+        The mean switchover from each queue to each other; None if each queue has its own.
+    arrival_times, service_times, switchover_times
+        Each queue's distributions, of which `queues` has the means and the scvs.
+    """
 
     names: tuple[str, ...]
     queues: Records
@@ -81,7 +93,7 @@ class Ring:
 
     @property
     def rates(self) -> Floats:
-        """a_i, in customers. For a source that never runs dry it is only an upper bound."""
+        """Each queue's rate of customers, a_i; only an upper bound if it never runs dry."""
         return self.stakes.rates
 
     @property
@@ -99,10 +111,12 @@ class Ring:
 
     @property
     def batches(self) -> Floats:
+        """Each queue's mean number of customers in one arrival."""
         return self.stakes.batches
 
     @property
     def lead_ins(self) -> Floats:
+        """The first part of each queue's service, which counts as waiting."""
         return np.asarray(self.queues["lead_in"])
 
     @property
@@ -111,7 +125,7 @@ class Ring:
 
     @property
     def batch_dispersion(self) -> Floats:
-        """d_i = E[batch^2] / E[batch]."""
+        """Each queue's d_i = E[batch^2] / E[batch]."""
         return batch_dispersion(self.queues["batch"], self.queues["geometric"])
 
     @property
@@ -125,29 +139,33 @@ class Ring:
         return self.sources.lossy(self.queues["buffer"][self.queues["line"]])
 
     def held_up_by(self, overloaded: Bools) -> Bools:
-        """The queues whose waits grow without end if these do: those in the same line, and all if
-        nothing bounds a visit to it."""
+        """Return the queues whose waits grow without end if those of the `overloaded` do.
+
+        They are those in the same line, and all if nothing bounds a visit to it.
+        """
         if (overloaded & self.unbroken_batches()).any():
             return self.active
-        return np.asarray(
-            self.active & np.isin(self.queues["line"], self.queues["line"][overloaded])
-        )
+        lines = self.queues["line"]
+        return np.asarray(self.active & np.isin(lines, lines[overloaded]))
 
     def line_sums(self, values: Floats) -> Floats:
-        """Each line's total, at the queue that is visited for it; 0 at the queues that join."""
+        """Return each line's total, at the queue that is visited for it; 0 at those that join."""
         return np.asarray(np.bincount(self.queues["line"], values, len(self.queues)), dtype=float)
 
     def line_services(self) -> Floats:
-        """The longest mean service among the streams of each queue's own line."""
-        services = np.where(self.active | (self.line_sums(self.rates) == 0), self.services, 0.0)
-        np.maximum.at(services, self.queues["line"], np.where(self.active, self.services, 0.0))
-        return services
+        """Return the longest mean service among the streams of each queue's own line."""
+        # A queue with no traffic counts only if its whole line has none.
+        is_silent_line = self.line_sums(self.rates) == 0
+        longest = np.where(self.active | is_silent_line, self.services, 0.0)
+        np.maximum.at(longest, self.queues["line"], np.where(self.active, self.services, 0.0))
+        return longest
 
     def unbroken_batches(self) -> Bools:
-        """Where a batch is never lost in part, and is served to its end once it has begun."""
+        """Return where a batch is never lost in part, and is served to its end once begun."""
         line = self.queues[self.queues["line"]]
-        free = (line["limit"] == UNLIMITED) & (line["buffer"] == UNLIMITED) & ~line["uses_timer"]
-        return np.asarray(free & (line["hold_time"] == math.inf) & (line["quantum"] == math.inf))
+        no_count = (line["limit"] == UNLIMITED) & (line["buffer"] == UNLIMITED)
+        no_time = (line["hold_time"] == math.inf) & (line["quantum"] == math.inf)
+        return np.asarray(no_count & no_time & ~line["uses_timer"])
 
     @property
     def visit_counts(self) -> Ints:
@@ -168,7 +186,7 @@ class Ring:
         return np.asarray(run / np.maximum(run + self.queues["probe_rest"], 1))
 
     def walk_moments(self) -> tuple[Floats, Floats]:
-        """Mean and variance of the time from the end of each visit to the next, with probes."""
+        """Return the mean and variance of the time after each visit, with its probes."""
         mean = self.walks
         variance = mean * mean * self.queues["switchover_scv"][self.table]
         if self.queues["probe_run"].any():
@@ -178,77 +196,85 @@ class Ring:
         return mean, variance
 
     def full_visits(self) -> Floats:
-        """Each queue's full visit: limit x mean service, or the hold time or quantum if less."""
+        """Return each queue's full visit: limit x mean service, or a shorter hold or quantum."""
         limit = self.queues["limit"]
         services = self.services if self.visited.all() else self.line_services()
-        served = np.where(limit == UNLIMITED, math.inf, limit * services)
-        return np.asarray(
-            np.minimum(served, np.minimum(self.queues["hold_time"], self.queues["quantum"]))
-        )
+        by_count = np.where(limit == UNLIMITED, math.inf, limit * services)
+        by_time = np.minimum(self.queues["hold_time"], self.queues["quantum"])
+        return np.asarray(np.minimum(by_count, by_time))
 
     def vain_share(self, result: Result) -> float:
-        """Roughly the share of time spent walking to queues that turn out to be empty.
+        """Return roughly the share of time spent walking to queues that turn out to be empty.
 
         A visit finds nobody with probability about exp(-events that come between two visits).
         """
         cycle = result.cycle["mean"]
         if not 0 < cycle < math.inf:
             return 0.0
-        events = self.line_sums(self.queues["event_rate"]) * cycle / self.visit_counts
-        full = self.line_sums(self.rates) * cycle / self.visit_counts / self.queues["limit"]
-        empty = np.minimum(np.exp(-events), np.maximum(1 - full, 0))
-        return float(self.walks @ empty[np.roll(self.table, -1)] / cycle)
+        events_per_visit = self.line_sums(self.queues["event_rate"]) * cycle / self.visit_counts
+        customers_per_visit = self.line_sums(self.rates) * cycle / self.visit_counts
+        # Under a limit, at least this share of the visits must serve someone.
+        least_used = customers_per_visit / self.queues["limit"]
+        empty_chance = np.minimum(np.exp(-events_per_visit), np.maximum(1 - least_used, 0))
+        next_queues = np.roll(self.table, -1)
+        return float(self.walks @ empty_chance[next_queues] / cycle)
 
     def full_rotation(self) -> float:
-        """The rotation with every visit full and every probe made: what `max_rotation` caps.
+        """Return the rotation with every visit full and every probe made.
 
-        Under a rotation timer it is the timer's own bound.
+        That is what `max_rotation` caps. Under a rotation timer it is the timer's own bound.
         """
         if self.timer_rule == CARRY_LATENESS:
             return 2 * self.target_rotation
         if self.timer_rule == RESTART_ALWAYS:
             return self.target_rotation + self.overrun + float(self.walks.sum())
-        each = self.full_visits() + self.queues["release"] + self.queues["probe_time"]
-        return float(each[self.table].sum() + self.walks.sum())
+        visits = self.full_visits() + self.queues["release"] + self.queues["probe_time"]
+        return float(visits[self.table].sum() + self.walks.sum())
 
     def reserved_time(self) -> float:
-        """What must fit within FDDI's target: the allocations, an empty rotation and one frame."""
+        """Return what must fit in FDDI's target: allocations, an empty rotation and one frame."""
         if self.timer_rule != CARRY_LATENESS:
             return 0.0
         holds = self.queues["hold_time"]
         return float(holds[holds < math.inf].sum() + self.walks.sum() + self.overrun)
 
     def total_buffer(self) -> float:
+        """Return the places in all the lines' buffers; infinite if any is unlimited."""
         buffers = self.queues["buffer"][self.visited]
         return math.inf if buffers.max() == UNLIMITED else float(buffers.sum())
 
     def sizes(self) -> dict[str, float]:
-        """The objectives that follow from the settings alone."""
+        """Return the objectives that follow from the settings alone."""
         return {"rotation": self.full_rotation(), "total_buffer": self.total_buffer()}
 
     def budgets(self, max_rotation: float | None, total_buffer: float | None) -> list[Budget]:
+        """Return the constraints on the settings alone: these two if given, and FDDI's own."""
         budgets = []
         if max_rotation is not None:
             budgets.append(Budget("max_rotation", self.full_rotation(), max_rotation))
         if total_buffer is not None:
             budgets.append(Budget("total_buffer", self.total_buffer(), total_buffer))
-        if reserved := self.reserved_time():
+        reserved = self.reserved_time()
+        if reserved:
             budgets.append(Budget("target_rotation", reserved, self.target_rotation))
         return budgets
 
     def with_columns(self, **columns: ArrayLike) -> Ring:
-        """A copy with some fields of the queues replaced."""
+        """Return a copy with some fields of the queues replaced."""
         queues = self.queues.copy()
         for field, values in columns.items():
             queues[field] = values
         return replace(self, queues=queues)
 
     def scaled(self, factor: float) -> Ring:
-        """The same ring with `factor` times the traffic. Streams take only a time's shape."""
+        """Return the same ring with `factor` times the traffic.
+
+        The times between arrivals stay as they are, since only their shape is ever used.
+        """
         return self._with_sources(self.sources.scaled(factor), self.sources.growth(factor))
 
     def with_timers(self, periods: Floats, phases: Floats) -> Ring:
-        """The same ring with other timers; the queues that have none keep an infinite period."""
+        """Return the same ring with other timers. Queues with none keep an infinite period."""
         sources, growth = self.sources.retimed(periods, phases)
         return self._with_sources(sources, growth)
 
@@ -258,7 +284,7 @@ class Ring:
         return replace(ring, stakes=stakes, sources=sources)
 
     def features(self) -> dict[str, Bools]:
-        """For each feature beyond the classic model that the ring has, the queues that have it."""
+        """Return which queues have each of the ring's features beyond the classic model."""
         return self._features
 
     @cached_property
@@ -267,7 +293,7 @@ class Ring:
         active = self.active
         fed = self.line_sums(self.rates) > 0  # a line may have only the traffic that joins it
         sampled = np.array([time.is_discrete for time in self.arrival_times])
-        found = {
+        features = {
             **self.sources.features(active),
             "shared lines": ~self.visited,
             "resting server": active & self.stays,
@@ -282,4 +308,4 @@ class Ring:
             "delayed token release": fed & (queues["release"] > 0),
             "rotation timers": fed & queues["uses_timer"],
         }
-        return {feature: where for feature, where in found.items() if where.any()}
+        return {feature: where for feature, where in features.items() if where.any()}

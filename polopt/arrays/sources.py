@@ -16,13 +16,24 @@ UNLIMITED = 2**62
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """One entry for each queue.
+    """The sources of a system's customers, with one entry for each queue.
 
-    `period` is infinite where there is no timer, and `phase` is NaN where it is random. An
-    `endless` source always has another customer, so only its window holds it back, and its `pause`
-    from the end of one batch to the start of the next. `patience` is None where customers wait for
-    ever. A timer that `skips` does not queue a point whose last request still waits. A queue with
-    rows in the `replay` takes its customers from it, and its rate and times are only their means.
+    Attributes
+    ----------
+    period, phase, jitter
+        A timer's. The period is infinite where there is none, and the phase is NaN if random.
+    window, think
+        The most customers that may be outstanding, and the time until a place is open again.
+    endless, pause
+        An endless source always has another customer. Only its window holds it back, and its
+        pause from the end of one batch to the start of the next.
+    patience
+        How long a customer waits before it gives up; None where customers wait for ever.
+    skips
+        Whether a timer leaves out a point whose last request still waits.
+    replay
+        A queue with rows in it takes its customers from it. Its rate and times are then only their
+        means.
     """
 
     period: Floats
@@ -38,7 +49,10 @@ class Sources:
 
     @property
     def logged(self) -> Bools:
-        return self.replay.sizes > 0 if self.replay else np.zeros(len(self.period), dtype=bool)
+        """Which queues take their customers from a log."""
+        if self.replay is None:
+            return np.zeros(len(self.period), dtype=bool)
+        return self.replay.sizes > 0
 
     @property
     def impatient(self) -> Bools:
@@ -50,15 +64,18 @@ class Sources:
 
     @property
     def gives_up(self) -> Bools:
+        """Which queues lose customers by their patience, or by skipping them."""
         return self.impatient | self.skips
 
     def lossy(self, buffers: Ints) -> Bools:
-        """Which have no backlog that can grow, in lines with these buffers. A window holds its
-        customers back where neither a buffer nor their patience can thin them out."""
-        return np.asarray(self.skips | (((buffers != UNLIMITED) | self.impatient) & ~self.windowed))
+        """Return which queues have no backlog that can grow, in lines with these buffers."""
+        loses_customers = (buffers != UNLIMITED) | self.impatient
+        # A window holds its customers back where neither a buffer nor their patience thins them.
+        return np.asarray(self.skips | (loses_customers & ~self.windowed))
 
     @property
     def timed(self) -> Bools:
+        """Which queues have a timer."""
         return self.period < math.inf
 
     @property
@@ -66,32 +83,43 @@ class Sources:
         return np.asarray(self.window != UNLIMITED)
 
     def scaled(self, factor: float) -> Sources:
-        """The same timers, firing `factor` times as often, and the same log, that much faster."""
-        replay = self.replay and replace(self.replay, pace=self.replay.pace * factor)
-        period, phase, jitter = (each / factor for each in (self.period, self.phase, self.jitter))
-        return replace(self, period=period, phase=phase, jitter=jitter, replay=replay)
+        """Return the same timers, firing `factor` times as often, and the log that much faster."""
+        replay = self.replay
+        if replay is not None:
+            replay = replace(replay, pace=replay.pace * factor)
+        return replace(
+            self,
+            period=self.period / factor,
+            phase=self.phase / factor,
+            jitter=self.jitter / factor,
+            replay=replay,
+        )
 
     def retimed(self, periods: Floats, phases: Floats) -> tuple[Sources, Floats]:
-        """Other periods and phases, and the factor by which they change each queue's rate."""
+        """Return the sources with other periods and phases, and the factor on each rate."""
         growth = np.divide(self.period, periods, out=np.ones(len(periods)), where=self.timed)
         return replace(self, period=periods, phase=phases), growth
 
     def growth(self, factor: float) -> Floats:
-        """What `factor` times the traffic does to each rate: an endless source has no more."""
+        """Return the factor on each rate under `factor` times the traffic: 1 if it is endless."""
         return np.where(self.endless, 1.0, factor)
 
     def held_back(self, stays: Floats, batches: Floats, gaps: Floats) -> Floats:
-        """The longest that a window delays a customer, given the longest stay, the largest batch
-        and the shortest gap between events. It is infinite unless every place is open again by the
-        next event. A batch then enters in rounds of `window`, each within stay + think of the last.
+        """Return the longest that each queue's window delays a customer.
+
+        The arguments are the longest stay, the largest batch and the shortest gap between events.
+        The delay is infinite unless every place is open again by the next event. A batch then
+        enters in rounds of `window`, each within stay + think of the last.
         """
         rounds = np.ceil(batches / self.window)
-        turn = stays + self.think
+        round_length = stays + self.think
         with np.errstate(invalid="ignore"):
-            held = np.where(rounds * turn <= gaps * (1 + 1e-12), (rounds - 1) * turn, math.inf)
-        return np.where(self.windowed, held, 0.0)
+            clears_in_time = rounds * round_length <= gaps * (1 + 1e-12)
+            delays = np.where(clears_in_time, (rounds - 1) * round_length, math.inf)
+        return np.where(self.windowed, delays, 0.0)
 
     def features(self, active: Bools) -> dict[str, Bools]:
+        """Return for each feature of a source the `active` queues that have it, if any do."""
         return {
             "replayed logs": self.logged,
             "patience": active & self.impatient,
@@ -102,5 +130,5 @@ class Sources:
 
 
 def batch_dispersion(batch: Floats, geometric: Bools) -> Floats:
-    """d = E[batch^2] / E[batch]."""
+    """Return d = E[batch^2] / E[batch], for fixed or geometric batches of these means."""
     return np.where(geometric, 2 * batch - 1, batch)

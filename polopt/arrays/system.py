@@ -13,7 +13,7 @@ S = TypeVar("S", Ring, Classes)
 
 
 def with_rates(system: S, rates: Floats) -> S:
-    """The system with other rates of customers, for formulas that look only at its loads."""
+    """Return the system with other rates of customers, for formulas that use only its loads."""
     return replace(system, stakes=replace(system.stakes, rates=rates))
 
 
@@ -27,12 +27,12 @@ _ABSENCES = {
 
 
 def absence_of(feature: str) -> str:
-    """What a method that lacks the feature "assumes"."""
+    """Return what a method that lacks the feature "assumes", as a phrase."""
     return _ABSENCES.get(feature, f"no {feature}")
 
 
 def unlisted_feature(system: System, handled: Collection[str]) -> str | None:
-    """The first of the system's `features()` that is not among those `handled`.
+    """Return the first of the system's `features()` that is not among those `handled`.
 
     Whatever gives a figure asks this first, so a new feature is refused until it is listed.
     """
