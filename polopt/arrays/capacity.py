@@ -73,7 +73,7 @@ def _gamma_profile(service: Time, fitting: float) -> tuple[Floats, Floats]:
 def _lattice_profile(service: Time, hold: float) -> tuple[Floats, Floats]:
     """Return `hold_profile` by convolution, with the service time spread over a lattice."""
     step, size = _choose_lattice(service, hold)
-    points = np.arange(-1, size + 1) * step
+    points = np.asarray(np.arange(-1, size + 1) * step)
     # Second differences of E[(B - t)+] share each value between two points, and keep the mean.
     masses = np.diff(_expected_excess(service, points, step), 2) / step
     spectrum = np.fft.rfft(masses, 2 * size)

@@ -146,7 +146,7 @@ class Activity:
         after = self._by_server[1:]
         was_waiting = (server[before] == server[after]) & (arrival[after] < end[before])
         gaps = start[after] - end[before]
-        return gaps[was_waiting]
+        return np.asarray(gaps[was_waiting])
 
     def _pauses_of_unnamed(self) -> Floats:
         """Return the lags of starts behind ends that look like pauses; there may be none.

@@ -17,26 +17,27 @@ from polopt.runtime import kernels
 from polopt.runtime.workers import Progress, usable_cores
 
 _STAGE = "Compiling, on the first run only"
+# The second process reads two pickles from its input: this one's import path, and then the job.
 _RUN_THE_JOB = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
     "pickle.load(sys.stdin.buffer)()"
 )
 
 
-def _started(job: Callable[[], object]) -> subprocess.Popen[bytes] | None:
-    """None where another process cannot help. This one then compiles it all, as it needs it."""
-    if (
-        usable_cores() == 1
-        or not kernels.are_cached()
-        or getattr(sys, "frozen", not sys.executable)
-    ):
+def _start_process(job: Callable[[], object]) -> subprocess.Popen[bytes] | None:
+    """Start another Python process on the job, or return None where that cannot help.
+
+    This process then compiles it all, as it needs it.
+    """
+    is_frozen = getattr(sys, "frozen", not sys.executable)  # there is no interpreter to start
+    if usable_cores() == 1 or not kernels.are_cached() or is_frozen:
         return None
-    with suppress(OSError), tempfile.TemporaryFile() as orders:
-        orders.write(pickle.dumps(sys.path) + pickle.dumps(job))
-        orders.seek(0)
-        words = [sys.executable, "-P", "-c", _RUN_THE_JOB]
+    with suppress(OSError), tempfile.TemporaryFile() as pickles:
+        pickles.write(pickle.dumps(sys.path) + pickle.dumps(job))
+        pickles.seek(0)
+        command = [sys.executable, "-P", "-c", _RUN_THE_JOB]
         silence = subprocess.DEVNULL
-        return subprocess.Popen(words, stdin=orders, stdout=silence, stderr=silence)
+        return subprocess.Popen(command, stdin=pickles, stdout=silence, stderr=silence)
     return None
 
 
@@ -46,20 +47,25 @@ def compiling_beside(job: Callable[[], object] | None, report: Progress) -> Iter
 
     The job must pickle. Nothing depends on its success, and it does not outlive the block.
     """
-    processes: list[subprocess.Popen[bytes] | None] = []
+    has_begun = False
+    process: subprocess.Popen[bytes] | None = None
 
-    def start() -> None:
-        if not processes:
-            processes.append(_started(job) if job else None)
-            report(_STAGE, 0, 2)
+    def begin_once() -> None:
+        nonlocal has_begun, process
+        if has_begun:
+            return
+        has_begun = True
+        if job is not None:
+            process = _start_process(job)
+        report(_STAGE, 0, 2)
 
     try:
-        with kernels.on_compiling(start):
+        with kernels.on_compiling(begin_once):
             yield
-        for process in filter(None, processes):
+        if process is not None:
             report(_STAGE, 1, 2)
             process.wait()
     finally:
-        for process in filter(None, processes):
+        if process is not None:
             process.kill()
             process.wait()

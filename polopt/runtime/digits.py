@@ -15,15 +15,18 @@ _MOST_DIGITS = 6
 
 
 def _in_readable_unit(size: float, unit: str) -> tuple[float, str]:
-    """The factor that takes a time into the nearest unit that suits it, and that unit."""
-    own = time_unit(unit)
-    if own is None or size == 0 or _SMALLEST <= size < _LARGEST:
+    """Return the factor that takes a time into the nearest unit that suits it, and that unit."""
+    symbol = time_unit(unit)
+    if symbol is None or size == 0 or _SMALLEST <= size < _LARGEST:
         return 1.0, unit
-    place = _UNITS.index(own)
-    others = _UNITS[place:] if size > 1 else _UNITS[place::-1]
-    suits = (each for each in others if _LARGEST / 1000 <= size * ratio(own, each) < _LARGEST)
-    best = next(suits, others[-1])
-    return ratio(own, best), best.replace("us", "\xb5s")
+    place = _UNITS.index(symbol)
+    candidates = _UNITS[place:] if size > 1 else _UNITS[place::-1]
+    best = candidates[-1]
+    for candidate in candidates:
+        if _LARGEST / 1000 <= size * ratio(symbol, candidate) < _LARGEST:
+            best = candidate
+            break
+    return ratio(symbol, best), best.replace("us", "\xb5s")
 
 
 def number(
@@ -35,50 +38,81 @@ def number(
     up: bool = False,
     infinite: str = "unstable",
 ) -> str:
-    """Such as "26.5 s" for 26,512 ms. An interval is left out if it is below the last digit.
+    """Return a figure as text, such as "26.5 s" for 26,512 ms.
 
-    A proven bound is rounded `up`, so that it still holds as it is printed.
+    Its interval, of `half_width` either way, is left out if it is below the last digit. A proven
+    bound is rounded `up`, so that it still holds as it is printed.
     """
-    if not math.isfinite(value):
-        return "-" if math.isnan(value) else infinite
+    if math.isnan(value):
+        return "-"
+    if math.isinf(value):
+        return infinite
     factor, unit = _in_readable_unit(abs(value), unit)
-    value = float(value) * factor + 0.0
+    value = float(value) * factor + 0.0  # adding 0.0 turns -0.0 into 0.0
     width = float(half_width or 0) * factor
-    decimals = digits - 1 - int(f"{value:.{digits - 1}e}".partition("e")[2])
-    if 0 < width < math.inf:  # a wide interval leaves fewer digits
-        decimals = min(decimals, 1 - math.floor(math.log10(width)))
+
+    decimals = _decimals_to_show(value, width, digits)
     rounded = round(value, decimals)
     if up and rounded < value - 1e-9 * abs(value):
         rounded = round(rounded + 10.0**-decimals, decimals)
     width = round(width, decimals) if math.isfinite(width) else 0.0
-    if not -7 < decimals < digits + 4:
-        text = f"{rounded:.{digits}g}" + f" \xb1 {width:.1g}" * (width > 0)
+
+    is_extreme = not -7 < decimals < digits + 4
+    if is_extreme:
+        text = f"{rounded:.{digits}g}"
+        if width > 0:
+            text += f" \xb1 {width:.1g}"
     elif width > 0:
-        text = " \xb1 ".join(f"{each:,.{max(decimals, 0)}f}" for each in (rounded, width))
+        places = max(decimals, 0)
+        text = f"{rounded:,.{places}f} \xb1 {width:,.{places}f}"
     else:
         text = f"{rounded:,.12g}"
     return f"{text} {unit}".rstrip()
 
 
+def _decimals_to_show(value: float, half_width: float, digits: int) -> int:
+    """Return the decimal place of a figure's last digit: 1 for tenths, and -1 for tens."""
+    # The exponent is read after rounding, since 9.996 becomes 10.0.
+    _, _, exponent = f"{value:.{digits - 1}e}".partition("e")
+    decimals = digits - 1 - int(exponent)
+    if 0 < half_width < math.inf:  # an interval is shown to two digits at most
+        decimals = min(decimals, 1 - math.floor(math.log10(half_width)))
+    return decimals
+
+
 def share(value: float, digits: int = 3) -> str:
-    """A share in percent. It reads 100% only if it is."""
+    """Return a share in percent, unless it is tiny. It reads 100% only if it is."""
     if not math.isfinite(value):
         return "-"
+    if 0 < abs(value) < 1e-6:
+        return number(value)
     digits = digits_apart(value, 1.0, digits)
-    return number(value) if 0 < abs(value) < 1e-6 else f"{number(100 * value, digits=digits)}%"
+    return f"{number(100 * value, digits=digits)}%"
 
 
 def digits_apart(one: float, other: float, least: int = 3) -> int:
-    """The fewest digits that tell two figures apart, such as a wait and the cap that it breaks."""
-    tried = range(least, _MOST_DIGITS + 1)
-    return next((n for n in tried if f"{one:.{n}g}" != f"{other:.{n}g}"), least)
+    """Return the fewest digits that tell two figures apart, such as a wait and a broken cap.
+
+    That is never below `least`, which is also returned for figures that are practically equal.
+    """
+    for digits in range(least, _MOST_DIGITS + 1):
+        if f"{one:.{digits}g}" != f"{other:.{digits}g}":
+            return digits
+    return least
 
 
 def setting(value: object) -> str:
-    """A value to be typed in: in the model's own unit, and whole unless a solver left it ragged."""
-    if isinstance(value, float):
-        is_round = math.isclose(float(f"{value:.7g}"), value, rel_tol=1e-12)
-        return f"{value if is_round else float(f'{value:.4g}'):.10g}"
+    """Return a value as it is to be typed in, in the model's own unit.
+
+    A number is given whole, unless a solver left it ragged. Then it gets four digits.
+    """
+    if value is None:
+        return "none"
     if isinstance(value, list):
         return ", ".join(map(str, value))
-    return "none" if value is None else str(value)
+    if isinstance(value, float):
+        is_round = math.isclose(float(f"{value:.7g}"), value, rel_tol=1e-12)
+        if not is_round:
+            value = float(f"{value:.4g}")
+        return f"{value:.10g}"
+    return str(value)

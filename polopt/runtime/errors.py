@@ -1,7 +1,6 @@
 """The one exception for bad input, and helpers that word its messages."""
 
 import difflib
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -21,10 +20,12 @@ class ModelError(ValueError):
     unknown key 'limt'; did you mean 'limit'?
     """
 
-    _place = _reason = ""
+    # The place that leads the message, and the rest of it, once `at` has added one.
+    _place = ""
+    _reason = ""
 
     def at(self, place: object) -> "ModelError":
-        """This error, led by the place that it concerns unless that leads it already."""
+        """Return this error, led by the place that it concerns unless that leads it already."""
         if not place or str(place) == self._place:
             return self
         error = ModelError(f"{place}: {self}")
@@ -33,8 +34,10 @@ class ModelError(ValueError):
         return error
 
     def within(self, place: object) -> str:
-        """The message for a reader who knows that it concerns `place`."""
-        return self._reason if place and str(place) == self._place else str(self)
+        """Return the message for a reader who knows that it concerns `place`."""
+        if place and str(place) == self._place:
+            return self._reason
+        return str(self)
 
 
 @contextmanager
@@ -54,8 +57,11 @@ def explained_by(notes: Sequence[str]) -> Iterator[None]:
     except ModelError as error:
         if not notes:
             raise
-        ended = re.sub(r"(?<![.?])\Z", ".", error.within(error._place))
-        explained = ModelError(f"{ended} Note: {' '.join(dict.fromkeys(notes))}")
+        message = error.within(error._place)
+        if not message.endswith((".", "?")):
+            message += "."
+        distinct_notes = " ".join(dict.fromkeys(notes))
+        explained = ModelError(f"{message} Note: {distinct_notes}")
         raise explained.at(error._place) from None
 
 
@@ -70,7 +76,9 @@ def unknown(what: str, word: object, known: Iterable[str]) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """Return a count with its noun, such as "1 row" or "1,200 rows"."""
+    ending = "" if number == 1 else "s"
+    return f"{number:,} {noun}{ending}"
 
 
 def listed(names: Sequence[str], most: int = 6) -> str:
@@ -80,15 +88,20 @@ def listed(names: Sequence[str], most: int = 6) -> str:
 
 
 def joined(parts: Sequence[str]) -> str:
-    """Such as "a and b", or "a, b, and c"."""
+    """Join the parts of a sentence, as in "a and b", or "a, b, and c"."""
     *others, last = parts
-    return f"{', '.join(others)}{',' * (len(others) > 1)} and {last}" if others else last
+    if not others:
+        return last
+    if len(others) == 1:
+        return f"{others[0]} and {last}"
+    return f"{', '.join(others)}, and {last}"
 
 
 def sentence(words: str) -> str:
+    """Return a clause as a sentence, with a capital and a full stop."""
     return f"{words[0].upper()}{words[1:]}."
 
 
 def clause(words: str) -> str:
-    """A sentence as a part of another."""
+    """Return a sentence as a part of another, with no capital and no full stop."""
     return f"{words[:1].lower()}{words[1:]}".removesuffix(".")

@@ -13,23 +13,32 @@ _SPELLINGS = {
     "h": "h hr hour stunden heure hora",
     "d": "d day tage jour",
 }
-_TIME_UNITS = {
-    word + plural: unit
-    for unit, words in _SPELLINGS.items()
-    for word in words.split()
-    for plural in ("", "s" * (not word.endswith("s") and len(word) > 1))
-}
+
+
+def _units_by_spelling() -> dict[str, str]:
+    """Return the symbol for each spelling of a unit, and for its plural."""
+    units = {}
+    for unit, words in _SPELLINGS.items():
+        for word in words.split():
+            units[word] = unit
+            if len(word) > 1 and not word.endswith("s"):
+                units[word + "s"] = unit
+    return units
+
+
+_TIME_UNITS = _units_by_spelling()
 
 
 def folded(text: str) -> str:
+    """Return text in one form for comparing: lower case, trimmed, and with one kind of micro."""
     return unicodedata.normalize("NFKC", text).lower().strip()
 
 
 def time_unit(text: str) -> str | None:
-    """The usual symbol of the unit of time that this spells, if any."""
+    """Return the usual symbol of the unit of time that this spells, if any."""
     return _TIME_UNITS.get(folded(text).rstrip("."))
 
 
 def ratio(unit: str, to: str) -> float:
-    """How many of `to` make one `unit`."""
+    """Return how many of `to` make one `unit`."""
     return _NANOSECONDS[unit] / _NANOSECONDS[to]

@@ -25,25 +25,28 @@ _POLL = 0.1
 
 
 def result_of(future: Future[T]) -> T:
-    """Wait in short steps, since on Windows Ctrl-C cannot end a wait that has no timeout."""
+    """Wait for a future and return its result.
+
+    It waits in short steps, since on Windows Ctrl-C cannot end a wait that has no timeout.
+    """
     while not future.done():
         with suppress(TimeoutError):
             future.exception(_POLL)
     return future.result(0)
 
 
-def _stopped(error: BaseException) -> ModelError:
+def _stopped_error(error: BaseException) -> ModelError:
     return ModelError(
         f"the executor or its scheduler stopped before the work was done ({type(error).__name__}); "
         "start it again and rerun, which resumes a study that has a folder"
     )
 
 
-def _submitted(executor: Executor, function: Callable[[Job], T], job: Job) -> Future[T]:
+def _submit(executor: Executor, function: Callable[[Job], T], job: Job) -> Future[T]:
     try:
         return executor.submit(function, job)
     except (RuntimeError, OSError) as error:  # it was shut down, or its connection was closed
-        raise _stopped(error) from error
+        raise _stopped_error(error) from error
 
 
 @dataclass(frozen=True)
@@ -54,20 +57,21 @@ class Workers:
     progress: Progress | None = None
 
     def map(self, function: Callable[[Job], T], jobs: Iterable[Job]) -> Iterator[T]:
-        """Results in the order of the jobs, whichever worker ends first."""
+        """Yield the results in the order of the jobs, whichever worker ends first."""
         if self.executor is None:
             yield from map(function, jobs)
             return
         pending: deque[Future[T]] = deque()
         try:
             for job in jobs:
-                pending.append(_submitted(self.executor, function, job))
+                pending.append(_submit(self.executor, function, job))
+                # Hand on what is ready, and wait only when too many jobs are in flight.
                 while pending and (len(pending) >= _JOBS_IN_FLIGHT or pending[0].done()):
                     yield result_of(pending.popleft())
             while pending:
                 yield result_of(pending.popleft())
         except (CancelledError, BrokenExecutor) as error:
-            raise _stopped(error) from error
+            raise _stopped_error(error) from error
         finally:
             for future in pending:
                 future.cancel()
@@ -77,17 +81,23 @@ class Workers:
             self.progress(stage, done, total)
 
     def quiet(self) -> Workers:
+        """Return the same workers, which report no progress."""
         return replace(self, progress=None)
 
 
 def usable_cores() -> int | None:
-    """How many cores this process may use; None if the system does not say."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    """Return how many cores this process may use; None if the system does not say."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count()
 
 
 @contextmanager
 def working(executor: Executor | None, progress: Progress | None) -> Iterator[Workers]:
-    """Workers on `executor`, or else on a thread for each core; the kernels release the GIL."""
+    """Provide workers on `executor`, or else on a thread for each core.
+
+    Threads run side by side, since the kernels release Python's lock.
+    """
     if executor is not None:
         if not hasattr(executor, "submit"):
             raise ModelError(f"executor must be a concurrent.futures executor, got {executor!r}")
