@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from polopt.api.imports import import_file
     from polopt.api.laws import busy_period_law, conservation_law
     from polopt.api.optimize import optimize
+    from polopt.api.report import report_html
     from polopt.api.simulate import simulate
     from polopt.api.storage import load, save
     from polopt.api.sweep import sweep
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from polopt.region.region import AchievableRegion
     from polopt.report.diagrams import plot_region, plot_ring
     from polopt.report.log_plots import plot_fit
-    from polopt.report.page import report_html
     from polopt.report.plots import plot_headroom, plot_waits
     from polopt.report.search_plots import plot_agreement, plot_front, plot_progress
     from polopt.report.sweep_plots import plot_sweep
@@ -46,16 +46,17 @@ _HOMES = {
     "advice.advice": "Advice Interrupted",
     "analytic.priority.conditional": "ConditionalWaits",
     "analytic.priority.transforms": "DistributionalLaws",
-    "buses.mstp.importer": "import_capture",
     "api.estimate": "estimate",
     "api.evaluate": "compare evaluate",
     "api.imports": "import_file",
     "api.laws": "busy_period_law conservation_law",
     "api.optimize": "optimize",
+    "api.report": "report_html",
     "api.simulate": "simulate",
     "api.storage": "load save",
     "api.sweep": "sweep",
     "arrays.results": "Result",
+    "buses.mstp.importer": "import_capture",
     "protocols.can.bus": "CanBus",
     "protocols.mstp.bus": "MstpBus",
     "protocols.timed_token": "TimedTokenRing",
@@ -63,7 +64,6 @@ _HOMES = {
     "region.region": "AchievableRegion",
     "report.diagrams": "plot_region plot_ring",
     "report.log_plots": "plot_fit",
-    "report.page": "report_html",
     "report.plots": "plot_headroom plot_waits",
     "report.search_plots": "plot_agreement plot_front plot_progress",
     "report.sweep_plots": "plot_sweep",

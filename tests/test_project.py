@@ -1,6 +1,7 @@
 """The project as a whole: its floors, its manual, its studies and its wheel."""
 
 import ast
+import graphlib
 import os
 import re
 import runpy
@@ -15,7 +16,7 @@ from helpers import ROOT
 
 import polopt
 from polopt.analytic import methods
-from polopt.files.kinds import KINDS
+from polopt.api.kinds import model_classes
 from polopt.system.goal import Goal
 
 FLOORS = [
@@ -30,6 +31,12 @@ FLOORS = [
     ["api"],
     ["cli"],
 ]
+# Every module on a floor, by its dotted name. The package's top only re-exports public names.
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted((ROOT / "polopt").glob("*/**/*.py"))
+}
+BUS_WORDS = {"can": ("CanBus", "bus_load"), "mstp": ("MstpBus", "bus_time", "Max_Info_Frames")}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 STUDIES = [
@@ -39,21 +46,49 @@ STUDIES = [
 ]
 
 
-def imported_folders(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def nodes_of(module):
+    return ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8")))
+
+
+def imported_modules(module):
+    """The package's modules that one imports anywhere: in a function or only for types, too."""
+    for node in nodes_of(module):
         if isinstance(node, ast.Import | ast.ImportFrom):
-            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            assert not getattr(node, "level", 0), f"{module} has a relative import"
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            dotted = [(prefix + alias.name).split(".") for alias in node.names]
-            yield from (parts[1] for parts in dotted if parts[0] == "polopt" and len(parts) > 1)
+            for alias in node.names:
+                name = prefix + alias.name
+                name = name if name in MODULES else name.rpartition(".")[0]
+                if name in MODULES:
+                    yield name
 
 
 def test_imports_point_down_the_floors_and_never_sideways():
     floor_of = {folder: floor for floor, folders in enumerate(FLOORS) for folder in folders}
-    for path in (ROOT / "polopt").glob("*/**/*.py"):
-        own = path.relative_to(ROOT).parts[1]
-        for folder in set(imported_folders(path)) - {own, "__version__"}:
-            assert floor_of[folder] < floor_of[own], f"{path} imports {folder}"
+    for module in MODULES:
+        own = module.split(".")[1]
+        for folder in {name.split(".")[1] for name in imported_modules(module)} - {own}:
+            assert floor_of[folder] < floor_of[own], f"{module} imports {folder}"
+
+
+def test_no_imports_go_round_in_a_circle():
+    graph = {module: set(imported_modules(module)) for module in MODULES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+@pytest.mark.parametrize("bus", BUS_WORDS)
+def test_only_the_table_and_its_own_folders_know_a_bus(bus):
+    """No other file imports it, holds its name as a text, or names what only it has."""
+    homes = (f"polopt.buses.{bus}", f"polopt.protocols.{bus}")
+    for module in MODULES:
+        if module.startswith(homes) or module == "polopt.api.kinds":
+            continue
+        imported = [name for name in imported_modules(module) if name.startswith(homes)]
+        assert imported == [], module
+        texts = [node.value for node in nodes_of(module) if isinstance(node, ast.Constant)]
+        assert bus not in texts, module
+        source = MODULES[module].read_text(encoding="utf-8")
+        assert [word for word in (*homes, *BUS_WORDS[bus]) if word in source] == [], module
 
 
 def test_the_manual_documents_every_public_name_key_and_method():
@@ -63,7 +98,7 @@ def test_the_manual_documents_every_public_name_key_and_method():
     ] == []
     keys = {
         key
-        for kind in KINDS.values()
+        for kind in model_classes()
         for each in (kind, kind.MEMBER, Goal)
         for key in each.model_fields
     }

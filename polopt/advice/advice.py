@@ -107,9 +107,10 @@ class Advice(Shown):
         views = self.front.view() if self.front else {}
         if self.steps:
             views["steps"] = [step.view() for step in self.steps]
-        if "bus_time" in self.after.details:
-            views["bus_time"] = self.after.details["bus_time"]
-            views["bus_time_before"] = self.before.details.get("bus_time")
+        for key in self.model.COMPARED_DETAILS:
+            if key in self.after.details:
+                views[key] = self.after.details[key]
+                views[f"{key}_before"] = self.before.details.get(key)
         if self.scans:
             views["scans"] = [each.view() for each in self.scans]
         if fit := self.fit:

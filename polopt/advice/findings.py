@@ -17,7 +17,6 @@ from polopt.system.model import Model
 if TYPE_CHECKING:
     import pandas as pd
 
-SETTING_NAMES = {"max_info_frames": "Max_Info_Frames", "max_master": "Max_Master"}
 POLICY_KEYS = ("order", "policy", "mix", "groups", "group", "slope", "tier")
 RULE_KEYS = ("tier", "slope", "head_start", "share", "quantum")
 _TIME_KEYS = (

@@ -12,7 +12,6 @@ from polopt.advice.advice import Advice
 from polopt.advice.findings import (
     POLICY_KEYS,
     RULE_KEYS,
-    SETTING_NAMES,
     Change,
     Front,
     Violation,
@@ -91,7 +90,7 @@ def _deeds(advised: Model, changes: Sequence[Change]) -> Iterator[str]:
                 key: each for key, each in by_key.items() if key not in POLICY_KEYS + RULE_KEYS
             }
     for key, alike in by_key.items():
-        name = SETTING_NAMES.get(key, key)
+        name = advised.SETTING_NAMES.get(key, key)
         first = alike[0]
         place = f" at {counted(len(alike), noun)}" if len(alike) > 1 else f" at {first.queue!r}"
         place = f" at every {noun}" if len(alike) == len(advised.names) > 1 else place

@@ -10,9 +10,9 @@ from dataclasses import replace
 from functools import partial
 
 from polopt.advice.claims import with_proofs
+from polopt.api.kinds import result_page
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
-from polopt.report.answers import result_page
 from polopt.runtime.errors import ModelError, located
 from polopt.system.model import Model, columns_read, source_of
 

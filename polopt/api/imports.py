@@ -4,28 +4,50 @@ from __future__ import annotations
 
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from polopt.api.logs import import_log
-from polopt.buses.can.dbc import import_dbc
-from polopt.buses.mstp.importer import import_capture
-from polopt.files.contents import Contents, Import, contents_of
-from polopt.report.answers import import_page
+from polopt.api.kinds import IMPORTERS, loaded
+from polopt.files.contents import Import, start_of
+from polopt.report.layout import Page
 from polopt.runtime.errors import ModelError, located
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-# Each takes the source, and as keywords those options of `import_file` that apply to it.
-_IMPORTERS: dict[Contents, Callable[..., Import]] = {
-    "DBC file": import_dbc,
-    "capture": import_capture,
-    "log": import_log,
-}
+def _importer_name(path: Path) -> str:
+    """Return the name of the importer that is surest of a file."""
+    start = start_of(path)
+    return max(IMPORTERS, key=lambda name: loaded(IMPORTERS[name].recognise)(start))
+
+
+def _import(source: str | os.PathLike[str] | pd.DataFrame, options: Mapping[str, object]) -> Import:
+    """Import a source with the options that were given, all of which must apply to it."""
+    if isinstance(source, str | os.PathLike):
+        source = path = Path(source)
+        name = _importer_name(path)
+    elif hasattr(source, "columns"):  # a DataFrame, told without loading pandas
+        path = None
+        name = "log"
+    else:
+        raise ModelError(f"a file's name or a DataFrame is needed, got {source!r:.60}")
+    importer = IMPORTERS[name]
+    read = loaded(importer.read)
+    unheeded = options.keys() - inspect.signature(read).parameters.keys()
+    if unheeded:
+        with located(path):
+            raise ModelError(f"this is a {name}, to which --{min(unheeded)} does not apply")
+    imported: Any = read(source, **options)  # a dataclass, which a protocol cannot say
+    return cast(Import, replace(imported, lay_out=loaded(importer.page)))
+
+
+def import_page(imported: Import) -> Page:
+    """Lay out what `import_file` returned."""
+    assert imported.lay_out is not None
+    return cast(Page, imported.lay_out(imported))
 
 
 def import_file(
@@ -70,11 +92,6 @@ def import_file(
     >>> polopt.import_file("trunk.csv").model.names
     ('mac0', 'mac1')
     """
-    path = Path(source) if isinstance(source, str | os.PathLike) else None
-    if path is None and not hasattr(source, "columns"):
-        raise ModelError(f"a file's name or a DataFrame is needed, got {source!r:.60}")
-    contents: Contents = "log" if path is None else contents_of(path)
-    importer = _IMPORTERS.get(contents, import_capture)
     options = {
         "baud": baud,
         "between": between,
@@ -86,8 +103,4 @@ def import_file(
         "unit": unit,
     }
     given = {name: value for name, value in options.items() if value is not None}
-    with located(path):
-        if unheeded := given.keys() - inspect.signature(importer).parameters.keys():
-            raise ModelError(f"this is a {contents}, to which --{min(unheeded)} does not apply")
-    imported: Any = importer(source if path is None else path, **given)
-    return cast(Import, replace(imported, lay_out=import_page))
+    return _import(source, given)

@@ -20,9 +20,9 @@ from polopt.advice.options import Options
 from polopt.advice.scoring.objective import Objective, objective_name, what_is_read
 from polopt.advice.scoring.score import Scorer
 from polopt.api.arguments import about, check_between, check_run, check_whole, remarks_on, shown
+from polopt.api.kinds import advice_page, model_classes
 from polopt.api.routing import optimiser_for
 from polopt.files.study_folder import Journal, journal_in, open_study, write_results
-from polopt.report.answers import advice_page
 from polopt.runtime.errors import ModelError
 from polopt.runtime.workers import Progress, working
 from polopt.system.decisions import unread_keys
@@ -110,11 +110,11 @@ def _save(journal: Journal, advice: Advice, interrupted: bool) -> None:
     """Write the folder's results. Whatever stops that, the caller still gets the advice."""
     folder = journal.path.parent
     try:
-        from polopt.report.page import report_html
+        from polopt.api.report import report_html
 
         # A design from a broken run does not replace the results of one that finished.
         if not (interrupted and (folder / "result.json").exists()):
-            write_results(folder, advice, report_html(advice))
+            write_results(folder, advice, report_html(advice), model_classes())
     except KeyboardInterrupt:
         raise Interrupted(advice) from None
     except (ModelError, OSError, MemoryError) as error:
@@ -224,7 +224,9 @@ def optimize(
         if folder is not None:
             journal, storage = stack.enter_context(journal_in(folder))
         aims = [objective_name(each) for each in ((cost,) if cost else scorer.objectives)]
-        study, notes = open_study(storage, model, aims, int(seed), str(folder or "storage"))
+        study, notes = open_study(
+            storage, model, aims, int(seed), str(folder or "storage"), model_classes()
+        )
         workers = stack.enter_context(working(executor, progress))
         options = Options(
             study,

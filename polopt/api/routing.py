@@ -9,9 +9,8 @@ from polopt.advice.advice import Advice
 from polopt.advice.loop.run import Loop
 from polopt.advice.options import Options
 from polopt.advice.scoring.score import Scorer
+from polopt.api.kinds import KINDS, loaded
 from polopt.api.policy_routing import policy_optimiser
-from polopt.buses.can.identifiers.proposer import id_optimiser
-from polopt.protocols.can.bus import CanBus
 from polopt.runtime.errors import ModelError
 from polopt.search.proposer import SearchProposer
 from polopt.system.model import Model
@@ -35,6 +34,9 @@ def optimiser_for(
     if model.goal.method or (model.goal.named_form and model.KIND != "priority"):
         name = "method" if model.goal.method else "form"
         raise ModelError(f"[optimize]: key {name!r}: it is for choosing a priority policy")
-    if isinstance(model, CanBus):
-        return id_optimiser(model, scorer)
+    return loaded(KINDS[model.KIND].optimiser)(model, scorer)
+
+
+def search_optimiser(model: Model, scorer: Scorer) -> Callable[[Options], Advice]:
+    """Return the usual optimiser: the loop, around the search over discrete designs."""
     return lambda options: Loop(model, SearchProposer(model, scorer, options), options).advice()

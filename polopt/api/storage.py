@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from polopt.api.kinds import WRITERS, loaded, model_classes
 from polopt.files import models
 from polopt.files.text import write_atomically, write_together
 from polopt.system.model import Model
@@ -31,7 +32,20 @@ def load(path: str | os.PathLike[str]) -> Model:
     >>> polopt.load("models/plant-floor.toml").names[:2]
     ('plc', 'drives')
     """
-    return models.load(Path(path))
+    return models.load(Path(path), model_classes())
+
+
+def _save_toml(subject: Model | Advice, path: Path) -> list[str]:
+    """Write a model file, with any tables that it names. It leaves nothing out."""
+    from polopt.files.model_writer import model_files
+
+    model = subject if isinstance(subject, Model) else subject.model
+    files = model_files(model, path, model_classes())
+    if len(files) > 1:
+        write_together(files)
+    else:
+        write_atomically(path, files[path])
+    return []
 
 
 def save(subject: Model | Advice, path: str | os.PathLike[str]) -> list[str]:
@@ -56,17 +70,6 @@ def save(subject: Model | Advice, path: str | os.PathLike[str]) -> list[str]:
     >>> polopt.load("busier.csv").queues == model.queues
     True
     """
-    from polopt.files.model_writer import model_files
-    from polopt.files.sheets.writer import write_advice_sheet, write_sheet
-
     path = Path(path)
-    model = subject if isinstance(subject, Model) else subject.model
-    if path.suffix.lower() not in (".csv", ".xlsx"):
-        files = model_files(model, path)
-        write_together(files) if len(files) > 1 else write_atomically(path, files[path])
-        return []
-    return (
-        write_sheet(model, path)
-        if isinstance(subject, Model)
-        else write_advice_sheet(subject, path)
-    )
+    write = loaded(WRITERS.get(path.suffix.lower(), _save_toml))
+    return write(subject, path)

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 
 from polopt.arrays.logs import Timetable
 from polopt.files.keys import Keys, inapplicable, with_defaults
-from polopt.files.kinds import MEMBER_TABLES
 from polopt.runtime.errors import ModelError, listed, unknown
 from polopt.system.goal import Goal
 from polopt.system.model import Model
@@ -18,7 +17,7 @@ from polopt.system.priority import PrioritySystem
 
 SCALINGS = ("load", "traffic")
 
-_NOT_SWEPT = ("name", "goal", "fit", *MEMBER_TABLES)
+_NOT_SWEPT = ("name", "goal", "fit")
 _COPY = re.compile(r"(.+)-([1-9]\d*)", re.DOTALL)
 
 
@@ -80,8 +79,9 @@ class _Changes:
 
     def add(self, model: Model, path: str, value: object) -> None:
         name, _, key = path.rpartition(".")
-        queue_keys = [key for key in model.MEMBER.model_fields if key not in _NOT_SWEPT]
-        top_keys = [key for key in type(model).model_fields if key not in _NOT_SWEPT]
+        not_swept = (*_NOT_SWEPT, model.MEMBERS_KEY)
+        queue_keys = [key for key in model.MEMBER.model_fields if key not in not_swept]
+        top_keys = [key for key in type(model).model_fields if key not in not_swept]
         names_goal = name == "optimize" and name not in model.names
         if key in Goal.model_fields and (names_goal or not (name or key in queue_keys)):
             self.goal[key] = value

@@ -50,9 +50,9 @@ Customers = Annotated[
 
 def bits_a_second(text: str) -> float:
     """Also reads 500k and 1 Mbit/s."""
-    from polopt.files.keys import with_units_converted
+    from polopt.files.keys import in_model_units
 
-    return float(str(with_units_converted({"baud": text}, "")["baud"]))
+    return float(str(in_model_units("baud", text, "")))
 
 
 _MOST_VALUES = 100_000

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
 from typing import Annotated, Literal, get_args, get_origin
 
 from polopt.arrays.times import Time
-from polopt.files.kinds import KINDS
 from polopt.files.tables.grids import SUFFIXES
 from polopt.files.tables.numbers import NumberStyle
 from polopt.files.tables.units import rate_unit, read_quantity, stated_unit
 from polopt.runtime.errors import ModelError
 from polopt.runtime.units import ratio, time_unit
+from polopt.system.description import Description
 from polopt.system.goal import Goal
+from polopt.system.model import Model
 from polopt.system.priority_class import Group
 from polopt.system.queues import Member
 
@@ -31,32 +34,52 @@ def _parts(annotation: object) -> Iterator[object]:
             yield from _parts(argument)
 
 
-_TYPES = [
-    (key, set(_parts(field.annotation)))
-    for kind in KINDS.values()
-    for described in (kind, kind.MEMBER, Goal, Group)
-    for key, field in described.model_fields.items()
-]
+@cache
+def _keys_that_take(described: type[Description], *types: object) -> frozenset[str]:
+    fields = described.model_fields
+    return frozenset(key for key in fields if set(types) & set(_parts(fields[key].annotation)))
 
 
-def _keys_that_take(*types: object) -> frozenset[str]:
-    return frozenset(key for key, parts in _TYPES if parts & set(types))
+@dataclass(frozen=True)
+class KeyTypes:
+    """The keys of one kind of model, by what they take. A key may take several things."""
+
+    lists: frozenset[str]
+    numbers: frozenset[str]
+    texts: frozenset[str]  # names, which keep their case and their leading zeros
+    words: frozenset[str]  # choices, in any case
+    hexadecimal: frozenset[str]
 
 
-LIST_KEYS = _keys_that_take(tuple)
-NUMBER_KEYS = _keys_that_take(int, float) | {"format"}
-TEXT_KEYS = (_keys_that_take(str) - LIST_KEYS) | {"fit"}
-"""Names, which keep their case and their leading zeros."""
-WORD_KEYS = (_keys_that_take(Literal, bool, str) - TEXT_KEYS) | {"kind"}
-SAMPLED_KEYS = _keys_that_take(Time)
-"""These take a distribution, and so a file of samples."""
+@cache
+def key_types(kind: type[Model]) -> KeyTypes:
+    """Sort the keys of a kind, of its members and of its goal by their annotations."""
+
+    def taking(*types: object) -> frozenset[str]:
+        tables: tuple[type[Description], ...] = (kind, kind.MEMBER, Goal, Group)
+        return frozenset().union(*(_keys_that_take(table, *types) for table in tables))
+
+    lists = taking(tuple)
+    texts = (taking(str) - lists) | {"fit", "time_unit"}
+    return KeyTypes(
+        lists=lists,
+        numbers=taking(int, float) | {"format"},
+        texts=texts,
+        words=(taking(Literal, bool, str) - texts) | {"kind"},
+        hexadecimal=frozenset(kind.HEXADECIMAL_KEYS),
+    )
+
+
+def sampled_keys(member: type[Member]) -> frozenset[str]:
+    """Return the keys of a member that take a distribution, and so a file of samples."""
+    return _keys_that_take(member, Time)
+
 
 # A type cannot tell a time from a weight, so times are known by the last word of their names.
 _TIME = re.compile(
     r"(.*_)?(interarrival|service|switchover|wait|deadline|time|timeout|delay|period|phase|jitter"
     r"|think|pause|quantum|rotation|allocation|completion|patience)|cost_(scale|target)|wrap_up|head_start"
 )
-TIME_KEYS = frozenset(filter(_TIME.fullmatch, NUMBER_KEYS))
 
 BIT_RATE_KEYS = ("baud", "bit_rate", "data_bit_rate")
 _BITS_A_SECOND = {
@@ -79,15 +102,30 @@ _NEEDS = {"think": "window", "patience_scv": "patience"} | dict.fromkeys(
 )
 
 
-def names_samples(key: str, value: object) -> bool:
+def is_time(key: str) -> bool:
+    """Whether a key is a length of time."""
+    return bool(_TIME.fullmatch(key))
+
+
+class _TimeKeys:
+    def __contains__(self, key: str) -> bool:
+        return is_time(key)
+
+
+TIME_KEYS = _TimeKeys()
+
+
+def names_samples(key: str, value: object, member: type[Member] | None = None) -> bool:
     """Whether a key's value is the name of a file, or a table that names one."""
     is_name = isinstance(value, str) and value.lower().endswith(SUFFIXES)
-    return key in SAMPLED_KEYS and (is_name or (isinstance(value, dict) and "file" in value))
+    return (member is None or key in sampled_keys(member)) and (
+        is_name or (isinstance(value, dict) and "file" in value)
+    )
 
 
 def clock_unit(key: str, unit: str) -> str | None:
     """The unit of time in `unit`, if the key is a time or a rate in the model's own unit."""
-    return time_unit(unit) if key in TIME_KEYS else rate_unit(unit) if key == "rate" else None
+    return time_unit(unit) if is_time(key) else rate_unit(unit) if key == "rate" else None
 
 
 def scale_of(key: str, unit: str, model_unit: str) -> float:
@@ -101,8 +139,8 @@ def scale_of(key: str, unit: str, model_unit: str) -> float:
                 f"it is in {unit}, but the model's unit of time {known}; set time_unit, such as "
                 f'time_unit = "{stated}"'
             )
-        return ratio(stated, own) if key in TIME_KEYS else ratio(own, stated)
-    is_timed = key in TIME_KEYS or key == "rate"
+        return ratio(stated, own) if is_time(key) else ratio(own, stated)
+    is_timed = is_time(key) or key == "rate"
     if is_timed and label and re.sub(r"^(1?/|per )", "", unit).removesuffix("s") == label:
         return 1.0
     if key.endswith("_per_s") and key not in _OTHER_UNITS and (per := rate_unit(unit)):
@@ -125,18 +163,25 @@ def scaled(number: float, scale: float) -> float:
     return number if scale == 1 else rounded(number * scale)
 
 
-def with_units_converted(keys: Mapping[str, object], model_unit: str) -> Keys:
-    """Keys in which text such as "10 ms" or "38.4k" has become a number in the model's units."""
+def in_model_units(key: str, text: str, model_unit: str) -> float | str:
+    """Return text such as "10 ms" or "38.4k" as a number. Text with no unit stays as it is."""
+    if not stated_unit(text):
+        return text
+    try:
+        number, unit = read_quantity(text, NumberStyle("."))
+        return scaled(number, scale_of(key, unit, model_unit))
+    except ModelError as error:
+        raise ModelError(f"key {key!r}: {text!r}: {error}") from None
+
+
+def with_units_converted(keys: Mapping[str, object], kind: type[Model], model_unit: str) -> Keys:
+    """Return the keys with each quantity that states its unit as a number in the model's units."""
+    types = key_types(kind)
+    quantities = types.numbers - types.lists - types.hexadecimal
     converted = dict(keys)
     for key, value in keys.items():
-        if key not in NUMBER_KEYS - LIST_KEYS - {"id"} or not isinstance(value, str):
-            continue
-        if stated_unit(value):
-            try:
-                number, unit = read_quantity(value, NumberStyle("."))
-                converted[key] = scaled(number, scale_of(key, unit, model_unit))
-            except ModelError as error:
-                raise ModelError(f"key {key!r}: {value!r}: {error}") from None
+        if key in quantities and isinstance(value, str):
+            converted[key] = in_model_units(key, value, model_unit)
     return converted
 
 
@@ -144,7 +189,7 @@ def inapplicable(
     kind: type[Member], own: Mapping[str, object], merged: Mapping[str, object]
 ) -> set[str]:
     """The keys that mean nothing to a queue with its `own` keys, and `merged` with the others."""
-    sampled: Keys = {key: [] for key, value in own.items() if names_samples(key, value)}
+    sampled: Keys = {key: [] for key, value in own.items() if names_samples(key, value, kind)}
     unmet = {key for key, needed in _NEEDS.items() if merged.get(needed) is None}
     return kind.displaced_by({**own, **sampled}) | (
         unmet if "service" in kind.model_fields else set()

@@ -1,4 +1,4 @@
-"""The kinds of model, and how their keys are spelled in files."""
+"""How a model's kind and keys are spelled in files."""
 
 from __future__ import annotations
 
@@ -6,33 +6,42 @@ from typing import Any
 
 from polopt.arrays.logs import Log, Timetable
 from polopt.arrays.times import Time
-from polopt.protocols.can.bus import CanBus
-from polopt.protocols.mstp.bus import MstpBus
-from polopt.protocols.timed_token import TimedTokenRing
-from polopt.protocols.token_ring import TokenRing
 from polopt.runtime.errors import ModelError, unknown
 from polopt.system.description import Description
 from polopt.system.model import Model
-from polopt.system.polling import PollingSystem
-from polopt.system.priority import PrioritySystem
 
 FORMAT = 1
 _LONGEST_WRITTEN_OUT = 24  # rows of a timetable
+_TABLE_NAMES = {"groups": "group", "goal": "optimize"}
 
-KINDS: dict[str, type[Model]] = {
-    kind.KIND: kind
-    for kind in (PollingSystem, PrioritySystem, MstpBus, TokenRing, TimedTokenRing, CanBus)
-}
-
-# The tables of a file, by the field that each fills.
-MEMBER_TABLES = {kind.MEMBERS_KEY: kind.MEMBERS_KEY.removesuffix("s") for kind in KINDS.values()}
-TABLE_NAMES = MEMBER_TABLES | {"groups": "group", "goal": "optimize"}
+Kinds = tuple[type[Model], ...]
+"""The class of every kind of model. The public functions hand them down from their table."""
 
 
-def kind_named(name: object) -> type[Model]:
-    if not isinstance(name, str) or name not in KINDS:
-        raise ModelError(f"key 'kind': {unknown('kind', name, KINDS)}")
-    return KINDS[name]
+def kind_named(name: object, kinds: Kinds) -> type[Model]:
+    """Return the class that the key `kind` names."""
+    by_name = {kind.KIND: kind for kind in kinds}
+    if not isinstance(name, str) or name not in by_name:
+        raise ModelError(f"key 'kind': {unknown('kind', name, by_name)}")
+    return by_name[name]
+
+
+def member_table(kind: type[Model]) -> str:
+    """Return what a file calls the table of one member: `[[queue]]` for the field `queues`."""
+    return kind.MEMBERS_KEY.removesuffix("s")
+
+
+def queue_tables(kinds: Kinds) -> list[str]:
+    """Return every name under which a file may give its members. Any kind takes any of them."""
+    names = [*map(member_table, kinds), *(kind.MEMBERS_KEY for kind in kinds)]
+    return list(dict.fromkeys(names))
+
+
+def file_key(kind: type[Model], field: str) -> str:
+    """Return what a file calls one of a model's fields."""
+    if field == kind.MEMBERS_KEY:
+        return member_table(kind)
+    return _TABLE_NAMES.get(field, field)
 
 
 def plain(value: Any) -> Any:
@@ -55,7 +64,7 @@ def plain(value: Any) -> Any:
 
 def file_keys(model: Model) -> dict[str, Any]:
     """The whole model, under the names that a model file uses."""
-    keys = {TABLE_NAMES.get(key, key): value for key, value in plain(model).items()}
+    keys = {file_key(type(model), key): value for key, value in plain(model).items()}
     if len(keys.get("optimize", {}).get("objective", ())) == 1:
         keys["optimize"]["objective"] = keys["optimize"]["objective"][0]
     return {"format": FORMAT, "kind": model.KIND, **keys}

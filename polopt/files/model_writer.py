@@ -13,9 +13,9 @@ from tomlkit.exceptions import TOMLKitError
 
 from polopt.arrays.results import printable
 from polopt.files.keys import names_samples
-from polopt.files.kinds import TABLE_NAMES, file_keys, plain
+from polopt.files.kinds import Kinds, file_keys, member_table, plain, queue_tables
 from polopt.files.logs.keys import companions, tables_of
-from polopt.files.models import QUEUE_TABLES, parse
+from polopt.files.models import parse
 from polopt.runtime.errors import ModelError
 from polopt.system.model import Model, source_of
 
@@ -71,7 +71,7 @@ def fit_text(model: Model) -> str:
 
 def _edit_queue(table: Any, defaults: Any, was: Any, now: Any) -> None:
     for key, value in now:
-        sampled = names_samples(key, table.get(key, defaults.get(key)))
+        sampled = names_samples(key, table.get(key, defaults.get(key)), type(now))
         if value == getattr(was, key) and not sampled:
             continue
         if value is None or (key not in now.given() and key not in defaults and key not in table):
@@ -80,13 +80,13 @@ def _edit_queue(table: Any, defaults: Any, was: Any, now: Any) -> None:
             table[key] = _item(plain(value))
 
 
-def _edited_text(text: str, before: Model, model: Model) -> str:
+def _edited_text(text: str, before: Model, model: Model, kinds: Kinds) -> str:
     """`text` with the keys that differ changed, and with what other files held written out."""
     document: Any = tomlkit.parse(text)
     old = file_keys(before)
     new = file_keys(model)
-    queue_table = TABLE_NAMES[model.MEMBERS_KEY]
-    spelled = next(name for name in QUEUE_TABLES if name in document)
+    queue_table = member_table(type(model))
+    spelled = next(name for name in queue_tables(kinds) if name in document)
     for key in tables_of(model):
         if isinstance(new[key], str) or not isinstance(document.get(key), list):
             document[key] = new[key]
@@ -119,24 +119,25 @@ def _edited_text(text: str, before: Model, model: Model) -> str:
                 tables.append(each)
         if len(tables) > len(document[spelled]):
             document[spelled] = tables
-    for key in [key for key, value in defaults.items() if names_samples(key, value)]:
+    for key in [key for key, value in defaults.items() if names_samples(key, value, model.MEMBER)]:
         del defaults[key]
     return str(tomlkit.dumps(document))
 
 
-def model_text(model: Model) -> str:
+def model_text(model: Model, kinds: Kinds) -> str:
     """A complete model file, which names no other file but its `companions`."""
     source = source_of(model)
     filed = {key: table for key, table in tables_of(model).items() if isinstance(plain(table), str)}
     if source is not None and 0 < len(source.text) < _LARGEST_EDITED:
         # An edit is kept only if it reads back as this very model, with no other file at hand.
         with suppress(ModelError, TOMLKitError, ValueError):
-            text = _edited_text(source.text, parse(source.text, source.path.parent, filed), model)
-            if parse(text, Path(source.path.name) / "nowhere", filed) == model:
+            before = parse(source.text, kinds, source.path.parent, filed)
+            text = _edited_text(source.text, before, model, kinds)
+            if parse(text, kinds, Path(source.path.name) / "nowhere", filed) == model:
                 return text
     return fresh_text(model)
 
 
-def model_files(model: Model, path: Path) -> dict[Path, str | bytes]:
+def model_files(model: Model, path: Path, kinds: Kinds) -> dict[Path, str | bytes]:
     """The model's file, after those that must lie beside it."""
-    return companions(model, path.parent) | {path: model_text(model)}
+    return companions(model, path.parent) | {path: model_text(model, kinds)}

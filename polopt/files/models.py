@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from polopt.arrays.results import ColumnRead
-from polopt.files.keys import BIT_RATE_KEYS, Keys, with_defaults, with_units_converted
-from polopt.files.kinds import FORMAT, MEMBER_TABLES, TABLE_NAMES, kind_named
+from polopt.files.keys import BIT_RATE_KEYS, Keys, sampled_keys, with_defaults, with_units_converted
+from polopt.files.kinds import FORMAT, Kinds, file_key, kind_named, queue_tables
 from polopt.files.logs.keys import with_tables_read
 from polopt.files.measured.distributions import SampleReader
 from polopt.files.tables.grids import SUFFIXES
@@ -19,8 +19,6 @@ from polopt.system.goal import Goal
 from polopt.system.model import Model, Source, attach_source
 from polopt.system.priority import PrioritySystem
 from polopt.system.queues import place_of
-
-QUEUE_TABLES = (*MEMBER_TABLES.values(), *MEMBER_TABLES)
 
 _GROUPED = re.compile(r"=\s*([1-9]\d{0,2}(?:[, '.]\d{3})+)\s*(#|$)")
 _HINTS = {
@@ -89,13 +87,19 @@ def _check_top_level(keys: Keys, kind: type[Model], known: list[str]) -> None:
         raise ModelError(unknown("key", key, [*known, "format", "kind", "defaults"]))
 
 
+def _member_keys(table: Keys, kind: type[Model], samples: SampleReader, folder: Path) -> Keys:
+    """Return a queue's keys with its files of samples read, and its units converted."""
+    sampled = {key: table[key] for key in table if key in sampled_keys(kind.MEMBER)}
+    return with_units_converted(table | samples.resolve(sampled, folder), kind, samples.model_unit)
+
+
 def _defaults(table: object, kind: type[Model], samples: SampleReader, folder: Path) -> Keys:
     with located("[defaults]"):
         if not isinstance(table, dict):
             raise ModelError("must be a table of queue keys")
         for key in table.keys() - kind.MEMBER.model_fields.keys():
             raise ModelError(kind.MEMBER.refusal_of(key))
-        return with_units_converted(samples.resolve(table, folder), samples.model_unit)
+        return _member_keys(table, kind, samples, folder)
 
 
 def _queues(
@@ -108,13 +112,14 @@ def _queues(
     for place, entry in enumerate(entries):
         if isinstance(entry, dict):
             with located(place_of(kind.MEMBER, entry, place + 1)):
-                own = with_units_converted(samples.resolve(entry, folder), samples.model_unit)
+                own = _member_keys(entry, kind, samples, folder)
                 queues[place] = with_defaults(kind.MEMBER, defaults, own)
     return queues
 
 
 def build(
     keys: Mapping[str, object],
+    kinds: Kinds,
     folder: Path,
     notes: list[str],
     read: list[ColumnRead] | None = None,
@@ -126,57 +131,59 @@ def build(
     """
     keys = dict(keys)
     _check_format(keys.get("format", FORMAT))
-    tables = [name for name in QUEUE_TABLES if name in keys]
+    tables = [name for name in queue_tables(kinds) if name in keys]
     if len(tables) > 1:
         raise ModelError(f"keys {tables[0]!r} and {tables[1]!r} both give the queues; keep one")
     entries = keys.pop(tables[0]) if tables else []
     if isinstance(entries, str):
         return _with_sheet(
-            beside(folder, entries), keys, folder, notes, [] if read is None else read
+            beside(folder, entries), keys, kinds, folder, notes, [] if read is None else read
         )
     _check_format(keys.pop("format", FORMAT))
-    kind = kind_named(keys.pop("kind", "polling"))
+    kind = kind_named(keys.pop("kind", "polling"), kinds)
     unit = str(keys.get("time_unit", kind.model_fields["time_unit"].default))
 
     samples = SampleReader(unit, notes, [] if read is None else read)
     defaults = _defaults(keys.pop("defaults", {}), kind, samples, folder)
-    fields = {TABLE_NAMES.get(field, field): field for field in kind.model_fields}
+    fields = {file_key(kind, field): field for field in kind.model_fields}
     _check_top_level(keys, kind, list(fields))
     if isinstance(goal := keys.get("optimize"), dict):
         with located("[optimize]"):
-            keys["optimize"] = with_units_converted(goal, unit)
+            keys["optimize"] = with_units_converted(goal, kind, unit)
     keys = with_tables_read(keys, folder, notes, [] if read is None else read)
-    top = {fields[key]: value for key, value in with_units_converted(keys, unit).items()}
+    top = {fields[key]: value for key, value in with_units_converted(keys, kind, unit).items()}
     queues = _queues(entries, defaults, kind, samples, queue_folder or folder)
     return kind.build(top | {kind.MEMBERS_KEY: queues})
 
 
 def _with_sheet(
-    sheet: Path, outer: Keys, folder: Path, notes: list[str], read: list[ColumnRead]
+    sheet: Path, outer: Keys, kinds: Kinds, folder: Path, notes: list[str], read: list[ColumnRead]
 ) -> Model:
     from polopt.files.sheets.reader import read_sheet
 
     def build_from(keys: Keys, notes: list[str], read: list[ColumnRead]) -> Model:
-        return build(_merged(keys, outer, sheet.name, notes), folder, notes, read, sheet.parent)
+        return build(
+            _merged(keys, outer, sheet.name, notes), kinds, folder, notes, read, sheet.parent
+        )
 
-    return read_sheet(sheet, outer, build_from, notes, read)
+    return read_sheet(sheet, outer, kinds, build_from, notes, read)
 
 
-def parse(text: str, folder: Path, at_hand: Mapping[str, object]) -> Model:
+def parse(text: str, kinds: Kinds, folder: Path, at_hand: Mapping[str, object]) -> Model:
     """The model in a file's text, with the keys that are `at_hand` in place of its own."""
-    return build(_parse(text) | dict(at_hand), folder, [])
+    return build(_parse(text) | dict(at_hand), kinds, folder, [])
 
 
-def load(path: Path) -> Model:
+def load(path: Path, kinds: Kinds) -> Model:
     notes: list[str] = []
     read: list[ColumnRead] = []
     with located(path), explained_by(notes):
         is_sheet = path.suffix.lower() in SUFFIXES and not _is_toml_saved_as_text(path)
         text = "" if is_sheet else decode(read_bytes(path), path, notes)
         if is_sheet:
-            model = _with_sheet(path, {}, path.parent, notes, read)
+            model = _with_sheet(path, {}, kinds, path.parent, notes, read)
         else:
-            model = build(_parse(text), path.parent, notes, read)
+            model = build(_parse(text), kinds, path.parent, notes, read)
     attach_source(
         model, Source(path, text, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(read)))
     )

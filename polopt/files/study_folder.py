@@ -14,7 +14,7 @@ from optuna.storages import BaseStorage, InMemoryStorage, JournalStorage
 from optuna.storages.journal import BaseJournalBackend
 
 from polopt.advice.advice import Advice
-from polopt.files.kinds import FORMAT, file_keys
+from polopt.files.kinds import FORMAT, Kinds, file_keys
 from polopt.files.logs.keys import companions, tables_of
 from polopt.files.model_writer import model_files
 from polopt.files.models import build
@@ -103,7 +103,12 @@ def journal_in(folder: Path) -> Iterator[tuple[Journal, JournalStorage]]:
 
 
 def open_study(
-    storage: str | BaseStorage | None, model: Model, aims: list[str], seed: int, place: str
+    storage: str | BaseStorage | None,
+    model: Model,
+    aims: list[str],
+    seed: int,
+    place: str,
+    kinds: Kinds,
 ) -> tuple[optuna.Study, list[str]]:
     """The study of this model and these objectives, new or begun before, and any warnings."""
     try:
@@ -127,7 +132,7 @@ def open_study(
                 f"{name} was copied there; choose another"
             )
     filed = {key: table for key, table in tables.items() if known["model"].get(key) == keys[key]}
-    begun = build(known["model"] | filed, Path(), [])
+    begun = build(known["model"] | filed, kinds, Path(), [])
     is_alike = begun.KIND == model.KIND and begun.decisions() == model.decisions()
     # Among a policy's three general answers, the form only picks the one that is written.
     begun = begun.replace(goal=begun.goal.replace(form=model.goal.form)) if is_alike else begun
@@ -144,14 +149,14 @@ def json_text(data: object) -> str:
     return json.dumps(data, indent=2, allow_nan=False)
 
 
-def write_results(folder: Path, advice: Advice, report: str) -> None:
+def write_results(folder: Path, advice: Advice, report: str, kinds: Kinds) -> None:
     """All four results and any log that they need, or none: the folder never mixes two runs."""
     rows = advice.trial_rows
     trials: Rows = [list(rows[0]) if rows else ["trial"], *(list(row.values()) for row in rows)]
     contents: dict[Path, str | bytes] = {
         folder / "trials.csv": csv_bytes(trials),  # first, as the likeliest to be open elsewhere
         **companions(advice.original, folder),
-        **model_files(advice.model, folder / "best.toml"),
+        **model_files(advice.model, folder / "best.toml", kinds),
         folder / "report.html": report,
         folder / "result.json": json_text(advice.to_dict()) + "\n",
     }

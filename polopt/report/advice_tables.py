@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from polopt.advice.advice import Advice
-from polopt.advice.findings import POLICY_KEYS, RULE_KEYS, SETTING_NAMES, Change, Front, FrontPoint
+from polopt.advice.findings import POLICY_KEYS, RULE_KEYS, Change, Front, FrontPoint
 from polopt.advice.terms import failure_words, objective_text, objective_words
 from polopt.advice.verdict import edge
 from polopt.report import policy, stations
 from polopt.report.layout import Page, Part, Table
 from polopt.report.logs import noise_of
-from polopt.report.results import bus_time_table, cells, rotation, shows_completion
+from polopt.report.results import cells, rotation, shows_completion
 from polopt.runtime.digits import number, setting, share
 from polopt.system.decisions import DECISIONS
 from polopt.system.design import GroupDesign
@@ -39,7 +39,11 @@ def _rows(changes: Sequence[Change], model: Model) -> Iterator[list[str]]:
 
     for _, numbered in groupby(enumerate(changes), run_key):
         rows = [
-            [each.queue or "", SETTING_NAMES.get(each.key, each.key), *each.texts(model.time_unit)]
+            [
+                each.queue or "",
+                model.SETTING_NAMES.get(each.key, each.key),
+                *each.texts(model.time_unit),
+            ]
             for _, each in numbered
         ]
         if len(rows) > 2:
@@ -203,7 +207,8 @@ def headroom_note(advice: Advice) -> str:
     return f"Headroom: traffic can grow {size} before {failure}."
 
 
-def page(advice: Advice) -> Page:
+def page(advice: Advice, own_details: Sequence[Part] = ()) -> Page:
+    """Lay out advice. `own_details` are what a kind of model adds to the details."""
     figures, further = _figures(advice)
     parts: list[Part] = [*policy.settings(advice), _changes(advice), *_front(advice)]
     parts += [
@@ -214,16 +219,12 @@ def page(advice: Advice) -> Page:
         headroom_note(advice),
         stations.best_opportunity(advice),
     ]
-    bus_time = {
-        "now": advice.details.get("bus_time_before"),
-        "advised": advice.details.get("bus_time"),
-    }
     more: list[Part] = [
         stations.opportunities_table(advice),
         *_steps(advice),
         *policy.comparisons(advice),
     ]
-    more += [further, bus_time_table(bus_time)]
+    more += [further, *own_details]
     more += [text for text in map(str, advice.violations) if text not in advice.warnings]
     parts += map(str, advice.read)
     if advice.scans and not advice.model.to_arrays().stakes.capped:  # the scans say it all

@@ -5,8 +5,8 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -15,11 +15,9 @@ from matplotlib.figure import Figure
 from polopt import __version__
 from polopt.advice.advice import Advice
 from polopt.arrays.classes import Classes
-from polopt.buses.can import plots as can
-from polopt.buses.mstp.plots import trunk_figures
 from polopt.region.set_function import why_no_region
 from polopt.report import diagrams, plots, search_plots
-from polopt.report.answers import advice_page
+from polopt.report.layout import Page
 from polopt.report.log_plots import can_compare, plot_fit
 from polopt.report.policy_plots import plot_tails, tailed_classes
 from polopt.report.timelines import plot_schedule
@@ -35,7 +33,16 @@ _HEIGHT = 3.5
 _FLAT = 0.01  # the share by which the values of a flat curve can differ
 
 
-def _picture(plot: Callable[..., object], advice: Advice, height: float = _HEIGHT) -> str:
+class Illustration(NamedTuple):
+    """One figure of the report. `plot` takes the advice and `ax`, and `height` is in inches."""
+
+    title: str
+    caption: str
+    plot: Callable[..., object]
+    height: float = _HEIGHT
+
+
+def _picture(plot: Callable[..., object], advice: Advice, height: float) -> str:
     """The plot as a data URL. As an image, nothing in it can act on the page."""
     # The browser draws the text, so glyphs that matplotlib's own font lacks do not matter.
     with (
@@ -56,71 +63,66 @@ def _moves(values: Sequence[Any]) -> bool:
     return bool(known.size and np.ptp(known) > _FLAT * np.abs(known).max())
 
 
-def _figures(advice: Advice) -> Iterator[tuple[str, str, str]]:
-    """The title, the caption and the picture of each figure."""
-    for each in trunk_figures(advice):
-        yield each.title, each.caption, _picture(each.plot, advice, each.height)
+def height_for_queues(advice: Advice) -> float:
+    """Return the height of a figure with a row for each queue, where they are few enough."""
+    count = int(advice.model.to_arrays().active.sum())
+    if count > plots.MOST_NAMED:
+        return _HEIGHT
+    return max(0.26 * count + 1.2, _HEIGHT)
+
+
+def figures(advice: Advice) -> Iterator[Illustration]:
+    """Yield those of the usual figures that have anything to show of this advice."""
     system = advice.model.to_arrays()
     count = int(system.active.sum())
-    height = max(0.26 * count + 1.2, _HEIGHT) if count <= plots.MOST_NAMED else _HEIGHT
-    if advice.model.KIND == "can":
-        caption = "A message is never late if its proven worst response is within its deadline."
-        yield "Worst responses and deadlines", caption, _picture(can.plot_responses, advice, height)
-        return
     caption = (
         "Mean waits now and as advised, with any caps. Bars are 95% intervals where simulated."
     )
-    yield "Waits before and after", caption, _picture(plots.plot_waits, advice, height)
+    yield Illustration(
+        "Waits before and after", caption, plots.plot_waits, height_for_queues(advice)
+    )
     if isinstance(system, Classes) and len(tailed_classes(advice)):
         caption = "Each curve must pass under its triangle, which marks its deadline and its cap."
-        yield "Tails against deadlines", caption, _picture(plot_tails, advice)
+        yield Illustration("Tails against deadlines", caption, plot_tails)
     if can_compare(advice.original):
         caption = "The log's own mean waits, and those of its replay under today's settings."
         draw = lambda advice, ax: plot_fit(advice.original, ax=ax)  # noqa: E731
-        yield "How the model fits the log", caption, _picture(draw, advice)
+        yield Illustration("How the model fits the log", caption, draw)
     if system.sources.timed.any():
         caption = "Who is served when, on the same arrivals. A triangle marks a timer's firing."
-        yield "The schedule before and after", caption, _picture(plot_schedule, advice)
+        yield Illustration("The schedule before and after", caption, plot_schedule)
     if len(advice.design.get("limits", ())) > 1:
         caption = "The advised design in visiting order. A larger dot carries more load."
-        yield "The ring", caption, _picture(diagrams.plot_ring, advice)
+        yield Illustration("The ring", caption, diagrams.plot_ring)
     elif count > 1 and isinstance(system, Classes) and not why_no_region(system):
         caption = "Every pair of waits that some policy can give these two classes."
-        yield "The achievable region", caption, _picture(diagrams.plot_region, advice)
+        yield Illustration("The achievable region", caption, diagrams.plot_region)
     curve = advice.headroom["curve"]
     if "filled_by" not in advice.headroom and (_moves(curve["mean_wait"]) or _moves(curve["loss"])):
         caption = "The advised design as every rate grows alike. This is an estimate."
-        yield "Headroom", caption, _picture(plots.plot_headroom, advice)
+        yield Illustration("Headroom", caption, plots.plot_headroom)
     if advice.front:
         caption = (
             "No design on the front can be bettered in one objective but at a cost in the other."
         )
-        yield "The Pareto front", caption, _picture(search_plots.plot_front, advice)
+        yield Illustration("The Pareto front", caption, search_plots.plot_front)
     scores = [row[advice.gain.objective] for row in advice.trial_rows]
     if _moves(scores) and not (advice.policy and advice.policy.mix):
         caption = f"{len(advice.trial_rows)} trials, as the search scored them."
-        yield "Search progress", caption, _picture(search_plots.plot_progress, advice)
+        yield Illustration("Search progress", caption, search_plots.plot_progress)
     is_analytic = advice.surrogate.quality != "simulated"
     if is_analytic and advice.simulation is not None and np.isfinite(advice.simulation.wait).any():
         quality = advice.surrogate.quality.replace("_", " ")
         customers = advice.simulation.details["customers"]
         caption = f"The formula's waits ({quality}) against a run of {customers:,} customers."
-        yield "Formula against simulation", caption, _picture(search_plots.plot_agreement, advice)
+        yield Illustration("Formula against simulation", caption, search_plots.plot_agreement)
 
 
-def report_html(advice: Advice) -> str:
-    """The text of report.html: one page with the advice, its tables and its figures.
-
-    Parameters
-    ----------
-    advice
-        What `optimize` returned.
-
-    Examples
-    --------
-    >>> advice = polopt.optimize(polopt.load("models/plant-floor.toml"), 4, customers=20_000)
-    >>> advice.verdict[:12] in polopt.report_html(advice)
-    True
-    """
-    values = {"name": advice.model.name, "version": __version__, "figures": list(_figures(advice))}
-    return advice_page(advice).html("page.html", **values).lstrip()
+def report_text(advice: Advice, page: Page, illustrations: Iterable[Illustration]) -> str:
+    """Return the HTML of the advice's page, with the figures drawn into it."""
+    drawn = [
+        (title, caption, _picture(plot, advice, height))
+        for title, caption, plot, height in illustrations
+    ]
+    html = page.html("page.html", name=advice.model.name, version=__version__, figures=drawn)
+    return html.lstrip()

@@ -202,17 +202,12 @@ def rotation(unit: str, *cycles: Cycle) -> str:
     return f"Rotation: mean {figure('mean')}{tail}."
 
 
-def bus_time_table(columns: Mapping[str, Mapping[str, float] | None]) -> Table:
-    known = {heading: shares for heading, shares in columns.items() if shares}
-    uses = list(next(iter(known.values()), ()))
-    shown = {f"share {side}": [share(each[use]) for use in uses] for side, each in known.items()}
-    names = [use.replace("_", " ") for use in uses]
-    return Table.of("Where the bus's time goes", {"use": names, **shown})
+def page(result: Result, model: Model | None, own_details: Sequence[Part] = ()) -> Page:
+    """Lay out a result. `own_details` are what a kind of model adds to the details.
 
-
-def page(result: Result, model: Model | None) -> Page:
-    """Without a model it is an estimate, whose unit is its log's and whose warning explains its
-    intervals."""
+    Without a model it is an estimate, whose unit is its log's and whose warning explains its
+    intervals.
+    """
     unit = model.time_unit if model else next((each.unit for each in result.read), "")
     over = _over_caps(result, model) if model else {}
     lead = _lead(_waits(result, model, unit), _faults(result, unit, over), _trust(result, model))
@@ -223,7 +218,7 @@ def page(result: Result, model: Model | None) -> Page:
     idle = [result.names[index] for index in np.flatnonzero(unmeasured)]
     unknown = f"There is no wait to show at {listed(idle)}." * bool(idle)
     parts: list[Part] = [main, unknown, turn, *map(str, result.read)]
-    more = [rest, bus_time_table({"of the time": result.details.get("bus_time")})]
+    more = [rest, *own_details]
     is_good = bool(result.stable.all()) and not over
     return Page(lead, parts, more, result.warnings, is_good, noise_of(model) if model else "")
 

@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 from polopt.advice.terms import objective_text, objective_words
-from polopt.buses.can import pages as can_tables
 from polopt.report.layout import Page, Part, Table
 from polopt.report.logs import noise_of
 from polopt.runtime.digits import number, setting, share
@@ -22,6 +21,17 @@ from polopt.system.model import Model, columns_read
 Row = Mapping[str, Any]
 
 _FIGURES_AND_NAMES = re.compile(r" ('[^']*'|[\d.]+),?")
+
+
+class Summary(NamedTuple):
+    """A sweep's first sentences, and its columns of figures, with a cell for each point."""
+
+    lead: str
+    columns: dict[str, list[str]]
+
+
+Summariser = Callable[[Sequence[Sequence[Row]], bool], Summary]
+"""Takes the rows of each point, and whether the points were optimised."""
 
 
 @dataclass(frozen=True)
@@ -105,14 +115,16 @@ def _figures(points: Sequence[_Point], model: Model, objective: str | None) -> d
     return columns
 
 
-def page(rows: Sequence[Row], keys: Sequence[str], model: Model) -> Page:
+def page(
+    rows: Sequence[Row], keys: Sequence[str], model: Model, summarise: Summariser | None = None
+) -> Page:
+    """Lay out a sweep over `keys`. A kind of model may `summarise` the points in its own terms."""
     points = _points(rows, keys)
     is_optimised = "objective_after" in rows[0]
     objective = (model.goal.objective or (model.default_objective(),))[0] if is_optimised else None
     columns = {key: [point.values[key] for point in points] for key in keys}
-    if model.KIND == "can":
-        lead, figures = can_tables.over_points([point.queues for point in points])
-        lead += " That is with the identifiers advised for each." * is_optimised
+    if summarise:
+        lead, figures = summarise([point.queues for point in points], is_optimised)
     else:
         lead = " ".join(_lead(points, model, objective))
         figures = _figures(points, model, objective)

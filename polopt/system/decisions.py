@@ -147,7 +147,7 @@ _ROWS = (
     Decision("table", _RINGS, goal_keys=("max_visits",), is_rough=True),
     Decision("groups", _CLASSES, is_rough=True),
     Decision("levels", _CLASSES, is_rough=True),
-    Decision("ids", ("can",), key="id"),
+    Decision("ids", (), key="id"),
     Decision("servers", _CLASSES, overloads=True),
     Decision("phases", _BOTH, key="phase", ranked_by="runs", is_rough=True),
     Decision(

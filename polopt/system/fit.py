@@ -11,15 +11,10 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeVar
+from typing import Protocol, Self, TypeVar
 
 from polopt.arrays.times import Time
 from polopt.system.description import Amount, Description, Name, key
-
-if TYPE_CHECKING:
-    from polopt.system.model import Model
-
-M = TypeVar("M", bound="Model")
 
 # The keys that only label a model or steer its advice, so that changing one leaves the fit whole.
 _ADVICE_ONLY = """name goal fit pin slaves absent_masters guessed weight deadline deadline_for cost
@@ -60,6 +55,18 @@ class Fit(Description):
         (), "What the model cannot vouch for. Every answer warns of each."
     )
     digest: str = key("", "A digest of the model as imported, by which a later edit is noticed.")
+
+
+class FitHolder(Protocol):
+    """What a fit needs of the model that holds it."""
+
+    @property
+    def fit(self) -> Fit | None: ...
+
+    def replace(self, **changes: object) -> Self: ...
+
+
+M = TypeVar("M", bound=FitHolder)
 
 
 @dataclass(frozen=True)
@@ -118,7 +125,7 @@ def _canonical(value: object) -> object:
     return f"{value:.9g}" if isinstance(value, int | float) else str(value)
 
 
-def _digest(model: Model) -> str:
+def _digest(model: FitHolder) -> str:
     return hashlib.sha256(json.dumps(_canonical(model)).encode()).hexdigest()[:16]
 
 
@@ -128,7 +135,7 @@ def with_fit(model: M, source: str, figures: Sequence[Match], doubts: Sequence[s
     return model.replace(fit=fit)
 
 
-def fit_of(model: Model) -> FitFindings | None:
+def fit_of(model: FitHolder) -> FitFindings | None:
     """None if the model was not imported."""
     if (fit := model.fit) is None:
         return None

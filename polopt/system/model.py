@@ -68,6 +68,18 @@ class Model(Description):
     UNITS_A_SECOND: ClassVar[float | None] = None  # where rates are given a second
     CAP_NAMES: ClassVar[Mapping[str, str]] = {}  # its own names for the caps of a plain queue
     SEARCHED: ClassVar[str] = "the searched settings"
+    # How its equipment spells a key, where advice should spell it so too.
+    SETTING_NAMES: ClassVar[Mapping[str, str]] = {}
+    # The `details` of its results that advice repeats: as advised, and with `_before` as it is now.
+    COMPARED_DETAILS: ClassVar[tuple[str, ...]] = ()
+    # Other headings that a sheet may have over each key, with spaces between them.
+    HEADINGS: ClassVar[Mapping[str, str]] = {}
+    # For a kind whose headings are common words that other sheets use for columns of their own.
+    # A sheet is then taken for this kind only if it has this key and no service time, and only
+    # the kind's own `HEADINGS` count in it.
+    TELLING_KEY: ClassVar[str | None] = None
+    # The keys whose whole numbers are written as 0x1A3, and may be read as 1A3h.
+    HEXADECIMAL_KEYS: ClassVar[tuple[str, ...]] = ()
 
     name: str = key("", "A title for the output.")
     time_unit: str = key("", "The unit of every time in the model. Rates are for each such unit.")

@@ -4,20 +4,40 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import ClassVar, Protocol
 
-from polopt.arrays.logs import Timetable
+from polopt.arrays.logs import Log, Timetable
 from polopt.arrays.objectives import SHARED_OBJECTIVES
 from polopt.runtime.errors import ModelError, located, unknown
 from polopt.system.decisions import decisions_of
-from polopt.system.priority_class import POLICY_KEYS, PriorityClass
+from polopt.system.goal import Goal
+from polopt.system.priority_class import POLICY_KEYS, Group, MixEntry, PriorityClass
 from polopt.system.traffic import check_places
 
-if TYPE_CHECKING:
-    from polopt.system.priority import PrioritySystem
+
+class PriorityKeys(Protocol):
+    """What the checks read of a `PrioritySystem`, which calls them as it is built."""
+
+    KIND: ClassVar[str]
+
+    queues: tuple[PriorityClass, ...]
+    order: tuple[str, ...] | None
+    preemptive: bool
+    mix: tuple[MixEntry, ...]
+    groups: tuple[Group, ...]
+    servers: int | Timetable
+    wrap_up: float
+    log: Log | None
+    goal: Goal
+
+    @property
+    def policy(self) -> str: ...
+
+    def check_order(self, order: Sequence[str], *, repeats: bool) -> None: ...
 
 
-def check_system(model: PrioritySystem) -> None:
+def check_system(model: PriorityKeys) -> None:
     if model.order is not None:
         model.check_order(model.order, repeats=False)
     if model.preemptive and (model.groups or model.policy == "accumulating"):
@@ -48,7 +68,7 @@ def check_system(model: PrioritySystem) -> None:
         model.goal.check(model.KIND, keys, decisions, (*SHARED_OBJECTIVES, "cost", "loss"))
 
 
-def _check_duty(model: PrioritySystem) -> None:
+def _check_duty(model: PriorityKeys) -> None:
     """A timetable and a wrap-up are only replayed."""
     log = model.log
     servers = model.servers
@@ -64,7 +84,7 @@ def _check_duty(model: PrioritySystem) -> None:
         raise ModelError("key 'preemptive': it does not go with a 'log' in which some gave up")
 
 
-def _check_class(model: PrioritySystem, queue: PriorityClass, *, shares_tier: bool) -> None:
+def _check_class(model: PriorityKeys, queue: PriorityClass, *, shares_tier: bool) -> None:
     given = queue.given()
     for name, policies in POLICY_KEYS.items():
         if (name in given or name in queue.pin) and model.policy not in policies:
@@ -81,7 +101,7 @@ def _check_class(model: PrioritySystem, queue: PriorityClass, *, shares_tier: bo
     queue.check_line(queue.quantum, has_buffer=bool(queue.buffer))
 
 
-def _check_mix(model: PrioritySystem) -> None:
+def _check_mix(model: PriorityKeys) -> None:
     if (model.policy == "mix") != bool(model.mix):
         raise ModelError("key 'policy': \"mix\" and [[mix]] tables go together")
     for number, entry in enumerate(model.mix, 1):
@@ -92,7 +112,7 @@ def _check_mix(model: PrioritySystem) -> None:
         raise ModelError(f"[[mix]]: key 'probability': they must add up to 1, got {total:g}")
 
 
-def _check_groups(model: PrioritySystem) -> None:
+def _check_groups(model: PriorityKeys) -> None:
     names = [group.name for group in model.groups]
     if model.groups and model.policy != "strict":
         raise ModelError(f"key 'policy': [[group]] tables do not go with {model.policy!r}")

@@ -21,7 +21,7 @@ WORDS = ("optimize", "model.toml", "--customers", 2000, "--out", "out")
 @pytest.fixture(autouse=True)
 def _plain_report(monkeypatch):
     """Drawing the real one takes longer than these searches."""
-    monkeypatch.setattr("polopt.report.page.report_html", lambda advice: advice.verdict)
+    monkeypatch.setattr("polopt.api.report.report_html", lambda advice: advice.verdict)
 
 
 def results(folder):

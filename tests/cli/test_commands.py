@@ -7,7 +7,7 @@ import pytest
 from helpers import MODELS, ring
 
 import polopt
-from polopt.files.kinds import KINDS
+from polopt.api.kinds import KINDS
 
 PLANT = MODELS / "plant-floor.toml"
 QUICK = ("--trials", 16, "--customers", 50_000)

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from polopt.arrays.results import Shown, jsonable, printable
+from polopt.files.contents import Certainty, FileStart
 from polopt.files.keys import Keys
 from polopt.files.model_writer import fresh_text
 from polopt.files.text import decode, read_bytes
@@ -53,6 +54,7 @@ BA_DEF_ BO_ "{_SEND_TYPE}" ENUM "Cyclic","Event";"""
 _NAMES = "|".join((_PERIOD, _SWITCH, _RATE, _DATA_RATE, _LONG_NAME, _FORMAT, _SEND_TYPE))
 _ON_EVENTS = re.compile("event|spontan|change|trigger", re.IGNORECASE)
 
+_STATEMENT = re.compile(r"^[ \t]*(BO_[ \t]+\d+[ \t]+\S+[ \t]*:|(NS_|BS_|BU_)[ \t]*:)", re.M)
 _MESSAGE = re.compile(r"BO_\s+(\d+)\s+([^:]+?)\s*:\s*(\d+)\b")
 _ATTRIBUTE = re.compile(
     rf'\b(BA_|BA_DEF_|BA_DEF_DEF_)\s+(?:BO_\s+)?"({_NAMES})"(?!\s*(?:BU|SG|EV)_\s)\s*'
@@ -90,6 +92,11 @@ class ImportedBus(Shown):
             "warnings": self.warnings,
         }
         return dict(jsonable(whole))
+
+
+def recognise(start: FileStart) -> Certainty:
+    """Say how sure it is that a file is a DBC file."""
+    return Certainty.SYNTAX if _STATEMENT.search(start.text) else Certainty.NONE
 
 
 def _marked(digits: str) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from polopt.arrays.results import Result
 from polopt.buses.can.verdict import late_messages, lateness
 from polopt.protocols.can.bus import CanBus
 from polopt.protocols.can.frames import rate_text
+from polopt.report import sweeps
 from polopt.report.advice_tables import headroom_note
 from polopt.report.layout import Page, Part, Table
 from polopt.report.results import cells
@@ -104,7 +105,7 @@ def advice_page(advice: Advice) -> Page:
     return Page(advice.verdict, parts, more, advice.further_warnings, advice.feasible)
 
 
-def over_points(points: Sequence[Sequence[Mapping[str, Any]]]) -> tuple[str, dict[str, list[str]]]:
+def _over_points(points: Sequence[Sequence[sweeps.Row]], is_optimised: bool) -> sweeps.Summary:
     """A sweep's first sentence and its columns, from the rows of each point."""
     columns: dict[str, list[str]] = {"can miss": [], "least slack": [], "at": []}
     for rows in points:
@@ -120,7 +121,15 @@ def over_points(points: Sequence[Sequence[Mapping[str, Any]]]) -> tuple[str, dic
         columns["least slack"].append("no bound" if slacks.get(name) == -math.inf else least)
         columns["at"].append(name)
     safe = f"{columns['can miss'].count('0')} of {counted(len(points), 'point')}"
-    return f"At {safe}, no message with a period can miss its deadline.", columns
+    lead = f"At {safe}, no message with a period can miss its deadline."
+    if is_optimised:
+        lead += " That is with the identifiers advised for each."
+    return sweeps.Summary(lead, columns)
+
+
+def sweep_page(rows: Sequence[sweeps.Row], keys: Sequence[str], bus: CanBus) -> Page:
+    """Lay out a sweep by how many messages can be late at each point, and by the least slack."""
+    return sweeps.page(rows, keys, bus, _over_points)
 
 
 def import_page(imported: ImportedBus) -> Page:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from polopt.advice.advice import Advice
 from polopt.buses.can.pages import by_slack
 from polopt.report.axes import ADVISED, CAP, FAINT, NOW, add_legend, label, prepared, scale_for
+from polopt.report.page import Illustration, height_for_queues
 from polopt.report.plots import MOST_NAMED
 
 
@@ -49,3 +50,10 @@ def plot_responses(advice: Advice, ax: Axes | None = None) -> Axes:
     ax.grid(axis="y", color=FAINT, linewidth=0.4)
     add_legend(ax, 4)
     return ax
+
+
+def figures(advice: Advice) -> list[Illustration]:
+    """Return the figures of a CAN bus's report. The usual ones are about mean waits."""
+    title = "Worst responses and deadlines"
+    caption = "A message is never late if its proven worst response is within its deadline."
+    return [Illustration(title, caption, plot_responses, height_for_queues(advice))]

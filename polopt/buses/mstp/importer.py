@@ -13,13 +13,13 @@ from polopt.arrays.ring import Ring
 from polopt.arrays.times import Floats
 from polopt.buses.mstp.captures.reading import read_frames
 from polopt.buses.mstp.imported import Imported, RequestRate, commented_text
+from polopt.buses.mstp.pages import import_page
 from polopt.protocols.mstp.bus import MstpBus
 from polopt.protocols.mstp.fit import Survey, survey
 from polopt.protocols.mstp.frames import Frames
 from polopt.protocols.mstp.patterns import tested_fit
 from polopt.protocols.mstp.stretches import check_stamps, span, steady_stretch, stretch_between
 from polopt.protocols.stations import MS_A_SECOND, scan_name
-from polopt.report.answers import import_page
 from polopt.runtime.errors import ModelError, located
 from polopt.runtime.workers import working
 from polopt.simulation.simulate import experiment_for, simulate

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from polopt.advice.advice import Advice
+from polopt.buses.mstp.results import bus_time_table
+from polopt.report import advice_tables
 from polopt.report.layout import Page, Table
 from polopt.runtime.digits import number
 from polopt.runtime.errors import counted
@@ -65,3 +68,12 @@ def import_page(imported: Imported) -> Page:
     stations = Table("Masters", ["station", *keys.values()], rows, urgency=busy)
     answered = f"Slaves answered at {', '.join(map(str, model.slaves))}." * bool(model.slaves)
     return Page(lead, [rotation, scans, stations, answered], (), imported.warnings)
+
+
+def advice_page(advice: Advice) -> Page:
+    """Return the usual page, with where the bus's time goes among its details."""
+    shares = {
+        "now": advice.details.get("bus_time_before"),
+        "advised": advice.details.get("bus_time"),
+    }
+    return advice_tables.page(advice, own_details=[bus_time_table(shares)])

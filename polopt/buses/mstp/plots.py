@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
@@ -11,7 +10,9 @@ from matplotlib.ticker import PercentFormatter
 from polopt.advice.advice import Advice
 from polopt.protocols.mstp.bus import MstpBus
 from polopt.protocols.mstp.frames import TOP_ADDRESS
+from polopt.report import page
 from polopt.report.axes import ADVISED, CAP, FAINT, add_legend, prepared
+from polopt.report.page import Illustration
 
 _POLLED = "#e8a87c"
 _REPLIES = "#7fb5dc"
@@ -25,13 +26,6 @@ _USES = {
 _BAR = 0.6  # of the distance between rows
 _WIDE_ENOUGH_TO_LABEL = 0.07
 _HEIGHT = 2.6  # inches
-
-
-class TrunkFigure(NamedTuple):
-    title: str
-    caption: str
-    plot: Callable[..., Axes]
-    height: float
 
 
 def _label_rows(ax: Axes, names: list[str]) -> None:
@@ -100,13 +94,14 @@ def plot_addresses(advice: Advice, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def trunk_figures(advice: Advice) -> Iterator[TrunkFigure]:
-    if not isinstance(advice.model, MstpBus):
-        return
+def figures(advice: Advice) -> Iterator[Illustration]:
+    """Yield the figures of a trunk's report: its own two, and then the usual ones."""
+    assert isinstance(advice.model, MstpBus)
     if "bus_time" in advice.details:
         caption = "Polls of unused addresses carry nothing, and lengthen every rotation."
-        yield TrunkFigure("The bus's time", caption, plot_bus_time, _HEIGHT)
+        yield Illustration("The bus's time", caption, plot_bus_time, _HEIGHT)
     caption = "Each master polls the gap above it, up to the next master or to Max_Master."
     if high := [str(each) for each in advice.model.slaves if each > TOP_ADDRESS]:
         caption += f" The slaves at {', '.join(high)} lie above every master's address."
-    yield TrunkFigure("The address map", caption, plot_addresses, _HEIGHT)
+    yield Illustration("The address map", caption, plot_addresses, _HEIGHT)
+    yield from page.figures(advice)

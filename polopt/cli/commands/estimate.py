@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 import polopt
+from polopt.api.kinds import result_page
 from polopt.cli import options
 from polopt.cli.options import Details, Json
 from polopt.cli.running import (
@@ -63,7 +64,7 @@ def estimate(
     as_json: Json = False,
 ) -> None:
     """Estimate waits from measured utilisations and busy periods."""
-    from polopt.report import answers, terminal
+    from polopt.report import terminal
 
     shares = options.utilisations_from(utilisation)
     result = polopt.estimate(
@@ -77,4 +78,4 @@ def estimate(
         decimal=decimal,
         dates=dates,
     )
-    print_json(result.to_dict()) if as_json else terminal.show(answers.result_page(result), details)
+    print_json(result.to_dict()) if as_json else terminal.show(result_page(result), details)

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 import polopt
+from polopt.api.kinds import result_page
 from polopt.cli.options import Customers, Details, Json, Method, ModelFile, Seed
 from polopt.cli.running import (
     interruptible,
@@ -28,7 +29,7 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Compute waits and losses at once: by a formula, or else by a short simulation."""
-    from polopt.report import answers, terminal
+    from polopt.report import terminal
     from polopt.report.results import comparison_page
 
     model = polopt.load(path)
@@ -37,7 +38,7 @@ def evaluate(
         if as_json:
             print_json(result.to_dict())
         else:
-            terminal.show(answers.result_page(result, model), details)
+            terminal.show(result_page(result, model), details)
         return
     with long_work(None) as work:
         results = polopt.compare(model, customers, seed, progress=work["progress"])

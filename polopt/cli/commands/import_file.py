@@ -75,7 +75,8 @@ def import_file(
     as_json: Json = False,
 ) -> None:
     """Turn a capture, a log or a DBC file into a model."""
-    from polopt.report import answers, terminal
+    from polopt.api.imports import import_page
+    from polopt.report import terminal
 
     check_output(out, ".toml", ".csv", ".xlsx")
     if out.exists() and capture.exists() and out.samefile(capture):
@@ -95,7 +96,5 @@ def import_file(
         check_output(out, ".toml")
     with keeping_a_copy(out):
         polopt.save(imported.model, out)
-    print_json(imported.to_dict()) if as_json else terminal.show(
-        answers.import_page(imported), details
-    )
+    print_json(imported.to_dict()) if as_json else terminal.show(import_page(imported), details)
     terminal.remark(f"Wrote {out}. Check its settings, then: polopt optimize {out}")

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from enum import StrEnum
-from importlib import resources
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from polopt.api.kinds import KINDS
 from polopt.cli.options import Json
 from polopt.cli.running import (
     check_output,
@@ -17,21 +17,16 @@ from polopt.cli.running import (
 from polopt.files.text import write_atomically
 from polopt.runtime.errors import ModelError
 
-
-class Kind(StrEnum):
-    POLLING = "polling"
-    PRIORITY = "priority"
-    MSTP = "mstp"
-    TOKEN_RING = "token-ring"
-    TIMED_TOKEN = "timed-token"
-    CAN = "can"
+# typer takes an option's choices from an enumeration.
+KindName = StrEnum("KindName", {name: name for name in KINDS})  # type: ignore[misc]
+_DEFAULT_KIND = KindName("polling")
 
 
 def init(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="Where to write it.")] = Path(
         "model.toml"
     ),
-    kind: Annotated[Kind, typer.Option(help="The kind of system.")] = Kind.POLLING,
+    kind: Annotated[KindName, typer.Option(help="The kind of system.")] = _DEFAULT_KIND,
     as_json: Json = False,
 ) -> None:
     """Write a commented starter model."""
@@ -39,9 +34,7 @@ def init(
     if path.exists():
         raise ModelError(f"{path}: it already exists, and is left as it is; give another name")
     check_output(path, ".toml")
-    write_atomically(
-        path, resources.files("polopt.files").joinpath(f"starters/{kind}.toml").read_bytes()
-    )
+    write_atomically(path, KINDS[kind].starter.read_bytes())
     if as_json:
         print_json({"path": str(path), "kind": kind, "warnings": []})
     else:

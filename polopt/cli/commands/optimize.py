@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 import polopt
+from polopt.api.kinds import advice_page
 from polopt.cli.options import (
     Customers,
     Details,
@@ -74,7 +75,7 @@ def optimize(
 ) -> None:
     """Find the best settings, and confirm them by simulation."""
     from polopt.api.optimize import NotSaved
-    from polopt.report import answers, terminal
+    from polopt.report import terminal
 
     model = polopt.load(path)
     if sheet is not None:
@@ -110,7 +111,7 @@ def optimize(
             remarks.append(_write_sheet(advice, sheet))
         except ModelError as error:
             failures.append(str(error))
-    print_json(advice.to_dict()) if as_json else terminal.show(answers.advice_page(advice), details)
+    print_json(advice.to_dict()) if as_json else terminal.show(advice_page(advice), details)
     for remark in remarks:
         terminal.remark(remark)
     if failures:

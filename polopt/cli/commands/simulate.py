@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 import polopt
+from polopt.api.kinds import result_page
 from polopt.cli.options import Customers, Details, Json, ModelFile, Scheduler, Seed
 from polopt.cli.running import (
     check_output,
@@ -67,7 +68,7 @@ def simulate(
     """Simulate waits, percentiles and losses, with intervals."""
     from polopt.files.logs.keys import table_bytes
     from polopt.files.tables.writing import write_grid
-    from polopt.report import answers, terminal
+    from polopt.report import terminal
     from polopt.system.logs import MOST_ROWS
 
     model = polopt.load(path)
@@ -98,6 +99,4 @@ def simulate(
         with keeping_a_copy(records):
             write_atomically(records, table_bytes(columns))
         terminal.remark(f"Wrote {len(table):,} customers to {records}.")
-    print_json(result.to_dict()) if as_json else terminal.show(
-        answers.result_page(result, model), details
-    )
+    print_json(result.to_dict()) if as_json else terminal.show(result_page(result, model), details)

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 import polopt
+from polopt.api.kinds import sweep_page
 from polopt.cli import options
 from polopt.cli.options import (
     Customers,
@@ -64,7 +65,7 @@ def sweep(
     """Vary keys, counts, methods or the load over a grid, into a table."""
     from polopt.arrays.results import jsonable, printable
     from polopt.files.tables.writing import csv_text, write_grid
-    from polopt.report import sweeps, terminal
+    from polopt.report import terminal
     from polopt.system.model import columns_read
 
     model = polopt.load(path)
@@ -98,7 +99,7 @@ def sweep(
         warnings = [text for text in table["warnings"].unique() if text]
         print_json(jsonable({"rows": table.to_dict("records"), "read": read, "warnings": warnings}))
     else:
-        page = sweeps.page(table.to_dict("records"), list(grid), model)
+        page = sweep_page(table.to_dict("records"), list(grid), model)
         if not failure and (out is not None or details or sys.stdout.isatty()):
             terminal.show(page, details)
         else:

@@ -8,13 +8,10 @@ from dataclasses import dataclass
 
 from polopt.files.keys import (
     BIT_RATE_KEYS,
-    LIST_KEYS,
-    NUMBER_KEYS,
-    TEXT_KEYS,
-    TIME_KEYS,
-    WORD_KEYS,
     Keys,
     clock_unit,
+    is_time,
+    key_types,
     names_samples,
     rounded,
     scale_of,
@@ -28,6 +25,7 @@ from polopt.files.tables.units import is_value, read_quantity, stated_unit
 from polopt.runtime.errors import ModelError, listed, located
 from polopt.runtime.units import folded
 from polopt.system.description import LARGEST
+from polopt.system.model import Model
 
 # Unlike a blank, these override a default.
 _NONE = re.compile(r"none|null|unlimited|inf(inity)?|\u221e", re.IGNORECASE)
@@ -36,10 +34,10 @@ Entry = Mapping[KeyColumn, str]
 """The cells of one row that hold anything."""
 
 
-def is_blank(key: str, cell: str, names: frozenset[str]) -> bool:
+def is_blank(kind: type[Model], key: str, cell: str, names: frozenset[str]) -> bool:
     """A name may be `NA` or `-`, and so may a cell that refers to it."""
     is_name = key == "name" or cell in names
-    return not cell or (cell in MISSING and not (key in TEXT_KEYS and is_name))
+    return not cell or (cell in MISSING and not (key in key_types(kind).texts and is_name))
 
 
 def _is_traffic(key: str) -> bool:
@@ -61,7 +59,7 @@ def implied_unit(entries: Iterable[Entry], name: str, notes: list[str]) -> str:
             headed[column] = unit
         elif unit := clock_unit(key, stated_unit(cell)):
             in_cells.setdefault(column, unit)
-        elif (key in TIME_KEYS or key == "rate") and is_number(cell) and cell.strip("0.,"):
+        elif (is_time(key) or key == "rate") and is_number(cell) and cell.strip("0.,"):
             bare[column.heading] = key
     stated = sorted((headed | in_cells).items(), key=lambda pair: pair[0].measures != "service")
     if not stated or (bare and (in_cells or len(set(headed.values())) > 1)):
@@ -80,6 +78,7 @@ def implied_unit(entries: Iterable[Entry], name: str, notes: list[str]) -> str:
 class CellReader:
     """Reads cells by their columns' decimal marks, into a model's unit of time."""
 
+    kind: type[Model]
     styles: Mapping[KeyColumn, NumberStyle]
     model_unit: str
 
@@ -87,13 +86,15 @@ class CellReader:
         with located(f"column {column.heading!r}"):
             if column.unit and column.form == "variance":
                 raise ModelError("give a standard deviation with its unit, or an scv")
-            if column.key in NUMBER_KEYS and column.unit != "hex":
+            if column.key in key_types(self.kind).numbers and column.unit != "hex":
                 scale_of(column.measures, column.unit, self.model_unit)
 
     def _number(self, column: KeyColumn, cell: str) -> float:
         key = column.measures
         style = self.styles.get(column, NumberStyle("."))
-        if column.unit == "hex" or (key == "id" and cell.lower().endswith("h")):
+        if column.unit == "hex" or (
+            key in self.kind.HEXADECIMAL_KEYS and cell.lower().endswith("h")
+        ):
             return style.read(f"0x{cell.lower().removeprefix('0x').removesuffix('h')}")
         if key in BIT_RATE_KEYS and is_number(cell):  # no trunk runs at 38.4 baud
             style = NumberStyle("," if "." in cell and not column.unit else ".")
@@ -110,19 +111,21 @@ class CellReader:
 
     def _value(self, column: KeyColumn, cell: str) -> object:
         key = column.key
-        if key in TEXT_KEYS or key == "position":
+        types = key_types(self.kind)
+        if key in types.texts or key == "position":
             return str(cell)
-        if key == "id" and column.unit != "hex" and not re.fullmatch(r"\d+(\.0)?|\w+[hH]", cell):
+        may_be_hexadecimal = key in types.hexadecimal and column.unit != "hex"
+        if may_be_hexadecimal and not re.fullmatch(r"\d+(\.0)?|\w+[hH]", cell):
             return str(cell)  # such as 1A3 or 1E3, which the model reads or explains
         if _NONE.fullmatch(cell):
             if cell.lower() not in ("none", "null") and _is_traffic(key):
                 raise ModelError(f"must be a finite number, got {cell!r}")
             return None
-        if names_samples(key, cell) and column.form == "plain":
+        if names_samples(key, cell, self.kind.MEMBER) and column.form == "plain":
             return cell
-        if key in WORD_KEYS and not (key in NUMBER_KEYS and is_value(cell)):
+        if key in types.words and not (key in types.numbers and is_value(cell)):
             return folded(cell)
-        if key in LIST_KEYS:
+        if key in types.lists:
             return [_whole(NumberStyle(".").read(word)) for word in re.split(r"[\s,;]+", cell)]
         number = self._number(column, cell)
         if column.form != "plain" and not (number > 0 or (number == 0 and column.form != "rate")):

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Literal
 
-from polopt.files.kinds import KINDS, MEMBER_TABLES
+from polopt.files.kinds import Kinds
 from polopt.files.tables.units import Heading, as_key, rate_unit
-from polopt.protocols.can.bus import CanBus
 from polopt.runtime.errors import ModelError, listed, unknown
 from polopt.system.goal import Goal
 from polopt.system.model import Model
+from polopt.system.polling import PollingSystem
 from polopt.system.queues import SCV_KEYS
 
 GROUP_COLUMNS = ("admission", "within")
@@ -22,7 +22,7 @@ GROUP_COLUMNS = ("admission", "within")
 GivenAs = Literal["plain", "rate", "cv", "deviation", "variance"]
 """What a column gives: its key's value, the reciprocal of a time, or a spread behind an scv."""
 
-_NOT_COLUMNS = ("name", *MEMBER_TABLES, "goal", "order", "switchover_matrix", "mix", "groups")
+_NOT_COLUMNS = ("name", "goal", "order", "switchover_matrix", "mix", "groups")
 _REMARKS = re.compile(r"(note|comment|description|remark)s?")
 # What pandas and R call a column of row labels once they have read it and written it again.
 _INDEX = re.compile(r"|unnamed_\d+|index|x|1|no|nr|row")
@@ -35,8 +35,6 @@ _NO_SIGN_OF_KIND = ("share", "head_start", "max_servers")
 _ALIASES = {
     "name": "queue station class device node queue_name station_name class_name device_name "
     "node_name priority_class",
-    "address": "mac mac_address mstp_address ms/tp_address mstp_mac ms/tp_mac station_address "
-    "mac_id addr mac_addr",
     "rate": "arrival_rate arrivals lambda \u03bb event_rate request_rate requests_rate "
     "frames_rate messages_rate packets_rate calls_rate jobs_rate",
     "interarrival": "time_between_arrivals arrival_interval",
@@ -49,27 +47,14 @@ _ALIASES = {
     "window": "window_size",
     "period": "poll_interval polling_interval poll_period scan_interval",
     "scan_period": "poll_interval polling_interval poll_period scan_interval",
-    "points": "point_count number_points",
     "count": "quantity qty",
     "discipline": "service_discipline",
     "hold_time": "holding_time token_hold_time token_holding_time",
     "max_wait": "max_waiting_time max_wait_time",
     "arrival_scv": "interarrival_scv",
     "send_queue": "send_queue_size send_queue_length",
-    "baud": "baud_rate bit_rate",
     "mbit_per_s": "bit_rate mbps",
-    "requests_per_s": "request_rate",
     "frames_per_s": "frame_rate",
-    "unconfirmed_per_s": "unconfirmed_rate",
-}
-# Other sheets have such columns of their own, so these count only in a table of CAN messages.
-_CAN_ALIASES = {
-    "name": "message message_name msg msg_name frame frame_name",
-    "id": "identifier can_id message_id msg_id frame_id arbitration_id",
-    "size": "dlc length data_length bytes octets data_bytes payload",
-    "period": "cycle_time interval",
-    "fd": "can_fd",
-    "bit_rate": "baud baud_rate",
 }
 _SPREADS: dict[GivenAs, str] = {
     "plain": "scv",
@@ -97,7 +82,8 @@ class KeyColumn:
 
 
 def columns_of(kind: type[Model]) -> list[str]:
-    shared = [key for key in (*kind.model_fields, *Goal.model_fields) if key not in _NOT_COLUMNS]
+    not_columns = (*_NOT_COLUMNS, kind.MEMBERS_KEY)
+    shared = [key for key in (*kind.model_fields, *Goal.model_fields) if key not in not_columns]
     extra = ["position"] * ("order" in kind.model_fields)
     extra += GROUP_COLUMNS * ("groups" in kind.model_fields)
     return [*kind.MEMBER.model_fields, "kind", "format", *shared, *extra]
@@ -113,7 +99,7 @@ def _squashed(stem: str) -> str:
 def _spellings(kind: type[Model]) -> dict[str, tuple[str, GivenAs]]:
     known = columns_of(kind)
     spellings: dict[str, tuple[str, GivenAs]] = {}
-    aliases = _CAN_ALIASES if kind is CanBus else _ALIASES
+    aliases = kind.HEADINGS if kind.TELLING_KEY else {**_ALIASES, **kind.HEADINGS}
     for key in known:
         spellings |= dict.fromkeys(aliases.get(key, "").split(), (key, "plain"))
     if "service" in known:
@@ -146,35 +132,35 @@ def key_column(text: str, kind: type[Model]) -> KeyColumn | None:
 
 
 @lru_cache(maxsize=4096)
-def is_key(text: str) -> bool:
-    return 0 < len(text) < 80 and any(key_column(text, kind) for kind in KINDS.values())
+def is_key(text: str, kinds: Kinds) -> bool:
+    return 0 < len(text) < 80 and any(key_column(text, kind) for kind in kinds)
 
 
 def _is_service(text: str) -> bool:
-    column = key_column(text, KINDS["polling"])
+    column = key_column(text, PollingSystem)
     return column is not None and column.key == "service"
 
 
-def guess_kind(texts: Sequence[str]) -> type[Model]:
+def guess_kind(texts: Sequence[str], kinds: Kinds) -> type[Model]:
     """The first kind that has the most of these headings."""
 
     def signs(kind: type[Model]) -> int:
         keys = [column.key for text in texts if (column := key_column(text, kind))]
-        if kind is CanBus and ("id" not in keys or any(map(_is_service, texts))):
+        if kind.TELLING_KEY and (kind.TELLING_KEY not in keys or any(map(_is_service, texts))):
             return 0
         return sum(key not in _NO_SIGN_OF_KIND for key in keys)
 
-    return max(KINDS.values(), key=signs)
+    return max(kinds, key=signs)
 
 
 def is_index(text: str) -> bool:
     return bool(_INDEX.fullmatch(as_key(text)))
 
 
-def _objection(heading: Heading, kind: type[Model]) -> str | None:
+def _objection(heading: Heading, kind: type[Model], kinds: Kinds) -> str | None:
     """Why a heading that stands for no key cannot simply be set aside, if it cannot."""
     known = columns_of(kind)
-    elsewhere = (key_column(heading.text, other) for other in KINDS.values() if other is not CanBus)
+    elsewhere = (key_column(heading.text, other) for other in kinds if not other.TELLING_KEY)
     if foreign := next(filter(None, elsewhere), None):
         return f"column {heading.text!r}: a {kind.KIND} model has no key {foreign.key!r}"
     if any(heading.stem in words.split() for words in _SPREADS.values()):
@@ -197,7 +183,7 @@ def _is_slip(heading: Heading, key: str) -> bool:
 
 
 def key_columns(
-    headings: Sequence[Heading], kind: type[Model], name: str, notes: list[str]
+    headings: Sequence[Heading], kind: type[Model], kinds: Kinds, name: str, notes: list[str]
 ) -> tuple[dict[int, KeyColumn], list[str]]:
     """The columns that hold keys, and what is wrong with any of the others.
 
@@ -225,7 +211,7 @@ def key_columns(
             columns[place] = column
         elif is_index(heading.text) or _REMARKS.fullmatch(heading.stem):
             continue
-        elif objection := _objection(heading, kind):
+        elif objection := _objection(heading, kind, kinds):
             problems.append(objection)
         else:
             ignored.append(heading.text)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 from polopt.arrays.results import ColumnRead
-from polopt.files.keys import LIST_KEYS, NUMBER_KEYS, TIME_KEYS, Keys, with_defaults
-from polopt.files.kinds import kind_named
+from polopt.files.keys import Keys, is_time, key_types, with_defaults
+from polopt.files.kinds import Kinds, kind_named
 from polopt.files.sheets.cells import CellReader, Entry, implied_unit, is_blank
 from polopt.files.sheets.headings import (
     GROUP_COLUMNS,
@@ -41,16 +42,16 @@ Build = Callable[[Keys, list[str], list[ColumnRead]], Model]
 """Makes the model from a sheet's keys, and adds to the notes and to what was read."""
 
 
-def _kind(table: InputTable, settings: Sequence[Setting], outer: Keys) -> type[Model]:
+def _kind(table: InputTable, settings: Sequence[Setting], outer: Keys, kinds: Kinds) -> type[Model]:
     if "kind" in outer:
-        return kind_named(outer["kind"])
+        return kind_named(outer["kind"], kinds)
     texts = [heading.text for heading in table.headings]
     named = [value for _, heading, value in settings if as_key(heading) == "kind"]
     for place in (place for place, text in enumerate(texts) if as_key(text) == "kind"):
         named += [cell for cell in table.cells[:, place] if cell not in MISSING]
     if named:
-        return kind_named(named[0].lower())
-    return guess_kind([*texts, *(heading for _, heading, _ in settings)])
+        return kind_named(named[0].lower(), kinds)
+    return guess_kind([*texts, *(heading for _, heading, _ in settings)], kinds)
 
 
 def _unheaded(
@@ -76,7 +77,9 @@ def _unheaded(
     return found
 
 
-def _entries(rows: Sequence[NumberedRow], columns: Mapping[int, KeyColumn]) -> dict[int, Entry]:
+def _entries(
+    rows: Sequence[NumberedRow], columns: Mapping[int, KeyColumn], kind: type[Model]
+) -> dict[int, Entry]:
     """The cells that say anything, by the number of their row."""
     naming = [place for place, column in columns.items() if column.key == "name"]
     names = frozenset(cells[place] for _, cells in rows for place in naming)
@@ -84,7 +87,7 @@ def _entries(rows: Sequence[NumberedRow], columns: Mapping[int, KeyColumn]) -> d
         number: {
             column: cells[place]
             for place, column in columns.items()
-            if not is_blank(column.key, cells[place], names)
+            if not is_blank(kind, column.key, cells[place], names)
         }
         for number, cells in rows
     }
@@ -112,8 +115,8 @@ def _model_unit(
     cells = (cell for entry in entries for c, cell in entry.items() if c.key == "time_unit")
     unit = kind.model_fields["time_unit"].default or outer.get("time_unit") or next(cells, "")
     tables = (outer, outer.get("defaults"), outer.get("optimize"))
-    timed = TIME_KEYS | {"rate", "switchover_matrix"}
-    if unit or any(isinstance(table, Mapping) and timed & table.keys() for table in tables):
+    given = [key for table in tables if isinstance(table, Mapping) for key in table]
+    if unit or any(is_time(key) or key in ("rate", "switchover_matrix") for key in given):
         return str(unit)
     return implied_unit(entries, name, notes)
 
@@ -205,11 +208,13 @@ def _assemble(queues: list[Keys], settings: Sequence[Keys], kind: type[Model]) -
 
 
 def _styles(
-    table: InputTable, entries: Sequence[Entry], notes: list[str]
+    table: InputTable, entries: Sequence[Entry], kind: type[Model], notes: list[str]
 ) -> dict[KeyColumn, NumberStyle]:
+    types = key_types(kind)
+    numbers = types.numbers - types.lists
     cells: dict[KeyColumn, list[str]] = {}
     for column, cell in (pair for entry in entries for pair in entry.items()):
-        if column.key in NUMBER_KEYS - LIST_KEYS and not (column.key == "baud" and is_number(cell)):
+        if column.key in numbers and not (column.key == "baud" and is_number(cell)):
             cells.setdefault(column, []).append(cell)
     return {column: table.style_of(each, notes) for column, each in cells.items()}
 
@@ -225,16 +230,18 @@ def _described(columns: Sequence[KeyColumn], shared: Mapping[int, Entry]) -> str
     return "; ".join([f"the columns {', '.join(keys)}", *rows])
 
 
-def _keys(table: InputTable, outer: Keys, notes: list[str]) -> tuple[Keys, ColumnRead]:
-    settings, rows = split_off_settings(table, notes)
-    kind = _kind(table, settings, outer)
-    columns, problems = key_columns(table.headings, kind, table.name, notes)
+def _keys(
+    table: InputTable, outer: Keys, kinds: Kinds, notes: list[str]
+) -> tuple[Keys, ColumnRead]:
+    settings, rows = split_off_settings(table, kinds, notes)
+    kind = _kind(table, settings, outer, kinds)
+    columns, problems = key_columns(table.headings, kind, kinds, table.name, notes)
     columns |= _unheaded(table, rows, columns, notes)
-    entries = _entries(queue_rows(rows, columns, table, notes), columns)
+    entries = _entries(queue_rows(rows, columns, table, notes), columns, kind)
     shared = _setting_entries(settings, kind, table.name, notes)
     every = [*shared.values(), *entries.values()]
     unit = _model_unit(every, kind, outer, table.name, notes)
-    reader = CellReader(_styles(table, every, notes), unit)
+    reader = CellReader(kind, _styles(table, every, kind, notes), unit)
     refuse(problems + _unit_problems(reader, every))
     queues = _read_queues(entries, reader, kind)
     if table.is_cut:
@@ -250,13 +257,13 @@ def _keys(table: InputTable, outer: Keys, notes: list[str]) -> tuple[Keys, Colum
 
 
 def read_sheet(
-    path: Path, outer: Keys, build: Build, notes: list[str], read: list[ColumnRead]
+    path: Path, outer: Keys, kinds: Kinds, build: Build, notes: list[str], read: list[ColumnRead]
 ) -> Model:
     """The model that a sheet describes, together with `outer`, the keys of a file that names it."""
 
     def model_of(table: InputTable, notes: list[str], read: list[ColumnRead], place: str) -> Model:
         with located(place):
-            keys, said = _keys(table, outer, notes)
+            keys, said = _keys(table, outer, kinds, notes)
         model = build(keys, notes, read)
         read.append(said)
         return model
@@ -269,16 +276,19 @@ def read_sheet(
         return None
 
     with located(path), memory_errors():
-        table = read_table(path, notes, Answers(), is_key=is_key, most_rows=_MOST_ROWS)
+        table = read_table(
+            path, notes, Answers(), is_key=partial(is_key, kinds=kinds), most_rows=_MOST_ROWS
+        )
     noted = len(notes)
     taken = len(read)
     try:
         return model_of(table, notes, read, str(path))
     except ModelError:
         with located(path):
-            are_classes = _kind(table, split_off_settings(table, [])[0], outer).KIND == "priority"
+            settings, _ = split_off_settings(table, kinds, [])
+            are_classes = _kind(table, settings, outer, kinds).KIND == "priority"
         left: list[str] = []
-        if (rest := without_spares(table, problem, are_classes, left)) is None:
+        if (rest := without_spares(table, kinds, problem, are_classes, left)) is None:
             raise
     notes[noted:] = left
     read[taken:] = []

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from polopt.files.kinds import Kinds
 from polopt.files.sheets.headings import KeyColumn, is_key
 from polopt.files.tables.summaries import without_summaries
 from polopt.files.tables.table import (
@@ -28,36 +29,36 @@ _IN_ONE_CELL = re.compile(r"([^:=]+?)\s*[:=]\s*(.+)")
 _NUMBERED_NAME = re.compile(r"#\d")
 
 
-def _setting(row: NumberedRow) -> Setting | None:
+def _setting(row: NumberedRow, kinds: Kinds) -> Setting | None:
     filled = [cell for cell in row[1] if cell]
     if len(filled) == 1 and (parts := _IN_ONE_CELL.fullmatch(filled[0])):
         filled = [parts[1], parts[2].strip('"')]
     if len(filled) == 3 and (time_unit(filled[2]) or rate_unit(filled[2])):
         filled = [f"{filled[0]} ({filled[2]})", filled[1]]
-    if len(filled) != 2 or is_comment(filled[0]) or not is_key(filled[0]):
+    if len(filled) != 2 or is_comment(filled[0]) or not is_key(filled[0], kinds):
         return None
     return row[0], filled[0], filled[1]
 
 
 def split_off_settings(
-    table: InputTable, notes: list[str]
+    table: InputTable, kinds: Kinds, notes: list[str]
 ) -> tuple[list[Setting], list[NumberedRow]]:
     """The settings above the headings or below an empty row at the end, and the rows between."""
     rows = table.rows()
     below = []
     if sum(bool(heading.text) for heading in table.headings) > 2:
-        first = next((n for n in range(len(rows), 0, -1) if not _setting(rows[n - 1])), 0)
+        first = next((n for n in range(len(rows), 0, -1) if not _setting(rows[n - 1], kinds)), 0)
         if 0 < first < len(rows) and rows[first][0] > rows[first - 1][0] + 1:
             rows, below = rows[:first], rows[first:]
-    settings = [setting for row in (*table.above, *below) if (setting := _setting(row))]
+    settings = [setting for row in (*table.above, *below) if (setting := _setting(row, kinds))]
     unread = [
         number
         for number, cells in table.above
-        if not _setting((number, cells))
+        if not _setting((number, cells), kinds)
         and (
             holds_data(cells)
-            or _setting((number, [cell.lstrip("#/ ") for cell in cells]))
-            or (sum(map(bool, cells)) > 1 and any(map(is_key, cells)))
+            or _setting((number, [cell.lstrip("#/ ") for cell in cells]), kinds)
+            or (sum(map(bool, cells)) > 1 and any(is_key(cell, kinds) for cell in cells))
         )
     ]
     if unread:

@@ -15,7 +15,7 @@ from itertools import chain, combinations, islice
 import numpy as np
 
 from polopt.files.keys import clock_unit
-from polopt.files.kinds import KINDS
+from polopt.files.kinds import Kinds
 from polopt.files.sheets.headings import NEARLY, columns_of, key_column
 from polopt.files.tables.table import InputTable
 from polopt.files.tables.units import Heading
@@ -43,11 +43,11 @@ Problem = Callable[[InputTable], ModelError | None]
 """Why no model can be built from a table, if none can."""
 
 
-def _may_be_spare(text: str, are_classes: bool) -> bool:
+def _may_be_spare(text: str, kinds: Kinds, are_classes: bool) -> bool:
     """Whether a heading is like a newer key, or a newer word for an old one, and like no more."""
     heading = Heading.of(text)
     older = [key for key in _FIRST_KEYS.split() if not (are_classes and key in _NEWER_FOR_CLASSES)]
-    meanings = list(filter(None, (key_column(text, kind) for kind in KINDS.values())))
+    meanings = list(filter(None, (key_column(text, kind) for kind in kinds)))
     if any(clock_unit(column.measures, column.unit) for column in meanings):
         return False
     if meanings and not any(column.key in older for column in meanings):
@@ -56,7 +56,7 @@ def _may_be_spare(text: str, are_classes: bool) -> bool:
         return False
     if meanings:
         return len(heading.words) == 1 and not heading.unit
-    keys = chain.from_iterable(map(columns_of, KINDS.values()))
+    keys = chain.from_iterable(map(columns_of, kinds))
     return bool(difflib.get_close_matches(heading.stem, list(keys), cutoff=NEARLY))
 
 
@@ -75,9 +75,9 @@ def _title(cells: list[str]) -> str:
     return re.split(r"\s*[:=]", next(filter(None, cells)))[0]
 
 
-def _fits_a_row(table: InputTable, text: str, problem: Problem) -> bool:
+def _fits_a_row(table: InputTable, text: str, kinds: Kinds, problem: Problem) -> bool:
     """Whether some cell of a column can be its queue's key, so that the others are mistakes."""
-    if any(Heading.of(text).stem in kind.model_fields for kind in KINDS.values()):
+    if any(Heading.of(text).stem in kind.model_fields for kind in kinds):
         return False
     for place in (n for n, heading in enumerate(table.headings) if heading.text == text):
         values, rows = np.unique(table.cells[:, place], return_index=True)
@@ -91,16 +91,16 @@ def _fits_a_row(table: InputTable, text: str, problem: Problem) -> bool:
 
 
 def without_spares(
-    table: InputTable, problem: Problem, are_classes: bool, notes: list[str]
+    table: InputTable, kinds: Kinds, problem: Problem, are_classes: bool, notes: list[str]
 ) -> InputTable | None:
     """A table that makes no model, less the fewest spare columns; None if that does not help."""
     texts = [*(each.text for each in table.headings), *(_title(row) for _, row in table.above)]
-    doubted = [text for text in dict.fromkeys(texts) if _may_be_spare(text, are_classes)]
+    doubted = [text for text in dict.fromkeys(texts) if _may_be_spare(text, kinds, are_classes)]
     choices = chain.from_iterable(combinations(doubted, n + 1) for n in range(len(doubted)))
     trials = islice(choices, _MOST_TRIALS if len(table.cells) < 500 else len(doubted))
     spare = next((set(each) for each in trials if not problem(_without(table, each))), set())
     alone = {text: _without(table, spare - {text}) for text in doubted if text in spare}
-    if not spare or any(_fits_a_row(each, text, problem) for text, each in alone.items()):
+    if not spare or any(_fits_a_row(each, text, kinds, problem) for text, each in alone.items()):
         return None
     for text, each in alone.items():
         notes.append(

@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from polopt.advice.advice import Advice
-from polopt.files.keys import SAMPLED_KEYS
-from polopt.files.kinds import MEMBER_TABLES, file_keys
+from polopt.files.keys import sampled_keys
+from polopt.files.kinds import file_keys, member_table
 from polopt.files.logs.keys import tables_of
 from polopt.files.sheets.headings import columns_of
 from polopt.files.tables.writing import write_grid
-from polopt.protocols.can.frames import Identifier
 from polopt.system.model import Model
 from polopt.system.priority import PrioritySystem
 
@@ -32,14 +31,14 @@ def _add_order_and_groups(queues: list[dict[str, Any]], keys: dict[str, Any]) ->
             queue |= {"admission": "one", **groups[queue["group"]], "name": queue["name"]}
 
 
-def _is_sampled(key: str, value: Any) -> bool:
-    return key in SAMPLED_KEYS and isinstance(value, list | dict)
+def _is_sampled(model: Model, key: str, value: Any) -> bool:
+    return key in sampled_keys(model.MEMBER) and isinstance(value, list | dict)
 
 
-def _cell(key: str, value: Any) -> Any:
-    if _is_sampled(key, value):
+def _cell(model: Model, key: str, value: Any) -> Any:
+    if _is_sampled(model, key, value):
         return "samples"
-    if isinstance(value, Identifier):
+    if key in model.HEXADECIMAL_KEYS and value is not None:
         return str(value)
     if isinstance(value, dict):
         return json.dumps(value)
@@ -50,13 +49,15 @@ def write_sheet(model: Model, path: Path, notes: Mapping[str, str] | None = None
     """`notes` has a remark for each queue. Returns what a sheet cannot hold."""
     keys = file_keys(model)
     queue_keys = model.MEMBER.model_fields
-    queues = keys.pop(MEMBER_TABLES[model.MEMBERS_KEY])
+    queues = keys.pop(member_table(type(model)))
     _add_order_and_groups(queues, keys)
     left_out = [key for key in ("switchover_matrix", "mix") if keys.pop(key, None)]
     left_out += [key for key in tables_of(model) if keys.pop(key)]
     goal = keys.pop("optimize", {})
     left_out += [f"[optimize] {key}" for key in goal if key in queue_keys]
-    sampled = {key for queue in queues for key, value in queue.items() if _is_sampled(key, value)}
+    sampled = {
+        key for queue in queues for key, value in queue.items() if _is_sampled(model, key, value)
+    }
     left_out += [f"the samples of {key}" for key in sorted(sampled)]
     queues[0] |= {key: value for key, value in (keys | goal).items() if key not in queue_keys}
 
@@ -69,7 +70,7 @@ def write_sheet(model: Model, path: Path, notes: Mapping[str, str] | None = None
         queue["notes"] = (notes or {}).get(member.name)
     columns[1:1] = ["notes"] if notes else []
     write_grid(
-        path, [columns, *([_cell(key, each.get(key)) for key in columns] for each in queues)]
+        path, [columns, *([_cell(model, key, each.get(key)) for key in columns] for each in queues)]
     )
     return left_out
 
@@ -91,3 +92,10 @@ def write_advice_sheet(advice: Advice, path: Path) -> list[str]:
         for name in model.names
     }
     return write_sheet(model, path, notes)
+
+
+def save_sheet(subject: Model | Advice, path: Path) -> list[str]:
+    """Write a model or advice as a sheet, and return the names of what it cannot hold."""
+    if isinstance(subject, Model):
+        return write_sheet(subject, path)
+    return write_advice_sheet(subject, path)

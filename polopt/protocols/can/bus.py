@@ -19,7 +19,6 @@ from polopt.arrays.results import Result
 from polopt.protocols.can import frames
 from polopt.protocols.can.frames import Identifier, rate_text
 from polopt.runtime.errors import ModelError, counted, listed, located
-from polopt.system.decisions import decisions_of
 from polopt.system.description import ONE_OR_MORE, Amount, Positive, Share, Whole, key
 from polopt.system.design import Design
 from polopt.system.model import Model
@@ -116,6 +115,16 @@ class CanBus(Model):
     MEMBER: ClassVar[type[Message]] = Message
     MEMBERS_KEY: ClassVar[str] = "messages"
     UNITS_A_SECOND: ClassVar[float] = _MS_A_SECOND
+    HEADINGS: ClassVar[dict[str, str]] = {
+        "name": "message message_name msg msg_name frame frame_name",
+        "id": "identifier can_id message_id msg_id frame_id arbitration_id",
+        "size": "dlc length data_length bytes octets data_bytes payload",
+        "period": "cycle_time interval",
+        "fd": "can_fd",
+        "bit_rate": "baud baud_rate",
+    }
+    TELLING_KEY: ClassVar[str] = "id"
+    HEXADECIMAL_KEYS: ClassVar[tuple[str, ...]] = ("id",)
 
     time_unit: Literal["ms"] = key("ms", "Always milliseconds.")
     bit_rate: Positive = key(..., "Bits a second.")
@@ -145,7 +154,7 @@ class CanBus(Model):
         with located("[optimize]"):
             if self.goal.objective:
                 raise ModelError("key 'objective': CAN has none; advice meets every deadline")
-            self.goal.check(self.KIND, (), decisions_of(self.KIND), ())
+            self.goal.check(self.KIND, (), self.decisions(), ())
         return self
 
     def frame_time(self, message: Message) -> float:
@@ -176,7 +185,7 @@ class CanBus(Model):
         return Design(ids={each.name: each.id for each in self.messages})
 
     def decisions(self) -> tuple[str, ...]:
-        return decisions_of(self.KIND)
+        return ("ids",)
 
     def default_objective(self) -> str:
         return "worst_response"

@@ -66,6 +66,19 @@ class MstpBus(Protocol):
     SEARCHED: ClassVar[str] = "Max_Info_Frames"
     GOAL_KEYS: ClassVar[tuple[str, ...]] = (*Protocol.GOAL_KEYS, "max_limit", "new_devices")
     HIGHEST_LIMIT: ClassVar[int | None] = MOST_INFO_FRAMES
+    SETTING_NAMES: ClassVar[dict[str, str]] = {
+        "max_info_frames": "Max_Info_Frames",
+        "max_master": "Max_Master",
+    }
+    COMPARED_DETAILS: ClassVar[tuple[str, ...]] = ("bus_time",)
+    HEADINGS: ClassVar[dict[str, str]] = {
+        "address": "mac mac_address mstp_address ms/tp_address mstp_mac ms/tp_mac station_address "
+        "mac_id addr mac_addr",
+        "points": "point_count number_points",
+        "baud": "baud_rate bit_rate",
+        "requests_per_s": "request_rate",
+        "unconfirmed_per_s": "unconfirmed_rate",
+    }
 
     baud: Annotated[Positive, Field(ge=1200, le=1e6)] = key(..., "The line's bits a second.")
     slaves: Annotated[tuple[SlaveAddress, ...], ONE_OR_MORE, _ONE_NUMBER] = key(

@@ -9,7 +9,7 @@ from helpers import classes, ring, warns
 
 import polopt
 from polopt.api.arguments import remarks_on
-from polopt.files.kinds import KINDS
+from polopt.api.kinds import KINDS, model_classes
 from polopt.files.sheets.headings import KeyColumn, columns_of, key_column
 
 EXPECTED = ring(
@@ -338,7 +338,7 @@ def test_timers_windows_and_shared_lines_survive_a_sheet(tmp_path, suffix):
         assert polopt.load(tmp_path / f"a{suffix}") == model
 
 
-@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+@pytest.mark.parametrize("kind", model_classes(), ids=KINDS)
 def test_no_other_spelling_captures_a_key(kind):
     for key in columns_of(kind):
         for text in (key, key.replace("_", " ").title(), key.replace("_", "").upper()):

@@ -6,6 +6,7 @@ import csv
 import gzip
 import io
 import itertools
+import re
 import zlib
 from array import array
 from collections import defaultdict
@@ -18,15 +19,20 @@ import numpy as np
 from polopt.buses.mstp.captures.exports import exported_records
 from polopt.buses.mstp.captures.links import mstp_records
 from polopt.buses.mstp.captures.packets import MAGIC, DamageError, packets
+from polopt.files.contents import GZIP_SIGNATURE, Certainty, FileStart
 from polopt.files.text import file_errors, marked_encoding
 from polopt.protocols.mstp.frames import HEADER, Frames, Record, sound_frames
 from polopt.protocols.stations import MS_A_SECOND
 from polopt.runtime.errors import ModelError
 
-_GZIP = b"\x1f\x8b"
 _OCTETS_TO_SNIFF = 4096
 # Many hours of a busy trunk, and a few hundred megabytes to analyse.
 _MOST_RECORDS = 4_000_000
+# tshark's fields, or Wireshark's own packet list, which the reader refuses with an explanation.
+_EXPORT_HEADINGS = re.compile(
+    r"\bmstp\.(frame_type|src|dst|len)\b|\bframe\.time_\w|^[^\w\n]*No\.\W+Time\W+Source\b",
+    re.M | re.I,
+)
 
 
 @dataclass
@@ -42,7 +48,7 @@ def _start_of(file: io.BufferedIOBase) -> bytes:
 
 
 def _records(file: io.BufferedReader) -> Iterator[Record]:
-    plain = gzip.GzipFile(fileobj=file) if _start_of(file).startswith(_GZIP) else file
+    plain = gzip.GzipFile(fileobj=file) if _start_of(file).startswith(GZIP_SIGNATURE) else file
     start = _start_of(plain)
     if not start:
         raise ModelError("the file is empty")
@@ -99,3 +105,12 @@ def read_frames(path: Path, interface: int | None, notes: list[str]) -> Frames:
         trunk = _chosen(_trunks(_records(file), notes), interface, notes)
     times = np.asarray(trunk.seconds) * MS_A_SECOND
     return sound_frames(times, np.frombuffer(trunk.headers, HEADER), notes)
+
+
+def recognise(start: FileStart) -> Certainty:
+    """Say how sure it is that a file is a capture, or an export of one."""
+    if start.octets.startswith((*MAGIC, GZIP_SIGNATURE)):
+        return Certainty.SIGNATURE
+    if start.is_binary or _EXPORT_HEADINGS.search(start.text):
+        return Certainty.LIKELY
+    return Certainty.NONE
