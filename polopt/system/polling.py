@@ -22,7 +22,7 @@ from polopt.system.description import (
     Name,
     key,
 )
-from polopt.system.design import Design, design_of
+from polopt.system.design import Design, design_of, with_varied_keys
 from polopt.system.model import Model
 from polopt.system.polling_queue import Queue
 from polopt.system.queues import members
@@ -77,7 +77,8 @@ class RingModel(Model):
 
     def design(self) -> Design:
         """Return the ring's settings, followed by the protocol's names for them."""
-        return cast(Design, {**design_of(self.to_arrays()), **self.settings()})
+        design = cast(Design, {**design_of(self.to_arrays()), **self.settings()})
+        return with_varied_keys(design, self.members, self.decisions())
 
 
 class PollingSystem(RingModel, Replayable):
