@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from polopt.files.measured.columns import Column, named_column
+from polopt.files.tables import vocabulary
+from polopt.files.tables.vocabulary import LOG_WORDS
 from polopt.runtime.errors import ModelError, listed, located, unknown
 from polopt.system.logs import DURATIONS, STAMPS, has_services
 
@@ -12,59 +14,37 @@ LABELS = ("queue", "server", "outcome")
 ROLES = (*STAMPS, *DURATIONS, *LABELS)
 
 Roles = dict[str, Column]
+"""The column of each role that a log has."""
 Named = Mapping[str, str | int | None]
 """The heading or number that the user gives for some roles. An empty one says there is none."""
 
-_WORDS = {
-    role: frozenset(words.split())
-    for role, words in {
-        "arrival": """arrival arrivals arrived arrive entered entry submit submitted submission
-            created creation received queued enqueued enqueue opened requested request offered
-            joined checkin issued registered ankunft eingang""",
-        "start": """start started begin began begun answered answer dequeued dequeue picked pickup
-            dispatched assigned connected seen served""",
-        "end": """end ended finish finished completed completion closed done departure departed
-            left exit resolved stop stopped hangup discharged""",
-        "service": """service talk talktime handle handling duration run runtime running elapsed
-            processing execution exec work busy treatment consultation aht dauer
-            bearbeitungszeit""",
-        "wait": """wait waited waiting waittime delay queue queued queueing queuing pending asa
-            wartezeit""",
-        "queue": """queue class type priority prio category skill kind tier partition severity
-            triage group level qos typ""",
-        "server": """server agent worker operator teller host node machine runner staff doctor
-            clerk cashier counter desk technician assignee employee rep handler handled
-            mitarbeiter""",
-        "outcome": "outcome status result disposition state abandoned answered",
-    }.items()
-}
-# These name a role only where no column has one of the words above.
-_VAGUE = {
-    "arrival": frozenset(("time", "timestamp", "stamp", "date", "datetime", "ts", "t", "when")),
-    "queue": frozenset(("service", "department", "team", "endpoint", "reason", "tenant", "flow")),
-}
-# A column with one of these words counts or sizes something, and has none of the roles.
-_FIGURES = frozenset(
-    """count length len size depth position bytes tokens cost score rating estimated estimate
-    expected limit max target""".split()  # noqa: SIM905
-)
-_OF_TIME = frozenset(("time", "duration", "at", "date", "timestamp"))
+# A stamp is needed only in place of a duration that the log does not give, and the other way round.
+_DURATION_UNTIL = {"start": "wait", "end": "service"}
+_STAMP_AFTER = {duration: stamp for stamp, duration in _DURATION_UNTIL.items()}
+# This order settles headings such as `wait duration`, `service start` and `agent group`.
+_PRECEDENCE = ("wait", "end", "start", "arrival", "service", "queue", "server", "outcome")
+
+
+def _parse_pairs(text: str) -> dict[str, str]:
+    """Return the heading of each role in a text such as `arrival=Opened,service=4`."""
+    pairs: list[list[str]] = []
+    for part in text.split(","):
+        if "=" in part or not pairs:
+            pairs.append(part.split("=", 1))
+        else:  # a comma inside a heading
+            pairs[-1][-1] += f",{part}"
+    if any(len(pair) < 2 for pair in pairs):
+        raise ModelError(f"columns are named as arrival=HEADING,service=4, got {text!r:.80}")
+    headings = {role.strip().lower(): name.strip() for role, name in pairs}
+    if len(headings) < len(pairs):
+        raise ModelError("the columns name one role twice")
+    return headings
 
 
 def parsed_columns(columns: object) -> Named:
-    """A mapping as it is, or one from text such as `arrival=Opened,service=4`."""
+    """Check the columns that a user names, in a mapping or as `arrival=Opened,service=4`."""
     if isinstance(columns, str):
-        pairs: list[list[str]] = []
-        for part in columns.split(","):
-            if "=" in part or not pairs:
-                pairs.append(part.split("=", 1))
-            else:  # a comma inside a heading
-                pairs[-1][-1] += f",{part}"
-        if any(len(pair) < 2 for pair in pairs):
-            raise ModelError(f"columns are named as arrival=HEADING,service=4, got {columns!r:.80}")
-        columns = {role.strip().lower(): name.strip() for role, name in pairs}
-        if len(columns) < len(pairs):
-            raise ModelError("the columns name one role twice")
+        columns = _parse_pairs(columns)
     if not isinstance(columns, Mapping):
         raise ModelError(f"columns must give a heading or a number for each role, got {columns!r}")
     for role, name in columns.items():
@@ -75,90 +55,139 @@ def parsed_columns(columns: object) -> Named:
     return columns
 
 
-def _could_be(role: str, column: Column) -> bool:
-    """By its cells and the kind of its heading, whatever that names."""
+def _is_headed_as_time(column: Column) -> bool:
+    return bool(column.heading.unit) or column.heading.has_any(vocabulary.TIME_WORDS)
+
+
+def _could_be_duration(column: Column) -> bool:
     heading = column.heading
-    if heading.words & _FIGURES:
+    if column.has_dates or heading.has_any(vocabulary.MOMENT_WORDS):
+        return False
+    # `queue time` and `queue wait` are durations, but `queue` alone names a class.
+    says_wait = heading.has_any(LOG_WORDS["wait"] - {vocabulary.QUEUE})
+    return _is_headed_as_time(column) or says_wait or not heading.has_any(LOG_WORDS["queue"])
+
+
+def _could_be_stamp(column: Column) -> bool:
+    words = column.heading.words
+    if vocabulary.DURATION in words:
+        return False
+    is_clock = column.has_dates or column.has_clocks or column.is_ordered
+    return is_clock or _is_headed_as_time(column) or len(words) == 1
+
+
+def _could_be(role: str, column: Column) -> bool:
+    """Return whether a column is of the right kind for a role: a label, a duration or a stamp."""
+    if column.heading.has_any(vocabulary.FIGURE_WORDS):
         return False
     if role in LABELS:
-        is_timed = heading.unit or heading.words & _OF_TIME or column.has_dates
-        return not (is_timed and column.holds_values)
-    if not column.holds_values or heading.words & {"id", "no", "number"}:
+        is_time = _is_headed_as_time(column) or column.has_dates
+        return not (is_time and column.holds_values)
+    if not column.holds_values or column.heading.has_any(vocabulary.IDENTIFIER_WORDS):
         return False
     if role in DURATIONS:
-        says_wait = heading.words & _WORDS["wait"] - {"queue"}
-        is_a_label = heading.words & _WORDS["queue"] and not says_wait
-        says_time = heading.unit or heading.words & _OF_TIME
-        is_stamp = column.has_dates or heading.words & {"at", "start", "started", "end", "ended"}
-        return not is_stamp and bool(says_time or not is_a_label)
-    is_clock = column.has_dates or column.has_clocks or column.is_ordered
-    is_timed = is_clock or heading.unit or heading.words & _OF_TIME or len(heading.words) == 1
-    return bool(is_timed) and "duration" not in heading.words
+        return _could_be_duration(column)
+    return _could_be_stamp(column)
 
 
 def _role_by_words(column: Column) -> str | None:
-    """The first role that fits, in an order that settles headings such as `wait duration`,
-    `service start` and `agent group`."""
-    words = column.heading.words
-    roles = ["wait", "end", "start", "arrival", "service", "queue", "server", "outcome"]
-    if column.is_stamps and words & _WORDS["arrival"]:
-        roles.remove("wait")
-    elif not column.is_stamps and words & _WORDS["service"]:
-        roles.insert(1, "service")
-    return next((role for role in roles if words & _WORDS[role] and _could_be(role, column)), None)
+    """Return the first role that a word of the heading names and that the column could have."""
+    heading = column.heading
+    roles = list(_PRECEDENCE)
+    if column.is_stamps and heading.has_any(LOG_WORDS["arrival"]):
+        roles.remove("wait")  # stamps under `queued` are arrivals
+    elif not column.is_stamps and heading.has_any(LOG_WORDS["service"]):
+        roles.insert(1, "service")  # and durations under `request duration` are services
+    for role in roles:
+        if heading.has_any(LOG_WORDS[role]) and _could_be(role, column):
+            return role
+    return None
+
+
+def _likeliest_stamps(columns: list[Column]) -> list[Column]:
+    """Narrow down several columns that are headed as the same stamp."""
+    clocks = [column for column in columns if column.has_dates or column.is_ordered] or columns
+    # A column of days only goes with one of times of day.
+    not_days = [column for column in clocks if not column.heading.has_any(vocabulary.DAY_WORDS)]
+    return not_days or clocks
 
 
 def _candidates(role: str, free: Sequence[Column]) -> list[Column]:
-    """Its own name is the surest sign, then one of its words, and last a vague one."""
-    unclaimed = [each for each in free if _role_by_words(each) is None and _could_be(role, each)]
-    signs = (
-        [each for each in free if each.heading.stem == role and _could_be(role, each)],
-        [each for each in free if _role_by_words(each) == role],
-        [each for each in unclaimed if each.heading.words & _VAGUE.get(role, set())],
-        [each for each in unclaimed if role == "arrival" and each.has_dates],
+    """Return the columns that show the surest sign of a role that any column shows.
+
+    The role's own name is the surest sign, then one of its words, and then a vague one. Last, any
+    dates may be the arrivals.
+    """
+    fitting = [column for column in free if _could_be(role, column)]
+    unclaimed = [column for column in fitting if _role_by_words(column) is None]
+    vague_words = vocabulary.VAGUE_LOG_WORDS.get(role, frozenset())
+
+    by_name = [column for column in fitting if column.heading.stem == role]
+    by_word = [column for column in fitting if _role_by_words(column) == role]
+    by_vague_word = [column for column in unclaimed if column.heading.has_any(vague_words)]
+    candidates = by_name or by_word or by_vague_word
+    if not candidates and role == "arrival":
+        candidates = [column for column in unclaimed if column.has_dates]
+    if role in STAMPS and len(candidates) > 1:
+        return _likeliest_stamps(candidates)
+    return candidates
+
+
+def _question(problem: str, answer: str, columns: Sequence[Column], in_file: str) -> ModelError:
+    """Return an error that shows how to give an `answer`, as a flag or in a model file."""
+    how = f'--columns "{answer}"'
+    if in_file:
+        how = f'log = {{ file = "{in_file}", columns = "{answer}" }}'
+    labels = listed([column.label for column in columns], most=20)
+    return ModelError(
+        f"{problem}; say which, by heading or number: {how}. The columns are {labels}"
     )
-    found = next(filter(None, signs), [])
-    if role in STAMPS and len(found) > 1:  # a column of days goes with one of times of day
-        found = [each for each in found if each.has_dates or each.is_ordered] or found
-        found = [each for each in found if each.heading.words & {"date", "day"} == set()] or found
-    return found
 
 
-def _asking(problem: str, words: str, columns: Sequence[Column], in_file: str) -> ModelError:
-    how = (
-        f'log = {{ file = "{in_file}", columns = "{words}" }}'
-        if in_file
-        else f'--columns "{words}"'
-    )
-    there = listed([each.label for each in columns], most=20)
-    return ModelError(f"{problem}; say which, by heading or number: {how}. The columns are {there}")
-
-
-def find_roles(columns: Sequence[Column], named: Named, in_file: str = "") -> Roles:
-    """The column of each role that the log has. `in_file` words questions for a model file."""
+def _named_roles(columns: Sequence[Column], named: Named) -> Roles:
+    """Return the columns to which the user gave roles."""
     roles: Roles = {}
     for role, name in named.items():
         if name not in (None, "", "none"):
             with located(f"the column of {role}"):
                 roles[role] = named_column(columns, name or "")
-    if len({each.place for each in roles.values()}) < len(roles):
+    if len({column.place for column in roles.values()}) < len(roles):
         raise ModelError("the columns give one of them two roles")
-    # Stamps are needed only in place of a time that the log does not give.
-    spare = {"start": "wait", "end": "service"}
-    for role in ("arrival", *DURATIONS, "start", "end", *LABELS):
-        instead = next((stamp for stamp, time in spare.items() if time == role), None)
-        if role in named or instead in roles:
-            continue
-        taken = {each.place for each in roles.values()}
-        found = _candidates(role, [each for each in columns if each.place not in taken])
-        if len(found) > 1 and role != "outcome" and spare.get(role) not in roles:
-            asked = "arrival" if role == "start" and "arrival" not in roles else role
-            problem = f"{listed([each.label for each in found])} could each be the {asked}"
-            raise _asking(problem, f"{asked}={found[0].label}", columns, in_file)
-        roles |= {role: found[0]} if len(found) == 1 else {}
-    lacking = ["arrival"] * ("arrival" not in roles) + ["service"] * (not has_services(roles))
+    return roles
+
+
+def _check_complete(roles: Roles, columns: Sequence[Column], in_file: str) -> None:
+    """Ask for the arrivals and the services, without which there is nothing to replay."""
+    lacking = []
+    if "arrival" not in roles:
+        lacking.append("arrival")
+    if not has_services(roles):
+        lacking.append("service")
     if lacking:
-        words = ",".join(f"{role}=HEADING" for role in lacking)
         problem = f"no column is clearly the {' or the '.join(lacking)}"
-        raise _asking(problem, words, columns, in_file)
+        answer = ",".join(f"{role}=HEADING" for role in lacking)
+        raise _question(problem, answer, columns, in_file)
+
+
+def find_roles(columns: Sequence[Column], named: Named, in_file: str = "") -> Roles:
+    """Return the column of each role that the log has.
+
+    `in_file` is the log's name in a model file, if it has one, and changes how questions are put.
+    """
+    roles = _named_roles(columns, named)
+    for role in ("arrival", *DURATIONS, "start", "end", *LABELS):
+        if role in named or _STAMP_AFTER.get(role) in roles:
+            continue
+        taken = {column.place for column in roles.values()}
+        candidates = _candidates(role, [column for column in columns if column.place not in taken])
+        is_dispensable = role == "outcome" or _DURATION_UNTIL.get(role) in roles
+        if len(candidates) == 1:
+            roles[role] = candidates[0]
+        elif candidates and not is_dispensable:
+            # With no arrival yet, one of several starts is probably that.
+            doubted = "arrival" if role == "start" and "arrival" not in roles else role
+            labels = [column.label for column in candidates]
+            problem = f"{listed(labels)} could each be the {doubted}"
+            raise _question(problem, f"{doubted}={labels[0]}", columns, in_file)
+    _check_complete(roles, columns, in_file)
     return roles

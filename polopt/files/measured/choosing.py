@@ -10,51 +10,64 @@ import numpy as np
 
 from polopt.arrays.times import Bools, Floats
 from polopt.files.measured.columns import Column, Measured, named_column
-from polopt.files.measured.roles import CLOCK_WORDS, END_WORDS, START_WORDS, Role
 from polopt.files.measured.stamps import between, day_column
+from polopt.files.tables import vocabulary
 from polopt.files.tables.table import holds_data, left_out, rows_named
+from polopt.files.tables.vocabulary import Role
 from polopt.runtime.errors import ModelError, listed
 
 NOT_TIMES: frozenset[Role] = frozenset(("size", "count", "label"))
 
+ColumnTest = Callable[[Column], bool]
+"""Whether a column is headed as the one that is wanted."""
+
+_OPTIONS_SHOWN = 6
+
 
 @dataclass(frozen=True)
 class Reading:
-    """A column, or the time to it from a column of starts."""
+    """A way to get a number for each row: a column, or the time to it from a column of starts."""
 
     column: Column
     start: Column | None = None
 
     @property
     def name(self) -> str | int:
-        """What a user writes for it."""
+        """What a user writes to ask for it."""
+        column = self.column
         if self.start:
-            return f"{self.column.label} - {self.start.label}"
-        is_unique = self.column.table.headings.count(self.column.heading) == 1
-        return (
-            self.column.label if is_unique and self.column.heading.text else self.column.place + 1
-        )
+            return f"{column.label} - {self.start.label}"
+        if column.heading.text and column.table.headings.count(column.heading) == 1:
+            return column.label
+        return column.place + 1
 
     @property
     def how(self) -> str:
-        return f"less column {self.start.label!r}" if self.start else ""
+        """What was done to the column, in words, if anything."""
+        if self.start:
+            return f"less column {self.start.label!r}"
+        return ""
 
     @cached_property
     def measured(self) -> Measured:
-        return between(self.start, self.column) if self.start else self.column.measured
+        if self.start:
+            return between(self.start, self.column)
+        return self.column.measured
 
 
 def named_reading(columns: Sequence[Column], name: str | int) -> Reading:
-    """A column by its heading or its number, or two as in `end - start`."""
+    """Return the reading that a user names: a heading, a number, or two as in `end - start`."""
     end, minus, start = str(name).partition(" - ")
     if minus and all(column.label != name for column in columns):
         return Reading(named_column(columns, end), named_column(columns, start))
     return Reading(named_column(columns, name))
 
 
-def _question(readings: Sequence[Reading], columns: Sequence[Column]) -> ModelError:
-    answers = columns[0].answers
-    options = [answers.words(column=reading.name) for reading in readings[:6]]
+def _which_reading(readings: Sequence[Reading]) -> ModelError:
+    """Return the question which of several readings is meant, with the words for each answer."""
+    readings = sorted(readings, key=lambda reading: reading.column.place)
+    answers = readings[0].column.answers
+    options = [answers.words(column=reading.name) for reading in readings[:_OPTIONS_SHOWN]]
     if answers.in_file and len(readings) == 2 and readings[1].column.role == "count":
         histogram = answers.words(column=readings[0].name, weights=readings[1].name)
         options.insert(0, f"{histogram} for a histogram")
@@ -65,67 +78,187 @@ def _question(readings: Sequence[Reading], columns: Sequence[Column]) -> ModelEr
     )
 
 
-def _figures(columns: Sequence[Column]) -> list[Column]:
-    """The columns of values, less counters, and less dates that only go with a clock."""
-    days = [day_column(each) for each in columns if each.has_clocks and each.is_stamps]
-    places = [day.place for day in days if day]
-    unweighted = [each for each in columns if each.label != each.answers.weights]
-    valued = [each for each in unweighted if each.holds_values and each.place not in places]
-    figures = [each for each in valued if not each.is_counter]
-    figures = figures or [each for each in valued if each.says_time or len(columns) == 1]
-    if figures:
-        return figures
-    if not valued and len(columns[0].cells) == 1 and not columns[0].heading.text:
-        raise ModelError("it holds no times, only one row of words")
-    counters = "".join(f"column {column.label!r} only counts; " for column in valued[:1])
-    for column in reversed([column for column in columns if column not in valued]):
-        cells = column.cells[column.present][not column.heading.text :]  # below what may head them
-        for cell in (cell for cell in cells if not holds_data([cell])):
-            raise ModelError(
-                f"it holds no times: {counters}{column.row_of(cell)}: must be a number or a time, "
-                f"got {cell!r:.80}"
-            )
-    raise ModelError("it holds no times" + ", only a count of its rows" * bool(valued))
+def _no_times(columns: Sequence[Column], counters: Sequence[Column]) -> ModelError:
+    """Return the error for a table with no measurements, which shows a faulty cell if it can."""
+    if not counters and len(columns[0].cells) == 1 and not columns[0].heading.text:
+        return ModelError("it holds no times, only one row of words")
+    only_counts = f"column {counters[0].label!r} only counts; " if counters else ""
+    for column in reversed(columns):
+        if column in counters:
+            continue
+        cells = column.cells[column.present]
+        if not column.heading.text:
+            cells = cells[1:]  # the first may be its heading
+        for cell in cells:
+            if not holds_data([cell]):
+                return ModelError(
+                    f"it holds no times: {only_counts}{column.row_of(cell)}: must be a number or "
+                    f"a time, got {cell!r:.80}"
+                )
+    if counters:
+        return ModelError("it holds no times, only a count of its rows")
+    return ModelError("it holds no times")
 
 
-def _start_to_end(figures: Sequence[Column]) -> Reading | None:
-    """The reading of a table that says when each thing began and when it ended."""
-    stamps = [each for each in figures if each.role in ("stamp", None)]
-    starts = [column for column in stamps if column.heading.words & START_WORDS]
-    ends = [column for column in stamps if column.heading.words & END_WORDS]
-    is_pair = len(starts) == len(ends) == 1 and starts[0] is not ends[0]
-    return Reading(ends[0], starts[0]) if is_pair else None
+def _candidates(columns: Sequence[Column]) -> list[Column]:
+    """Return the columns of values, less weights, counters, and dates that only go with a clock."""
+    days = [day_column(column) for column in columns if column.has_clocks and column.is_stamps]
+    places_of_days = [day.place for day in days if day]
+    with_values = [
+        column
+        for column in columns
+        if column.label != column.answers.weights
+        and column.holds_values
+        and column.place not in places_of_days
+    ]
+    candidates = [column for column in with_values if not column.is_counter]
+    if not candidates:  # times may go up in ones too
+        candidates = [column for column in with_values if column.says_time or len(columns) == 1]
+    if not candidates:
+        raise _no_times(columns, with_values)
+    return candidates
+
+
+def _headed_as_wanted(candidates: Sequence[Column], tests: Sequence[ColumnTest]) -> list[Column]:
+    """Return the columns that pass the first test that any passes. Stamps pass none."""
+    for test in tests:
+        passing = [column for column in candidates if test(column) and not column.is_stamps]
+        if passing:
+            return passing
+    return []
+
+
+def _start_to_end(candidates: Sequence[Column]) -> Reading | None:
+    """Return the end less the start, if the table has just one column of each."""
+    stamps = [column for column in candidates if column.role in ("stamp", None)]
+    starts = [column for column in stamps if column.heading.has_any(vocabulary.START_WORDS)]
+    ends = [column for column in stamps if column.heading.has_any(vocabulary.END_WORDS)]
+    if len(starts) == len(ends) == 1 and starts[0] is not ends[0]:
+        return Reading(ends[0], starts[0])
+    return None
+
+
+def _span_and_rivals(span: Reading, columns: Sequence[Column]) -> list[Reading]:
+    """Return an end less its start, and the columns that may give the same time outright."""
+    times = []
+    for column in columns:
+        is_size = column.role == "length" and column.is_whole
+        may_be_time = (column.says_time or column.has_clock_word) and not is_size
+        if may_be_time and column not in (span.start, span.column):
+            times.append(column)
+    if len(times) == 1 and times[0].says_time and times[0].role != "wait":
+        return [Reading(times[0])]  # the table has worked out the difference itself
+    return [span, *map(Reading, times)]
 
 
 def _likeliest(
-    figures: Sequence[Column], named: list[Column], unfit: Collection[Role], takes_stamps: bool
+    candidates: Sequence[Column], wanted: list[Column], unfit: Collection[Role], takes_stamps: bool
 ) -> list[Reading]:
-    """The readings of the first kind that the table has.
+    """Return the readings of the likeliest kind that the table has.
 
-    The kinds are: columns `named` as what is wanted; an end less its start; what are no stamps;
-    and what may be sorted durations, since only its order marks it as stamps.
+    The kinds are, in order: columns that are headed as `wanted`; stamps, if those are taken; an end
+    less its start; columns that are no stamps; and those that may be sorted durations, since only
+    their order marks them as stamps.
     """
-    stamps = [each for each in figures if each.is_stamps]
-    rest = [each for each in figures if not each.is_stamps]
-    if named or (takes_stamps and stamps):
-        return list(map(Reading, named or stamps + [c for c in rest if c.role not in unfit]))
-    if pair := _start_to_end(figures):
-        rest = [each for each in rest if each not in (pair.start, pair.column)]
-        timed = [c for c in rest if c.says_time or c.heading.words & CLOCK_WORDS]
-        timed = [c for c in timed if not (c.role == "length" and c.is_whole)]
-        is_given = len(timed) == 1 and timed[0].says_time and timed[0].role != "wait"
-        return [pair] * (not is_given) + list(map(Reading, timed))
-    sortable = [each for each in stamps if not (each.has_dates or each.role)]
-    return list(map(Reading, rest or [c for c in sortable if not c.rises(2)] or sortable or stamps))
+    if wanted:
+        return [Reading(column) for column in wanted]
+    stamps = [column for column in candidates if column.is_stamps]
+    not_stamps = [column for column in candidates if not column.is_stamps]
+    if takes_stamps and stamps:
+        fitting = [column for column in not_stamps if column.role not in unfit]
+        return [Reading(column) for column in stamps + fitting]
+    span = _start_to_end(candidates)
+    if span:
+        return _span_and_rivals(span, not_stamps)
+    maybe_sorted = [column for column in stamps if not (column.has_dates or column.role)]
+    likely_sorted = [column for column in maybe_sorted if not column.rises(2)]
+    return [Reading(column) for column in not_stamps or likely_sorted or maybe_sorted or stamps]
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """The likeliest reading among some `candidates`, and the reasons to doubt it.
+
+    `is_unfit` says that its heading names something other than what is wanted.
+    """
+
+    reading: Reading
+    candidates: Sequence[Column]
+    is_unfit: bool
+    takes_stamps: bool
+
+    @cached_property
+    def others(self) -> list[Column]:
+        """The candidates that the reading does not use."""
+        used = (self.reading.column, self.reading.start)
+        return [column for column in self.candidates if column not in used]
+
+    @cached_property
+    def possible_others(self) -> list[Column]:
+        """The others that may hold measurements, and not stamps."""
+        return [column for column in self.others if not column.is_surely_stamps]
+
+    @cached_property
+    def other_durations(self) -> list[Column]:
+        """The others that may hold durations."""
+        return [
+            column
+            for column in self.possible_others
+            if column.role in ("duration", None) and not column.epoch_unit
+        ]
+
+    @property
+    def is_vague(self) -> bool:
+        """Whether the heading leaves it open that the column holds no times."""
+        column = self.reading.column
+        if column.headed_unit or self.reading.start or self.takes_stamps:
+            return False
+        # Whole numbers under `service` may be ports, if another column is the one in ms.
+        return not column.says_time or (column.is_whole and len(column.heading.words) < 2)
+
+    def rivals(self) -> list[Reading]:
+        """Return the readings that are so likely too that the user must be asked."""
+        if self.is_unfit:
+            return [Reading(column) for column in self.possible_others]
+        if self.is_vague:
+            return [Reading(column) for column in self.other_durations if column.headed_unit]
+        return []
+
+    def alternatives(self) -> list[Reading]:
+        """Return the readings that are less likely, but worth a warning."""
+        readings = []
+        if self.takes_stamps:
+            if self.reading.column.role != "gap":
+                readings = [Reading(column) for column in self.others if column.has_dates]
+        elif not self.reading.start:
+            span = _start_to_end(self.candidates)
+            if span:
+                readings = [span]
+        if self.reading.start or self.is_vague:
+            durations = self.other_durations
+            readings += [Reading(column) for column in durations if not column.has_clock_word]
+        return readings
+
+    def note_doubts(self) -> None:
+        """Add a note if another reading may be meant, or else if the heading does not fit."""
+        column = self.reading.column
+        opening = f"Column {self.reading.name!r} of {column.table.name} was read, but may"
+        alternatives = self.alternatives()
+        if alternatives:
+            instead = column.answers.words(column=alternatives[0].name)
+            column.notes.append(f"{opening} not be what is wanted. For another, write {instead}.")
+        elif self.is_unfit and (self.others or column.role not in ("length", "duration")):
+            content = "size" if column.role == "length" else column.role
+            column.notes.append(f"{opening} hold {content}s, to judge by its heading.")
 
 
 def choose(
     columns: Sequence[Column],
-    headed: Sequence[Callable[[Column], bool]],
+    headed: Sequence[ColumnTest],
     unfit: Collection[Role],
     takes_stamps: bool = False,
 ) -> Reading:
-    """The only likely reading, or a question that shows them all.
+    """Return the only likely reading, or raise a question that shows them all.
 
     What is wanted is `headed` so, by the first of those tests that any column passes. A column
     whose heading gives it an `unfit` role is taken only if there is no other, with a warning.
@@ -133,80 +266,78 @@ def choose(
     answers = columns[0].answers
     if answers.column is not None:
         return named_reading(columns, answers.column)
-    figures = _figures(columns)
-    tested = ([each for each in figures if test(each) and not each.is_stamps] for test in headed)
-    named: list[Column] = next(filter(None, tested), [])
-    reading, *rivals = _likeliest(figures, named, unfit, takes_stamps)
+    candidates = _candidates(columns)
+    wanted = _headed_as_wanted(candidates, headed)
+    reading, *rivals = _likeliest(candidates, wanted, unfit, takes_stamps)
+
     column = reading.column
-    others = [each for each in figures if each not in (column, reading.start)]
-    possible = [each for each in others if not each.is_surely_stamps]
-    timed = [each for each in possible if each.role in ("duration", None) and not each.epoch_unit]
-    is_unfit = column.role in unfit and column not in named
-    is_unfit &= column.role != "length" or column.is_whole
-    # Whole numbers under `service` may be ports, if another column is the one in ms.
-    is_vague = not column.says_time or (column.is_whole and len(column.heading.words) < 2)
-    is_vague &= not (column.headed_unit or reading.start or takes_stamps)
-    better = possible if is_unfit else [each for each in timed if is_vague and each.headed_unit]
-    if rivals := rivals or list(map(Reading, better)):
-        raise _question(sorted([reading, *rivals], key=lambda each: each.column.place), columns)
-    if is_unfit and others and column.role in NOT_TIMES:
+    is_length_of_time = column.role == "length" and not column.is_whole  # sizes are whole
+    is_unfit = column.role in unfit and column not in wanted and not is_length_of_time
+    choice = _Choice(reading, candidates, is_unfit, takes_stamps)
+    rivals = rivals or choice.rivals()
+    if rivals:
+        raise _which_reading([reading, *rivals])
+    if is_unfit and choice.others and column.role in NOT_TIMES:
+        # Any other that was not stamps would have been a rival.
+        stamps = choice.others[0]
         raise ModelError(
-            f"column {others[0].label!r} holds time stamps, and {column.label!r} is headed as a "
+            f"column {stamps.label!r} holds time stamps, and {column.label!r} is headed as a "
             f"{column.role}. If it is the one to use, write {answers.words(column=reading.name)}"
         )
-    doubts = []
-    if takes_stamps:
-        doubts = [Reading(each) for each in others if each.has_dates and column.role != "gap"]
-    elif not reading.start and (pair := _start_to_end(figures)):
-        doubts = [pair]
-    if reading.start or is_vague:
-        doubts += [Reading(each) for each in timed if not each.heading.words & CLOCK_WORDS]
-    read = f"Column {reading.name!r} of {column.table.name} was read, but may"
-    if doubts:
-        instead = answers.words(column=doubts[0].name)
-        column.notes.append(f"{read} not be what is wanted. For another, write {instead}.")
-    elif is_unfit and (others or column.role not in ("length", "duration")):
-        held = "size" if column.role == "length" else column.role
-        column.notes.append(f"{read} hold {held}s, to judge by its heading.")
+    choice.note_doubts()
     return reading
 
 
 def check_durations(column: Column, if_sorted: str, if_stamps: str) -> None:
-    """Refuse what can only be stamps, and warn of what may be. Say what to do for each reading."""
+    """Refuse a column of durations that can only be stamps, and warn of one that may be.
+
+    `if_sorted` and `if_stamps` tell the user what to do in each case.
+    """
     answers = column.answers
     is_settled = answers.stamps is not None or answers.column is not None
     if column.has_dates or (column.is_surely_stamps and not is_settled):
-        raise ModelError(
+        message = (
             f"column {column.label!r} looks like time stamps, not durations: it begins "
             f"{listed(column.cells[:3].tolist())}. If it holds stamps, {if_stamps}"
-            + f"; if sorted durations, write {if_sorted}"
-            * (not column.has_dates)
         )
-    is_suspect = column.is_ordered or column.rises(3 if column.is_counter else 4)
-    if answers.stamps is None and (is_suspect or column.is_stamps or column.epoch_unit):
-        sign = "only rises" if (np.diff(column.judged) >= 0).all() else "has the look of a clock"
+        if not column.has_dates:
+            message += f"; if sorted durations, write {if_sorted}"
+        raise ModelError(message)
+    if answers.stamps is not None:
+        return
+    fewest_rising = 3 if column.is_counter else 4
+    if column.is_ordered or column.rises(fewest_rising) or column.is_stamps or column.epoch_unit:
+        never_falls = (np.diff(column.first_numbers) >= 0).all()
+        sign = "only rises" if never_falls else "has the look of a clock"
         column.notes.append(
             f"Column {column.label!r} of {column.table.name} {sign}, as stamps do, but was read "
             f"as durations. If it holds stamps, {if_stamps}."
         )
 
 
+def _ends_in_its_sum(values: Floats) -> bool:
+    if len(values) <= 3 or values[-1] <= 0:
+        return False
+    return bool(np.isclose(values[-1], values[:-1].sum(), rtol=1e-4, atol=0))
+
+
 def usable_rows(column: Column, values: Floats) -> Bools:
-    """The rows with a time in them. An impossible time is refused, and a gap is noted."""
+    """Return which rows have a time. An impossible time is refused, and a missing one is noted."""
     table = column.table
     kept = ~np.isnan(values)
-    if (bad := kept & ~((values >= 0) & (values < np.inf))).any():
+    impossible = (values < 0) | (values == np.inf)
+    if impossible.any():
+        noun = "count" if column.role == "count" else "time"
         raise ModelError(
-            f"row {table.numbers[bad][0]}: a {'count' if column.role == 'count' else 'time'} "
-            f"cannot be negative or infinite, got {values[bad][0]:g}"
+            f"row {table.numbers[impossible][0]}: a {noun} cannot be negative or infinite, "
+            f"got {values[impossible][0]:g}"
         )
     if not kept.any():
         raise ModelError(f"column {column.label!r} holds no numbers")
     if not kept.all():
         rows = table.numbers[~kept].tolist()
         column.notes.append(left_out(rows, table.name, f"no value in column {column.label!r}"))
-    used = values[kept]
-    if len(used) > 3 and used[-1] > 0 and np.isclose(used[-1], used[:-1].sum(), 1e-4, 0):
+    if _ends_in_its_sum(values[kept]):
         row = rows_named([table.numbers[kept][-1]], table.name)
         column.notes.append(f"{row} is the sum of those above it. If it is a total, delete it.")
     return kept

@@ -18,6 +18,8 @@ from polopt.runtime.units import ratio, time_unit
 
 if TYPE_CHECKING:
     from polopt.files.measured.samples import Samples
+
+# The options that may go with a file's name, and the types of each.
 _OPTIONS: dict[str, tuple[type, ...]] = {
     "column": (str, int),
     "weights": (str, int, bool),
@@ -28,16 +30,20 @@ _OPTIONS: dict[str, tuple[type, ...]] = {
 
 @dataclass
 class SampleReader:
-    """Reads each column once. `read` says what was taken, and `notes` what had to be assumed."""
+    """Reads the files of samples that one model names, each column once.
+
+    `read` collects what was taken, and `notes` what had to be assumed.
+    """
 
     model_unit: str
     notes: list[str]
     read: list[ColumnRead]
     _times: dict[tuple[Path, str, Answers], Time] = field(default_factory=dict)
+    # The units that were taken for the model's own, each with the first column that is in it.
     _unconverted: dict[str, str] = field(default_factory=dict)
 
     def resolve(self, keys: Mapping[str, object], folder: Path) -> Keys:
-        """The keys, with a distribution in the place of each file's name."""
+        """Return the keys, with a distribution in the place of each file's name."""
         resolved = dict(keys)
         for key, value in keys.items():
             if names_samples(key, value):
@@ -46,70 +52,79 @@ class SampleReader:
         return resolved
 
     def _time(self, key: str, value: object, folder: Path) -> Time:
-        from polopt.files.measured.columns import read_columns
-        from polopt.files.measured.samples import GAPS, read_samples
-
-        options = value if isinstance(value, dict) else {"file": str(value)}
+        """Return the distribution that a key names, by a file's name or by a table of options."""
+        options: dict[str, Any] = dict(value) if isinstance(value, dict) else {"file": str(value)}
         if any(type(option) not in _OPTIONS.get(name, ()) for name, option in options.items()):
             raise ModelError(
                 'samples are named as { file = "name.csv", column = "heading" }; the column may '
                 "be a number, and weights, only, stamps, unit, decimal and dates may follow"
             )
-        given: dict[str, Any] = {name: option for name, option in options.items() if name != "file"}
-        path = beside(folder, options["file"])
-        answers = Answers(**given, in_file=options["file"])
+        name = options.pop("file")
+        path = beside(folder, name)
+        answers = Answers(**options, in_file=name)
         if (path, key, answers) not in self._times:
-            with located(path), memory_errors():
-                samples = read_samples(key, read_columns(path, self.notes, answers))
-                values = samples.measured.values * self._scale(key, samples)
-                time = self._times[path, key, answers] = Time.discrete(values, samples.weights)
-                if samples.how == GAPS:
-                    self._check_steady(samples)
-            shown = (self.model_unit or samples.measured.unit or "") * (key in TIME_KEYS)
-            label = samples.column.label
-            self.read.append(
-                ColumnRead(path.name, label, len(values), time.mean, shown, samples.how)
-            )
+            self._times[path, key, answers] = self._read_file(key, path, answers)
         return self._times[path, key, answers]
 
+    def _read_file(self, key: str, path: Path, answers: Answers) -> Time:
+        """Read a key's samples in the model's unit, and record what was read."""
+        from polopt.files.measured.columns import read_columns
+        from polopt.files.measured.samples import GAPS, read_samples
+
+        with located(path), memory_errors():
+            samples = read_samples(key, read_columns(path, self.notes, answers))
+            values = samples.measured.values * self._scale(key, samples)
+            time = Time.discrete(values, samples.weights)
+            if samples.how == GAPS:
+                self._check_steady(samples)
+        unit = ""
+        if key in TIME_KEYS:
+            unit = self.model_unit or samples.measured.unit or ""
+        label = samples.column.label
+        self.read.append(ColumnRead(path.name, label, len(values), time.mean, unit, samples.how))
+        return time
+
     def _check_steady(self, gaps: Samples) -> None:
+        """Add a note if arrivals come in rushes, which a distribution of gaps cannot keep."""
         unit = gaps.measured.unit or time_unit(self.model_unit)
-        if shown := unsteadiness(gaps.measured.values, ratio(unit, "h") if unit else None):
+        hours_per_unit = ratio(unit, "h") if unit else None
+        pattern = unsteadiness(gaps.measured.values, hours_per_unit)
+        if pattern:
             self.notes.append(
-                f"The arrivals in {gaps.column.table.name} show {shown}, which gaps drawn "
+                f"The arrivals in {gaps.column.table.name} show {pattern}, which gaps drawn "
                 "independently do not, so real waits may be far longer than this model's. To "
                 "replay them as they came, name the file as the model's `log`, or run `polopt "
                 "import` on it."
             )
 
     def _scale(self, key: str, samples: Samples) -> float:
-        """The factor from the file's unit to the model's."""
+        """Return the factor from the file's unit to the model's."""
         column = samples.column
-        unit = samples.measured.unit
-        cell = samples.measured.stated_in
-        place = f"column {column.label!r}"
-        given = column.answers.unit or ""
         column.check_given_unit(samples.measured)
-        unit = unit or given.lower()
+        given_unit = column.answers.unit or ""
+        unit = samples.measured.unit or given_unit.lower()
+        stating_cell = samples.measured.stated_in
+        place = f"column {column.label!r}"
         if key in TIME_KEYS:
             column.check_unit(samples.measured, self.model_unit)
-        if column.heading.unit and not unit:
+        if column.heading.unit and not unit:  # a unit that is none of time, such as octets
             try:
                 return scale_of(key, column.heading.unit, self.model_unit)
             except ModelError as error:
                 self.notes.append(f"The {place} of {column.table.name} was read as it is: {error}.")
-        if unit and key in TIME_KEYS and not (cell or given or time_unit(self.model_unit)):
+        is_only_headed = unit and not (stating_cell or given_unit)
+        if is_only_headed and key in TIME_KEYS and not time_unit(self.model_unit):
             self._take_as_the_models(unit, f"{place} of {column.table.name}")
             return 1.0
-        with located(cell or place):
-            return scale_of(key, unit or "", self.model_unit)
+        with located(stating_cell or place):
+            return scale_of(key, unit, self.model_unit)
 
     def _take_as_the_models(self, unit: str, place: str) -> None:
-        """A heading's unit can be the model's own, if the model names none and no other differs."""
+        """Take a heading's unit for that of a model that names none, unless another differs."""
         self._unconverted.setdefault(unit, place)
         if len(self._unconverted) > 1:
             both = " and ".join(
-                f"{where} is in {each}" for each, where in self._unconverted.items()
+                f"{where} is in {its_unit}" for its_unit, where in self._unconverted.items()
             )
             raise ModelError(f"{both}; set time_unit, so that they can be converted")
         self.notes.append(

@@ -11,20 +11,24 @@ import numpy as np
 from polopt.arrays.logs import elapsed
 from polopt.arrays.results import ColumnRead
 from polopt.arrays.times import Bools, Floats
-from polopt.files.measured.choosing import NOT_TIMES, check_durations, choose, usable_rows
+from polopt.files.measured.choosing import (
+    NOT_TIMES,
+    ColumnTest,
+    check_durations,
+    choose,
+    usable_rows,
+)
 from polopt.files.measured.columns import Column, Measured, read_columns
 from polopt.files.measured.stamps import read_stamps, time_order
+from polopt.files.tables import vocabulary
 from polopt.files.tables.answers import Answers
 from polopt.files.tables.table import left_out
 from polopt.files.text import memory_errors
 from polopt.runtime.errors import ModelError, located
 
-# The likeliest heading for the queue that began a period comes first.
-_STARTER_WORDS = ("queue", "starter", "station", "class", "device", "started", "first")
-_FIGURE_WORDS = {"length", "len", "size", "depth", "count", "time", "at", "wait", "delay"}
+# What the cells of a column of states may say.
 _BUSY = {"busy", "start", "started", "begin", "on", "up"}
 _IDLE = {"idle", "end", "ended", "stop", "stopped", "off", "down", "free"}
-_STATE_HEADINGS = ("busy", "is_busy", "state", "event")
 
 
 @dataclass(frozen=True)
@@ -36,14 +40,24 @@ class BusyPeriods:
     read: ColumnRead
 
 
+@dataclass(frozen=True)
+class _Lengths:
+    """A length for each row, which rows are busy periods, and `how` a `column` gave them."""
+
+    column: Column
+    measured: Measured
+    is_period: Bools
+    how: str
+
+
 def _busy_rows(column: Column) -> Bools | None:
-    """The rows that say busy, if this column says busy or idle in every row."""
+    """Return which rows say busy, if this column says busy or idle in every row."""
     busy = _BUSY
     idle = _IDLE
-    if column.heading.stem in _STATE_HEADINGS:
+    if column.heading.stem in vocabulary.STATE_STEMS:
         busy = busy | {"1", "true"}
         idle = idle | {"0", "false"}
-    if column.cells[0].lower() not in busy | idle:
+    if column.cells[0].lower() not in busy | idle:  # most columns need no closer look
         return None
     words = {cell.lower() for cell in set(column.cells)}
     if not (words <= busy | idle and words & busy and words & idle):
@@ -51,29 +65,48 @@ def _busy_rows(column: Column) -> Bools | None:
     return np.array([cell.lower() in busy for cell in column.cells])
 
 
-def _starter_column(columns: Sequence[Column], names: Collection[str]) -> Column | None:
-    """By its heading, if it holds labels; or else the one that holds the queues' names."""
-
-    def holds_labels(column: Column) -> bool:
-        if column.heading.words & _FIGURE_WORDS or column.heading.unit:
-            return False
-        cells = set(column.cells) - {""}
-        numbers = {str(number) for number in range(len(names) + 1)}
-        return (
-            column.heading.stem == "queue" or not column.holds_values or cells <= {*names, *numbers}
-        )
-
-    for word in _STARTER_WORDS:
+def _split_off_states(columns: Sequence[Column]) -> tuple[Bools | None, list[Column]]:
+    """Return which rows are busy if some column says, and the columns other than that one."""
+    if len(columns) > 1:
         for column in columns:
-            if word in column.heading.words and not column.has_dates and holds_labels(column):
+            busy = _busy_rows(column)
+            if busy is not None:
+                return busy, [other for other in columns if other is not column]
+    return None, list(columns)
+
+
+def _may_name_queues(column: Column, names: Collection[str]) -> bool:
+    """Return whether a column holds words, or numbers that can stand for queues."""
+    heading = column.heading
+    if column.has_dates or heading.unit or heading.has_any(vocabulary.NOT_A_STARTER):
+        return False
+    if heading.stem == vocabulary.QUEUE or not column.holds_values:
+        return True
+    numbers = {str(number) for number in range(len(names) + 1)}
+    return set(column.cells) <= {"", *names, *numbers}
+
+
+def _starter_column(columns: Sequence[Column], names: Collection[str]) -> Column | None:
+    """Return the column of the queue that began each period, if there is one.
+
+    It is known by its heading, or else by holding the queues' `names`, or by having no heading.
+    """
+    if len(columns) < 2:
+        return None
+    wanted = str(columns[0].answers.column)
+    columns = [column for column in columns if wanted not in (column.label, str(column.place + 1))]
+    for word in vocabulary.STARTER_WORDS:
+        for column in columns:
+            if word in column.heading.words and _may_name_queues(column, names):
                 return column
     texts = [column for column in columns if not column.holds_values]
-    named = [column for column in texts if set(column.cells) - {""} <= set(names)]
-    return next(iter(named or [column for column in texts if not column.heading.text]), None)
+    with_names = [column for column in texts if set(column.cells) <= {"", *names}]
+    unheaded = [column for column in texts if not column.heading.text]
+    return next(iter(with_names or unheaded), None)
 
 
-def _from_events(clock: Column, busy: Bools) -> tuple[Measured, Bools]:
-    """Each period's length, in the row that begins it. A state may be logged again and again."""
+def _from_events(clock: Column, busy: Bools) -> _Lengths:
+    """Return each period's length, in the row that begins it. A state may be logged repeatedly."""
     (stamps,) = read_stamps([clock])
     table = clock.table
     if not clock.present.all():
@@ -83,34 +116,39 @@ def _from_events(clock: Column, busy: Bools) -> tuple[Measured, Bools]:
     starts = rows[changes == 1]
     ends = rows[changes == -1]
     if len(starts) > len(ends):
-        never = left_out([table.numbers[starts[-1]]], table.name, "its period never ends")
-        clock.notes.append(never)
-    starts = starts[: len(ends)]
+        unended = [table.numbers[starts[-1]]]
+        clock.notes.append(left_out(unended, table.name, "its period never ends"))
+        starts = starts[: len(ends)]
     lengths = np.zeros(len(busy))
     lengths[starts] = elapsed(stamps.values[starts], stamps.values[ends])
-    return replace(stamps, values=lengths), np.isin(np.arange(len(busy)), starts)
+    is_start = np.isin(np.arange(len(busy)), starts)
+    how = "from each busy stamp to the idle"
+    return _Lengths(clock, replace(stamps, values=lengths), is_start, how)
 
 
-def _lengths(columns: Sequence[Column]) -> tuple[Column, Measured, Bools, str]:
-    """The column read, a length for each row, the rows that are busy periods, and how."""
-    states = ((each, _busy_rows(each)) for each in columns if len(columns) > 1)
-    state, busy = next(((each, rows) for each, rows in states if rows is not None), (None, None))
-    columns = [each for each in columns if each is not state]
-    headed = [
-        lambda column: column.says_time and "busy" in column.heading.words,
-        lambda column: column.says_time and column.role != "wait",
-    ]
-    # Beside states, a clock need not have enough rows to be known by its order.
-    rising = [c for c in columns if c.role is None and c.rises(2) and not c.is_counter]
-    clocks = [each for each in columns if state and (each.is_stamps or each in rising)]
-    has_lengths = any(each.role in ("duration", "length") for each in columns)
+def _may_stamp_states(column: Column) -> bool:
+    """Return whether a column may be the clock of a log of states, where two rows can show it."""
+    return column.is_stamps or (column.role is None and column.rises(2) and not column.is_counter)
+
+
+def _lengths(columns: Sequence[Column]) -> _Lengths:
+    """Read the lengths: from a column of them, from starts and ends, or from stamped states."""
+    busy, columns = _split_off_states(columns)
+    clocks = []
+    if busy is not None:
+        clocks = [column for column in columns if _may_stamp_states(column)]
+    has_lengths = any(column.role in ("duration", "length") for column in columns)
     if clocks and not has_lengths and columns[0].answers.column is None:
         columns = clocks
-    reading = choose(columns, headed, NOT_TIMES | {"wait"})
+    headed: list[ColumnTest] = [
+        lambda column: column.says_time and vocabulary.BUSY in column.heading.words,
+        lambda column: column.says_time and column.role != "wait",
+    ]
+    reading = choose(columns, headed, unfit=NOT_TIMES | {"wait"})
     column = reading.column
-    if busy is not None and not reading.start and column in clocks:
-        return column, *_from_events(column, busy), "from each busy stamp to the idle"
     if not reading.start:
+        if busy is not None and column in clocks:
+            return _from_events(column, busy)
         if_stamps = "add a column that says busy or idle, or one of ends"
         check_durations(column, column.answers.words(column=reading.name), if_stamps)
     kept = usable_rows(column, reading.measured.values)
@@ -118,42 +156,60 @@ def _lengths(columns: Sequence[Column]) -> tuple[Column, Measured, Bools, str]:
         table = column.table
         column.notes.append(left_out(table.numbers[~busy].tolist(), table.name, "idle"))
         kept &= busy
-    return column, reading.measured, kept, reading.how
+    return _Lengths(column, reading.measured, kept, reading.how)
+
+
+def _rows_with_length(lengths: _Lengths, notes: list[str]) -> Bools:
+    """Return which rows are busy periods of a length above 0. At least one must be."""
+    table = lengths.column.table
+    empty = lengths.is_period & (lengths.measured.values == 0)
+    if empty.any():
+        rows = table.numbers[empty].tolist()
+        notes.append(left_out(rows, table.name, "a busy period of length 0"))
+    kept: Bools = lengths.is_period & ~empty
+    if not kept.any():
+        raise ModelError("it holds no whole busy period")
+    return kept
+
+
+def _starters(column: Column, kept: Bools) -> list[str]:
+    """Return the queue that began each period that is kept."""
+    cells = column.cells[kept]
+    missing = cells == ""
+    if missing.any():
+        row = column.table.numbers[kept][missing][0]
+        raise ModelError(f"row {row}: the queue that began the busy period is missing")
+    return list(cells.tolist())
+
+
+def _has_unused_column(columns: Sequence[Column], lengths: _Lengths) -> bool:
+    used = 2 if lengths.how else 1  # lengths that were worked out took a second column
+    counters = [column for column in columns if column.is_counter]
+    return len(columns) > used + len(counters)
 
 
 def read_busy_periods(
     path: Path, answers: Answers | None, names: Collection[str], notes: list[str]
 ) -> BusyPeriods:
-    """A log's busy periods. `names` are the queues', by which their column may be known."""
+    """Read a log's busy periods. `names` are the queues', by which their column may be known."""
     with located(path), memory_errors():
         columns = read_columns(path, notes, answers)
-        wanted = columns[0].answers.column
-        others = [each for each in columns if str(wanted) not in (each.label, str(each.place + 1))]
-        starter = _starter_column(others, names) if len(columns) > 1 else None
-        chosen, measured, kept, how = _lengths([each for each in columns if each is not starter])
-        chosen.check_given_unit(measured)
+        starter_column = _starter_column(columns, names)
+        lengths = _lengths([column for column in columns if column is not starter_column])
+        measured = lengths.measured
+        lengths.column.check_given_unit(measured)
         if measured.seeming_unit:
             notes.append(
                 f"{path.name} seems to be in {measured.seeming_unit}, and so are the waits."
             )
-        if (empty := kept & (measured.values == 0)).any():
-            rows = chosen.table.numbers[empty].tolist()
-            notes.append(left_out(rows, path.name, "a busy period of length 0"))
-            kept &= ~empty
-        lengths = measured.values[kept]
+        kept = _rows_with_length(lengths, notes)
+        values = measured.values[kept]
         starters = None
-        if not len(lengths):
-            raise ModelError("it holds no whole busy period")
-        if starter is not None:
-            cells = starter.cells[kept]
-            if (missing := cells == "").any():
-                row = starter.table.numbers[kept][missing][0]
-                raise ModelError(f"row {row}: the queue that began the busy period is missing")
-            starters = cells.tolist()
-        elif len(columns) > 1 + bool(how) + sum(each.is_counter for each in columns):
+        if starter_column is not None:
+            starters = _starters(starter_column, kept)
+        elif _has_unused_column(columns, lengths):
             notes.append(f"{path.name} has no column headed `queue`, so only lengths were read.")
-    mean = float(lengths.mean())
-    unit = measured.unit or chosen.answers.unit or ""
-    return BusyPeriods(
-        lengths, starters, ColumnRead(path.name, chosen.label, len(lengths), mean, unit, how)
-    )
+    mean = float(values.mean())
+    unit = measured.unit or lengths.column.answers.unit or ""
+    read = ColumnRead(path.name, lengths.column.label, len(values), mean, unit, lengths.how)
+    return BusyPeriods(values, starters, read)

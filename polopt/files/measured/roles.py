@@ -3,72 +3,83 @@
 from __future__ import annotations
 
 import re
-from typing import Literal
+from typing import NamedTuple
 
-from polopt.files.tables.units import Heading, as_key
+from polopt.files.tables import vocabulary
+from polopt.files.tables.vocabulary import Heading, Role, as_key
 from polopt.runtime.units import time_unit
 
-Role = Literal["gap", "duration", "wait", "stamp", "length", "size", "count", "counter", "label"]
 
-_STARTS = "start started begin began beginn anfang début picked answered"
-_ENDS = "end ended stop stopped finish finished until ende fin hung"
-START_WORDS = {"from", *_STARTS.split()}
-END_WORDS = {"to", *_ENDS.split()}
-CLOCK_WORDS = {"arrival", "arrivals", "arrived", "time", "times", "t", "zeit"}
-"""These head stamps and durations alike."""
+class HeadedUnit(NamedTuple):
+    """The unit of time that a heading states, and one that it only seems to name."""
 
-_TIMED: dict[Role, str] = {
-    "gap": "interarrival inter iat gap gaps interval delta dt between",
-    "duration": "duration durations busy period periods dauer durée delay latency rtt service "
-    "reply response switchover took elapsed talk handle",
-    "wait": "wait waits waiting waited queued queueing wartezeit idle",
-    "stamp": "timestamp stamp ts date datetime clock epoch at zeitstempel uhrzeit horodatage "
-    f"{_STARTS} {_ENDS}",
-}
-_UNTIMED: dict[Role, str] = {
-    "size": "size bytes octets len",
-    "count": "count counts frequency weight weights probability anzahl häufigkeit",
-    "counter": "index idx id no nr number row seq sequence run trial iteration unnamed",
-    "label": "address port status code queue",
-}
-_ROLES = {word: role for role, words in (_TIMED | _UNTIMED).items() for word in words.split()}
+    stated: str | None = None
+    seeming: str | None = None
 
 
-def _head(heading: Heading) -> list[str]:
-    """The words that say what is measured: `ms` in `ms per run`, and none of a metric's labels."""
-    stem = re.split(r"_(?:per|of|since)_|\{", heading.stem)[0]
-    return re.findall(r"[^\W\d_]+", stem)
+def _unit_part(word: str) -> str:
+    """Return the unit in a word that runs two together, as `timems` does, or else the word."""
+    for start in vocabulary.WORDS_BEFORE_UNITS:
+        if word.startswith(start):
+            rest = word.removeprefix(start)
+            if len(rest) > 1 and time_unit(rest):
+                return rest
+    return word
 
 
-def units_in(heading: Heading) -> tuple[str | None, str | None]:
-    """The unit of time that a heading states, and one that it only seems to name.
-
-    A unit is stated in brackets or as the last word. `min` there may be a minimum.
-    """
+def units_in(heading: Heading) -> HeadedUnit:
+    """Return a heading's unit of time. It is stated only in brackets or as the last word."""
     if heading.unit:
-        parts = re.findall(r"[^\W\d]+", heading.unit)
-        return time_unit(heading.unit), next(filter(None, map(time_unit, parts)), None)
-    words = _head(heading)
-    for place, word in reversed(list(enumerate(words, 1))):
-        ends = (word.removeprefix(start) for start in ("time", *_ROLES) if word.startswith(start))
-        spelled = next((end for end in ends if len(end) > 1 and time_unit(end)), word)
-        is_adjective = word in ("second", "hour", "day", "jour") and not heading.stem.endswith(word)
-        if (unit := time_unit(spelled)) and len(spelled) > 1 and not is_adjective:
-            is_stated = place == len(words) and spelled not in ("min", "day", "hour", "jour")
-            return (unit, None) if is_stated else (None, unit)
-    return None, "min" if words[1:] and words[-1] == "m" else None
+        units = map(time_unit, re.findall(r"[^\W\d]+", heading.unit))
+        first_unit = next((unit for unit in units if unit), None)
+        return HeadedUnit(stated=time_unit(heading.unit), seeming=first_unit)
+
+    words = heading.subject
+    for words_after, word in enumerate(reversed(words)):
+        if word in vocabulary.UNITS_AS_ADJECTIVES and not heading.stem.endswith(word):
+            continue
+        spelling = _unit_part(word)
+        unit = time_unit(spelling)
+        if unit and len(spelling) > 1:
+            if words_after == 0 and spelling not in vocabulary.DOUBTFUL_UNITS:
+                return HeadedUnit(stated=unit)
+            return HeadedUnit(seeming=unit)
+    if len(words) > 1 and words[-1] == "m":
+        return HeadedUnit(seeming="min")
+    return HeadedUnit()
+
+
+def _roles_of_words(heading: Heading) -> list[Role]:
+    """Return the roles that a heading's words name, in order, less those that it rules out."""
+    words = heading.subject
+    roles = [vocabulary.ROLE_OF_WORD[word] for word in words if word in vocabulary.ROLE_OF_WORD]
+    is_time = units_in(heading).stated or vocabulary.CLOCK_WORDS.intersection(words[-1:])
+    if is_time and vocabulary.QUEUE in words:
+        roles = ["wait"]
+    elif is_time:
+        roles = [role for role in roles if role in vocabulary.TIMED_ROLES]
+    if vocabulary.SPAN_WORDS.intersection(words[1:-1]):
+        roles = [role for role in roles if role != "stamp"]
+        if not roles and "to" in words:
+            roles = ["duration"]
+    return roles
 
 
 def role_of(heading: Heading) -> Role | None:
-    """The last known word decides: `reply size` is a size, and `timestamp_delta` a gap."""
-    words = _head(heading)
-    roles = [_ROLES[word] for word in words if word in _ROLES]
-    if units_in(heading)[0] or CLOCK_WORDS.intersection(words[-1:]):
-        roles = ["wait"] if "queue" in words else [role for role in roles if role in _TIMED]
-    if {"to", "from", "at"}.intersection(words[1:-1]):  # `end to end` and `time at desk` are spans
-        roles = [role for role in roles if role != "stamp"] or ["duration"] * ("to" in words)
-    if heading.text == "#" or as_key(heading.unit) in ("bytes", "octets"):
-        return "size" if heading.unit else "counter"
+    """Return what a heading says is measured, if it says.
+
+    The last known word decides, so `reply size` is a size. But any time with a word for a gap in
+    it, such as `delta timestamp`, is a gap.
+    """
+    if heading.text == "#":
+        return "counter"
+    if as_key(heading.unit) in vocabulary.SIZE_UNITS:
+        return "size"
+    roles = _roles_of_words(heading)
+    if "gap" in roles and roles[-1] in vocabulary.TIMED_ROLES:
+        return "gap"
     if roles:
-        return "gap" if "gap" in roles and roles[-1] in _TIMED else roles[-1]
-    return "length" if {"length", "lengths"}.intersection(words) else None
+        return roles[-1]
+    if vocabulary.LENGTH_WORDS.intersection(heading.subject):
+        return "length"
+    return None

@@ -11,6 +11,8 @@ import numpy as np
 from polopt.arrays.logs import elapsed
 from polopt.arrays.times import Floats, Ints
 from polopt.files.measured.columns import DAY_SECONDS, Column, Measured
+from polopt.files.tables import vocabulary
+from polopt.files.tables.answers import Answers
 from polopt.files.tables.clocks import DAY, date_orders, moments
 from polopt.files.tables.grids import Cells
 from polopt.files.tables.table import rows_named, spread
@@ -20,43 +22,68 @@ from polopt.runtime.units import ratio
 # A row may be this many seconds out of order, and still be put on the right side of midnight.
 _SLACK = 3600
 # Excel counts the days from 1990 to 2100 so.
-_EXCEL_DAYS = (32_874, 73_051)
+_FIRST_EXCEL_DAY = 32_874
+_LAST_EXCEL_DAY = 73_051
 # Workbooks and databases write this after a date that has no time.
 _MIDNIGHT = re.compile(r"[ T](00?:00(:00(\.0+)?)?|12:00(:00)? AM)$")
+# Two readings of dates agree if they differ by no more seconds than this.
+_SAME_TIME = 1e-5
+
+Use = Callable[[Floats], Floats]
+"""What a caller takes from stamps that have a row for each column, such as their differences."""
+
+
+def _without_midnight(cells: Cells) -> list[str]:
+    days = {cell: _MIDNIGHT.sub("", cell) for cell in set(cells.tolist())}
+    return [days[cell] for cell in cells.tolist()]
 
 
 def day_column(column: Column) -> Column | None:
-    """The column of dates alone for a column of clocks: one headed alike, or else the nearest."""
-    places = [*range(column.place)[::-1], *range(column.place + 1, len(column.table.headings))]
-    dated = (each for place in places if (each := replace(column, place=place)).has_dates)
-    days = (each for each in dated if ":" not in "".join(_days(spread(each.cells))))
+    """Return the column of days that goes with a column of clocks, if there is one.
+
+    It is the one whose heading shares most words; in a tie the nearest, and first to the left.
+    """
+    to_the_left = reversed(range(column.place))
+    to_the_right = range(column.place + 1, len(column.table.headings))
+    days = []
+    for place in (*to_the_left, *to_the_right):
+        other = replace(column, place=place)
+        if other.has_dates and ":" not in "".join(_without_midnight(spread(other.cells))):
+            days.append(other)
     return max(days, key=lambda day: len(day.heading.words & column.heading.words), default=None)
 
 
-def _days(cells: Cells) -> list[str]:
-    days = {cell: _MIDNIGHT.sub("", cell) for cell in set(cells.tolist())}
-    return list(map(days.__getitem__, cells.tolist()))
-
-
 def _dated_cells(column: Column) -> list[str]:
+    """Return a column's cells with a day before each clock: its own, or else 1 January 1970."""
     if not column.has_clocks:
         return list(column.cells.tolist())
-    days = np.array(_days(day.cells), object) if (day := day_column(column)) else "1970-01-01"
+    day = day_column(column)
+    if day is None:
+        return list(("1970-01-01 " + column.cells).tolist())
+    days = np.array(_without_midnight(day.cells), object)
     return list((days + " " + column.cells).tolist())
 
 
-def _are_times_of_day(days: Floats) -> bool:
-    """Whether five decimals or more are whole seconds of a day, or nine are its milliseconds."""
-    digits = next((n for n in range(10) if (days.round(n) == days).all()), 10)
-    exact = (days * DAY_SECONDS).round(3 if digits > 8 else 0) / DAY_SECONDS
-    return digits > 4 and bool((np.abs(exact - days) < 0.6 * 10.0**-digits).all())
+def _look_like_excel_dates(days: Floats) -> bool:
+    """Return whether each fraction of a day is a whole second or millisecond.
+
+    That is no chance for seconds with five decimals or more, or for milliseconds with nine.
+    """
+    decimals = next((count for count in range(10) if (days.round(count) == days).all()), 10)
+    if decimals < 5:
+        return False
+    decimals_of_seconds = 3 if decimals >= 9 else 0
+    exact = (days * DAY_SECONDS).round(decimals_of_seconds) / DAY_SECONDS
+    return bool((np.abs(exact - days) < 0.6 * 10.0**-decimals).all())
 
 
-def _plain(column: Column) -> Measured:
+def _numeric_stamps(column: Column) -> Measured:
+    """Return stamps that are plain numbers. Their size may show Unix times, or Excel's days."""
     measured = column.measured
-    numbers = column.judged
-    if not measured.unit and ((_EXCEL_DAYS[0] < numbers) & (numbers < _EXCEL_DAYS[1])).all():
-        if _are_times_of_day(numbers) or "date" in column.heading.words:
+    numbers = column.first_numbers
+    may_be_excel_days = ((numbers > _FIRST_EXCEL_DAY) & (numbers < _LAST_EXCEL_DAY)).all()
+    if may_be_excel_days and not measured.unit:
+        if _look_like_excel_dates(numbers) or vocabulary.DATE in column.heading.words:
             return replace(measured, seeming_unit="d")
         column.notes.append(
             f"If column {column.label!r} of {column.table.name} holds Excel's counts of days, "
@@ -65,108 +92,177 @@ def _plain(column: Column) -> Measured:
     return replace(measured, unit=measured.unit or column.epoch_unit)
 
 
-def _dated(columns: Sequence[Column], wanted: Callable[[Floats], Floats]) -> Floats:
-    """Seconds since 1970, a row for each column. Day and month may swap if `wanted` is the same."""
+def _which_order(example: str, readings: dict[str, Floats], answers: Answers) -> ModelError:
+    """Return the question which order of dates is meant. `readings` has the seconds under each."""
+    first_reading = next(iter(readings.values()))
+    row = np.isnan(first_reading).argmin()  # the first that has a date
+    options = []
+    for order, seconds in readings.items():
+        day = seconds[row].astype("M8[s]").astype("M8[D]")
+        options.append(f"for {day}, write {answers.words(dates=order)}")
+    parts = "day and year" if "year-first" in readings else "day and month"
+    return ModelError(f"{parts} could swap in {example!r}: {'; '.join(options)}")
+
+
+def _dated_seconds(columns: Sequence[Column], use: Use) -> Floats:
+    """Return the seconds since 1970, with a row for each column.
+
+    The order of day and month is the one under which most cells can be read. If several tie, the
+    user is asked, unless they all come to the same for the caller's `use`.
+    """
     answers = columns[0].answers
     cells = [_dated_cells(column) for column in columns]
     present = np.array([column.present for column in columns])
-    example = next((cell for cell in cells[0] if DAY.match(cell)), "")
-    last = next(filter(DAY.match, reversed(cells[0])), "")
-    orders = [answers.dates] if answers.dates else date_orders(example, last)
-    seconds, zoned = zip(*(moments(each, orders) for each in cells), strict=True)
-    if len(set().union(*zoned)) > 1:
+    first_date = next(filter(DAY.match, cells[0]), "")
+    last_date = next(filter(DAY.match, reversed(cells[0])), "")
+    orders = [answers.dates] if answers.dates else date_orders(first_date, last_date)
+    by_column = [moments(column_cells, orders) for column_cells in cells]
+    if len({flag for dates in by_column for flag in dates.names_zone}) > 1:
         raise ModelError("some stamps name their time zone, and others do not")
-    readings = np.where(present, np.stack(seconds, axis=1), np.nan)
-    unread = (present & np.isnan(readings)).sum(axis=(1, 2))
-    best, *others = fitting = np.flatnonzero(unread == unread.min())
-    if unread[best] and not columns[0].is_lenient:
-        place, row = np.argwhere(present & np.isnan(readings[best]))[0]
+
+    # The axes are the order, the column and the row.
+    readings = np.where(present, np.stack([dates.seconds for dates in by_column], axis=1), np.nan)
+    unread = present & np.isnan(readings)
+    unread_counts = unread.sum(axis=(1, 2))
+    fitting = np.flatnonzero(unread_counts == unread_counts.min())
+    best = fitting[0]
+    if unread_counts[best] and not columns[0].is_lenient:
+        place, row = np.argwhere(unread[best])[0]
         raise ModelError(
             f"row {columns[0].table.numbers[row]}: {columns[place].cells[row]!r:.80} cannot be "
             "read as a date like the others; write it as 2024-01-31 10:00:00"
         )
-    if any((np.abs(wanted(readings[n]) - wanted(readings[best])) > 1e-5).any() for n in others):
-        days = readings[:, 0, np.isnan(readings[best, 0]).argmin()].astype("M8[s]").astype("M8[D]")
-        shown = (f"for {days[n]}, write {answers.words(dates=orders[n])}" for n in fitting)
-        parts = "day and year" if orders[others[-1]] == "year-first" else "day and month"
-        raise ModelError(f"{parts} could swap in {example!r}: {'; '.join(shown)}")
+    for other in fitting[1:]:
+        if (np.abs(use(readings[other]) - use(readings[best])) > _SAME_TIME).any():
+            first_columns = {orders[order]: readings[order, 0] for order in fitting}
+            raise _which_order(first_date, first_columns, answers)
     return np.asarray(readings[best])
 
 
+def _is_newest_first(steps: Floats) -> bool:
+    """Return whether times of day run backwards, to judge by the steps from row to row."""
+    if len(steps) and ((steps > -DAY_SECONDS / 2) & (steps <= 0)).all():
+        return True
+    # One step back more than forward may be midnight.
+    return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0) + 1)
+
+
 def _past_midnight(column: Column, seconds: Floats) -> Floats:
-    """Times of day, with a day added each time that they fall back by over half of one."""
+    """Add a day to times of day each time that they fall back by over half of one."""
     known = ~np.isnan(seconds)
     steps = np.diff(seconds[known])
-    way = -1 if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0) + 1 else 1
-    way = -1 if len(steps) and ((steps > -DAY_SECONDS / 2) & (steps <= 0)).all() else way
-    steps = way * steps
+    direction = -1 if _is_newest_first(steps) else 1
+    steps = direction * steps
     rows = column.table.numbers[known][1:]
-    if (unclear := (steps >= -DAY_SECONDS / 2) & (steps < -_SLACK)).any():
+    unclear = (steps >= -DAY_SECONDS / 2) & (steps < -_SLACK)
+    if unclear.any():
         raise ModelError(
             f"row {rows[unclear][0]}: the clock goes back by hours, so the row is out of order or "
             "on the next day; add a column of dates, or sort the rows"
         )
-    days = (steps < -DAY_SECONDS / 2).astype(int) - (steps > DAY_SECONDS - _SLACK)
-    if days.any():
-        where = rows_named(rows[days != 0].tolist(), column.table.name)
+    days_added = np.zeros(len(steps), dtype=int)
+    days_added[steps < -DAY_SECONDS / 2] = 1
+    days_added[steps > DAY_SECONDS - _SLACK] = -1  # a straggler from just before midnight
+    if days_added.any():
+        where = rows_named(rows[days_added != 0].tolist(), column.table.name)
         column.notes.append(f"{where}: the clock was taken to pass midnight.")
-    seconds[np.flatnonzero(known)[1:]] += way * DAY_SECONDS * days.cumsum()
+    seconds[np.flatnonzero(known)[1:]] += direction * DAY_SECONDS * days_added.cumsum()
     return seconds
 
 
-def _on_one_clock(
-    columns: Sequence[Column], wanted: Callable[[Floats], Floats], across_rows: bool
-) -> list[Measured]:
-    # Hours past 23, or minutes and seconds, are the time since some start.
-    is_dated = [
-        each.has_dates or (each.has_clocks and each.answers.unit != "m:ss" and each.is_time_of_day)
-        for each in columns
+def _within_a_day_of(start: Floats, column: Column, seconds: Floats) -> Floats:
+    """Return times of day moved by whole days, so that each follows its row's start within one."""
+    days_added = -np.nan_to_num((seconds - start + _SLACK) // DAY_SECONDS)
+    seconds = seconds + DAY_SECONDS * days_added
+    late = (days_added > 0) & (seconds - start > DAY_SECONDS / 2)
+    if late.any():
+        column.notes.append(
+            f"{rows_named(column.table.numbers[late].tolist(), column.table.name)}: "
+            f"{column.label!r} was taken as over 12 hours later. Is AM or PM missing?"
+        )
+    return seconds
+
+
+def _is_dated(column: Column) -> bool:
+    """Return whether a column holds dates or times of day, and not the time since some start."""
+    if column.has_dates:
+        return True
+    return column.has_clocks and column.answers.unit != "m:ss" and column.is_time_of_day
+
+
+def _place_of_days(column: Column) -> int | None:
+    """Return the place of the column of days that goes with this one, if it has clocks."""
+    day = day_column(column) if column.has_clocks else None
+    return day.place if day else None
+
+
+def _in_different_units(columns: Sequence[Column]) -> ModelError:
+    labels = " and ".join(repr(column.label) for column in columns)
+    return ModelError(f"columns {labels} are in different units")
+
+
+def _numbers_on_one_clock(columns: Sequence[Column]) -> list[Measured]:
+    """Return columns of plain numbers in the unit of the first. All or none must have a unit."""
+    stamps = [_numeric_stamps(column) for column in columns]
+    first = stamps[0]
+    if any(bool(other.unit) != bool(first.unit) for other in stamps):
+        raise _in_different_units(columns)
+    return [
+        replace(first, values=other.values * ratio(other.unit or "s", first.unit or "s"))
+        for other in stamps
     ]
-    if not any(is_dated):
-        first, *rest = stamps = list(map(_plain, columns))
-        if all(bool(each.unit) == bool(first.unit) for each in rest):
-            scales = [ratio(each.unit or "s", first.unit or "s") for each in stamps]
-            return [
-                replace(first, values=x.values * k) for x, k in zip(stamps, scales, strict=True)
-            ]
-    if not all(is_dated):
-        labels = " and ".join(repr(column.label) for column in columns)
-        raise ModelError(f"columns {labels} are in different units")
-    start, *later = _dated(columns, wanted)
-    beside = (day_column(each) if each.has_clocks else None for each in columns)
-    days = [each.place if each else None for each in beside]
-    if across_rows and columns[0].has_clocks and days[0] is None:
+
+
+def _on_one_clock(columns: Sequence[Column], use: Use, across_rows: bool) -> list[Measured]:
+    """Return columns of stamps in one unit, and from one origin.
+
+    `across_rows` says that different rows are compared, so that midnight between them matters.
+    """
+    are_dated = [_is_dated(column) for column in columns]
+    if not any(are_dated):
+        return _numbers_on_one_clock(columns)
+    if not all(are_dated):
+        raise _in_different_units(columns)
+
+    start, *later = _dated_seconds(columns, use)
+    days_of_start = _place_of_days(columns[0])
+    if across_rows and columns[0].has_clocks and days_of_start is None:
         start = _past_midnight(columns[0], start)
-    for column, day, seconds in zip(columns[1:], days[1:], later, strict=True):
-        if column.has_clocks and day in (None, days[0]):  # it follows the first within a day
-            added = -np.nan_to_num((seconds - start + _SLACK) // DAY_SECONDS)
-            seconds += DAY_SECONDS * added
-            if (late := (added > 0) & (seconds - start > DAY_SECONDS / 2)).any():
-                column.notes.append(
-                    f"{rows_named(column.table.numbers[late].tolist(), column.table.name)}: "
-                    f"{column.label!r} was taken as over 12 hours later. Is AM or PM missing?"
-                )
-    return [Measured(seconds, "s") for seconds in (start, *later)]
+    stamps = [Measured(start, "s")]
+    for column, seconds in zip(columns[1:], later, strict=True):
+        if column.has_clocks and _place_of_days(column) in (None, days_of_start):
+            seconds = _within_a_day_of(start, column, seconds)  # it has no day of its own
+        stamps.append(Measured(seconds, "s"))
+    return stamps
+
+
+def _since_earliest(stamps: Floats) -> Floats:
+    return np.asarray(stamps - np.nanmin(stamps, initial=np.inf))
+
+
+def _second_less_first(stamps: Floats) -> Floats:
+    return np.asarray(stamps[1] - stamps[0])
 
 
 def read_stamps(columns: Sequence[Column]) -> list[Measured]:
-    """Each column's stamps, in the file's order. The column of the earliest ones comes first."""
-    return _on_one_clock(columns, lambda x: x - np.nanmin(x, initial=np.inf), across_rows=True)
+    """Return each column's stamps, in the file's order. Give the earliest column first."""
+    return _on_one_clock(columns, _since_earliest, across_rows=True)
 
 
 def between(start: Column, end: Column) -> Measured:
-    """The time from start to end in each row."""
-    first, last = _on_one_clock([start, end], lambda x: x[1] - x[0], across_rows=False)
-    return replace(last, values=elapsed(first.values, last.values))
+    """Return the time from start to end in each row."""
+    starts, ends = _on_one_clock([start, end], _second_less_first, across_rows=False)
+    return replace(ends, values=elapsed(starts.values, ends.values))
 
 
 def time_order(column: Column, stamps: Floats) -> Ints:
-    """The rows that have a stamp, earliest first. Any change of order is noted."""
+    """Return the rows that have a stamp, earliest first. Any change of order is noted."""
     rows = np.flatnonzero(~np.isnan(stamps))
     steps = np.diff(stamps[rows])
     if (steps < 0).any():
-        is_reversed = np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0)
-        how = "newest first" if is_reversed else "out of order"
+        how = "out of order"
+        if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
+            how = "newest first"
+            rows = rows[::-1]  # so that rows with equal stamps are turned round too
         column.notes.append(f"The rows of {column.table.name} are {how}, and were sorted by time.")
-        rows = rows[::-1] if is_reversed else rows
     return rows[np.argsort(stamps[rows], kind="stable")]

@@ -10,7 +10,8 @@ from functools import cache, lru_cache
 from typing import Literal
 
 from polopt.files.kinds import Kinds
-from polopt.files.tables.units import Heading, as_key, rate_unit
+from polopt.files.tables.units import rate_unit
+from polopt.files.tables.vocabulary import Heading, as_key
 from polopt.runtime.errors import ModelError, listed, unknown
 from polopt.system.goal import Goal
 from polopt.system.model import Model

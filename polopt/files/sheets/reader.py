@@ -28,7 +28,7 @@ from polopt.files.tables.numbers import NumberStyle, is_number
 from polopt.files.tables.reading import read_table
 from polopt.files.tables.separators import counts_rows
 from polopt.files.tables.table import MISSING, InputTable, NumberedRow, left_out
-from polopt.files.tables.units import as_key
+from polopt.files.tables.vocabulary import as_key
 from polopt.files.text import memory_errors
 from polopt.runtime.errors import ModelError, located
 from polopt.system.description import MAX_QUEUES

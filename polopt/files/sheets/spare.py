@@ -18,7 +18,7 @@ from polopt.files.keys import clock_unit
 from polopt.files.kinds import Kinds
 from polopt.files.sheets.headings import NEARLY, columns_of, key_column
 from polopt.files.tables.table import InputTable
-from polopt.files.tables.units import Heading
+from polopt.files.tables.vocabulary import Heading
 from polopt.runtime.errors import ModelError
 
 # This list is closed: every key that is added later is a newer one.

@@ -11,8 +11,9 @@ from polopt.runtime.errors import ModelError, unknown
 
 @dataclass(frozen=True)
 class Answers:
-    """The options of docs/sheets-and-samples.md. None leaves a question to the file.
+    """A user's answers about one table. None leaves a question to the file.
 
+    They are the options of docs/sheets-and-samples.md.
     `in_file` is the name by which a model file knows the table. Without it, answers are flags.
     """
 
@@ -36,9 +37,22 @@ class Answers:
             raise ModelError(unknown("unit", self.unit, SHORT_CLOCKS))
 
     def words(self, **more: object) -> str:
-        """Exactly what to write, to give `more` as well."""
-        given = {"file": self.in_file, **asdict(self), "in_file": None} if self.in_file else {}
-        pairs = [(key, value) for key, value in (given | more).items() if value is not None]
-        form = "{} = {}" if self.in_file else "--{} {}"
-        parts = [form.format(key, json.dumps(value, ensure_ascii=False)) for key, value in pairs]
-        return f"{{ {', '.join(parts)} }}" if self.in_file else " ".join(parts)
+        """Return exactly what the user should write to give the answers in `more`.
+
+        For a model file this is a whole inline table, which keeps the answers given so far.
+        """
+        if not self.in_file:
+            return " ".join(f"--{key} {value}" for key, value in _spelled(more).items())
+        options = {"file": self.in_file, **asdict(self), **more}
+        del options["in_file"]
+        pairs = ", ".join(f"{key} = {value}" for key, value in _spelled(options).items())
+        return f"{{ {pairs} }}"
+
+
+def _spelled(options: dict[str, object]) -> dict[str, str]:
+    """Return the options that have a value, with each value as it is typed."""
+    return {
+        key: json.dumps(value, ensure_ascii=False)
+        for key, value in options.items()
+        if value is not None
+    }

@@ -1,4 +1,4 @@
-"""Which character separates the cells of a text file, where a comma may also be a decimal mark."""
+"""Find the character that separates a text file's cells, where a comma may be a decimal mark."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from typing import NamedTuple
 
 from polopt.files.tables.answers import Answers
 from polopt.files.tables.clocks import is_date
 from polopt.files.tables.numbers import NumberStyle, is_number
-from polopt.files.tables.units import as_key, is_value
+from polopt.files.tables.units import is_value
+from polopt.files.tables.vocabulary import as_key
 from polopt.runtime.errors import ModelError
 
 # In the order in which they win a tie. The empty one stands for a single column.
@@ -19,103 +20,156 @@ _SEPARATORS = ("", "\t", ";", "|", ",", " ")
 # Lines taken from the top, and again from all over the file. Every row is checked later.
 _LINES_JUDGED = 100
 _LONGEST_JUDGED = 2000
-# A further cell after a date. Milliseconds after a comma, and a year after a space, are none.
-_GOES_ON = re.compile(
-    r"[\t;|]|^[\d/.-]+(,\S| \d+\.?\d*$)|:\d\d[^,]*,(?!(\d{3}){1,2}$)|:\d\d\S* (?!20\d\d$)[\d.]+$"
+_LINES_WITH_HEADINGS = 30
+_MOST_DIGITS_OF_A_COUNT = 18
+_CELL_AFTER_DATE = re.compile(
+    r"""
+      [\t;|]
+    | ^[\d/.-]+ ( ,\S | [ ]\d+\.?\d*$ )      # after a day
+    | :\d\d [^,]* , (?! (\d{3}){1,2}$ )      # after a clock and a comma, unless milliseconds
+    | :\d\d \S* [ ] (?! 20\d\d$ ) [\d.]+$    # after a clock and a space, unless a year
+    """,
+    re.VERBOSE,
 )
-_PADDED = re.compile(r"[,;|\t] ")
+_SPACE_AFTER_SEPARATOR = re.compile(r"[,;|\t] ")
+_START_OF_NUMBER = re.compile(r"[+-]?[\d.]")
+_LEADING_ZERO = re.compile(r"0\d")
 
 IsKey = Callable[[str], bool]
 """Whether a cell is a heading that the caller knows."""
 
 
+class _Fit(NamedTuple):
+    """How well a separator fits. Larger is better, and known headings count first."""
+
+    known_headings: int
+    points: int  # one for each line that splits like the others, and one for each with a value
+
+
 def _judged_lines(text: str) -> list[str]:
-    top = text.split("\n", _LINES_JUDGED)
-    rest = top.pop() if len(top) > _LINES_JUDGED else ""
-    step = max(len(rest) // _LINES_JUDGED, 1)
-    starts = sorted({rest.find("\n", at) + 1 for at in range(0, len(rest), step)})
-    spread = (rest[at : at + _LONGEST_JUDGED].partition("\n")[0] for at in starts)
-    return [line[:_LONGEST_JUDGED].strip(" ") for line in (*top, *spread) if line.strip()]
+    """Return the first lines of a text, and as many from all over the rest. None is blank."""
+    lines = text.split("\n", _LINES_JUDGED)
+    if len(lines) > _LINES_JUDGED:
+        rest = lines.pop()
+        step = max(len(rest) // _LINES_JUDGED, 1)
+        starts = {rest.find("\n", offset) + 1 for offset in range(0, len(rest), step)}
+        for start in sorted(starts):
+            line, _, _ = rest[start : start + _LONGEST_JUDGED].partition("\n")
+            lines.append(line)
+    return [line[:_LONGEST_JUDGED].strip(" ") for line in lines if line.strip()]
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    with suppress(csv.Error):
+def _split(line: str, separator: str) -> list[str]:
+    """Return a line's cells, or the line as one cell if it is no CSV."""
+    try:
+        # csv needs a delimiter even for one column, so it is given one that no text has.
         cells = next(csv.reader([line], delimiter=separator or "\x00", skipinitialspace=True))
-        return [cell.strip() for cell in cells]
-    return [line]
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
 
 
-def _fit(lines: Sequence[str], separator: str, is_key: IsKey | None) -> tuple[int, int]:
-    """The most known headings in a line; then the lines split alike, and those with a value."""
-    rows = [_cells(line, separator) for line in lines]
-    keys = max((sum(map(is_key, row)) for row in rows[:30]), default=0) if is_key else 0
-    if not separator:
-        bare = (line.strip().strip('"') for line in lines)
-        whole = (cell for cell in bare if not (is_date(cell) and _GOES_ON.search(cell)))
-        return keys, 2 * sum(map(is_value, whole))
-    split = [row for row in rows if len(row) > 1 and not row[0].startswith("#")]
-    alike = max(Counter(map(len, split)).values(), default=0)
-    valued = sum(any(map(is_value, row)) for row in split)
+def _is_one_value(line: str) -> bool:
+    cell = line.strip().strip('"')
+    if is_date(cell) and _CELL_AFTER_DATE.search(cell):
+        return False
+    return is_value(cell)
+
+
+def _fit(lines: Sequence[str], separator: str, is_key: IsKey | None) -> _Fit:
+    rows = [_split(line, separator) for line in lines]
+    known_headings = 0
+    if is_key:
+        top_rows = rows[:_LINES_WITH_HEADINGS]
+        known_headings = max((sum(map(is_key, row)) for row in top_rows), default=0)
+    if not separator:  # a line that is one value earns both points
+        return _Fit(known_headings, 2 * sum(map(_is_one_value, lines)))
+
+    split_rows = [row for row in rows if len(row) > 1 and not row[0].startswith("#")]
+    of_usual_width = max(Counter(map(len, split_rows)).values(), default=0)
+    with_value = sum(any(map(is_value, row)) for row in split_rows)
+    if separator != " ":
+        return _Fit(known_headings, of_usual_width + with_value)
+
     # Spaces also split titles and names, so they count only where they set values apart.
-    if separator == " ":
-        is_apart = 2 * valued >= len(split) > 0 and not any(map(_PADDED.search, lines[-2:]))
-        return keys * is_apart, min(alike, valued) + valued
-    return keys, alike + valued
+    is_padding = any(map(_SPACE_AFTER_SEPARATOR.search, lines[-2:]))
+    if is_padding or not 2 * with_value >= len(split_rows) > 0:
+        known_headings = 0
+    return _Fit(known_headings, min(of_usual_width, with_value) + with_value)
 
 
 def counts_rows(cells: Sequence[str]) -> bool:
-    """Whether these are whole numbers that go up in ones."""
-    if not (len(cells) and cells[0].isdecimal() and len(cells[0]) < 19):
+    """Return whether these are whole numbers that go up in ones."""
+    if len(cells) == 0 or not cells[0].isdecimal() or len(cells[0]) > _MOST_DIGITS_OF_A_COUNT:
         return False
     return all(cell == str(number) for number, cell in enumerate(cells, int(cells[0])))
 
 
-def _splits_numbers(lines: Sequence[str], mark: str, answers: Answers, notes: list[str]) -> bool:
-    """Whether `mark` separates columns, in lines such as `1,15` that are also single numbers."""
-    if answers.decimal and answers.column is None:
-        return answers.decimal == "." and mark == ","
-    first = next(place for place, line in enumerate(lines) if is_number(line))
-    heading = lines[first - 1].lstrip("# ") if first else ""
-    names = _cells(heading.replace(", ", " "), mark) if heading else []
-    if mark == "," and (len(names) > 1 or lines[first] == ",0"):  # pandas heads a series so
-        return True
-    numbers = [line for line in lines if is_number(line)]
-    parts = [line.split(mark) for line in numbers]
-    padded = any(re.match(r"0\d", part) for each in parts for part in each[1:])
-    if padded or len(set(map(len, parts))) > 1 or {each[0] for each in parts} == {"0"}:
-        return False
-    counted = len(parts) > 2 and counts_rows([each[0] for each in parts[: _LINES_JUDGED // 2]])
-    is_named = len(names) == len(parts[0])
-    if names and (
-        as_key(str(answers.column)) in ("1", as_key(heading)) or not (is_named or counted)
-    ):
-        return False
-    is_labelled = not is_number(lines[-1]) and len(_cells(lines[-1], mark)) == len(parts[0])
-    if (counted and (is_named or is_labelled)) or answers.column is not None:
-        return True
-    if mark == "," and not counted:
-        two = answers.words(column=2)
-        notes.append(f"{numbers[0]!r} was read as one number. If it is two columns, write {two}.")
-        return False
-    whole = ", ".join(f"{NumberStyle(',').read(line):g}" for line in numbers[:3])
-    left, right = (", ".join(each[place] for each in parts[:3]) for place in (0, 1))
-    raise ModelError(
+def _could_be_columns(rows: Sequence[list[str]]) -> bool:
+    """Return whether numbers, split at a mark, give a table that someone might have written."""
+    has_leading_zero = any(_LEADING_ZERO.match(cell) for row in rows for cell in row[1:])
+    is_ragged = len({len(row) for row in rows}) > 1
+    are_fractions = {row[0] for row in rows} == {"0"}
+    return not (has_leading_zero or is_ragged or are_fractions)
+
+
+def _one_column_or_two(numbers: Sequence[str], mark: str, answers: Answers) -> ModelError:
+    """Return the question that shows a few numbers under both readings."""
+    whole = ", ".join(f"{NumberStyle(',').read(number):g}" for number in numbers)
+    left = ", ".join(number.split(mark)[0] for number in numbers)
+    right = ", ".join(number.split(mark)[1] for number in numbers)
+    return ModelError(
         f"it can be read as one column ({whole}) or as two ({left} beside {right}). For one, "
         f"write {answers.words(decimal=',')}; for the second of two, {answers.words(column=2)}"
     )
 
 
+def _splits_numbers(lines: Sequence[str], mark: str, answers: Answers, notes: list[str]) -> bool:
+    """Return whether `mark` separates columns, in lines such as `1,15` that are also numbers."""
+    if answers.decimal and answers.column is None:
+        return answers.decimal == "." and mark == ","
+
+    numbers = [line for line in lines if is_number(line)]
+    first = lines.index(numbers[0])
+    heading = lines[first - 1].lstrip("# ") if first > 0 else ""
+    # A comma with a space after it is part of one heading, such as `time, ms`.
+    names = _split(heading.replace(", ", " "), mark) if heading else []
+    if mark == "," and (len(names) > 1 or numbers[0] == ",0"):  # pandas heads a series `,0`
+        return True
+
+    rows = [number.split(mark) for number in numbers]
+    if not _could_be_columns(rows):
+        return False
+    width = len(rows[0])
+    has_index = len(rows) > 2 and counts_rows([row[0] for row in rows[: _LINES_JUDGED // 2]])
+    has_all_names = len(names) == width
+    if names:
+        is_asked_for_whole = as_key(str(answers.column)) in ("1", as_key(heading))
+        if is_asked_for_whole or not (has_all_names or has_index):
+            return False
+    has_footer = not is_number(lines[-1]) and len(_split(lines[-1], mark)) == width
+    if (has_index and (has_all_names or has_footer)) or answers.column is not None:
+        return True
+    if mark == "," and not has_index:
+        two = answers.words(column=2)
+        notes.append(f"{numbers[0]!r} was read as one number. If it is two columns, write {two}.")
+        return False
+    raise _one_column_or_two(numbers[:3], mark, answers)
+
+
 def separator_of(text: str, is_key: IsKey | None, answers: Answers, notes: list[str]) -> str:
-    """The separator that fits the table best; empty if it has one column."""
+    """Return the separator that fits the table best, or the empty string if it has one column."""
     lines = _judged_lines(text)
-    present = [each for each in _SEPARATORS if any(each in line for line in lines)] or [""]
-    best = max(present, key=lambda separator: _fit(lines, separator, is_key))
+    present = [mark for mark in _SEPARATORS if any(mark in line for line in lines)]
+    best = max(present, key=lambda separator: _fit(lines, separator, is_key), default="")
     if is_key or best not in ("", ",", " "):
         return best
-    data = [line for line in lines if re.match(r"[+-]?[\d.]", line)]
-    for mark in ", ":
+
+    # A comma or a space may also stand inside a number: 1,15 or 1 150.
+    data = [line for line in lines if _START_OF_NUMBER.match(line)]
+    for mark in (",", " "):
         marked = [line for line in data if mark in line]
-        if marked and all(map(is_number, marked)) and (best == mark or not best):
+        if marked and all(map(is_number, marked)) and best in (mark, ""):
             if _splits_numbers(lines, mark, answers, notes):
                 return mark
             best = ""

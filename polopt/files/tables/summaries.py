@@ -1,127 +1,202 @@
-"""Rows that sum up a table, such as a total or a mean, and so are no part of it."""
+"""Find and leave out the rows that sum up a table, such as a total or a mean."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Collection
-from contextlib import suppress
 from typing import Literal
 
 import numpy as np
 
+from polopt.arrays.times import Floats
+from polopt.files.tables.grids import Cells
 from polopt.files.tables.numbers import NumberStyle, is_made_of, is_number
 from polopt.files.tables.table import InputTable, holds_data, left_out, rows_named
 from polopt.files.tables.units import is_value
 from polopt.runtime.errors import ModelError
 
-_TOTALS = r"(?:grand |sub-? ?)?totals?|sum(?:me)?|gesamt(?:summe)?|somme|totale|\u03c3|\u2211"
-_MEANS = r"mean|average|avg|mittel(?:wert)?|durchschnitt|moyenne|promedio|gemiddelde|median"
-_STATISTICS = (
-    r"m(?:ax|in)imum|count|anzahl|n|"
-    r"sd|std(?:[. ]*dev)?|st\.? ?dev(?:\.[sp])?|standard deviation|var(?:iance)?|s?cv|p(?:50|9\d+)"
-)
-# A label may go on with a unit, or with its own figure.
-_TAIL = r"\.?(?: ?[(\[][^\n]*[)\]])?(?: ?[:=])?(?:(?<=[:=]) ?[\d.,]+ ?\w*| \d+[.,]\d+ ?\w*)?"
+RowKind = Literal["samples", "queues", "our queues"]
+"""What a table's rows are. "our queues" are those of a sheet that polopt wrote."""
+
+# The name of the group that matches is the statistic. Those with no group count as "other".
 _LABEL = re.compile(
-    rf"(?:(?P<sum>{_TOTALS})|(?P<mean>{_MEANS})|(?P<max>max)|(?P<min>min)|{_STATISTICS}){_TAIL}",
-    re.IGNORECASE,
+    r"""
+    (?:
+        (?P<sum> (?:grand[ ]|sub-?[ ]?)?totals? | sum(?:me)? | gesamt(?:summe)? | somme | totale
+            | \u03c3 | \u2211 )
+      | (?P<mean> mean | average | avg | mittel(?:wert)? | durchschnitt | moyenne | promedio
+            | gemiddelde | median )
+      | (?P<max> max )
+      | (?P<min> min )
+      | m(?:ax|in)imum | count | anzahl | n
+      | sd | std(?:[. ]*dev)? | st\.?[ ]?dev(?:\.[sp])? | standard[ ]deviation
+      | var(?:iance)? | s?cv | p(?:50|9\d+)
+    )
+    \.? (?: [ ]? [(\[] [^\n]* [)\]] )? (?: [ ]? [:=] )?                 # a unit, and a colon
+    (?: (?<=[:=]) [ ]? [\d.,]+ [ ]? \w* | [ ] \d+[.,]\d+ [ ]? \w* )?    # its own figure
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
-_SUMMARY_WORD = re.compile(
-    r"(?<![^\s(])(totals?|sum|mean|average|avg|median|m(ax|in)(imum)?|percentile|overall)"
-    r"(?![^\s:.)])",
-    re.IGNORECASE,
+_SUMMARY_WORD = re.compile(  # as a whole word of a longer label, such as `Total for March`
+    r"""
+    (?<![^\s(])
+    ( totals? | sum | mean | average | avg | median | m(ax|in)(imum)? | percentile | overall )
+    (?![^\s:.)])
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
+_OF_NUMBERS_AND_DATES = b"0123456789eETZ+-./,: "
+# The labels that are never taken for names.
+_SURE_LABELS: dict[RowKind, set[str]] = {
+    "samples": {"sum", "mean"},
+    "queues": {"sum"},
+    "our queues": set(),
+}
 # A figure that was rounded for show is about this close to the true one.
 _ROUNDING = 0.005
+_LAST_ROWS_SEARCHED = 10
+_ROWS_COMPARED = 50
 
 
-def _labels(table: InputTable) -> dict[int, str]:
-    """Rows labelled as a summary, and its statistic. A word that many rows have is a name."""
+def _labels_in(column: Cells) -> dict[str, str]:
+    """Return the cells of a column that read as a summary's label, each with its statistic."""
+    statistics = {}
+    for cell in column[-_LAST_ROWS_SEARCHED:]:
+        if _SUMMARY_WORD.search(cell) and not is_value(cell):
+            statistics[cell] = "other"
+    for label in map(_LABEL.fullmatch, set(column)):
+        if label:
+            statistics[label[0]] = label.lastgroup or "other"
+    return statistics
+
+
+def _labelled_rows(table: InputTable) -> dict[int, str]:
+    """Return the rows that are labelled as a summary, each with its statistic."""
     labels = {}
     for place, column in enumerate(table.cells.T):
-        if is_made_of("".join(column.tolist()), b"0123456789eETZ+-./,: "):
+        if is_made_of("".join(column.tolist()), _OF_NUMBERS_AND_DATES):
             continue
-        found = {x: "other" for x in column[-10:] if _SUMMARY_WORD.search(x) and not is_value(x)}
-        found |= {m[0]: m.lastgroup or "other" for m in map(_LABEL.fullmatch, set(column)) if m}
-        for label, statistic in found.items():
+        for label, statistic in _labels_in(column).items():
             rows = np.flatnonzero(column == label).tolist()
-            for row in rows if len(rows) == 1 or statistic == "sum" else ():
+            if len(rows) != 1 and statistic != "sum":
+                continue  # a word that many rows have is a name, but subtotals do repeat
+            for row in rows:
                 # With values on both sides, the summary stands beside the table.
                 cells = table.cells[row].tolist()
                 if not (holds_data(cells[:place]) and holds_data(cells[place:])):
                     labels[row] = statistic
+
+    # A last but one row that is only a label has its figure under it.
+    last = len(table.cells) - 1
+    if last - 1 in labels and not re.search(r"\d", "".join(table.cells[last - 1])):
+        labels.setdefault(last, "other")
     return labels
 
 
-def _statistics(table: InputTable, row: int, labelled: Collection[int]) -> set[str]:
-    """The statistics of the unlabelled rows above that all of a row's numbers are."""
-    above = np.delete(np.arange(row), [n for n in labelled if n < row])
+def _numbers_in(cells: list[str], table: InputTable) -> Floats | None:
+    """Return the numbers among some cells, or None if one of them cannot be read."""
+    style = NumberStyle(table.style_of(cells, []).decimal or ".")
+    numbers = style.read_plain(cells)
+    if numbers is not None:
+        return numbers
+    try:
+        return np.fromiter((style.read(cell) for cell in cells if is_number(cell)), float)
+    except ModelError:
+        return None
+
+
+def _statistics_equal_to(figure: float, data: Floats) -> set[str]:
+    """Return which of the data's sum, mean, max and min a figure is."""
+    statistics = set()
+    tolerance = _ROUNDING * abs(figure)
+    # A sum is held to more, or it could not be told from one large value among small ones.
+    if abs((data.sum() - figure) * len(data)) <= tolerance:
+        statistics.add("sum")
+    if abs(data.mean() - figure) <= tolerance:
+        statistics.add("mean")
+    if data.max() == figure:
+        statistics.add("max")
+    if data.min() == figure:
+        statistics.add("min")
+    return statistics
+
+
+def _statistics_in(table: InputTable, row: int, skipped: Collection[int]) -> set[str]:
+    """Return the statistics that all of a row's numbers are, of the rows above but `skipped`."""
+    above = np.delete(np.arange(row), [other for other in skipped if other < row])
     places = [place for place, cell in enumerate(table.cells[row]) if is_number(cell)]
-    found = {"sum", "mean", "max", "min"} if places else set()
-    while found and places:
-        place = places.pop()
-        cells = [*filter(None, table.cells[above, place].tolist()), table.cells[row, place]]
-        style = NumberStyle(table.style_of(cells, []).decimal or ".")
-        numbers = style.read_plain(cells)
-        with suppress(ModelError):
-            each = map(style.read, filter(is_number, cells))
-            numbers = np.fromiter(each, float) if numbers is None else numbers
-        if numbers is None or len(numbers) < 3 or not numbers[-1]:
+    if not places:
+        return set()
+    statistics = {"sum", "mean", "max", "min"}
+    for place in reversed(places):
+        cells = [cell for cell in table.cells[above, place].tolist() if cell]
+        numbers = _numbers_in([*cells, table.cells[row, place]], table)
+        if numbers is None or len(numbers) < 3 or numbers[-1] == 0:
             return set()
-        rest = numbers[:-1]
-        own = numbers[-1]
-        errors = {"sum": (rest.sum() - own) * len(rest), "mean": rest.mean() - own}
-        exact = {name for name, x in (("max", rest.max()), ("min", rest.min())) if x == own}
-        found &= exact | {name for name, x in errors.items() if abs(x) <= _ROUNDING * abs(own)}
-    return found
+        statistics &= _statistics_equal_to(numbers[-1], numbers[:-1])
+        if not statistics:
+            break
+    return statistics
 
 
 def _stands_apart(table: InputTable, row: int) -> bool:
-    """Whether it alone follows an empty row, or lacks the text or digits of a column above it."""
-    start = max(row - 50, 0)
+    """Return whether a row alone follows an empty one, or lacks a column's text or digits."""
+    start = max(row - _ROWS_COMPARED, 0)
     steps = np.diff(table.numbers[start : row + 1])
     if len(steps) > 1 and steps[-1] > steps[:-1].max():
         return True
-    return any(
-        all(re.search(sign, cell) for cell in above) and not re.search(sign, last)
-        for *above, last in table.cells[start : row + 1].T
-        for sign in (".", r"\d")
-    )
+    for *above, last in table.cells[start : row + 1].T:
+        for sign in (".", r"\d"):  # any text, and any digit
+            if all(re.search(sign, cell) for cell in above) and not re.search(sign, last):
+                return True
+    return False
 
 
-def without_summaries(
-    table: InputTable, notes: list[str], rows_are: Literal["samples", "queues", "our queues"]
-) -> InputTable:
-    """The table less its summaries. `notes` is told of those, and of doubtful rows that stay.
-
-    A queue may be called `mean`, and a person Max. A label that may be a name marks a summary
-    only below the data, and only with that statistic's figures or beside another summary.
-    """
-    labels = _labels(table)
+def _summary_rows(table: InputTable, rows_are: RowKind) -> tuple[list[int], list[int]]:
+    """Return the rows that are summaries, and those that only may be."""
+    labels = _labelled_rows(table)
     height = len(table.cells)
-    if height - 2 in labels and not re.search(r"\d", "".join(table.cells[height - 2])):
-        labels.setdefault(height - 1, "other")  # its figure stands under it
-    data = np.delete(np.arange(height), list(labels))
-    first, last = data[[0, -1]].tolist() if len(data) else (0, height)
-    sure = {"samples": {"sum", "mean"}, "queues": {"sum"}, "our queues": set()}[rows_are]
-    apart = [row for row, label in labels.items() if label in sure or not first <= row <= last]
-    dropped: list[int] = []
-    if last > 1 and len(data) and rows_are != "our queues":
-        figures = {"sum", "mean"} if rows_are == "samples" and last > 2 else {"sum"}
-        if _stands_apart(table, last) and figures & _statistics(table, last, apart):
-            dropped.append(last)
-        elif rows_are == "queues" and "sum" in _statistics(table, last, apart):
+    unlabelled = np.delete(np.arange(height), list(labels)).tolist()
+    data_rows = range(unlabelled[0], unlabelled[-1] + 1) if unlabelled else range(height)
+    sure = _SURE_LABELS[rows_are]
+    not_data = [row for row, label in labels.items() if label in sure or row not in data_rows]
+    is_ours = rows_are == "our queues"
+
+    # The last row may be a summary with no label.
+    summaries: list[int] = []
+    if unlabelled and unlabelled[-1] > 1 and not is_ours:
+        last = unlabelled[-1]
+        telling = {"sum"}
+        if rows_are == "samples" and last > 2:
+            telling.add("mean")
+        if _stands_apart(table, last) and telling & _statistics_in(table, last, not_data):
+            summaries.append(last)
+        elif rows_are == "queues" and "sum" in _statistics_in(table, last, not_data):
             labels[last] = "doubtful"
+
     for row, label in sorted(labels.items()):
-        is_outside = not first <= row <= last and (rows_are != "our queues" or label == "sum")
-        is_listed = row - 1 in dropped or (rows_are == "samples" and label == "other")
-        if label in sure or (is_outside and (is_listed or label in _statistics(table, row, apart))):
-            dropped.append(row)
-    doubted = sorted(labels.keys() - dropped) if rows_are != "our queues" else []
-    if doubted:
-        rows = rows_named(table.numbers[doubted].tolist(), table.name)
+        if label in sure:
+            summaries.append(row)
+        elif row not in data_rows and (label == "sum" or not is_ours):
+            needs_no_proof = row - 1 in summaries or (rows_are == "samples" and label == "other")
+            if needs_no_proof or label in _statistics_in(table, row, not_data):
+                summaries.append(row)
+    if is_ours:
+        return summaries, []
+    return summaries, sorted(labels.keys() - summaries)
+
+
+def without_summaries(table: InputTable, notes: list[str], rows_are: RowKind) -> InputTable:
+    """Return the table less its summaries. `notes` is told of those, and of doubtful rows.
+
+    A queue may be called `mean`, and a person Max. So a label that may be a name marks a summary
+    only outside the data, and only with that statistic's figures or just below another summary.
+    """
+    summaries, doubtful = _summary_rows(table, rows_are)
+    if doubtful:
+        rows = rows_named(table.numbers[doubtful].tolist(), table.name)
         notes.append(f"{rows} may be a summary, but was taken in. If it is one, delete it.")
-    if dropped:
+    if summaries:
         why = "a total or other summary, such as the sum or the mean of those above"
-        notes.append(left_out(table.numbers[dropped].tolist(), table.name, why))
-    return table.only(~np.isin(np.arange(height), dropped))
+        notes.append(left_out(table.numbers[summaries].tolist(), table.name, why))
+    return table.only(~np.isin(np.arange(len(table.cells)), summaries))

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from polopt.arrays.times import Bools, Ints
+from polopt.files.tables import vocabulary
 from polopt.files.tables.grids import Cells, is_filled
 from polopt.files.tables.numbers import NumberStyle, proven_marks, shapes_of
-from polopt.files.tables.units import Heading, is_value
+from polopt.files.tables.units import is_value
+from polopt.files.tables.vocabulary import Heading
 
 MISSING = frozenset(
     ("", "-", "\u2013", "\u2014", "NA", "N/A", "n/a", "N/a", "#N/A", "<NA>", "NaN", "nan", "NaT")
@@ -21,11 +23,21 @@ UNMEASURED = MISSING | {"NULL", "null", "Null", "None", "none", "\\N", "NAN", "n
 
 # A column's kind is judged on about this many rows from all over it. Reading checks every cell.
 _ROWS_JUDGED = 100
+_ROWS_NAMED = 5
+_NETWORK_PATH = re.compile(r"//[\w.-]+/")
+
 SPOILT = re.compile(
-    r"[+-]?inf(inity)?|#[\w/]+[!?]|(about|approx\.?|ca\.?) \d+\S*"
-    r"|\d+[.,]\d\S*|[\d.,]+ ?#.*|[<>~] ?\d\S*",
-    re.I,
+    r"""
+      [+-]? inf(inity)?
+    | \# [\w/]+ [!?]                         # a spreadsheet's error, such as #DIV/0!
+    | (about|approx\.?|ca\.?) [ ] \d+ \S*
+    | \d+ [.,] \d \S*                        # a decimal with something stuck to it
+    | [\d.,]+ [ ]? \# .*                     # a number and a comment
+    | [<>~] [ ]? \d \S*
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
+"""A cell that was meant as a value and cannot be read. It is no heading and no comment."""
 
 NumberedRow = tuple[int, list[str]]
 """A row's number as the user sees it, and its cells."""
@@ -36,6 +48,8 @@ class InputTable:
     """The rows below a file's headings, and those `above` them. A heading may be empty.
 
     `separator` is None for a worksheet. `is_cut` says that reading stopped before the file's end.
+    `numbers` are the rows' numbers as the user sees them. `marks_left_out` are the decimal marks
+    that the table proved before some of its rows were left out.
     """
 
     name: str
@@ -51,6 +65,7 @@ class InputTable:
         return list(zip(self.numbers.tolist(), self.cells.tolist(), strict=True))
 
     def only(self, kept: Bools) -> InputTable:
+        """Return the table with only the rows that `kept` marks."""
         if kept.all():
             return self
         cells = self.cells[kept]
@@ -58,75 +73,103 @@ class InputTable:
         return replace(self, cells=cells, numbers=numbers, marks_left_out=frozenset(self._marks))
 
     def label(self, column: int) -> str:
-        """A column's heading, or else its number."""
+        """Return a column's heading, or else its number."""
         return self.headings[column].text.lstrip("# ") or str(column + 1)
 
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks that the table proves. Names and IP addresses prove nothing."""
-        places = [n for n, heading in enumerate(self.headings) if "name" not in heading.words]
+        places = [
+            place
+            for place, heading in enumerate(self.headings)
+            if vocabulary.NAME not in heading.words
+        ]
         cells = spread(self.cells)[:, places].ravel().tolist()
-        cells += [row[1] for _, row in self.above if len(row) > 1]
+        cells += [row[1] for _, row in self.above if len(row) > 1]  # the values of settings
         return proven_marks(shape for shape in shapes_of(cells) if shape.count(".") < 3)
 
     def style_of(self, cells: Sequence[str], notes: list[str], remedy: str = "") -> NumberStyle:
-        """The decimal mark that these cells prove, or else the table, or else its separator.
+        """Return the decimal mark that these cells prove, or else the table, or its separator.
 
         Where none does, 1.250 beside 980 is doubted. `remedy` is given if the user can be asked.
         """
+        unknown = NumberStyle(None, remedy) if remedy else NumberStyle(None)
         shapes = shapes_of(cells)
         marks = proven_marks(shapes) or self._marks or self.marks_left_out
-        unknown = NumberStyle(None, remedy) if remedy else NumberStyle(None)
+        if len(marks) == 1:
+            return NumberStyle(min(marks))
         if marks:
-            return NumberStyle(min(marks)) if len(marks) == 1 else unknown
-        used = {mark for shape in shapes for mark in ".," if mark in shape}
-        if not used or (used == {"."} and self.separator == ","):
+            return unknown
+
+        # From here on, every number with a mark fits both readings, as 1,250 and 1.250 do.
+        has_commas = any("," in shape for shape in shapes)
+        has_points = any("." in shape for shape in shapes)
+        is_csv = self.separator == ","
+        if not has_commas and (is_csv or not has_points):
             return NumberStyle(".")
         marked = [cell for cell in cells[: _ROWS_JUDGED**2] if "." in cell or "," in cell]
-        is_padded = any(cell.endswith("0") and "," in cell for cell in marked)
-        looks_grouped = "111" in shapes or (is_padded and any(map(str.isdigit, shapes)))
-        if "," in used and self.separator == "," and looks_grouped:
+        looks_grouped = _looks_grouped(marked, shapes)
+        if has_commas and is_csv and looks_grouped:
             return NumberStyle(".")
-        is_usual = self.separator == "," and not remedy if "," in used else not looks_grouped
-        if self.separator == ";" or not is_usual:
+
+        may_assume_point = (is_csv and not remedy) if has_commas else not looks_grouped
+        # Semicolons separate cells where the comma is the decimal mark.
+        if self.separator == ";" or not may_assume_point:
             return unknown
-        notes += [
-            f"{cell!r} in {self.name} was read with the point as the decimal mark, which none of "
-            f"its numbers proves. To settle it, {unknown.remedy}."
-            for cell in marked[:1]
-        ]
+        if marked:
+            notes.append(
+                f"{marked[0]!r} in {self.name} was read with the point as the decimal mark, which "
+                f"none of its numbers proves. To settle it, {unknown.remedy}."
+            )
         return NumberStyle(".")
 
 
+def _looks_grouped(marked: Sequence[str], shapes: set[str]) -> bool:
+    """Return whether the marks seem to group thousands, as in 1.250 beside 980, or 1,250 and 12."""
+    if "111" in shapes:
+        return True
+    # A writer that gives whole numbers no decimals would not end a decimal in a zero either.
+    ends_in_zero = any(cell.endswith("0") and "," in cell for cell in marked)
+    return ends_in_zero and any(map(str.isdigit, shapes))
+
+
 def spread(cells: Cells) -> Cells:
-    """Evenly spaced rows, by which to judge them all."""
-    return cells[:: max(len(cells) // _ROWS_JUDGED, 1)]
+    """Return evenly spaced rows, by which to judge them all."""
+    step = max(len(cells) // _ROWS_JUDGED, 1)
+    return cells[::step]
 
 
 def rows_named(numbers: Sequence[int], name: str) -> str:
-    """`Row 4 of a.csv` or `Rows 4, 5, 6 and 20 more of a.csv`, to begin a sentence."""
-    shown = ", ".join(map(str, numbers[:5]))
-    more = f" and {len(numbers) - 5} more" if len(numbers) > 5 else ""
-    return f"Row{'s' * (len(numbers) > 1)} {shown}{more} of {name}"
+    """Return `Row 4 of a.csv` or `Rows 4, 5, 6, 7, 8 and 20 more of a.csv`, to begin a sentence."""
+    noun = "Rows" if len(numbers) > 1 else "Row"
+    shown = ", ".join(map(str, numbers[:_ROWS_NAMED]))
+    if len(numbers) > _ROWS_NAMED:
+        shown += f" and {len(numbers) - _ROWS_NAMED} more"
+    return f"{noun} {shown} of {name}"
 
 
 def left_out(numbers: Sequence[int], name: str, why: str) -> str:
-    return f"{rows_named(numbers, name)} {'were' if len(numbers) > 1 else 'was'} left out: {why}."
+    """Return the note that these rows of a file were left out, and why."""
+    verb = "were" if len(numbers) > 1 else "was"
+    return f"{rows_named(numbers, name)} {verb} left out: {why}."
 
 
 def is_comment(cell: str) -> bool:
-    """Whether it begins with a comment mark, and is no path such as //host/share."""
-    is_marked = cell.startswith(("#", "//")) and not re.match(r"//[\w.-]+/", cell)
-    return is_marked and cell not in UNMEASURED and not SPOILT.fullmatch(cell)
+    """Return whether a cell begins with a comment mark. #N/A and //host/share are no comments."""
+    if not cell.startswith(("#", "//")) or _NETWORK_PATH.match(cell):
+        return False
+    return cell not in UNMEASURED and not SPOILT.fullmatch(cell)
 
 
 def holds_data(cells: Sequence[str]) -> bool:
-    """Whether a row has a value in it, even behind a comment mark."""
+    """Return whether a row has a value in it, even behind a comment mark."""
     return any(is_value(cell.lstrip("#/ ")) for cell in cells)
 
 
 def holds_values(column: Cells) -> bool:
-    """Whether a fair share of what is filled in are values."""
-    filled = column if is_filled(spread(column)).all() else column[is_filled(column)]
-    judged = [cell for cell in spread(filled) if cell not in UNMEASURED and not is_comment(cell)]
+    """Return whether at least a quarter of a column's filled cells are values."""
+    sample = spread(column)
+    if not is_filled(sample).all():  # a sparse column may have nothing in the rows that were taken
+        sample = spread(column[is_filled(column)])
+    judged = [cell for cell in sample if cell not in UNMEASURED and not is_comment(cell)]
     return 4 * sum(map(is_value, judged)) >= len(judged) > 0

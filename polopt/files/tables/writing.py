@@ -14,27 +14,35 @@ from polopt.files.text import write_atomically
 Rows = Iterable[Sequence[object]]
 
 
-def _plain(cell: object) -> object:
-    cell = cell.item() if hasattr(cell, "item") else cell
-    return None if isinstance(cell, float) and math.isnan(cell) else cell
+def _python_value(cell: object) -> object:
+    """Return a numpy number as a Python one, and NaN as None, which is written as a blank."""
+    if hasattr(cell, "item"):
+        cell = cell.item()
+    if isinstance(cell, float) and math.isnan(cell):
+        return None
+    return cell
+
+
+def _csv_cell(cell: object) -> object:
+    if isinstance(cell, str) and FORMULA.match(cell):
+        return f"'{cell}"
+    return _python_value(cell)
 
 
 def csv_text(rows: Rows) -> str:
-    """CSV in which an apostrophe keeps a spreadsheet from running text as a formula."""
-    out = io.StringIO()
-    csv.writer(out).writerows(
-        [
-            f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else _plain(cell)
-            for cell in row
-        ]
-        for row in rows
-    )
-    return out.getvalue()
+    """Return rows as CSV. An apostrophe keeps a spreadsheet from running text as a formula."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    for row in rows:
+        writer.writerow([_csv_cell(cell) for cell in row])
+    return text.getvalue()
 
 
 def encoded(text: str) -> bytes:
-    """With a byte-order mark where Excel would otherwise read UTF-8 as a code page."""
-    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+    """Encode text as UTF-8, with a byte-order mark where Excel would take it for a code page."""
+    if text.isascii():
+        return text.encode("utf-8")
+    return text.encode("utf-8-sig")
 
 
 def csv_bytes(rows: Rows) -> bytes:
@@ -42,14 +50,15 @@ def csv_bytes(rows: Rows) -> bytes:
 
 
 def _workbook_bytes(rows: Rows) -> bytes:
+    """Return rows as an xlsx workbook, whose first row and column stay in view."""
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     book = openpyxl.Workbook()
-    out = io.BytesIO()
-    for number, row in enumerate(rows, 1):
-        for column, value in enumerate(map(_plain, row), 1):
-            cell = book.active.cell(number, column)
+    for row_number, row in enumerate(rows, 1):
+        for column_number, value in enumerate(map(_python_value, row), 1):
+            cell = book.active.cell(row_number, column_number)
+            # A workbook has no number for infinity, so that is stored as text too.
             if isinstance(value, str) or value in (math.inf, -math.inf):
                 cell.value = ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))
                 cell.data_type = "s"
@@ -60,11 +69,14 @@ def _workbook_bytes(rows: Rows) -> bytes:
             else:
                 cell.value = value
     book.active.freeze_panes = "B2"
-    book.save(out)
-    return out.getvalue()
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
 
 
 def write_grid(path: Path, rows: Rows) -> None:
-    """Write xlsx if the name says so, and otherwise CSV."""
-    is_workbook = path.suffix.lower() == ".xlsx"
-    write_atomically(path, _workbook_bytes(rows) if is_workbook else csv_bytes(rows))
+    """Write rows as xlsx if the file's name says so, and otherwise as CSV."""
+    if path.suffix.lower() == ".xlsx":
+        write_atomically(path, _workbook_bytes(rows))
+    else:
+        write_atomically(path, csv_bytes(rows))
