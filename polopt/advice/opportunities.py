@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from polopt.advice.findings import Gain, changes_between
-from polopt.advice.options import Options
-from polopt.advice.parameters import CHANGE
+from polopt.advice.parameters import CHANGE, RUNS
 from polopt.advice.scoring.evidence import Evidence, compare, gather, plans_for
 from polopt.advice.scoring.score import Scorer
 from polopt.arrays.results import Cycle
@@ -17,15 +16,13 @@ from polopt.runtime.workers import Workers
 from polopt.simulation.runs import Plan
 from polopt.system.model import Model, Reading
 
-# This share of a default run is enough to see such a gain, on common random numbers.
-_EFFORT = 0.15
-# A choice between models before the search may take this share of a time limit.
-_OF_THE_TIME = 0.25
-
 
 @dataclass(frozen=True)
 class Opportunity:
-    """`gain` is measured from the advised design, and `model` is that design with the change."""
+    """A change outside `vary` that would gain more.
+
+    `gain` is measured from the advised design, and `model` is that design with the change.
+    """
 
     action: str
     gain: Gain
@@ -42,7 +39,8 @@ class Opportunity:
         }
 
 
-def _share(gain: Gain) -> str:
+def _gain_in_words(gain: Gain) -> str:
+    """Return what follows "it gains": a percentage, "nothing" or an end to the overload."""
     if gain.before == math.inf:
         return "an end to the overload" if gain.after < math.inf else "nothing"
     share = gain.gain / gain.before if gain.before else 0.0
@@ -51,88 +49,89 @@ def _share(gain: Gain) -> str:
 
 @dataclass(frozen=True)
 class ReadingGain:
-    """The gain under another reading; None if it was not simulated."""
+    """The gain under another reading of what was measured; None if it was not simulated."""
 
     reading: Reading
     gain: Gain | None
 
-    def warning(self, advised: Gain) -> str:
-        """How much of the `advised` gain depends on the reading, and how to tell which is right."""
-        doubt, check, _, _, further = self.reading
+    def _effect(self, advised: Gain) -> str:
+        """Return the sentence that says how much of the advised gain depends on the reading."""
+        further = self.reading.further
         if further:
-            size = f"gain {_share(self.gain)} more" if self.gain else "gain more"
-            effect = f"No advised gain depends on that, but if so, {further} would {size}."
-        elif self.gain is None:
-            effect = "The gain from its higher limit depends on that."
-        elif _share(self.gain) == _share(advised):
-            effect = "The gain hardly depends on that."
-        else:
-            effect = f"If so, the advice gains {_share(self.gain)}, not {_share(advised)}."
-        return f"{doubt} {effect} {check}"
+            size = f"gain {_gain_in_words(self.gain)} more" if self.gain else "gain more"
+            return f"No advised gain depends on that, but if so, {further} would {size}."
+        if self.gain is None:
+            return "The gain from its higher limit depends on that."
+        under_reading = _gain_in_words(self.gain)
+        as_advised = _gain_in_words(advised)
+        if under_reading == as_advised:
+            return "The gain hardly depends on that."
+        return f"If so, the advice gains {under_reading}, not {as_advised}."
+
+    def warning(self, advised: Gain) -> str:
+        """Return the doubt, what it means for the `advised` gain, and how to tell what is right."""
+        return f"{self.reading.doubt} {self._effect(advised)} {self.reading.check}"
 
     def view(self) -> dict[str, object]:
-        words = {name: getattr(self.reading, name) for name in ("doubt", "check", "further")}
-        return words | (self.gain.to_dict() if self.gain else {})
+        reading = self.reading
+        words = {"doubt": reading.doubt, "check": reading.check, "further": reading.further}
+        figures = self.gain.to_dict() if self.gain else {}
+        return {**words, **figures}
 
 
 def _at_todays_load(scorer: Scorer) -> Scorer:
     return replace(scorer, loads=scorer.loads[:1], uncapped_loads=0)
 
 
-def best_model(scorer: Scorer, options: Options, models: Sequence[Model]) -> int:
-    """The index of the model that short runs rank best; 0 unless it gains enough on the first."""
-    if len(models) == 1:
-        return 0
-    scorer = scorer.holding(None) if len(scorer.objectives) == 2 else scorer
-    systems = [model.to_arrays() for model in models]
-    seconds = (options.time_limit or math.inf) * _OF_THE_TIME / len(models)
-    plans = plans_for(systems, scorer, options.seed, _EFFORT, seconds=seconds)
-    found = [gather(each, scorer, plans, options.workers, None) for each in systems]
-    best = min(range(len(found)), key=lambda index: found[index].score.rank)
-    if not found[0].score.feasible:
-        return best
-    gain = compare(found[0], found[best], scorer)
-    return best * (gain.significant and gain.gain > CHANGE.beyond_noise * abs(gain.before))
+def _simulated_gain(reading: Reading, scorer: Scorer, seed: int, workers: Workers) -> Gain:
+    old = reading.before.to_arrays()
+    new = reading.after.to_arrays()
+    plans = plans_for([old, new], scorer, seed, RUNS.brief)
+    before = gather(old, scorer, plans, workers, None)
+    after = gather(new, scorer, plans, workers, None)
+    return compare(before, after, scorer)
 
 
 def reading_gains(
     original: Model, advised: Model, scorer: Scorer, plans: Sequence[Plan], workers: Workers
 ) -> tuple[ReadingGain, ...]:
-    """`plans` are those that confirmed the advice. With none, nothing is simulated."""
-    found = []
+    """Return the advice's gain under each other reading of what was measured.
+
+    `plans` are those that confirmed the advice. With none, nothing is simulated.
+    """
     scorer = _at_todays_load(scorer)
+    gains = []
     for reading in advised.other_readings(original):
-        gain = None
-        if plans:
-            systems = [reading.before.to_arrays(), reading.after.to_arrays()]
-            short = plans_for(systems, scorer, plans[0].seed, _EFFORT)
-            before, after = (gather(each, scorer, short, workers, None) for each in systems)
-            gain = compare(before, after, scorer)
-        found.append(ReadingGain(reading, gain))
-    return tuple(found)
+        gain = _simulated_gain(reading, scorer, plans[0].seed, workers) if plans else None
+        gains.append(ReadingGain(reading, gain))
+    return tuple(gains)
 
 
 def opportunities(
     advised: Model, evidence: Evidence, scorer: Scorer, plans: Sequence[Plan], workers: Workers
 ) -> tuple[Opportunity, ...]:
-    """The alternatives that gain more than the noise and break no cap that was met. `evidence` and
-    `plans` confirmed the advice, and are used again unless a shorter run will do."""
-    if not (alternatives := advised.alternatives()):
+    """Return the model's alternatives that gain more than the noise and break no cap that was met.
+
+    The best comes first. `evidence` and `plans` confirmed the advice, and are used again unless a
+    shorter run will do.
+    """
+    alternatives = advised.alternatives()
+    if not alternatives:
         return ()
     scorer = _at_todays_load(scorer)
-    plans = plans[:1]
-    (short,) = plans_for([evidence.system], scorer, plans[0].seed, _EFFORT)
-    if short.length * short.rounds < plans[0].length * plans[0].rounds:
-        plans = [short]
-        evidence = gather(evidence.system, scorer, plans, workers, None)
-    found = []
+    plan = plans[0]
+    (brief,) = plans_for([evidence.system], scorer, plan.seed, RUNS.brief)
+    if brief.length * brief.rounds < plan.length * plan.rounds:
+        plan = brief
+        evidence = gather(evidence.system, scorer, [plan], workers, None)
+    worthwhile = []
     for action, model in alternatives:
-        changed = gather(model.to_arrays(), scorer, plans, workers, None)
+        changed = gather(model.to_arrays(), scorer, [plan], workers, None)
         gain = compare(evidence, changed, scorer)
         if evidence.score.feasible and not changed.score.feasible:
             continue
         if gain.after < (1 - CHANGE.worth_telling) * gain.before and gain.significant:
             changes = changes_between(advised, model)
-            moves = {each.queue: each.advised for each in changes if each.key == "address"}
-            found.append(Opportunity(action, gain, model, changed.runs[0].cycle, moves))
-    return tuple(sorted(found, key=lambda each: each.gain.after))
+            moves = {change.queue: change.advised for change in changes if change.key == "address"}
+            worthwhile.append(Opportunity(action, gain, model, changed.runs[0].cycle, moves))
+    return tuple(sorted(worthwhile, key=lambda opportunity: opportunity.gain.after))

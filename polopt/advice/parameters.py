@@ -57,12 +57,20 @@ class RunParams:
     """From this share of a cap on, the final run's word on it may lead to a better design."""
     front_points: int = 14
     """The most designs on a front."""
+    brief: float = 0.15
+    """The share of a default run that shows the gain of a change outside the search."""
+    misranked: float = 0.01
+    """Short runs replace the formula if its favourite loses the first race by this share."""
+    misjudged: float = 0.15
+    """They do so too if its figure for the winner is this far out."""
 
 
 @dataclass(frozen=True)
 class TimeParams:
     """How a time limit is shared out."""
 
+    sure_gains: float = 0.25
+    """The part of it that a choice between models may take, before the search."""
     proposing: float = 0.5
     """The part of it by which the proposer has finished."""
     confirming: float = 0.85
@@ -79,14 +87,19 @@ class CostParams:
     clock, so that the same model gets the same advice anywhere."""
 
     formula: float = 1.5e-4
+    """What any formula takes for one design."""
     pair_of_queues: float = 4e-7
     """What the closure adds for each pair of a ring's queues."""
     hard_class: float = 1e-3
     """What a class with renewal arrivals or a proof adds, and the least that tails do."""
     run: float = 4e-3
+    """What any simulation takes."""
     replication: float = 4e-4
+    """What each of its replications adds."""
     replicated_queue: float = 5e-6
+    """What each queue adds to a replication."""
     customer: float = 5e-8
+    """What each customer adds."""
 
 
 CHANGE = ChangeParams()

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from polopt.advice.advice import Advice
-from polopt.advice.loop.proposer import Proposer
+from polopt.advice.loop.report import Reporter
 from polopt.advice.loop.run import Loop
-from polopt.advice.loop.staffing import advise_servers
+from polopt.advice.loop.staffing import StaffingProposer, advise_servers
 from polopt.advice.options import Options
 from polopt.advice.scoring.score import Scorer
 from polopt.runtime.errors import ModelError
+from polopt.search.report import scheduler_report
 from polopt.search.scheduler import SchedulerProposer
 from polopt.system.decisions import DECISIONS, FORMS
 from polopt.system.priority import PrioritySystem
@@ -19,36 +21,56 @@ from polopt.system.priority import PrioritySystem
 if TYPE_CHECKING:
     from polopt.region.convex.cost import Constraints, CostFunction
 
-_OF_A_POLICY = ("policy", "order", "servers")
+# The decisions that the achievable region settles. Any other needs the discrete search.
+_OF_A_POLICY = frozenset({"policy", "order", "servers"})
+_REGROUPINGS = frozenset({"groups", "levels"})
+
+
+def _check_decisions_agree(varied: set[str]) -> None:
+    """Refuse decisions that no one proposer can vary together."""
+    searched = sorted(varied - _OF_A_POLICY)
+    schedulers = [name for name in searched if DECISIONS[name].form]
+    regroupings = [name for name in searched if name in _REGROUPINGS]
+    excluded = set()
+    if searched:
+        excluded.add("policy")
+    if regroupings:
+        excluded |= {"order", "servers"}
+    if schedulers:
+        excluded |= {"order", *regroupings, *schedulers[1:]}
+    clashes = sorted(varied & excluded)
+    if clashes:
+        first = (schedulers or regroupings or searched)[0]
+        hint = '; vary "order" with them' if excluded == {"policy"} else ""
+        raise ModelError(f"[optimize]: key 'vary': {first} do not go with {clashes[0]}{hint}")
+
+
+def _check_pins(model: PrioritySystem, varied: set[str]) -> None:
+    """Refuse a pin on a scheduler's setting, if the advice may replace that scheduler."""
+    new_rules = {name for name in varied if DECISIONS[name].form}
+    new_rules |= varied & {"policy", "order", *_REGROUPINGS}
+    for form, name in FORMS.items():
+        key = DECISIONS[name].key
+        pinned = [queue.name for queue in model.queues if key in queue.pin]
+        if pinned and new_rules - {name}:
+            raise ModelError(
+                f"queue {pinned[0]!r}: key 'pin': {key} can be kept only under form = \"{form}\""
+            )
 
 
 def _check_goal(model: PrioritySystem) -> None:
+    """Refuse a goal that contradicts itself, or has a setting that would be ignored."""
     goal = model.goal
     varied = set(model.decisions())
-    searched = sorted(varied.difference(_OF_A_POLICY))
-    forms = [name for name in searched if DECISIONS[name].form]
-    regrouped = [name for name in searched if name in ("groups", "levels")]
-    apart = {"policy"} if searched else set()
-    apart |= {"order", "servers"} if regrouped else set()
-    apart |= {"order", *regrouped, *forms[1:]} if forms else set()
-    if clash := sorted(varied & apart):
-        first = (forms or regrouped or searched)[0]
-        hint = '; vary "order" with them' if apart == {"policy"} else ""
-        raise ModelError(f"[optimize]: key 'vary': {first} do not go with {clash[0]}{hint}")
+    _check_decisions_agree(varied)
     if goal.levels and "levels" not in varied:
         raise ModelError("[optimize]: key 'levels': it needs \"levels\" in 'vary'")
-    heeded = "strict" if "order" in varied else model.searched_form()
-    if goal.named_form not in (None, heeded) and "policy" not in varied:
+    implied_form = "strict" if "order" in varied else model.searched_form()
+    if goal.named_form not in (None, implied_form) and "policy" not in varied:
         raise ModelError(f"[optimize]: key 'form': {goal.form!r} needs \"policy\" in 'vary'")
-    for form, name in FORMS.items():
-        key = DECISIONS[name].key
-        replaces = varied & {"policy", "order", *regrouped, *forms} - {name}
-        if replaces and (pins := [queue.name for queue in model.queues if key in queue.pin]):
-            raise ModelError(
-                f"queue {pins[0]!r}: key 'pin': {key} can be kept only under form = \"{form}\""
-            )
-    if forms and model.preemptive:
-        raise ModelError(f"[optimize]: key 'form': {heeded!r} does not go with 'preemptive'")
+    _check_pins(model, varied)
+    if model.preemptive and any(DECISIONS[name].form for name in varied - _OF_A_POLICY):
+        raise ModelError(f"[optimize]: key 'form': {implied_form!r} does not go with 'preemptive'")
 
 
 def policy_optimiser(
@@ -57,30 +79,38 @@ def policy_optimiser(
     cost: CostFunction | None,
     constraints: Constraints | None,
 ) -> Callable[[Options], Advice] | None:
-    """The region proposes a policy or an order, and seeds the search for a scheduler's settings.
+    """Return the function that advises on a priority model; None for a plain discrete search.
 
-    None leaves the goal to the discrete search alone.
+    The region proposes a policy or an order, and seeds the search for a scheduler's settings.
     """
     _check_goal(model)
     varied = set(model.decisions())
-    is_searched = not varied <= set(_OF_A_POLICY)
+    is_searched = not varied <= _OF_A_POLICY
     is_plain = not (model.searched_form() or "servers" in varied)
     if is_searched and (is_plain or cost or constraints or model.goal.method):
         return None
+    # The region needs cvxpy, which is slow to import.
+    from polopt.region.findings import policy_report
     from polopt.region.proposer import PolicyProposer, best_possible, request_for
 
     request = request_for(model, scorer, cost, constraints)
 
-    def proposer_for(staffed: PrioritySystem, options: Options) -> Proposer[Any]:
-        if set(staffed.decisions()) <= set(_OF_A_POLICY):
-            return PolicyProposer(staffed, scorer, request, options)
-        only_the_rule = set(staffed.decisions()) <= {*FORMS.values(), "servers"}
-        best = best_possible(staffed, scorer, options) if only_the_rule else None
-        return SchedulerProposer(staffed, scorer, options, best)
+    def search_for(
+        staffed: PrioritySystem, options: Options
+    ) -> tuple[StaffingProposer[Any], Reporter[Any]]:
+        decisions = set(staffed.decisions())
+        if decisions <= _OF_A_POLICY:
+            policies = PolicyProposer(staffed, scorer, request, options)
+            return policies, partial(policy_report, policies)
+        varies_only_the_rule = decisions <= {*FORMS.values(), "servers"}
+        best = best_possible(staffed, scorer, options) if varies_only_the_rule else None
+        settings = SchedulerProposer(staffed, scorer, options, best)
+        return settings, partial(scheduler_report, settings)
 
     def advise(options: Options) -> Advice:
         if "servers" in varied:
-            return advise_servers(model, proposer_for, options)
-        return Loop(model, proposer_for(model, options), options).advice()
+            return advise_servers(model, search_for, options)
+        proposer, reporter = search_for(model, options)
+        return Loop(model, proposer, options, reporter).advice()
 
     return advise

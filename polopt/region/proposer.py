@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import time
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import optuna
 
-from polopt.advice.advice import TrialRow
 from polopt.advice.loop.front import bound_between
-from polopt.advice.loop.proposer import Effort, Proposer
+from polopt.advice.loop.proposer import Effort
+from polopt.advice.loop.staffing import StaffingProposer
 from polopt.advice.options import Options
 from polopt.advice.parameters import TIME
-from polopt.advice.policy import BestPossible, PolicyFindings
-from polopt.advice.scoring.evidence import Evidence
+from polopt.advice.policy import BestPossible
 from polopt.advice.scoring.figures import is_covered
-from polopt.advice.scoring.objective import objective_name
 from polopt.advice.scoring.predictors import ByMethod, ByRuns, Predictor
 from polopt.advice.scoring.score import CAP_TOLERANCE, Scorer
 from polopt.advice.scoring.surrogate import Surrogate
@@ -29,13 +26,16 @@ from polopt.arrays.system import System
 from polopt.region.convex.cost import Constraints, CostFunction
 from polopt.region.direct.surrogate import PolicySurrogate
 from polopt.region.finder import Finder, Request, forms_of, in_strict_order
-from polopt.region.findings import findings_of, model_in_form, remarks_on
 from polopt.region.parameters import POLICY
 from polopt.region.set_function import why_no_region
 from polopt.runtime.errors import ModelError
 from polopt.simulation.simulate import SHORT_RUN_CUSTOMERS
-from polopt.system.model import Model
 from polopt.system.priority import PrioritySystem
+
+# Runs are this many times the default length where they decide whether caps are met.
+_LENGTH_FOR_CAPS = 3.0
+# A front is spanned by so many bounds on its second objective.
+_FRONT_LEVELS = 10
 
 
 def request_for(
@@ -44,7 +44,7 @@ def request_for(
     cost: CostFunction | None,
     constraints: Constraints | None,
 ) -> Request:
-    """What the model's goal asks for. A goal that contradicts itself is refused."""
+    """Return what the model's goal asks for. A goal that contradicts itself is refused."""
     goal = model.goal
     varied = set(model.decisions())
     form = "strict" if "order" in varied and "policy" not in varied else goal.named_form
@@ -54,7 +54,8 @@ def request_for(
         raise ModelError("a front of two objectives needs a policy to vary, and takes no `cost`")
     if goal.method:
         classes = model.to_arrays()
-        if objection := outside_theorem_8(classes):
+        objection = outside_theorem_8(classes)
+        if objection:
             raise ModelError(f"[optimize]: key 'method': it assumes {objection}")
         if form == "accumulating" or "servers" in varied or "max_late" in classes.stakes.capped:
             raise ModelError(
@@ -65,7 +66,10 @@ def request_for(
 
 
 def best_possible(model: PrioritySystem, scorer: Scorer, options: Options) -> BestPossible | None:
-    """None where the classes have no region, or the objective is not one that it can minimise."""
+    """Return the optimum over all rules, by the achievable region.
+
+    There is none where the classes have no region, or that cannot minimise the objective.
+    """
     classes = in_strict_order(model.to_arrays())
     if why_no_region(classes) or len(scorer.objectives) > 1 or scorer.reads != "means":
         return None
@@ -81,8 +85,29 @@ def best_possible(model: PrioritySystem, scorer: Scorer, options: Options) -> Be
     return BestPossible(rule, surrogate.predicted(rule)[0].wait, bound, finder.is_convex)
 
 
-class PolicyProposer(Proposer[Rule]):
-    """For one number of servers. Where only that number varies, it proposes the present policy."""
+def model_in_form(model: PrioritySystem, form: str, rule: Rule) -> PrioritySystem:
+    """Return the model with this policy, written in this form."""
+    orders = np.array(model.names, dtype=object)[rule.orders].tolist()
+    if form == "strict":
+        return model.with_policy(order=orders[0])
+    if form == "accumulating":
+        keys = {}
+        for name, index, tier in zip(orders[0], rule.orders[0], rule.tiers.tolist(), strict=True):
+            keys[name] = {"slope": float(rule.slopes[index]), "tier": tier + 1}
+        return model.with_policy(keys, policy="accumulating")
+    entries = [
+        {"order": order, "probability": probability}
+        for order, probability in zip(orders, rule.probabilities.tolist(), strict=True)
+    ]
+    return model.with_policy(policy="mix", mix=entries)
+
+
+class PolicyProposer(StaffingProposer[Rule]):
+    """Finds the best policy of each form, for one number of servers.
+
+    Where only that number varies, it proposes the present policy. `base` is the model that it
+    starts from, and `finder` does the solving.
+    """
 
     trusts_formulas = True
     present: Rule
@@ -90,82 +115,103 @@ class PolicyProposer(Proposer[Rule]):
     def __init__(
         self, model: PrioritySystem, scorer: Scorer, request: Request, options: Options
     ) -> None:
-        self._model = model
+        classes = model.to_arrays()
+        self.base = model
+        self._classes = classes
         self._options = options
         self._is_fixed = model.decisions() == ("servers",) or len(model.names) == 1
-        classes = self._classes = model.to_arrays()
-        predictor: Predictor = ByMethod.like(classes, scorer, request.method)
+        predictor = self._predictor(scorer, request)
+        surrogate = PolicySurrogate(classes.under, scorer, predictor, options.workers)
+        self.finder = Finder(classes, request, surrogate, options.stop_at(TIME.proposing))
+        self.surrogate = self.finder.surrogate  # with any cost and constraints from Python
+        self.present = classes.rule
+        self.run_lengths = (self._run_length(),)
+        self._best_by_form: dict[str, Rule] = {}
+        self._front: list[Rule] = []
+
+    def _predictor(self, scorer: Scorer, request: Request) -> Predictor:
+        """Return the formula if it covers the policies to be tried, and otherwise short runs."""
+        classes = self._classes
         typical = classes if self._is_fixed else in_strict_order(classes)
         if scorer.reads == "spread" or not is_covered(typical):
-            predictor = ByRuns.like(classes, scorer.loads, SHORT_RUN_CUSTOMERS, options.seed)
-        surrogate = PolicySurrogate(classes.under, scorer, predictor, options.workers)
-        self._finder = Finder(classes, request, surrogate, options.stop_at(TIME.proposing))
-        self.surrogate = self._finder.surrogate
-        self.present = classes.rule
-        # Runs are long where they decide whether caps are met. Many classes make a customer dear.
-        capped = sum(map(len, classes.stakes.capped.values())) > classes.stakes.never_late.sum()
-        length = 3.0 if capped and not self.is_exact(classes) else 1.0
-        self.run_lengths = (length / 2 if len(classes.names) > POLICY.most_mixed else length,)
-        self._best: dict[str, Rule] = {}
-        self._front: list[Rule] = []
-        self._rows: tuple[TrialRow, ...] = ()
-        if options.trials or options.sampler:
-            self.remarks = ["A policy is solved for and not sampled, so it takes no `trials`."]
+            return ByRuns.like(classes, scorer.loads, SHORT_RUN_CUSTOMERS, self._options.seed)
+        return ByMethod.like(classes, scorer, request.method)
+
+    def _run_length(self) -> float:
+        classes = self._classes
+        cap_count = sum(len(queues) for queues in classes.stakes.capped.values())
+        has_unproven_caps = cap_count > classes.stakes.never_late.sum()
+        length = _LENGTH_FOR_CAPS if has_unproven_caps and not self.is_exact(classes) else 1.0
+        if len(classes.names) > POLICY.most_mixed:  # many classes make each customer dear
+            return length / 2
+        return length
 
     @cached_property
-    def _wanted(self) -> list[str]:
+    def _wanted_forms(self) -> list[str]:
         """The forms that may be advised, the easiest to run first."""
-        finder = self._finder
-        stakes = self._classes.stakes
-        objectives = self.surrogate.scorer.objectives
+        finder = self.finder
         if finder.request.form:
             return [finder.request.form]
-        in_means = finder.program is not None or not self._classes.stable().all()
-        from_python = callable(objectives[0]) and not finder.request.cost
-        if stakes.has_soft_deadlines or len(objectives) > 1 or from_python:
+        stakes = self._classes.stakes
+        objectives = self.surrogate.scorer.objectives
+        is_settled_by_means = finder.program is not None or not self._classes.stable().all()
+        is_from_python = callable(objectives[0]) and not finder.request.cost
+        if stakes.has_soft_deadlines or len(objectives) > 1 or is_from_python:
             ranking = ["accumulating", "strict", "mix"]
-        elif stakes.never_late.any() or not in_means or self.surrogate.simulates:
+        elif stakes.never_late.any() or not is_settled_by_means or self.surrogate.simulates:
             ranking = ["strict", "accumulating", "mix"]
         else:
             ranking = ["mix"]
         return [form for form in ranking if form in finder.forms]
 
     def _form_of(self, rule: Rule) -> str:
-        own = forms_of(rule, self._classes)
-        return next((form for form in self._wanted if form in own), self._wanted[0])
+        """Return the first wanted form in which the rule can be written, or else the first."""
+        possible = forms_of(rule, self._classes)
+        for form in self._wanted_forms:
+            if form in possible:
+                return form
+        return self._wanted_forms[0]
 
     @cached_property
     def _stays(self) -> bool:
         """Whether the policy may not change, or need not, since nobody waits."""
         score = self.surrogate.score(self.present)
-        least = CAP_TOLERANCE * self._classes.services
-        is_idle = score.feasible and bool((score.figures[0].wait < least).all())
+        negligible = CAP_TOLERANCE * self._classes.services
+        is_idle = score.feasible and bool((score.figures[0].wait < negligible).all())
         return self._is_fixed or is_idle
 
     def _find_forms(self) -> None:
-        for form, rule in self._finder.each_form() if not self._best else ():
-            self._best[form] = rule
-            self._options.workers.report("Searching", len(self._best), len(self._finder.forms))
+        for form, rule in self.finder.each_form():
+            self._best_by_form[form] = rule
+            done = len(self._best_by_form)
+            self._options.workers.report("Searching", done, len(self.finder.forms))
+
+    def _best_within(self, form: str, focus: int, bound: float, seeds: list[Rule]) -> Rule:
+        """Return the best rule of a form for objective `focus`, with the other within `bound`."""
+        bound += CAP_TOLERANCE * abs(bound)
+        scorer = replace(self.surrogate.scorer, focus=focus, bound=bound)
+        surrogate = self.surrogate.with_scorer(scorer)
+        return self.finder.search(form, surrogate, seeds, self.finder.stop_at)
 
     def _span_the_front(self) -> list[Rule]:
-        """Minimise the first objective with the second held to a bound, for bounds spread evenly
-        between the policies that are best for each alone."""
-        finder = self._finder
-        scorer = self.surrogate.scorer
-        first = self.proposals()[0]
-        form = self._form_of(first)
-        other = self.surrogate.with_scorer(replace(scorer, focus=1))
-        others = Finder(self._classes, finder.request, other, finder.stop_at).each_form()
-        second = next(rule for name, rule in others if name == form)
+        """Return rules that each minimise the first objective with the second held to a bound.
 
-        def held(focus: int, bound: float, seeds: list[Rule]) -> Rule:
-            aim = replace(scorer, focus=focus, bound=bound + CAP_TOLERANCE * abs(bound))
-            return finder.search(form, self.surrogate.with_scorer(aim), seeds, finder.stop_at)
-
-        rules = [held(1, self.surrogate.score(first).values[0], [first])]
-        high, low = (self.surrogate.score(rule).values[1] for rule in (rules[0], second))
-        for share in np.linspace(0.9, 0, 10) if math.isfinite(high + low) else ():
-            rules.append(held(0, bound_between(low, high, share), [rules[-1], second]))
+        The bounds are spread evenly between the policies that are best for each objective alone.
+        """
+        best_for_first = self.proposals()[0]
+        form = self._form_of(best_for_first)
+        on_second = self.surrogate.with_scorer(replace(self.surrogate.scorer, focus=1))
+        finder = Finder(self._classes, self.finder.request, on_second, self.finder.stop_at)
+        best_for_second = next(rule for name, rule in finder.each_form() if name == form)
+        # Of the rules that tie on the first objective, the front ends at the best on the second.
+        least_first = self.surrogate.score(best_for_first).values[0]
+        rules = [self._best_within(form, 1, least_first, [best_for_first])]
+        high = self.surrogate.score(rules[0]).values[1]
+        low = self.surrogate.score(best_for_second).values[1]
+        if math.isfinite(high + low):
+            for share in np.linspace(0.9, 0, _FRONT_LEVELS):
+                bound = bound_between(low, high, share)
+                rules.append(self._best_within(form, 0, bound, [rules[-1], best_for_second]))
         return rules
 
     def propose(self) -> None:
@@ -180,95 +226,85 @@ class PolicyProposer(Proposer[Rule]):
         if len(score.values) == 2:
             self._front = self._span_the_front()
 
-    def proposals(self) -> list[Rule]:
-        """Slopes that meet deadlines are never given up for a mix: what it gains in the objective
-        it pays for in the tails beyond the deadlines."""
-        found = {form: self._best[form] for form in self._wanted if form in self._best}
-        slopes = found.get("accumulating")
+    def _rules_out_a_mix(self) -> bool:
+        """Return whether there are feasible slopes, and deadlines or a front to prefer them for.
+
+        What a mix gains in the objective, it pays for in the tails beyond the deadlines.
+        """
+        if "accumulating" not in self._wanted_forms or "accumulating" not in self._best_by_form:
+            return False
         is_front = len(self.surrogate.scorer.objectives) == 2
-        preferred = self._classes.stakes.has_soft_deadlines or is_front
-        if slopes and preferred and self.surrogate.score(slopes).feasible:
-            found = {form: found[form] for form in ("accumulating", "strict") if form in found}
-        rules = (
-            []
-            if self._stays
-            else sorted(found.values(), key=lambda r: not self.surrogate.score(r).feasible)
-        )
-        return self._front or list(dict.fromkeys(rules)) or [self.present]
+        if not (self._classes.stakes.has_soft_deadlines or is_front):
+            return False
+        return self.surrogate.score(self._best_by_form["accumulating"]).feasible
 
-    def improve(self, guide: Surrogate[Rule], start: Rule, stop_at: float) -> list[Rule]:
-        """In the form of `start`, and in others only while the caps are not met."""
-        found: list[Rule] = []
-        for form in () if self._stays else dict.fromkeys([self._form_of(start), *self._wanted]):
-            seeds = [self._best[form], *[start] * (form in forms_of(start, self._classes))]
-            found.append(self._finder.search(form, guide, seeds, stop_at))
-            if guide.score(found[-1]).feasible:
-                break
-        return sorted(found, key=lambda rule: guide.score(rule).rank)
-
-    def can_meet_caps(self) -> bool:
-        found = (
-            rule for form, rule in self._finder.each_form(hurried=True) if form in self._wanted
-        )
-        if self.surrogate.score(self.present).passes:
-            return True
-        return not self._stays and any(self.surrogate.score(rule).passes for rule in found)
-
-    def effort(self, design: Rule) -> Effort:
-        """A new policy is one change, and each step to a form that is harder to run is another."""
-        return Effort(
-            0, (design != self.present) * (1 + self._wanted.index(self._form_of(design))), 0
-        )
+    def proposals(self) -> list[Rule]:
+        """Return the front, or the best rule of each wanted form, with the feasible ones first."""
+        if self._front:
+            return self._front
+        forms = [form for form in self._wanted_forms if form in self._best_by_form]
+        if self._rules_out_a_mix():
+            forms = [form for form in forms if form != "mix"]
+        if self._stays or not forms:
+            return [self.present]
+        rules = dict.fromkeys(self._best_by_form[form] for form in forms)
+        return sorted(rules, key=lambda rule: not self.surrogate.score(rule).feasible)
 
     def model(self, design: Rule) -> PrioritySystem:
         if design == self.present:
-            return self._model
-        return model_in_form(self._model, self._form_of(design), design)
+            return self.base
+        return model_in_form(self.base, self._form_of(design), design)
+
+    def effort(self, design: Rule) -> Effort:
+        """Return one change for a new policy, and one for each step to a form harder to run."""
+        if design == self.present:
+            return Effort()
+        return Effort(changes=1 + self._wanted_forms.index(self._form_of(design)))
+
+    def improve(self, guide: Surrogate[Rule], start: Rule, stop_at: float) -> list[Rule]:
+        """Return the best rule in the form of `start`, and in others while the caps are not met."""
+        if self._stays:
+            return []
+        rules = []
+        for form in dict.fromkeys([self._form_of(start), *self._wanted_forms]):
+            seeds = [self._best_by_form[form]]
+            if form in forms_of(start, self._classes):
+                seeds.append(start)
+            best = self.finder.search(form, guide, seeds, stop_at)
+            rules.append(best)
+            if guide.score(best).feasible:
+                break
+        return sorted(rules, key=lambda rule: guide.score(rule).rank)
+
+    def advised_form(self, chosen: Rule) -> str:
+        """Return the form of the chosen rule, or of the best proposal if the present one stays."""
+        return self._form_of(self.proposals()[0] if chosen == self.present else chosen)
+
+    def alternatives(self, chosen: Rule, stop_at: float) -> dict[str, Rule]:
+        """Return the best rule of every form, or none if an interruption left any unknown."""
+        # Where the policy stays, they are worth finding only for the servers that are advised.
+        if not self._best_by_form and time.monotonic() < stop_at:
+            self._find_forms()
+        if len(self._best_by_form) < len(self.finder.forms):
+            return {}
+        if chosen == self.present:
+            return dict(self._best_by_form)
+        return self._best_by_form | {self._form_of(chosen): chosen}
+
+    def can_meet_caps(self) -> bool:
+        if self.surrogate.score(self.present).passes:
+            return True
+        if self._stays:
+            return False
+        for form, rule in self.finder.each_form(hurried=True):
+            if form in self._wanted_forms and self.surrogate.score(rule).passes:
+                return True
+        return False
 
     def is_exact(self, system: System) -> bool:
-        """A method that the user names is taken at its word."""
         assert isinstance(system, Classes)
         if self.surrogate.scorer.reads == "spread":
             return False
-        exact = is_covered(system) and not system.renewal.any() and servers.is_exact(system)
-        return exact or self._finder.request.method is not None
-
-    def findings(
-        self, chosen: Rule, evidence: Callable[[Rule], Evidence], now: tuple[Model, Evidence]
-    ) -> tuple[PolicyFindings | None, list[str]]:
-        """There are none if an interruption cut the search short."""
-        self._find_forms()
-        if len(self._best) < len(self._finder.forms):
-            return None, []
-        kept = chosen == self.present
-        rules = dict(self._best)
-        form = self._form_of(self.proposals()[0] if kept else chosen)
-        rules[form] = rules[form] if kept else chosen
-        forms = {name: evidence(rule) for name, rule in rules.items()}
-        advised = self.model(chosen), evidence(chosen)
-        findings = findings_of(self._finder, self._model, forms, form, now, advised)
-        self._record({name: forms[name] for name in findings.forms}, rules)
-        return findings, list(remarks_on(self._finder, findings))
-
-    def _record(self, forms: dict[str, Evidence], rules: dict[str, Rule]) -> None:
-        """The forms stand in for trials, so that a study folder is alike for every kind."""
-        study = self._options.study
-        names = list(map(objective_name, self.surrogate.scorer.objectives))
-        if not study.trials:
-            study.add_trials(
-                optuna.trial.create_trial(values=list(each.score.values), user_attrs={"form": form})
-                for form, each in forms.items()
-            )
-        self._rows = tuple(
-            {
-                "trial": number,
-                "source": form,
-                **dict(zip(names, each.score.values, strict=True)),
-                "feasible": each.score.feasible,
-                "order": " > ".join(self._model.names[i] for i in rules[form].orders[0]),
-            }
-            for number, (form, each) in enumerate(forms.items())
-        )
-
-    def trial_rows(self) -> tuple[TrialRow, ...]:
-        return self._rows
+        if self.finder.request.method is not None:  # a named method is taken at its word
+            return True
+        return is_covered(system) and not system.renewal.any() and servers.is_exact(system)

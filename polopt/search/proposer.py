@@ -3,33 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar, NamedTuple
 
-from polopt.advice.advice import TrialRow
 from polopt.advice.loop.front import bound_between
-from polopt.advice.loop.proposer import Effort, Proposer
-from polopt.advice.opportunities import best_model
+from polopt.advice.loop.proposer import Effort, ShortRuns
+from polopt.advice.loop.restraint import LimitProposer
 from polopt.advice.options import Options
 from polopt.advice.parameters import CHANGE, RUNS, TIME
-from polopt.advice.policy import PolicyFindings
 from polopt.advice.scoring import evaluation
-from polopt.advice.scoring.evidence import Evidence, compare
 from polopt.advice.scoring.figures import is_covered
-from polopt.advice.scoring.predictors import ByMethod, ByRuns, Predictor
+from polopt.advice.scoring.predictors import ByMethod, Predictor
 from polopt.advice.scoring.score import Scorer
 from polopt.advice.scoring.surrogate import Surrogate
 from polopt.arrays.system import System
 from polopt.runtime.compiling import compiling_beside
-from polopt.runtime.errors import ModelError, listed
+from polopt.runtime.errors import ModelError
 from polopt.search.descent import Descent
 from polopt.search.exploration import Exploration
 from polopt.search.parameters import SEARCH
 from polopt.search.simplicity import Simplifier, effort_of
 from polopt.search.spaces.groups import GroupSpace
 from polopt.search.spaces.ring import RingSpace
-from polopt.search.spaces.space import KEEP, Bound, Candidate, Reach, Space
+from polopt.search.spaces.space import Bound, Candidate, Reach, Space
 from polopt.simulation.runs import FEWEST_GROUPS, Plan
 from polopt.simulation.simulate import short_run
 from polopt.system.model import Model
@@ -37,210 +35,301 @@ from polopt.system.polling import RingModel
 from polopt.system.priority import PrioritySystem
 
 _MOST_WIDENINGS = 3
+# Beyond this many queues, runs grow with the square root of their number.
+_QUEUES_OF_A_USUAL_RUN = 16
+# The runs that polish a design are this many times as long as those that explore.
+_POLISHING = 5
+# If the user sets the length of the final runs, they stay this many times an exploring one.
+_FINAL_OVER_EXPLORING = 20
 
 
-class SearchProposer(Proposer[Candidate]):
-    """For rings, and for the groups, levels and timers of priority classes."""
+class Hindrance(NamedTuple):
+    """A bound that holds the best design back.
+
+    `gain` is what lifting it would bring, or doubling it if it `is_budget`, as `Score.gain_on`
+    gives that. `is_feasible` says whether the best design within the bound meets its caps.
+    """
+
+    key: str
+    queues: list[str]
+    gain: float
+    is_budget: bool
+    is_feasible: bool
+
+
+class _Probe(NamedTuple):
+    """Where a short descent in a wider `space` ends, and what it gains on the narrow one."""
+
+    space: Space
+    design: Candidate
+    gain: float
+
+
+def _carried(design: Candidate, source: Space, target: Space) -> Candidate:
+    """Return the design of the target space that has the nearest settings."""
+    return target.design_from(source.values(design), design.order)
+
+
+def _stable_load(system: System) -> float:
+    """Return the system's load, or 0 if that overloads it."""
+    load = float(system.loads.sum())
+    return load if load < system.servers else 0.0
+
+
+class SearchProposer(LimitProposer[Candidate]):
+    """Searches the settings of a ring, or the groups, levels and timers of priority classes.
+
+    Attributes
+    ----------
+    base
+        The model that the search starts from.
+    space, surrogate, present
+        These are replaced together whenever a default bound gives way.
+    exploration
+        The study's trials, which all lie within the first bounds.
+    is_finished, was_rescored, hindrances
+        Whether `propose` ran to its end, whether it found the study's values to be out of date,
+        and the bounds that hold its best design back.
+    """
+
+    WORK: ClassVar[float] = 1.0
+    """The share of the usual work that a search on short runs gets."""
 
     def __init__(self, model: Model, scorer: Scorer, options: Options) -> None:
-        self.sure_gains = model.sure_gains(partial(best_model, scorer, options))
-        self.remarks = []
-        self._base = self.sure_gains[-1][1] if self.sure_gains else model
+        self.base = model
         self._scorer = scorer
         self._options = options
-        self._polished = False
-        space = self._space_for(Reach())
-        self._size = max(len(space.names) / 16, 1) ** 0.5  # many queues need longer runs
-        self.run_lengths = (0.75 * self._size, 4 * self._size)
-        sizes = space.system(space.seeds[0]).sizes()
+        self.space = self._space_for(Reach())
+        self._check_objectives()
+        self._run_scale = max(len(self.space.names) / _QUEUES_OF_A_USUAL_RUN, 1) ** 0.5
+        self.run_lengths = (0.75 * self._run_scale, 4 * self._run_scale)
+        self.finer_runs = self._short_runs(_POLISHING * SEARCH.customers, options.seed + 1)
+        self.surrogate = Surrogate(self.space.system, scorer, self._predictor(), options.workers)
+        self.present = self.space.current
+        self.exploration = Exploration(self.space, self.surrogate, options)
+        self.is_finished = False
+        self.was_rescored = False
+        self.hindrances: list[Hindrance] = []
+        self._best_designs: list[Candidate] = []
+        self._has_polished = False
+
+    def _check_objectives(self) -> None:
+        """Refuse an objective that is infinite under every design."""
+        sizes = self.space.system(self.space.seeds[0]).sizes()
         for name, setting in (("rotation", "a limit or a hold time"), ("total_buffer", "a buffer")):
-            if name in scorer.objectives and sizes[name] == math.inf:
+            if name in self._scorer.objectives and sizes[name] == math.inf:
                 raise ModelError(
                     f"[optimize]: key 'objective': {name} needs {setting} at every queue, given "
                     "or varied"
                 )
-        self._adopt(space, Surrogate(space.system, scorer, self._predictor(space), options.workers))
-        self._exploration = Exploration(space, self.surrogate, options)
-        self._found: list[Candidate] = []
 
     def _scorer_for(self, reach: Reach) -> Scorer:
-        """With a budget doubled, if that is what is lifted."""
-        if cap := getattr(self._scorer, reach.lifted, None):
-            return replace(self._scorer, **{reach.lifted: 2 * cap})
+        """Return the scorer, with a budget doubled if that is the bound that is lifted."""
+        budget = getattr(self._scorer, reach.lifted, None)
+        if budget:
+            return replace(self._scorer, **{reach.lifted: 2 * budget})
         return self._scorer
 
     def _space_for(self, reach: Reach) -> Space:
-        if isinstance(self._base, RingModel):
+        if isinstance(self.base, RingModel):
             stop_at = self._options.stop_at(TIME.proposing / 2)
-            return RingSpace(self._base, self._scorer_for(reach), reach, stop_at)
-        assert isinstance(self._base, PrioritySystem)
-        return GroupSpace(self._base, reach)
-
-    def _adopt(self, space: Space, surrogate: Surrogate[Candidate]) -> None:
-        self._space = space
-        self.surrogate = surrogate
-        self.present = space.current
-
-    def _short_runs(self, system: System, customers: int, seed: int) -> ByRuns:
-        """They are shorter if the user asks for short final runs."""
-        asked = (self._options.customers or math.inf) / (20 * SEARCH.customers)
-        return ByRuns.like(system, self._scorer.loads, customers * min(self._size, asked), seed)
-
-    def _predictor(self, space: Space) -> Predictor:
-        typical = [space.system(design) for design in (space.seeds[0], space.seeds[-1])]
-        needs_runs = any(row.ranked_by == "runs" for row in space.decisions)
-        if all(map(is_covered, typical)) and not (needs_runs or self._scorer.reads == "spread"):
-            return ByMethod.like(typical[0], self._scorer)
-        # The runs' length is a time, so it is set by the seed that is busiest but stable.
-        busiest = max(
-            map(space.system, space.seeds) if "period" in space.by_column else typical[:1],
-            key=lambda each: each.loads.sum() * (each.loads.sum() < each.servers),
-        )
-        return self._short_runs(busiest, SEARCH.customers, self._options.seed)
-
-    def _remarks_on_the_search(self) -> list[str]:
-        space = self._space
-        if not (space.variables or space.varies_order):
-            if self._base.goal.vary == ("phases",):
-                return ["Phases matter only between timers, and no timer is free to move."]
-            remark = "Every setting is pinned or has no effect, so there was nothing to search."
-            return [remark] * (not self.sure_gains)
-        if self._options.time_limit and not self._exploration.is_done:
-            return [f"The time limit ended the search at trial {len(self._exploration.trials)}."]
-        if min(len(space.names), len(space.variables)) > SEARCH.many_queues:
-            return ["With so many queues the search is cut short; try more trials."]
-        return []
-
-    def propose(self) -> None:
-        space = self._space
-        options = self._options
-        stop_at = self._options.stop_at(TIME.proposing)
-        # A function is known only by its name, so the study may have been begun with another.
-        is_stale = any(map(callable, self._scorer.objectives)) and self._exploration.rescore()
-        # The simulator compiles for the kind of system that it runs, however briefly it runs.
-        trial_run = partial(
-            short_run, space.system(space.seeds[0]), Plan(0, 0, 0, 1, FEWEST_GROUPS)
-        )
-        needed_later = options.confirm and not self.surrogate.simulates
-        with compiling_beside(trial_run if needed_later else None, options.workers.report):
-            self._exploration.run(stop_at)
-        self._found, remarks = self._exploration.best_designs(), self._remarks_on_the_search()
-        if is_stale:
-            self._found.insert(0, Descent(space, self.surrogate, stop_at).run(self._found))
-            remarks.append(
-                "The objective has changed since the study began. Its designs were scored afresh "
-                "for this advice, but the Optuna study keeps their old values."
-            )
-        self.remarks = [*remarks, *self._look_beyond_bounds()]
-
-    def _aimed(self, surrogate: Surrogate[Candidate]) -> Surrogate[Candidate]:
-        """Of a front, only the end that spends most can meet a bound."""
-        is_front = len(self._scorer.objectives) == 2
-        return surrogate.with_scorer(surrogate.scorer.holding(None)) if is_front else surrogate
-
-    def _binding(self) -> tuple[Candidate, dict[Bound, list[str]]]:
-        aimed = self._aimed(self.surrogate)
-        found = self._found
-        best = min(
-            found[:1] if aimed is self.surrogate else found, key=lambda d: aimed.score(d).rank
-        )
-        return best, self._space.binding(best, aimed.score(best))
-
-    def _probe(self, best: Candidate, reach: Reach) -> tuple[float, Space, Candidate]:
-        """What a short descent in a wider space gains by leaving this one, and where it ends."""
-        narrow = self._space
-        space = self._space_for(reach)
-        surrogate = self._aimed(self._surrogate_for(space, reach))
-        start = space.repair(space.design_from(narrow.values(best), best.order))
-        pairs = list(enumerate(zip(narrow.variables, best.choices, strict=True)))
-        leaps = [(n, space.variables[n].top) for n, (v, at) in pairs if v.upper and at == v.top]
-        doubled = [(n, space.variables[n].choice_for(2 * v.value(at))) for n, (v, at) in pairs]
-        starts = [start, *(space.repair(start.after(steps)) for steps in (leaps, doubled))]
-        descent = Descent(space, surrogate, self._options.stop_at(TIME.confirming), SEARCH.probe)
-        found = descent.run(
-            [*starts, *(space.repair(start._replace(order=t)) for t in space.tables())]
-        )
-        inside = narrow.repair(narrow.design_from(space.values(found), found.order))
-        rivals = self._aimed(self.surrogate).scores([best, inside, self.present or best])
-        return min(map(surrogate.score(found).gain_on, rivals)), space, found
+            return RingSpace(self.base, self._scorer_for(reach), reach, stop_at)
+        assert isinstance(self.base, PrioritySystem)
+        return GroupSpace(self.base, reach)
 
     def _surrogate_for(self, space: Space, reach: Reach) -> Surrogate[Candidate]:
         predictor = self.surrogate.predictor
-        workers = self._options.workers
-        return Surrogate(space.system, self._scorer_for(reach), predictor, workers)
+        return Surrogate(space.system, self._scorer_for(reach), predictor, self._options.workers)
 
-    def _beyond(self, last: Candidate, found: Candidate) -> list[Candidate]:
-        """The best design in a space just widened. A front also gets some on the way to it."""
-        scorer = self._scorer
+    def _short_runs(self, customers: int, seed: int) -> ShortRuns:
+        """Return runs of about this length: longer for many queues, shorter if the final are."""
+        final_customers = self._options.customers or math.inf
+        largest_scale = final_customers / (_FINAL_OVER_EXPLORING * SEARCH.customers)
+        return ShortRuns(customers * min(self._run_scale, largest_scale), seed, self.WORK)
+
+    def _predictor(self) -> Predictor:
+        """Return the formula if it can rank these designs, and otherwise short runs."""
+        space = self.space
+        first = space.system(space.seeds[0])
+        last = space.system(space.seeds[-1])
+        needs_runs = any(decision.ranked_by == "runs" for decision in space.decisions)
+        needs_runs = needs_runs or self._scorer.reads == "spread"
+        if is_covered(first) and is_covered(last) and not needs_runs:
+            return ByMethod.like(first, self._scorer)
+        typical = first
+        if "period" in space.by_column:
+            # The runs' length is a time, so it is set by the seed that is busiest but stable.
+            typical = max(map(space.system, space.seeds), key=_stable_load)
+        runs = self._short_runs(SEARCH.customers, self._options.seed)
+        return runs.predictor(typical, self._scorer.loads)
+
+    def propose(self) -> None:
+        """Run the study, and then look beyond the bounds that its best design touches."""
         stop_at = self._options.stop_at(TIME.proposing)
+        # A function is known only by its name, so the study may have been begun with another.
+        if any(callable(objective) for objective in self._scorer.objectives):
+            self.was_rescored = self.exploration.rescore()
+        self._explore(stop_at)
+        self._best_designs = self.exploration.best_designs()
+        if self.was_rescored:
+            descended = Descent(self.space, self.surrogate, stop_at).run(self._best_designs)
+            self._best_designs.insert(0, descended)
+        self._look_beyond_bounds()
+        self.is_finished = True
 
-        def descended(aim: Surrogate[Candidate], *starts: Candidate) -> Candidate:
-            return Descent(self._space, aim, stop_at, 2 * SEARCH.probe).run(starts)
+    def _explore(self, stop_at: float) -> None:
+        """Run the trials. If they have to compile, another process compiles the simulator."""
+        compile_simulator = None
+        if self._options.confirm and not self.surrogate.simulates:
+            # The simulator compiles for the kind of system that it runs, however briefly it runs.
+            system = self.space.system(self.space.seeds[0])
+            compile_simulator = partial(short_run, system, Plan(0, 0, 0, 1, FEWEST_GROUPS))
+        with compiling_beside(compile_simulator, self._options.workers.report):
+            self.exploration.run(stop_at)
 
-        designs = [descended(self._aimed(self.surrogate), found)]
-        if len(scorer.objectives) == 2:
-            ends = [self.surrogate.score(d).values[scorer.budgeted] for d in (last, designs[0])]
-            for share in (0.25, 0.5, 0.75) if math.isfinite(sum(ends)) else ():
-                aim = scorer.holding(bound_between(ends[0], ends[1], share))
-                designs.append(descended(self.surrogate.with_scorer(aim), last, *designs))
+    @property
+    def _is_front(self) -> bool:
+        return len(self._scorer.objectives) == 2
+
+    def _single_objective(self, surrogate: Surrogate[Candidate]) -> Surrogate[Candidate]:
+        """With two objectives, return a surrogate for the end of the front that spends most.
+
+        Only that end can reach a bound.
+        """
+        if self._is_front:
+            return surrogate.with_scorer(surrogate.scorer.holding(None))
+        return surrogate
+
+    def _binding(self) -> tuple[Candidate, dict[Bound, list[str]]]:
+        """Return the best design, and the bounds that it touches, each with its queues."""
+        surrogate = self._single_objective(self.surrogate)
+        best = self._best_designs[0]
+        if self._is_front:
+            best = min(self._best_designs, key=lambda design: surrogate.score(design).rank)
+        return best, self.space.binding(best, surrogate.score(best))
+
+    def _probe_starts(self, best: Candidate, wide: Space) -> list[Candidate]:
+        """Return where to start in a wider space: at the best design, and well beyond it."""
+        start = wide.repair(_carried(best, self.space, wide))
+        to_the_top = []
+        doubled = []
+        for number, variable in enumerate(self.space.variables):
+            choice = best.choices[number]
+            widened = wide.variables[number]
+            if variable.upper and choice == variable.top:
+                to_the_top.append((number, widened.top))
+            doubled.append((number, widened.choice_for(2 * variable.value(choice))))
+        further = [start.after(to_the_top), start.after(doubled)]
+        further += [start._replace(order=table) for table in wide.tables()]
+        return [start, *map(wide.repair, further)]
+
+    def _probe(self, best: Candidate, reach: Reach) -> _Probe:
+        """Descend briefly in the space of this reach, from around the best design."""
+        narrow = self.space
+        wide = self._space_for(reach)
+        surrogate = self._single_objective(self._surrogate_for(wide, reach))
+        descent = Descent(wide, surrogate, self._options.stop_at(TIME.confirming), SEARCH.probe)
+        design = descent.run(self._probe_starts(best, wide))
+        # What the descent found that fits within the narrow bounds is no gain from leaving them.
+        brought_back = narrow.repair(_carried(design, wide, narrow))
+        rivals = [best, brought_back, self.present or best]
+        rival_scores = self._single_objective(self.surrogate).scores(rivals)
+        gain = min(surrogate.score(design).gain_on(score) for score in rival_scores)
+        return _Probe(wide, design, gain)
+
+    def _descended(self, surrogate: Surrogate[Candidate], starts: list[Candidate]) -> Candidate:
+        stop_at = self._options.stop_at(TIME.proposing)
+        return Descent(self.space, surrogate, stop_at, 2 * SEARCH.probe).run(starts)
+
+    def _designs_beyond(self, old_best: Candidate, probed: Candidate) -> list[Candidate]:
+        """Return the best design of a space just widened, and for a front some on the way to it."""
+        designs = [self._descended(self._single_objective(self.surrogate), [probed])]
+        if not self._is_front:
+            return designs
+        budgeted = self._scorer.budgeted
+        old_spending = self.surrogate.score(old_best).values[budgeted]
+        new_spending = self.surrogate.score(designs[0]).values[budgeted]
+        if math.isfinite(old_spending + new_spending):
+            for share in (0.25, 0.5, 0.75):
+                scorer = self._scorer.holding(bound_between(old_spending, new_spending, share))
+                surrogate = self.surrogate.with_scorer(scorer)
+                designs.append(self._descended(surrogate, [old_best, *designs]))
         return designs
 
-    def _look_beyond_bounds(self) -> list[str]:
-        """A default gives way while that gains enough. Any other bound is told of."""
+    def _widen(self, best: Candidate, probe: _Probe, reach: Reach) -> None:
+        """Move to the probe's space, with the designs found so far, and search on there."""
+        narrow = self.space
+        self._best_designs = [_carried(each, narrow, probe.space) for each in self._best_designs]
+        self.space = probe.space
+        self.surrogate = self._surrogate_for(probe.space, reach)
+        self.present = probe.space.current
+        old_best = _carried(best, narrow, probe.space)
+        self._best_designs = [*self._designs_beyond(old_best, probe.design), *self._best_designs]
+
+    def _look_beyond_bounds(self) -> None:
+        """Let the default bounds give way while that gains enough, and note any that still bind."""
         reach = Reach()
-        (best, binding) = self._binding()
+        best, binding = self._binding()
         while reach.widenings < _MOST_WIDENINGS and any(bound.is_default for bound in binding):
             wider = Reach(reach.widenings + 1)
-            narrow = self._space
-            gain, space, found = self._probe(best, wider)
-            if gain <= CHANGE.worth_telling:
+            probe = self._probe(best, wider)
+            if probe.gain <= CHANGE.worth_telling:
                 binding = {bound: names for bound, names in binding.items() if not bound.is_default}
                 break
             reach = wider
-            kept = [space.design_from(narrow.values(d), d.order) for d in self._found]
-            self._adopt(space, self._surrogate_for(space, reach))
-            last = space.design_from(narrow.values(best), best.order)
-            self._found = [*self._beyond(last, found), *kept]
+            self._widen(best, probe, reach)
             best, binding = self._binding()
-        remarks = []
-        for key in dict.fromkeys(bound.key for bound in binding):
-            names = [name for bound in binding if bound.key == key for name in binding[bound]]
-            is_caution = key == "max_limit" and names and set(names) <= {*self._base.risky_rises()}
-            if is_caution and self.surrogate.score(best).feasible:
+        self.hindrances = self._hindrances_among(binding, best, reach)
+
+    def _hindrances_among(
+        self, binding: dict[Bound, list[str]], best: Candidate, reach: Reach
+    ) -> list[Hindrance]:
+        """Return those of the bounds that it would pay to lift, each on its own."""
+        queues_by_key: dict[str, list[str]] = {}
+        for bound, names in binding.items():
+            queues_by_key.setdefault(bound.key, []).extend(names)
+        hindrances = []
+        for key, queues in queues_by_key.items():
+            is_feasible = self.surrogate.score(best).feasible
+            are_all_risky = bool(queues) and set(queues) <= set(self.base.risky_rises())
+            if key == "max_limit" and are_all_risky and is_feasible:
                 continue  # a higher limit is shown as a further change, with its risk
-            gain = self._probe(best, replace(reach, lifted=key))[0]
+            gain = self._probe(best, replace(reach, lifted=key)).gain
             if gain > CHANGE.worth_telling:
-                effect = f"gain about {gain / (1 + gain):.0%} more"
-                if gain == math.inf or not self.surrogate.score(best).feasible:
-                    effect = (
-                        "meet every constraint"
-                        if gain == math.inf
-                        else "come nearer to meeting the constraints"
-                    )
-                place = f" at {listed(names)}" if names else ""
-                verb = "doubling" if hasattr(self._scorer, key) else "lifting"
-                remarks.append(
-                    f"The bound {key} holds the advice back{place}: {verb} it would {effect}."
-                )
-        return remarks
+                is_budget = hasattr(self._scorer, key)
+                hindrances.append(Hindrance(key, queues, gain, is_budget, is_feasible))
+        return hindrances
 
     def proposals(self) -> list[Candidate]:
-        return self._found or self._exploration.best_designs()
+        return self._best_designs or self.exploration.best_designs()
+
+    def model(self, design: Candidate) -> Model:
+        return self.space.model(design)
+
+    def effort(self, design: Candidate) -> Effort:
+        return effort_of(self.space, design)
 
     def improve(
         self, guide: Surrogate[Candidate], start: Candidate, stop_at: float
     ) -> list[Candidate]:
-        from_afar = not (self._polished if guide.simulates else len(self._space.names) > RUNS.large)
-        seconds = SEARCH.first_polish if guide.simulates and from_afar else 0.0
-        self._polished |= guide.simulates
-        descent = Descent(self._space, guide, stop_at, seconds)
+        """Return every design that a descent from `start` tries, the best first."""
+        seconds = 0.0  # a descent's default
+        if not guide.simulates:
+            from_afar = len(self.space.names) <= RUNS.large
+        else:
+            # Runs are dear, so only the first descent on them is long and takes far steps.
+            from_afar = not self._has_polished
+            if from_afar:
+                seconds = SEARCH.first_polish
+            self._has_polished = True
+        descent = Descent(self.space, guide, stop_at, seconds)
         descent.run([start], from_afar=from_afar)
         return descent.allowance.ranked(list(descent.allowance.tried))
 
     def simpler(
         self, guide: Surrogate[Candidate], design: Candidate, stop_at: float
     ) -> list[Candidate]:
-        return Simplifier(self._space, guide, design, stop_at).candidates()
+        return Simplifier(self.space, guide, design, stop_at).candidates()
 
     def raised_less(
         self,
@@ -250,61 +339,10 @@ class SearchProposer(Proposer[Candidate]):
         most: float,
         stop_at: float,
     ) -> Candidate:
-        return Simplifier(self._space, guide, design, stop_at).raised_less(queues, most)
-
-    def effort(self, design: Candidate) -> Effort:
-        return effort_of(self._space, design)
-
-    def model(self, design: Candidate) -> Model:
-        return self._space.model(design)
+        return Simplifier(self.space, guide, design, stop_at).raised_less(queues, most)
 
     def is_exact(self, system: System) -> bool:
-        by_formula = all(row.ranked_by == "formula" for row in self._space.decisions)
-        return (
-            by_formula
-            and not self.surrogate.simulates
-            and evaluation.evaluate(system).quality == "exact"
-        )
-
-    def _formula_fails(
-        self, favourite: Candidate, seen: dict[Candidate, Evidence], leader: Candidate
-    ) -> bool:
-        """It is known to fail under rotation timers, where it misses how stations take turns."""
-        if "rotation timers" in seen[leader].system.features():
-            return True
-        if len(self._space.names) > RUNS.large:  # short runs could not try even one step of each
+        by_formula = all(decision.ranked_by == "formula" for decision in self.space.decisions)
+        if not by_formula or self.surrogate.simulates:
             return False
-        lost = compare(seen[favourite], seen[leader], self._scorer)
-        won = seen[leader].score.value
-        if seen[favourite].score.feasible and lost.gain - lost.gain_ci > SEARCH.misranked * abs(
-            won
-        ):
-            return True
-        error = abs(self.surrogate.score(leader).value - won)
-        return "loss" not in self._scorer.objectives and error > SEARCH.misjudged * won
-
-    def better_predictor(
-        self, favourite: Candidate, seen: dict[Candidate, Evidence]
-    ) -> Predictor | None:
-        leader = min(seen, key=lambda design: seen[design].score.rank)
-        if self.surrogate.simulates or self._formula_fails(favourite, seen, leader):
-            return self._short_runs(
-                seen[leader].system, 5 * SEARCH.customers, self._options.seed + 1
-            )
-        return None
-
-    def findings(
-        self,
-        chosen: Candidate,
-        evidence: Callable[[Candidate], Evidence],
-        now: tuple[Model, Evidence],
-    ) -> tuple[PolicyFindings | None, list[str]]:
-        pairs = zip(self._space.variables, chosen.choices, strict=True)
-        remark = (
-            "The present settings lie outside the bounds given for the search. They are kept, "
-            "since nothing within those bounds does measurably better."
-        )
-        return None, [remark] * any(choice == KEEP and not each.may_stay for each, choice in pairs)
-
-    def trial_rows(self) -> tuple[TrialRow, ...]:
-        return self._exploration.rows()
+        return evaluation.evaluate(system).quality == "exact"

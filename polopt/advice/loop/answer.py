@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Generic
+from typing import Generic, NamedTuple
 
 from polopt.advice import cautions, claims, verdict
 from polopt.advice.advice import Advice
@@ -15,15 +15,19 @@ from polopt.advice.findings import Front, StepGain, Violation, changes_between, 
 from polopt.advice.headroom import headroom
 from polopt.advice.loop.proposer import Proposer
 from polopt.advice.loop.race import Race, needs_no_run
+from polopt.advice.loop.report import Outcome, Report
+from polopt.advice.loop.sure_gains import SureGain
 from polopt.advice.losses import loss_remarks
 from polopt.advice.opportunities import Opportunity, opportunities, reading_gains
 from polopt.advice.options import Options
 from polopt.advice.scans import beside_scans, scan_advice
 from polopt.advice.scoring import evaluation
-from polopt.advice.scoring.evidence import Evidence, compare, doubts
+from polopt.advice.scoring.evidence import Evidence, compare, doubts, gather
+from polopt.advice.scoring.figures import Figures
 from polopt.advice.scoring.score import Scorer
 from polopt.advice.scoring.surrogate import D
 from polopt.arrays.results import Result
+from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError
 from polopt.simulation.runs import Plan
 from polopt.system.model import Model, columns_read
@@ -43,141 +47,246 @@ class Choice(Generic[D]):
     interrupted: bool = False
 
 
-def _result(model: Model, evidence: Evidence) -> Result:
-    """The figures that decided: the run's, or the formula's with the run's late shares."""
+class _Checked(NamedTuple):
+    """A model with its evidence, and the result and the violations that the user is shown."""
+
+    model: Model
+    evidence: Evidence
+    result: Result
+    violations: tuple[Violation, ...]
+
+
+def _deciding_result(model: Model, evidence: Evidence) -> Result:
+    """Return the figures that decided: the run's, or the formula's with the run's late shares."""
     if evidence.runs and not evidence.trusted:
         return evidence.runs[0]
     result = None
     with suppress(ModelError):  # a named method may not cover the present policy
         result = evaluation.evaluate(evidence.system, model.goal.method)
-    result = result or evaluation.evaluate(evidence.system)
-    if "late" in result.columns:
-        late = {"late_ci": result.columns.get("late_ci", 0 * result.columns["late"])}
-    else:
-        columns = evidence.runs[0].columns if evidence.runs else {}
-        late = {key: columns[key] for key in ("late", "late_ci") if key in columns}
-    return replace(result, columns={**result.columns, **late})
+    if result is None:
+        result = evaluation.evaluate(evidence.system)
+    columns = dict(result.columns)
+    if "late" in columns:
+        columns.setdefault("late_ci", 0 * columns["late"])
+    elif evidence.runs:
+        simulated = evidence.runs[0].columns
+        columns |= {key: simulated[key] for key in ("late", "late_ci") if key in simulated}
+    return replace(result, columns=columns)
 
 
-def _checked(
-    model: Model, evidence: Evidence, scorer: Scorer
-) -> tuple[Result, tuple[Violation, ...]]:
-    """A model's result and what it breaks, past the gate for claims and in the model's words."""
+def _checked(model: Model, evidence: Evidence, scorer: Scorer) -> _Checked:
+    """Return a model's result and what it breaks, past the gate for claims and in its own words."""
     system = evidence.system
     run = evidence.runs[0] if evidence.runs else None
-    result = claims.with_proofs(system, _result(model, evidence), run)
-    known = scorer.violations(system, evidence.score.figures)
-    broken = claims.all_violations(system, known, result, run)
-    names = model.CAP_NAMES
-    unit = model.time_unit
-    named = (replace(each, key=names.get(each.key, each.key), unit=unit) for each in broken)
-    return model.annotate(result), tuple(named)
+    result = claims.with_proofs(system, _deciding_result(model, evidence), run)
+    by_score = scorer.violations(system, evidence.score.figures)
+    violations = []
+    for violation in claims.all_violations(system, by_score, result, run):
+        key = model.CAP_NAMES.get(violation.key, violation.key)
+        violations.append(replace(violation, key=key, unit=model.time_unit))
+    return _Checked(model, evidence, model.annotate(result), tuple(violations))
 
 
-class _Comparison(Generic[D]):
-    """Evidence on any model or design, all on the random numbers of the final runs."""
+class _FinalRuns(Generic[D]):
+    """Gives the evidence on any model or design, all on the random numbers of `plans`."""
 
-    def __init__(self, proposer: Proposer[D], race: Race[D], plans: Sequence[Plan]) -> None:
+    def __init__(self, proposer: Proposer[D], won_race: Race[D], plans: Sequence[Plan]) -> None:
         self._proposer = proposer
         self._unsimulated = Race(proposer)
-        self.race = race if race.plans == tuple(plans) else Race(proposer, plans)
+        self.race = won_race if won_race.plans == tuple(plans) else Race(proposer, plans)
 
     def of_design(self, design: D) -> Evidence:
-        """A formula that is exact and trusted needs no run."""
+        """Return the evidence on a design. It has no run if an exact formula is trusted."""
         proposer = self._proposer
-        surrogate = self._proposer.surrogate
         race = self.race
-        if design not in race.evidence and proposer.trusts_formulas:
-            exact = needs_no_run(proposer, surrogate.system(design), surrogate.predicted(design))
-            race = self._unsimulated if exact else race
+        is_simulated = design in race.evidence
+        if not is_simulated and proposer.trusts_formulas and needs_no_run(proposer, design):
+            race = self._unsimulated
         race.enter(design)
         return race.evidence[design]
 
     def of_model(self, model: Model) -> Evidence:
+        """Return the evidence on a model, which is known already if it is the present design."""
         present = self._proposer.present
         if present is not None and self._proposer.model(present) == model:
             return self.of_design(present)
         return self.race.assess(model)
 
+    def of_control(self, system: System, beside: Evidence) -> Figures:
+        """Return a system's figures today, found in the same way as those of `beside`."""
+        surrogate = self._proposer.surrogate
+        predicted = None if beside.plans else surrogate.predictor.predict((), [system])[0]
+        evidence = gather(system, surrogate.scorer, beside.plans, surrogate.workers, predicted)
+        return evidence.score.figures[0]
 
-def advice_for(
-    original: Model,
-    proposer: Proposer[D],
-    choice: Choice[D],
-    plans: Sequence[Plan],
-    options: Options,
-) -> Advice:
-    """`plans` are those of the final simulation; there are none if it is skipped."""
-    scorer = proposer.surrogate.scorer
-    model = proposer.model(choice.design)
-    comparison = _Comparison(proposer, choice.race, plans)
-    if plans and not choice.race.plans:
-        options.workers.report("Confirming by simulation", 0, 1)
-    comparison.race.enter(choice.design)
-    now = comparison.of_model(original)
-    advised = comparison.of_design(choice.design)
-    before, broken_now = _checked(original, now, scorer)
-    after, broken = _checked(model, advised, scorer)
-    gain = compare(now, advised, scorer)
-    changes = changes_between(original, model)
-    policy, remarks = proposer.findings(choice.design, comparison.of_design, (original, now))
-    warnings = [*choice.warnings, *proposer.remarks, *remarks]
-    if scorer.most_loss:
-        own = proposer.surrogate.score(choice.design)
-        warnings += loss_remarks(advised.system.names, scorer, own, proposer.surrogate.scored)
-    steps = list[StepGain]()
-    others = tuple[Opportunity, ...]()
-    if plans:
-        warnings += doubts(advised, scorer) if choice.race.plans or not advised.trusted else ()
-        warnings += cautions.disagreements(after, advised.runs[0]) if advised.trusted else ()
-        chain = [now, *(comparison.of_model(each) for _, each in proposer.sure_gains), advised]
-        labels = [*(label for label, _ in proposer.sure_gains), original.SEARCHED]
-        steps += [
-            StepGain(label, compare(old, new, scorer), new.runs[0].cycle)
-            for label, (old, new) in zip(labels, pairwise(chain), strict=True)
-            if proposer.sure_gains
+
+class Answer(Generic[D]):
+    """The chosen design and the original model, each simulated by `plans` and checked.
+
+    There are no plans if the final simulation is skipped.
+    """
+
+    def __init__(
+        self,
+        original: Model,
+        sure_gains: Sequence[SureGain],
+        proposer: Proposer[D],
+        choice: Choice[D],
+        plans: Sequence[Plan],
+        options: Options,
+    ) -> None:
+        self._sure_gains = sure_gains
+        self._surrogate = proposer.surrogate
+        self._scorer = proposer.surrogate.scorer
+        self._choice = choice
+        self._plans = plans
+        self._options = options
+        self._runs = _FinalRuns(proposer, choice.race, plans)
+        model = proposer.model(choice.design)
+        if plans and not choice.race.plans:
+            options.workers.report("Confirming by simulation", 0, 1)
+        self._runs.race.enter(choice.design)  # it is simulated even if its formula is trusted
+        self._before = _checked(original, self._runs.of_model(original), self._scorer)
+        self._after = _checked(model, self._runs.of_design(choice.design), self._scorer)
+
+    @property
+    def _in_time(self) -> bool:
+        return time.monotonic() < self._options.stop_at()
+
+    def outcome(self, alternatives: Mapping[str, D]) -> Outcome[D]:
+        """Return what a reporter is told."""
+        return Outcome(
+            chosen=self._choice.design,
+            alternatives=alternatives,
+            original=self._before.model,
+            original_evidence=self._before.evidence,
+            has_sure_gains=bool(self._sure_gains),
+            options=self._options,
+            evidence=self._runs.of_design,
+            control=self._runs.of_control,
+        )
+
+    def _loss_warnings(self) -> list[str]:
+        """Return a remark if the search passed over a better design because it loses more."""
+        if not self._scorer.most_loss:
+            return []
+        names = self._after.evidence.system.names
+        advised = self._surrogate.score(self._choice.design)
+        return loss_remarks(names, self._scorer, advised, self._surrogate.scored)
+
+    def _simulation_warnings(self) -> list[str]:
+        """Return what the final simulation leaves in doubt, or that there was none."""
+        if self._choice.interrupted:  # the choice's own warning says so
+            return []
+        if not self._plans:
+            return ["This advice is unconfirmed: the simulation that checks it was skipped."]
+        evidence = self._after.evidence
+        warnings = []
+        if self._choice.race.plans or not evidence.trusted:
+            warnings += doubts(evidence, self._scorer)
+        if evidence.trusted:
+            warnings += cautions.disagreements(self._after.result, evidence.runs[0])
+        return warnings
+
+    def _steps(self) -> tuple[StepGain, ...]:
+        """Return the gain of each sure step in turn, and last that of the search."""
+        if not (self._plans and self._sure_gains):
+            return ()
+        labels = [step.label for step in self._sure_gains] + [self._before.model.SEARCHED]
+        between = [self._runs.of_model(step.model) for step in self._sure_gains]
+        stages = [self._before.evidence, *between, self._after.evidence]
+        return tuple(
+            StepGain(label, compare(old, new, self._scorer), new.runs[0].cycle)
+            for label, (old, new) in zip(labels, pairwise(stages), strict=True)
+        )
+
+    def _opportunities(self) -> tuple[tuple[Opportunity, ...], list[str]]:
+        """Return the changes outside `vary` that gain, or a warning that there was no time."""
+        if not self._plans:
+            return (), []
+        model = self._after.model
+        if self._in_time:
+            evidence = self._after.evidence
+            workers = self._options.workers
+            return opportunities(model, evidence, self._scorer, self._plans, workers), []
+        if model.alternatives():
+            return (), ["The time limit left no time to simulate changes outside `vary`."]
+        return (), []
+
+    def _design_warnings(self) -> list[str]:
+        """Return the caps that the advised design breaks, and the cautions on its figures."""
+        after = self._after
+        return [
+            *(str(violation) for violation in after.violations[:_MOST_VIOLATIONS_WARNED]),
+            *after.result.warnings,
+            *cautions.unguarded(after.model, self._scorer, self._before.result, after.result),
         ]
-        if time.monotonic() < options.stop_at():
-            others = opportunities(model, advised, scorer, plans, options.workers)
-        elif model.alternatives():
-            warnings.append("The time limit left no time to simulate changes outside `vary`.")
-    elif not choice.interrupted:
-        warnings.append("This advice is unconfirmed: the simulation that checks it was skipped.")
-    warnings += [*map(str, broken[:_MOST_VIOLATIONS_WARNED]), *after.warnings]
-    warnings += cautions.unguarded(model, scorer, before, after)
-    in_time = time.monotonic() < options.stop_at()
-    readings = reading_gains(original, model, scorer, plans if in_time else (), options.workers)
-    warnings += [each.warning(gain) for each in readings]
-    warnings += original.fit.doubts if original.fit else ()
-    room = headroom(advised.system, advised.score.figures[0], options.stop_at(), options.workers)
-    pairs = (original, model), (before, after)
-    scans = () if choice.interrupted else scan_advice(*pairs, options.seed, options.workers)
-    simulation = advised.runs[0] if advised.runs else None
-    is_simulated = after.quality == "simulated"
-    advice = Advice(
-        original=original,
-        model=model,
-        design=policy.design() if policy else model.design(),
-        changes=changes,
-        verdict="",
-        gain=gain,
-        violations=broken,
-        before=before,
-        after=after,
-        surrogate=evaluation.evaluate(advised.system) if is_simulated else after,
-        simulation=after if simulation and is_simulated else simulation,
-        headroom=beside_scans(room, model, after),
-        warnings=(*warnings, *model.advice_remarks(), *model.change_remarks(original)),
-        trial_rows=proposer.trial_rows(),
-        study=options.study,
-        worth_changing=is_worth_changing(changes, gain, broken_now, broken),
-        policy=policy and claims.checked_optimum(policy, broken),
-        front=choice.front,
-        steps=tuple(steps),
-        opportunities=others,
-        scans=scans,
-        readings=readings,
-        read=columns_read(original),
-    )
-    words = verdict.in_words(advice, broken_now, interrupted=choice.interrupted)
-    return replace(advice, verdict=words)
+
+    def advice(self, report: Report) -> Advice:
+        """Return the advice, with what a reporter adds to it."""
+        before = self._before
+        after = self._after
+        original = before.model
+        model = after.model
+        options = self._options
+        interrupted = self._choice.interrupted
+        gain = compare(before.evidence, after.evidence, self._scorer)
+        changes = changes_between(original, model)
+
+        # Each of these may simulate, and the later ones give way first under a time limit.
+        steps = self._steps()
+        further_changes, time_warnings = self._opportunities()
+        reading_plans = self._plans if self._in_time else ()
+        readings = reading_gains(original, model, self._scorer, reading_plans, options.workers)
+        today = after.evidence.score.figures[0]
+        room = headroom(after.evidence.system, today, options.stop_at(), options.workers)
+        models = (original, model)
+        results = (before.result, after.result)
+        scans = () if interrupted else scan_advice(models, results, options.seed, options.workers)
+
+        warnings = (
+            *self._choice.warnings,
+            *report.warnings,
+            *self._loss_warnings(),
+            *self._simulation_warnings(),
+            *time_warnings,
+            *self._design_warnings(),
+            *(reading.warning(gain) for reading in readings),
+            *(original.fit.doubts if original.fit else ()),
+            *model.advice_remarks(),
+            *model.change_remarks(original),
+        )
+        by_formula = after.result
+        simulation: Result | None = after.evidence.runs[0] if after.evidence.runs else None
+        if after.result.quality == "simulated":
+            by_formula = evaluation.evaluate(after.evidence.system)
+            if simulation is not None:
+                simulation = after.result  # the same run, with its proofs and its annotations
+        policy = report.policy
+        advice = Advice(
+            original=original,
+            model=model,
+            design=policy.design() if policy else model.design(),
+            changes=changes,
+            verdict="",
+            gain=gain,
+            violations=after.violations,
+            before=before.result,
+            after=after.result,
+            surrogate=by_formula,
+            simulation=simulation,
+            headroom=beside_scans(room, model, after.result),
+            warnings=warnings,
+            trial_rows=report.trial_rows,
+            study=options.study,
+            worth_changing=is_worth_changing(changes, gain, before.violations, after.violations),
+            policy=claims.checked_optimum(policy, after.violations) if policy else None,
+            front=self._choice.front,
+            steps=steps,
+            opportunities=further_changes,
+            scans=scans,
+            readings=readings,
+            read=columns_read(original),
+        )
+        words = verdict.in_words(advice, before.violations, interrupted=interrupted)
+        return replace(advice, verdict=words)

@@ -22,115 +22,158 @@ from polopt.system.model import Model
 
 
 def tolerance(best: Effort, plainer: Effort, noise: float, most: float = CHANGE.in_all) -> float:
-    """The share of the objective that may be given up for a design that asks less of the user.
+    """Return the share of the objective that may be given up for a design that asks less.
 
-    This is what "worth changing" means everywhere. `noise` is that of the difference.
+    This is what "worth changing" means everywhere. `noise` is that of the difference between the
+    two designs, and `most` is the most that is given up for fewer changes alone.
     """
-    spared = max(best.changes - plainer.changes, 0)
-    share = min(spared * CHANGE.each + CHANGE.for_smaller_steps, most)
+    spared_changes = max(best.changes - plainer.changes, 0)
+    share = min(spared_changes * CHANGE.each + CHANGE.for_smaller_steps, most)
     if plainer.digits < best.digits:
         share = max(share, CHANGE.for_rounder_numbers)
     if plainer.splits < best.splits:
         return max(share, CHANGE.each, min(noise, CHANGE.beyond_noise))
-    within_noise = min(noise, CHANGE.in_all if plainer.changes else CHANGE.beyond_noise)
-    return max(share, within_noise) if spared else share
+    if not spared_changes:
+        return share
+    # Noise excuses more where it spares the user every change than where it spares only some.
+    most_noise = CHANGE.in_all if plainer.changes else CHANGE.beyond_noise
+    return max(share, min(noise, most_noise))
 
 
-def needs_no_run(proposer: Proposer[D], system: System, predicted: FiguresByLoad) -> bool:
-    """Whether the formula is exact, and has a late share for every deadline."""
-    unknown = np.isnan(predicted[0].late) & (system.stakes.deadline < math.inf)
-    return not unknown.any() and proposer.is_exact(system)
+def needs_no_run(proposer: Proposer[D], design: D) -> bool:
+    """Return whether the formula is exact for a design, and has a late share for every deadline."""
+    system = proposer.surrogate.system(design)
+    late = proposer.surrogate.predicted(design)[0].late
+    is_unknown = np.isnan(late) & (system.stakes.deadline < math.inf)
+    return not is_unknown.any() and proposer.is_exact(system)
 
 
 class Race(Generic[D]):
-    """The evidence on designs that share `plans`. With no plans, it is the surrogate's alone."""
+    """The evidence on designs that share `plans`. With no plans, it is the surrogate's alone.
+
+    Attributes
+    ----------
+    evidence
+        What is known of each design that has run in full.
+    screening_plans
+        The first groups of each plan, which can show that a design is not worth running in full.
+    seconds_each
+        How long the last design took to run.
+    """
 
     def __init__(self, proposer: Proposer[D], plans: Sequence[Plan] = ()) -> None:
-        self._proposer = proposer
-        self._surrogate = proposer.surrogate
         self.plans = tuple(plans)
-        self.screening_plans = tuple(replace(p, groups=min(p.groups, FEW_GROUPS)) for p in plans)
+        self.screening_plans = tuple(
+            replace(plan, groups=min(plan.groups, FEW_GROUPS)) for plan in plans
+        )
         self.evidence: dict[D, Evidence] = {}
-        self._screened: dict[D, Evidence] = {}
-        self._assessed: tuple[Model, Evidence] | None = None
         self.seconds_each = 0.0
+        self._proposer = proposer
+        self._screened: dict[D, Evidence] = {}
+        self._last_assessed: tuple[Model, Evidence] | None = None
 
     def __contains__(self, design: D) -> bool:
+        """Return whether the design has been tried, if only to be screened out."""
         return design in self.evidence or design in self._screened
 
     def score(self, design: D) -> Score:
         return self.evidence[design].score
 
     def ranked(self) -> list[D]:
+        """Return the designs that have run in full, the best first."""
         return sorted(self.evidence, key=lambda design: self.score(design).rank)
 
     @property
     def leader(self) -> D:
+        """The design with the best score, whatever it asks of the user."""
         return best_of(self.ranked(), self.score)
 
+    def enter(self, design: D, *, screen: bool = False) -> None:
+        """Run a design, once. With `screen`, it is dropped if a shorter run shows it to lose."""
+        if design in self.evidence or (screen and self._has_lost(design)):
+            return
+        started = time.monotonic()
+        system = self._proposer.surrogate.system(design)
+        self.evidence[design] = self._gather(system, design, self.plans)
+        self.seconds_each = time.monotonic() - started
+
     def assess(self, model: Model) -> Evidence:
-        """The evidence on a model that need not be one of the proposer's designs."""
-        if self._assessed is None or self._assessed[0] is not model:
-            self._assessed = model, self._gather(model.to_arrays(), None, self.plans)
-        return self._assessed[1]
+        """Return the evidence on a model that need not be a design, and does not compete."""
+        if self._last_assessed is not None:
+            last_model, evidence = self._last_assessed
+            if last_model is model:
+                return evidence
+        evidence = self._gather(model.to_arrays(), None, self.plans)
+        self._last_assessed = (model, evidence)
+        return evidence
 
     def _gather(self, system: System, design: D | None, plans: Sequence[Plan]) -> Evidence:
-        surrogate = self._surrogate
-        predicted = None
-        if not (plans and surrogate.simulates):
-            predict = surrogate.predictor.predict
-            predicted = predict((), [system])[0] if design is None else surrogate.predicted(design)
-        trusted = self._proposer.trusts_formulas and self._proposer.is_exact(system)
-        found = gather(
+        """Return the evidence on a system. `design` is None if it is not one of the proposer's."""
+        proposer = self._proposer
+        surrogate = proposer.surrogate
+        predicted: FiguresByLoad | None
+        if plans and surrogate.simulates:
+            predicted = None  # a short run adds nothing to a long one
+        elif design is None:
+            predicted = surrogate.predictor.predict((), [system])[0]
+        else:
+            predicted = surrogate.predicted(design)
+        trusted = proposer.trusts_formulas and proposer.is_exact(system)
+        evidence = gather(
             system, surrogate.scorer, plans, surrogate.workers, predicted, trusted=trusted
         )
-        if design in (None, self._proposer.present):  # it can lose more than today only by chance
-            return replace(found, score=replace(found.score, penalty=0.0))
-        return found
+        if design in (None, proposer.present):  # it can lose more than today only by chance
+            return replace(evidence, score=replace(evidence.score, penalty=0.0))
+        return evidence
 
     def _screening(self, design: D) -> Evidence:
         if design not in self._screened:
-            system = self._surrogate.system(design)
+            system = self._proposer.surrogate.system(design)
             self._screened[design] = self._gather(system, design, self.screening_plans)
         return self._screened[design]
 
     def _has_lost(self, design: D) -> bool:
-        """Whether a run a quarter as long shows it to be worse than a feasible leader."""
+        """Return whether a run a quarter as long shows it to be worse than a feasible leader."""
         if self.screening_plans == self.plans or not self.score(self.leader).feasible:
             return False
-        gain = compare(
-            self._screening(design), self._screening(self.leader), self._surrogate.scorer
-        )
-        return gain.gain > 0 and gain.significant
-
-    def enter(self, design: D, *, screen: bool = False) -> None:
-        if design not in self.evidence and not (screen and self._has_lost(design)):
-            started = time.monotonic()
-            self.evidence[design] = self._gather(self._surrogate.system(design), design, self.plans)
-            self.seconds_each = time.monotonic() - started
+        scorer = self._proposer.surrogate.scorer
+        lead = compare(self._screening(design), self._screening(self.leader), scorer)
+        return lead.gain > 0 and lead.significant
 
     def noise(self, one: D, other: D) -> float:
-        """The half-width of the interval for their difference, as a share of the objective."""
-        gain = compare(self.evidence[one], self.evidence[other], self._surrogate.scorer)
+        """Return the half-width of the interval for their difference, as a share of `other`."""
+        gain = compare(self.evidence[one], self.evidence[other], self._proposer.surrogate.scorer)
         share = gain.gain_ci / abs(gain.after) if gain.after else 0.0
         return share if math.isfinite(share) else 0.0
 
     def behind(self, design: D) -> float:
-        """The share of the objective that it gives up against the leader."""
+        """Return the share of the objective that a design gives up against the leader.
+
+        It is infinite if only the leader is feasible.
+        """
         return max(self.score(self.leader).gain_on(self.score(design)), 0.0)
 
     def choose(self, most: float = CHANGE.in_all) -> D:
-        """The best of the designs that ask least of the user and are not measurably worse."""
+        """Return the best of the designs that ask least of the user and are not measurably worse.
+
+        `most` is the share of the objective that may be given up for fewer changes.
+        """
         leader = self.leader
-        efforts = {each: self._proposer.effort(each) for each in self.ranked()}
-        good = [
-            design
-            for design, effort in efforts.items()
-            if self.behind(design)
-            <= tolerance(efforts[leader], effort, self.noise(design, leader), most)
-        ]
-        if (present := self._proposer.present) in efforts and any(p.edges for p in self.plans):
-            # No longer run narrows a log's interval, so a gain within it counts for nothing.
-            good += [present] * (self.behind(present) <= self.noise(present, leader))
-        least = min(efforts[design] for design in good)
-        return best_of((design for design in good if efforts[design] == least), self.score)
+        efforts = {design: self._proposer.effort(design) for design in self.ranked()}
+        good_enough = []
+        for design, effort in efforts.items():
+            allowed = tolerance(efforts[leader], effort, self.noise(design, leader), most)
+            if self.behind(design) <= allowed:
+                good_enough.append(design)
+        # No longer run narrows a log's interval, so a gain within it counts for nothing.
+        present = self._proposer.present
+        replays_a_log = any(plan.edges for plan in self.plans)
+        if (
+            replays_a_log
+            and present in efforts
+            and self.behind(present) <= self.noise(present, leader)
+        ):
+            good_enough.append(present)
+        least = min(efforts[design] for design in good_enough)
+        easiest = [design for design in good_enough if efforts[design] == least]
+        return best_of(easiest, self.score)

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 import time
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import optuna
 
 from polopt.advice.advice import Advice
 from polopt.advice.loop.proposer import Proposer
+from polopt.advice.loop.report import Reporter
 from polopt.advice.loop.run import Loop
 from polopt.advice.losses import staffing_remarks
 from polopt.advice.options import Options
 from polopt.advice.parameters import CHANGE, TIME
 from polopt.advice.policy import Staffing
+from polopt.advice.scoring.surrogate import D
 from polopt.analytic.priority.presence import Presence
 from polopt.arrays.classes import Classes
 from polopt.simulation.replay import work_over_capacity
@@ -27,106 +29,181 @@ from polopt.system.priority import PrioritySystem
 _SPARE_SERVERS = 30  # with twice the load and this many more, nobody waits
 
 
-def _fewest_for_the_work(classes: Classes, most: int) -> int:
-    def carries(servers: int) -> bool:
-        return work_over_capacity(replace(classes, servers=servers)) < 1
+class StaffingProposer(Proposer[D]):
+    """A proposer for one number of servers, which can tell quickly whether that is enough."""
 
-    return least_passing(range(1, most + 1), carries, 1) or most
+    @abstractmethod
+    def can_meet_caps(self) -> bool:
+        """Return whether a hurried search on the surrogate finds any feasible design."""
 
 
-def server_range(classes: Classes) -> range:
-    """From the fewest that can carry the traffic, to so many that more cannot help."""
-    loads = classes.loads
-    sources = classes.sources
-    at_once = Presence(classes).servers_for_no_wait()
-    at_once += (classes.batch_dispersion * sources.timed).sum()
-    most = 2 * loads.sum() + at_once + _SPARE_SERVERS * classes.batch_dispersion.max()
-    fewest = math.floor(loads[~(sources.windowed | classes.lossy)].sum() * (1 + 1e-12)) + 1
-    if replay := sources.replay:  # its waits are finite on any number, so caps on all may decide
-        most += replay.most_at_once() + classes.servers * bool(replay.timetable)
-        capped = {int(queue) for queues in classes.stakes.capped.values() for queue in queues}
-        is_guarded = len(capped) == classes.active.sum()
-        fewest = 1 if is_guarded else _fewest_for_the_work(classes, math.ceil(most))
-    return range(min(fewest, MOST_SERVERS), min(math.ceil(most), MOST_SERVERS) + 1)
+SearchFor = Callable[[PrioritySystem, Options], tuple[StaffingProposer[Any], Reporter[Any]]]
+"""Gives the proposer and its reporter, for a model that has the number of servers in question."""
 
 
 def least_passing(counts: range, passes: Callable[[int], bool], guess: int) -> int | None:
-    """The least of `counts` that passes, if any does: by ever longer steps from a guess, and then
-    by bisection. More servers are taken to do no harm."""
+    """Return the least of `counts` that passes, if any does. More are taken to do no harm.
+
+    It takes ever longer steps from the guess until the answer is enclosed, and then bisects.
+    """
     failing = counts[0] - 1
     passing = counts[-1] + 1
     step = 1
     count = guess
     while passing - failing > 1:
-        failing, passing = (failing, count) if passes(count) else (count, passing)
+        if passes(count):
+            passing = count
+        else:
+            failing = count
         if failing in counts and passing in counts:
             count = (failing + passing) // 2
+        elif passing in counts:
+            count = max(passing - step, counts[0])
         else:
-            count = (
-                max(passing - step, counts[0])
-                if passing in counts
-                else min(failing + step, counts[-1])
-            )
-            step *= 2
+            count = min(failing + step, counts[-1])
+        step *= 2
     return passing if passing in counts else None
 
 
-def advise_servers(
-    model: PrioritySystem,
-    proposer_for: Callable[[PrioritySystem, Options], Proposer[Any]],
-    options: Options,
-) -> Advice:
-    """The advice at the fewest servers, with how many FCFS would need.
+def _fewest_for_a_log(classes: Classes, most: int) -> int:
+    """Return the fewest servers that are worth trying on a replayed log.
 
-    Each count has a study of its own, and the user's gets the trials of the one that is advised.
+    Its waits are finite on any number, so caps on every class may decide alone. Otherwise the
+    servers must at least be able to do the log's work.
     """
+    capped = {int(queue) for queues in classes.stakes.capped.values() for queue in queues}
+    if len(capped) == classes.active.sum():
+        return 1
 
-    @cache
-    def loop(base: PrioritySystem, servers: int) -> Loop[Any]:
-        staffed = base if servers == base.peak_servers else base.with_servers(servers)
-        own = replace(options, study=optuna.create_study(directions=options.study.directions))
-        return Loop(model, proposer_for(staffed, own), own)
+    def does_the_work(servers: int) -> bool:
+        return work_over_capacity(replace(classes, servers=servers)) < 1
 
-    def fewest(base: PrioritySystem) -> int | None:
-        def confirmed(servers: int) -> bool:
-            """A run that had no time to settle is no better a guide than the surrogate."""
-            own = loop(base, servers)
-            if time.monotonic() < options.stop_at(TIME.proposing):
-                evidence = own.choice.race.evidence[own.choice.design]
-                if all(run.is_settled for run in evidence.runs) or not evidence.score.passes:
-                    return evidence.score.passes
-            return own.proposer.can_meet_caps()
+    return least_passing(range(1, most + 1), does_the_work, 1) or most
 
-        first = model.peak_servers if model.log and model.peak_servers in counts else counts[0]
-        guess = least_passing(counts, lambda n: loop(base, n).proposer.can_meet_caps(), first)
-        return least_passing(counts, confirmed, guess or counts[-1])
 
-    def violation(servers: int) -> float:
-        own = loop(model, servers).proposer
-        return math.nan if own.present is None else own.surrogate.score(own.present).violation
+def server_range(classes: Classes) -> range:
+    """Return the counts from the fewest that carry the traffic, to where more cannot help."""
+    loads = classes.loads
+    sources = classes.sources
+    at_once = Presence(classes).servers_for_no_wait()
+    at_once += (classes.batch_dispersion * sources.timed).sum()  # timers may all fire together
+    most = 2 * loads.sum() + at_once + _SPARE_SERVERS * classes.batch_dispersion.max()
+    if sources.replay:
+        added_by_log = sources.replay.most_at_once()
+        if sources.replay.timetable:
+            added_by_log += classes.servers
+        most += added_by_log
+        fewest = _fewest_for_a_log(classes, math.ceil(most))
+    else:
+        # Traffic that holds back or is lost cannot overload the servers.
+        steady_load = loads[~(sources.windowed | classes.lossy)].sum()
+        fewest = math.floor(steady_load * (1 + 1e-12)) + 1
+    return range(min(fewest, MOST_SERVERS), min(math.ceil(most), MOST_SERVERS) + 1)
 
-    def nearest() -> int:
-        """Where no number is enough: today's, or the fewest more that do all that servers can."""
-        more = range(model.peak_servers, max(counts[-1], model.peak_servers) + 1)
-        least = violation(more[-1]) * (1 + CHANGE.worth_telling)
-        return least_passing(more, lambda n: 0 < violation(n) <= least, more[0]) or more[-1]
 
-    present = loop(model, model.peak_servers)
-    counts = server_range(model.to_arrays().scaled(present.proposer.surrogate.scorer.loads[-1]))
-    fcfs = model.with_policy(policy="fcfs", goal={"vary": "servers"})
+class _Attempt(NamedTuple):
+    """The search at one number of servers."""
+
+    proposer: StaffingProposer[Any]
+    loop: Loop[Any]
+
+
+class _ServerSearch:
+    """Tries numbers of servers on a model. Gains are measured against `original`."""
+
+    def __init__(
+        self,
+        original: PrioritySystem,
+        model: PrioritySystem,
+        search_for: SearchFor,
+        options: Options,
+    ) -> None:
+        self._original = original
+        self._model = model
+        self._search_for = search_for
+        self._options = options
+        self._attempts: dict[int, _Attempt] = {}
+
+    def at(self, servers: int) -> _Attempt:
+        """Return the attempt at this number, which is made once and has a study of its own."""
+        if servers not in self._attempts:
+            model = self._model
+            if servers != model.peak_servers:
+                model = model.with_servers(servers)
+            study = optuna.create_study(directions=self._options.study.directions)
+            options = replace(self._options, study=study)
+            proposer, reporter = self._search_for(model, options)
+            loop = Loop(self._original, proposer, options, reporter)
+            self._attempts[servers] = _Attempt(proposer, loop)
+        return self._attempts[servers]
+
+    def _seems_enough(self, servers: int) -> bool:
+        return self.at(servers).proposer.can_meet_caps()
+
+    def _is_enough(self, servers: int) -> bool:
+        """Return whether the loop's choice meets the caps; once time is short, the surrogate's."""
+        loop = self.at(servers).loop
+        if time.monotonic() < self._options.stop_at(TIME.proposing):
+            evidence = loop.choice.race.evidence[loop.choice.design]
+            if not evidence.score.passes:
+                return False
+            # A run that had no time to settle is no better a guide than the surrogate.
+            if all(run.is_settled for run in evidence.runs):
+                return True
+        return self._seems_enough(servers)
+
+    def fewest(self, counts: range) -> int | None:
+        """Return the fewest servers that meet the caps. The surrogate gives the first guess."""
+        today = self._original.peak_servers
+        first = today if self._original.log and today in counts else counts[0]
+        guess = least_passing(counts, self._seems_enough, first)
+        return least_passing(counts, self._is_enough, guess or counts[-1])
+
+    def _violation(self, servers: int) -> float:
+        proposer = self.at(servers).proposer
+        if proposer.present is None:
+            return math.nan
+        return proposer.surrogate.score(proposer.present).violation
+
+    def nearest(self, counts: range) -> int:
+        """Where no number is enough, return the fewest from today's up that do all servers can."""
+        today = self._original.peak_servers
+        larger = range(today, max(counts[-1], today) + 1)
+        least = self._violation(larger[-1]) * (1 + CHANGE.worth_telling)
+
+        def does_all_it_can(servers: int) -> bool:
+            return 0 < self._violation(servers) <= least
+
+        return least_passing(larger, does_all_it_can, today) or larger[-1]
+
+
+def advise_servers(model: PrioritySystem, search_for: SearchFor, options: Options) -> Advice:
+    """Return the advice at the fewest servers, with how many FCFS would need.
+
+    The user's study gets the trials of the count that is advised.
+    """
+    search = _ServerSearch(model, model, search_for, options)
+    today = search.at(model.peak_servers)
+    heaviest_load = today.proposer.surrogate.scorer.loads[-1]
+    counts = server_range(model.to_arrays().scaled(heaviest_load))
+    under_fcfs = model.with_policy(policy="fcfs", goal={"vary": "servers"})
     try:
-        servers = fewest(model)
-        is_fcfs = model.policy == "fcfs" and model.decisions() == ("servers",)
-        staffing = Staffing(model.peak_servers, servers, servers if is_fcfs else fewest(fcfs))
-        advised = servers or nearest()
+        servers = search.fewest(counts)
+        if model.policy == "fcfs" and model.decisions() == ("servers",):
+            fcfs_servers = servers
+        else:
+            fcfs_servers = _ServerSearch(model, under_fcfs, search_for, options).fewest(counts)
+        advised_servers = servers or search.nearest(counts)
     except KeyboardInterrupt:
-        raise present.interrupted() from None
-    advice = loop(model, advised).advice()
+        raise today.loop.interrupted() from None
+    advice = search.at(advised_servers).loop.advice()
     if advice.study and not options.study.trials:
         options.study.add_trials(advice.study.trials)
-    policy = advice.policy and replace(advice.policy, staffing=staffing)
+    policy = advice.policy
+    if policy is not None:
+        policy = replace(policy, staffing=Staffing(model.peak_servers, servers, fcfs_servers))
     warnings = advice.warnings
     if servers and servers - 1 in counts:
-        fewer = loop(model, servers - 1).proposer.surrogate
-        warnings += tuple(staffing_remarks(model.names, fewer.scorer, fewer.scored))
+        one_fewer = search.at(servers - 1).proposer.surrogate
+        warnings += tuple(staffing_remarks(model.names, one_fewer.scorer, one_fewer.scored))
     return replace(advice, policy=policy, warnings=warnings, study=options.study)

@@ -185,7 +185,7 @@ def of_run(system: System, run: Result) -> Figures:
     """Return a simulation's figures. A queue with no customer in the run counts as not waiting."""
 
     def column(key: str) -> Floats:
-        return np.nan_to_num(run.columns.get(key, 0 * run.loss), posinf=math.inf)
+        return np.asarray(np.nan_to_num(run.columns.get(key, 0 * run.loss), posinf=math.inf))
 
     return Figures(
         wait=column("wait"),

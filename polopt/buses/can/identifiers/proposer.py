@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cache
 
-from polopt.advice.advice import Advice, Interrupted, TrialRow
+from polopt.advice.advice import Advice, Interrupted
 from polopt.advice.loop.proposer import Effort, Proposer
 from polopt.advice.loop.run import Loop
 from polopt.advice.options import Options
 from polopt.advice.parameters import TIME
-from polopt.advice.scoring.evidence import Evidence
 from polopt.advice.scoring.predictors import ByMethod
 from polopt.advice.scoring.score import Scorer
 from polopt.advice.scoring.surrogate import Surrogate
@@ -22,14 +21,17 @@ from polopt.buses.can.identifiers.placement import Placer
 from polopt.buses.can.verdict import BusFindings, Conflict, in_bus_terms, with_deadlines
 from polopt.protocols.can.bus import CanBus
 from polopt.runtime.errors import ModelError
-from polopt.system.model import Model
 
 Ids = tuple[int, ...]
 """Each message's identifier, in file order."""
 
 
 class IdProposer(Proposer[Ids]):
-    """Its figures are proven bounds, so a simulation only checks the design that is chosen."""
+    """Finds identifiers under which every deadline is proven, and moves as few as it can.
+
+    Its figures are proven bounds, so a simulation only checks the design that is chosen. If no
+    order is safe, `conflict` says why.
+    """
 
     trusts_formulas = True
     run_lengths = (IDS.run_length,)
@@ -39,13 +41,15 @@ class IdProposer(Proposer[Ids]):
         self._bus = bus
         self._options = options
         self._load = scorer.loads[-1]
-        self.present = self._best = tuple(each.id for each in bus.messages)
+        self.present = tuple(message.id for message in bus.messages)
+        self._best = self.present
         self.conflict: Conflict | None = None
         system = cache(lambda ids: self.model(ids).to_arrays())
         predictor = ByMethod.like(system(self.present), scorer)
         self.surrogate = Surrogate(system, scorer, predictor, options.workers)
 
     def _keep(self, ids: dict[int, int]) -> None:
+        """Note the best design so far. `ids` has the new identifiers, by the message's index."""
         self._best = tuple(ids.get(index, now) for index, now in enumerate(self.present))
 
     def propose(self) -> None:
@@ -56,28 +60,27 @@ class IdProposer(Proposer[Ids]):
         stop_at = self._options.stop_at(TIME.proposing)
         search = FewestMoves(placer, stop_at)
         try:
-            if not placer.place(placer.movable, needs_ids=False).left:
+            has_a_safe_order = not placer.place(placer.movable, needs_ids=False).left
+            if has_a_safe_order:
                 search.run()
-        finally:
+        finally:  # Ctrl-C keeps what has been found
             self._keep(search.ids or {})
         if search.ids is None:
             self.conflict = conflict_in(self._bus, placer, self._load)
         else:
-            self._keep(placer.nearest(with_most_room(self._bus, self._load, search.ids, stop_at)))
+            roomiest = with_most_room(self._bus, self._load, search.ids, stop_at)
+            self._keep(placer.nearest(roomiest))
 
     def proposals(self) -> list[Ids]:
         return [self._best]
 
-    def improve(self, guide: Surrogate[Ids], start: Ids, stop_at: float) -> list[Ids]:
-        """No run can correct a proof."""
-        return []
-
     def _changes(self, design: Ids) -> dict[str, dict[str, int]]:
+        """Return the new identifier of each message that moves, as its keys."""
         triples = zip(self._bus.names, self.present, design, strict=True)
         return {name: {"id": new} for name, now, new in triples if new != now}
 
     def effort(self, design: Ids) -> Effort:
-        return Effort(0, len(self._changes(design)), 0)
+        return Effort(changes=len(self._changes(design)))
 
     def model(self, design: Ids) -> CanBus:
         return self._bus.replace_queues(self._changes(design))
@@ -85,19 +88,9 @@ class IdProposer(Proposer[Ids]):
     def is_exact(self, system: System) -> bool:
         return True
 
-    def can_meet_caps(self) -> bool:
-        return self.conflict is None
-
-    def findings(
-        self, chosen: Ids, evidence: Callable[[Ids], Evidence], now: tuple[Model, Evidence]
-    ) -> tuple[None, list[str]]:
-        return None, []
-
-    def trial_rows(self) -> tuple[TrialRow, ...]:
-        return ()
-
 
 def id_optimiser(bus: CanBus, scorer: Scorer) -> Callable[[Options], Advice]:
+    """Return the function that advises on a bus's identifiers, if there is anything to advise."""
     if scorer.objectives != (bus.default_objective(),):
         raise ModelError("objective: CAN has none; advice meets every deadline")
     if not bus.load:
