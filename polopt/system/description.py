@@ -32,8 +32,13 @@ MAX_COUNT = 1_000_000
 LARGEST = 1e15
 SMALLEST = 1e-15
 
+_HELP_WIDTH = 88
+# The errors of these keys' validators already name the queue or the table that is at fault.
+_TABLE_KEYS = ("queues", "stations", "messages", "groups", "mix", "goal")
+
 
 def _number(value: object) -> object:
+    """Return a value as pydantic should see it, refusing truth values and tiny numbers."""
     if isinstance(value, bool | np.bool_):
         raise ModelError(f"must be a number, got {str(value).lower()}")
     if isinstance(value, np.generic):
@@ -44,9 +49,14 @@ def _number(value: object) -> object:
 
 
 def _time(value: Any) -> float | Time:
-    """A mean, samples, a table of values and weights, or a frozen scipy.stats distribution."""
+    """Return a time as a mean or a distribution.
+
+    It may be given as a mean, samples, a table of values and weights, or a frozen scipy.stats
+    distribution.
+    """
     if isinstance(value, Time):
         return value
+    # These tell scipy's old and new distributions without importing it.
     if hasattr(value, "isf") or hasattr(value, "iccdf"):
         return Time.from_scipy(value)
     if isinstance(value, Mapping):
@@ -55,7 +65,9 @@ def _time(value: Any) -> float | Time:
                 "a table for a time takes `values`, and optionally `weights` and `support`"
             )
         table = Time.discrete(value["values"], value.get("weights"))
-        return table.within(value["support"]) if "support" in value else table
+        if "support" in value:
+            return table.within(value["support"])
+        return table
     if not isinstance(value, str) and hasattr(value, "__len__"):
         return Time.discrete(value)
     value = _number(value)
@@ -67,15 +79,19 @@ def _time(value: Any) -> float | Time:
 
 
 def _text(value: object) -> object:
+    """Return a whole number as text, since a name such as 7 is read as a number."""
     return str(value) if type(value) is int else value
 
 
 def _words(value: object) -> object:
-    return tuple(value.replace(",", " ").split()) if isinstance(value, str) else value
+    """Return text such as "limits, order" as the list that it stands for."""
+    if isinstance(value, str):
+        return tuple(value.replace(",", " ").split())
+    return value
 
 
 def key(default: T | EllipsisType, description: str) -> T:
-    """A model key: its default, or `...` if it is required, and what it means.
+    """Declare a model key with its default, or `...` if it is required, and what it means.
 
     `help()` and the manual's reference page are both made from these descriptions.
     """
@@ -97,7 +113,7 @@ TimeValue = Annotated[float | Time, PlainValidator(_time)]
 
 
 def default_text(field: FieldInfo) -> str:
-    """A key's default as a model file spells it; empty if it has none."""
+    """Return a key's default as a model file spells it; empty if it has none."""
     if field.is_required():
         return "required"
     value = field.default
@@ -105,13 +121,19 @@ def default_text(field: FieldInfo) -> str:
         return str(value).lower()
     if isinstance(value, int | float):
         return f"{value:g}"
-    return f'"{value}"' if value and isinstance(value, str) else ""
+    if value and isinstance(value, str):
+        return f'"{value}"'
+    return ""
 
 
 @cache
 def _indented(text: str) -> list[str]:
-    """Wrapping takes time at every start, and most keys are short or inherited."""
-    return [f"    {line}" for line in (textwrap.wrap(text, 88) if len(text) > 88 else [text])]
+    """Return a key's description as indented lines of a docstring."""
+    # Wrapping takes time at every start, and most descriptions are short or inherited.
+    lines = [text]
+    if len(text) > _HELP_WIDTH:
+        lines = textwrap.wrap(text, _HELP_WIDTH)
+    return [f"    {line}" for line in lines]
 
 
 class Description(BaseModel):
@@ -141,28 +163,29 @@ class Description(BaseModel):
 
     @classmethod
     def _sign(cls) -> None:
-        """A signature of bare keys, in place of pydantic's, which spells out every validator."""
-        keyword = inspect.Parameter.KEYWORD_ONLY
-        required = inspect.Parameter.empty
+        """Give the class a signature of bare keys. Pydantic's spells out every validator."""
         parameters = []
         for name, field in cls.model_fields.items():
-            default = ... if field.default_factory else field.default
+            default = field.default
+            if field.is_required():
+                default = inspect.Parameter.empty
+            elif field.default_factory:
+                default = ...
             parameters.append(
-                inspect.Parameter(
-                    name, keyword, default=required if field.is_required() else default
-                )
+                inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
             )
         cls.__signature__ = inspect.Signature(parameters)
 
     @classmethod
     def model_rebuild(cls, **options: Any) -> bool | None:
+        """Build the validators, and put back the signature that pydantic then replaces."""
         built = super().model_rebuild(**options)
         cls._sign()
         return built
 
     @classmethod
     def refusal_of(cls, key: str) -> str:
-        """Why a key that is not a field is refused."""
+        """Return why a key that is not a field is refused."""
         return unknown("key", key, cls.model_fields)
 
     @classmethod
@@ -177,29 +200,32 @@ class Description(BaseModel):
         return cls(**{str(key): value for key, value in keys.items()})
 
     def given(self) -> dict[str, Any]:
-        """The keys that differ from their defaults."""
+        """Return the keys that differ from their defaults."""
         defaults = _defaults(type(self))
         return {name: value for name, value in self.__dict__.items() if value != defaults[name]}
 
     def replace(self, **changes: object) -> Self:
-        """A validated copy with some keys changed."""
+        """Return a validated copy with some keys changed."""
         return type(self)(**{**self.given(), **changes})
 
 
 @cache
 def _defaults(kind: type[Description]) -> dict[str, object]:
+    """Return the default of each key of a description."""
     fields = kind.model_fields.items()
     return {name: field.get_default(call_default_factory=True) for name, field in fields}
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
+    """Return one of pydantic's errors as a sentence that names the key and the value."""
     key = next((part for part in problem["loc"] if isinstance(part, str)), None)
     if problem["type"] == "missing":
         return f"key {key!r} is required"
     if problem["type"] == "value_error":
         reason = str(problem["ctx"]["error"])
-        names_its_place = key in (None, "queues", "stations", "messages", "groups", "mix", "goal")
-        return reason if names_its_place else f"key {key!r}: {reason}"
+        if key is None or key in _TABLE_KEYS:
+            return reason
+        return f"key {key!r}: {reason}"
     rule = problem["msg"].replace("Input should", "must").replace("a valid tuple", "a list")
     rule = rule.replace("1000000000000000", "1e15")
     return f"key {key!r}: {clause(rule)}, got {problem['input']!r:.80}"

@@ -41,6 +41,7 @@ class Match(Description):
 
     @property
     def is_close(self) -> bool:
+        """Whether the error is within the tolerance."""
         return abs(self.error) <= self.tolerance
 
 
@@ -81,62 +82,80 @@ class FitFindings:
     @property
     def vouches(self) -> bool:
         """Whether this very model came close to every figure, and left no doubt."""
-        return not (self.edited or self.doubts) and all(each.is_close for each in self.figures)
+        if self.edited or self.doubts:
+            return False
+        return all(match.is_close for match in self.figures)
 
     @property
     def summary(self) -> str:
         """One sentence, such as "The model matches the capture's rotation within 1%."."""
-        matches, misses = ("matched", "missed") if self.edited else ("matches", "misses")
         clauses: list[str] = []
-        for each in self.figures:
-            percent = 100 * abs(each.error)
-            figure = f"its {each.name}" if clauses else f"the {self.source}'s {each.name}"
-            if each.is_close:
-                clauses.append(f"{matches} {figure} within {max(math.ceil(round(percent, 6)), 1)}%")
-            else:
-                size = f" by {percent:.0f}%" if percent < math.inf else ""
-                clauses.append(f"{misses} {figure}{size}")
-        told = " and ".join(clauses) or f"comes from a {self.source}"
-        told += ", but see the warnings" * bool(self.doubts)
+        for match in self.figures:
+            owner = "its" if clauses else f"the {self.source}'s"
+            clauses.append(self._clause(match, f"{owner} {match.name}"))
+        predicate = " and ".join(clauses) or f"comes from a {self.source}"
+        if self.doubts:
+            predicate += ", but see the warnings"
         if self.edited:
-            return f"The model was edited after import, so its fit is unchecked; before, it {told}."
-        return f"The model {told}."
+            return (
+                "The model was edited after import, so its fit is unchecked; "
+                f"before, it {predicate}."
+            )
+        return f"The model {predicate}."
+
+    def _clause(self, match: Match, figure: str) -> str:
+        """Return how near the model comes to one figure; in the past tense if it was edited."""
+        percent = 100 * abs(match.error)
+        if match.is_close:
+            verb = "matched" if self.edited else "matches"
+            # "Within" rounds up, once the noise of floating point is taken off.
+            whole_percent = max(math.ceil(round(percent, 6)), 1)
+            return f"{verb} {figure} within {whole_percent}%"
+        verb = "missed" if self.edited else "misses"
+        if percent < math.inf:
+            return f"{verb} {figure} by {percent:.0f}%"
+        return f"{verb} {figure}"
 
     def view(self) -> dict[str, object]:
+        """Return the findings as the JSON of an advice holds them."""
         return {
             "summary": self.summary,
             "source": self.source,
             "edited": self.edited,
             "vouches": self.vouches,
-            "figures": [dict(each) | {"error": each.error} for each in self.figures],
+            "figures": [dict(match) | {"error": match.error} for match in self.figures],
             "doubts": self.doubts,
         }
 
 
 def _canonical(value: object) -> object:
-    """A value in a form that survives a trip through TOML or a sheet."""
+    """Return a value in a form that survives a trip through TOML or a sheet."""
     if isinstance(value, Description):
         given = value.given()
         return {name: _canonical(given[name]) for name in sorted(given.keys() - _LEFT_OUT)}
     if isinstance(value, Time):
         return _canonical((value.mean, value.scv))
     if isinstance(value, tuple | list):
-        return [_canonical(each) for each in value]
-    return f"{value:.9g}" if isinstance(value, int | float) else str(value)
+        return [_canonical(item) for item in value]
+    if isinstance(value, int | float):
+        return f"{value:.9g}"
+    return str(value)
 
 
 def _digest(model: FitHolder) -> str:
+    """Return a digest of the keys that figures depend on. Saved models hold it."""
     return hashlib.sha256(json.dumps(_canonical(model)).encode()).hexdigest()[:16]
 
 
 def with_fit(model: M, source: str, figures: Sequence[Match], doubts: Sequence[str] = ()) -> M:
-    """The model with a record of how well it fits, as it now stands."""
+    """Return the model with a record of how well it fits, as it now stands."""
     fit = Fit(source=source, figures=tuple(figures), doubts=tuple(doubts), digest=_digest(model))
     return model.replace(fit=fit)
 
 
 def fit_of(model: FitHolder) -> FitFindings | None:
-    """None if the model was not imported."""
-    if (fit := model.fit) is None:
+    """Return what the model's `[fit]` table tells, or None if it was not imported."""
+    fit = model.fit
+    if fit is None:
         return None
     return FitFindings(fit.source, fit.figures, fit.doubts, edited=fit.digest != _digest(model))

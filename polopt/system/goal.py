@@ -8,6 +8,10 @@ from pydantic import model_validator
 from polopt.runtime.errors import ModelError, unknown
 from polopt.system.description import ONE_OR_MORE, Amount, Count, Description, Positive, Whole, key
 
+# Naming one of these binds the optimiser, even where the value is the default.
+_BINDING_IF_NAMED = ("max_limit", "max_buffer", "max_share", "form")
+_KEYS_OF_EVERY_KIND = ("vary", "objective", "load_margin")
+
 
 class Goal(Description):
     """The `[optimize]` table: what to vary, the objective, and the search's bounds and budgets.
@@ -75,22 +79,21 @@ class Goal(Description):
         return self.form if "form" in self.model_fields_set else None
 
     def given(self) -> dict[str, object]:
-        """A form or a bound that is named binds, even where it equals the default."""
-        named = (
-            name
-            for name in ("max_limit", "max_buffer", "max_share", "form")
-            if name in self.model_fields_set
-        )
+        """Return the keys that differ from their defaults, or that bind by being named."""
+        named = [name for name in _BINDING_IF_NAMED if name in self.model_fields_set]
         return super().given() | {name: getattr(self, name) for name in named}
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
+        """Refuse an empty `vary`, a wrong number of objectives, and bounds that cross."""
         if self.vary == ():
             raise ModelError("key 'vary': name at least one decision")
-        if self.objective is not None and (
-            len(self.objective) not in (1, 2) or len(set(self.objective)) < len(self.objective)
-        ):
-            raise ModelError("key 'objective': give one name, or two different ones for a front")
+        if self.objective is not None:
+            has_repeats = len(set(self.objective)) < len(self.objective)
+            if has_repeats or len(self.objective) not in (1, 2):
+                raise ModelError(
+                    "key 'objective': give one name, or two different ones for a front"
+                )
         if (self.min_period or 0) > (self.max_period or math.inf):
             raise ModelError(f"key 'min_period': it is above max_period = {self.max_period:g}")
         return self
@@ -100,9 +103,9 @@ class Goal(Description):
     ) -> None:
         """Refuse the keys, decisions and objectives that a kind of system does not have."""
         for name in super().given():
-            if name not in ("vary", "objective", "load_margin", *keys):
+            if name not in (*_KEYS_OF_EVERY_KIND, *keys):
                 raise ModelError(f"key {name!r} does not apply to a {kind} model")
-        for name, what, known in (("vary", "decision", vary), ("objective", "name", objectives)):
+        for name, noun, known in (("vary", "decision", vary), ("objective", "name", objectives)):
             for word in getattr(self, name) or ():
                 if word not in known:
-                    raise ModelError(f"key {name!r}: {unknown(what, word, known)}")
+                    raise ModelError(f"key {name!r}: {unknown(noun, word, known)}")

@@ -34,7 +34,7 @@ class Source:
 
 
 def _is_same(old: object, new: object) -> bool:
-    """Whether a key keeps its very value, so that its queue need not be validated again."""
+    """Return whether a key keeps its very value, so that its queue needs no new validation."""
     return type(old) is type(new) and old == new
 
 
@@ -62,11 +62,16 @@ class Reading(NamedTuple):
 class Model(Description):
     """A system and the goal for it."""
 
+    # The value of `kind` in its files.
     KIND: ClassVar[str]
+    # The description of one of its queues, and the key that holds them all.
     MEMBER: ClassVar[type[Member]]
     MEMBERS_KEY: ClassVar[str] = "queues"
-    UNITS_A_SECOND: ClassVar[float | None] = None  # where rates are given a second
-    CAP_NAMES: ClassVar[Mapping[str, str]] = {}  # its own names for the caps of a plain queue
+    # How many of its units of time make a second, for a kind whose rates are given a second.
+    UNITS_A_SECOND: ClassVar[float | None] = None
+    # Its own names for the caps of a plain queue.
+    CAP_NAMES: ClassVar[Mapping[str, str]] = {}
+    # How an answer speaks of what the search changed.
     SEARCHED: ClassVar[str] = "the searched settings"
     # How its equipment spells a key, where advice should spell it so too.
     SETTING_NAMES: ClassVar[Mapping[str, str]] = {}
@@ -99,12 +104,15 @@ class Model(Description):
     @field_validator("fit", mode="before")
     @classmethod
     def _build_fit(cls, keys: object) -> Fit | None:
-        """A sheet holds the table in one cell, as JSON."""
-        is_json = isinstance(keys, str) and keys.startswith("{")
-        return None if keys is None else Fit.build(json.loads(str(keys)) if is_json else keys)
+        """Validate the `[fit]` table, which a sheet holds in one cell as JSON."""
+        if keys is None:
+            return None
+        if isinstance(keys, str) and keys.startswith("{"):
+            keys = json.loads(keys)
+        return Fit.build(keys)
 
     def _described(self) -> dict[str, object]:
-        """The fit is a record about a model, so two that differ only in that are equal."""
+        """Return the keys that make two models equal. The fit is only a record about one."""
         return self.__dict__ | {"fit": None}
 
     def __eq__(self, other: object) -> bool:
@@ -120,10 +128,11 @@ class Model(Description):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the queues or stations, in file order."""
         return tuple(member.name for member in self.members)
 
     def replace(self, **changes: object) -> Self:
-        """A validated copy with some top-level keys changed.
+        """Return a validated copy with some top-level keys changed.
 
         >>> polopt.load("models/plant-floor.toml").replace(name="line 2").name
         'line 2'
@@ -133,7 +142,7 @@ class Model(Description):
         return copy
 
     def replace_queues(self, changes: dict[str, dict[str, Any]]) -> Self:
-        """A validated copy with keys changed in the named queues or stations.
+        """Return a validated copy with keys changed in the named queues or stations.
 
         >>> model = polopt.load("models/plant-floor.toml")
         >>> model.replace_queues({"plc": {"limit": 4}}).queues[0].limit
@@ -142,60 +151,69 @@ class Model(Description):
         self.check_names(tuple(changes))
         changed: list[object] = []
         for member in self.members:
-            own = changes.get(member.name, {})
-            is_same = all(_is_same(member.__dict__.get(name, ...), own[name]) for name in own)
-            changed.append(member if is_same else {**member.given(), **own})
+            new_keys = changes.get(member.name, {})
+            old_keys = member.__dict__
+            if all(_is_same(old_keys.get(name, ...), value) for name, value in new_keys.items()):
+                changed.append(member)
+            else:
+                changed.append({**member.given(), **new_keys})
         return self.replace(**{self.MEMBERS_KEY: changed})
 
     def scaled(self, factor: float) -> Self:
-        """The same system with every arrival rate multiplied by `factor`.
+        """Return the same system with every arrival rate multiplied by `factor`.
 
         Timers fire that much more often. A source that never runs dry stays as it is.
         """
         if not factor > 0:
             raise ModelError(f"traffic must be scaled by more than 0, got {factor}")
-        return self.replace(**{self.MEMBERS_KEY: [each.scaled(factor) for each in self.members]})
+        scaled_members = [member.scaled(factor) for member in self.members]
+        return self.replace(**{self.MEMBERS_KEY: scaled_members})
 
     def to_arrays(self) -> System:
-        """The plain arrays that the kernels take: a `Ring`, or `Classes`."""
+        """Return the plain arrays that the kernels take: a `Ring`, or `Classes`."""
         raise NotImplementedError
 
     def design(self) -> Design:
-        """The settings that an optimiser may change, as they stand."""
+        """Return the settings that an optimiser may change, as they stand."""
         raise NotImplementedError
 
     def decisions(self) -> tuple[str, ...]:
-        """What an optimisation varies, by the names in `DECISIONS`."""
+        """Return what an optimisation varies, by the names in `DECISIONS`."""
         raise NotImplementedError
 
     def sure_gains(
         self, best: Callable[[Sequence[Model]], int] = lambda _: 0
     ) -> Sequence[tuple[str, Model]]:
-        """Named steps that need no search, each built on the last. The search starts after them.
+        """Return named steps that need no search, each built on the last.
 
-        `best` gives the index of the best of some models, by the goal. The first changes least.
+        The search starts after them. `best` gives the index of the best of some models by the
+        goal, where the first of them changes least.
         """
         return []
 
     def alternatives(self) -> Sequence[Alternative]:
-        """Changes that the search may not make, but whose gain the user should hear of."""
+        """Return changes that the search may not make, but whose gain is worth telling."""
         return []
 
     def other_readings(self, before: Model) -> Sequence[Reading]:
-        """What else `before` may really be, where that bears on the change to these settings."""
+        """Return what else `before` may really be, where that bears on changing it to this."""
         return []
 
     def risky_rises(self) -> tuple[str, ...]:
-        """The queues whose limits are raised only as far as gets most of the gain."""
+        """Return the queues whose limits are raised only as far as gets most of the gain."""
         return ()
 
     def default_objective(self) -> str:
-        """What is minimised where the goal names nothing."""
-        if self.goal.vary and "periods" in self.goal.vary:
+        """Return what is minimised where the goal names nothing."""
+        varied = self.goal.vary or ()
+        if "periods" in varied:
             return "period"
-        if "windows" in (self.goal.vary or ()):  # a wait leaves out the time held back by one
+        # A wait leaves out the time for which a window holds a customer back.
+        if "windows" in varied:
             return "completion"
-        return "cost" if self.to_arrays().stakes.has_costs else "mean_wait"
+        if self.to_arrays().stakes.has_costs:
+            return "cost"
+        return "mean_wait"
 
     @property
     def ordered_names(self) -> tuple[str, ...]:
@@ -203,19 +221,19 @@ class Model(Description):
         return self.names
 
     def advice_remarks(self) -> tuple[str, ...]:
-        """Warnings for whoever is about to put these settings to use."""
+        """Return warnings for whoever is about to put these settings to use."""
         return ()
 
     def change_remarks(self, before: Model) -> tuple[str, ...]:
-        """Warnings about going from the settings of `before` to these."""
+        """Return warnings about going from the settings of `before` to these."""
         return ()
 
     def remarks(self) -> tuple[str, ...]:
-        """Warnings about the description itself."""
+        """Return warnings about the description itself."""
         return ()
 
     def remarks_on_today(self) -> tuple[str, ...]:
-        """Warnings about what was taken to be the present settings."""
+        """Return warnings about what was taken to be the present settings."""
         return ()
 
     def annotate(self, result: Result) -> Result:
@@ -223,35 +241,41 @@ class Model(Description):
         return result
 
     def check_names(self, names: Sequence[str]) -> None:
+        """Refuse a name that is not one of its queues'."""
         known = set(self.names)
         for name in names:
             if name not in known:
                 raise ModelError(unknown(self.MEMBER.NOUN, name, self.names))
 
     def check_order(self, order: Sequence[str], *, repeats: bool) -> None:
-        """An order names every queue, and no other."""
+        """Refuse an order unless it names every queue, and no other."""
         with located("key 'order'"):
             self.check_names(order)
             present = set(order)
-            if missing := [name for name in self.ordered_names if name not in present]:
+            missing = [name for name in self.ordered_names if name not in present]
+            if missing:
                 raise ModelError(f"it leaves out {listed(missing)}; every queue needs a place")
             if not repeats and len(order) > len(present):
                 twice = next(name for name in order if order.count(name) > 1)
                 raise ModelError(f"it names {twice!r} twice")
 
     def indices(self, order: Sequence[str] | None) -> list[int]:
-        """An order of names as positions in the file; no order means file order."""
+        """Return an order of names as positions in the file. No order means file order."""
         position = {name: index for index, name in enumerate(self.names)}
         return [position[name] for name in order or self.ordered_names]
 
 
+# These are functions, since every method of a model is public API.
 def source_of(model: Model) -> Source | None:
+    """Return the file that a model was read from, if it was."""
     return model._source
 
 
 def attach_source(model: Model, source: Source) -> None:
+    """Record the file that a model was read from."""
     model._source = source
 
 
 def columns_read(model: Model) -> tuple[ColumnRead, ...]:
+    """Return what was read from the files of samples that a model names."""
     return model._source.read if model._source else ()

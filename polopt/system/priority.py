@@ -35,6 +35,7 @@ from polopt.system.traffic import (
     timer_changes,
 )
 
+# Pydantic validates a count, and the wrapper lets a timetable past it.
 if TYPE_CHECKING:
     Servers = int | Timetable
 else:
@@ -48,6 +49,11 @@ _RULES_IN_WORDS = {
     "weighted": "a weighted draw by shares",
     "round-robin": "a round robin by quanta",
 }
+
+
+def _whole_if_so(share: float) -> float:
+    """Return a whole share as an int, as a scheduler's settings spell it."""
+    return int(share) if share.is_integer() else share
 
 
 class PrioritySystem(Replayable):
@@ -90,6 +96,7 @@ class PrioritySystem(Replayable):
     @field_validator("mix", "groups", mode="plain")
     @classmethod
     def _build_tables(cls, entries: object, info: ValidationInfo) -> tuple[Description, ...]:
+        """Validate each `[[mix]]` or `[[group]]` table, so that an error names its number."""
         label = "[[mix]]" if info.field_name == "mix" else "[[group]]"
         kind = MixEntry if info.field_name == "mix" else Group
         if not isinstance(entries, list | tuple):
@@ -111,15 +118,19 @@ class PrioritySystem(Replayable):
         return self.servers.peak if isinstance(self.servers, Timetable) else self.servers
 
     def with_servers(self, peak: int) -> Self:
-        """A copy with that many `peak_servers`."""
-        now = self.servers
-        return self.replace(servers=now.with_peak(peak) if isinstance(now, Timetable) else peak)
+        """Return a copy with that many `peak_servers`."""
+        if isinstance(self.servers, Timetable):
+            return self.replace(servers=self.servers.with_peak(peak))
+        return self.replace(servers=peak)
 
     def to_arrays(self) -> Classes:
+        """Return the classes as arrays. One that a log feeds gets its mean rate and service."""
         check_carried(self)
         queues, replay = self.replayed(self.queues)
-        if replay and isinstance(self.servers, Timetable):
-            replay = replace(replay, timetable=self.on_replay_clock(self.servers))
+        if replay:
+            replay = replace(replay, wrap_up=self.wrap_up)
+            if isinstance(self.servers, Timetable):
+                replay = replace(replay, timetable=self.on_replay_clock(self.servers))
         arrivals = tuple(queue.arrival_time for queue in queues)
         services = tuple(queue.service_time for queue in queues)
         return Classes(
@@ -133,13 +144,14 @@ class PrioritySystem(Replayable):
             preemptive=self.preemptive,
             rule=self._rule(),
             geometric=np.array([queue.batch_dist == "geometric" for queue in self.queues]),
-            sources=sources_of(queues, replay and replace(replay, wrap_up=self.wrap_up)),
+            sources=sources_of(queues, replay),
             buffers=np.array([queue.buffer or UNLIMITED for queue in self.queues]),
             max_servers=np.array([queue.max_servers or UNLIMITED for queue in self.queues]),
             servers=self.peak_servers,
         )
 
     def _rule(self) -> Rule:
+        """Return the policy as the arrays hold it."""
         order = self.indices(self.order)
         if self.policy == "mix":
             drawn = [entry for entry in self.mix if entry.probability > 0]
@@ -151,22 +163,19 @@ class PrioritySystem(Replayable):
         if self.policy == "round-robin":
             return Rule.round_robin(tiers, [queue.quantum or 0.0 for queue in self.queues], order)
         if self.policy != "strict":
+            # First come, first served is accumulating priority with equal slopes.
             slopes = [queue.slope or 1.0 for queue in self.queues]
             return Rule.accumulating(tiers, slopes, [queue.head_start for queue in self.queues])
         if not self.groups:
             return Rule.mix(order)
-        return Rule.grouped(
-            [
-                (
-                    [index for index in order if self.queues[index].group == group.name],
-                    group.admission == "gated",
-                    group.within == "priority",
-                )
-                for group in self.groups
-            ]
-        )
+        groups = []
+        for group in self.groups:
+            classes = [index for index in order if self.queues[index].group == group.name]
+            groups.append((classes, group.admission == "gated", group.within == "priority"))
+        return Rule.grouped(groups)
 
     def design(self) -> Design:
+        """Return the order, the policy's settings, and the caps, servers and timers in use."""
         ranked = [self.queues[index] for index in self._rule().orders[0]]
         design = Design(order=[queue.name for queue in ranked])
         if self.groups:
@@ -179,21 +188,7 @@ class PrioritySystem(Replayable):
                 )
                 for group in self.groups
             ]
-        if self.policy == "accumulating":
-            design["slopes"] = {queue.name: queue.slope or 1.0 for queue in self.queues}
-        if self.policy == "accumulating" and "head-start" in (
-            self.scheduler_form(),
-            self.goal.form,
-        ):
-            design["head_starts"] = {queue.name: queue.head_start for queue in self.queues}
-        if self.policy == "weighted":
-            design["shares"] = {
-                q.name: q.share if q.share % 1 else int(q.share) for q in self.queues
-            }
-        if self.policy == "round-robin":
-            design["quanta"] = {queue.name: queue.quantum for queue in self.queues if queue.quantum}
-        if self.policy in POLICY_KEYS["tier"]:
-            design["tiers"] = {queue.name: queue.tier for queue in self.queues}
+        design |= self._policy_design()
         caps = {queue.name: queue.max_servers for queue in self.queues if queue.max_servers}
         if caps or "max_servers" in self.decisions():
             design["max_servers"] = caps
@@ -203,50 +198,76 @@ class PrioritySystem(Replayable):
             design["servers"] = self.peak_servers
         return design | source_design(self.names, sources_of(self.queues))
 
+    def _policy_design(self) -> Design:
+        """Return each class's settings under the policy in use."""
+        design = Design()
+        if self.policy == "accumulating":
+            design["slopes"] = {queue.name: queue.slope or 1.0 for queue in self.queues}
+            if "head-start" in (self.scheduler_form(), self.goal.form):
+                design["head_starts"] = {queue.name: queue.head_start for queue in self.queues}
+        if self.policy == "weighted":
+            design["shares"] = {queue.name: _whole_if_so(queue.share) for queue in self.queues}
+        if self.policy == "round-robin":
+            design["quanta"] = {queue.name: queue.quantum for queue in self.queues if queue.quantum}
+        if self.policy in POLICY_KEYS["tier"]:
+            design["tiers"] = {queue.name: queue.tier for queue in self.queues}
+        return design
+
     def scheduler_form(self) -> str | None:
-        """The form of its policy, if that is one of a real scheduler's."""
+        """Return the form of its policy, if that is one of a real scheduler's."""
         if any(queue.head_start for queue in self.queues):
             return "head-start"
         return self.policy if self.policy in FORMS else None
 
     def searched_form(self) -> str | None:
-        """The scheduler's form whose settings the goal varies, if any."""
-        return next((form for form, name in FORMS.items() if name in self.decisions()), None)
+        """Return the scheduler's form whose settings the goal varies, if any."""
+        for form, decision in FORMS.items():
+            if decision in self.decisions():
+                return form
+        return None
 
     def decisions(self) -> tuple[str, ...]:
-        """In a scheduler's form, the policy is that form's settings."""
-        varied = self.goal.vary or (("levels",) if self.goal.levels else ("policy",))
-        policy = FORMS.get(self.goal.named_form or self.scheduler_form() or "", "policy")
-        return tuple(dict.fromkeys(policy if name == "policy" else name for name in varied))
+        """Return what the goal varies. In a scheduler's form, `policy` means its settings."""
+        default = "levels" if self.goal.levels else "policy"
+        varied = self.goal.vary or (default,)
+        form = self.goal.named_form or self.scheduler_form() or ""
+        policy = FORMS.get(form, "policy")
+        names = [policy if name == "policy" else name for name in varied]
+        return tuple(dict.fromkeys(names))
 
     def in_form(self, form: str) -> Self:
-        """Under a scheduler's form. If that is new to it, a tier's classes are treated alike."""
+        """Return a copy under a scheduler's form. If that is new, a tier's classes start alike."""
         policy = "accumulating" if form == "head-start" else form
         if policy == self.policy:
             return self
-        longest = float(f"{self.to_arrays().services.max():.2g}")
-        alike = {"accumulating": {"slope": 1.0}, "round-robin": {"quantum": longest}}.get(
-            policy, {}
-        )
-        keys = {queue.name: {"tier": queue.tier, **alike} for queue in self.queues}
+        equal_settings = {}
+        if policy == "accumulating":
+            equal_settings["slope"] = 1.0
+        if policy == "round-robin":
+            longest_service = self.to_arrays().services.max()
+            equal_settings["quantum"] = float(f"{longest_service:.2g}")
+        keys = {queue.name: {"tier": queue.tier, **equal_settings} for queue in self.queues}
         return self.with_policy(keys, policy=policy)
 
     def rule_in_words(self) -> str:
+        """Return the policy as a sentence names it, such as "the strict order a > b"."""
         rule = self._rule()
-        if self.groups or len(rule.orders) > 1:
-            return (
-                "priority by groups" if self.groups else f"a mix of {len(self.mix)} strict orders"
-            )
-        if rule.is_strict and self.policy != "fcfs":
-            names = [self.names[index] for index in rule.orders[0]]
-            is_long = len(names) > 3 and len(" > ".join(names)) > _LONGEST_ORDER
-            return "the strict order " + " > ".join(
-                [names[0], "...", names[-1]] if is_long else names
-            )
-        return _RULES_IN_WORDS[self.scheduler_form() or self.policy]
+        if self.groups:
+            return "priority by groups"
+        if len(rule.orders) > 1:
+            return f"a mix of {len(self.mix)} strict orders"
+        if not rule.is_strict or self.policy == "fcfs":
+            return _RULES_IN_WORDS[self.scheduler_form() or self.policy]
+        names = [self.names[index] for index in rule.orders[0]]
+        if len(names) > 3 and len(" > ".join(names)) > _LONGEST_ORDER:
+            names = [names[0], "...", names[-1]]
+        return "the strict order " + " > ".join(names)
 
     def remarks_on_today(self) -> tuple[str, ...]:
-        """A scheduler's weights, copied into `weight`, would leave the default rule in silence."""
+        """Return a warning where `weight` may have been meant as a scheduler's share.
+
+        Such weights would leave the default rule in force, in silence.
+        """
         if len({queue.weight for queue in self.queues}) == 1:
             return ()
         has_shares = any("share" in queue.model_fields_set for queue in self.queues)
@@ -264,25 +285,27 @@ class PrioritySystem(Replayable):
         )
 
     def given(self) -> dict[str, object]:
-        """A policy that is named stays so, even if it is the default."""
+        """Return the keys that differ from their defaults, and any policy that is named."""
         named = {"policy": self.policy} if "policy" in self.model_fields_set else {}
         return super().given() | named
 
     def with_timers(self, classes: Classes) -> Self:
-        """This model with the periods and phases that a search left in `classes`."""
+        """Return this model with the periods and phases that a search left in `classes`."""
         return self.replace_queues(timer_changes(self.queues, classes.sources))
 
     def remarks(self) -> tuple[str, ...]:
+        """Return warnings about regular streams and about the log."""
         return regular_stream_remarks(regular_streams(self.queues)) + self.log_remarks()
 
-    def with_policy(self, queues: dict[str, dict[str, Any]] | None = None, **keys: Any) -> Self:
-        """A copy whose whole policy is replaced by these top-level and per-queue keys."""
+    def with_policy(self, queues: dict[str, dict[str, Any]] | None = None, **keys: object) -> Self:
+        """Return a copy whose whole policy is replaced by these per-queue and top-level keys."""
         fields = PriorityClass.model_fields
         cleared = {name: fields[name].default for name in (*POLICY_KEYS, "group")}
-        changed = [
-            {**queue.given(), **cleared, **(queues or {}).get(queue.name, {})}
-            | {"pin": [name for name in queue.pin if name not in cleared]}
-            for queue in self.queues
-        ]
-        blank: dict[str, Any] = {"policy": "strict", "mix": (), "groups": ()}
-        return self.replace(queues=changed, **(blank | keys))
+        changed = []
+        for queue in self.queues:
+            new_keys = (queues or {}).get(queue.name, {})
+            # A pin on a setting of the old policy has nothing left to keep.
+            pins = [name for name in queue.pin if name not in cleared]
+            changed.append({**queue.given(), **cleared, **new_keys, "pin": pins})
+        no_policy: dict[str, object] = {"policy": "strict", "mix": (), "groups": ()}
+        return self.replace(queues=changed, **(no_policy | keys))

@@ -15,6 +15,10 @@ from polopt.system.goal import Goal
 from polopt.system.priority_class import POLICY_KEYS, Group, MixEntry, PriorityClass
 from polopt.system.traffic import check_places
 
+# The keys of `[optimize]` that priority classes take, beside those that every kind does.
+_GOAL_KEYS = ("form", "method", "levels", "min_period", "max_period", "max_share", "max_limit")
+_OBJECTIVES = (*SHARED_OBJECTIVES, "cost", "loss")
+
 
 class PriorityKeys(Protocol):
     """What the checks read of a `PrioritySystem`, which calls them as it is built."""
@@ -38,6 +42,7 @@ class PriorityKeys(Protocol):
 
 
 def check_system(model: PriorityKeys) -> None:
+    """Refuse any keys of a priority system that do not go together."""
     if model.order is not None:
         model.check_order(model.order, repeats=False)
     if model.preemptive and (model.groups or model.policy == "accumulating"):
@@ -55,36 +60,39 @@ def check_system(model: PriorityKeys) -> None:
         with located(f"queue {queue.name!r}"):
             _check_class(model, queue, shares_tier=tiers[queue.tier] > 1)
     with located("[optimize]"):
-        decisions = decisions_of(model.KIND)
-        keys = (
-            "form",
-            "method",
-            "levels",
-            "min_period",
-            "max_period",
-            "max_share",
-            "max_limit",
-        )
-        model.goal.check(model.KIND, keys, decisions, (*SHARED_OBJECTIVES, "cost", "loss"))
+        model.goal.check(model.KIND, _GOAL_KEYS, decisions_of(model.KIND), _OBJECTIVES)
+
+
+def _has_gate(model: PriorityKeys) -> bool:
+    return any(group.admission == "gated" for group in model.groups)
+
+
+def _check_replayed(model: PriorityKeys, key: str, subject: str) -> None:
+    """Refuse a key that only a replay heeds, in a model that cannot be replayed with it."""
+    if model.log is None:
+        raise ModelError(f"key {key!r}: {subject} needs a 'log'")
+    if model.preemptive or _has_gate(model):
+        raise ModelError(f"key {key!r}: it does not go with preemption or a gated group")
 
 
 def _check_duty(model: PriorityKeys) -> None:
-    """A timetable and a wrap-up are only replayed."""
+    """Refuse a timetable, a wrap-up or preemption that does not go with the log."""
     log = model.log
     servers = model.servers
-    for name in ["servers"] * isinstance(servers, Timetable) + ["wrap_up"] * bool(model.wrap_up):
-        if log is None:
-            subject = "a timetable" if name == "servers" else "it"
-            raise ModelError(f"key {name!r}: {subject} needs a 'log'")
-        if model.preemptive or any(group.admission == "gated" for group in model.groups):
-            raise ModelError(f"key {name!r}: it does not go with preemption or a gated group")
-    if log and isinstance(servers, Timetable) and servers.is_dated and not log.is_dated:
+    if isinstance(servers, Timetable):
+        _check_replayed(model, "servers", "a timetable")
+    if model.wrap_up:
+        _check_replayed(model, "wrap_up", "it")
+    if not log:
+        return
+    if isinstance(servers, Timetable) and servers.is_dated and not log.is_dated:
         raise ModelError("key 'servers': the timetable has dates, and the log has none")
-    if log and model.preemptive and not log.served.all():
+    if model.preemptive and not log.served.all():
         raise ModelError("key 'preemptive': it does not go with a 'log' in which some gave up")
 
 
 def _check_class(model: PriorityKeys, queue: PriorityClass, *, shares_tier: bool) -> None:
+    """Refuse a class that lacks a key which the policy needs, or has one that it cannot take."""
     given = queue.given()
     for name, policies in POLICY_KEYS.items():
         if (name in given or name in queue.pin) and model.policy not in policies:
@@ -94,14 +102,16 @@ def _check_class(model: PriorityKeys, queue: PriorityClass, *, shares_tier: bool
         raise ModelError("key 'slope' is required by the policy")
     if model.policy == "round-robin" and shares_tier and queue.quantum is None:
         raise ModelError(f"key 'quantum' is required, since it shares tier {queue.tier}")
-    if model.preemptive and (loses := "buffer" if queue.buffer else queue.gives_up_by):
-        raise ModelError(f"keys {loses!r} and 'preemptive' do not go together")
-    if queue.max_servers and any(group.admission == "gated" for group in model.groups):
+    loss_key = "buffer" if queue.buffer else queue.gives_up_by
+    if model.preemptive and loss_key:
+        raise ModelError(f"keys {loss_key!r} and 'preemptive' do not go together")
+    if queue.max_servers and _has_gate(model):
         raise ModelError("key 'max_servers' does not go with admission = \"gated\"")
     queue.check_line(queue.quantum, has_buffer=bool(queue.buffer))
 
 
 def _check_mix(model: PriorityKeys) -> None:
+    """Refuse a mix unless its orders are whole and their chances add up to 1."""
     if (model.policy == "mix") != bool(model.mix):
         raise ModelError("key 'policy': \"mix\" and [[mix]] tables go together")
     for number, entry in enumerate(model.mix, 1):
@@ -113,6 +123,7 @@ def _check_mix(model: PriorityKeys) -> None:
 
 
 def _check_groups(model: PriorityKeys) -> None:
+    """Refuse groups unless their names are unique and each class is in one of them."""
     names = [group.name for group in model.groups]
     if model.groups and model.policy != "strict":
         raise ModelError(f"key 'policy': [[group]] tables do not go with {model.policy!r}")
