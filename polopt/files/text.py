@@ -20,6 +20,9 @@ INVISIBLE = " \t\n\u00a0\u200b\u200e\u200f\u202f\ufeff"
 
 _LARGEST_FILE = 128 * 2**20
 _MAGIC_LENGTH = 16  # a binary file has a NUL byte among its first so many
+_GZIP_MAGIC = b"\x1f\x8b"
+# What `surrogateescape` makes of the bytes that are not UTF-8.
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 
 # UTF-32's marks come first, since one of them begins with UTF-16's.
 _MARKS = (
@@ -33,28 +36,34 @@ _MARKS = (
 
 @contextmanager
 def file_errors(path: Path, doing: str) -> Iterator[None]:
+    """Turn an `OSError` raised inside into a `ModelError`. `doing` is "read" or "written"."""
     try:
         yield
     except OSError as error:
-        is_locked = isinstance(error, PermissionError) and path.suffix.lower() in (".csv", ".xlsx")
-        hint = "; if it is open in Excel, close it" * is_locked
-        raise ModelError(f"cannot be {doing}: {error.strerror or error}{hint}").at(path) from None
+        message = f"cannot be {doing}: {error.strerror or error}"
+        if isinstance(error, PermissionError) and path.suffix.lower() in (".csv", ".xlsx"):
+            message += "; if it is open in Excel, close it"
+        raise ModelError(message).at(path) from None
 
 
 def marked_encoding(start: bytes) -> str | None:
-    """The encoding that a byte-order mark gives, or the zero bytes of unmarked UTF-16."""
+    """Return the encoding that the start of a file shows, if it has a mark or is UTF-16."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    even = start[:4096:2]
-    odd = start[1:4096:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
+    # In UTF-16 with no mark, every other byte of Latin text is zero.
+    even_bytes = start[:4096:2]
+    odd_bytes = start[1:4096:2]
+    if odd_bytes.count(0) > len(odd_bytes) / 2 > even_bytes.count(0):
         return "utf-16-le"
-    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
+    if even_bytes.count(0) > len(even_bytes) / 2 > odd_bytes.count(0):
+        return "utf-16-be"
+    return None
 
 
 @contextmanager
 def memory_errors() -> Iterator[None]:
+    """Turn a `MemoryError` raised while a file is read into a `ModelError`."""
     try:
         yield
     except MemoryError:
@@ -62,9 +71,10 @@ def memory_errors() -> Iterator[None]:
 
 
 def read_bytes(path: Path) -> bytes:
-    """A file's contents, unpacked if it is gzip."""
+    """Return a file's contents, unpacked if it is gzip."""
     with file_errors(path, "read"), path.open("rb") as file:
-        source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        is_gzip = file.peek(2).startswith(_GZIP_MAGIC)
+        source = gzip.GzipFile(fileobj=file) if is_gzip else file
         try:
             data = source.read(_LARGEST_FILE + 1)
         except (EOFError, zlib.error, gzip.BadGzipFile):
@@ -75,77 +85,97 @@ def read_bytes(path: Path) -> bytes:
 
 
 def _from_code_page(data: bytes) -> str:
-    """Windows-1252; but in a file that is mostly UTF-8, only for the bytes that are not."""
-    mixed = data.decode("utf-8", errors="surrogateescape")
-    strays = re.compile("[\udc80-\udcff]")
-    beyond_ascii = len(mixed) - len(mixed.encode("ascii", "ignore"))
-    if beyond_ascii < 2 * (len(mixed) - len(data.decode("utf-8", "ignore"))):
+    """Decode as Windows-1252; but in a file that is mostly UTF-8, only the bytes that are not."""
+    escaped = data.decode("utf-8", errors="surrogateescape")
+    beyond_ascii = len(escaped) - len(escaped.encode("ascii", "ignore"))
+    stray_bytes = len(escaped) - len(data.decode("utf-8", "ignore"))
+    if beyond_ascii < 2 * stray_bytes:
         return data.decode("cp1252", errors="replace")
-    return strays.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), mixed)
+
+    def decode_stray(match: re.Match[str]) -> str:
+        byte = ord(match[0]) & 0xFF
+        return bytes([byte]).decode("cp1252", "replace")
+
+    return _ESCAPED_BYTE.sub(decode_stray, escaped)
 
 
 def decode(data: bytes, path: Path, notes: list[str]) -> str:
-    """The text, with plain newlines. A code page has to be guessed, so `notes` is told of it."""
+    """Return a file's text with plain newlines. If a code page is guessed, add that to `notes`."""
     encoding = marked_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
-            raise ModelError(
-                f"this is not a text file, or is {encoding} damaged at byte {error.start}"
-            ).at(path) from None
+            message = f"this is not a text file, or is {encoding} damaged at byte {error.start}"
+            raise ModelError(message).at(path) from None
         text = _from_code_page(data)
-        word = re.search(r"\w*[^\x00-\x7f]+\w*", text)
+        match = re.search(r"\w*[^\x00-\x7f]+\w*", text)
+        word_beyond_ascii = match[0] if match else None
         notes.append(
-            f"{path.name} is not UTF-8 and was read as Windows-1252. If {word and word[0]!r} "
+            f"{path.name} is not UTF-8 and was read as Windows-1252. If {word_beyond_ascii!r} "
             "looks wrong, save the file as UTF-8; numbers are not affected."
         )
+    # A second mark may lead the text, and padding or DOS's end-of-file byte may follow it.
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if (zero := text.find("\x00")) >= _MAGIC_LENGTH:
-        line = len(text[: zero + 1].splitlines())
-        raise ModelError(f"line {line} has a NUL byte, so it is damaged or not a text file").at(
-            path
-        )
-    if zero >= 0:
-        raise ModelError("this is not a text file. For a capture, use `polopt import`").at(path)
+    _refuse_nul(text, path)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
     return text.replace("\r", "\n")
 
 
+def _refuse_nul(text: str, path: Path) -> None:
+    """Raise a `ModelError` if the text has a NUL, which shows a binary file or a damaged one."""
+    position = text.find("\x00")
+    if position < 0:
+        return
+    if position < _MAGIC_LENGTH:
+        raise ModelError("this is not a text file. For a capture, use `polopt import`").at(path)
+    line = len(text[: position + 1].splitlines())
+    raise ModelError(f"line {line} has a NUL byte, so it is damaged or not a text file").at(path)
+
+
 def beside(folder: Path, name: str) -> Path:
-    """A file named in a model, perhaps with Windows separators."""
+    """Return the path of a file that a model in `folder` names, perhaps with Windows separators."""
     if "\x00" in name:
         raise ModelError(f"{name!r} is not a file name")
     return folder / name.replace("\\", "/")
 
 
 def check_writable(path: Path) -> None:
-    """Fail before long work, not after it."""
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise ModelError("cannot be written: it is a folder, or its folder is not writable").at(
-            path
-        )
+    """Raise a `ModelError` if a file cannot be written, so that long work is not done in vain."""
+    nearest_folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if path.is_dir() or not nearest_folder.is_dir() or not os.access(nearest_folder, os.W_OK):
+        message = "cannot be written: it is a folder, or its folder is not writable"
+        raise ModelError(message).at(path)
 
 
-def _aside(path: Path, ending: str) -> Path:
+def _hidden_sibling(path: Path, ending: str) -> Path:
+    """Return a new name in the file's own folder, from where a rename is atomic."""
     return path.with_name(f".{path.name}.{secrets.token_hex(4)}.{ending}")
 
 
+def _as_bytes(content: str | bytes) -> bytes:
+    return content.encode() if isinstance(content, str) else content
+
+
 def _write_draft(draft: Path, path: Path, content: str | bytes) -> None:
+    """Write the content to disk as `draft`, with the permissions of the `path` it will replace."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with draft.open("xb") as file:
-        file.write(content.encode() if isinstance(content, str) else content)
+        file.write(_as_bytes(content))
         file.flush()
         os.fsync(file.fileno())
     if path.exists():
         draft.chmod(path.stat().st_mode)
 
 
-def _put_back(replaced: Sequence[Path], copies: Mapping[Path, Path]) -> None:
+def _put_back(replaced: Sequence[Path], backups: Mapping[Path, Path]) -> None:
+    """Restore each of these files from its backup, or delete it if it is new."""
     for path in replaced:
         with suppress(OSError):
-            copies[path].replace(path) if path in copies else path.unlink()
+            if path in backups:
+                backups[path].replace(path)
+            else:
+                path.unlink()
 
 
 def write_together(contents: Mapping[Path, str | bytes]) -> None:
@@ -154,34 +184,36 @@ def write_together(contents: Mapping[Path, str | bytes]) -> None:
     Every new file is written in full beside its place first. If one then cannot take its place,
     as when Excel has the old one open, those that already did are put back.
     """
-    places = {path.resolve(): content for path, content in contents.items()}
-    shown = dict(zip(places, contents, strict=True))
-    drafts = {path: _aside(path, "part") for path in places}
-    copies = {path: _aside(path, "old") for path in list(places)[:-1] if path.is_file()}
+    # A link is written through, but an error names the path as the user gave it.
+    resolved = {path.resolve(): content for path, content in contents.items()}
+    as_given = dict(zip(resolved, contents, strict=True))
+    drafts = {path: _hidden_sibling(path, "part") for path in resolved}
+    # The last file needs no backup, since nothing can fail after it.
+    backups = {path: _hidden_sibling(path, "old") for path in list(resolved)[:-1] if path.is_file()}
     replaced: list[Path] = []
     try:
-        for path, content in places.items():
-            with file_errors(shown[path], "written"):
+        for path, content in resolved.items():
+            with file_errors(as_given[path], "written"):
                 _write_draft(drafts[path], path, content)
-                if path in copies:
-                    shutil.copy2(path, copies[path])
+                if path in backups:
+                    shutil.copy2(path, backups[path])
         for path, draft in drafts.items():
-            with file_errors(shown[path], "written"):
+            with file_errors(as_given[path], "written"):
                 draft.replace(path)
             replaced.append(path)
     except BaseException:
-        _put_back(replaced, copies)
+        _put_back(replaced, backups)
         raise
     finally:
-        for leftover in (*drafts.values(), *copies.values()):
+        for leftover in (*drafts.values(), *backups.values()):
             with suppress(OSError):
                 leftover.unlink()
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """Readers see the old file or the whole new one, whatever happens in between."""
+    """Write a file so that readers see the old one or the whole new one, whatever happens."""
     with file_errors(path, "written"):
         if path.exists() and not path.is_file():  # a pipe or a device cannot be swapped
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
+            path.write_bytes(_as_bytes(content))
         else:
             write_together({path: content})
