@@ -24,20 +24,27 @@ Keys = dict[str, object]
 """Keys and their values as a file gives them, before the model checks them."""
 
 
-def _parts(annotation: object) -> Iterator[object]:
-    """The plain types in an annotation, with `Literal` and `tuple` standing for themselves."""
+def _plain_types(annotation: object) -> Iterator[object]:
+    """Yield the types in an annotation, with `Literal` and `tuple` standing for themselves."""
     origin = get_origin(annotation)
-    arguments = get_args(annotation)
     yield origin or annotation
-    if origin is not Literal:
-        for argument in arguments[:1] if origin is Annotated else arguments:
-            yield from _parts(argument)
+    if origin is Literal:  # its arguments are values, not types
+        return
+    arguments = get_args(annotation)
+    if origin is Annotated:  # only its first argument is a type
+        arguments = arguments[:1]
+    for argument in arguments:
+        yield from _plain_types(argument)
 
 
 @cache
 def _keys_that_take(described: type[Description], *types: object) -> frozenset[str]:
-    fields = described.model_fields
-    return frozenset(key for key in fields if set(types) & set(_parts(fields[key].annotation)))
+    """Return the keys of a description whose annotations hold any of these types."""
+    return frozenset(
+        key
+        for key, field in described.model_fields.items()
+        if set(types) & set(_plain_types(field.annotation))
+    )
 
 
 @dataclass(frozen=True)
@@ -78,7 +85,8 @@ def sampled_keys(member: type[Member]) -> frozenset[str]:
 # A type cannot tell a time from a weight, so times are known by the last word of their names.
 _TIME = re.compile(
     r"(.*_)?(interarrival|service|switchover|wait|deadline|time|timeout|delay|period|phase|jitter"
-    r"|think|pause|quantum|rotation|allocation|completion|patience)|cost_(scale|target)|wrap_up|head_start"
+    r"|think|pause|quantum|rotation|allocation|completion|patience)"
+    r"|cost_(scale|target)|wrap_up|head_start"
 )
 
 BIT_RATE_KEYS = ("baud", "bit_rate", "data_bit_rate")
@@ -87,23 +95,32 @@ _BITS_A_SECOND = {
     for prefix, size in (("", 1.0), ("k", 1e3), ("m", 1e6))
     for unit in ("bps", "bit/s", "bits/s", "b/s", "baud", "bd")
 }
+# For the keys that are neither times nor rates: what each unit is worth in the key's own.
 _OTHER_UNITS = {
     **dict.fromkeys(BIT_RATE_KEYS, _BITS_A_SECOND | {"k": 1e3}),
     "mbit_per_s": {unit: size / 1e6 for unit, size in _BITS_A_SECOND.items()},
     "ring_length": {"m": 1.0, "metres": 1.0, "meters": 1.0, "km": 1e3},
 }
 _OCTETS = dict.fromkeys(("b", "byte", "bytes", "octet", "octets"), 1.0)
+# Words that stand where a unit would, and call for no conversion.
 _COUNTED = re.compile(
     r"[-#1]?|(frame|packet|customer|place|job|message|msg|visit|point|request|item|slot)s?|count"
     r"|mean|avg|optional|required"
 )
-_NEEDS = {"think": "window", "patience_scv": "patience"} | dict.fromkeys(
-    ("phase", "jitter", "overrun", "min_period", "max_period"), "period"
-)
+# Each of these keys means something only to a queue that has the other.
+_NEEDS = {
+    "think": "window",
+    "patience_scv": "patience",
+    "phase": "period",
+    "jitter": "period",
+    "overrun": "period",
+    "min_period": "period",
+    "max_period": "period",
+}
 
 
 def is_time(key: str) -> bool:
-    """Whether a key is a length of time."""
+    """Return whether a key is a length of time."""
     return bool(_TIME.fullmatch(key))
 
 
@@ -116,50 +133,81 @@ TIME_KEYS = _TimeKeys()
 
 
 def names_samples(key: str, value: object, member: type[Member] | None = None) -> bool:
-    """Whether a key's value is the name of a file, or a table that names one."""
-    is_name = isinstance(value, str) and value.lower().endswith(SUFFIXES)
-    return (member is None or key in sampled_keys(member)) and (
-        is_name or (isinstance(value, dict) and "file" in value)
-    )
+    """Return whether a key's value is the name of a file, or a table that names one.
+
+    Given the type of a `member`, only its keys that take a distribution count.
+    """
+    if member is not None and key not in sampled_keys(member):
+        return False
+    if isinstance(value, str):
+        return value.lower().endswith(SUFFIXES)
+    return isinstance(value, dict) and "file" in value
 
 
 def clock_unit(key: str, unit: str) -> str | None:
-    """The unit of time in `unit`, if the key is a time or a rate in the model's own unit."""
-    return time_unit(unit) if is_time(key) else rate_unit(unit) if key == "rate" else None
+    """Return the unit of time in `unit`, if the key is a time or a rate in the model's own unit."""
+    if is_time(key):
+        return time_unit(unit)
+    if key == "rate":
+        return rate_unit(unit)
+    return None
 
 
 def scale_of(key: str, unit: str, model_unit: str) -> float:
-    """What a number in `unit` is multiplied by, to be the key's value."""
-    own = time_unit(model_unit)
-    label = model_unit.lower().removesuffix("s")
-    if stated := clock_unit(key, unit):
-        if own is None:
-            known = f"is {model_unit!r}" if model_unit else "is not given"
-            raise ModelError(
-                f"it is in {unit}, but the model's unit of time {known}; set time_unit, such as "
-                f'time_unit = "{stated}"'
-            )
-        return ratio(stated, own) if is_time(key) else ratio(own, stated)
-    is_timed = is_time(key) or key == "rate"
-    if is_timed and label and re.sub(r"^(1?/|per )", "", unit).removesuffix("s") == label:
-        return 1.0
-    if key.endswith("_per_s") and key not in _OTHER_UNITS and (per := rate_unit(unit)):
-        return ratio("s", per)
-    scales = _OCTETS if key.endswith("size") else _OTHER_UNITS.get(key, {"%": 0.01})
-    if unit in scales and not is_timed:
-        return scales[unit]
-    is_count = _COUNTED.fullmatch(unit) and not (is_timed and unit.startswith("slot"))
-    if is_count or unit == key.rpartition("_")[2]:
+    """Return what a number in `unit` is multiplied by, to be the key's value."""
+    is_time_or_rate = is_time(key) or key == "rate"
+    scale = _clock_scale(key, unit, model_unit) if is_time_or_rate else _other_scale(key, unit)
+    if scale is not None:
+        return scale
+    # For a time or a rate, a slot is a length of time and not something that is counted.
+    is_slot_of_time = is_time_or_rate and unit.startswith("slot")
+    is_count = _COUNTED.fullmatch(unit) and not is_slot_of_time
+    repeats_key = unit == key.rpartition("_")[2]
+    if is_count or repeats_key:
         return 1.0
     raise ModelError(f"{unit!r} is no unit that {key!r} can be converted from")
 
 
+def _clock_scale(key: str, unit: str, model_unit: str) -> float | None:
+    """Return `scale_of` a time or a rate, or None if `unit` is no unit of time."""
+    stated_symbol = clock_unit(key, unit)
+    if not stated_symbol:
+        # The model may count time in a unit of its own, such as slots.
+        model_label = model_unit.lower().removesuffix("s")
+        stated_label = re.sub(r"^(1?/|per )", "", unit).removesuffix("s")
+        return 1.0 if model_label and stated_label == model_label else None
+    model_symbol = time_unit(model_unit)
+    if model_symbol is None:
+        fault = f"is {model_unit!r}" if model_unit else "is not given"
+        raise ModelError(
+            f"it is in {unit}, but the model's unit of time {fault}; set time_unit, such as "
+            f'time_unit = "{stated_symbol}"'
+        )
+    if is_time(key):
+        return ratio(stated_symbol, model_symbol)
+    return ratio(model_symbol, stated_symbol)
+
+
+def _other_scale(key: str, unit: str) -> float | None:
+    """Return `scale_of` a key that is not in the model's unit of time; None if `unit` has none."""
+    if key in _OTHER_UNITS:
+        return _OTHER_UNITS[key].get(unit)
+    if key.endswith("size"):
+        return _OCTETS.get(unit)
+    if key.endswith("_per_s"):
+        stated_symbol = rate_unit(unit)
+        if stated_symbol:
+            return ratio("s", stated_symbol)
+    return 0.01 if unit == "%" else None
+
+
 def rounded(number: float) -> float:
-    """Without the noise that arithmetic leaves in the last digit: 38.4 thousand is 38400."""
+    """Return a number without the noise of arithmetic: 38.4 thousand is then 38400."""
     return float(f"{number:.15g}")
 
 
 def scaled(number: float, scale: float) -> float:
+    """Return number x scale, without noise in the last digit. A scale of 1 keeps every digit."""
     return number if scale == 1 else rounded(number * scale)
 
 
@@ -188,18 +236,23 @@ def with_units_converted(keys: Mapping[str, object], kind: type[Model], model_un
 def inapplicable(
     kind: type[Member], own: Mapping[str, object], merged: Mapping[str, object]
 ) -> set[str]:
-    """The keys that mean nothing to a queue with its `own` keys, and `merged` with the others."""
+    """Return the keys that mean nothing to a queue.
+
+    `own` has the keys that it gives itself, and `merged` has those together with the defaults.
+    """
+    # A file of samples is not read yet, so an empty list stands for what it holds.
     sampled: Keys = {key: [] for key, value in own.items() if names_samples(key, value, kind)}
+    displaced = kind.displaced_by({**own, **sampled})
+    if "service" not in kind.model_fields:  # a protocol's members have keys of their own
+        return displaced
     unmet = {key for key, needed in _NEEDS.items() if merged.get(needed) is None}
-    return kind.displaced_by({**own, **sampled}) | (
-        unmet if "service" in kind.model_fields else set()
-    )
+    return displaced | unmet
 
 
 def with_defaults(
     kind: type[Member], defaults: Mapping[str, object], own: Mapping[str, object]
 ) -> Keys:
-    """A queue's keys over the defaults, less the defaults that do not apply to it.
+    """Return a queue's keys over the defaults, less the defaults that do not apply to it.
 
     Its own `rate`, `interarrival` or `period` replaces the other two, and its own samples replace
     an scv. Only a queue that has a timer takes `phase` and `jitter`.

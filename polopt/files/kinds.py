@@ -45,26 +45,42 @@ def file_key(kind: type[Model], field: str) -> str:
 
 
 def plain(value: Any) -> Any:
-    """A field's value as a file holds it. A log or a long timetable is the name of another."""
-    if isinstance(value, Timetable) and len(value) <= _LONGEST_WRITTEN_OUT:
-        return plain(list(value))
-    if isinstance(value, Log | Timetable):
-        return f"{'log' if isinstance(value, Log) else 'servers'}-{value.digest[:8]}.csv"
+    """Return a field's value as a file holds it: in numbers, texts, lists and dictionaries.
+
+    A log or a long timetable becomes the name of a file of its own.
+    """
+    if isinstance(value, Log):
+        return f"log-{value.digest[:8]}.csv"
+    if isinstance(value, Timetable):
+        if len(value) <= _LONGEST_WRITTEN_OUT:
+            return plain(list(value))
+        return f"servers-{value.digest[:8]}.csv"
     if isinstance(value, Description):
         return {key: plain(item) for key, item in value.given().items()}
     if isinstance(value, Time):
-        table = {"values": value.values.tolist(), "weights": value.weights.tolist()}
-        if value.support:
-            return table | {"support": list(value.support)}
-        return table["values"] if set(table["weights"]) == {1} else table
+        return _plain_samples(value)
     if isinstance(value, tuple | list):
         return [plain(item) for item in value]
-    return int(value) if isinstance(value, float) and value.is_integer() and value < 1e15 else value
+    if isinstance(value, float) and value.is_integer() and value < 1e15:
+        return int(value)
+    return value
+
+
+def _plain_samples(time: Time) -> list[float] | dict[str, list[float]]:
+    """Return a discrete time as a list of its values, or as a table where it has more to say."""
+    values: list[float] = time.values.tolist()
+    weights: list[float] = time.weights.tolist()
+    if time.support:
+        return {"values": values, "weights": weights, "support": list(time.support)}
+    if set(weights) == {1}:
+        return values
+    return {"values": values, "weights": weights}
 
 
 def file_keys(model: Model) -> dict[str, Any]:
-    """The whole model, under the names that a model file uses."""
+    """Return the whole model, under the names that a model file uses."""
     keys = {file_key(type(model), key): value for key, value in plain(model).items()}
-    if len(keys.get("optimize", {}).get("objective", ())) == 1:
-        keys["optimize"]["objective"] = keys["optimize"]["objective"][0]
+    objectives = keys.get("optimize", {}).get("objective", ())
+    if len(objectives) == 1:  # a single one is written without a list round it
+        keys["optimize"]["objective"] = objectives[0]
     return {"format": FORMAT, "kind": model.KIND, **keys}

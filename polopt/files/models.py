@@ -20,7 +20,9 @@ from polopt.system.model import Model, Source, attach_source
 from polopt.system.priority import PrioritySystem
 from polopt.system.queues import place_of
 
+# A value with something between its thousands, such as 38,400.
 _GROUPED = re.compile(r"=\s*([1-9]\d{0,2}(?:[, '.]\d{3})+)\s*(#|$)")
+# For each other sign of a common mistake in a line, what to do about it.
 _HINTS = {
     r"=\s*\d+,\d": "TOML writes decimals with a point",
     r"=\s*[\d.]+ ?[^\W\d_]": 'a number with a unit needs quotes round it, as in "10 ms"',
@@ -29,27 +31,46 @@ _HINTS = {
 }
 
 
-def _hint(line: str) -> str:
-    """The likely cause of a line that is not TOML."""
-    if grouped := _GROUPED.search(line):
-        whole = re.sub(r"\D", "", grouped[1])
-        may_be_decimal = re.fullmatch(r"\d+,\d+", grouped[1]) and not line.startswith(BIT_RATE_KEYS)
-        other = f", or {grouped[1].replace(',', '.')} if that is meant" if may_be_decimal else ""
-        return f"; write {whole}, with nothing between the thousands{other}"
-    return next((f"; {hint}" for sign, hint in _HINTS.items() if re.search(sign, line)), "")
+def _hint(line: str) -> str | None:
+    """Return a clause on the likely cause of a line that is not TOML, if one is known."""
+    grouped = _GROUPED.search(line)
+    if grouped:
+        number = grouped[1]
+        digits = re.sub(r"\D", "", number)
+        hint = f"write {digits}, with nothing between the thousands"
+        may_be_decimal = re.fullmatch(r"\d+,\d+", number) and not line.startswith(BIT_RATE_KEYS)
+        if may_be_decimal:
+            hint += f", or {number.replace(',', '.')} if that is meant"
+        return hint
+    for sign, hint in _HINTS.items():
+        if re.search(sign, line):
+            return hint
+    return None
+
+
+def _describe_bad_toml(error: Exception, text: str) -> str:
+    """Return the parser's message, with the line that it names and a hint."""
+    message = f"not valid TOML: {error}"
+    place = re.search(r"line (\d+)", str(error))
+    if place is None:
+        return message
+    line = text.split("\n")[int(place[1]) - 1].strip()
+    if line:
+        message += f": {line[:80]!r}"
+    hint = _hint(line)
+    if hint:
+        message += f"; {hint}"
+    return message
 
 
 def _parse(text: str) -> Keys:
+    """Return the keys of a TOML text, which must have some."""
     try:
         keys = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         if "\u00a0" in text:  # a no-break space comes along with text pasted from a web page
             return _parse(text.replace("\u00a0", " "))
-        at = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
-        raise ModelError(
-            f"not valid TOML: {error}{f': {line[:80]!r}' if line else ''}{_hint(line)}"
-        ) from None
+        raise ModelError(_describe_bad_toml(error, text)) from None
     if not keys:
         raise ModelError("the file is empty; `polopt init` writes a starter model")
     return keys
@@ -65,20 +86,25 @@ def _check_format(version: object) -> None:
 
 
 def _merged(from_sheet: Keys, from_file: Mapping[str, object], name: str, notes: list[str]) -> Keys:
-    """The model file's keys over the sheet's, with a note wherever they differ."""
+    """Return the model file's keys over those of the sheet `name`, and note where they differ."""
     merged = dict(from_sheet)
     for key, value in from_file.items():
-        other = from_sheet.get(key, value)
-        if isinstance(value, dict) and isinstance(other, dict):
-            value = _merged(other, value, name, notes)
-        elif other != value and str(other).split() != value:
-            notes.append(f"{name} has {key} = {other}, but the model file's {value} was used.")
+        in_sheet = from_sheet.get(key, value)
+        if isinstance(value, dict) and isinstance(in_sheet, dict):
+            merged[key] = _merged(in_sheet, value, name, notes)
+            continue
         merged[key] = value
+        # A cell may hold a list as words with spaces between them.
+        if in_sheet != value and str(in_sheet).split() != value:
+            notes.append(f"{name} has {key} = {in_sheet}, but the model file's {value} was used.")
     return merged
 
 
 def _check_top_level(keys: Keys, kind: type[Model], known: list[str]) -> None:
-    for key in (key for key in keys if key not in known):
+    """Refuse the first key that is not `known`, and say where it belongs if it has a place."""
+    for key in keys:
+        if key in known:
+            continue
         if key in kind.MEMBER.model_fields or key in Goal.model_fields:
             table = "[defaults] or a queue" if key in kind.MEMBER.model_fields else "[optimize]"
             raise ModelError(f"key {key!r} belongs under {table}, not at the top level")
@@ -94,18 +120,20 @@ def _member_keys(table: Keys, kind: type[Model], samples: SampleReader, folder: 
 
 
 def _defaults(table: object, kind: type[Model], samples: SampleReader, folder: Path) -> Keys:
+    """Return the keys of the table `[defaults]`, with samples read and units converted."""
     with located("[defaults]"):
         if not isinstance(table, dict):
             raise ModelError("must be a table of queue keys")
-        for key in table.keys() - kind.MEMBER.model_fields.keys():
-            raise ModelError(kind.MEMBER.refusal_of(key))
+        unknown_keys = table.keys() - kind.MEMBER.model_fields.keys()
+        if unknown_keys:
+            raise ModelError(kind.MEMBER.refusal_of(next(iter(unknown_keys))))
         return _member_keys(table, kind, samples, folder)
 
 
 def _queues(
     entries: object, defaults: Keys, kind: type[Model], samples: SampleReader, folder: Path
 ) -> object:
-    """Each queue's keys in full. What is not a list of tables is left for the model to refuse."""
+    """Return each queue's keys in full. Anything but tables is left for the model to refuse."""
     if not isinstance(entries, list):
         return entries
     queues = list(entries)
@@ -125,71 +153,81 @@ def build(
     read: list[ColumnRead] | None = None,
     queue_folder: Path | None = None,
 ) -> Model:
-    """The model that a file's keys describe. Files that it names are looked for in `folder`.
+    """Return the model that a file's keys describe.
 
-    `notes` is told what had to be assumed, and `read` what was taken from files of samples.
+    Files that it names are looked for in `folder`, and those of its queues in `queue_folder` if
+    that is given. What had to be assumed is added to `notes`, and what was taken from files of
+    samples to `read`.
     """
+    if read is None:
+        read = []
     keys = dict(keys)
     _check_format(keys.get("format", FORMAT))
-    tables = [name for name in queue_tables(kinds) if name in keys]
-    if len(tables) > 1:
-        raise ModelError(f"keys {tables[0]!r} and {tables[1]!r} both give the queues; keep one")
-    entries = keys.pop(tables[0]) if tables else []
-    if isinstance(entries, str):
-        return _with_sheet(
-            beside(folder, entries), keys, kinds, folder, notes, [] if read is None else read
-        )
-    _check_format(keys.pop("format", FORMAT))
+    entries = _pop_queues(keys, kinds)
+    if isinstance(entries, str):  # the name of a sheet
+        return _with_sheet(beside(folder, entries), keys, kinds, folder, notes, read)
+    keys.pop("format", None)
     kind = kind_named(keys.pop("kind", "polling"), kinds)
     unit = str(keys.get("time_unit", kind.model_fields["time_unit"].default))
 
-    samples = SampleReader(unit, notes, [] if read is None else read)
+    samples = SampleReader(unit, notes, read)
     defaults = _defaults(keys.pop("defaults", {}), kind, samples, folder)
     fields = {file_key(kind, field): field for field in kind.model_fields}
     _check_top_level(keys, kind, list(fields))
-    if isinstance(goal := keys.get("optimize"), dict):
+    goal = keys.get("optimize")
+    if isinstance(goal, dict):
         with located("[optimize]"):
             keys["optimize"] = with_units_converted(goal, kind, unit)
-    keys = with_tables_read(keys, folder, notes, [] if read is None else read)
-    top = {fields[key]: value for key, value in with_units_converted(keys, kind, unit).items()}
+    keys = with_tables_read(keys, folder, notes, read)
+    keys = with_units_converted(keys, kind, unit)
+    top_level = {fields[key]: value for key, value in keys.items()}
     queues = _queues(entries, defaults, kind, samples, queue_folder or folder)
-    return kind.build(top | {kind.MEMBERS_KEY: queues})
+    return kind.build(top_level | {kind.MEMBERS_KEY: queues})
+
+
+def _pop_queues(keys: Keys, kinds: Kinds) -> object:
+    """Take from the keys whatever gives the queues, under any of its names, and return it."""
+    tables = [name for name in queue_tables(kinds) if name in keys]
+    if len(tables) > 1:
+        raise ModelError(f"keys {tables[0]!r} and {tables[1]!r} both give the queues; keep one")
+    return keys.pop(tables[0]) if tables else []
 
 
 def _with_sheet(
     sheet: Path, outer: Keys, kinds: Kinds, folder: Path, notes: list[str], read: list[ColumnRead]
 ) -> Model:
+    """Return the model in a sheet, under the `outer` keys of any model file that names it."""
     from polopt.files.sheets.reader import read_sheet
 
     def build_from(keys: Keys, notes: list[str], read: list[ColumnRead]) -> Model:
-        return build(
-            _merged(keys, outer, sheet.name, notes), kinds, folder, notes, read, sheet.parent
-        )
+        merged = _merged(keys, outer, sheet.name, notes)
+        return build(merged, kinds, folder, notes, read, queue_folder=sheet.parent)
 
     return read_sheet(sheet, outer, kinds, build_from, notes, read)
 
 
 def parse(text: str, kinds: Kinds, folder: Path, at_hand: Mapping[str, object]) -> Model:
-    """The model in a file's text, with the keys that are `at_hand` in place of its own."""
+    """Return the model in a file's text, with the keys that are `at_hand` in place of its own."""
     return build(_parse(text) | dict(at_hand), kinds, folder, [])
 
 
 def load(path: Path, kinds: Kinds) -> Model:
+    """Read a model file or a sheet. The model remembers its source, and what was noted of it."""
     notes: list[str] = []
     read: list[ColumnRead] = []
     with located(path), explained_by(notes):
-        is_sheet = path.suffix.lower() in SUFFIXES and not _is_toml_saved_as_text(path)
-        text = "" if is_sheet else decode(read_bytes(path), path, notes)
-        if is_sheet:
+        if _is_sheet(path):
+            text = ""
             model = _with_sheet(path, {}, kinds, path.parent, notes, read)
         else:
+            text = decode(read_bytes(path), path, notes)
             model = build(_parse(text), kinds, path.parent, notes, read)
-    attach_source(
-        model, Source(path, text, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(read)))
-    )
+    distinct_notes = tuple(dict.fromkeys(notes))
+    distinct_columns = tuple(dict.fromkeys(read))
+    attach_source(model, Source(path, text, distinct_notes, distinct_columns))
     return model
 
 
-def _is_toml_saved_as_text(path: Path) -> bool:
-    """Notepad adds .txt to a name."""
-    return path.name.lower().endswith(".toml.txt")
+def _is_sheet(path: Path) -> bool:
+    is_toml_from_notepad = path.name.lower().endswith(".toml.txt")  # it adds .txt to a name
+    return path.suffix.lower() in SUFFIXES and not is_toml_from_notepad

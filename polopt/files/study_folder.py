@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, TypedDict
 
 import optuna
 from filelock import FileLock, Timeout
@@ -27,6 +28,15 @@ STUDY_NAME = "polopt"
 _RESULTS = ("best.toml", "result.json", "trials.csv", "report.html")
 
 
+class _Identity(TypedDict):
+    """What a study stores of itself, to tell whether a later run may resume it."""
+
+    format: int
+    model: dict[str, Any]
+    objectives: list[str]
+    seed: int
+
+
 class Journal(BaseJournalBackend):
     """Optuna's journal, a line of JSON for each event. If the disk fills, it goes on in memory.
 
@@ -45,7 +55,9 @@ class Journal(BaseJournalBackend):
         return self._events[log_number_from:]
 
     def append_logs(self, logs: list[dict[str, object]]) -> None:
+        """Keep these events, and write them to disk unless a write has failed before."""
         lines = [json.dumps(event, separators=(",", ":")) + "\n" for event in logs]
+        # They are kept as they would be read back, so that a resumed study sees the same.
         self._events += map(json.loads, lines)
         if self.failure is None:
             try:
@@ -58,25 +70,49 @@ class Journal(BaseJournalBackend):
 
 
 def _drop_torn_line(journal: Path) -> None:
-    """A line that a kill cut short would spoil the next one written."""
+    """Remove a last line that a kill cut short, since it would spoil the next one written."""
     data = journal.read_bytes()
-    whole = data.rfind(b"\n") + 1
-    if whole < len(data):
-        if not b'{"op_code"'.startswith(data[:10]):
-            raise ValueError("not a journal")
-        with journal.open("r+b") as file:
-            file.truncate(whole)
+    end_of_whole_lines = data.rfind(b"\n") + 1
+    if end_of_whole_lines == len(data):
+        return
+    if not b'{"op_code"'.startswith(data[:10]):  # some other file must not be cut
+        raise ValueError("not a journal")
+    with journal.open("r+b") as file:
+        file.truncate(end_of_whole_lines)
+
+
+def _refuse_stray_results(folder: Path) -> None:
+    """Raise a `ModelError` if a new study would overwrite a file that is already there."""
+    for name in _RESULTS:
+        if (folder / name).exists():
+            raise ModelError(
+                f"{folder}: it holds a {name} that is no part of a study; choose another folder"
+            )
+
+
+def _open_journal(path: Path) -> tuple[Journal, JournalStorage]:
+    """Return the journal in this file, new or not, and Optuna's storage on it."""
+    try:
+        with file_errors(path, "written"):
+            if path.exists():
+                _drop_torn_line(path)
+            journal = Journal(path)
+            return journal, JournalStorage(journal)
+    except ModelError:  # it is a ValueError too, but has its message already
+        raise
+    except (ValueError, KeyError, TypeError, AssertionError):
+        raise ModelError(
+            f"{path}: this is damaged, or not an Optuna journal; choose another folder"
+        ) from None
 
 
 @contextmanager
 def journal_in(folder: Path) -> Iterator[tuple[Journal, JournalStorage]]:
-    """The folder's journal, which no other run can use meanwhile."""
-    journal = folder / "study.log"
-    check_writable(journal)
-    if not journal.exists() and (strays := [name for name in _RESULTS if (folder / name).exists()]):
-        raise ModelError(
-            f"{folder}: it holds a {strays[0]} that is no part of a study; choose another folder"
-        )
+    """Open the folder's journal, and lock the folder against other runs meanwhile."""
+    path = folder / "study.log"
+    check_writable(path)
+    if not path.exists():
+        _refuse_stray_results(folder)
     with file_errors(folder, "written"):
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / ".lock", blocking=False)
@@ -85,19 +121,7 @@ def journal_in(folder: Path) -> Iterator[tuple[Journal, JournalStorage]]:
         except Timeout:
             raise ModelError(f"{folder}: another polopt is running in this folder") from None
     try:
-        try:
-            with file_errors(journal, "written"):
-                if journal.exists():
-                    _drop_torn_line(journal)
-                backend = Journal(journal)
-                storage = JournalStorage(backend)
-        except ModelError:
-            raise
-        except (ValueError, KeyError, TypeError, AssertionError):
-            raise ModelError(
-                f"{journal}: this is damaged, or not an Optuna journal; choose another folder"
-            ) from None
-        yield backend, storage
+        yield _open_journal(path)
     finally:
         lock.release()
 
@@ -105,44 +129,66 @@ def journal_in(folder: Path) -> Iterator[tuple[Journal, JournalStorage]]:
 def open_study(
     storage: str | BaseStorage | None,
     model: Model,
-    aims: list[str],
+    objectives: list[str],
     seed: int,
     place: str,
     kinds: Kinds,
 ) -> tuple[optuna.Study, list[str]]:
-    """The study of this model and these objectives, new or begun before, and any warnings."""
+    """Return the study of this model and these objectives, new or begun before, and any warnings.
+
+    `place` is what an error calls the storage.
+    """
     try:
         study = optuna.load_study(study_name=STUDY_NAME, storage=storage or InMemoryStorage())
     except KeyError:
-        directions = [optuna.study.StudyDirection.MINIMIZE] * len(aims)
+        directions = [optuna.study.StudyDirection.MINIMIZE] * len(objectives)
         study = optuna.create_study(storage=storage, study_name=STUDY_NAME, directions=directions)
-    known = study.user_attrs.get("polopt")
-    if known is None:
-        identity = {"format": FORMAT, "model": file_keys(model), "objectives": aims, "seed": seed}
+
+    stored: _Identity | None = study.user_attrs.get("polopt")
+    if stored is None:
+        keys = file_keys(model)
+        identity = _Identity(format=FORMAT, model=keys, objectives=objectives, seed=seed)
         study.set_user_attr("polopt", identity)
         return study, []
-    if known["format"] > FORMAT:
+    if stored["format"] > FORMAT:
         raise ModelError(f"{place}: a newer polopt wrote this study; upgrade, or choose another")
-    keys = file_keys(model)
-    tables = tables_of(model)
-    for key in ("log", "servers"):  # the name of its file holds a digest of its contents
-        if isinstance(name := known["model"].get(key), str) and name != keys.get(key):
-            raise ModelError(
-                f"{place}: it holds the study of a different model: key {key!r} has changed since "
-                f"{name} was copied there; choose another"
-            )
-    filed = {key: table for key, table in tables.items() if known["model"].get(key) == keys[key]}
-    begun = build(known["model"] | filed, kinds, Path(), [])
-    is_alike = begun.KIND == model.KIND and begun.decisions() == model.decisions()
-    # Among a policy's three general answers, the form only picks the one that is written.
-    begun = begun.replace(goal=begun.goal.replace(form=model.goal.form)) if is_alike else begun
-    if known["objectives"] != aims or not is_alike or begun != model:
+    stored_model = _stored_model(stored["model"], model, place, kinds)
+    if not _is_same_problem(stored_model, model) or stored["objectives"] != objectives:
         raise ModelError(
             f"{place}: it holds the study of a different model or goal; choose another"
         )
-    if known["seed"] != seed:
-        return study, [f"The study was begun with seed {known['seed']}, and its trials were kept."]
+    if stored["seed"] != seed:
+        warning = f"The study was begun with seed {stored['seed']}, and its trials were kept."
+        return study, [warning]
     return study, []
+
+
+def _stored_model(stored_keys: dict[str, Any], model: Model, place: str, kinds: Kinds) -> Model:
+    """Return the model that a study was begun with.
+
+    A study stores a log or a long timetable only as the name of a file, which holds a digest of
+    its contents. So those are taken from `model`, and must have the same names.
+    """
+    keys = file_keys(model)
+    for key in ("log", "servers"):
+        file_name = stored_keys.get(key)
+        if isinstance(file_name, str) and file_name != keys.get(key):
+            raise ModelError(
+                f"{place}: it holds the study of a different model: key {key!r} has changed since "
+                f"{file_name} was copied there; choose another"
+            )
+    same_tables = {
+        key: table for key, table in tables_of(model).items() if stored_keys.get(key) == keys[key]
+    }
+    return build(stored_keys | same_tables, kinds, Path(), [])
+
+
+def _is_same_problem(stored: Model, model: Model) -> bool:
+    """Return whether the trials of a study of `stored` hold for `model` too."""
+    if stored.KIND != model.KIND or stored.decisions() != model.decisions():
+        return False
+    # Among a policy's three general answers, the form only picks the one that is written.
+    return stored.replace(goal=stored.goal.replace(form=model.goal.form)) == model
 
 
 def json_text(data: object) -> str:
@@ -150,9 +196,10 @@ def json_text(data: object) -> str:
 
 
 def write_results(folder: Path, advice: Advice, report: str, kinds: Kinds) -> None:
-    """All four results and any log that they need, or none: the folder never mixes two runs."""
+    """Write all four results and any log that they need, or none, so two runs never mix."""
     rows = advice.trial_rows
-    trials: Rows = [list(rows[0]) if rows else ["trial"], *(list(row.values()) for row in rows)]
+    headings = list(rows[0]) if rows else ["trial"]
+    trials: Rows = [headings, *(list(row.values()) for row in rows)]
     contents: dict[Path, str | bytes] = {
         folder / "trials.csv": csv_bytes(trials),  # first, as the likeliest to be open elsewhere
         **companions(advice.original, folder),
