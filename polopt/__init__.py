@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 
+# The module that defines each public name. The imports above say the same to type checkers.
 _HOMES = {
     "advice.advice": "Advice Interrupted",
     "analytic.priority.conditional": "ConditionalWaits",
@@ -118,9 +119,11 @@ __all__ = [
     "sweep",
 ]
 
+# A type checker must not see this, or it would accept any name as one of polopt's.
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
+        """Import a public name when it is used."""
         for module, names in _HOMES.items():
             if name in names.split():
                 return getattr(import_module(f"polopt.{module}"), name)

@@ -38,8 +38,8 @@ app.command()(estimate.estimate)
 app.command("import")(import_file.import_file)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(is_requested: bool) -> None:
+    if is_requested:
         print(f"polopt {polopt.__version__}")
         raise typer.Exit
 
@@ -58,6 +58,7 @@ def _about(
 
 
 def _prepare_streams() -> None:
+    """Make standard output and standard error safe to print to."""
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
         if stream is None:  # closed before the start
@@ -77,6 +78,7 @@ def _abandon(stream: TextIO) -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
+    """Print an error, and exit with this status even if the output is broken."""
     from polopt.arrays.results import printable
 
     _abandon(sys.stdout)
@@ -87,13 +89,17 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def _leave_without_threads() -> None:
-    """Python would wait at its exit for a thread that is still compiling or simulating."""
+    """Exit at once if other threads still run, unless the output is captured, as in a test.
+
+    Python would wait at its exit for a thread that is still compiling or simulating.
+    """
     if sys.stdout is sys.__stdout__ and threading.active_count() > 1:
         sys.stderr.flush()
         os._exit(INTERRUPTED)
 
 
 def _run() -> None:
+    """Run the command, and flush its output while a failure to write can still be reported."""
     try:
         app(prog_name="polopt")
     except SystemExit as stop:
@@ -106,6 +112,7 @@ def _run() -> None:
 def main() -> None:
     # numba's imports leave many objects and no garbage. Sweeping them, as they load and again at
     # exit, would take a fifth of a short command's time.
+    """Run the command line, and turn each expected failure into a message and an exit status."""
     gc.set_threshold(_COLLECT_AFTER)
     atexit.register(gc.freeze)
     _prepare_streams()

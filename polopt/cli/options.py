@@ -34,8 +34,8 @@ NoConfirm = Annotated[
 ]
 
 
-def _whole(text: str) -> int:
-    """Also reads 1e7."""
+def _whole_number(text: str) -> int:
+    """Parse a whole number, which may be written as 1e7."""
     number = float(text)
     if not number.is_integer():
         raise ValueError(text)
@@ -44,23 +44,25 @@ def _whole(text: str) -> int:
 
 Customers = Annotated[
     int | None,
-    typer.Option(metavar="N", parser=_whole, help="About how many customers a run serves."),
+    typer.Option(metavar="N", parser=_whole_number, help="About how many customers a run serves."),
 ]
 
 
 def bits_a_second(text: str) -> float:
-    """Also reads 500k and 1 Mbit/s."""
+    """Parse a bit rate, which may be written as 500k or 1 Mbit/s."""
     from polopt.files.keys import in_model_units
 
     return float(str(in_model_units("baud", text, "")))
 
 
-_MOST_VALUES = 100_000
+_MOST_VALUES = 100_000  # in one range of --vary
 
 Value = float | str | bool | None
+"""What a sweep may set a key to."""
 
 
 def _value(word: str) -> Value:
+    """Parse one value of --vary: a number, none, true or false; any other word stays a word."""
     word = word.strip()
     try:
         number = float(word)
@@ -70,7 +72,7 @@ def _value(word: str) -> Value:
 
 
 def _number(word: str) -> float:
-    """NaN for a word that is no number."""
+    """Parse a number, and return NaN for a word that is none."""
     try:
         return float(word)
     except ValueError:
@@ -78,24 +80,28 @@ def _number(word: str) -> float:
 
 
 def _range(text: str) -> list[Value]:
-    """FIRST:LAST or FIRST:LAST:STEP, with both ends included."""
+    """Return the values of FIRST:LAST or FIRST:LAST:STEP, with both ends included."""
     numbers = [_number(word) for word in text.split(":")]
     if len(numbers) > 3 or not all(map(math.isfinite, numbers)):
         raise ModelError(f"--vary: a range is FIRST:LAST or FIRST:LAST:STEP, got {text!r}")
-    first, last, step = [*numbers, 1][:3]
-    if step and (last - first) / step >= _MOST_VALUES:
+    first = numbers[0]
+    last = numbers[1]
+    step = numbers[2] if len(numbers) == 3 else 1
+    steps = (last - first) / step if step else 0
+    if steps >= _MOST_VALUES:
         raise ModelError(f"--vary: {text!r} makes over {_MOST_VALUES} values")
-    if step == 0 or (last - first) / step < 1 - 1e-9:
+    if steps < 1 - 1e-9:
         raise ModelError(
             f"--vary: steps of {step:g} do not lead from {first:g} to {last:g}; give "
             "FIRST:LAST:STEP"
         )
-    return [
-        _value(f"{first + n * step:.12g}") for n in range(int((last - first) / step + 1e-9) + 1)
-    ]
+    # Rounding must neither lose the last value, nor leave noise as in 0.30000000000000004.
+    count = int(steps + 1e-9) + 1
+    return [_value(f"{first + index * step:.12g}") for index in range(count)]
 
 
 def grid_from(axes: list[str]) -> dict[str, list[Value]]:
+    """Return the values of each key, from the arguments of --vary."""
     grid = {}
     for axis in axes:
         key, _, values = axis.rpartition("=")
@@ -103,16 +109,21 @@ def grid_from(axes: list[str]) -> dict[str, list[Value]]:
             raise ModelError(
                 f"--vary takes each key once, as KEY=1,2,4 or KEY=0.1:0.9:0.1, got {axis!r}"
             )
-        grid[key] = (
-            _range(values) if ":" in values else [_value(word) for word in values.split(",")]
-        )
+        if ":" in values:
+            grid[key] = _range(values)
+        else:
+            grid[key] = [_value(word) for word in values.split(",")]
     return grid
 
 
 def utilisations_from(texts: list[str]) -> dict[str, float]:
-    """NAME=0.3, or bare numbers for q1, q2, ..., with commas between them."""
+    """Return each queue's utilisation, from the arguments of --utilisation.
+
+    They are NAME=0.3, or bare numbers for q1, q2, ..., with commas between them.
+    """
     shares: dict[str, float] = {}
-    for number, word in enumerate((word for text in texts for word in text.split(",")), 1):
+    words = [word for text in texts for word in text.split(",")]
+    for number, word in enumerate(words, 1):
         name, _, text = word.rpartition("=")
         name = name.strip() or f"q{number}"
         value = _number(text.removesuffix("%"))

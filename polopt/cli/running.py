@@ -17,6 +17,7 @@ from polopt.runtime.workers import Progress, result_of
 
 T = TypeVar("T")
 
+# The exit statuses.
 OUTPUT_LOST = 1
 BAD_INPUT = 2
 INFEASIBLE = 3
@@ -24,6 +25,8 @@ INTERRUPTED = 130
 
 
 class Work(TypedDict):
+    """The keyword arguments that say where a library call runs, and who hears of its progress."""
+
     executor: Executor | None
     progress: Progress | None
 
@@ -34,6 +37,7 @@ def print_json(data: object) -> None:
 
 @contextmanager
 def _cluster(address: str) -> Iterator[Executor]:
+    """Connect to the Dask scheduler at this address, and provide an executor on its workers."""
     try:
         from distributed import Client
     except ImportError:
@@ -56,30 +60,43 @@ def _cluster(address: str) -> Iterator[Executor]:
 
 @contextmanager
 def long_work(scheduler: str | None) -> Iterator[Work]:
-    """The `executor` and `progress` arguments of a library call."""
+    """Provide a progress bar for a library call, and a cluster if a `scheduler` is given."""
     from polopt.report.terminal import progress_bar
 
     with ExitStack() as stack:
-        executor = stack.enter_context(_cluster(scheduler)) if scheduler else None
-        yield {"executor": executor, "progress": stack.enter_context(progress_bar())}
+        executor = None
+        if scheduler:
+            executor = stack.enter_context(_cluster(scheduler))
+        progress = stack.enter_context(progress_bar())
+        yield Work(executor=executor, progress=progress)
 
 
 def check_output(path: Path, *suffixes: str) -> None:
+    """Raise a `ModelError` unless the path has one of these suffixes and can be written."""
     if path.suffix.lower() not in suffixes:
         raise ModelError(f"{path}: the name must end in {' or '.join(suffixes)}")
     check_writable(path)
 
 
+def _free_backup_name(path: Path) -> Path:
+    """Return the first of NAME.bak, NAME.bak1, NAME.bak2, ... that does not exist."""
+    backup = path.with_name(f"{path.name}.bak")
+    number = 0
+    while backup.exists():
+        number += 1
+        backup = path.with_name(f"{path.name}.bak{number}")
+    return backup
+
+
 @contextmanager
 def keeping_a_copy(path: Path) -> Iterator[None]:
-    """If the work inside replaces a file with another, the old one stays beside it as .bak."""
+    """Keep the old file beside the new as .bak, if the work inside changes it."""
     from polopt.report.terminal import remark
 
     if not path.is_file() or path.stat().st_size == 0:
         yield
         return
-    names = (path.with_name(f"{path.name}.bak{number or ''}") for number in range(10**6))
-    copy = next(name for name in names if not name.exists())
+    copy = _free_backup_name(path)
     with file_errors(path, "read"):
         earlier = path.read_bytes()
     write_atomically(copy, earlier)
@@ -96,7 +113,10 @@ def keeping_a_copy(path: Path) -> Iterator[None]:
 
 
 def interruptible(work: Callable[[], T]) -> T:
-    """Compiled code does not see Ctrl-C, so it runs on a thread that the process can abandon."""
+    """Return the result of `work`, in a way that Ctrl-C can end.
+
+    Compiled code does not see Ctrl-C, so it runs on a thread that the process can abandon.
+    """
     outcome: Future[T] = Future()
 
     def run() -> None:

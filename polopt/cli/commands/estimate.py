@@ -1,4 +1,4 @@
-"""`polopt estimate`."""
+"""`polopt estimate`: waits from measurements alone, with no model."""
 
 from __future__ import annotations
 
@@ -11,9 +11,7 @@ import polopt
 from polopt.api.kinds import result_page
 from polopt.cli import options
 from polopt.cli.options import Details, Json
-from polopt.cli.running import (
-    print_json,
-)
+from polopt.cli.running import print_json
 
 
 def estimate(
@@ -78,4 +76,7 @@ def estimate(
         decimal=decimal,
         dates=dates,
     )
-    print_json(result.to_dict()) if as_json else terminal.show(result_page(result), details)
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        terminal.show(result_page(result), details)

@@ -1,4 +1,4 @@
-"""`polopt evaluate`."""
+"""`polopt evaluate`: a model's figures by one method, or by all that apply."""
 
 from __future__ import annotations
 
@@ -9,11 +9,7 @@ import typer
 import polopt
 from polopt.api.kinds import result_page
 from polopt.cli.options import Customers, Details, Json, Method, ModelFile, Seed
-from polopt.cli.running import (
-    interruptible,
-    long_work,
-    print_json,
-)
+from polopt.cli.running import interruptible, long_work, print_json
 
 
 def evaluate(
@@ -43,6 +39,7 @@ def evaluate(
     with long_work(None) as work:
         results = polopt.compare(model, customers, seed, progress=work["progress"])
     if as_json:
-        print_json(result.to_dict() | {"compared": [each.to_dict() for each in results]})
+        compared = [other.to_dict() for other in results]
+        print_json(result.to_dict() | {"compared": compared})
     else:
         terminal.show(comparison_page(results, model), details)

@@ -1,4 +1,4 @@
-"""`polopt import`."""
+"""`polopt import`: write the model that a measured or exported file gives."""
 
 from __future__ import annotations
 
@@ -9,11 +9,7 @@ import typer
 
 import polopt
 from polopt.cli.options import Details, Json, bits_a_second
-from polopt.cli.running import (
-    check_output,
-    keeping_a_copy,
-    print_json,
-)
+from polopt.cli.running import check_output, keeping_a_copy, print_json
 from polopt.runtime.errors import ModelError
 
 
@@ -96,5 +92,8 @@ def import_file(
         check_output(out, ".toml")
     with keeping_a_copy(out):
         polopt.save(imported.model, out)
-    print_json(imported.to_dict()) if as_json else terminal.show(import_page(imported), details)
+    if as_json:
+        print_json(imported.to_dict())
+    else:
+        terminal.show(import_page(imported), details)
     terminal.remark(f"Wrote {out}. Check its settings, then: polopt optimize {out}")

@@ -1,4 +1,4 @@
-"""`polopt init`."""
+"""`polopt init`: copy the starter of a kind of model."""
 
 from __future__ import annotations
 
@@ -10,10 +10,7 @@ import typer
 
 from polopt.api.kinds import KINDS
 from polopt.cli.options import Json
-from polopt.cli.running import (
-    check_output,
-    print_json,
-)
+from polopt.cli.running import check_output, print_json
 from polopt.files.text import write_atomically
 from polopt.runtime.errors import ModelError
 
@@ -30,7 +27,8 @@ def init(
     as_json: Json = False,
 ) -> None:
     """Write a commented starter model."""
-    path = path / "model.toml" if path.is_dir() else path
+    if path.is_dir():
+        path = path / "model.toml"
     if path.exists():
         raise ModelError(f"{path}: it already exists, and is left as it is; give another name")
     check_output(path, ".toml")

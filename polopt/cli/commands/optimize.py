@@ -1,4 +1,4 @@
-"""`polopt optimize`."""
+"""`polopt optimize`: the advice, which is shown even after Ctrl-C or a failed write."""
 
 from __future__ import annotations
 
@@ -31,10 +31,12 @@ from polopt.runtime.errors import ModelError
 
 
 def _write_sheet(advice: polopt.Advice, sheet: Path) -> str:
+    """Write the advised settings as a sheet, and return a remark that says so."""
     with keeping_a_copy(sheet):
         left_out = polopt.save(advice, sheet)
-    without = f", without what a sheet cannot hold: {', '.join(left_out)}" if left_out else ""
-    return f"Wrote {sheet}{without}."
+    if left_out:
+        return f"Wrote {sheet}, without what a sheet cannot hold: {', '.join(left_out)}."
+    return f"Wrote {sheet}."
 
 
 def optimize(
@@ -82,7 +84,7 @@ def optimize(
         check_output(sheet, ".csv", ".xlsx")
     remarks = []
     failures = []
-    status = 0
+    was_interrupted = False
     try:
         with long_work(scheduler) as work:
             advice = polopt.optimize(
@@ -97,23 +99,32 @@ def optimize(
                 out=out,
                 **work,
             )
-        remarks += [f"Wrote {out / 'best.toml'} and {out / 'report.html'}."] if out else []
+        if out:
+            remarks.append(f"Wrote {out / 'best.toml'} and {out / 'report.html'}.")
     except polopt.Interrupted as interruption:
         advice = interruption.advice
-        status = INTERRUPTED
-        remarks += ["Run the same command again to resume."] if out else []
+        was_interrupted = True
+        if out:
+            remarks.append("Run the same command again to resume.")
     except NotSaved as error:
         advice = error.advice
         failures.append(f"{error} Run the same command again to write them.")
+
     # Files come before the terminal, so that neither is lost with the other.
-    if sheet is not None and status != INTERRUPTED:
+    if sheet is not None and not was_interrupted:
         try:
             remarks.append(_write_sheet(advice, sheet))
         except ModelError as error:
             failures.append(str(error))
-    print_json(advice.to_dict()) if as_json else terminal.show(advice_page(advice), details)
+    if as_json:
+        print_json(advice.to_dict())
+    else:
+        terminal.show(advice_page(advice), details)
     for remark in remarks:
         terminal.remark(remark)
+
     if failures:
         raise ModelError(" ".join(failures))
-    raise typer.Exit(status or (0 if advice.feasible else INFEASIBLE))
+    if was_interrupted:
+        raise typer.Exit(INTERRUPTED)
+    raise typer.Exit(0 if advice.feasible else INFEASIBLE)

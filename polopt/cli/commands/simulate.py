@@ -1,34 +1,67 @@
-"""`polopt simulate`."""
+"""`polopt simulate`: a model's simulated figures, and logs of the run."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import polopt
 from polopt.api.kinds import result_page
 from polopt.cli.options import Customers, Details, Json, ModelFile, Scheduler, Seed
-from polopt.cli.running import (
-    check_output,
-    keeping_a_copy,
-    long_work,
-    print_json,
-)
+from polopt.cli.running import check_output, keeping_a_copy, long_work, print_json
 from polopt.files.text import write_atomically
 from polopt.runtime.errors import ModelError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # Enough for `estimate` to give waits to a few percent.
 _BUSY_PERIODS = 100_000
+# How many customers are recorded, unless the user says so or a log is replayed.
 _RECORDS = 100_000
 
 
-def _numbers(text: str) -> list[float]:
+def _parse_percentiles(text: str | None) -> list[float] | None:
+    if text is None:
+        return None
     try:
         return [float(word) for word in text.split(",")]
     except ValueError:
         raise ModelError(f"--percentiles takes numbers such as 90,99.9, got {text!r}") from None
+
+
+def _customers_to_record(customers: int | None, *, replays_log: bool) -> int:
+    """Return how many rows --records writes: never more than polopt would read back."""
+    from polopt.system.logs import MOST_ROWS
+
+    if customers:
+        return min(customers, MOST_ROWS)
+    return MOST_ROWS if replays_log else min(_RECORDS, MOST_ROWS)
+
+
+def _write_busy_periods(result: polopt.Result, path: Path) -> None:
+    from polopt.files.tables.writing import write_grid
+    from polopt.report import terminal
+
+    periods = result.details["busy_periods"]
+    rows = zip(periods["starters"], periods["lengths"].tolist(), strict=True)
+    with keeping_a_copy(path):
+        write_grid(path, [("queue", "length"), *rows])
+    terminal.remark(f"Wrote {len(periods['lengths']):,} busy periods to {path}.")
+
+
+def _write_records(table: pd.DataFrame, path: Path) -> None:
+    from polopt.files.logs.keys import table_bytes
+    from polopt.report import terminal
+
+    columns = {str(name): column.to_numpy() for name, column in table.items()}
+    # Someone who was not served has no server, and the others' numbers must stay whole.
+    columns["server"] = table["server"].to_numpy(object, na_value=None)
+    with keeping_a_copy(path):
+        write_atomically(path, table_bytes(columns))
+    terminal.remark(f"Wrote {len(table):,} customers to {path}.")
 
 
 def simulate(
@@ -66,37 +99,30 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Simulate waits, percentiles and losses, with intervals."""
-    from polopt.files.logs.keys import table_bytes
-    from polopt.files.tables.writing import write_grid
     from polopt.report import terminal
-    from polopt.system.logs import MOST_ROWS
 
     model = polopt.load(path)
-    for output in filter(None, (busy_log, records)):
-        check_output(output, ".csv")
-    rows = min(customers or (MOST_ROWS if getattr(model, "log", None) else _RECORDS), MOST_ROWS)
+    for output in (busy_log, records):
+        if output is not None:
+            check_output(output, ".csv")
+    rows = _customers_to_record(customers, replays_log=bool(getattr(model, "log", None)))
     with long_work(scheduler) as work:
         result = polopt.simulate(
             model,
             customers,
             seed,
             precision=precision,
-            percentiles=None if percentiles is None else _numbers(percentiles),
+            percentiles=_parse_percentiles(percentiles),
             histogram=histogram,
             busy_periods=_BUSY_PERIODS if busy_log else None,
             records=rows if records else None,
             **work,
         )
     if busy_log is not None:
-        periods = result.details["busy_periods"]
-        pairs = zip(periods["starters"], periods["lengths"].tolist(), strict=True)
-        with keeping_a_copy(busy_log):
-            write_grid(busy_log, [("queue", "length"), *pairs])
-        terminal.remark(f"Wrote {len(periods['lengths']):,} busy periods to {busy_log}.")
-    if records is not None and (table := result.records) is not None:
-        columns = {str(name): column.to_numpy() for name, column in table.items()}
-        columns["server"] = table["server"].to_numpy(object, na_value=None)
-        with keeping_a_copy(records):
-            write_atomically(records, table_bytes(columns))
-        terminal.remark(f"Wrote {len(table):,} customers to {records}.")
-    print_json(result.to_dict()) if as_json else terminal.show(result_page(result, model), details)
+        _write_busy_periods(result, busy_log)
+    if records is not None and result.records is not None:
+        _write_records(result.records, records)
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        terminal.show(result_page(result, model), details)

@@ -1,11 +1,11 @@
-"""`polopt sweep`."""
+"""`polopt sweep`: a table of figures over a grid, as a page, as CSV or as JSON."""
 
 from __future__ import annotations
 
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -23,13 +23,41 @@ from polopt.cli.options import (
     Seed,
     Trials,
 )
-from polopt.cli.running import (
-    check_output,
-    keeping_a_copy,
-    long_work,
-    print_json,
-)
+from polopt.cli.running import check_output, keeping_a_copy, long_work, print_json
 from polopt.runtime.errors import ModelError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from polopt.files.tables.writing import Rows
+    from polopt.system.model import Model
+
+
+def _rows_with_headings(table: pd.DataFrame) -> Rows:
+    return [list(table.columns), *table.itertuples(index=False)]
+
+
+def _print_as_json(table: pd.DataFrame, model: Model) -> None:
+    from polopt.arrays.results import jsonable
+    from polopt.system.model import columns_read
+
+    read = [asdict(column) for column in columns_read(model)]
+    warnings = [text for text in table["warnings"].unique() if text]
+    print_json(jsonable({"rows": table.to_dict("records"), "read": read, "warnings": warnings}))
+
+
+def _print_as_csv(table: pd.DataFrame, lead: str, model: Model) -> None:
+    """Print the table alone on standard output, and the remarks on standard error."""
+    from polopt.arrays.results import printable
+    from polopt.files.tables.writing import csv_text
+    from polopt.report import terminal
+    from polopt.system.model import columns_read
+
+    terminal.remark(lead)
+    for column in columns_read(model):
+        terminal.remark(str(column))
+    lines = csv_text(_rows_with_headings(table)).removesuffix("\r\n").split("\r\n")
+    print("\n".join(printable(line) for line in lines))
 
 
 def sweep(
@@ -63,10 +91,8 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Vary keys, counts, methods or the load over a grid, into a table."""
-    from polopt.arrays.results import jsonable, printable
-    from polopt.files.tables.writing import csv_text, write_grid
+    from polopt.files.tables.writing import write_grid
     from polopt.report import terminal
-    from polopt.system.model import columns_read
 
     model = polopt.load(path)
     grid = options.grid_from(vary)
@@ -85,26 +111,23 @@ def sweep(
             seed=seed,
             **work,
         )
-    rows = [list(table.columns), *table.itertuples(index=False)]
+
     failure = None
     if out is not None:
         try:
             with keeping_a_copy(out):
-                write_grid(out, rows)
+                write_grid(out, _rows_with_headings(table))
             terminal.remark(f"Wrote {len(table)} rows to {out}.")
         except ModelError as error:
             failure = error  # the table is printed instead
     if as_json:
-        read = [asdict(each) for each in columns_read(model)]
-        warnings = [text for text in table["warnings"].unique() if text]
-        print_json(jsonable({"rows": table.to_dict("records"), "read": read, "warnings": warnings}))
+        _print_as_json(table, model)
     else:
         page = sweep_page(table.to_dict("records"), list(grid), model)
-        if not failure and (out is not None or details or sys.stdout.isatty()):
-            terminal.show(page, details)
+        is_for_a_pipe = out is None and not details and not sys.stdout.isatty()
+        if failure or is_for_a_pipe:
+            _print_as_csv(table, page.lead, model)
         else:
-            for line in (page.lead, *map(str, columns_read(model))):
-                terminal.remark(line)
-            print("\n".join(map(printable, csv_text(rows).removesuffix("\r\n").split("\r\n"))))
+            terminal.show(page, details)
     if failure:
         raise failure
