@@ -62,7 +62,7 @@ def import_log(
         held_out=fitted.held_out,
         columns=read.columns,
         left_out=read.left_out,
-        found=account.found(fitted, servers_given=servers is not None),
+        found=account.describe_findings(fitted, servers_given=servers is not None),
         in_words=account.summary(fitted),
         warnings=(*dict.fromkeys(notes), *doubts),
     )

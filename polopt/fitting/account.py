@@ -60,7 +60,7 @@ def _describe_row(row: FitRow, fitted: Fitted) -> str:
     return _describe_figures(row, figures, fitted)
 
 
-def found(fitted: Fitted, *, servers_given: bool) -> dict[str, str]:
+def describe_findings(fitted: Fitted, *, servers_given: bool) -> dict[str, str]:
     """Return a phrase for each thing that was found, which gives its value and how it was found."""
     findings = fitted.findings
     phrases = {"servers": _describe_servers(fitted, servers_given=servers_given)}
