@@ -113,7 +113,7 @@ class PollingSystem(RingModel, Replayable):
     @field_validator("queues", mode="plain")
     @classmethod
     def _expand(cls, entries: object) -> tuple[Queue, ...]:
-        return members(Queue, entries)
+        return members(cls.MEMBER, entries)
 
     @model_validator(mode="after")
     def _check_system(self) -> Self:

@@ -91,7 +91,7 @@ class PrioritySystem(Replayable):
     @field_validator("queues", mode="plain")
     @classmethod
     def _expand(cls, entries: object) -> tuple[PriorityClass, ...]:
-        return members(PriorityClass, entries)
+        return members(cls.MEMBER, entries)
 
     @field_validator("mix", "groups", mode="plain")
     @classmethod

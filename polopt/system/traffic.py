@@ -25,7 +25,7 @@ _SMALLEST_QUANTUM = 1e-3
 _RANDOM_KEYS = ("rate", "interarrival", "arrival_scv")
 _TIMER_KEYS = ("period", "phase", "jitter", "overrun", "min_period", "max_period")
 # For each key that means nothing alone, the key that it needs.
-_NEEDS = {"think": "window", "patience_scv": "patience"} | dict.fromkeys(_TIMER_KEYS, "period")
+NEEDED_KEYS = {"think": "window", "patience_scv": "patience"} | dict.fromkeys(_TIMER_KEYS, "period")
 
 
 def _phase(value: object) -> object:
@@ -138,7 +138,7 @@ class Traffic(Member):
         sources = [name for name in ("rate", "interarrival", "period") if name in given]
         if len(sources) > 1:
             raise ModelError(f"give {sources[0]!r} or {sources[1]!r}, not both")
-        for name, needed in _NEEDS.items():
+        for name, needed in NEEDED_KEYS.items():
             if name in given and needed not in given:
                 raise ModelError(f"key {name!r} needs a {needed!r}")
         # A queue with neither a source nor a service is left to a log, which the model checks.
