@@ -1,4 +1,9 @@
-"""What the protocols share: stations with frame rates, and times in milliseconds."""
+"""What the token protocols share: stations with frame rates, and times in milliseconds.
+
+A protocol is a model in an engineer's terms, which translates itself into a polling system. `Keys`
+holds the keys of one table of a model, such as a queue of that system. A scan is a round of
+requests that a station repeats, and it becomes a queue of its own.
+"""
 
 from __future__ import annotations
 
@@ -33,48 +38,56 @@ Keys = dict[str, object]
 
 
 def fixed(value: float | Time) -> Time:
-    """A size or a delay: constant unless it was given as samples."""
+    """Return a size or a delay as a `Time`, which is constant unless given as samples."""
     return as_time(value, 0.0)
 
 
 def longest(time: Time) -> float:
+    """Return the largest value of a time that is constant or discrete."""
     return float(time.values[-1]) if time.is_discrete else time.mean
 
 
-def _points(time: Time) -> tuple[Floats, Floats]:
-    """At most `_POINTS_EACH` points with the time's mean: neighbours are merged into theirs."""
+def _coarse_points(time: Time) -> tuple[Floats, Floats]:
+    """Return a time as at most `_POINTS_EACH` values and their shares, with its mean unchanged."""
     if not time.is_discrete:
         return np.array([time.mean]), np.ones(1)
     shares = time.weights / time.weights.sum()
     if len(shares) <= _POINTS_EACH:
         return time.values, shares
+    # The square root makes the bins narrower among short times. A bin stands at its own mean.
     bins = (np.sqrt(time.values / time.values[-1]) * (_POINTS_EACH - 1)).astype(int)
     mass = np.bincount(bins, shares)
     sums = np.bincount(bins, shares * time.values)
-    held = mass > 0
-    return sums[held] / mass[held], mass[held].astype(float)
+    occupied = mass > 0
+    return sums[occupied] / mass[occupied], mass[occupied].astype(float)
 
 
 @lru_cache(maxsize=_SUMS_KEPT)
 def total(constant: float, *parts: Time) -> Time:
-    """A constant plus independent times, each constant or discrete."""
+    """Return the sum of a constant and independent times, each of them constant or discrete."""
     time = Time.discrete([constant])
     for part in parts:
-        whole = time.scv == 0 and part.is_discrete
-        left = _points(time)
-        right = (part.values, part.weights) if whole else _points(part)
-        time = Time.discrete(
-            np.add.outer(left[0], right[0]).ravel(), np.outer(left[1], right[1]).ravel()
-        )
+        values, weights = _coarse_points(time)
+        if time.scv == 0 and part.is_discrete:
+            # Adding a constant makes no more points, so the samples can all be kept.
+            part_values = part.values
+            part_weights = part.weights
+        else:
+            part_values, part_weights = _coarse_points(part)
+        sums = np.add.outer(values, part_values).ravel()
+        time = Time.discrete(sums, np.outer(weights, part_weights).ravel())
     return time
 
 
-def either(times: Sequence[Time], shares: Sequence[float]) -> Time:
-    """One of several discrete times, drawn in proportion to `shares`."""
-    if len(drawn := [time for time, share in zip(times, shares, strict=True) if share]) == 1:
-        return drawn[0]
-    weights = [share * t.weights / t.weights.sum() for t, share in zip(times, shares, strict=True)]
-    return Time.discrete(np.concatenate([t.values for t in times]), np.concatenate(weights))
+def mixture(times: Sequence[Time], shares: Sequence[float]) -> Time:
+    """Return the time that is one of several discrete times, drawn in proportion to `shares`."""
+    pairs = list(zip(times, shares, strict=True))
+    possible = [time for time, share in pairs if share]
+    if len(possible) == 1:
+        return possible[0]
+    values = [time.values for time in times]
+    weights = [share * time.weights / time.weights.sum() for time, share in pairs]
+    return Time.discrete(np.concatenate(values), np.concatenate(weights))
 
 
 class Station(Member):
@@ -98,10 +111,18 @@ class Station(Member):
         return self
 
     def queue_keys(self, frames_a_second: float) -> Keys:
-        """The polling queue for this many frames a second, but for its service."""
-        caps = ("name", "weight", "max_wait", "max_loss", "deadline", "max_late", "arrival_scv")
+        """Return the polling queue's keys for this many frames a second, but for its service."""
+        shared_keys = (
+            "name",
+            "weight",
+            "max_wait",
+            "max_loss",
+            "deadline",
+            "max_late",
+            "arrival_scv",
+        )
         return {
-            **{name: getattr(self, name) for name in caps},
+            **{name: getattr(self, name) for name in shared_keys},
             "rate": frames_a_second / MS_A_SECOND / self.burst,
             "batch": self.burst,
             "batch_dist": self.burst_dist,
@@ -119,21 +140,25 @@ class Station(Member):
         return self.name
 
     def with_writes(self, per_s: float) -> Self:
-        """The station with this many writes a second in `write_queue`, if that has no traffic."""
+        """Return the station with so many writes a second, unless `write_queue` has traffic."""
         raise NotImplementedError
 
     def scan_weight(self, goal: Goal) -> float:
-        """Unless an objective is named, a scan's time counts once for each of its requests."""
-        return min(self.weight * (1 if goal.objective else self.scan_requests), LARGEST)
+        """Return the weight of its scan's queue.
+
+        Unless an objective is named, a scan's time counts once for each of its requests.
+        """
+        times_counted = 1 if goal.objective else self.scan_requests
+        return min(self.weight * times_counted, LARGEST)
 
     def largest_burst(self) -> float:
-        """The most frames that it usually queues at once."""
+        """Return the most frames that it usually queues at once."""
         return self.burst
 
     def buffer_bounds(self, pins: Sequence[str] = ()) -> Keys:
-        """A send queue may only grow, since a shorter one cuts waits by dropping frames.
+        """Return the polling queue's keys that pin or bound its buffer. `pins` are its other pins.
 
-        `pins` are the polling queue's other pins.
+        A send queue may only grow, since a shorter one cuts waits by dropping frames.
         """
         if self.send_queue is None or "send_queue" in getattr(self, "pin", ()):
             return {"pin": [*pins, "buffer"]}
@@ -141,7 +166,7 @@ class Station(Member):
 
 
 def scan_name(station: str) -> str:
-    """The name of a station's scan in results."""
+    """Return the name of a station's scan in results."""
     return f"{station}/scan"
 
 
@@ -164,7 +189,9 @@ class Protocol(RingModel):
 
     @model_validator(mode="after")
     def _check_goal(self) -> Self:
-        objectives = tuple(n for n in RING_OBJECTIVES if n not in ("total_buffer", "period"))
+        objectives = tuple(
+            name for name in RING_OBJECTIVES if name not in ("total_buffer", "period")
+        )
         with located("[optimize]"):
             self.goal.check(self.KIND, self.GOAL_KEYS, tuple(self.DECISIONS), objectives)
         return self
@@ -172,52 +199,70 @@ class Protocol(RingModel):
     @property
     def varied(self) -> tuple[str, ...]:
         """What `vary` names. By default a send queue varies too, where its loss has a cap."""
-        capped = any(each.send_queue and each.max_loss is not None for each in self.members)
-        return self.goal.vary or (*self.DEFAULT_DECISIONS, *["send_queue"] * capped)
+        if self.goal.vary:
+            return self.goal.vary
+        if any(station.send_queue and station.max_loss is not None for station in self.members):
+            return (*self.DEFAULT_DECISIONS, "send_queue")
+        return self.DEFAULT_DECISIONS
 
     def decisions(self) -> tuple[str, ...]:
-        return tuple(filter(None, (self.DECISIONS[name] for name in self.varied)))
+        # A setting that maps to None is not searched: the protocol works it out for itself.
+        decisions = [self.DECISIONS[name] for name in self.varied]
+        return tuple(decision for decision in decisions if decision is not None)
 
     def default_objective(self) -> str:
         """An idle ring has no waits to judge, and where there are scans their time counts."""
         if not self.to_arrays().active.any():
             return "mean_rotation"
-        return "completion" if any(each.scan_requests for each in self.members) else "mean_wait"
+        if any(station.scan_requests for station in self.members):
+            return "completion"
+        return "mean_wait"
 
     def polling_system(self, queues: list[Keys], order: list[str] | None = None) -> PollingSystem:
+        """Return the polling system of these queues, with the goal less its protocol's keys."""
         goal = self.goal.replace(vary=None, new_devices=0)
         return PollingSystem.build({"queues": queues, "order": order, "goal": goal})
 
     def _send_queues(self, ring: Ring, suffixes: Sequence[str] = ("",)) -> Mapping[str, int | None]:
-        """Each station's send queue in `ring`: the largest among the queues that it stands for."""
-        places = dict(zip(ring.names, ring.queues["buffer"].tolist(), strict=True))
-        return {
-            each.name: each.send_queue and max(places[each.name + suffix] for suffix in suffixes)
-            for each in self.members
-        }
+        """Return each station's send queue in `ring`, or None if it has no limit.
+
+        It is the largest buffer among the queues with the station's name and one of the `suffixes`.
+        """
+        buffers = dict(zip(ring.names, ring.queues["buffer"].tolist(), strict=True))
+        send_queues: dict[str, int | None] = dict.fromkeys(self.names)
+        for station in self.members:
+            if station.send_queue:
+                sizes = [buffers[station.name + suffix] for suffix in suffixes]
+                send_queues[station.name] = max(sizes)
+        return send_queues
 
     def settings(self) -> Keys:
-        return {"send_queue": {each.name: each.send_queue for each in self.members}}
+        return {"send_queue": {station.name: station.send_queue for station in self.members}}
 
     def remarks(self) -> tuple[str, ...]:
         return (*self._short_send_queues(), *self._unused_scan_keys()[:1])
 
     def _unused_scan_keys(self) -> list[str]:
-        """Where some station scans, they may be defaults that are meant for it."""
-        if any(each.scan_requests for each in self.members):
+        """Return a remark for each scan key that is given although no station scans.
+
+        Where some station does scan, such keys may be defaults that are meant for it.
+        """
+        if any(station.scan_requests for station in self.members):
             return []
         return [
-            f"Station {each.name!r} gives {name} but no {each.SCAN_KEYS[0]}, so it has no scan."
-            for each in self.members
-            for name in each.given()
-            if name in each.SCAN_KEYS
+            f"Station {station.name!r} gives {name} but no {station.SCAN_KEYS[0]}, "
+            "so it has no scan."
+            for station in self.members
+            for name in station.given()
+            if name in station.SCAN_KEYS
         ]
 
     def _short_send_queues(self) -> tuple[str, ...]:
+        """Return a remark for each station whose send queue cannot hold its usual burst."""
         return tuple(
-            f"Station {each.name!r} queues {each.largest_burst():g} frames at once, and its "
-            f"send_queue holds {each.send_queue}. Whatever else is set, the rest are dropped, "
+            f"Station {station.name!r} queues {station.largest_burst():g} frames at once, and its "
+            f"send_queue holds {station.send_queue}. Whatever else is set, the rest are dropped, "
             "or, if they are a scan's, taken to be held back."
-            for each in self.members
-            if each.largest_burst() > (each.send_queue or math.inf)
+            for station in self.members
+            if station.largest_burst() > (station.send_queue or math.inf)
         )

@@ -37,18 +37,37 @@ from polopt.system.polling import PollingSystem
 
 
 @dataclass(frozen=True)
-class _Rules:
-    timer: int
+class _ProtocolRules:
+    """The figures in which FDDI and PROFIBUS differ. Times are in ms."""
+
+    timer_rule: int
     bits_an_octet: int
     token_bits: int
     overhead_octets: float
-    station_delay: float  # ms
-    targets: tuple[float, float]  # the target rotations that may be advised, in ms
+    station_delay: float
+    lowest_target: float  # of the target rotations that may be advised
+    highest_target: float
 
 
 _RULES = {
-    "fddi": _Rules(CARRY_LATENESS, 8, 88, 28, 0.001, (4.0, 165.0)),
-    "profibus": _Rules(RESTART_ALWAYS, 11, 66, 9, 0.0, (0.0, 1000.0)),
+    "fddi": _ProtocolRules(
+        timer_rule=CARRY_LATENESS,
+        bits_an_octet=8,
+        token_bits=88,
+        overhead_octets=28,
+        station_delay=0.001,
+        lowest_target=4.0,
+        highest_target=165.0,
+    ),
+    "profibus": _ProtocolRules(
+        timer_rule=RESTART_ALWAYS,
+        bits_an_octet=11,
+        token_bits=66,
+        overhead_octets=9,
+        station_delay=0.0,
+        lowest_target=0.0,
+        highest_target=1000.0,
+    ),
 }
 # What Felser's 300 bit times leave, after two telegrams' overhead, for the slave to turn round
 # and for the line to lie idle before the next telegram.
@@ -122,11 +141,20 @@ class TimedStation(Station):
         return f"{self.name}/async"
 
     def with_writes(self, per_s: float) -> Self:
-        return self if self.async_per_s else self.replace(async_per_s=per_s)
+        if self.async_per_s:
+            return self
+        return self.replace(async_per_s=per_s)
 
     def scaled(self, factor: float) -> Self:
-        period = self.scan_period and self.scan_period / factor
+        period = self.scan_period / factor if self.scan_period else None
         return super().scaled(factor).replace(scan_period=period)
+
+
+def _urgent_queue(station: TimedStation) -> str:
+    """Return the name of the queue from which a PROFIBUS station sends when the token is late."""
+    if station.slave_count and not station.sync_per_s:
+        return scan_name(station.name)
+    return f"{station.name}/sync"
 
 
 class TimedTokenRing(Protocol):
@@ -174,95 +202,122 @@ class TimedTokenRing(Protocol):
 
     @model_validator(mode="after")
     def _check_timers(self) -> Self:
-        lap = self._walk * len(self.stations)
-        if self.target_rotation <= lap:
-            raise ModelError(f"key 'target_rotation': an empty rotation already takes {lap:.4g} ms")
+        empty_rotation = self._walk * len(self.stations)
+        if self.target_rotation <= empty_rotation:
+            raise ModelError(
+                f"key 'target_rotation': an empty rotation already takes {empty_rotation:.4g} ms"
+            )
         for station in self.stations:
             with located(f"station {station.name!r}"):
-                (self._check_profibus if self.timer == "profibus" else self._check_fddi)(station)
+                if self.timer == "profibus":
+                    self._check_profibus(station)
+                else:
+                    self._check_fddi(station)
         return self
 
     def _check_fddi(self, station: TimedStation) -> None:
-        if given := [name for name in ("slave_count", *_PROFIBUS_SIZES) if name in station.given()]:
-            raise ModelError(f'key {given[0]!r} needs timer = "profibus"')
+        """Refuse the keys of PROFIBUS, and frames too long for FDDI or for the allocation."""
+        for name in ("slave_count", *_PROFIBUS_SIZES):
+            if name in station.given():
+                raise ModelError(f'key {name!r} needs timer = "profibus"')
         for name in ("sync_size", "async_size"):
-            if (size := longest(fixed(getattr(station, name)))) > _LONGEST_FDDI_FRAME:
+            size = longest(fixed(getattr(station, name)))
+            if size > _LONGEST_FDDI_FRAME:
                 raise ModelError(
                     f"key {name!r}: an FDDI frame holds at most {_LONGEST_FDDI_FRAME} octets of "
                     f"payload, got {size:g}; give a longer message as a `burst` of frames"
                 )
         frame = longest(self._frame_time(station.sync_size))
-        if station.sync_per_s and frame > (station.sync_allocation or frame) * ROUNDING:
+        allocation = station.sync_allocation
+        if station.sync_per_s and allocation and frame > allocation * ROUNDING:
             raise ModelError(
                 f"key 'sync_allocation': the longest frame takes {frame:.4g} ms, and cannot fit"
             )
 
     @staticmethod
     def _check_profibus(station: TimedStation) -> None:
+        """Refuse an allocation, and data too long for one telegram."""
         if station.sync_allocation:
             raise ModelError("key 'sync_allocation': PROFIBUS has no allocations")
         for name in ("sync_size", "async_size", *_PROFIBUS_SIZES):
-            if (size := longest(fixed(getattr(station, name)))) > _LONGEST_TELEGRAM:
+            size = longest(fixed(getattr(station, name)))
+            if size > _LONGEST_TELEGRAM:
                 raise ModelError(
                     f"key {name!r}: a PROFIBUS telegram holds at most {_LONGEST_TELEGRAM} octets "
                     f"of data, got {size:g}; a reply's octets have a key of their own"
                 )
 
     @property
-    def _bit(self) -> float:
+    def _bit_ms(self) -> float:
         return 1e-3 / self.mbit_per_s
 
     @property
     def _follows_felser(self) -> bool:
-        """A `frame_delay` shows that the model counts the replies and the pauses for itself."""
+        """Whether PROFIBUS times come from Felser's estimate.
+
+        A `frame_delay` shows that the model counts the replies and the pauses for itself.
+        """
         return self.timer == "profibus" and not self.frame_delay
 
     @property
     def _walk(self) -> float:
+        """The ms for the token to pass from one station to the next."""
         rules = _RULES[self.timer]
-        passing = rules.token_bits * self._bit
+        passing = rules.token_bits * self._bit_ms
         if self.station_delay is not None:
             passing += self.station_delay
         elif self._follows_felser:
-            passing = _TURN_BITS * self._bit + _TURN_MS
+            passing = _TURN_BITS * self._bit_ms + _TURN_MS
         else:
             passing += rules.station_delay
         return self.ring_length / METRES_A_MS / len(self.stations) + passing
 
     def _frame_time(self, size: float | Time, reply_size: float | Time = 0.0) -> Time:
-        """How long a frame holds the line, with any reply."""
+        """Return how long a frame with this payload holds the line, with any reply."""
         rules = _RULES[self.timer]
-        octet = rules.bits_an_octet * self._bit
+        octet_ms = rules.bits_an_octet * self._bit_ms
         overhead = rules.overhead_octets if self.frame_overhead is None else self.frame_overhead
-        rest = overhead * octet + _SILENT_BITS * self._bit if self._follows_felser else 0.0
-        payloads = [fixed(each).scaled(octet) for each in (size, reply_size) if fixed(each).mean]
-        return total(overhead * octet + self.frame_delay + rest, *payloads)
+        constant = overhead * octet_ms + self.frame_delay
+        if self._follows_felser:
+            # His estimate adds the reply's own overhead, and the pauses around the reply.
+            constant += overhead * octet_ms + _SILENT_BITS * self._bit_ms
+        payloads = [fixed(size), fixed(reply_size)]
+        return total(constant, *(payload.scaled(octet_ms) for payload in payloads if payload.mean))
 
     def _allocation(self, station: TimedStation) -> float | None:
-        """By default, room for one longest frame."""
+        """Return a station's ms for synchronous frames in each visit, or None if it needs none.
+
+        By default that is room for one longest frame.
+        """
         if self.timer == "profibus" or not station.sync_per_s:
             return None
         return station.sync_allocation or longest(self._frame_time(station.sync_size))
 
-    def _synchronous(self, station: TimedStation) -> Keys:
+    def _sync_queue(self, station: TimedStation) -> Keys:
+        """Return the keys of the polling queue for a station's synchronous frames."""
         frame = self._frame_time(station.sync_size, station.sync_reply_size)
         allocation = self._allocation(station)
-        pins = ["hold_time"] * ("sync_allocation" in station.pin or not allocation)
+        may_vary = allocation and "sync_allocation" not in station.pin
+        pins = [] if may_vary else ["hold_time"]
         return station.queue_keys(station.sync_per_s) | {
             "name": f"{station.name}/sync",
             "service": frame,
             "hold_time": allocation,
             "min_hold_time": longest(frame) if allocation else None,
-            "max_hold_time": max(longest(frame), _RULES[self.timer].targets[1] / 2),
+            "max_hold_time": max(longest(frame), _RULES[self.timer].highest_target / 2),
             **station.buffer_bounds(pins),
         }
 
-    def _cycle(self, station: TimedStation) -> Keys:
-        """Every cycle asks the same slaves, so each exchange is given their mean size."""
-        sizes = fixed(station.output_size).mean, fixed(station.input_size).mean
+    def _scan_queue(self, station: TimedStation) -> Keys:
+        """Return the keys of the polling queue for a DP master's cycle of its slaves.
+
+        Every cycle asks the same slaves, so each exchange is given their mean size.
+        """
+        output_size = fixed(station.output_size).mean
+        input_size = fixed(station.input_size).mean
         return {
             "name": scan_name(station.name),
-            "service": self._frame_time(*sizes),
+            "service": self._frame_time(output_size, input_size),
             "batch": station.slave_count,
             "limit": station.slave_count,
             "period": station.scan_period,
@@ -272,7 +327,11 @@ class TimedTokenRing(Protocol):
             "pin": ["hold_time", "buffer"],
         }
 
-    def _asynchronous(self, station: TimedStation) -> Keys:
+    def _async_queue(self, station: TimedStation) -> Keys:
+        """Return the keys of the polling queue for a station's asynchronous frames.
+
+        It is the station's last queue, so passing the token is its switchover.
+        """
         return station.queue_keys(station.async_per_s) | {
             "name": f"{station.name}/async",
             "service": self._frame_time(station.async_size, station.async_reply_size),
@@ -287,52 +346,59 @@ class TimedTokenRing(Protocol):
     def to_polling(self) -> PollingSystem:
         queues = []
         for station in self.stations:
-            cycles = [self._cycle(station)] if station.slave_count else []
-            queues += [self._synchronous(station), *cycles, self._asynchronous(station)]
+            queues.append(self._sync_queue(station))
+            if station.slave_count:
+                queues.append(self._scan_queue(station))
+            queues.append(self._async_queue(station))
         return self.polling_system(queues)
+
+    def _with_timer_columns(self, ring: Ring) -> Ring:
+        """Return the ring with the columns that say how each queue obeys its station's timer."""
+        is_profibus = self.timer == "profibus"
+        synchronous = np.array([name.endswith("/sync") for name in ring.names])
+        # On PROFIBUS each station sends one frame even when the token is late.
+        urgent_queues = set()
+        if is_profibus:
+            urgent_queues = {_urgent_queue(station) for station in self.stations}
+        return ring.with_columns(
+            reads_timer=synchronous,
+            uses_timer=~synchronous | is_profibus,
+            one_when_late=[name in urgent_queues for name in ring.names],
+            finish_in_time=synchronous & (not is_profibus),
+        )
 
     def to_arrays(self) -> Ring:
         rules = _RULES[self.timer]
-        shared = self.timer == "profibus"
-        ring = super().to_arrays()
-        synchronous = np.array([name.endswith("/sync") for name in ring.names])
-        urgent = {
-            scan_name(each.name)
-            if each.slave_count and not each.sync_per_s
-            else f"{each.name}/sync"
-            for each in self.stations
-        }
-        ring = ring.with_columns(
-            reads_timer=synchronous,
-            uses_timer=~synchronous | shared,
-            one_when_late=[shared and name in urgent for name in ring.names],
-            finish_in_time=synchronous & (not shared),
-        )
+        ring = self._with_timer_columns(super().to_arrays())
         frames = np.array([longest(time) for time in ring.service_times]) * ring.active
         # Past its allowance, a station overruns by one frame, and each may still send its one.
         overrun = frames[ring.queues["uses_timer"]].max() + frames @ ring.queues["one_when_late"]
-        lowest = max(rules.targets[0], _ABOVE_EMPTY * float(ring.walks.sum()))
+        lowest = max(rules.lowest_target, _ABOVE_EMPTY * float(ring.walks.sum()))
+        highest = max(rules.highest_target, _DECADE * lowest)
         return replace(
             ring,
-            timer_rule=rules.timer,
+            timer_rule=rules.timer_rule,
             target_rotation=self.target_rotation,
-            target_range=(lowest, max(rules.targets[1], _DECADE * lowest)),
+            target_range=(lowest, highest),
             overrun=float(overrun),
         )
 
     def with_design(self, ring: Ring) -> Self:
-        holds = dict(zip(ring.names, ring.queues["hold_time"].tolist(), strict=True))
-        places = self._send_queues(ring, ("/sync", "/async"))
-        changes: dict[str, Keys] = {name: {"send_queue": places[name]} for name in self.names}
+        hold_times = dict(zip(ring.names, ring.queues["hold_time"].tolist(), strict=True))
+        send_queues = self._send_queues(ring, ("/sync", "/async"))
+        changes: dict[str, Keys] = {name: {"send_queue": send_queues[name]} for name in self.names}
         for station in self.stations:
-            if self._allocation(station) not in (None, hold := holds[f"{station.name}/sync"]):
-                changes[station.name]["sync_allocation"] = hold
+            present = self._allocation(station)
+            advised = hold_times[f"{station.name}/sync"]
+            # An allocation that does not change is left as it was given, or left out.
+            if present is not None and present != advised:
+                changes[station.name]["sync_allocation"] = advised
         return self.replace_queues(changes).replace(target_rotation=ring.target_rotation)
 
     def settings(self) -> Keys:
         allocations = {station.name: self._allocation(station) for station in self.stations}
-        own = {"target_rotation": self.target_rotation, "sync_allocation": allocations}
-        return own | super().settings()
+        timers = {"target_rotation": self.target_rotation, "sync_allocation": allocations}
+        return timers | super().settings()
 
     def remarks(self) -> tuple[str, ...]:
         remarks = [*super().remarks()]

@@ -47,8 +47,10 @@ class RingStation(Station):
         (), 'Settings that advice must leave alone: `"hold_time"`, `"send_queue"`.'
     )
 
-    def frame_time(self, bit: float) -> Time:
-        return total(8 * bit * _OVERHEAD_OCTETS, fixed(self.frame_size).scaled(8 * bit))
+    def frame_time(self, bit_ms: float) -> Time:
+        """Return how long one of its frames holds the line, if a bit takes `bit_ms`."""
+        octet_ms = 8 * bit_ms
+        return total(octet_ms * _OVERHEAD_OCTETS, fixed(self.frame_size).scaled(octet_ms))
 
 
 class TokenRing(Protocol):
@@ -80,9 +82,10 @@ class TokenRing(Protocol):
     @model_validator(mode="after")
     def _check_frames_fit(self) -> Self:
         for station in self.stations:
-            frame = longest(station.frame_time(self._bit))
+            frame = longest(station.frame_time(self._bit_ms))
             for name in ("hold_time", "max_hold_time"):
-                if frame > (getattr(station, name) or frame) * ROUNDING:
+                hold_time = getattr(station, name)
+                if hold_time and frame > hold_time * ROUNDING:
                     raise ModelError(
                         f"station {station.name!r}: key {name!r}: its longest frame takes "
                         f"{frame:.4g} ms, so it could never be sent"
@@ -90,43 +93,48 @@ class TokenRing(Protocol):
         return self
 
     @property
-    def _bit(self) -> float:
+    def _bit_ms(self) -> float:
         return 1e-3 / self.mbit_per_s
 
     @property
     def _latency(self) -> float:
-        """The ring is padded, where need be, to hold a whole token."""
-        delays = len(self.stations) * self.station_delay_bits * self._bit
-        return max(self.ring_length / METRES_A_MS + delays, _TOKEN_BITS * self._bit)
+        """The ms for a bit to go round. The ring is padded, if need be, to hold a whole token."""
+        delays = len(self.stations) * self.station_delay_bits * self._bit_ms
+        return max(self.ring_length / METRES_A_MS + delays, _TOKEN_BITS * self._bit_ms)
+
+    def _queue(self, station: RingStation) -> Keys:
+        """Return the keys of the polling queue that stands for a station."""
+        frame = station.frame_time(self._bit_ms)
+        longest_hold = station.max_hold_time or max(station.hold_time, _STANDARD_HOLD)
+        pins = [name for name in station.pin if name == "hold_time"]
+        return station.queue_keys(station.frames_per_s) | {
+            "service": frame,
+            "switchover": self._latency / len(self.stations),
+            "hold_time": station.hold_time,
+            # With any less, its longest frame could never be sent.
+            "min_hold_time": min(longest(frame), longest_hold),
+            "max_hold_time": longest_hold,
+            **station.buffer_bounds(pins),
+        }
 
     def to_polling(self) -> PollingSystem:
-        queues = []
-        for station in self.stations:
-            frame = station.frame_time(self._bit)
-            highest = station.max_hold_time or max(station.hold_time, _STANDARD_HOLD)
-            pins = [name for name in station.pin if name == "hold_time"]
-            keys = {
-                "service": frame,
-                "switchover": self._latency / len(self.stations),
-                "hold_time": station.hold_time,
-                "min_hold_time": min(longest(frame), highest),
-                "max_hold_time": highest,
-                **station.buffer_bounds(pins),
-            }
-            queues.append(station.queue_keys(station.frames_per_s) | keys)
-        return self.polling_system(queues)
+        return self.polling_system([self._queue(station) for station in self.stations])
 
     def to_arrays(self) -> Ring:
-        release = _TOKEN_BITS * self._bit + (0.0 if self.early_release else self._latency)
+        release = _TOKEN_BITS * self._bit_ms
+        if not self.early_release:
+            release += self._latency  # the token waits until the last frame has come back
         return super().to_arrays().with_columns(finish_in_time=True, release=release)
 
     def with_design(self, ring: Ring) -> Self:
-        holds = zip(self.names, ring.queues["hold_time"].tolist(), strict=True)
-        places = self._send_queues(ring)
-        return self.replace_queues(
-            {name: {"hold_time": hold, "send_queue": places[name]} for name, hold in holds}
-        )
+        hold_times = ring.queues["hold_time"].tolist()
+        send_queues = self._send_queues(ring)
+        changes = {
+            name: {"hold_time": hold_time, "send_queue": send_queues[name]}
+            for name, hold_time in zip(self.names, hold_times, strict=True)
+        }
+        return self.replace_queues(changes)
 
     def settings(self) -> Keys:
-        holds = {station.name: station.hold_time for station in self.stations}
-        return {"hold_time": holds, **super().settings()}
+        hold_times = {station.name: station.hold_time for station in self.stations}
+        return {"hold_time": hold_times, **super().settings()}

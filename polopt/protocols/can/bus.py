@@ -65,13 +65,16 @@ class Message(Member):
 
     @model_validator(mode="after")
     def _check_message(self) -> Self:
-        given = self.given()
-        for name in given.keys() & {"weight", "max_wait", "max_late"}:
+        inapplicable = self.given().keys() & {"weight", "max_wait", "max_late"}
+        if inapplicable:
+            name = next(iter(inapplicable))
             raise ModelError(f"key {name!r} does not apply: a message must meet its 'deadline'")
-        if self.id + self.count - 1 > (highest := frames.highest_id(self.extended)):
+        highest = frames.highest_id(self.extended)
+        if self.id + self.count - 1 > highest:  # copies by `count` take the next identifiers
             remedy = "" if self.extended else "; for 29 bits, set extended = true"
             raise ModelError(f"key 'id': the highest is {highest}, got 0x{self.id:X}{remedy}")
-        if self.size > (most := frames.MOST_FD if self.fd else frames.MOST_CLASSICAL):
+        most = frames.MOST_FD if self.fd else frames.MOST_CLASSICAL
+        if self.size > most:
             remedy = "" if self.fd else "; for CAN FD, set fd = true"
             raise ModelError(f"key 'size': a frame holds {most} octets, got {self.size}{remedy}")
         if self.period is not None and self.jitter > self.period:
@@ -80,12 +83,15 @@ class Message(Member):
 
     @property
     def rank(self) -> int:
+        """Its place in arbitration, among identifiers of both lengths. The lower wins."""
         return frames.rank(self.id, self.extended)
 
     @property
     def due(self) -> float:
         """The deadline that is proven; NaN for a message with no period."""
-        return math.nan if self.period is None else self.deadline or self.period
+        if self.period is None:
+            return math.nan
+        return self.deadline or self.period
 
     def copy_number(self, number: int, name: str) -> Self:
         return self.model_copy(
@@ -141,48 +147,67 @@ class CanBus(Model):
     @model_validator(mode="after")
     def _check_bus(self) -> Self:
         for name in ("bit_rate", "data_bit_rate"):
-            if (rate := getattr(self, name) or math.inf) < frames.SLOWEST_RATE:
+            rate = getattr(self, name)
+            if rate and rate < frames.SLOWEST_RATE:
                 raise ModelError(
                     f"key {name!r}: it is in bits a second, such as 500000, got {rate:g}"
                 )
-        if (self.data_bit_rate or math.inf) < self.bit_rate:
+        if self.data_bit_rate and self.data_bit_rate < self.bit_rate:
             raise ModelError(f"key 'data_bit_rate': it is below bit_rate = {self.bit_rate:.0f}")
-        owners: dict[int, str] = {}
-        for each in self.messages:
-            if (owner := owners.setdefault(each.rank, each.name)) != each.name:
-                raise ModelError(f"message {each.name!r}: key 'id': {owner!r} has {each.id} too")
+        self._check_distinct_ids()
         with located("[optimize]"):
             if self.goal.objective:
                 raise ModelError("key 'objective': CAN has none; advice meets every deadline")
             self.goal.check(self.KIND, (), self.decisions(), ())
         return self
 
+    def _check_distinct_ids(self) -> None:
+        """Refuse two messages with one identifier of the same length."""
+        owners: dict[int, str] = {}
+        for message in self.messages:
+            owner = owners.setdefault(message.rank, message.name)
+            if owner != message.name:
+                raise ModelError(
+                    f"message {message.name!r}: key 'id': {owner!r} has {message.id} too"
+                )
+
     def frame_time(self, message: Message) -> float:
         """The longest that its frame holds the bus, in ms."""
-        slow, fast = frames.frame_bits(message.size, message.extended, message.fd)
-        data_rate = self.data_bit_rate if message.bit_rate_switch else None
-        return _MS_A_SECOND * (slow / self.bit_rate + fast / (data_rate or self.bit_rate))
+        bus_bits, data_bits = frames.frame_bits(message.size, message.extended, message.fd)
+        data_rate = self.bit_rate
+        if message.bit_rate_switch and self.data_bit_rate:
+            data_rate = self.data_bit_rate
+        return _MS_A_SECOND * (bus_bits / self.bit_rate + data_bits / data_rate)
 
     @property
     def load(self) -> float:
         """The share of the time for which the bus is busy, if every frame is its longest."""
-        return sum(self.frame_time(each) / each.period for each in self.messages if each.period)
+        return sum(
+            self.frame_time(message) / message.period for message in self.messages if message.period
+        )
 
     def _class_keys(self, message: Message) -> dict[str, object]:
-        frame = {"name": message.name, "service": self.frame_time(message), "service_scv": 0}
-        frame["deadline_for"] = "completion"
+        """Return the keys of the priority class that stands for a message."""
+        frame = {
+            "name": message.name,
+            "service": self.frame_time(message),
+            "service_scv": 0,
+            "deadline_for": "completion",
+        }
         if message.period is None:
-            return frame | {"rate": 0}
+            return frame | {"rate": 0}  # silent, though the bounds let one such frame block
         timer = {"period": message.period, "phase": "random", "jitter": message.jitter}
         return frame | timer | {"deadline": message.due, "max_late": 0}
 
     def to_arrays(self) -> Classes:
-        order = [each.name for each in sorted(self.messages, key=lambda each: each.rank)]
-        system = PrioritySystem(queues=tuple(map(self._class_keys, self.messages)), order=order)  # type: ignore[arg-type]
+        winners_first = sorted(self.messages, key=lambda message: message.rank)
+        order = [message.name for message in winners_first]
+        queues = tuple(self._class_keys(message) for message in self.messages)
+        system = PrioritySystem(queues=queues, order=order)  # type: ignore[arg-type]
         return replace(system.to_arrays(), bit_time=_MS_A_SECOND / self.bit_rate)
 
     def design(self) -> Design:
-        return Design(ids={each.name: each.id for each in self.messages})
+        return Design(ids={message.name: message.id for message in self.messages})
 
     def decisions(self) -> tuple[str, ...]:
         return ("ids",)
@@ -194,13 +219,15 @@ class CanBus(Model):
         """Add the bus load, and each message's identifier, frame, deadline and slack."""
         messages = self.messages
         columns = dict(result.columns)
-        columns["id"] = np.array([each.id for each in messages])
-        columns["frame_time"] = np.array([self.frame_time(each) for each in messages])
-        columns["deadline"] = deadlines = np.array([each.due for each in messages])
+        columns["id"] = np.array([message.id for message in messages])
+        columns["frame_time"] = np.array([self.frame_time(message) for message in messages])
+        deadlines = np.array([message.due for message in messages])
+        columns["deadline"] = deadlines
         slack = deadlines - columns["completion_bound"]
+        # A deadline that is met exactly must not look missed for a rounding error.
         columns["slack"] = np.where(np.abs(slack) <= _ROUNDING * deadlines, 0.0, slack)
         result = replace(result, columns=columns, details={**result.details, "bus_load": self.load})
-        if result.quality != "simulated" or not any(each.jitter for each in messages):
+        if result.quality != "simulated" or not any(message.jitter for message in messages):
             return result
         return result.warned(
             "Simulated times and late shares count from when a frame is queued, so they leave out "
@@ -209,15 +236,19 @@ class CanBus(Model):
 
     def doubts(self) -> Iterator[str]:
         """Warnings about this bus in particular."""
-        if silent := [each.name for each in self.messages if each.period is None]:
+        silent = [message.name for message in self.messages if message.period is None]
+        if silent:
             yield (
                 f"No period is given for {counted(len(silent), 'message')} ({listed(silent, 3)}). "
                 "One such frame may block any other, but they are otherwise taken as silent, and "
                 "nothing is proven of them. Give each that is sent its shortest gap as a period."
             )
-        if unchecked := [each.name for each in self.messages if each.deadline and not each.period]:
+        unchecked = [
+            message.name for message in self.messages if message.deadline and not message.period
+        ]
+        if unchecked:
             yield f"The deadline of {listed(unchecked, 3)} is not checked, for want of a period."
-        sizes = {each.size for each in self.messages}
+        sizes = {message.size for message in self.messages}
         if max(sizes) in _LENGTH_CODES:
             yield (
                 f"The largest size, {max(sizes)}, is taken as octets. If sizes are CAN FD's length "
@@ -228,7 +259,7 @@ class CanBus(Model):
                 f"A bit_rate of {rate_text(self.bit_rate)} is more than CAN arbitrates at. If it "
                 "is the rate of CAN FD's data phase, give it as data_bit_rate."
             )
-        if self.data_bit_rate and not any(each.fd for each in self.messages):
+        if self.data_bit_rate and not any(message.fd for message in self.messages):
             yield "No message has fd = true, so none is sent at data_bit_rate."
 
     def remarks(self) -> tuple[str, ...]:
@@ -242,7 +273,8 @@ class CanBus(Model):
             remarks.append(
                 "A new identifier must be set at its sender, and in every receiver's filter."
             )
-        if extended := [each.name for each in moved if each.extended]:
+        extended = [message.name for message in moved if message.extended]
+        if extended:
             remarks.append(
                 f"The extended identifier of {listed(extended)} may carry meaning: under J1939 it "
                 "holds a priority, a parameter group and the sender's address. If so, change only "

@@ -8,6 +8,10 @@ first five bits and every four after them. With that, and the gap between frames
                 the longer CRC adds 5 above 16 octets
 
 The data phase runs from after the bit rate switch to the end of the CRC.
+
+A frame's rank is its arbitration bits read as one number, so that identifiers of both lengths can
+be compared. On the wire come the 11 base bits, then a bit that only an extended frame sets, and
+then its 18 extension bits. The lower rank wins.
 """
 
 from __future__ import annotations
@@ -18,8 +22,7 @@ from numbers import Integral
 
 from polopt.runtime.errors import ModelError
 
-# octets
-MOST_CLASSICAL = 8
+MOST_CLASSICAL = 8  # octets of data in a frame
 MOST_FD = 64
 SLOWEST_RATE = 1e3  # bits a second; a lower figure was meant as kbit/s
 STANDARD_RATES = (10e3, 20e3, 50e3, 100e3, 125e3, 250e3, 500e3, 800e3, 1e6)
@@ -28,7 +31,8 @@ DATA_RATES = (2e6, 4e6, 5e6, 8e6)
 _FD_SIZES = (*range(MOST_CLASSICAL + 1), 12, 16, 20, 24, 32, 48, MOST_FD)
 _BASE_BITS = 11
 _EXTENSION_BITS = 18
-_BASE_STEP = 2 << _EXTENSION_BITS
+_EXTENDED_FLAG = 1 << _EXTENSION_BITS  # in a rank, the bit that only an extended frame sets
+_BASE_STEP = 2 * _EXTENDED_FLAG  # from the rank of one base identifier to that of the next
 LAST_RANK = _BASE_STEP << _BASE_BITS
 """Every frame's rank is below this."""
 
@@ -37,13 +41,14 @@ class Identifier(int):
     """A whole number that is written in hexadecimal, with 3 digits or else with 8."""
 
     def __str__(self) -> str:
-        return f"0x{int(self):0{8 if self >> _BASE_BITS else 3}X}"
+        digits = 8 if self >> _BASE_BITS else 3
+        return f"0x{int(self):0{digits}X}"
 
     __repr__ = __str__
 
 
 def identifier(value: object) -> Identifier:
-    """From a whole number, or from text such as "0x1A3"."""
+    """Return the identifier for a whole number, or for text such as "0x1A3"."""
     if isinstance(value, str) and re.fullmatch(r"0[xX][0-9a-fA-F]{1,16}|[0-9]{1,16}", value):
         value = int(value, 16 if "x" in value.lower() else 10)
     elif isinstance(value, float) and value.is_integer():
@@ -56,42 +61,56 @@ def identifier(value: object) -> Identifier:
 
 
 def highest_id(extended: bool) -> Identifier:
-    return Identifier((1 << _BASE_BITS + _EXTENSION_BITS * extended) - 1)
+    """Return the highest identifier of 29 bits, or else of 11."""
+    bits = _BASE_BITS + _EXTENSION_BITS if extended else _BASE_BITS
+    return Identifier((1 << bits) - 1)
 
 
 def frame_bits(size: int, extended: bool, fd: bool) -> tuple[int, int]:
-    """The most bits at the bus's own rate, and in the data phase."""
+    """Return the most bits that a frame sends at the bus's own rate, and in the data phase."""
     if not fd:
-        return (80 if extended else 55) + 10 * size, 0
-    padded = next(each for each in _FD_SIZES if each >= size)
-    return 57 if extended else 34, (34 if extended else 33) + 10 * padded + 5 * (padded > 16)
+        overhead = 80 if extended else 55
+        return overhead + 10 * size, 0
+    padded_size = next(allowed for allowed in _FD_SIZES if allowed >= size)
+    arbitration_bits = 57 if extended else 34
+    data_overhead = 34 if extended else 33
+    if padded_size > 16:
+        data_overhead += 5  # the longer CRC
+    return arbitration_bits, data_overhead + 10 * padded_size
 
 
 def rank(number: int, extended: bool) -> int:
-    """The lower rank wins. On the wire come the first 11 bits, then a bit that only an extended
-    frame sets, and then its other 18."""
+    """Return the rank of a frame with this identifier. The lower rank wins the bus."""
     if not extended:
         return number * _BASE_STEP
     base, extension = divmod(number, 1 << _EXTENSION_BITS)
-    return base * _BASE_STEP + (1 << _EXTENSION_BITS) + extension
+    return base * _BASE_STEP + _EXTENDED_FLAG + extension
 
 
 def _ids_before(limit: int, extended: bool) -> int:
-    """How many identifiers of one length have a rank below `limit`."""
+    """Return how many identifiers of one length have a rank below `limit`."""
     base, rest = divmod(limit, _BASE_STEP)
-    if not extended:
-        return base + (rest > 0)
-    return (base << _EXTENSION_BITS) + max(rest - (1 << _EXTENSION_BITS), 0)
+    if extended:
+        return (base << _EXTENSION_BITS) + max(rest - _EXTENDED_FLAG, 0)
+    # The identifier `base` itself is below the limit, unless the limit is just its rank.
+    return base + 1 if rest else base
 
 
 def ids_between(after: int, before: int, extended: bool) -> range:
-    """The identifiers of one length whose ranks lie strictly between two others."""
+    """Return the identifiers of one length whose ranks lie strictly between two ranks."""
     return range(_ids_before(after + 1, extended), _ids_before(before, extended))
 
 
 def first_free(numbers: range, *taken: Container[int]) -> int | None:
-    return next((each for each in numbers if not any(each in some for some in taken)), None)
+    """Return the first of these numbers that is in none of the `taken`, if there is one."""
+    for number in numbers:
+        if not any(number in group for group in taken):
+            return number
+    return None
 
 
 def rate_text(bit_rate: float) -> str:
-    return f"{bit_rate / 1e6:g} Mbit/s" if bit_rate >= 1e6 else f"{bit_rate / 1e3:g} kbit/s"
+    """Return a rate in bits a second as text, such as "500 kbit/s"."""
+    if bit_rate >= 1e6:
+        return f"{bit_rate / 1e6:g} Mbit/s"
+    return f"{bit_rate / 1e3:g} kbit/s"

@@ -35,7 +35,13 @@ from polopt.system.polling import PollingSystem
 _WORTH_A_WALK = 0.01
 _MOST_MOVES_NAMED = 4
 
-_ONE_NUMBER = BeforeValidator(lambda value: (value,) if isinstance(value, int | float) else value)
+
+def _as_list(value: object) -> object:
+    """Let a key that takes a list of addresses be given a single number."""
+    return (value,) if isinstance(value, int | float) else value
+
+
+_ONE_NUMBER = BeforeValidator(_as_list)
 SlaveAddress = Annotated[Whole, Field(lt=BROADCAST)]
 
 
@@ -94,6 +100,7 @@ class MstpBus(Protocol):
         masters = self._in_token_order()
         if len(masters) < 2:
             raise ModelError("a token ring needs at least two [[station]] tables")
+        # The top master is paired with itself: its Max_Master need only reach its own address.
         for master, following in zip(masters, [*masters[1:], masters[-1]], strict=True):
             place = f"station {master.name!r}"
             if following is not master and following.address == master.address:
@@ -117,29 +124,33 @@ class MstpBus(Protocol):
     def _in_token_order(self) -> list[Master]:
         return sorted(self.stations, key=lambda master: master.address)
 
-    def _each(self, setting: str) -> dict[str, int]:
+    def _by_master(self, setting: str) -> dict[str, int]:
+        """Return one setting of every master, by the master's name."""
         return {master.name: getattr(master, setting) for master in self.stations}
 
     def _queue_owners(self) -> Iterator[tuple[Master, bool]]:
-        """The master of each queue, and whether the queue is its scan."""
+        """Yield the master of each polling queue in order, and whether the queue is its scan."""
         for master in self.stations:
             yield master, False
             if master.points:
                 yield master, True
 
     def _idle_rotation(self) -> float:
+        """Return the mean ms of a rotation with no data: the token's passes, and the polls."""
         plan = self._address_plan(varies_max_master=False)
-        passing = sum(TOKEN_OCTETS * plan.octet + m.pause(plan.octet).mean for m in self.stations)
-        return passing + plan.polling_time(plan.present, self._each("max_master"))
+        octet = plan.octet
+        passing = sum(TOKEN_OCTETS * octet + master.pause(octet).mean for master in self.stations)
+        return passing + plan.polling_time(plan.present, self._by_master("max_master"))
 
     def to_polling(self) -> PollingSystem:
         octet = octet_time(self.baud)
         rotation = self._idle_rotation()
-        goal = self.goal
-        queues = [
-            master.scan_queue(octet, goal) if is_scan else master.own_queue(octet, rotation, goal)
-            for master, is_scan in self._queue_owners()
-        ]
+        queues = []
+        for master, is_scan in self._queue_owners():
+            if is_scan:
+                queues.append(master.scan_queue(octet, self.goal))
+            else:
+                queues.append(master.own_queue(octet, rotation, self.goal))
         return self.polling_system(queues, [master.name for master in self._in_token_order()])
 
     def to_arrays(self) -> Ring:
@@ -149,44 +160,56 @@ class MstpBus(Protocol):
         """Add the polls and pauses, for which a polling system has no keys. Masters whose gaps are
         equal began to poll together, and stay in step."""
         octet = octet_time(self.baud)
-        gap = gaps(self._each("address"), self._each("max_master"))
+        gap = gaps(self._by_master("address"), self._by_master("max_master"))
         ring = polling.to_arrays()
-        runs = np.array([gap.get(name, 0) for name in ring.names])
         owners = [master for master, _ in self._queue_owners()]
-        others = [0] * (len(ring.names) - len(owners))
-        pauses = {scan_name(master.name): master.scan_pause for master in owners if master.points}
-        sources = replace(ring.sources, pause=np.array([pauses.get(n, 0.0) for n in ring.names]))
-        return replace(ring, sources=sources).with_columns(
+        # `polling` may end with queues of no master's, as when a fit is tested. They never poll.
+        extra_queues = len(ring.names) - len(owners)
+        runs = np.array([gap.get(name, 0) for name in ring.names])
+        rests = [master.poll_rest for master in owners] + [1] * extra_queues
+        poll_times = [master.poll_time(octet) for master in owners] + [0] * extra_queues
+        lead_ins = [master.frame_pause(octet) for master in owners] + [0] * extra_queues
+
+        scan_pauses = {
+            scan_name(master.name): master.scan_pause for master in owners if master.points
+        }
+        pauses = np.array([scan_pauses.get(name, 0.0) for name in ring.names])
+        return replace(ring, sources=replace(ring.sources, pause=pauses)).with_columns(
             probe_run=runs,
-            probe_rest=[master.poll_rest for master in owners] + [1] * len(others),
-            probe_time=([master.poll_time(octet) for master in owners] + others) * (runs > 0),
+            probe_rest=rests,
+            probe_time=np.where(runs > 0, poll_times, 0.0),
             probe_group=runs,
-            lead_in=[master.frame_pause(octet) for master in owners] + others,
+            lead_in=lead_ins,
         )
 
     def with_design(self, ring: Ring) -> Self:
-        frames = dict(zip(ring.names, ring.queues["limit"].tolist(), strict=True))
-        places = self._send_queues(ring)
-        return self.replace_queues(
-            {n: {"max_info_frames": frames[n], "send_queue": places[n]} for n in self.names}
-        )
+        frame_limits = dict(zip(ring.names, ring.queues["limit"].tolist(), strict=True))
+        send_queues = self._send_queues(ring)
+        changes = {
+            name: {"max_info_frames": frame_limits[name], "send_queue": send_queues[name]}
+            for name in self.names
+        }
+        return self.replace_queues(changes)
 
     def _address_plan(self, *, varies_max_master: bool) -> AddressPlan:
         return AddressPlan(
-            self._in_token_order(),
-            octet_time(self.baud),
-            frozenset((*self.slaves, *self.absent_masters)),
-            max(self.absent_masters, default=0),
-            self.goal.new_devices,
-            varies_max_master,
+            masters=self._in_token_order(),
+            octet=octet_time(self.baud),
+            reserved=frozenset((*self.slaves, *self.absent_masters)),
+            floor=max(self.absent_masters, default=0),  # so that they are polled when they return
+            room=self.goal.new_devices,
+            varies_max_master=varies_max_master,
         )
 
     def _with_addresses(self, plan: AddressPlan, addresses: Addresses) -> Self:
-        """The trunk as it is, unless these addresses gain enough or make room that it lacks."""
+        """Return the trunk with these addresses, and the Max_Master that goes with them.
+
+        It stays as it is, unless they gain enough or make room that it lacks.
+        """
         reach = plan.max_masters(addresses)
-        now = self._each("max_master")
-        gain = plan.polling_time(plan.present, now) - plan.polling_time(addresses, reach)
-        makes_room = addresses == plan.present and min(reach.values()) > min(now.values())
+        present_reach = self._by_master("max_master")
+        gain = plan.polling_time(plan.present, present_reach) - plan.polling_time(addresses, reach)
+        makes_room = addresses == plan.present and min(reach.values()) > min(present_reach.values())
         if gain < _WORTH_A_WALK * self._idle_rotation() and not (makes_room and plan.room):
             return self
         return self.replace_queues(
@@ -202,15 +225,19 @@ class MstpBus(Protocol):
         return self._with_addresses(plan, plan.renumbered())
 
     def _with_fewer_postponements(self, best: Callable[[Sequence[Model]], int]) -> Self:
-        """The search takes a request's time as fixed, so it cannot weigh these limits."""
+        """Return the trunk with the best limit at each master whose replies get postponed.
+
+        The search takes a request's time as fixed, so it cannot weigh these limits. `best` picks
+        one of several models, and returns its position.
+        """
         bus = self
         for master in self.stations:
             if master.postponed_at and "max_info_frames" not in master.pin:
-                tried = [
+                candidates = [
                     bus.replace_queues({master.name: {"max_info_frames": limit}})
                     for limit in limits.against_postponement(master, self.goal)
                 ]
-                bus = tried[best(tried)]
+                bus = candidates[best(candidates)]
         return bus
 
     def sure_gains(
@@ -226,21 +253,26 @@ class MstpBus(Protocol):
         if "addresses" in self.varied:
             bus = bus._renumbered(varies_max_master=varies_max_master)
             steps.append(("renumbering", bus))
-        if "limits" in self.decisions() and (lower := bus._with_fewer_postponements(best)) != bus:
-            steps.append(("fewer postponed replies", lower))
+        if "limits" in self.decisions():
+            lowered = bus._with_fewer_postponements(best)
+            if lowered != bus:
+                steps.append(("fewer postponed replies", lowered))
         return steps
 
-    def _cautious(self) -> list[Master]:
-        varied = "limits" in self.decisions()
-        return [master for master in self.stations if varied and master.is_cautious(self.goal)]
+    def _cautious_masters(self) -> list[Master]:
+        """Return the masters whose limit is searched, with no `max_limit` given."""
+        if "limits" not in self.decisions():
+            return []
+        return [master for master in self.stations if master.is_cautious(self.goal)]
 
     def risky_rises(self) -> tuple[str, ...]:
-        return tuple(master.name for master in self._cautious())
+        return tuple(master.name for master in self._cautious_masters())
 
     def other_readings(self, before: Model) -> list[Reading]:
         return [*readings.other_readings(before, self, octet_time(self.baud))]
 
-    def _renumbering(self) -> Iterator[Alternative]:
+    def _renumbering_alternative(self) -> Iterator[Alternative]:
+        """Yield the renumbered trunk, if moving any master gains enough."""
         packed = self._renumbered(varies_max_master=True)
         moves = [
             f"{new.name!r} to {new.address}"
@@ -249,50 +281,75 @@ class MstpBus(Protocol):
         ]
         if moves:
             shown = ", ".join(moves) if len(moves) <= _MOST_MOVES_NAMED else f"{len(moves)} masters"
-            reach = min(packed._each("max_master").values())
+            reach = min(packed._by_master("max_master").values())
             yield Alternative(
                 f"Renumber {shown}, and set Max_Master to {reach}, if no slave has those addresses "
                 '(add "addresses" to vary)',
                 packed,
             )
 
+    def _max_master_alternative(self) -> Iterator[Alternative]:
+        """Yield the trunk with the lowest Max_Master, if that is a change."""
+        lowered = self._with_lowest_max_master()
+        if lowered != self:
+            reach = min(lowered._by_master("max_master").values())
+            yield Alternative(f'Set Max_Master to {reach} (add "max_master" to vary)', lowered)
+
+    def _baud_alternative(self) -> Iterator[Alternative]:
+        """Yield the trunk at the next standard baud rate, if there is one."""
+        faster = next((rate for rate in BAUD_RATES if rate > self.baud), None)
+        if faster:
+            action = f"Raise the baud rate from {self.baud:g} to {faster}, at every device"
+            yield Alternative(action, self.replace(baud=faster))
+
     def alternatives(self) -> list[Alternative]:
         """Renumbering, the next baud rate, quicker devices, and higher limits."""
-        found = [] if "addresses" in self.varied else [*self._renumbering()]
-        if "max_master" not in self.varied and (lower := self._with_lowest_max_master()) != self:
-            reach = min(lower._each("max_master").values())
-            found.append(
-                Alternative(f'Set Max_Master to {reach} (add "max_master" to vary)', lower)
-            )
-        if faster := next((rate for rate in BAUD_RATES if rate > self.baud), None):
-            action = f"Raise the baud rate from {self.baud:g} to {faster}, at every device"
-            found.append(Alternative(action, self.replace(baud=faster)))
-        quicker = (
+        alternatives: list[Alternative] = []
+        # What is varied is already in the advice.
+        if "addresses" not in self.varied:
+            alternatives += self._renumbering_alternative()
+        if "max_master" not in self.varied:
+            alternatives += self._max_master_alternative()
+        alternatives += self._baud_alternative()
+        quickenings = (
             *devices.quicker_passes(self.stations, octet_time(self.baud)),
             *devices.quicker_replies(self.stations),
-            *limits.further_rise(self._cautious()),
+            *limits.further_rise(self._cautious_masters()),
         )
-        return found + [
-            Alternative(each.action, self.replace_queues(each.changes)) for each in quicker
-        ]
+        for action, changes in quickenings:
+            alternatives.append(Alternative(action, self.replace_queues(changes)))
+        return alternatives
 
     def advice_remarks(self) -> tuple[str, ...]:
         return (*cautions.about_reach(self.stations, self.goal.new_devices),)
 
     def change_remarks(self, before: Model) -> tuple[str, ...]:
-        was = before.members
-        now = self.stations
+        present = before.members
+        advised = self.stations
         return (
-            *cautions.about_addresses(was, now, self.slaves),
-            *cautions.about_max_master(was, now),
-            *cautions.about_limits(was, now),
-            *cautions.about_postponements(was, now),
-            *cautions.about_checking(was, now),
+            *cautions.about_addresses(present, advised, self.slaves),
+            *cautions.about_max_master(present, advised),
+            *cautions.about_limits(present, advised),
+            *cautions.about_postponements(present, advised),
+            *cautions.about_checking(present, advised),
         )
 
     def settings(self) -> Keys:
-        own = {name: self._each(name) for name in ("max_info_frames", "max_master", "address")}
-        return {**own, **super().settings()}
+        names = ("max_info_frames", "max_master", "address")
+        return {**{name: self._by_master(name) for name in names}, **super().settings()}
+
+    def _reply_silences(self) -> list[float]:
+        """Return, for each queue, the mean ms of a service that go to waiting for a reply."""
+        silences = []
+        for master, is_scan in self._queue_owners():
+            if is_scan:
+                request_share = 1.0
+            elif master.frames_per_s:
+                request_share = master.requests_per_s / master.frames_per_s
+            else:
+                request_share = 0.0
+            silences.append(master.reply_silence * request_share)
+        return silences
 
     def annotate(self, result: Result) -> Result:
         """Add where the bus's time goes."""
@@ -300,15 +357,13 @@ class MstpBus(Protocol):
         cycle = result.cycle["mean"]
         if not 0 < cycle < math.inf:
             return result
-        offered = np.minimum(ring.rates * (1 - result.loss), ring.queues["limit"] / cycle)
-        frames = np.nan_to_num(result.columns.get("throughput", offered))
-        waits = [
-            m.reply_silence * (is_scan or m.requests_per_s / (m.frames_per_s or 1))
-            for m, is_scan in self._queue_owners()
-        ]
+        # With no throughput in the result, it is the traffic that is let in, up to the limits.
+        carried = np.minimum(ring.rates * (1 - result.loss), ring.queues["limit"] / cycle)
+        frame_rates = np.nan_to_num(result.columns.get("throughput", carried))
+        silences = self._reply_silences()
         times = {
-            "data": frames @ (ring.queues["service"] - waits),
-            "waiting_for_replies": frames @ waits,
+            "data": frame_rates @ (ring.queues["service"] - silences),
+            "waiting_for_replies": frame_rates @ silences,
             "token_passing": ring.walks.sum() / cycle,
             "empty_addresses": ring.probe_shares @ ring.queues["probe_time"] / cycle,
         }

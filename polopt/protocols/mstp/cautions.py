@@ -1,9 +1,12 @@
-"""What someone should know before typing an MS/TP trunk's advised settings into its devices."""
+"""What someone should know before typing an MS/TP trunk's advised settings into its devices.
+
+Each `about_` function yields its cautions as sentences. `before` and `after` are the same masters,
+in the same order, with their present and their advised settings.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby
 
 from polopt.protocols.mstp.frames import TOP_ADDRESS
 from polopt.protocols.mstp.master import POSTPONEMENT, Master
@@ -16,11 +19,12 @@ _MODEST_LIMIT = 4
 
 
 def _top(masters: Sequence[Master]) -> Master:
-    return max(masters, key=lambda each: each.address)
+    return max(masters, key=lambda master: master.address)
 
 
 def about_reach(masters: Sequence[Master], room: int) -> Iterator[str]:
-    reach = min(each.max_master for each in masters)
+    """Warn of too little `room` above the top master, and of the devices that are shut out."""
+    reach = min(master.max_master for master in masters)
     top = _top(masters)
     if reach - top.address < room:
         yield (
@@ -37,44 +41,61 @@ def about_reach(masters: Sequence[Master], room: int) -> Iterator[str]:
     )
 
 
-def about_max_master(was: Sequence[Master], now: Sequence[Master]) -> Iterator[str]:
-    if sum(new.max_master < old.max_master for old, new in zip(was, now, strict=True)) > 1:
-        yield f"Set Max_Master first at {_top(now).name!r}, the top master, for all of its gain."
+def about_max_master(before: Sequence[Master], after: Sequence[Master]) -> Iterator[str]:
+    """Say where to begin, if Max_Master falls at several masters."""
+    lowered = [
+        new for old, new in zip(before, after, strict=True) if new.max_master < old.max_master
+    ]
+    if len(lowered) > 1:
+        yield f"Set Max_Master first at {_top(after).name!r}, the top master, for all of its gain."
 
 
-def _runs(addresses: Sequence[int]) -> str:
-    """Such as "1, 2, 4 to 10"."""
-    by_run = groupby(enumerate(addresses), lambda numbered: numbered[1] - numbered[0])
-    runs = ([str(address) for _, address in run] for _, run in by_run)
-    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(run) for run in runs)
+def _address_ranges(addresses: Sequence[int]) -> str:
+    """Return ascending addresses as text, such as "1, 2, 4 to 10"."""
+    runs: list[list[int]] = []
+    for address in addresses:
+        if runs and address == runs[-1][-1] + 1:
+            runs[-1].append(address)
+        else:
+            runs.append([address])
+    parts = []
+    for run in runs:
+        if len(run) > 2:
+            parts.append(f"{run[0]} to {run[-1]}")
+        else:
+            parts.extend(str(address) for address in run)
+    return ", ".join(parts)
 
 
 def about_addresses(
-    was: Sequence[Master], now: Sequence[Master], slaves: Sequence[int]
+    before: Sequence[Master], after: Sequence[Master], slaves: Sequence[int]
 ) -> Iterator[str]:
-    taken = sorted({each.address for each in now} - {each.address for each in was})
+    """Warn that an address that is new to the masters may belong to an unknown slave."""
+    taken = sorted({master.address for master in after} - {master.address for master in before})
     if taken:
+        known_slaves = _address_ranges(sorted(slaves)) or "none"
         yield (
-            f"Before you renumber, check that no slave has address {_runs(taken)}. The advice "
-            f"avoids only those in `slaves` ({_runs(sorted(slaves)) or 'none'}), and a capture "
+            f"Before you renumber, check that no slave has address {_address_ranges(taken)}. The "
+            f"advice avoids only those in `slaves` ({known_slaves}), and a capture "
             "misses any that was not asked."
         )
 
 
-def about_limits(was: Sequence[Master], now: Sequence[Master]) -> Iterator[str]:
-    raised = [
+def about_limits(before: Sequence[Master], after: Sequence[Master]) -> Iterator[str]:
+    """Warn where Max_Info_Frames rises far, or gains only if a client needs no time to think."""
+    rising = [
         new.name
-        for old, new in zip(was, now, strict=True)
+        for old, new in zip(before, after, strict=True)
         if new.max_info_frames > max(2 * old.max_info_frames, _MODEST_LIMIT)
     ]
-    if raised:
+    if rising:
         yield (
-            f"Max_Info_Frames rises far at {listed(raised)}, which can backfire: as rotations "
+            f"Max_Info_Frames rises far at {listed(rising)}, which can backfire: as rotations "
             f"lengthen, some controllers idle the bus for {POSTPONEMENT:g} ms and postpone a reply."
         )
     instant = [
         new.name
-        for old, new in zip(was, now, strict=True)
+        for old, new in zip(before, after, strict=True)
         if new.max_info_frames > old.max_info_frames
         and new.scan_requests > new.outstanding == 1
         and not new.think
@@ -87,24 +108,28 @@ def about_limits(was: Sequence[Master], now: Sequence[Master]) -> Iterator[str]:
         )
 
 
-def about_postponements(was: Sequence[Master], now: Sequence[Master]) -> Iterator[str]:
-    for old, new in zip(was, now, strict=True):
+def about_postponements(before: Sequence[Master], after: Sequence[Master]) -> Iterator[str]:
+    """Say what the advice assumes at each master whose postponed replies grow with its limit."""
+    for old, new in zip(before, after, strict=True):
         if not old.postponed_at:
             continue
-        seen = f"{old.postponed:.0%} of the replies to {old.name!r} are postponed"
+        finding = f"{old.postponed:.0%} of the replies to {old.name!r} are postponed"
         if new.max_info_frames < old.max_info_frames:
             yield (
-                f"{seen}. The gain from its lower Max_Info_Frames assumes that this falls in "
+                f"{finding}. The gain from its lower Max_Info_Frames assumes that this falls in "
                 f"proportion, to {new.postponed:.0%}. If it does not, put the limit back: those "
                 "controllers are just slow."
             )
         else:
-            yield f"{seen}, and a higher Max_Info_Frames may postpone more, so none is advised."
+            yield f"{finding}, and a higher Max_Info_Frames may postpone more, so none is advised."
 
 
-def about_checking(was: Sequence[Master], now: Sequence[Master]) -> Iterator[str]:
-    if was == now:
+def about_checking(before: Sequence[Master], after: Sequence[Master]) -> Iterator[str]:
+    """Ask for a new capture after any change."""
+    if before == after:
         return
-    raised = any(b.max_info_frames > a.max_info_frames for a, b in zip(was, now, strict=True))
-    remedy = "; with more Reply Postponed frames, lower Max_Info_Frames again" * raised
-    yield (f"After the change, capture again to check the masters and the rotation{remedy}.")
+    remedy = ""
+    pairs = zip(before, after, strict=True)
+    if any(new.max_info_frames > old.max_info_frames for old, new in pairs):
+        remedy = "; with more Reply Postponed frames, lower Max_Info_Frames again"
+    yield f"After the change, capture again to check the masters and the rotation{remedy}."

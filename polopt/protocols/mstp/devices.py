@@ -29,33 +29,43 @@ class Quickening(NamedTuple):
 
 
 def _slowest(delays: Mapping[str, float], quick: float) -> list[tuple[float, list[str]]]:
-    """The slow masters, with those of one delay together, by how much time they lose."""
-    alike = defaultdict(list)
+    """Return the few slow delays that lose most time against `quick`, each with its masters."""
+    names_by_delay: dict[float, list[str]] = defaultdict(list)
     for name, delay in delays.items():
         if delay > max(_SLOW_FACTOR * quick, quick + _SLOW_MARGIN):
-            alike[delay].append(name)
-    return sorted(alike.items(), key=lambda each: (quick - each[0]) * len(each[1]))[:_MOST_TRIED]
+            names_by_delay[delay].append(name)
+
+    def time_lost(delay: float) -> float:
+        return (delay - quick) * len(names_by_delay[delay])
+
+    worst_first = sorted(names_by_delay, key=time_lost, reverse=True)
+    return [(delay, names_by_delay[delay]) for delay in worst_first[:_MOST_TRIED]]
 
 
 def quicker_passes(masters: Sequence[Master], octet: float) -> Iterator[Quickening]:
-    """As quick as the trunk's quickest master; or, if none stands out, as the protocol allows."""
+    """Yield changes that make the slowest masters pass the token sooner.
+
+    They match the trunk's quickest master or, if none stands out, the protocol's least delay.
+    """
     delays = {master.name: master.pause(octet).mean for master in masters}
     allowed = TURNAROUND_OCTETS * octet
     quick = max(min(delays.values()), allowed)
-    model = "the quickest here does"
+    yardstick = "the quickest here does"
     if not _slowest(delays, quick):
         quick = allowed
-        model = "the protocol allows"
+        yardstick = "the protocol allows"
+    # `frame_delay` follows `token_delay` by default, so it is held where it is.
     frame_pauses = {master.name: master.frame_pause(octet) for master in masters}
     for delay, names in _slowest(delays, quick):
         yield Quickening(
             f"Update or replace {listed(names, _MOST_NAMED)}, slow to pass the token: "
-            f"{quick:.3g} ms, as {model}, in place of {delay:.3g} ms",
+            f"{quick:.3g} ms, as {yardstick}, in place of {delay:.3g} ms",
             {name: {"token_delay": quick, "frame_delay": frame_pauses[name]} for name in names},
         )
 
 
 def quicker_replies(masters: Sequence[Master]) -> Iterator[Quickening]:
+    """Yield changes that give the usual reply delay to the masters that get the slowest replies."""
     asking = [master for master in masters if master.points or master.requests_per_s]
     delays = {master.name: fixed(master.reply_delay).mean for master in asking}
     slow = {name: delay for name, delay in delays.items() if delay > _SLOW_REPLY}

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polopt.protocols.mstp import polls, readings
+from polopt.protocols.mstp import polls, readings, traffic
 from polopt.protocols.mstp.addresses import gaps
 from polopt.protocols.mstp.bus import MstpBus
 from polopt.protocols.mstp.clients import Scan, arrival_keys, may_wait_or_queue, possible_scans
@@ -28,7 +28,7 @@ from polopt.protocols.mstp.frames import (
 )
 from polopt.protocols.mstp.master import LONGEST_PAYLOAD, MOST_INFO_FRAMES, USUAL_REST
 from polopt.protocols.mstp.stretches import stretch_warnings
-from polopt.protocols.mstp.traffic import Activity, Mean, activity, rotations
+from polopt.protocols.mstp.traffic import FrameMeans, MasterActivity
 from polopt.protocols.stations import MS_A_SECOND, Keys
 from polopt.runtime.errors import ModelError, counted
 
@@ -45,6 +45,10 @@ _COSTLY_STALLS = 5.0
 _POLLING_TOLERANCE = 0.03
 # and by a factor in this range.
 _REST_FACTORS = np.geomspace(0.02, 50, 401)
+_NO_ROTATIONS = (
+    "its MS/TP frames do not show the token going round two or more masters; capture for longer, "
+    "with token frames left in"
+)
 
 
 @dataclass(frozen=True)
@@ -55,13 +59,13 @@ class Survey:
     stretch: Frames
     baud: float
     duration: float  # ms for which the ring ran
-    measured: dict[str, float]
-    masters: dict[int, Activity]
-    scans: dict[int, list[Scan | None]]
+    measured: dict[str, float]  # figures of the rotations
+    masters: dict[int, MasterActivity]  # by address
+    scans: dict[int, list[Scan | None]]  # the likeliest first; None is requests at random
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedTrunk:
     """The model, and notes on each master's keys, by address.
 
     `warnings` are about the capture, and `doubts` still matter when the model is used."""
@@ -73,146 +77,195 @@ class Fitted:
 
 
 def _rounded(value: float) -> float:
+    """Return a measured value to four digits, and no less than 0."""
     return float(f"{max(value, 0.0):.4g}")
 
 
-def _fits(masters: dict[int, Activity], baud: float) -> bool:
-    """Whether the frames, on average, left time enough for their octets at this rate."""
-    timed = [(each.passes, TOKEN_OCTETS) for each in masters.values()]
-    for each in masters.values():
-        kinds = (each.requests, each.replies, each.unconfirmed)
-        timed += [(frames, DATA_OVERHEAD_OCTETS) for frames in kinds]
-    return all(
-        mean.silence(overhead, octet_time(baud)) >= 0
-        for mean, overhead in timed
-        if mean.frames >= _FRAMES_TO_TIME or mean.frames * mean.size >= _OCTETS_TO_TIME
-    )
+def _is_fast_enough(masters: dict[int, MasterActivity], baud: float) -> bool:
+    """Return whether the frames, on average, left time enough for their octets at this rate."""
+    octet = octet_time(baud)
+    for activity in masters.values():
+        overheads = (
+            (activity.passes, TOKEN_OCTETS),
+            (activity.requests, DATA_OVERHEAD_OCTETS),
+            (activity.replies, DATA_OVERHEAD_OCTETS),
+            (activity.unconfirmed, DATA_OVERHEAD_OCTETS),
+        )
+        for means, overhead in overheads:
+            octets = means.frames * means.size
+            can_be_timed = means.frames >= _FRAMES_TO_TIME or octets >= _OCTETS_TO_TIME
+            if can_be_timed and means.silence(overhead, octet) < 0:
+                return False
+    return True
 
 
-def _likely_baud(masters: dict[int, Activity]) -> float:
-    """The commonest rate, or the next that is fast enough."""
+def _likely_baud(masters: dict[int, MasterActivity]) -> float:
+    """Return the commonest baud rate, or the next that is fast enough, or else the highest."""
     rates = [rate for rate in BAUD_RATES if rate >= _COMMONEST_BAUD]
-    return next((rate for rate in rates if _fits(masters, rate)), rates[-1])
+    return next((rate for rate in rates if _is_fast_enough(masters, rate)), rates[-1])
 
 
-def _timing_keys(each: Activity, octet: float) -> Keys:
-    """An extended frame's encoding can pass the longest payload; the silence takes up the rest."""
-    requests, replies, unconfirmed = (
-        Mean(mean.frames, mean.time, min(mean.size, LONGEST_PAYLOAD))
-        for mean in (each.requests, each.replies, each.unconfirmed)
-    )
-    keys = {"token_delay": each.passes.silence(TOKEN_OCTETS, octet)}
-    for name, mean in (("request", requests), ("reply", replies), ("unconfirmed", unconfirmed)):
-        if mean.frames:
-            keys[f"{name}_size"] = mean.size
+def _within_longest_payload(means: FrameMeans) -> FrameMeans:
+    """Return the means with a size that a model accepts.
+
+    An extended frame's encoding can pass the longest payload; the silence takes up the rest.
+    """
+    return means._replace(size=min(means.size, LONGEST_PAYLOAD))
+
+
+def _timing_keys(activity: MasterActivity, octet: float) -> Keys:
+    """Return a master's sizes and delays, for the kinds of frame that were seen."""
+    requests = _within_longest_payload(activity.requests)
+    replies = _within_longest_payload(activity.replies)
+    unconfirmed = _within_longest_payload(activity.unconfirmed)
+    keys = {"token_delay": activity.passes.silence(TOKEN_OCTETS, octet)}
+    for name, means in (("request", requests), ("reply", replies), ("unconfirmed", unconfirmed)):
+        if means.frames:
+            keys[f"{name}_size"] = means.size
     if replies.frames:
         keys["reply_delay"] = replies.silence(DATA_OVERHEAD_OCTETS, octet)
-    if sent := requests.frames + unconfirmed.frames:
-        silences = (
-            x.frames * x.silence(DATA_OVERHEAD_OCTETS, octet) for x in (requests, unconfirmed)
+    sent = requests.frames + unconfirmed.frames
+    if sent:
+        total_silence = sum(
+            means.frames * means.silence(DATA_OVERHEAD_OCTETS, octet)
+            for means in (requests, unconfirmed)
         )
-        keys["frame_delay"] = sum(silences) / sent
+        keys["frame_delay"] = total_silence / sent
     return {name: _rounded(value) for name, value in keys.items()}
 
 
-def _postponement_keys(each: Activity, octet: float) -> Keys:
-    stalls = each.postponements
+def _postponement_keys(activity: MasterActivity, octet: float) -> Keys:
+    """Return a master's keys for postponed replies, if it had any."""
+    stalls = activity.postponements
     if not stalls.frames:
         return {}
-    share = stalls.frames / (stalls.frames + each.replies.frames)
+    share = stalls.frames / (stalls.frames + activity.replies.frames)
     delay = stalls.silence(TOKEN_OCTETS, octet)
     keys: Keys = {"postponed_share": _rounded(share), "postponed_delay": _rounded(delay)}
-    lost = share * (stalls.time - each.replies.time * bool(each.replies.frames))
-    if stalls.frames >= _POSTPONEMENTS_TO_JUDGE and lost >= _COSTLY_STALLS:
-        keys["postponed_at"] = min(each.visits.limit, MOST_INFO_FRAMES)
+    loss_a_request = share * (
+        stalls.time - activity.replies.time
+    )  # with no replies, their time is 0
+    if stalls.frames >= _POSTPONEMENTS_TO_JUDGE and loss_a_request >= _COSTLY_STALLS:
+        keys["postponed_at"] = min(activity.visits.limit, MOST_INFO_FRAMES)
     return keys
 
 
-def _postponement_warnings(masters: dict[int, Activity]) -> Iterator[str]:
-    for address, each in masters.items():
-        if count := each.postponements.frames:
+def _postponement_warnings(masters: dict[int, MasterActivity]) -> Iterator[str]:
+    for address, activity in masters.items():
+        stalls = activity.postponements
+        if stalls.frames:
+            replies = stalls.frames + activity.replies.frames
             yield (
-                f"{count:,} of the {count + each.replies.frames:,} replies to mac{address} were "
-                f"postponed, after {each.postponements.time:.0f} ms each. That time is kept out of "
+                f"{stalls.frames:,} of the {replies:,} replies to mac{address} were "
+                f"postponed, after {stalls.time:.0f} ms each. That time is kept out of "
                 "reply_delay. A high Max_Info_Frames at the master that asks can cause this."
             )
 
 
-def _traffic_keys(each: Activity, scan: Scan | None, duration: float) -> Keys:
-    visits = each.visits
+def _traffic_keys(activity: MasterActivity, scan: Scan | None, duration: float) -> Keys:
+    """Return the keys of a master's scan, and the rates of the frames that it leaves over."""
+    visits = activity.visits
     requests = int(visits.requests.sum())
-    others = {
-        "requests_per_s": requests - (scan.requests if scan else 0),
-        "unconfirmed_per_s": int(visits.sent.sum()) - requests,
+    scan_requests = scan.requests if scan else 0
+    unconfirmed = int(visits.sent.sum()) - requests
+    keys: Keys = {
+        "requests_per_s": _rounded((requests - scan_requests) * MS_A_SECOND / duration),
+        "unconfirmed_per_s": _rounded(unconfirmed * MS_A_SECOND / duration),
     }
-    keys: Keys = {name: _rounded(count * MS_A_SECOND / duration) for name, count in others.items()}
     if may_wait_or_queue(visits, scan):
         keys["guessed"] = ["outstanding"]
-    if scan is None:
-        return keys | dict(arrival_keys(visits, duration)) if visits.sent.any() else keys
-    return keys | {
-        "points": scan.points,
-        "scan_period": scan.period and _rounded(scan.period),
-        "scan_pause": _rounded(scan.pause),
-        "outstanding": scan.outstanding,
-        "think": _rounded(scan.think),
-    }
+    if scan is not None:
+        keys |= {
+            "points": scan.points,
+            "scan_period": None if scan.period is None else _rounded(scan.period),
+            "scan_pause": _rounded(scan.pause),
+            "outstanding": scan.outstanding,
+            "think": _rounded(scan.think),
+        }
+    elif visits.sent.any():
+        keys |= arrival_keys(visits, duration)
+    return keys
 
 
-def _polling_keys(capture: Frames, each: Activity, address: int, octet: float) -> Keys:
+def _polling_keys(capture: Frames, activity: MasterActivity, address: int, octet: float) -> Keys:
+    """Return a master's rest between runs of polls, and its timeout if it was seen to poll."""
     keys: Keys = {"poll_rest": polls.poll_rest(capture, address) or USUAL_REST}
-    if each.polls.frames:
-        keys["poll_timeout"] = _rounded(each.polls.silence(TOKEN_OCTETS, octet))
+    if activity.polls.frames:
+        keys["poll_timeout"] = _rounded(activity.polls.silence(TOKEN_OCTETS, octet))
     return keys
 
 
 def _with_polls_as_seen(model: MstpBus, stretch: Frames, warnings: list[str]) -> MstpBus:
-    """Polls come in long runs, so a short stretch can hold more or fewer than its share. Then
-    every rest is changed by one factor, so that the model polls as much as the stretch did."""
+    """Return the model with rests that make it poll as much as the stretch did.
+
+    Polls come in long runs, so a short stretch can hold more or fewer than its share. Then every
+    rest is changed by one factor, and a sentence is added to `warnings`.
+    """
     masters = model.stations
     octet = octet_time(model.baud)
-    gap = gaps({m.name: m.address for m in masters}, {m.name: m.max_master for m in masters})
-    runs = np.array([gap[master.name] for master in masters])
+    addresses = {master.name: master.address for master in masters}
+    max_masters = {master.name: master.max_master for master in masters}
+    gap_by_name = gaps(addresses, max_masters)
+    runs = np.array([gap_by_name[master.name] for master in masters])
     rests = np.array([master.poll_rest for master in masters])
-    costs = np.array([master.poll_time(octet) for master in masters])
-    seen = costs @ [polls.polling_share(stretch, master.address) for master in masters]
+    poll_times = np.array([master.poll_time(octet) for master in masters])
+
+    # These three are in ms a rotation.
+    seen = poll_times @ [polls.polling_share(stretch, master.address) for master in masters]
+    expected = poll_times @ (runs / (runs + rests))
     passing = sum(TOKEN_OCTETS * octet + master.pause(octet).mean for master in masters)
-    expected = costs @ (runs / (runs + rests))
     if not runs.any() or abs(seen - expected) <= _POLLING_TOLERANCE * (passing + seen):
         return model
-    options = np.maximum(np.rint(np.outer(_REST_FACTORS, rests)), 1)
-    fitted = options[np.abs(runs / (runs + options) @ costs - seen).argmin()]
+
+    trial_rests = np.maximum(np.rint(np.outer(_REST_FACTORS, rests)), 1)  # a row for every factor
+    trial_times = runs / (runs + trial_rests) @ poll_times
+    best_rests = trial_rests[np.abs(trial_times - seen).argmin()]
     warnings.append(
         f"The stretch holds {'more' if seen > expected else 'fewer'} polls of unused addresses "
         f"than a long one would: {seen:.0f} ms a rotation, against {expected:.0f}. poll_rest is "
         f"set to match the stretch; for the long run, set it to about {np.median(rests):.0f}."
     )
-    changes = zip(masters, fitted, runs, strict=True)
-    return model.replace_queues(
-        {m.name: {"poll_rest": int(rest)} for m, rest, run in changes if run}
-    )
+    changes = {
+        master.name: {"poll_rest": int(rest)}
+        for master, rest, run in zip(masters, best_rests, runs, strict=True)
+        if run
+    }
+    return model.replace_queues(changes)
 
 
-def _notes(stretch: Frames, address: int, each: Activity, scan: Scan | None) -> dict[str, str]:
-    most = "the most seen in one visit; it may be set higher"
-    known = each.visits.sent.any() or each.visits.limit > 1
-    notes = {"max_info_frames": most if known else "sent no data, so its setting is unknown"}
-    if scan and scan.period is None and not scan.pause:
-        notes["points"] = "it never stops, so its scan's length is unknown; enter your own"
+def _reply_times(stretch: Frames, master: int) -> dict[int, float]:
+    """Return the mean time of the replies to this master, by the address that sent them."""
     replies = stretch.is_reply & ~stretch.is_postponement
-    replies &= stretch.is_timed & (stretch.holder == address)
-    times = {
-        int(source): Mean.of(stretch, replies & (stretch.source == source)).time
+    replies &= stretch.is_timed & (stretch.holder == master)
+    return {
+        int(source): FrameMeans.of(stretch, replies & (stretch.source == source)).time
         for source in np.unique(stretch.source[replies])
     }
-    if len(times) > 1:
-        slowest = max(times, key=times.__getitem__)
+
+
+def _notes(
+    stretch: Frames, address: int, activity: MasterActivity, scan: Scan | None
+) -> dict[str, str]:
+    """Return the comments that go beside a master's keys in the model file, by key."""
+    notes = {}
+    if activity.visits.sent.any() or activity.visits.limit > 1:
+        notes["max_info_frames"] = "the most seen in one visit; it may be set higher"
+    else:
+        notes["max_info_frames"] = "sent no data, so its setting is unknown"
+    if scan and scan.period is None and not scan.pause:
+        notes["points"] = "it never stops, so its scan's length is unknown; enter your own"
+    reply_times = _reply_times(stretch, address)
+    if len(reply_times) > 1:
+        slowest = max(reply_times, key=lambda source: reply_times[source])
         notes["reply_delay"] = f"ms of silence before a reply; address {slowest} is the slowest"
     return notes
 
 
 def _max_master(capture: Frames, stretch: Frames, warnings: list[str]) -> int:
-    """As the stretch's top master shows it, or else the capture's."""
+    """Return Max_Master as the stretch's top master shows it, or else the capture's.
+
+    If neither does, it is taken as the top address, and a sentence is added to `warnings`.
+    """
     top = max(capture.masters())
     for frames in (stretch, capture):
         seen = polls.max_master(frames, max(frames.masters()))
@@ -222,88 +275,122 @@ def _max_master(capture: Frames, stretch: Frames, warnings: list[str]) -> int:
     return TOP_ADDRESS
 
 
-def _measured(stretch: Frames, duration: float) -> dict[str, float]:
-    lengths, steady = rotations(stretch) if stretch.masters()[1:] else (np.empty(0), False)
+def _rotation_figures(stretch: Frames, duration: float) -> dict[str, float]:
+    """Return figures of the stretch's rotations. Refuse a stretch that has none."""
+    if len(stretch.masters()) < 2:
+        raise ModelError(_NO_ROTATIONS)
+    lengths, steady = traffic.rotations(stretch)
     if not lengths.size or duration <= 0:
-        raise ModelError(
-            "its MS/TP frames do not show the token going round two or more masters; capture for "
-            "longer, with token frames left in"
-        )
+        raise ModelError(_NO_ROTATIONS)
+    steady_lengths = lengths[steady] if steady.any() else lengths
+    p99 = np.quantile(lengths, 0.99, method="inverted_cdf")
     return {
         "mean": float(lengths.mean()),
-        "mean_without_outages": float((lengths[steady] if np.any(steady) else lengths).mean()),
-        "p99": float(f"{np.quantile(lengths, 0.99, method='inverted_cdf'):.3g}"),
+        "mean_without_outages": float(steady_lengths.mean()),
+        "p99": float(f"{p99:.3g}"),
         "rotations": len(lengths),
         "seconds": duration / MS_A_SECOND,
     }
 
 
-def _doubts(masters: dict[int, Activity], rotation_count: float, baud: float) -> list[str]:
+def _doubts(masters: dict[int, MasterActivity], rotation_count: float, baud: float) -> list[str]:
+    """Return the warnings that still matter when the fitted model is used."""
     doubts = []
-    if unanswered := sum(each.unanswered for each in masters.values()):
+    unanswered = sum(activity.unanswered for activity in masters.values())
+    if unanswered:
         doubts.append(
             f"{counted(unanswered, 'request')} timed out; that time is averaged into reply_delay."
         )
     if rotation_count < _FEW_ROTATIONS:
         doubts.append(f"The stretch holds only {rotation_count} rotations, so figures are rough.")
-    if not _fits(masters, baud):
+    if not _is_fast_enough(masters, baud):
         doubts.append(f"Frames came faster than {baud:g} baud allows, so the model runs slow.")
     return doubts
 
 
 def survey(capture: Frames, stretch: Frames, baud: float | None = None) -> Survey:
-    duration = float(stretch.took[~(stretch.is_stalled | stretch.after_jump)].sum())
-    measured = _measured(stretch, duration)
-    masters = {
-        address: activity(stretch, address).completed_by(activity(capture, address))
-        for address in stretch.masters()
-    }
-    scans = {address: possible_scans(each.visits, duration) for address, each in masters.items()}
+    """Measure a stretch of a capture. With no `baud`, the likeliest rate is taken."""
+    running = ~(stretch.is_stalled | stretch.after_jump)
+    duration = float(stretch.elapsed[running].sum())
+    measured = _rotation_figures(stretch, duration)
+    masters = {}
+    scans = {}
+    for address in stretch.masters():
+        in_stretch = traffic.activity(stretch, address)
+        masters[address] = in_stretch.completed_by(traffic.activity(capture, address))
+        scans[address] = possible_scans(masters[address].visits, duration)
     baud = baud or _likely_baud(masters)
     return Survey(capture, stretch, baud, duration, measured, masters, scans)
 
 
-def _stations(seen: Survey, scans: Mapping[int, Scan]) -> Iterator[Keys]:
-    """The first timer sets the clock. Others may drift against it, so their phase is unknown."""
+def _stations(survey: Survey, scans: Mapping[int, Scan], max_master: int) -> list[Keys]:
+    """Return the keys of every master's `[[station]]` table."""
     timers = [address for address, scan in scans.items() if scan.period]
-    octet = octet_time(seen.baud)
-    for address, each in seen.masters.items():
-        yield {
+    octet = octet_time(survey.baud)
+    stations = []
+    for address, activity in survey.masters.items():
+        keys: Keys = {
             "address": address,
-            "max_info_frames": min(each.visits.limit, MOST_INFO_FRAMES),
-            **_traffic_keys(each, scans.get(address), seen.duration),
-            **_timing_keys(each, octet),
-            **_postponement_keys(each, octet),
-            **_polling_keys(seen.capture, each, address, octet),
-            **({"phase": "random"} if address in timers[1:] else {}),
+            "max_info_frames": min(activity.visits.limit, MOST_INFO_FRAMES),
+            **_traffic_keys(activity, scans.get(address), survey.duration),
+            **_timing_keys(activity, octet),
+            **_postponement_keys(activity, octet),
+            **_polling_keys(survey.capture, activity, address, octet),
         }
+        # The first timer sets the clock. Others may drift against it, so their phase is unknown.
+        if address in timers[1:]:
+            keys["phase"] = "random"
+        keys["max_master"] = max_master
+        stations.append(keys)
+    return stations
+
+
+def _chosen_scans(survey: Survey, choices: Mapping[int, int]) -> dict[int, Scan]:
+    """Return the chosen scan of every master that has one, by address."""
+    scans = {}
+    for address, possible in survey.scans.items():
+        scan = possible[choices.get(address, 0)]
+        if scan is not None:
+            scans[address] = scan
+    return scans
 
 
 def _guess_warnings(model: MstpBus) -> Iterator[str]:
+    """Yield a warning for every master that may have a waiting client or a full queue."""
     for master in model.stations:
         if master.is_taken_to_wait or master.is_taken_to_queue:
             yield f"{readings.doubt(master)} {readings.check(master)}"
 
 
-def fit(seen: Survey, choices: Mapping[int, int]) -> Fitted:
-    """`choices` picks one of a master's possible scans; by default it has the likeliest."""
-    capture = seen.capture
-    stretch = seen.stretch
-    masters = seen.masters
-    baud = seen.baud
-    scans = {a: scan for a, each in seen.scans.items() if (scan := each[choices.get(a, 0)])}
-    doubts = _doubts(masters, seen.measured["rotations"], baud)
+def fit(survey: Survey, choices: Mapping[int, int]) -> FittedTrunk:
+    """Build the model of a surveyed trunk.
+
+    `choices` picks, by address, one of a master's possible scans; by default it has the likeliest.
+    """
+    capture = survey.capture
+    stretch = survey.stretch
+    masters = survey.masters
+    scans = _chosen_scans(survey, choices)
+
+    doubts = _doubts(masters, survey.measured["rotations"], survey.baud)
     warnings = [*stretch_warnings(capture, stretch), *_postponement_warnings(masters)]
-    warnings += [f"The scan of mac{a}: {scan.remark}" for a, scan in scans.items() if scan.remark]
+    for address, scan in scans.items():
+        if scan.remark:
+            warnings.append(f"The scan of mac{address}: {scan.remark}")
+
     max_master = _max_master(capture, stretch, warnings)
-    stations = _stations(seen, scans)
+    present_room = max_master - max(capture.masters())
     keys = {
-        "baud": baud,
+        "baud": survey.baud,
         "slaves": capture.slaves(),
         "absent_masters": sorted(set(capture.masters()) - set(masters)),
-        "stations": [station | {"max_master": max_master} for station in stations],
-        "goal": {"new_devices": min(_ROOM_FOR_NEW_DEVICES, max_master - max(capture.masters()))},
+        "stations": _stations(survey, scans, max_master),
+        "goal": {"new_devices": min(_ROOM_FOR_NEW_DEVICES, present_room)},
     }
     model = _with_polls_as_seen(MstpBus.build(keys), stretch, doubts)
-    notes = {a: _notes(stretch, a, each, scans.get(a)) for a, each in masters.items()}
-    return Fitted(model, notes, (*warnings, *_guess_warnings(model)), tuple(doubts))
+    warnings.extend(_guess_warnings(model))
+    notes = {
+        address: _notes(stretch, address, activity, scans.get(address))
+        for address, activity in masters.items()
+    }
+    return FittedTrunk(model, notes, tuple(warnings), tuple(doubts))

@@ -2,6 +2,9 @@
 
 A stamp marks a frame's end, so the time since the frame before belongs to this one: the silence
 before it, then its octets. The figures are from bacnet-stack's mstp.c and mstpdef.h.
+
+A visit is one master's turn with the token. In it the master sends data frames, of which a request
+holds the token until its reply. It may then poll an unused address, and it passes the token on.
 """
 
 from __future__ import annotations
@@ -49,7 +52,7 @@ _MOST_OUT_OF_TURN = 0.25
 
 
 def octet_time(baud: float) -> float:
-    """Milliseconds for ten bits."""
+    """Return the ms that one octet takes, which is ten bits on the line."""
     return 10_000 / baud
 
 
@@ -62,7 +65,7 @@ class Record(NamedTuple):
 
 
 def previous(values: NDArray[Scalar]) -> NDArray[Scalar]:
-    """Each frame's predecessor's value. The first frame has its own."""
+    """Return, for each frame, the value of the frame before it. The first has its own."""
     return np.concatenate([values[:1], values[:-1]])
 
 
@@ -81,28 +84,38 @@ class Frames:
         return len(self.time)
 
     def only(self, kept: Bools) -> Frames:
-        """Some of the frames, marked where others were left out before them."""
+        """Return the kept frames, marked where others were left out before them."""
         after_loss = (self.after_loss | ~previous(kept))[kept]
         after_loss[:1] = True
-        columns = (self.kind[kept], self.source[kept], self.destination[kept], self.length[kept])
-        return Frames(self.time[kept], *columns, after_loss)
+        return Frames(
+            time=self.time[kept],
+            kind=self.kind[kept],
+            source=self.source[kept],
+            destination=self.destination[kept],
+            length=self.length[kept],
+            after_loss=after_loss,
+        )
 
     @cached_property
-    def took(self) -> Floats:
+    def elapsed(self) -> Floats:
+        """The ms since the frame before: this one's silence and its octets."""
         return self.time - previous(self.time)
 
     @cached_property
     def is_data(self) -> Bools:
+        """Whether a frame is other than a token, a poll or the reply to a poll."""
         return self.kind > POLL_REPLY
 
     @cached_property
     def is_request(self) -> Bools:
+        """Whether a frame expects a reply, which a broadcast never gets."""
         return np.asarray(np.isin(self.kind, _EXPECTING_REPLY) & (self.destination != BROADCAST))
 
     @cached_property
     def is_reply(self) -> Bools:
-        asked = previous(self.is_request) & (self.source == previous(self.destination))
-        return np.asarray(asked & self.is_data & ~self.is_request)
+        """Whether a frame answers the request just before it, if only to postpone it."""
+        was_asked = previous(self.is_request) & (self.source == previous(self.destination))
+        return np.asarray(was_asked & self.is_data & ~self.is_request)
 
     @cached_property
     def is_postponement(self) -> Bools:
@@ -116,61 +129,64 @@ class Frames:
 
     @cached_property
     def same_holder(self) -> Bools:
+        """Whether the same master had the token as at the frame before."""
         return np.asarray(self.holder == previous(self.holder))
 
     @cached_property
     def after_silence(self) -> Bools:
         """Whether the token was lost before this frame, however slow the line."""
-        return np.asarray(self.took > OUTAGE_MS + self.length * octet_time(BAUD_RATES[0]))
+        return np.asarray(self.elapsed > OUTAGE_MS + self.length * octet_time(BAUD_RATES[0]))
 
     @cached_property
     def after_jump(self) -> Bools:
         """Whether the clock was set back before this frame."""
-        return self.took < -OUTAGE_MS
+        return self.elapsed < -OUTAGE_MS
 
     @cached_property
     def is_retry(self) -> Bools:
-        """A token sent again, because the first was not taken."""
+        """Whether a frame is a token sent again, because the first was not taken."""
         again = (previous(self.kind) == TOKEN) & (self.destination == previous(self.destination))
         return np.asarray((self.kind == TOKEN) & again & self.same_holder & ~self.after_loss)
 
     @cached_property
     def is_pass(self) -> Bools:
-        """The token that ends a visit."""
+        """Whether a frame is the token that ends a visit."""
         return np.asarray((self.kind == TOKEN) & ~self.is_retry)
 
     @cached_property
     def is_taken(self) -> Bools:
-        """A token after which its destination spoke."""
+        """Whether a frame is a token after which its destination spoke."""
         spoke = (self.holder[1:] == self.destination[:-1]) & ~self.same_holder[1:]
         return np.asarray((self.kind == TOKEN) & np.append(spoke & ~self.after_loss[1:], False))
 
     @cached_property
     def is_stalled(self) -> Bools:
         """Whether the ring was down before this frame: silent, or searching for a successor."""
-        before = previous(self.kind)
-        searching = (self.kind == POLL) & (before <= POLL) & self.same_holder & ~self.after_loss
+        kind_before = previous(self.kind)
+        # A master whose token or poll went unanswered polls on, to find a new successor.
+        after_token_or_poll = (kind_before == TOKEN) | (kind_before == POLL)
+        searching = (self.kind == POLL) & after_token_or_poll & self.same_holder & ~self.after_loss
         searching &= previous(searching) | np.append(searching[1:], False)  # one could be damage
-        found = (self.kind == POLL_REPLY) | (before == POLL_REPLY)
-        return np.asarray(self.after_silence | searching | found)
+        joining = (self.kind == POLL_REPLY) | (kind_before == POLL_REPLY)
+        return np.asarray(self.after_silence | searching | joining)
 
     @cached_property
     def is_timed(self) -> Bools:
-        """Whether `took` is this frame's own, on a running ring."""
+        """Whether `elapsed` is this frame's own, on a running ring."""
         return ~(self.after_loss | self.is_stalled | self.after_jump)
 
     def masters(self) -> list[int]:
-        """The addresses that both took the token and passed it on."""
+        """Return the addresses that both took the token and passed it on, in order."""
         taken = self.is_taken
         return [*map(int, np.intersect1d(self.source[taken], self.destination[taken]))]
 
     def slaves(self) -> list[int]:
-        """The addresses that answered a request and never had the token."""
+        """Return the addresses that answered a request and never had the token."""
         return [*map(int, np.setdiff1d(self.source[self.is_reply], self.masters()))]
 
 
 def header_crc(octets: Octets) -> Octets:
-    """The CRC-8 of each row: type, destination, source and the two octets of the length."""
+    """Return the CRC-8 of each row: type, destination, source and the two octets of the length."""
     crc = np.full(len(octets), 0xFF, np.uint8)
     for column in octets.T:
         crc ^= column
@@ -180,8 +196,13 @@ def header_crc(octets: Octets) -> Octets:
 
 
 def _passes_crc(headers: NDArray[np.void], notes: list[str]) -> Bools:
-    """Some tools leave the CRC as zero, or put something else there. Then all pass."""
-    right = header_crc(headers.view(np.uint8).reshape(len(headers), -1)[:, :-1]) == headers["crc"]
+    """Return whether each header's CRC is right.
+
+    Some tools leave the CRC as zero, or put something else there. Then all pass, and the second
+    case adds to the `notes`.
+    """
+    octets = headers.view(np.uint8).reshape(len(headers), -1)
+    right = header_crc(octets[:, :-1]) == headers["crc"]
     recorded = headers["crc"] != 0
     if right[recorded].sum() > recorded.sum() / 2:
         return np.asarray(right)
@@ -191,7 +212,7 @@ def _passes_crc(headers: NDArray[np.void], notes: list[str]) -> Bools:
 
 
 def _is_possible(frames: Frames) -> Bools:
-    """Whether a header is one that the protocol allows."""
+    """Return whether each header is one that the protocol allows."""
     among_masters = np.maximum(frames.source, frames.destination) <= TOP_ADDRESS
     control = ~frames.is_data & among_masters & (frames.length == 0)
     data = np.isin(frames.kind, _WITH_PAYLOAD) & (frames.length > 0)
@@ -201,28 +222,39 @@ def _is_possible(frames: Frames) -> Bools:
 
 
 def _is_in_turn(frames: Frames) -> Bools:
-    """Whether a frame's sender could have had the token. This finds what no CRC has checked."""
-    given = (previous(frames.kind) == TOKEN) & (frames.holder == previous(frames.destination))
+    """Return whether each frame's sender could have had the token.
+
+    This finds damage that no CRC has checked.
+    """
+    just_given = (previous(frames.kind) == TOKEN) & (frames.holder == previous(frames.destination))
     passed_on = (previous(frames.kind) == TOKEN) & (frames.kind == TOKEN) & ~frames.is_retry
     unknown = frames.after_loss | frames.after_silence | frames.after_jump
-    return np.asarray((frames.same_holder & ~passed_on) | given | unknown)
+    return np.asarray((frames.same_holder & ~passed_on) | just_given | unknown)
 
 
 def sound_frames(times: Floats, headers: NDArray[np.void], notes: list[str]) -> Frames:
-    """The frames with a right CRC, a possible header, and a sender whose turn it was."""
-    columns = (headers["kind"], headers["source"], headers["destination"])
-    lengths = headers["length"].astype(np.uint16)
-    first = np.arange(len(times)) == 0
-    frames = Frames(times, *columns, lengths, first)
+    """Return the frames with a right CRC, a possible header, and a sender whose turn it was.
+
+    What is left out is added to the `notes`.
+    """
+    frames = Frames(
+        time=times,
+        kind=headers["kind"],
+        source=headers["source"],
+        destination=headers["destination"],
+        length=headers["length"].astype(np.uint16),
+        after_loss=np.arange(len(times)) == 0,
+    )
     frames = frames.only(_passes_crc(headers, notes) & _is_possible(frames))
-    if damaged := len(times) - len(frames):
+    damaged = len(times) - len(frames)
+    if damaged:
         notes.append(f"{counted(damaged, 'damaged frame')} of {len(times):,} had to be left out.")
     # A master that is alone on the trunk passes the token to itself.
     frames = frames.only(frames.source != frames.destination)
     in_turn = _is_in_turn(frames)
     strays = len(frames) - int(in_turn.sum())
     if not (frames.kind == TOKEN).any():
-        return frames
+        return frames  # with no tokens, no turn can be judged
     if strays > _MOST_OUT_OF_TURN * len(frames):
         raise ModelError(
             f"{strays / len(frames):.0%} of its frames come from a station that does not have the "

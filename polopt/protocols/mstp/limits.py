@@ -18,34 +18,43 @@ _LOWER_LIMITS = (128, 64, 32, 16, 12, 8, 6, 4, 3, 2, 1)
 
 
 def doubled(master: Master) -> int:
-    """The next step up, as far as the device and its scan can use it."""
-    most = master.scan_requests if master.scan_period else MOST_INFO_FRAMES
-    return max(min(2 * master.max_info_frames, most, MOST_INFO_FRAMES), master.max_info_frames)
+    """Return twice a master's Max_Info_Frames, as far as the device and its scan can use that."""
+    usable = master.scan_requests if master.scan_period else MOST_INFO_FRAMES
+    raised = min(2 * master.max_info_frames, usable, MOST_INFO_FRAMES)
+    return max(raised, master.max_info_frames)
+
+
+def _could_use_more(master: Master) -> bool:
+    """Return whether a higher Max_Info_Frames might let a master send more in a visit."""
+    sends_several = master.points > 0 or master.largest_burst() > 1 or master.max_info_frames > 1
+    can_rise = doubled(master) > master.max_info_frames
+    return sends_several and can_rise and not master.is_taken_to_wait
 
 
 def further_rise(masters: Sequence[Master]) -> Iterator[Quickening]:
-    """One step up, at those of these masters that scan or send bursts."""
-    limits = {
-        master.name: doubled(master)
-        for master in masters
-        if (master.points or master.largest_burst() > 1 or master.max_info_frames > 1)
-        and doubled(master) > master.max_info_frames
-        and not master.is_taken_to_wait
-    }
-    if limits:
-        steps = [
-            f"{limit} at {listed([name for name in limits if limits[name] == limit])}"
-            for limit in sorted(set(limits.values()), reverse=True)
-        ]
-        yield Quickening(
-            f"Raise Max_Info_Frames to {', '.join(steps)}, at the risk of postponed replies "
-            "(set max_limit)",
-            {name: {"max_info_frames": limit} for name, limit in limits.items()},
-        )
+    """Yield the change that doubles the limit of those masters that scan or send bursts, if any."""
+    limits = {master.name: doubled(master) for master in masters if _could_use_more(master)}
+    if not limits:
+        return
+    steps = []
+    for limit in sorted(set(limits.values()), reverse=True):
+        names = [name for name in limits if limits[name] == limit]
+        steps.append(f"{limit} at {listed(names)}")
+    yield Quickening(
+        f"Raise Max_Info_Frames to {', '.join(steps)}, at the risk of postponed replies "
+        "(set max_limit)",
+        {name: {"max_info_frames": limit} for name, limit in limits.items()},
+    )
 
 
 def against_postponement(master: Master, goal: Goal) -> list[int]:
-    """The present limit, or a bound that is below it, and then lower ones to try."""
-    now = master.max_info_frames
-    highest = min(now, master.max_limit or (goal.max_limit if "max_limit" in goal.given() else now))
+    """Return the limits to try at a master whose replies get postponed, highest first.
+
+    The first is the present limit, or any `max_limit` that is below it.
+    """
+    highest = master.max_info_frames
+    if master.max_limit:
+        highest = min(highest, master.max_limit)
+    elif "max_limit" in goal.given():
+        highest = min(highest, goal.max_limit)
     return [highest, *(limit for limit in _LOWER_LIMITS if limit < highest)]

@@ -3,6 +3,9 @@
 A master is an exhaustive queue limited to Max_Info_Frames. A frame's service begins with the pause
 before it, and a request's lasts until its reply has ended. Passing the token is the switchover.
 Its scan is a second queue, whose requests stand in the same line.
+
+Times are in ms. Throughout, `octet` is the time that one octet takes, and `rotation` the time for
+the token to go round an idle trunk.
 """
 
 from __future__ import annotations
@@ -23,9 +26,9 @@ from polopt.protocols.stations import (
     MS_A_SECOND,
     Keys,
     Station,
-    either,
     fixed,
     longest,
+    mixture,
     scan_name,
     total,
 )
@@ -59,8 +62,14 @@ class Master(Station):
 
     RATES: ClassVar[tuple[str, ...]] = ("requests_per_s", "unconfirmed_per_s")
     SCAN_KEYS: ClassVar[tuple[str, ...]] = (
-        *("points", "points_per_request", "scan_period", "scan_pause", "phase"),
-        *("outstanding", "think", "max_scan_time"),
+        "points",
+        "points_per_request",
+        "scan_period",
+        "scan_pause",
+        "phase",
+        "outstanding",
+        "think",
+        "max_scan_time",
     )
 
     address: Address = key(
@@ -138,19 +147,22 @@ class Master(Station):
         return self
 
     def copy_number(self, number: int, name: str) -> Self:
-        """Copies take the addresses that follow. A master with no name is named after its own."""
+        """Return one of the copies that `count` asks for, at the next of the addresses that follow.
+
+        A master with no name is named after its address.
+        """
         address = self.address + number
         copy = super().copy_number(number, name if self.name else f"mac{address}")
         return copy.model_copy(update={"address": address})
 
     def scaled(self, factor: float) -> Self:
-        period = self.scan_period and self.scan_period / factor
+        period = self.scan_period / factor if self.scan_period else None
         phase = self.phase if self.phase == "random" else self.phase / factor
         return super().scaled(factor).replace(scan_period=period, phase=phase)
 
     @property
     def frames_per_s(self) -> float:
-        """Its frames other than the scan's."""
+        """The frames that it sends a second, other than its scan's."""
         return self.requests_per_s + self.unconfirmed_per_s
 
     @property
@@ -165,20 +177,23 @@ class Master(Station):
     @property
     def is_taken_to_queue(self) -> bool:
         """Whether it is only a guess that more requests wait than a visit can take."""
-        queues = self.outstanding > self.max_info_frames if self.points else self.requests_per_s
-        return bool(self.guessed and queues)
+        if not self.guessed:
+            return False
+        if self.points:
+            return self.outstanding > self.max_info_frames
+        return self.requests_per_s > 0
 
     @property
     def postponed(self) -> float:
         """The share of its requests that are postponed under its present limit."""
-        growth = self.max_info_frames / (self.postponed_at or self.max_info_frames)
+        growth = self.max_info_frames / self.postponed_at if self.postponed_at else 1.0
         return min(self.postponed_share * growth, 1.0)
 
     @property
     def reply_silence(self) -> float:
         """The mean ms before a reply, or before its postponement."""
-        answered = fixed(self.reply_delay).mean
-        return answered + self.postponed * (self.postponed_delay - answered)
+        usual_delay = fixed(self.reply_delay).mean
+        return usual_delay + self.postponed * (self.postponed_delay - usual_delay)
 
     @property
     def keeps_limit(self) -> bool:
@@ -186,21 +201,26 @@ class Master(Station):
         return "max_info_frames" in self.pin or self.postponed_at is not None
 
     def is_cautious(self, goal: Goal) -> bool:
-        """Whether its limit may rise, and nobody has said how far."""
+        """Return whether its limit may rise, and nobody has said how far."""
         return not (self.keeps_limit or self.max_limit or "max_limit" in goal.given())
 
     def _mostly_scans(self, octet: float, rotation: float) -> bool:
-        """With no period, the scan has the turns that its other frames leave: at best a window of
-        requests in each idle `rotation`."""
+        """Return whether its scan sends at least as many frames as the rest of its traffic."""
         requests = self.scan_requests
-        others = self.frames_per_s / MS_A_SECOND
+        other_rate = self.frames_per_s / MS_A_SECOND
         if self.scan_period:
-            return requests / self.scan_period >= others
-        each = self.exchange(octet).mean + max(rotation, self.think) / self.outstanding
-        return requests / (requests * each + self.scan_pause) - others >= others
+            return requests / self.scan_period >= other_rate
+        # With no period, the scan has the turns that its other frames leave: at best a window of
+        # requests in each idle rotation.
+        request_time = self.exchange(octet).mean + max(rotation, self.think) / self.outstanding
+        turn_rate = requests / (requests * request_time + self.scan_pause)
+        return turn_rate - other_rate >= other_rate
 
     def _highest_limit(self, octet: float, rotation: float, goal: Goal) -> int | None:
-        """A master that mostly scans is not advised more than its client keeps outstanding."""
+        """Return the highest Max_Info_Frames to advise, or None to leave that to the goal.
+
+        A master that mostly scans is not advised more than its client keeps outstanding.
+        """
         if self.points and self.is_cautious(goal) and self._mostly_scans(octet, rotation):
             return min(max(self.outstanding, self.max_info_frames), MOST_INFO_FRAMES)
         return self.max_limit
@@ -211,40 +231,49 @@ class Master(Station):
         return self.replace(requests_per_s=per_s, burst=1, arrival_scv=1)
 
     def largest_burst(self) -> float:
-        queued = min(self.outstanding, self.scan_requests) if self.scan_period else self.outstanding
-        return max(self.burst if self.frames_per_s else 0, queued if self.points else 0)
+        burst = self.burst if self.frames_per_s else 0
+        if not self.points:
+            return burst
+        if self.scan_period:
+            return max(burst, min(self.outstanding, self.scan_requests))
+        return max(burst, self.outstanding)
 
     def pause(self, octet: float) -> Time:
-        """The silence before this master passes the token or polls."""
+        """Return the silence before it passes the token or polls."""
         return fixed(TURNAROUND_OCTETS * octet if self.token_delay is None else self.token_delay)
 
     def frame_pause(self, octet: float) -> float:
-        """The silence before each of its data frames."""
+        """Return the silence before each of its data frames."""
         return self.pause(octet).mean if self.frame_delay is None else self.frame_delay
 
     def poll_time(self, octet: float) -> float:
-        """What the poll of an unused address adds to a visit."""
+        """Return the time that the poll of an unused address adds to a visit."""
         return TOKEN_OCTETS * octet + self.poll_timeout
 
     def exchange(self, octet: float) -> Time:
-        """A request and its reply. Reply Postponed is a header alone, as long as a token."""
-        request, reply = (
-            fixed(size).scaled(octet) for size in (self.request_size, self.reply_size)
-        )
+        """Return the time for a request and its reply, or its postponement."""
+        request = fixed(self.request_size).scaled(octet)
+        reply = fixed(self.reply_size).scaled(octet)
         pause = self.frame_pause(octet)
         framing = pause + 2 * DATA_OVERHEAD_OCTETS * octet
+        answered = total(framing, request, reply, fixed(self.reply_delay))
+        # Reply Postponed is a header alone, as long as a token.
         stall = pause + (DATA_OVERHEAD_OCTETS + TOKEN_OCTETS) * octet + self.postponed_delay
-        kinds = [total(framing, request, reply, fixed(self.reply_delay)), total(stall, request)]
-        return either(kinds, [1 - self.postponed, self.postponed])
+        postponed = total(stall, request)
+        return mixture([answered, postponed], [1 - self.postponed, self.postponed])
 
     def service(self, octet: float) -> Time:
+        """Return the time for a frame outside its scan: an exchange, or an unconfirmed frame."""
         framing = self.frame_pause(octet) + DATA_OVERHEAD_OCTETS * octet
-        kinds = [self.exchange(octet), total(framing, fixed(self.unconfirmed_size).scaled(octet))]
-        shares = [self.requests_per_s, self.unconfirmed_per_s] if self.frames_per_s else [0, 1]
-        return either(kinds, shares)
+        unconfirmed = total(framing, fixed(self.unconfirmed_size).scaled(octet))
+        if not self.frames_per_s:
+            return unconfirmed  # a queue needs a service even if it has no traffic
+        shares = [self.requests_per_s, self.unconfirmed_per_s]
+        return mixture([self.exchange(octet), unconfirmed], shares)
 
     def own_queue(self, octet: float, rotation: float, goal: Goal) -> Keys:
-        pins = ["limit"] * self.keeps_limit
+        """Return the keys of the polling queue for its frames outside the scan."""
+        pins = ["limit"] if self.keeps_limit else []
         return self.queue_keys(self.frames_per_s) | {
             "service": self.service(octet),
             "switchover": total(TOKEN_OCTETS * octet, self.pause(octet)),
@@ -254,6 +283,7 @@ class Master(Station):
         }
 
     def scan_queue(self, octet: float, goal: Goal) -> Keys:
+        """Return the keys of the polling queue for its scan, which joins its own queue's line."""
         timer = {"period": self.scan_period, "phase": self.phase} if self.scan_period else {}
         return {
             "name": scan_name(self.name),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import statistics
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,40 +16,56 @@ _LONGER_THAN_A_REST = 55
 _SHORTEST_REST = 5
 
 
-def _polls(frames: Frames, master: int) -> tuple[Ints, Ints, int]:
-    """The address of each poll, the visit in which it was made, and the number of visits."""
-    own = frames.source == master
-    visit = np.cumsum(own & frames.is_pass)
-    polls = own & (frames.kind == POLL)
-    return frames.destination[polls].astype(np.int64), visit[polls], int(visit[-1])
+class _Polls(NamedTuple):
+    """One master's polls in order."""
+
+    addresses: Ints
+    visits: Ints  # the number of the visit in which each was made
+    visit_count: int  # of all the master's visits, with or without a poll
+
+
+def _polls(frames: Frames, master: int) -> _Polls:
+    """Return the polls that the master at this address made."""
+    from_master = frames.source == master
+    visit_numbers = np.cumsum(from_master & frames.is_pass)
+    is_poll = from_master & (frames.kind == POLL)
+    addresses = frames.destination[is_poll].astype(np.int64)
+    return _Polls(addresses, visit_numbers[is_poll], int(visit_numbers[-1]))
 
 
 def max_master(frames: Frames, top: int) -> int | None:
-    """The address at which the top master's polls turned round; None if they are not seen to.
-
-    A poll counts only if it follows that of the address below, so damage cannot raise the answer.
-    """
-    addresses, visit, visits = _polls(frames, top)
-    in_sequence = (addresses > top) & (
-        (addresses == top + 1) | (addresses == previous(addresses) + 1)
-    )
+    """Return the address at which the top master's polls turned round, or None if none is seen."""
+    polls = _polls(frames, top)
+    addresses = polls.addresses
+    # A poll counts only if it follows that of the address below, so damage cannot raise the answer.
+    follows_on = (addresses == top + 1) | (addresses == previous(addresses) + 1)
+    in_sequence = (addresses > top) & follows_on
     if not in_sequence.any():
-        return top if top == TOP_ADDRESS or visits - len(visit) > _LONGER_THAN_A_REST else None
+        visits_without_poll = polls.visit_count - len(polls.visits)
+        if top == TOP_ADDRESS or visits_without_poll > _LONGER_THAN_A_REST:
+            return top
+        return None
     highest = int(addresses[in_sequence].max())
-    rested = np.diff(visit, append=visits) > _SHORTEST_REST
+    # The highest address seen is Max_Master only if a rest, or the poll of address 0, came next.
+    rested = np.diff(polls.visits, append=polls.visit_count) > _SHORTEST_REST
     wrapped = np.append(addresses[1:] == 0, False)
     turned = (rested | wrapped)[addresses == highest].any()
-    return highest if turned or highest == TOP_ADDRESS else None
+    if turned or highest == TOP_ADDRESS:
+        return highest
+    return None
 
 
 def poll_rest(frames: Frames, master: int) -> int | None:
-    """The usual number of visits between two runs of polls, if it was seen more than once."""
-    rests = np.diff(_polls(frames, master)[1]) - 1
-    rests = rests[rests >= _SHORTEST_REST]
-    return int(statistics.median_low(rests)) if len(rests) > 1 else None
+    """Return the usual number of visits between two runs of polls, if seen more than once."""
+    breaks = np.diff(_polls(frames, master).visits) - 1
+    rests = breaks[breaks >= _SHORTEST_REST]
+    if len(rests) <= 1:
+        return None
+    return int(statistics.median_low(rests))
 
 
 def polling_share(frames: Frames, master: int) -> float:
-    """The share of a master's visits that ended with a poll."""
-    own = (frames.source == master) & frames.is_pass & frames.is_timed
-    return float((previous(frames.kind)[own] == POLL).sum() / max(own.sum(), 1))
+    """Return the share of a master's visits that ended with a poll."""
+    passes = (frames.source == master) & frames.is_pass & frames.is_timed
+    after_poll = previous(frames.kind)[passes] == POLL
+    return float(after_poll.sum() / max(passes.sum(), 1))

@@ -18,6 +18,7 @@ _PROMPT = 1.0
 
 
 def doubt(master: Master) -> str:
+    """Return a sentence on which reading is taken of a master, and which other may be true."""
     name = master.name
     limit = master.max_info_frames
     waits = "wait for each reply" if limit == 1 else f"wait after every {limit} requests"
@@ -27,7 +28,7 @@ def doubt(master: Master) -> str:
 
 
 def check(master: Master) -> str:
-    """What to look up on the device, to tell which it is."""
+    """Return a sentence on what to look up on the device, to tell which reading is true."""
     return (
         "Look up its Max_Info_Frames, and how many requests its client keeps outstanding: the "
         f"queue is full only if the first is {master.max_info_frames} and the second is more."
@@ -35,19 +36,24 @@ def check(master: Master) -> str:
 
 
 def _as_waiting(master: Master, octet: float) -> Keys:
-    """Requests that were taken to come at random become a scan: one for each burst, if they come
-    in bursts, or else one that never stops."""
+    """Return the keys that turn a master with a full queue into a client that waits.
+
+    Requests that were taken to come at random become a scan: one for each burst, if they come in
+    bursts, or else one that never stops.
+    """
+    # A place is then refilled only just after the visit's last reply.
     think = (master.max_info_frames - 1) * master.exchange(octet).mean + _PROMPT
     keys: Keys = {"outstanding": master.max_info_frames, "think": think}
     if master.points:
         return keys
     points = max(round(master.burst), master.max_info_frames)
-    period = MS_A_SECOND * points / master.requests_per_s
-    timer = {"scan_period": period} if points > master.max_info_frames else {}
-    return keys | timer | {"points": points, "requests_per_s": 0}
+    if points > master.max_info_frames:
+        keys["scan_period"] = MS_A_SECOND * points / master.requests_per_s
+    return keys | {"points": points, "requests_per_s": 0}
 
 
 def _if_it_waits(master: Master, before: Model, after: Model, octet: float) -> Reading:
+    """Return the present and the advised trunk, were this master's client one that waits."""
     change = {master.name: _as_waiting(master, octet)}
     before = before.replace_queues(change)
     after = after.replace_queues(change)
@@ -55,9 +61,11 @@ def _if_it_waits(master: Master, before: Model, after: Model, octet: float) -> R
 
 
 def _if_it_queues(master: Master, after: Model) -> Reading:
+    """Return the advised trunk without and with a higher limit, were this master's queue full."""
     name = master.name
     limit = doubled(master)
-    keys: Keys = {"points": max(master.points, limit), "outstanding": max(master.points, limit)}
+    points = max(master.points, limit)
+    keys: Keys = {"points": points, "outstanding": points}
     queued = after.replace_queues({name: keys})
     raised = queued.replace_queues({name: {"max_info_frames": limit}})
     further = f"raising its Max_Info_Frames to {limit}"
@@ -65,7 +73,7 @@ def _if_it_queues(master: Master, after: Model) -> Reading:
 
 
 def other_readings(before: Model, after: Model, octet: float) -> Iterator[Reading]:
-    """For each master whose `outstanding` is a guess that still matters."""
+    """Yield the other reading of each master whose `outstanding` is a guess that still matters."""
     for master in before.members:
         if master.is_taken_to_wait:
             if not master.keeps_limit and doubled(master) > master.max_info_frames:

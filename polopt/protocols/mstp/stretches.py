@@ -22,21 +22,26 @@ _SHORTEST_FRAME = 0.08  # ms: a token at a million baud
 
 
 def _stamp_faults(frames: Frames) -> Iterator[str]:
+    """Yield what is wrong with the time stamps, each as words that follow "they" in a sentence."""
     length = float(np.ptp(frames.time))
     # Fractions that leave out so long a part of every second would pass for an outage in each.
     fractions = np.sort(frames.time % MS_A_SECOND)
     unused = np.diff(fractions, append=fractions[0] + MS_A_SECOND).max()
     if length >= _TIME_TO_JUDGE and round(unused) >= OUTAGE_MS:
         yield "all fall in the same small part of each second, so their fractions are wrong"
-    if (back := float((frames.took < -_JITTER).mean())) > _MOST_STEPS_BACK:
-        yield f"step back at {back:.0%} of the frames"
+    backward_share = float((frames.elapsed < -_JITTER).mean())
+    if backward_share > _MOST_STEPS_BACK:
+        yield f"step back at {backward_share:.0%} of the frames"
     if length < _SHORTEST_FRAME * len(frames):
         yield f"put {len(frames):,} frames in {length:.3g} ms, which no trunk can send"
 
 
 def check_stamps(frames: Frames) -> None:
     """Refuse a capture whose clock cannot be that of a trunk."""
-    if len(frames) >= _STAMPS_TO_JUDGE and (faults := [*_stamp_faults(frames)]):
+    if len(frames) < _STAMPS_TO_JUDGE:
+        return
+    faults = list(_stamp_faults(frames))
+    if faults:
         raise ModelError(
             f"its time stamps are broken: they {', and '.join(faults)}. The fault is in the tool "
             "that wrote the file, not in the trunk; capture again with another, such as mstpcap"
@@ -44,7 +49,7 @@ def check_stamps(frames: Frames) -> None:
 
 
 def _has_new_successor(frames: Frames) -> Bools:
-    """The tokens taken by another station than the one that took their sender's last."""
+    """Mark the tokens taken by another station than the one that took their sender's last."""
     changed = np.zeros(len(frames), bool)
     for master in frames.masters():
         tokens = np.flatnonzero(frames.is_taken & (frames.source == master))
@@ -54,19 +59,21 @@ def _has_new_successor(frames: Frames) -> Bools:
 
 
 def steady_stretch(frames: Frames) -> Frames:
-    """The longest run of whole visits in which no master joins or leaves, and no token is lost."""
+    """Return the longest run of whole visits with no lost token and no change of masters."""
     breaks = frames.is_stalled | frames.after_jump | _has_new_successor(frames)
-    run = np.cumsum(breaks)
-    lengths = np.bincount(run, np.where(breaks, 0.0, frames.took), minlength=1)
-    tokens = np.flatnonzero((run == lengths.argmax()) & frames.is_taken & ~breaks)
+    run_numbers = np.cumsum(breaks)
+    durations = np.bincount(run_numbers, np.where(breaks, 0.0, frames.elapsed), minlength=1)
+    in_longest = run_numbers == durations.argmax()
+    # Cutting at its first and last token leaves only whole visits.
+    tokens = np.flatnonzero(in_longest & frames.is_taken & ~breaks)
     kept = np.zeros(len(frames), bool)
     if tokens.size:
         kept[tokens[0] : tokens[-1] + 2] = True  # with the frame that shows the last one taken
-    return frames.only(kept & (run == lengths.argmax()))
+    return frames.only(kept & in_longest)
 
 
 def stretch_between(frames: Frames, start: float, end: float) -> Frames:
-    """The frames from `start` to `end`, in seconds from the capture's first record."""
+    """Return the frames from `start` to `end`, in seconds from the capture's first record."""
     if not 0 <= start < end:
         raise ModelError(
             f"between takes two times in seconds, from 0 and the earlier first; "
@@ -83,22 +90,24 @@ def stretch_between(frames: Frames, start: float, end: float) -> Frames:
 
 
 def span(stretch: Frames) -> tuple[float, float]:
-    """Its first and last time in seconds, rounded outwards to the ms."""
+    """Return a stretch's first and last time in seconds, rounded outwards to the ms."""
     first = math.floor(stretch.time.min())
     last = math.ceil(stretch.time.max())
     return max(first, 0) / MS_A_SECOND, last / MS_A_SECOND
 
 
 def outages(frames: Frames) -> Floats:
-    """The length of each spell in which the ring was down for longer than a lost token takes."""
-    lengths = np.bincount(np.cumsum(~frames.is_stalled), frames.took * frames.is_stalled)
+    """Return the ms of each spell in which the ring was down for over the lost-token timeout."""
+    spell_numbers = np.cumsum(~frames.is_stalled)  # stalled frames in a row share one number
+    lengths = np.bincount(spell_numbers, np.where(frames.is_stalled, frames.elapsed, 0.0))
     return np.asarray(lengths[lengths > OUTAGE_MS], float)
 
 
 def stretch_warnings(capture: Frames, stretch: Frames) -> list[str]:
-    """What disturbed the ring, and whether that lies inside the stretch."""
+    """Return warnings on what disturbed the ring, and whether that lies inside the stretch."""
     warnings = []
-    if (lost := outages(capture)).size:
+    lost = outages(capture)
+    if lost.size:
         warnings.append(
             f"The capture has {counted(lost.size, 'outage')}, with the token lost for "
             f"{lost.sum() / MS_A_SECOND:.1f} s in all. The model leaves them out, and no setting "
@@ -113,10 +122,11 @@ def stretch_warnings(capture: Frames, stretch: Frames) -> list[str]:
         )
     elif _has_new_successor(capture).any():
         warnings.append("The ring's membership changed outside the stretch that was fitted.")
-    if absent := sorted(set(capture.masters()) - set(stretch.masters())):
+    absent = sorted(set(capture.masters()) - set(stretch.masters()))
+    if absent:
+        noun = "masters" if len(absent) > 1 else "master"
         warnings.append(
-            f"The master{'s' * (len(absent) > 1)} at {', '.join(map(str, absent))} "
-            f"had the token only outside that "
+            f"The {noun} at {', '.join(map(str, absent))} had the token only outside that "
             "stretch. They are listed in absent_masters, so that no advice shuts them out."
         )
     return warnings

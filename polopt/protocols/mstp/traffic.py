@@ -17,7 +17,7 @@ from polopt.protocols.mstp.frames import POLL, TOKEN, Frames, previous
 _VISITS_AT_A_LIMIT = 3
 
 
-class Mean(NamedTuple):
+class FrameMeans(NamedTuple):
     """How many frames of a kind were timed, with their mean time and mean payload."""
 
     frames: int
@@ -25,14 +25,15 @@ class Mean(NamedTuple):
     size: float
 
     @classmethod
-    def of(cls, frames: Frames, chosen: Bools, sizes: Bools | bool = True) -> Mean:
+    def of(cls, frames: Frames, chosen: Bools, has_payload: Bools | bool = True) -> FrameMeans:
+        """Average the chosen frames. Those without `has_payload` count as having no octets."""
         count = int(chosen.sum())
-        time = frames.took[chosen].sum()
-        size = frames.length[chosen & sizes].sum()
-        return cls(count, float(time) / max(count, 1), float(size) / max(count, 1))
+        total_time = frames.elapsed[chosen].sum()
+        total_size = frames.length[chosen & has_payload].sum()
+        return cls(count, float(total_time) / max(count, 1), float(total_size) / max(count, 1))
 
     def silence(self, overhead: int, octet: float) -> float:
-        """The mean time that is not octets."""
+        """Return the mean ms of silence: the time less that for the payload and `overhead`."""
         return self.time - (self.size + overhead) * octet
 
 
@@ -53,80 +54,99 @@ class Visits:
 
 
 @dataclass(frozen=True, eq=False)
-class Activity:
+class MasterActivity:
     """What one master did while it held the token."""
 
-    passes: Mean  # its pause and a token or a poll, with any retries
-    polls: Mean  # the timeout after a poll, and the token that follows
-    requests: Mean
-    replies: Mean  # a request that timed out counts as a reply of no octets
-    postponements: Mean  # these are not among the replies
-    unconfirmed: Mean
+    passes: FrameMeans  # its pause and a token or a poll, with any retries
+    polls: FrameMeans  # the timeout after a poll, and the token that follows
+    requests: FrameMeans
+    replies: FrameMeans  # a request that timed out counts as a reply of no octets
+    postponements: FrameMeans  # these are not among the replies
+    unconfirmed: FrameMeans
     unanswered: int
     visits: Visits
 
-    def completed_by(self, whole: Activity) -> Activity:
-        """A stretch's activity, with what only the whole capture shows of the master's settings."""
+    def completed_by(self, whole: MasterActivity) -> MasterActivity:
+        """Return a stretch's activity, with the settings that only the `whole` capture shows."""
         visits = self.visits
-        if visits.limit == 1 or (visits.sent == visits.limit).sum() < _VISITS_AT_A_LIMIT:
+        full_visits = (visits.sent == visits.limit).sum()
+        if visits.limit == 1 or full_visits < _VISITS_AT_A_LIMIT:
+            # The stretch does not show the master held back, so its limit may well be higher.
             visits = replace(visits, limit=max(visits.limit, whole.visits.limit))
-        return replace(self, visits=visits, polls=self.polls if self.polls.frames else whole.polls)
+        polls = self.polls if self.polls.frames else whole.polls
+        return replace(self, visits=visits, polls=polls)
 
 
-def _visits(frames: Frames, held: Bools, sends: Bools) -> Visits:
-    """A visit with a frame missing counts as two, so that none seems larger than it was."""
-    own = np.flatnonzero(held)
+def _visits(frames: Frames, has_token: Bools, sends: Bools) -> Visits:
+    """Cut a master's frames into visits.
+
+    `has_token` marks the frames of its visits, and `sends` those that count against its limit.
+    """
+    positions = np.flatnonzero(has_token)
+    # A visit with a frame missing counts as two, so that none seems larger than it was.
     opens = frames.after_loss | ~frames.same_holder | (frames.is_data & previous(frames.is_pass))
-    number = np.cumsum(opens[own] | (np.arange(len(own)) == 0)) - 1
-    free = previous(frames.time)
-    began = free[own[np.flatnonzero(np.diff(number, prepend=-1))]]
+    opens_visit = opens[positions]
+    opens_visit[:1] = True
+    visit_numbers = np.cumsum(opens_visit) - 1
+
+    line_free = previous(frames.time)  # a stamp marks a frame's end
+    began = line_free[positions[opens_visit]]
     served = began.copy()
-    np.maximum.at(served, number[frames.is_data[own]], frames.time[own[frames.is_data[own]]])
-    asks = sends & frames.is_request
-    asking = np.flatnonzero(asks)
-    sent = np.bincount(number[sends[own]], minlength=len(began))
+    is_data = frames.is_data[positions]
+    np.maximum.at(served, visit_numbers[is_data], frames.time[positions[is_data]])
+
+    is_request = sends & frames.is_request
+    request_positions = np.flatnonzero(is_request)
+    reply_positions = np.minimum(request_positions + 1, len(frames) - 1)
+    sent = np.bincount(visit_numbers[sends[positions]], minlength=len(began))
     return Visits(
-        began,
-        served,
-        sent,
-        np.bincount(number[asks[own]], minlength=len(began)),
-        free[asking],
-        frames.time[np.minimum(asking + 1, len(frames) - 1)],
-        int(sent.max(initial=1)),
+        began=began,
+        served=served,
+        sent=sent,
+        requests=np.bincount(visit_numbers[is_request[positions]], minlength=len(began)),
+        asked=line_free[request_positions],
+        answered=frames.time[reply_positions],
+        limit=int(sent.max(initial=1)),
     )
 
 
-def activity(frames: Frames, master: int) -> Activity:
-    held = frames.holder == master
-    timed = held & frames.is_timed
+def _passes(frames: Frames, passing: Bools) -> FrameMeans:
+    """Average these tokens and polls, with the time of any retries spread over the first tries."""
+    passes = FrameMeans.of(frames, passing & ~frames.is_retry)
+    retry_time = float(frames.elapsed[passing & frames.is_retry].sum()) / max(passes.frames, 1)
+    return passes._replace(time=passes.time + retry_time)
+
+
+def activity(frames: Frames, master: int) -> MasterActivity:
+    """Measure what the master at this address did in these frames."""
+    has_token = frames.holder == master
+    timed = has_token & frames.is_timed
+    # A frame that follows a request and is not its reply has the reply's timeout in its time.
     timed_out = timed & previous(frames.is_request) & frames.same_holder & ~frames.is_reply
-    # After a missing frame, a reply cannot be told from a frame that expects none.
-    sends = held & frames.is_data & ~frames.is_reply & (frames.is_request | ~frames.after_loss)
     own_time = timed & ~timed_out
+    # After a missing frame, a reply cannot be told from a frame that expects none.
+    sends = has_token & frames.is_data & ~frames.is_reply & (frames.is_request | ~frames.after_loss)
     after_poll = (previous(frames.kind) == POLL) & (frames.kind == TOKEN)
-    passing = own_time & ~frames.is_data & ~after_poll
-    passes = Mean.of(frames, passing & ~frames.is_retry)
-    retrying = float(frames.took[passing & frames.is_retry].sum()) / max(passes.frames, 1)
-    return Activity(
-        passes._replace(time=passes.time + retrying),
-        Mean.of(frames, own_time & after_poll),
-        Mean.of(frames, own_time & sends & frames.is_request),
-        Mean.of(
-            frames, (timed & frames.is_reply & ~frames.is_postponement) | timed_out, frames.is_reply
-        ),
-        Mean.of(frames, timed & frames.is_postponement),
-        Mean.of(frames, own_time & sends & ~frames.is_request),
-        int(timed_out.sum()),
-        _visits(frames, held, sends),
+    answered = timed & frames.is_reply & ~frames.is_postponement
+    return MasterActivity(
+        passes=_passes(frames, own_time & ~frames.is_data & ~after_poll),
+        polls=FrameMeans.of(frames, own_time & after_poll),
+        requests=FrameMeans.of(frames, own_time & sends & frames.is_request),
+        replies=FrameMeans.of(frames, answered | timed_out, has_payload=frames.is_reply),
+        postponements=FrameMeans.of(frames, timed & frames.is_postponement),
+        unconfirmed=FrameMeans.of(frames, own_time & sends & ~frames.is_request),
+        unanswered=int(timed_out.sum()),
+        visits=_visits(frames, has_token, sends),
     )
 
 
 def rotations(frames: Frames) -> tuple[Floats, Bools]:
-    """The times between the lowest master's tokens, and which had no outage in them."""
+    """Return the times between the lowest master's tokens, and which had no outage in them."""
     masters = frames.masters()
     ends = np.flatnonzero(frames.is_pass & (frames.source == masters[0]))
 
     def count(marked: Bools) -> Ints:
+        """Return how many of these frames fall in each rotation."""
         return np.diff(np.cumsum(marked)[ends])
 
     # Where one of those tokens is missing, two rotations would pass for one.
