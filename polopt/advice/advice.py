@@ -11,6 +11,7 @@ import numpy as np
 from polopt.advice.findings import Change, Front, Gain, Headroom, StepGain, Violation
 from polopt.advice.policy import Form, PolicyFindings
 from polopt.arrays.results import ColumnRead, Result, Shown, jsonable
+from polopt.arrays.times import Floats
 from polopt.runtime.errors import clause
 from polopt.system.design import Design
 from polopt.system.fit import FitFindings, fit_of
@@ -100,10 +101,11 @@ class Advice(Shown):
     readings: tuple[ReadingGain, ...] = ()
 
     def __post_init__(self) -> None:
+        # The class is frozen, so the field is set past its guard.
         object.__setattr__(self, "details", {**self.details, **self._views()})
 
     def _views(self) -> dict[str, object]:
-        """The typed findings as the mappings of `details`."""
+        """Return the typed findings as the mappings of `details`."""
         views = self.front.view() if self.front else {}
         if self.steps:
             views["steps"] = [step.view() for step in self.steps]
@@ -112,17 +114,21 @@ class Advice(Shown):
                 views[key] = self.after.details[key]
                 views[f"{key}_before"] = self.before.details.get(key)
         if self.scans:
-            views["scans"] = [each.view() for each in self.scans]
-        if fit := self.fit:
+            views["scans"] = [scan.view() for scan in self.scans]
+        fit = self.fit
+        if fit:
             views["fit"] = fit.view()
         if self.readings:
-            views["readings"] = [each.view() for each in self.readings]
+            views["readings"] = [reading.view() for reading in self.readings]
         views["worth_changing"] = self.worth_changing
-        views["opportunities"] = [each.view() for each in self.opportunities]
-        return views | (self.policy.view() if self.policy else {})
+        views["opportunities"] = [change.view() for change in self.opportunities]
+        if self.policy:
+            views |= self.policy.view()
+        return views
 
     @property
     def fit(self) -> FitFindings | None:
+        """How well an imported model matched its file; None for any other model."""
         return fit_of(self.original)
 
     @property
@@ -132,6 +138,7 @@ class Advice(Shown):
 
     @property
     def feasible(self) -> bool:
+        """Whether the advised design is stable, and meets every cap and constraint."""
         return not self.violations
 
     @property
@@ -143,26 +150,39 @@ class Advice(Shown):
     def headline(self) -> str:
         return self.verdict
 
+    def _columns_before(self) -> dict[str, Floats]:
+        """Return the figures of the present design, under the names that `rows` gives them."""
+        before = self.before
+        columns = {"wait_before": before.wait, "loss_before": before.loss}
+        if "wait_ci" in before.columns or self.simulation is not None:
+            no_interval = np.zeros(len(self.after.names))
+            columns["wait_before_ci"] = before.columns.get("wait_ci", no_interval)
+        for key in ("completion", "completion_bound", "late"):
+            if key in before.columns:
+                columns[f"{key}_before"] = before.columns[key]
+        return columns
+
+    def _columns_simulated(self, simulation: Result) -> dict[str, Floats]:
+        """Return the columns that only the simulation has, and its waits beside the surrogate's."""
+        columns = {}
+        for key, values in simulation.columns.items():
+            if key in self.after.columns:
+                continue
+            is_a_formulas_interval = key.removesuffix("_ci") in self.after.columns
+            columns[key] = np.zeros(len(self.after.names)) if is_a_formulas_interval else values
+        columns["wait_surrogate"] = self.surrogate.wait
+        columns["wait_simulated"] = simulation.wait
+        columns["wait_simulated_ci"] = simulation.columns["wait_ci"]
+        return columns
+
     def rows(self) -> list[dict[str, Any]]:
-        """Each queue under the advised design, with its figures before.
+        """Return a row for each queue under the advised design, with its figures before.
 
         A formula's figures have an interval of 0, and the simulation supplies any that it lacks.
         """
-        extra = {"wait_before": self.before.wait, "loss_before": self.before.loss}
-        exact = np.zeros(len(self.after.names))
-        if "wait_ci" in self.before.columns or self.simulation is not None:
-            extra["wait_before_ci"] = self.before.columns.get("wait_ci", exact)
-        for key in ("completion", "completion_bound", "late"):
-            if key in self.before.columns:
-                extra[f"{key}_before"] = self.before.columns[key]
+        extra = self._columns_before()
         if self.simulation is not None:
-            for key in self.simulation.columns:
-                if key not in self.after.columns:
-                    by_formula = key.removesuffix("_ci") in self.after.columns
-                    extra[key] = exact if by_formula else self.simulation.columns[key]
-            extra["wait_surrogate"] = self.surrogate.wait
-            extra["wait_simulated"] = self.simulation.wait
-            extra["wait_simulated_ci"] = self.simulation.columns["wait_ci"]
+            extra |= self._columns_simulated(self.simulation)
         columns = {key: np.asarray(values).tolist() for key, values in extra.items()}
         return [
             row | {key: values[index] for key, values in columns.items()}
@@ -171,6 +191,7 @@ class Advice(Shown):
 
     @property
     def queues(self) -> pd.DataFrame:
+        """The `rows`, as a DataFrame."""
         import pandas as pd
 
         return pd.DataFrame(self.rows())
@@ -183,7 +204,7 @@ class Advice(Shown):
         return pd.DataFrame(self.trial_rows)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Return what `--json` prints."""
         whole = {
             "feasible": self.feasible,
             "verdict": self.verdict,
@@ -198,7 +219,7 @@ class Advice(Shown):
             "cycle_before": self.before.cycle,
             "headroom": self.headroom,
             **self.details,
-            "read": [asdict(each) for each in self.read],
+            "read": [asdict(column) for column in self.read],
             "warnings": self.warnings,
         }
         return dict(jsonable(whole))

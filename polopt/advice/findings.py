@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, NotRequired, TypedDict
+from typing import TYPE_CHECKING, NotRequired, TypedDict, cast
 
 from polopt.arrays.logs import Timetable
 from polopt.arrays.results import Cycle, Quality
@@ -17,6 +17,7 @@ from polopt.system.model import Model
 if TYPE_CHECKING:
     import pandas as pd
 
+# A change to any of these keys is told as a new rule, which also covers those of `RULE_KEYS`.
 POLICY_KEYS = ("order", "policy", "mix", "groups", "group", "slope", "tier")
 RULE_KEYS = ("tier", "slope", "head_start", "share", "quantum")
 _TIME_KEYS = (
@@ -42,11 +43,13 @@ class Change:
     advised: object
 
     def texts(self, unit: str) -> tuple[str, str]:
-        """The two values as they are to be typed, a time with its unit."""
+        """Return the present and the advised value as they are typed, a time with its unit."""
 
         def text(value: object) -> str:
-            is_time = self.key in _TIME_KEYS and isinstance(value, int | float)
-            return f"{setting(value)} {unit * is_time}".rstrip()
+            words = setting(value)
+            if self.key in _TIME_KEYS and isinstance(value, int | float):
+                words += f" {unit}"
+            return words.rstrip()
 
         return text(self.now), text(self.advised)
 
@@ -108,13 +111,15 @@ class Gain:
 
     @property
     def gain(self) -> float:
+        """How far the objective falls."""
         return self.before - self.after
 
     @property
     def significant(self) -> bool:
         """Whether the difference is larger than the noise."""
         noise = self.gain_ci if math.isfinite(self.gain_ci) else 0.0
-        return bool(abs(self.gain) > noise + 1e-9 * min(abs(self.before), abs(self.after)))
+        rounding = 1e-9 * min(abs(self.before), abs(self.after))
+        return bool(abs(self.gain) > noise + rounding)
 
     def to_dict(self) -> dict[str, object]:
         return {**asdict(self), "gain": self.gain, "significant": self.significant}
@@ -153,6 +158,7 @@ class Front:
 
     @property
     def knee(self) -> FrontPoint:
+        """The point that is advised: the nearest to the best of both objectives."""
         return next(point for point in self.points if point.advised)
 
     def _point_view(self, point: FrontPoint) -> dict[str, object]:
@@ -166,7 +172,7 @@ class Front:
         return {"objectives": list(self.objectives), "front": points}
 
     def table(self) -> pd.DataFrame:
-        """One row for each design: its objectives, and a column such as `limits.plc` a setting."""
+        """Return a row for each design: its objectives, and its settings such as `limits.plc`."""
         import pandas as pd
 
         points = [self._point_view(point) for point in self.points]
@@ -174,6 +180,8 @@ class Front:
 
 
 class Failure(TypedDict):
+    """What fails first as traffic grows: the key of a cap or "stability", and where."""
+
     key: str
     queue: str | None
 
@@ -187,8 +195,11 @@ class Curve(TypedDict):
 
 
 class Headroom(TypedDict):
-    """`growth` is a share of today's traffic: negative if something already fails, and infinite
-    if nothing ever does. It is NaN if the bus is already `filled_by` a station's scan."""
+    """How far traffic can grow before something fails.
+
+    `growth` is a share of today's traffic: negative if something already fails, and infinite if
+    nothing ever does. It is NaN if the bus is already `filled_by` a station's scan.
+    """
 
     growth: float
     limited_by: Failure | None
@@ -197,26 +208,41 @@ class Headroom(TypedDict):
     filled_by: NotRequired[str]
 
 
-def _top_level(model: Model, key: str) -> object:
+def _system_setting(model: Model, key: str) -> object:
+    """Return a setting of the whole system, in the plain form in which a change shows it."""
     value = getattr(model, key)
     if isinstance(value, Timetable):
         return value.peak
     if key == "order":
         return list(value or model.ordered_names)
-    return [dict(entry) for entry in value] if key in ("mix", "groups") else value
+    if key in ("mix", "groups"):
+        return [dict(entry) for entry in value]
+    return value
 
 
 def changes_between(before: Model, after: Model) -> tuple[Change, ...]:
-    keys = (key for key in type(after).model_fields if key != after.MEMBERS_KEY)
-    changes = [Change(None, key, _top_level(before, key), _top_level(after, key)) for key in keys]
+    """Return the settings in which two models differ: the whole system's, then each queue's."""
+    settings = [
+        Change(None, key, _system_setting(before, key), _system_setting(after, key))
+        for key in type(after).model_fields
+        if key != after.MEMBERS_KEY
+    ]
     for old, new in zip(before.members, after.members, strict=True):
-        if old.__dict__ != new.__dict__:
-            changes += [Change(new.name, key, getattr(old, key), value) for key, value in new]
-    return tuple(change for change in changes if change.now != change.advised)
+        if old.__dict__ != new.__dict__:  # most queues of a large model are as they were
+            settings += [Change(new.name, key, getattr(old, key), value) for key, value in new]
+    return tuple(change for change in settings if change.now != change.advised)
 
 
 def saves_servers(changes: Sequence[Change]) -> bool:
-    return any(each.key == "servers" and each.advised < each.now for each in changes)  # type: ignore[operator]
+    """Return whether the changes lower the number of servers."""
+    return any(
+        change.key == "servers" and cast(int, change.advised) < cast(int, change.now)
+        for change in changes
+    )
+
+
+def _unstable_count(violations: Sequence[Violation]) -> int:
+    return len([violation for violation in violations if violation.key == "stability"])
 
 
 def is_worth_changing(
@@ -225,7 +251,18 @@ def is_worth_changing(
     broken_now: Sequence[Violation],
     broken: Sequence[Violation],
 ) -> bool:
-    """Whether there are changes, and they address a broken cap, save a server or clearly gain."""
-    gains = (gain.gain > 0 and gain.significant) or (saves_servers(changes) and not broken)
-    old, new = (sum(each.key == "stability" for each in some) for some in (broken_now, broken))
-    return bool(changes) and (gains or (bool(broken_now) and new < max(old, 1)))
+    """Return whether there are changes, and they clearly gain, save a server or address a cap.
+
+    `broken_now` is what the present design breaks, and `broken` what the advised one does.
+    """
+    if not changes:
+        return False
+    if gain.gain > 0 and gain.significant:
+        return True
+    if saves_servers(changes) and not broken:
+        return True
+    if not broken_now:
+        return False
+    # Coming nearer to the caps counts only if it leaves no queue unstable, or fewer than now.
+    unstable = _unstable_count(broken)
+    return unstable == 0 or unstable < _unstable_count(broken_now)

@@ -18,11 +18,16 @@ from polopt.system.priority import PrioritySystem
 
 if TYPE_CHECKING:
     from polopt.advice.scoring.evidence import Evidence
+
 _SECONDS_FOR_TAILS = 0.2  # of each form; with more classes than that allows they are left out
 
 
 class BindingCap(TypedDict):
-    """`price` is the fall in cost for each unit that the cap is eased; `cost`, if it is lifted."""
+    """A cap on a mean wait that holds the optimum back.
+
+    `price` is the fall in cost for each unit that the cap is eased, and `cost` is the cost if it is
+    lifted.
+    """
 
     queue: str
     max_wait: float
@@ -31,7 +36,7 @@ class BindingCap(TypedDict):
 
 
 def _tails(evidence: Evidence) -> tuple[Floats, Floats]:
-    """The late shares and the 99th percentiles: simulated if a simulation decided, or exact."""
+    """Return the late shares and the 99th percentiles: simulated if a run decided, or exact."""
     system = evidence.system
     unknown = np.full(len(evidence.system.names), math.nan)
     assert isinstance(system, Classes)
@@ -40,15 +45,19 @@ def _tails(evidence: Evidence) -> tuple[Floats, Floats]:
         return columns.get("late", unknown), columns["wait_p99"]
     if not (tails.covers(system) and tails.is_quick(system, 1, _SECONDS_FOR_TAILS)):
         return unknown, unknown
-    quick = tails.is_quick(system, tails.PERCENTILE_PASSES, _SECONDS_FOR_TAILS)
-    timed = system.active & (system.stakes.deadline < math.inf)
-    late = np.where(timed, evidence.score.figures[0].late, math.nan)
-    return late, tails.percentiles(system, [0.99])[:, 0] if quick else unknown
+    has_deadline = system.active & (system.stakes.deadline < math.inf)
+    late = np.where(has_deadline, evidence.score.figures[0].late, math.nan)
+    if not tails.is_quick(system, tails.PERCENTILE_PASSES, _SECONDS_FOR_TAILS):
+        return late, unknown
+    return late, tails.percentiles(system, [0.99])[:, 0]
 
 
 class BestPossible(NamedTuple):
-    """The achievable region's optimum. No rule has an objective under `bound`, which is NaN unless
-    the region is exact. The `rule` attains it if the region knows the whole goal."""
+    """The achievable region's optimum, as a rule and its mean waits.
+
+    No rule has an objective under `bound`, which is NaN unless the region is exact. It
+    `is_attained` by the `rule` if the region knows the whole goal.
+    """
 
     rule: Rule
     waits: Floats
@@ -78,11 +87,14 @@ class Form:
 
     @classmethod
     def of(cls, model: PrioritySystem, evidence: Evidence, *more: Any) -> Self:
+        """Return the form with the figures of this evidence. `more` has a subclass's fields."""
         score = evidence.score
-        figures = score.values[0], score.feasible, score.figures[0].wait, *_tails(evidence)
-        return cls(model, *figures, *more)
+        waits = score.figures[0].wait
+        late, wait_p99 = _tails(evidence)
+        return cls(model, score.values[0], score.feasible, waits, late, wait_p99, *more)
 
     def settings(self) -> Mapping[str, object]:
+        """Return what has to be set to run the policy in this form."""
         design = self.model.design()
         return {key: value for key, value in design.items() if key in (*FORMS.values(), "tiers")}
 
@@ -93,12 +105,16 @@ class Form:
 
 @dataclass(frozen=True, eq=False)
 class MixForm(Form):
+    """A policy that draws one of several strict orders at random."""
+
     def settings(self) -> Mapping[str, object]:
         return {"orders": [dict(entry) for entry in self.model.mix]}
 
 
 @dataclass(frozen=True, eq=False)
 class SlopesForm(Form):
+    """A policy under which priority grows with the wait, at a slope for each class."""
+
     def settings(self) -> Mapping[str, object]:
         return {
             "slopes": {queue.name: queue.slope for queue in self.model.queues},
@@ -108,7 +124,10 @@ class SlopesForm(Form):
 
 @dataclass(frozen=True, eq=False)
 class StrictForm(Form):
-    """`gap` is how far the order's cost lies above the mix's, as a share of that."""
+    """A policy of one strict order.
+
+    `gap` is how far the order's cost lies above the mix's, as a share of that.
+    """
 
     found_by: str
     gap: float
@@ -132,7 +151,9 @@ class Staffing:
     @property
     def saved(self) -> int | None:
         """How many servers the policy saves against FCFS."""
-        return self.servers and self.fcfs_servers and self.fcfs_servers - self.servers
+        if self.servers is None or self.fcfs_servers is None:
+            return None
+        return self.fcfs_servers - self.servers
 
     def view(self) -> dict[str, int | None]:
         return {**asdict(self), "saved": self.saved}
@@ -140,7 +161,9 @@ class Staffing:
 
 @dataclass(frozen=True, eq=False)
 class PolicyFindings:
-    """`form` names the advised form, unless the `present` policy is `kept`.
+    """What was found in choosing a priority policy.
+
+    `form` names the advised form, unless the `present` policy is `kept`.
 
     `gap` is the most by which the advised policy's cost can lie above the least of any policy, as a
     share of it, or NaN if there is no such bound. `optimal` says that it is under 1e-5, on an exact
@@ -168,12 +191,14 @@ class PolicyFindings:
 
     @property
     def forms(self) -> dict[str, Form]:
-        forms = {"mix": self.mix, "accumulating": self.accumulating, "strict": self.strict}
-        own = {self.form: self.searched} if self.searched else forms
-        return {name: form for name, form in own.items() if form is not None}
+        """The forms that were found, by name."""
+        if self.searched:
+            return {self.form: self.searched}
+        general = {"mix": self.mix, "accumulating": self.accumulating, "strict": self.strict}
+        return {name: form for name, form in general.items() if form is not None}
 
     def design(self) -> Design:
-        """The advised settings, but with the best strict order as `order`."""
+        """Return the advised settings, but with the best strict order as `order`."""
         strict = self.strict
         design = self.advised.model.design()
         if strict is None:
@@ -188,16 +213,19 @@ class PolicyFindings:
         )
 
     def view(self) -> dict[str, object]:
-        """The keys that these findings add to `Advice.details`."""
+        """Return the keys that these findings add to `Advice.details`."""
         forms = {name: form.view() for name, form in self.forms.items()}
-        return {
+        view: dict[str, object] = {
             "form": self.form,
             "optimal": self.optimal,
             "gap": self.gap,
             "kept": self.kept,
             "recommended": self.recommended,
-            **({"mix": forms["mix"]["orders"]} if self.mix else {}),
-            "forms": forms,
-            "binding_caps": list(self.binding_caps),
-            **({"staffing": self.staffing.view()} if self.staffing else {}),
         }
+        if self.mix:
+            view["mix"] = forms["mix"]["orders"]
+        view["forms"] = forms
+        view["binding_caps"] = list(self.binding_caps)
+        if self.staffing:
+            view["staffing"] = self.staffing.view()
+        return view

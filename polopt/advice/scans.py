@@ -32,9 +32,12 @@ _MOSTLY_IDLE = 0.5
 
 @dataclass(frozen=True)
 class ScanFigures:
-    """Times in ms. `write_wait` is that of the station's other frames, which queue behind the
-    scan's. `shortest_period` is infinite if no period leaves every station stable, and NaN if it
-    was not sought."""
+    """The times of one station's scan, in ms.
+
+    `write_wait` is that of the station's other frames, which queue behind the scan's.
+    `shortest_period` is infinite if no period leaves every station stable, and NaN if it was not
+    sought.
+    """
 
     scan_time: float
     scan_time_ci: float
@@ -55,11 +58,12 @@ class ScanAdvice:
 
     def view(self) -> dict[str, object]:
         earlier = {f"{key}_before": value for key, value in asdict(self.before).items()}
-        own = {"station": self.station, "requests": self.requests, "scan_period": self.period}
-        return {**own, **asdict(self.after), **earlier, "quality": "simulated"}
+        scan = {"station": self.station, "requests": self.requests, "scan_period": self.period}
+        return {**scan, **asdict(self.after), **earlier, "quality": "simulated"}
 
 
 def _figure(result: Result, column: str, queue: str) -> float:
+    """Return one queue's figure, or NaN if the result has no such column."""
     values = result.columns.get(column)
     return math.nan if values is None else float(values[result.names.index(queue)])
 
@@ -75,6 +79,7 @@ class _Trunk:
 
     @property
     def scanning(self) -> list[Station]:
+        """The stations that have a scan."""
         return [station for station in self.model.members if station.scan_requests]
 
     def _simulate(self, model: Protocol) -> Result:
@@ -83,6 +88,7 @@ class _Trunk:
         return simulate_plan(experiment, plan, self.workers.quiet())
 
     def _with_writes(self) -> Result:
+        """Return a result in which every scanning station has some writes to time."""
         stations = list(self.model.members)
         for station in self.scanning:
             requests = MS_A_SECOND * _figure(self.result, "throughput", scan_name(station.name))
@@ -91,7 +97,7 @@ class _Trunk:
         return self.result if model == self.model else self._simulate(model)
 
     def _shortest_period(self, name: str) -> float:
-        """The time of a scan when they follow without a pause, or longer if others need that."""
+        """Return the time of a scan when they follow without a pause, or more if others need it."""
         no_pause = {"scan_pause": 0} if "scan_pause" in self.scanning[0].SCAN_KEYS else {}
 
         def run_at(period: float | None) -> Result:
@@ -107,27 +113,39 @@ class _Trunk:
             return math.inf
         for _ in range(_HALVINGS):
             middle = math.sqrt(low * high)
-            low, high = (low, middle) if run_at(middle).stable.all() else (middle, high)
+            if run_at(middle).stable.all():
+                high = middle
+            else:
+                low = middle
         return high
 
     def figures(self) -> list[ScanFigures]:
+        """Return the figures of each scanning station."""
         writes = self._with_writes()
-        return [
-            ScanFigures(
-                _figure(self.result, "completion", scan_name(station.name)),
-                _figure(self.result, "completion_ci", scan_name(station.name)),
-                _figure(writes, "wait", station.write_queue),
-                _figure(writes, "wait_p99", station.write_queue),
-                self._shortest_period(station.name) if place < _MOST_PERIODS else math.nan,
+        figures = []
+        for place, station in enumerate(self.scanning):
+            scan = scan_name(station.name)
+            period = self._shortest_period(station.name) if place < _MOST_PERIODS else math.nan
+            figures.append(
+                ScanFigures(
+                    scan_time=_figure(self.result, "completion", scan),
+                    scan_time_ci=_figure(self.result, "completion_ci", scan),
+                    write_wait=_figure(writes, "wait", station.write_queue),
+                    write_wait_p99=_figure(writes, "wait_p99", station.write_queue),
+                    shortest_period=period,
+                )
             )
-            for place, station in enumerate(self.scanning)
-        ]
+        return figures
 
 
 def scan_advice(
     models: tuple[Model, Model], results: tuple[Result, Result], seed: int, workers: Workers
 ) -> tuple[ScanAdvice, ...]:
-    """For a model as it is and as advised, with their simulated results. Empty with no scans."""
+    """Return each station's scan, before and after.
+
+    `models` has the model as it is and as advised, and `results` their results. There is nothing
+    to return unless those are simulated.
+    """
     given, tuned = models
     if not isinstance(given, Protocol) or not isinstance(tuned, Protocol):
         return ()
@@ -143,8 +161,11 @@ def scan_advice(
 
 
 def beside_scans(room: Headroom, model: Model, result: Result) -> Headroom:
-    """A scan that never stops takes all the time that is left, and gives way to other traffic. So
-    the growth at which that overloads the bus is no room to spare. A cap's figure still holds."""
+    """Return the headroom, or no figure for it if a station's scan already fills the bus.
+
+    A scan that never stops takes all the time that is left, and gives way to other traffic. So the
+    growth at which that overloads the bus is no room to spare. A cap's figure still holds.
+    """
     cause = room["limited_by"]
     if not isinstance(model, Protocol) or room["growth"] < 0 or "throughput" not in result.columns:
         return room
@@ -152,10 +173,11 @@ def beside_scans(room: Headroom, model: Model, result: Result) -> Headroom:
         return room
     ring = model.to_arrays()
     sources = ring.sources
-    idle_each = sources.think / sources.window + sources.pause / ring.batches
-    fills = sources.endless & (result.columns["throughput"] * idle_each <= _MOSTLY_IDLE)
-    scans = {ring.names[index] for index in np.flatnonzero(fills)}
+    idle_a_request = sources.think / sources.window + sources.pause / ring.batches
+    idle_share = result.columns["throughput"] * idle_a_request
+    fills = sources.endless & (idle_share <= _MOSTLY_IDLE)
+    filling_scans = {ring.names[index] for index in np.flatnonzero(fills)}
     for name in model.names:
-        if scan_name(name) in scans:
+        if scan_name(name) in filling_scans:
             return {**room, "growth": math.nan, "limited_by": None, "filled_by": name}
     return room

@@ -5,7 +5,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from typing import cast
 
 from polopt.advice.advice import Advice
@@ -30,110 +29,168 @@ _EDGE = 0.05
 
 
 def _movement(advice: Advice) -> str:
-    """What the advice does to the objective."""
+    """Return a clause on what the advice does to the objective."""
     gain = advice.gain
     model = advice.model
     name = objective_words(gain.objective, model)
+    # A small gain that is worth having gets a further digit, so that it shows.
     digits = min(digits_apart(gain.before, gain.after), 4) if advice.worth_changing else 3
-    old, new = (
-        objective_text(x, gain.objective, model, 0, digits) for x in (gain.before, gain.after)
-    )
+    old = objective_text(gain.before, gain.objective, model, digits=digits)
+    new = objective_text(gain.after, gain.objective, model, digits=digits)
     if old == new:
-        return f"{name} {'stays at' if advice.changes else 'is'} {new}"
+        verb = "stays at" if advice.changes else "is"
+        return f"{name} {verb} {new}"
     if gain.before == math.inf:
         return f"{name} becomes {new}"
     if not gain.significant:
         return f"{name} goes from {old} to {new}, which is within the noise"
+    verb = "falls" if gain.gain > 0 else "rises"
+    words = f"{name} {verb} from {old} to {new}"
     part = gain.gain / abs(gain.before) if gain.before else 0.0
-    size = f" ({share(part, 2)} less)" if 0 < part < 0.99 else ""
-    return f"{name} {'falls' if gain.gain > 0 else 'rises'} from {old} to {new}{size}"
+    if 0 < part < 0.99:
+        words += f" ({share(part, 2)} less)"
+    return words
 
 
-def _scan(advice: Advice) -> str:
-    """How long the slowest scan takes, which is what its engineer came to learn."""
+def _slowest_scan(advice: Advice) -> str:
+    """Return a clause on how long the slowest scan takes, or nothing if there is no scan."""
     if not advice.scans:
         return ""
-    scan = max(advice.scans, key=lambda each: each.before.scan_time)
-    old, new = (number(each.scan_time, unit="ms") for each in (scan.before, scan.after))
+    scan = max(advice.scans, key=lambda scan: scan.before.scan_time)
+    old = number(scan.before.scan_time, unit="ms")
+    new = number(scan.after.scan_time, unit="ms")
     station = advice.model.members[advice.model.names.index(scan.station)]
     points = dict(station).get("points")
     size = counted(points, "point") if points else counted(scan.requests, "slave")
     subject = f"a scan of {size} at {scan.station!r}"
     if scan.after.scan_time == math.inf:
         return f"{subject} cannot keep up"
-    if old == new or scan.before.scan_time == math.inf:
-        return f"{subject} {'can take' if old != new else 'takes'} {new}"
+    if old == new:
+        return f"{subject} takes {new}"
+    if scan.before.scan_time == math.inf:
+        return f"{subject} can take {new}"
     verb = "can take" if scan.after.scan_time < scan.before.scan_time else "will take"
     return f"{subject} {verb} {new} instead of {old}"
 
 
-def _servers_deed(advised: PrioritySystem, now: int) -> str:
+def _effect(advice: Advice, scan: str) -> str:
+    """Return a clause on what the advice buys. A scan's time is what its engineer came to learn."""
+    movement = _movement(advice)
+    if not scan:
+        return movement
+    scan_tells_the_gain = " can take " in scan or not advice.changes
+    if advice.gain.objective == "completion" and scan_tells_the_gain:
+        return scan
+    return f"{movement}, and {scan}"
+
+
+def _servers_instruction(advised: PrioritySystem, now: int) -> str:
     if not isinstance(advised.servers, Timetable):
         return f"use {counted(advised.servers, 'server')} in place of {now}"
-    if (more := advised.peak_servers - now) > 0:
-        return f"add {counted(more, 'server')} to every shift"
-    return f"take {counted(-more, 'server')} off every shift (leaving at least one)"
+    added = advised.peak_servers - now
+    if added > 0:
+        return f"add {counted(added, 'server')} to every shift"
+    return f"take {counted(-added, 'server')} off every shift (leaving at least one)"
 
 
-def _deeds(advised: Model, changes: Sequence[Change]) -> Iterator[str]:
-    """What to do, in a clause for each key. A value is named if it is the same everywhere."""
+def _place(advised: Model, changes: Sequence[Change]) -> str:
+    """Return where changes to one key are made, such as " at 3 stations", if that needs saying."""
     noun = advised.MEMBER.NOUN
-    by_key = dict[str, list[Change]]()
+    if changes[0].queue is None or len(advised.names) == 1:
+        return ""
+    if len(changes) == 1:
+        return f" at {changes[0].queue!r}"
+    if len(changes) == len(advised.names):
+        return f" at every {noun}"
+    return f" at {counted(len(changes), noun)}"
+
+
+def _key_instruction(advised: Model, changes: Sequence[Change]) -> str:
+    """Return what to do about one key. Its value is named if it is the same everywhere."""
+    first = changes[0]
+    if first.key == "address":
+        return f"renumber {counted(len(changes), advised.MEMBER.NOUN)}"
+    name = advised.SETTING_NAMES.get(first.key, first.key)
+    place = _place(advised, changes)
+    values_differ = any(change.advised != first.advised for change in changes)
+    if isinstance(first.advised, list) or values_differ:
+        article = "the " if name.islower() else ""  # a protocol's own name for a setting takes none
+        return f"change {article}{name}{place}"
+    if first.advised is None:
+        return f"remove the {name}{place}"
+    _, value = first.texts(advised.time_unit)
+    return f"set {name} to {value}{place}"
+
+
+def _instructions(advised: Model, changes: Sequence[Change]) -> Iterator[str]:
+    """Yield what to do, in a clause for each key. A new priority rule is one clause."""
+    by_key: dict[str, list[Change]] = {}
     for change in changes:
         by_key.setdefault(change.key, []).append(change)
     if isinstance(advised, PrioritySystem):
-        for each in by_key.pop("servers", ()):
-            yield _servers_deed(advised, cast(int, each.now))
+        for change in by_key.pop("servers", ()):
+            yield _servers_instruction(advised, cast(int, change.now))
         if by_key.keys() & POLICY_KEYS:
             yield f"run {advised.rule_in_words()}"
-            by_key = {
-                key: each for key, each in by_key.items() if key not in POLICY_KEYS + RULE_KEYS
-            }
-    for key, alike in by_key.items():
-        name = advised.SETTING_NAMES.get(key, key)
-        first = alike[0]
-        place = f" at {counted(len(alike), noun)}" if len(alike) > 1 else f" at {first.queue!r}"
-        place = f" at every {noun}" if len(alike) == len(advised.names) > 1 else place
-        place = "" if first.queue is None or len(advised.names) == 1 else place
-        if key == "address":
-            yield f"renumber {counted(len(alike), noun)}"
-        elif isinstance(first.advised, list) or any(e.advised != first.advised for e in alike):
-            yield f"change {'the ' * name.islower()}{name}{place}"
-        elif first.advised is None:
-            yield f"remove the {name}{place}"
-        else:
-            yield f"set {name} to {first.texts(advised.time_unit)[1]}{place}"
+            for key in POLICY_KEYS + RULE_KEYS:
+                by_key.pop(key, None)
+    for changes_to_key in by_key.values():
+        yield _key_instruction(advised, changes_to_key)
 
 
 def _action(advice: Advice) -> str:
-    deeds = list(_deeds(advice.model, advice.changes))
-    pairs = pairwise(["", *deeds])
-    return joined([deed.removeprefix(f"{earlier.partition(' ')[0]} ") for earlier, deed in pairs])
+    """Return all the instructions as one clause. A verb is not said twice in a row."""
+    clauses = []
+    last_verb = ""
+    for instruction in _instructions(advice.model, advice.changes):
+        clauses.append(instruction.removeprefix(f"{last_verb} "))
+        last_verb = instruction.partition(" ")[0]
+    return joined(clauses)
+
+
+def _infeasible(violations: Sequence[Violation]) -> str:
+    """Return the verdict where even the advised design breaks something."""
+    nearest = clause(str(violations[0]))
+    if len(violations) > 1:
+        nearest += f" (and {len(violations) - 1:,} more)"
+    return f"No design was found that meets every constraint. In the nearest, {nearest}."
+
+
+def _faults_today(broken_now: Sequence[Violation], model: Model) -> str:
+    """Return a clause that names the first thing that fails today, and counts the rest."""
+    faults = failure_words(broken_now[0].key, broken_now[0].queue, model)
+    if len(broken_now) > 1:
+        faults += f", and {len(broken_now) - 1:,} more"
+    return faults
+
+
+def _compromise(front: Front, model: Model) -> str:
+    """Return a clause on the advised point of a front."""
+    first, second = (objective_words(name, model) for name in front.objectives)
+    values = [
+        objective_text(value, name, model)
+        for value, name in zip(front.knee.values, front.objectives, strict=True)
+    ]
+    return (
+        f"of {counted(len(front.points), 'design')} that trade {first} against {second}, "
+        f"this is the best compromise, with {' and '.join(values)}"
+    )
 
 
 def _outcome(advice: Advice, broken_now: Sequence[Violation]) -> str:
-    """What to change, and what that buys."""
-    broken = advice.violations
-    scan = _scan(advice)
-    effect = _movement(advice)
-    tells_the_gain = " can take " in scan or not advice.changes
-    if scan and advice.gain.objective == "completion" and tells_the_gain:
-        effect = scan
-    elif scan:
-        effect = f"{effect}, and {scan}"
-    if broken:
-        more = f" (and {len(broken) - 1:,} more)" * (len(broken) > 1)
-        nearest = f"In the nearest, {clause(str(broken[0]))}{more}."
-        return f"No design was found that meets every constraint. {nearest}"
+    """Return what to change, and what that buys."""
+    if advice.violations:
+        return _infeasible(advice.violations)
     if advice.front:
-        deed = _action(advice) if advice.changes else "keep the present settings"
-        return sentence(f"{deed}: {_front(advice.front, advice.model)}")
+        action = _action(advice) if advice.changes else "keep the present settings"
+        return sentence(f"{action}: {_compromise(advice.front, advice.model)}")
+    scan = _slowest_scan(advice)
+    effect = _effect(advice, scan)
     if not advice.changes:
         return f"Keep the present settings, as nothing tried does measurably better: {effect}."
     if broken_now:
-        fault = failure_words(broken_now[0].key, broken_now[0].queue, advice.model)
-        more = f", and {len(broken_now) - 1:,} more" * (len(broken_now) > 1)
-        effect = f"every constraint is then met (today {fault}{more}), and {effect}"
+        faults = _faults_today(broken_now, advice.model)
+        effect = f"every constraint is then met (today {faults}), and {effect}"
     elif saves_servers(advice.changes):
         effect = f"every constraint is still met, and {effect}"
     elif not advice.worth_changing:
@@ -143,39 +200,32 @@ def _outcome(advice: Advice, broken_now: Sequence[Violation]) -> str:
     return sentence(f"{_action(advice)}: {effect}")
 
 
-def _front(front: Front, model: Model) -> str:
-    one, other = (objective_words(name, model) for name in front.objectives)
-    values = map(objective_text, front.knee.values, front.objectives, (model, model))
-    return (
-        f"of {counted(len(front.points), 'design')} that trade {one} against {other}, "
-        f"this is the best compromise, with {' and '.join(values)}"
-    )
-
-
 def edge(advice: Advice) -> str:
-    """A sentence if a little more traffic would break the advice, and no margin was asked for."""
+    """Return a sentence if a little more traffic breaks the advice, and no margin was asked for."""
     growth = advice.headroom["growth"]
     cause = advice.headroom["limited_by"]
     if not (advice.feasible and cause and growth < _EDGE) or advice.model.goal.load_margin:
         return ""
     more = "any more" if growth < 0.005 else f"about {growth:.0%} more"
+    failure = failure_words(cause["key"], cause["queue"], advice.model)
     return (
-        f"This is on the edge: with {more} traffic {failure_words(**cause, model=advice.model)}; "
+        f"This is on the edge: with {more} traffic {failure}; "
         "load_margin = 0.1 under [optimize] asks for 10% to spare."
     )
 
 
 def _trust(advice: Advice) -> str:
-    """An imported model is as good as its fit, however exact the figures are."""
+    """Return a sentence on how far the figures can be trusted."""
     is_rough = isinstance(advice.after, Simulation) and not advice.after.is_settled
     if is_rough:
         fit = f"; {clause(advice.fit.summary)}" if advice.fit else ""
         return f"The simulation was too short to settle, so the figures are rough{fit}."
-    if advice.fit:
+    if advice.fit:  # an imported model is as good as its fit, however exact the figures are
         return advice.fit.summary
     if advice.after.quality == "exact":
-        is_best = advice.policy and advice.policy.optimal
-        return f"The figures are exact for the model{', and no rule does better' * bool(is_best)}."
+        if advice.policy and advice.policy.optimal:
+            return "The figures are exact for the model, and no rule does better."
+        return "The figures are exact for the model."
     if advice.simulation is None:
         return "The figures are estimates, which no long simulation has checked."
     if advice.after.quality != "simulated":
@@ -187,8 +237,11 @@ def _trust(advice: Advice) -> str:
 
 
 def in_words(advice: Advice, broken_now: Sequence[Violation], *, interrupted: bool) -> str:
-    """The advice's `verdict`. `broken_now` is what the present settings break."""
-    words = _outcome(advice, broken_now)
+    """Return the advice's `verdict`. `broken_now` is what the present settings break."""
+    if interrupted and not advice.changes:
+        return "Interrupted before any gain."
+    outcome = _outcome(advice, broken_now)
     if interrupted:
-        return f"Interrupted. So far: {words}" if advice.changes else "Interrupted before any gain."
-    return " ".join(filter(None, (words, edge(advice), _trust(advice))))
+        return f"Interrupted. So far: {outcome}"
+    sentences = (outcome, edge(advice), _trust(advice))
+    return " ".join(words for words in sentences if words)
