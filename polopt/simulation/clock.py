@@ -30,50 +30,60 @@ _OFFSET_UNIT = 2.0**-16
 
 @dataclass(frozen=True)
 class Clock:
-    """`rate` is the ticks in a unit of the model's time; without one, time is left as it is."""
+    """A conversion from the model's time to ticks.
+
+    `rate` is the ticks in a unit of the model's time. Without one, time is left as it is.
+    """
 
     rate: float | None = None
 
     @classmethod
     def fitting(cls, periods: Floats, others: Iterable[ArrayLike]) -> Clock:
-        """A clock for these constant times, the periods first, and as many of the rest as fit."""
+        """Return a clock on which the periods, and as many other times as fit, are whole ticks."""
         times = np.concatenate([np.sort(periods), *map(np.ravel, others)])
-        usable = list(dict.fromkeys(times[(times > 0) & (times < math.inf)].tolist()))
-        if not usable:
+        usable = times[(times > 0) & (times < math.inf)]
+        distinct = list(dict.fromkeys(usable.tolist()))
+        if not distinct:
             return cls()
-        ticks = 1
-        for time in usable[:_MOST_TIMES]:
-            ratio = Fraction(time / usable[0]).limit_denominator(_LARGEST_DENOMINATOR)
-            finer = math.lcm(ticks, ratio.denominator)
-            if math.isclose(ratio, time / usable[0], rel_tol=_ROUNDING) and finer <= _MOST_TICKS:
-                ticks = finer
-        return cls(ticks / usable[0])
+        base = distinct[0]
+        ticks_in_base = 1
+        for time in distinct[:_MOST_TIMES]:
+            fraction = Fraction(time / base).limit_denominator(_LARGEST_DENOMINATOR)
+            is_exact = math.isclose(fraction, time / base, rel_tol=_ROUNDING)
+            finer = math.lcm(ticks_in_base, fraction.denominator)
+            if is_exact and finer <= _MOST_TICKS:
+                ticks_in_base = finer
+        return cls(ticks_in_base / base)
 
     @property
     def scale(self) -> float:
+        """The factor that turns a time of the model into ticks."""
         return self.rate or 1.0
 
     def ticks(self, times: ArrayLike) -> Floats:
-        """Whole, wherever they are within rounding of whole."""
+        """Return the times in ticks, made whole wherever they are within rounding of whole."""
         if self.rate is None:
             return np.asarray(times, dtype=float)
         scaled = np.asarray(times) * self.rate
         nearest = np.rint(scaled)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore"):  # some times are infinite
             is_whole = np.abs(scaled - nearest) <= 10 * _ROUNDING * scaled
         return np.asarray(np.where(is_whole, nearest, scaled))
 
     def offsets(self, spans: ArrayLike, starts: Starts) -> Floats:
-        """A uniform part of each span, which is given in ticks, in a row for each replication."""
+        """Return a uniform part of each span, in ticks, in a row for each replication."""
         spans = np.atleast_1d(spans)
         steps = np.floor(starts.uniform(len(spans)) * spans / (2 * _OFFSET_UNIT))
-        exact = (2 * steps + 1) * _OFFSET_UNIT
-        return np.asarray(np.where(spans >= 1, exact, starts.uniform(len(spans)) * spans))
+        on_grid = (2 * steps + 1) * _OFFSET_UNIT
+        off_grid = starts.uniform(len(spans)) * spans  # the grid is too coarse for a short span
+        return np.asarray(np.where(spans >= 1, on_grid, off_grid))
 
     def common_period(self, periods: Floats) -> float:
-        """After how long the timers' pattern repeats; infinite if it never does."""
+        """Return after how long the timers' pattern repeats, or infinity if it never does."""
         ticks = self.ticks(np.unique(periods))
         if not ticks.size or (ticks != np.rint(ticks)).any():
             return math.inf
         common = math.lcm(*map(int, ticks))
-        return common / self.scale if common < 2**53 else math.inf
+        if common >= 2**53:  # beyond the whole numbers that a float holds exactly
+            return math.inf
+        return common / self.scale

@@ -15,7 +15,13 @@ from polopt.arrays.system import unlisted_feature, with_rates
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import ModelError
 from polopt.simulation.kernels.counts import COUNTS, LOSS_COUNTS
-from polopt.simulation.kernels.sources import SourceState
+from polopt.simulation.kernels.sources import (
+    TRACE_END,
+    TRACE_ENTERED,
+    TRACE_QUEUE,
+    TRACE_START,
+    SourceState,
+)
 from polopt.simulation.prepared import PreparedSystem, S
 from polopt.simulation.runs import Plan, Tally, Totals
 from polopt.simulation.statistics import Simulation
@@ -40,12 +46,18 @@ _MOST_LOST_AT_ONCE = 1e6
 _MOST_CLIENTS = 400_000
 # A trace has this many rows for each that is wanted, for others who overtake them.
 _ROOM_IN_A_TRACE = 4
-_SUMS_OF_TIMES = {*("waited", "waited_in_vain", "completed", "elapsed", "early_lag", "late_lag")}
+
+# The counts that a kernel keeps in ticks, and in ticks squared.
+_SUMS_OF_TIMES = {"waited", "waited_in_vain", "completed", "elapsed", "early_lag", "late_lag"}
+_SUMS_OF_SQUARES = {"wait_squares", "cycle_squares"}
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """The state of some replications, with a row for each. They share the `histograms`."""
+    """The state of some replications, with a row for each. They share the `histograms`.
+
+    `kernel` is the compiled loop, bound to that state. All times are in ticks.
+    """
 
     server: Records
     queues: Records
@@ -58,7 +70,7 @@ class Run:
         return self.server["now"].copy()
 
     def advance(self, until: Floats | float, give_up: Floats | float) -> None:
-        """Run until a time, or at worst a later one."""
+        """Run to the first good place to stop after `until`, or at worst to `give_up`."""
         self.server["until"] = until
         self.server["give_up"] = give_up
         self.kernel()
@@ -70,7 +82,7 @@ class Run:
         return self.traffic.trace[: self.traffic.traced[0]]
 
     def lags(self) -> Floats:
-        """How far each queue's oldest customer, queued or held back, lags behind the clock."""
+        """Return how far each queue's oldest customer, queued or held back, is behind the clock."""
         now = self.now[:, None]
         if self.traffic is None:
             return np.asarray(np.maximum(now - self.queues["head"], 0))
@@ -82,40 +94,57 @@ class Run:
 class Experiment(PreparedSystem[S]):
     """A system ready to be simulated. It says how long to run, runs, and counts."""
 
+    # The features that the kernel handles without being extended.
     FEATURES: ClassVar[tuple[str, ...]] = ("timers", "windows", "batches", "renewal arrivals")
+    # The fields of the server's record that are counts.
     SERVER_COUNTS: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         """Refuse what no run could get through."""
-        system = self.system
-        sources = self.system.sources
-        if feature := unlisted_feature(system, self.handled):
+        feature = unlisted_feature(self.system, self.handled)
+        if feature:
             raise ModelError(f"the simulator of this kind of model does not take {feature}")
+        self._refuse_too_many_clients()
+        self._refuse_too_many_losses()
+
+    def _refuse_too_many_clients(self) -> None:
+        sources = self.system.sources
         clients = np.where(sources.endless, sources.window, 0)
         if clients.sum() > _MOST_CLIENTS:
+            name = self.system.names[np.argmax(clients)]
             raise ModelError(
-                f"queue {system.names[np.argmax(clients)]!r}: key 'window': the simulator takes "
-                f"{_MOST_CLIENTS:,} places in all for sources that never run dry, not "
-                f"{clients.sum():,}"
+                f"queue {name!r}: key 'window': the simulator takes {_MOST_CLIENTS:,} places in "
+                f"all for sources that never run dry, not {clients.sum():,}"
             )
-        if (losing := system.lossy | sources.impatient).any():
-            offered = np.where(losing, self._most_rates, 0.0) * self.longest_step
-            if offered.sum() > _MOST_LOST_AT_ONCE:
-                index = int(np.argmax(offered))
-                cause = "period" if sources.timed[index] else "rate"
-                cause = "patience" if sources.endless[index] else cause
-                raise ModelError(
-                    f"queue {system.names[index]!r}: key {cause!r}: about {offered[index]:.2g} "
-                    f"customers come during one service, and the simulator counts at most "
-                    f"{_MOST_LOST_AT_ONCE:,.0f}; are all the times in one unit?"
-                )
+
+    def _refuse_too_many_losses(self) -> None:
+        system = self.system
+        sources = system.sources
+        losing = system.lossy | sources.impatient
+        if not losing.any():
+            return
+        offered = np.where(losing, self._most_rates, 0.0) * self.longest_step
+        if offered.sum() > _MOST_LOST_AT_ONCE:
+            index = int(np.argmax(offered))
+            if sources.endless[index]:
+                key = "patience"
+            elif sources.timed[index]:
+                key = "period"
+            else:
+                key = "rate"
+            raise ModelError(
+                f"queue {system.names[index]!r}: key {key!r}: about {offered[index]:.2g} "
+                f"customers come during one service, and the simulator counts at most "
+                f"{_MOST_LOST_AT_ONCE:,.0f}; are all the times in one unit?"
+            )
 
     @property
     def handled(self) -> tuple[str, ...]:
+        """The names of all the features that this simulator takes."""
         return self.FEATURES + self.EXTENSIONS
 
     def own_plan(self, customers: int | None, seed: int, effort: float) -> Plan | None:
-        """The plan of an experiment that sets its own length."""
+        """Return the plan of an experiment that sets its own length, or None for any other."""
         return None
 
     @cached_property
@@ -141,34 +170,41 @@ class Experiment(PreparedSystem[S]):
         return max(self._random_memory(), self._clocked_memory())
 
     def relaxation_in(self, result: Simulation) -> float:
-        """The same, by what a run has shown."""
+        """Return the relaxation time, corrected by what a run has shown."""
         return self.relaxation
 
     def _random_memory(self) -> float:
-        """The part of that which comes from random traffic, and from losses."""
+        """Return the relaxation time that comes from random traffic, and from losses."""
         raise NotImplementedError
 
     def start(self, seed: int, replications: range, traced: int = 0) -> Run:
-        """Empty systems. One with room for `traced` customers starts at the `_first_instant`."""
+        """Return these replications as empty systems.
+
+        A run with room for `traced` customers starts at the `_first_instant`.
+        """
         raise NotImplementedError
 
     def _stability(self, totals: Totals) -> tuple[Bools, list[str]]:
-        """Which queues are stable, and warnings."""
+        """Return which queues are stable, and warnings."""
         raise NotImplementedError
 
     def summarise(self, totals: Totals) -> Simulation:
-        """The estimates and each queue's stability, with no word on the length of the run."""
+        """Return the estimates and each queue's stability, with no word on the run's length."""
         raise NotImplementedError
 
     @cached_property
     def beat(self) -> float:
         """The time after which the timers repeat; infinite if there is none."""
-        return self.clock.common_period(self.system.sources.period[self.system.sources.timed])
+        sources = self.system.sources
+        return self.clock.common_period(sources.period[sources.timed])
 
     @property
     def longest_replication(self) -> float:
+        """The time for which one replication should run at most."""
+        if not self._is_clocked:
+            return math.inf
         customers = _SHORT_REPLICATION + _FOR_EACH_QUEUE * len(self.system.names)
-        return customers / self.work_rate if self._is_clocked else math.inf
+        return customers / self.work_rate
 
     @cached_property
     def _rates(self) -> Floats:
@@ -178,9 +214,10 @@ class Experiment(PreparedSystem[S]):
         if not endless.any():
             return rates
         length = _PILOT_CUSTOMERS / float(self._most_rates.sum())
-        sums = self.replicate(Plan(0, length / 4, length, 1), range(1)).sums
-        came = np.maximum(sums["served"][0] + sums["lost"][0], 1)
-        return np.where(endless, came / sums["elapsed"], rates)
+        pilot = Plan(seed=0, warm_up=length / 4, length=length, rounds=1)
+        sums = self.replicate(pilot, range(1)).sums
+        arrivals = np.maximum(sums["served"][0] + sums["lost"][0], 1)
+        return np.where(endless, arrivals / sums["elapsed"], rates)
 
     @cached_property
     def arrival_rate(self) -> float:
@@ -194,79 +231,105 @@ class Experiment(PreparedSystem[S]):
         return with_rates(system, rates)
 
     def _planned_without(self, queues: Bools) -> S:
+        """Return the planned system with no traffic at these queues."""
         return with_rates(self._planned, np.where(queues, 0.0, self._planned.rates))
 
     def _clocked_memory(self) -> float:
-        """How long a timer's batch, or a window's content, can take to pass through.
-
-        A stable timer clears within a period. A very slow one clears long before it fires again.
-        """
+        """Return how long a timer's batch, or a window's content, can take to pass through."""
         if not self._is_clocked:
             return 0.0
         system = self.system
-        sources = self.system.sources
-        served = sources.endless & (self._rates > _STARVED * system.rates)
-        in_window = (sources.window[served] / self._rates[served]).max(initial=0)
+        sources = system.sources
+        is_served = sources.endless & (self._rates > _STARVED * system.rates)
+        in_window = (sources.window[is_served] / self._rates[is_served]).max(initial=0)
+        # A stable timer clears within a period. A very slow one clears long before it fires again.
+        longest_period = sources.period[sources.timed].max(initial=0)
         bystanders = _BYSTANDERS * (_BYSTANDERS + system.batches[sources.timed].sum())
-        clearing = min(
-            sources.period[sources.timed].max(initial=0), bystanders / (self.arrival_rate or 1)
-        )
+        clearing = min(longest_period, bystanders / (self.arrival_rate or 1))
         return float(max(in_window, clearing))
 
     def _run_for(self, run: Run, duration: float, slices: int = 1) -> None:
+        """Run on for a time in the model's unit, with so many calls of the kernel."""
         ticks = float(self.clock.ticks(duration))
-        overtime = _OVERTIME_CUSTOMERS / (float(self.system.rates.sum()) or 1.0) * self.clock.scale
+        total_rate = float(self.system.rates.sum()) or 1.0
+        overtime = _OVERTIME_CUSTOMERS / total_rate * self.clock.scale
         until = run.now + ticks
-        for left in reversed(range(slices)):
-            run.advance(until - ticks * left / slices, until + max(ticks, overtime))
+        give_up = until + max(ticks, overtime)
+        for slices_left in reversed(range(slices)):
+            run.advance(until - ticks * slices_left / slices, give_up)
 
     @property
-    def _counted(self) -> tuple[str, ...]:
-        return COUNTS + LOSS_COUNTS if self._extended else COUNTS
+    def _queue_counts(self) -> tuple[str, ...]:
+        """The fields of a queue's record that this system's kernel counts in."""
+        if self._extended:
+            return COUNTS + LOSS_COUNTS
+        return COUNTS
 
     def _counts(self, run: Run) -> dict[str, Floats]:
-        counts = {name: run.queues[name].copy() for name in self._counted}
-        return counts | {name: run.server[name].copy() for name in self.SERVER_COUNTS}
+        """Return a copy of all that a run has counted so far."""
+        of_queues = {name: run.queues[name].copy() for name in self._queue_counts}
+        of_server = {name: run.server[name].copy() for name in self.SERVER_COUNTS}
+        return of_queues | of_server
 
-    def replicate(self, plan: Plan, replications: range) -> Tally:
-        """Run each from an empty system, and count what follows the warm-up."""
-        run = self.start(plan.seed, replications)
-        self._run_for(run, plan.warm_up, plan.slices)
-        start = run.now
-        early_lag = run.lags()
-        for name in (*self._counted, "longest_wait"):
+    def _clear_counts(self, run: Run) -> None:
+        for name in (*self._queue_counts, "longest_wait"):
             run.queues[name] = 0
         for name in (*self.SERVER_COUNTS, "longest_cycle"):
             run.server[name] = 0
         for histogram in run.histograms.values():
             histogram[:] = 0
+
+    def replicate(self, plan: Plan, replications: range) -> Tally:
+        """Run each replication from an empty system, and count what follows the warm-up."""
+        run = self.start(plan.seed, replications)
+        self._run_for(run, plan.warm_up, plan.slices)
+        start = run.now
+        early_lag = run.lags()
+        self._clear_counts(run)
+
         self._run_for(run, plan.length, plan.slices)
-        sums = self._counts(run) | {"elapsed": run.now - start}
-        return self._tally(run, sums | {"early_lag": early_lag, "late_lag": run.lags()})
+        sums = self._counts(run)
+        sums["elapsed"] = run.now - start
+        # The lags before and after show whether a backlog grew.
+        sums["early_lag"] = early_lag
+        sums["late_lag"] = run.lags()
+        return self._tally(run, sums)
 
     def _tally(self, run: Run, sums: dict[str, Floats]) -> Tally:
-        """In the model's unit of time."""
-        if (tick := 1 / self.clock.scale) != 1:
+        """Return the tally of a run with these sums, in the model's unit of time."""
+        tick = 1 / self.clock.scale
+        if tick != 1:
             for name in _SUMS_OF_TIMES & sums.keys():
                 sums[name] = sums[name] * tick
-            for name in {"wait_squares", "cycle_squares"} & sums.keys():
+            for name in _SUMS_OF_SQUARES & sums.keys():
                 sums[name] = sums[name] * tick**2
-        waits = run.queues["longest_wait"].max(axis=0)
-        cycle = run.server["longest_cycle"].max()
-        return Tally(sums, run.histograms, np.append(waits, cycle) * tick)
+        longest_waits = run.queues["longest_wait"].max(axis=0)
+        longest_cycle = run.server["longest_cycle"].max()
+        return Tally(sums, run.histograms, np.append(longest_waits, longest_cycle) * tick)
 
     def schedule(self, duration: float, most: int) -> Floats:
-        """The start, the end and the queue of the first services, for a system with timers."""
+        """Return the start, the end and the queue of the first services, a row for each.
+
+        It is meant for a system with timers.
+        """
         run = self.start(0, range(1), traced=most)
         self._run_for(run, duration)
-        rows = run.trace[:, :3] / [self.clock.scale, self.clock.scale, 1]
-        return np.asarray(rows[(rows[:, 0] < duration) & ~np.isnan(rows[:, 1])])
+        starts = run.trace[:, TRACE_START] / self.clock.scale
+        ends = run.trace[:, TRACE_END] / self.clock.scale
+        rows = np.column_stack([starts, ends, run.trace[:, TRACE_QUEUE]])
+        is_served = ~np.isnan(ends)
+        return np.asarray(rows[(starts < duration) & is_served])
 
     def traced(self, seed: int, customers: int) -> tuple[Run, bool]:
-        """A run whose trace has the first customers; and whether none of those still waits."""
-        run = self.start(seed, range(1), traced=(room := _ROOM_IN_A_TRACE * (customers + 10_000)))
-        while self.arrival_rate and len(run.trace) < room:
-            if (run.trace[:, 3] < run.queues["head"].min()).sum() >= customers:
+        """Return a run whose trace has the first customers, and whether none of them is missing."""
+        room = _ROOM_IN_A_TRACE * (customers + 10_000)
+        run = self.start(seed, range(1), traced=room)
+        if not self.arrival_rate:
+            return run, True
+        while len(run.trace) < room:
+            # Everyone who came before the oldest waiting customer is in the trace.
+            oldest_waiting = run.queues["head"].min()
+            if (run.trace[:, TRACE_ENTERED] < oldest_waiting).sum() >= customers:
                 return run, True
             self._run_for(run, (customers / 4 + 100) / self.arrival_rate)
-        return run, not self.arrival_rate
+        return run, False

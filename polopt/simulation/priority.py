@@ -1,4 +1,8 @@
-"""Simulate priority classes: set up the kernel's records, and read its counts as a result."""
+"""Simulate priority classes: set up the kernel's records, and read its counts as a result.
+
+A backlog forgets its start in a time of about (variance rate of the work) / (drift of the work)^2,
+as a reflected Brownian motion does. The methods named `memory` apply this to plan the warm-up.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +19,11 @@ from polopt.arrays.ring import UNLIMITED, Records
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.simulation import statistics
 from polopt.simulation.experiment import Experiment, Run
-from polopt.simulation.kernels import histograms
 from polopt.simulation.kernels.choice import BY_SHARE, BY_URGENCY, IN_TURN, POSITION
+from polopt.simulation.kernels.histograms import WAIT_PRECISION, Bins
 from polopt.simulation.kernels.priority import CLASS, SERVER, run_classes
-from polopt.simulation.kernels.streams import Streams
+from polopt.simulation.kernels.streams import CLASS_STREAMS, Streams
+from polopt.simulation.prepared import offsets_of
 from polopt.simulation.runs import Totals
 from polopt.simulation.settling import patience_times
 from polopt.simulation.stability import class_stability
@@ -29,11 +34,19 @@ _LOOKS_A_CUSTOMER = 40
 _NO_DRIFT = 1e-9  # in servers
 
 
+def _spare_capacity(classes: Classes, loads: Floats, index: int) -> float:
+    """Return how much more than its load a class could get, while the others bring `loads`."""
+    greedy_loads = loads.astype(float)
+    greedy_loads[index] = classes.servers
+    carried = classes.carried(greedy_loads, classes.rule.orders[0])
+    return float(carried[index] - classes.loads[index])
+
+
 @dataclass(frozen=True, eq=False)
 class PriorityExperiment(Experiment[Classes]):
     """Priority classes ready to be simulated."""
 
-    STREAMS_A_QUEUE: ClassVar[int] = 2
+    STREAMS_A_QUEUE: ClassVar[int] = CLASS_STREAMS
     FEATURES: ClassVar[tuple[str, ...]] = (
         *Experiment.FEATURES,
         "several servers",
@@ -41,54 +54,63 @@ class PriorityExperiment(Experiment[Classes]):
     )
     EXTENSIONS: ClassVar[tuple[str, ...]] = (
         *Experiment.EXTENSIONS,
-        *("shares", "quanta", "caps on servers", "finite buffers", "head starts"),
+        "shares",
+        "quanta",
+        "caps on servers",
+        "finite buffers",
+        "head starts",
     )
+
+    # How long to run.
 
     @property
     def work_rate(self) -> float:
-        return self.arrival_rate * (1 + len(self.system.names) / _LOOKS_A_CUSTOMER) or 1.0
+        cost_of_customer = 1 + len(self.system.names) / _LOOKS_A_CUSTOMER
+        return (self.arrival_rate * cost_of_customer) or 1.0
 
     @cached_property
     def _noise(self) -> Floats:
         """The variance of the work that each class brings in a unit of time. A timer adds none."""
         classes = self._planned
         batches = self.system.batches
-        gaps = np.where(classes.sources.timed, 0.0, np.maximum(classes.arrival_scvs, 1))
-        scvs = gaps * batches + (classes.batch_dispersion - batches) + classes.service_scvs
+        gap_scvs = np.where(classes.sources.timed, 0.0, np.maximum(classes.arrival_scvs, 1))
+        scvs = gap_scvs * batches + (classes.batch_dispersion - batches) + classes.service_scvs
         return np.asarray(classes.loads * classes.services * scvs)
 
     def _lossless_memory(self, classes: Classes) -> float:
-        """Variance rate / drift^2 of the work of the stable classes, and of each under its cap."""
+        """Return the longer memory: of the stable classes' work, or of one class under its cap."""
         stable = classes.stable()
+        capped = stable & classes.capped
         noise = np.where(classes.active, self._noise, 0.0)
         spare = classes.servers - classes.loads[stable].sum()
-        below_cap = (classes.max_servers - classes.loads)[stable & classes.capped]
+        below_cap = (classes.max_servers - classes.loads)[capped]
         if min(spare, below_cap.min(initial=1)) <= 0:
             return math.inf
-        own = noise[stable & classes.capped] / below_cap**2
-        return float(max(noise.sum() / spare**2, own.max(initial=0)))
+        of_capped = noise[capped] / below_cap**2
+        return float(max(noise.sum() / spare**2, of_capped.max(initial=0)))
 
     def _crowded_memories(self, loads: Floats) -> Floats:
-        """For each patient class beside some that lose or are overloaded, variance rate / drift^2
-        in what the others' `loads` leave to it. It is NaN where they leave too little."""
+        """Return the memory of each patient class beside some that lose or are overloaded.
+
+        Its drift comes from what the others' `loads` leave to it. The memory is NaN where they
+        leave too little.
+        """
         classes = self._planned
         rule = self.system.rule
+        has_losses = (classes.lossy & classes.active).any()
+        # Shares and quanta keep a modest class stable even where the servers are overloaded.
         is_protected = (rule.shares.any() or rule.quanta.any()) and loads.sum() >= classes.servers
-        if not ((classes.lossy & classes.active).any() or is_protected):
+        if not (has_losses or is_protected):
             return np.zeros(0)
         sources = classes.sources
         patient = classes.active & ~(classes.lossy | sources.windowed | sources.timed)
-        drifts = np.array(
-            [
-                classes.carried(np.where(own, classes.servers, loads), rule.orders[0])[own].sum()
-                - classes.loads[own].sum()
-                for own in (np.arange(len(loads)) == index for index in np.flatnonzero(patient))
-            ]
-        )
-        return np.asarray(self._noise.sum() / np.where(drifts > _NO_DRIFT, drifts, math.nan) ** 2)
+        indices = np.flatnonzero(patient).tolist()
+        drifts = np.array([_spare_capacity(classes, loads, index) for index in indices])
+        drifts = np.where(drifts > _NO_DRIFT, drifts, math.nan)
+        return np.asarray(self._noise.sum() / drifts**2)
 
     def relaxation_in(self, result: Simulation) -> float:
-        """Only a run shows how much those who lose customers leave to the others."""
+        """Return the relaxation time, given how much those who lose customers left to others."""
         classes = self._planned
         if not classes.lossy.any() or classes.sources.replay:
             return self.relaxation
@@ -96,36 +118,54 @@ class PriorityExperiment(Experiment[Classes]):
         return float(np.nanmax(self._crowded_memories(loads), initial=self.relaxation))
 
     def _random_memory(self) -> float:
-        crowded = self._crowded_memories(self._planned.loads)
-        return float(np.nanmax(crowded, initial=self._own_memory()))
+        classes = self._planned
+        losing = classes.active & (classes.lossy | classes.sources.impatient)
+        if losing.any():
+            of_patient = self._lossless_memory(self._planned_without(losing))
+            memory = max(of_patient, float(self._losing_memories(losing)[losing].max()))
+        else:
+            memory = self._lossless_memory(classes)
+        return float(np.nanmax(self._crowded_memories(classes.loads), initial=memory))
 
-    def _own_memory(self) -> float:
-        """A class that loses customers settles by their patience, or once its places have
-        filled, by drift or by chance, and been served through. Before either, several servers
-        take about the rest of a service to fill."""
+    def _losing_memories(self, losing: Bools) -> Floats:
+        """Return each class's memory, which means something only for those that are `losing`.
+
+        Such a class settles by its customers' patience, or once its places have filled, by drift
+        or by chance, and been served through.
+        """
         classes = self._planned
         sources = self.system.sources
-        losing = classes.active & (classes.lossy | sources.impatient)
-        if not losing.any():
-            return self._lossless_memory(classes)
+        noise = self._noise.sum()
         carried = classes.carried(classes.loads, classes.rule.orders[0])
         excess = classes.loads - carried
-        places = np.minimum(np.where(sources.skips, classes.batches, math.inf), classes.buffers)
-        room = places * classes.services
+        is_overloaded = excess > 0
+
+        points = np.where(sources.skips, classes.batches, math.inf)
+        room = np.minimum(points, classes.buffers) * classes.services
         with np.errstate(divide="ignore", invalid="ignore"):
-            filling = np.fmin(room / excess, room**2 / self._noise.sum())
-            own = np.where(sources.skips, 0.0, filling) + np.where(carried > 0, room / carried, 0.0)
-        calm = self._lossless_memory(self._planned_without(losing & (excess > 0)))
-        leaving = patience_times(sources, classes.loads, carried, float(self._noise.sum()))
-        own = np.fmin(np.where(excess > 0, own, np.fmin(own, calm)), leaving)
-        own += classes.services * (1 + classes.service_scvs) / 2 * (classes.servers > 1)
-        return max(self._lossless_memory(self._planned_without(losing)), float(own[losing].max()))
+            filling = np.fmin(room / excess, room**2 / noise)
+            filling = np.where(sources.skips, 0.0, filling)  # one firing fills all its points
+            by_places = filling + np.where(carried > 0, room / carried, 0.0)
+        # A class that is not overloaded may settle before its places ever fill.
+        without_overload = self._lossless_memory(self._planned_without(losing & is_overloaded))
+        by_places = np.where(is_overloaded, by_places, np.fmin(by_places, without_overload))
+
+        by_patience = patience_times(sources, classes.loads, carried, float(noise))
+        memories = np.fmin(by_places, by_patience)
+        if classes.servers > 1:
+            # Before either, several servers take about the rest of a service to fill.
+            memories += classes.services * (1 + classes.service_scvs) / 2
+        return np.asarray(memories)
+
+    # The kernel's records.
 
     def _constant_times(self) -> list[ArrayLike]:
-        return [*super()._constant_times(), self.system.rule.head_starts, self.system.rule.quanta]
+        rule = self.system.rule
+        return [*super()._constant_times(), rule.head_starts, rule.quanta]
 
     @cached_property
     def _caps(self) -> Ints:
+        """Each class's cap on servers, or 0 if it has none."""
         return np.where(self.system.capped, self.system.max_servers, 0)
 
     @property
@@ -133,88 +173,111 @@ class PriorityExperiment(Experiment[Classes]):
         return int(self._caps.sum())
 
     @cached_property
-    def _bins(self) -> histograms.Bins:
+    def _buffer_places(self) -> int:
+        buffers = self.system.buffers
+        return int(buffers[buffers != UNLIMITED].sum())
+
+    @cached_property
+    def _wait_bins(self) -> Bins:
         rate = float(self.system.rates.sum())
-        scale = float(self.system.loads.sum()) / rate if rate else 1.0
-        return histograms.Bins.around(scale, histograms.WAIT_PRECISION, self.clock.scale)
+        mean_service = float(self.system.loads.sum()) / rate if rate else 1.0
+        return Bins.around(mean_service, WAIT_PRECISION, self.clock.scale)
 
     @cached_property
     def _streams(self) -> Streams:
         classes = self.system
         pairs = zip(classes.arrival_times, classes.service_times, strict=True)
+        times = [time for pair in pairs for time in pair]
         gaps = 1 / np.where(classes.active, classes.event_rates, 1.0)
         means = self.clock.ticks(np.column_stack([gaps, classes.services]).ravel())
-        return self._streams_of([time for pair in pairs for time in pair], means, classes.geometric)
+        return self._streams_of(times, means, classes.geometric)
 
     @cached_property
-    def _records(self) -> tuple[Records, Records, Records]:
-        """The server, the classes and the places in the order, before any random choice."""
+    def _queues(self) -> Records:
+        """A `CLASS` record for each class, before any random choice."""
         rule = self.system.rule
         size = len(self.system.names)
-        records = np.zeros(size, CLASS)
-        self._count_into(records)
-        records["slope"] = rule.slopes
-        records["share"] = rule.shares
-        records["head_start"] = self.clock.ticks(rule.head_starts)
-        records["quantum"] = self.clock.ticks(np.where(rule.quanta > 0, rule.quanta, math.inf))
-        records["cap"] = self._caps
-        records["cap_offset"] = np.cumsum(self._caps) - self._caps
-        records["buffer"] = self.system.buffers
-        records["walks_in"] = True
-        self._lay_out_lines(records, np.arange(size))
-        positions = np.zeros(size, POSITION)
-        positions["rule"] = (
-            BY_SHARE if rule.shares.any() else IN_TURN if rule.quanta.any() else BY_URGENCY
-        )
-        positions["tier_start"] = positions["turn"] = np.searchsorted(rule.tiers, rule.tiers)
-        positions["tier_end"] = np.searchsorted(rule.tiers, rule.tiers, side="right")
-        positions["gated"] = rule.gated
-        positions["ranked"] = rule.ranked
-        server = np.zeros(1, SERVER)
-        server["preemptive"] = self.system.preemptive and rule.is_strict
-        server["first_wait_bin"] = self._bins.first
-        server["on_duty"] = self.system.servers
-        server["next_shift"] = math.inf
-        return server, records, positions
+        queues = np.zeros(size, CLASS)
+        self._set_up_counts(queues)
+        queues["slope"] = rule.slopes
+        queues["share"] = rule.shares
+        queues["head_start"] = self.clock.ticks(rule.head_starts)
+        queues["quantum"] = self.clock.ticks(np.where(rule.quanta > 0, rule.quanta, math.inf))
+        queues["cap"] = self._caps
+        queues["cap_offset"] = offsets_of(self._caps)
+        queues["buffer"] = self.system.buffers
+        queues["walks_in"] = True
+        self._lay_out_lines(queues, np.arange(size))
+        return queues
 
     @cached_property
-    def _buffered(self) -> int:
-        return int(self.system.buffers[self.system.buffers != UNLIMITED].sum())
+    def _positions(self) -> Records:
+        """A `POSITION` record for each place in the order."""
+        rule = self.system.rule
+        positions = np.zeros(len(self.system.names), POSITION)
+        if rule.shares.any():
+            positions["rule"] = BY_SHARE
+        elif rule.quanta.any():
+            positions["rule"] = IN_TURN
+        else:
+            positions["rule"] = BY_URGENCY
+        positions["tier_start"] = np.searchsorted(rule.tiers, rule.tiers)
+        positions["tier_end"] = np.searchsorted(rule.tiers, rule.tiers, side="right")
+        positions["turn"] = positions["tier_start"]
+        positions["gated"] = rule.gated
+        positions["ranked"] = rule.ranked
+        return positions
+
+    @cached_property
+    def _server(self) -> Records:
+        """The `SERVER` record, before any random choice."""
+        server = np.zeros(1, SERVER)
+        server["preemptive"] = self.system.preemptive and self.system.rule.is_strict
+        server["first_wait_bin"] = self._wait_bins.first
+        server["on_duty"] = self.system.servers
+        server["next_shift"] = math.inf
+        return server
 
     def start(self, seed: int, replications: range, traced: int = 0) -> Run:
         classes = self.system
-        rule = self.system.rule
+        size = len(classes.names)
         starts = self._starts(seed, replications)
-        server, records, positions = map(starts.copies, self._records)
-        server = server.ravel()
+        server = self._server.repeat(starts.count)
+        queues = starts.copies(self._queues)
         streams = self._streams.open(starts.counters)
-        records["head"] = self._first_events(streams, starts)
-        shares = np.cumsum(rule.probabilities)
-        server["row"] = np.minimum(
-            np.searchsorted(shares, starts.uniform(1)[:, 0]), len(shares) - 1
-        )
+        queues["head"] = self._first_events(streams, starts)
+
+        # Each replication draws which order of a mix is in force first.
+        cumulative_shares = np.cumsum(classes.rule.probabilities)
+        rows = np.searchsorted(cumulative_shares, starts.uniform(1)[:, 0])
+        server["row"] = np.minimum(rows, len(cumulative_shares) - 1)
+
         traffic = None
         if self._extended or self._is_clocked or classes.servers > 1 or traced:
-            traffic = self._traffic(records["head"], starts, traced)
-            self._line_up(records, np.arange(len(classes.names)), traffic, streams)
-        waits = np.zeros((len(classes.names), self._bins.count), "u4")
-        state = (
+            traffic = self._traffic(queues["head"], starts, traced)
+            self._line_up(queues, np.arange(size), traffic, streams)
+
+        waits = np.zeros((size, self._wait_bins.count), "u4")
+        kernel = partial(
+            run_classes,
             server,
-            records,
-            positions,
-            rule.orders,
-            shares,
+            queues,
+            starts.copies(self._positions),
+            classes.rule.orders,
+            cumulative_shares,
             streams,
             traffic,
             self._extended,
             waits,
         )
-        return Run(server, records, traffic, {"waits": waits}, partial(run_classes, *state))
+        return Run(server, queues, traffic, {"waits": waits}, kernel)
+
+    # The result.
 
     def _stability(self, totals: Totals) -> tuple[Bools, list[str]]:
         return class_stability(self.system, totals)
 
     def summarise(self, totals: Totals) -> Simulation:
         stable, warnings = self._stability(totals)
-        result = statistics.summarise(self.system, totals, stable, self._bins)
+        result = statistics.summarise(self.system, totals, stable, self._wait_bins)
         return result.warned(*warnings)

@@ -1,8 +1,9 @@
 """Replay a log, on either simulator.
 
 A logged queue's streams give its recorded gaps and services in place of random ones. A replication
-is one pass from the first arrival until the last customer has left. Its counts are kept by blocks
-of time, and the blocks give the intervals, as groups of replications do in a steady run.
+is one pass from the first arrival until the last customer has left. Its counts are kept by
+stretches of time. Neighbouring stretches are joined into blocks, and the blocks give the intervals,
+as groups of replications do in a steady run.
 """
 
 from __future__ import annotations
@@ -22,17 +23,19 @@ from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats, Time
 from polopt.runtime.errors import listed
 from polopt.simulation.experiment import Experiment, Run
-from polopt.simulation.kernels.streams import OpenStreams, Streams
+from polopt.simulation.kernels.streams import SERVICES, OpenStreams, Streams
 from polopt.simulation.polling import RingExperiment
 from polopt.simulation.prepared import S
 from polopt.simulation.priority import PriorityExperiment
 from polopt.simulation.runs import GROUPS, Plan, Tally, Totals
+from polopt.simulation.stability import names_where
 from polopt.simulation.starts import Starts
 from polopt.simulation.statistics import Simulation
 
 # By default a log with something to draw is replayed until it has given this many customers.
 _CUSTOMERS = 400_000
 _MOST_PASSES = 32
+# A log of at least so many days is cut between days.
 _FEWEST_DAYS = 7
 _FEWEST_BLOCKS = 8
 _FEWEST_IN_A_BLOCK = 25
@@ -43,30 +46,43 @@ _GROWTH = 1.3
 
 
 def work_over_capacity(system: System) -> float:
-    """The work that cannot be lost, over what the servers on duty can do in the log's time."""
+    """Return the work that cannot be lost, over what those on duty can do in the log's time."""
     replay = system.sources.replay
-    kept = ~system.lossy & ~system.sources.endless
     assert replay is not None
-    work = float((system.rates * (system.services + replay.wrap_up))[kept].sum())
+    cannot_be_lost = ~system.lossy & ~system.sources.endless
+    loads = system.rates * (system.services + replay.wrap_up)
+    work = float(loads[cannot_be_lost].sum())
     if replay.timetable and replay.closes:  # whoever comes after the last shift is lost
         work *= float((replay.arrival < replay.timetable.times[-1]).mean())
     return work / (replay.mean_servers(system.servers) or math.nan)
 
 
-def _joined(rows: Floats, each: int) -> Floats:
-    """The sums of so many rows at a time."""
-    return np.add.reduceat(rows, range(0, len(rows), each))
+def _join_rows(rows: Floats, size: int) -> Floats:
+    """Return the sums of `size` rows at a time."""
+    return np.add.reduceat(rows, range(0, len(rows), size))
 
 
 def _correlation(waited: Floats, served: Floats) -> float:
-    """Of each block's excess wait with the next one's."""
+    """Return the correlation of each block's excess wait with the next block's."""
     excess = waited - served * waited.sum() / (served.sum() or 1)
     return float(excess[1:] @ excess[:-1] / (excess @ excess or 1))
 
 
+def _stretches_a_block(pilot: Tally) -> int:
+    """Return how many stretches must be joined to make blocks that are nearly independent."""
+    waited = pilot.sums["waited"][0].sum(axis=1)
+    served = pilot.sums["served"][0].sum(axis=1)
+    stretches = 1
+    while len(waited) >= 2 * _FEWEST_BLOCKS - 1 and _correlation(waited, served) > _CORRELATED:
+        waited = _join_rows(waited, 2)
+        served = _join_rows(served, 2)
+        stretches *= 2
+    return stretches
+
+
 @dataclass(frozen=True, eq=False)
 class _Replaying(Experiment[S]):
-    """Whatever its plan, each replication passes over the whole log."""
+    """An experiment in which each replication passes over the whole log, whatever its plan."""
 
     STARTS_ANYWHERE: ClassVar[bool] = False
 
@@ -87,14 +103,15 @@ class _Replaying(Experiment[S]):
     def _rates(self) -> Floats:
         return self.system.rates
 
-    @cached_property
-    def _extended(self) -> bool | None:
-        """Only the extended kernel keeps a service with its customer where others are lost."""
-        is_special = self.replay.timetable or self.replay.wrap_up or self.system.lossy.any()
-        return bool(is_special or self.system.features().keys() & self.EXTENSIONS) or None
+    def _needs_extended_kernel(self) -> bool:
+        if self.replay.timetable or self.replay.wrap_up:
+            return True
+        # Only the extended kernel keeps a service with its customer where others are lost.
+        return bool(self.system.lossy.any()) or super()._needs_extended_kernel()
 
     @property
     def _is_random(self) -> bool:
+        """Whether anything is drawn, so that one pass differs from the next."""
         sources = self.system.sources
         return bool(
             (self.system.active & ~sources.logged).any()
@@ -103,13 +120,16 @@ class _Replaying(Experiment[S]):
         )
 
     def _on_grid(self, times: Floats) -> Floats:
-        """In ticks, on a grid fine enough to move no time, on which gaps add up exactly."""
+        """Return times in ticks, on a grid on which gaps add up exactly.
+
+        The grid is the spacing of floats just beyond the log's end, so it moves no time noticeably.
+        """
         ticks = self.clock.ticks(times)
-        above = 2.0 ** math.ceil(math.log2(self.replay.span * self.clock.scale))
-        return np.asarray((ticks + above) - above)
+        beyond_end = 2.0 ** math.ceil(math.log2(self.replay.span * self.clock.scale))
+        return np.asarray((ticks + beyond_end) - beyond_end)  # the sum rounds to that grid
 
     def _in_ticks(self, times: Floats) -> Floats:
-        """Times of the log, as the run meets them."""
+        """Return times of the log as the run meets them."""
         return self._on_grid(self.replay.paced(times))
 
     @property
@@ -123,160 +143,201 @@ class _Replaying(Experiment[S]):
         for queue in np.flatnonzero(replay.sizes).tolist():
             rows = replay.rows_of(queue)
             source = self._sources[queue]
-            recorded[source["stream"]] = np.diff(self._in_ticks(replay.arrival[rows]), prepend=0)
-            recorded[source["stream"] + 1] = ticks(replay.service[rows])
+            arrivals = self._in_ticks(replay.arrival[rows])
+            recorded[source["stream"]] = np.diff(arrivals, prepend=0)
+            recorded[source["stream"] + SERVICES] = ticks(replay.service[rows])
             if source["patience_stream"] and not np.isnan(replay.patience[rows.start]):
                 recorded[source["patience_stream"]] = ticks(replay.patience[rows])
         return super()._streams_of(times, means, geometric).with_recorded(recorded)
 
     def _first_events(self, streams: OpenStreams, starts: Starts) -> Floats:
-        first = super()._first_events(streams, starts)
+        first_events = super()._first_events(streams, starts)
         logged = self.system.sources.logged
-        first[:, logged] = self._in_ticks(self.replay.arrival[self.replay.first[:-1][logged]])
-        return first
+        first_rows = self.replay.first[:-1][logged]
+        first_events[:, logged] = self._in_ticks(self.replay.arrival[first_rows])
+        return first_events
 
     def _still_waiting(self, run: Run) -> Floats:
-        left = self.replay.sizes - run.queues["served"] - run.queues["lost"]
-        return np.where(self.system.sources.logged, left, 0.0)
+        """Return how many of each queue's logged customers are neither served nor lost."""
+        remaining = self.replay.sizes - run.queues["served"] - run.queues["lost"]
+        return np.where(self.system.sources.logged, remaining, 0.0)
+
+    def _counts_so_far(self, run: Run, plan: Plan) -> dict[str, Floats]:
+        counts = self._counts(run)
+        counts["elapsed"] = run.now
+        if plan.percentiles:
+            counts["waits"] = run.histograms["waits"][None].astype(float)
+        return counts
+
+    def _longest_pass(self) -> float:
+        """Return the ticks that a pass takes at worst, if no other traffic keeps the server."""
+        replay = self.replay
+        overhead = replay.sizes.sum() * (self.longest_step + replay.wrap_up)
+        work = np.nansum(replay.service) + overhead
+        last_shift = 0.0
+        if replay.timetable:
+            last_shift = max(replay.paced(replay.timetable.times[-1:])[0], 0.0)
+        return (replay.span + float(work) + last_shift) * self.clock.scale
+
+    def _drain(self, run: Run, longest_pass: float) -> None:
+        """Run on until nobody from the log waits, or until even a very long step serves none."""
+        step = self.longest_step * self.clock.scale
+        waiting_before = math.inf
+        while True:
+            waiting = self._still_waiting(run).sum()
+            is_stuck = waiting >= waiting_before and step >= 10 * longest_pass
+            if waiting <= 0 or is_stuck:
+                return
+            run.advance(run.now + step, run.now + step + longest_pass)
+            step *= _GROWTH
+            waiting_before = waiting
 
     def _play(self, run: Run, plan: Plan) -> list[dict[str, Floats]]:
-        """The counts so far at each edge, and when nobody from the log can be served any more."""
-        replay = self.replay
-        scale = self.clock.scale
-        counts = list[dict[str, Floats]]()
-
-        def so_far() -> dict[str, Floats]:
-            waits = {"waits": 1.0 * run.histograms["waits"][None]} if plan.percentiles else {}
-            return self._counts(run) | {"elapsed": run.now} | waits
-
-        work = np.nansum(replay.service) + replay.sizes.sum() * (self.longest_step + replay.wrap_up)
-        last_shift = replay.paced(replay.timetable.times[-1:])[0] if replay.timetable else 0.0
-        longest = (replay.span + float(work) + max(last_shift, 0.0)) * scale
+        """Pass over the log. Return the counts so far at each edge, and at the very end."""
+        longest_pass = self._longest_pass()
+        counts = []
         for edge in self._on_grid(np.array(plan.edges)).tolist():
-            run.advance(edge, edge + longest)
-            counts.append(so_far())
-        run.advance(end := replay.span * scale, end + longest)
-        step = self.longest_step * scale
-        before = math.inf
-        while (waiting := self._still_waiting(run).sum()) > 0 and (
-            waiting < before or step < 10 * longest
-        ):
-            run.advance(run.now + step, run.now + step + longest)
-            step = step * _GROWTH
-            before = waiting
-        counts.append(so_far())
+            run.advance(edge, edge + longest_pass)
+            counts.append(self._counts_so_far(run, plan))
+        end = self.replay.span * self.clock.scale
+        run.advance(end, end + longest_pass)
+        self._drain(run, longest_pass)
+        counts.append(self._counts_so_far(run, plan))
         return counts
 
     def replicate(self, plan: Plan, replications: range) -> Tally:
-        """One pass, since a plan has one group. Its sums have a row for each stretch."""
-        if not (replications.start or plan.percentiles) and (plan.seed, plan.edges) in self._pilots:
-            return self._pilots[plan.seed, plan.edges]
+        """Make one pass, since a plan has one group. Its sums have a row for each stretch."""
+        pilot = self._pilots.get((plan.seed, plan.edges))
+        if pilot is not None and replications.start == 0 and not plan.percentiles:
+            return pilot
+
         run = self.start(plan.seed, replications)
-        blocks = len(plan.edges) + 1
-        counts = self._play(run, plan)
-        sums = {
-            name: np.diff([each[name][0] for each in counts], axis=0, prepend=0)
-            for name in counts[0]
-        }
-        sums["stranded"] = np.outer(np.arange(blocks) == blocks - 1, self._still_waiting(run))
+        counts_at_edges = self._play(run, plan)
+        sums = {}
+        for name in counts_at_edges[0]:
+            cumulative = [counts[name][0] for counts in counts_at_edges]
+            sums[name] = np.diff(cumulative, axis=0, prepend=0)
+
+        # Those who were never served are counted in the last stretch.
+        sums["stranded"] = np.zeros(sums["served"].shape)
+        sums["stranded"][-1] = self._still_waiting(run)[0]
         if sums["stranded"].any() and self.replay.closes:  # the run went on long after, in vain
-            sums["elapsed"][-1] = max(
-                self.replay.span * self.clock.scale - sums["elapsed"][:-1].sum(), 0
-            )
+            end = self.replay.span * self.clock.scale
+            sums["elapsed"][-1] = max(end - sums["elapsed"][:-1].sum(), 0)
         return self._tally(run, {name: values[None] for name, values in sums.items()})
+
+    def plan_of_passes(self, seed: int, passes: int, edges: tuple[float, ...]) -> Plan:
+        """Return a plan of so many passes, counted in stretches that meet at the `edges`."""
+        span = self.replay.span
+        return Plan(seed, warm_up=0.0, length=span, rounds=passes, groups=1, edges=edges)
 
     def traced(self, seed: int, customers: int) -> tuple[Run, bool]:
         room = math.ceil(3 * self.arrival_rate * self.replay.span) + 999
         run = self.start(seed, range(1), traced=room)
-        self._play(run, Plan(seed, 0.0, self.replay.span, 1, 1, edges=self._edges))
+        self._play(run, self.plan_of_passes(seed, 1, self._edges))
         return run, not self._still_waiting(run).any()
 
     def _passes(self, customers: float) -> int:
-        each = self.arrival_rate * self.replay.span
-        return min(max(round(customers / each), 1), _MOST_PASSES) if self._is_random else 1
+        """Return how many passes give about so many customers, or 1 if all passes are alike."""
+        if not self._is_random:
+            return 1
+        customers_a_pass = self.arrival_rate * self.replay.span
+        return min(max(round(customers / customers_a_pass), 1), _MOST_PASSES)
 
     @cached_property
     def _pilots(self) -> dict[tuple[int, tuple[float, ...]], Tally]:
-        """The first pass of each seed and edges that planning has made already."""
+        """The first passes that planning has made already, by their seed and their edges."""
         return {}
 
     @cached_property
     def _edges(self) -> tuple[float, ...]:
-        """Between whole days, or else equal stretches. Each holds some of the log's rows."""
+        """The times between stretches, which are whole days or else equal parts of the log."""
         replay = self.replay
-        span = replay.length
+        length = replay.length
         day = replay.day
-        if span >= _FEWEST_DAYS * day:
-            length = day * math.ceil((span + day) / day / GROUPS)
-            edges = np.arange(length - replay.start % day, span, length)
+        if length >= _FEWEST_DAYS * day:
+            stretch = day * math.ceil((length + day) / day / GROUPS)
+            edges = np.arange(stretch - replay.start % day, length, stretch)
         else:
-            blocks = min(len(replay.arrival) // _FEWEST_IN_A_BLOCK, GROUPS)
-            edges = np.linspace(0, span, blocks + 1)[1:-1]
-        each = (replay.arrival[replay.rows_of(queue)] for queue in range(len(replay.sizes)))
+            stretches = min(len(replay.arrival) // _FEWEST_IN_A_BLOCK, GROUPS)
+            edges = np.linspace(0, length, stretches + 1)[1:-1]
+
+        # Keep only the edges that some of the log's rows follow, so that no stretch is empty.
         ends = np.append(edges, math.inf)
-        before = np.sum([np.searchsorted(arrivals, ends) for arrivals in each], axis=0)
-        return tuple(replay.paced(edges[np.diff(before) > 0]).tolist())
+        rows_before = np.zeros(len(ends), int)
+        for queue in range(len(replay.sizes)):
+            rows_before += np.searchsorted(replay.arrival[replay.rows_of(queue)], ends)
+        return tuple(replay.paced(edges[np.diff(rows_before) > 0]).tolist())
 
     def own_plan(self, customers: int | None, seed: int, effort: float) -> Plan:
-        """A first pass shows how many stretches make a block that is long beside a busy period."""
+        """Return a plan whose blocks are long beside a busy period, as a first pass shows."""
         passes = self._passes(customers or effort * _CUSTOMERS)
-        joined = 1
-        plan = Plan(seed, 0.0, self.replay.span, passes, 1, edges=self._edges)
-        pilot = self._pilots[seed, plan.edges] = self.replicate(plan, range(1))
-        waited, served = (pilot.sums[name][0].sum(axis=1) for name in ("waited", "served"))
-        while len(waited) >= 2 * _FEWEST_BLOCKS - 1 and _correlation(waited, served) > _CORRELATED:
-            waited = _joined(waited, 2)
-            served = _joined(served, 2)
-            joined = 2 * joined
-        return replace(plan, joined=joined)
+        plan = self.plan_of_passes(seed, passes, self._edges)
+        pilot = self.replicate(plan, range(1))
+        self._pilots[seed, plan.edges] = pilot
+        return replace(plan, joined=_stretches_a_block(pilot))
 
     def _stability(self, totals: Totals) -> tuple[Bools, list[str]]:
-        """A log ends, so its waits are finite unless other traffic keeps the server for ever."""
-        stranded = totals.sums["stranded"].any(axis=0)
+        """Return which queues are stable, and warnings.
+
+        A log ends, so its waits are finite unless other traffic keeps the server for ever.
+        """
+        stranded = np.asarray(totals.sums["stranded"].any(axis=0))
         closes = self.replay.closes
         warnings = []
-        if names := listed([self.system.names[index] for index in np.flatnonzero(stranded)]):
+        if stranded.any():
+            names = listed(names_where(self.system, stranded))
             cause = "the timetable ends with nobody on duty" if closes else "others keep the server"
             warnings.append(f"Some customers of {names} are never served, since {cause}.")
-        if (share := work_over_capacity(self.system)) > 1:
+        overload = work_over_capacity(self.system)
+        if overload > 1:
             warnings.append(
-                f"The log brings more work than can be done between its first arrival and its "
-                f"last, {share:.3g} times as much. If that went on, waits would grow without end."
+                f"The log brings more work than can be done between its first arrival and its last,"
+                f" {overload:.3g} times as much. If that went on, waits would grow without end."
             )
         if totals.plan.groups < _FEWEST_BLOCKS / 2:
             warnings.append("The log is too short to cut into blocks, so no interval is sound.")
         return np.asarray(~stranded | closes), warnings
 
     def summarise(self, totals: Totals) -> Simulation:
-        """Of one pass: the mean of all that were made."""
+        """Return the estimates for the mean of all passes, with blocks in place of groups."""
         plan = totals.plan
         passes = plan.rounds * plan.groups
         blocks = len(plan.edges) // plan.joined + 1
         sums = {
-            name: _joined(x.sum(axis=0), plan.joined) / passes for name, x in totals.sums.items()
+            name: _join_rows(values.sum(axis=0), plan.joined) / passes
+            for name, values in totals.sums.items()
         }
-        stakes = self.system.stakes
+        histograms = {name: counts / passes for name, counts in totals.histograms.items()}
+
+        # One who is never served is lost, and misses any deadline.
         stranded = sums["stranded"]
         for name in {"lost", "abandoned", "missed"} & sums.keys():
             sums[name] = sums[name] + stranded
-        sums["late"] = sums["late"] + stranded * (stakes.deadline < math.inf)
-        histograms = {name: counts / passes for name, counts in totals.histograms.items()}
-        whole = Totals(replace(plan, rounds=1, groups=blocks), sums, histograms, totals.longest)
-        result = super().summarise(whole)
+        has_deadline = self.system.stakes.deadline < math.inf
+        sums["late"] = sums["late"] + np.where(has_deadline, stranded, 0.0)
+
+        by_block = Totals(replace(plan, rounds=1, groups=blocks), sums, histograms, totals.longest)
+        result = super().summarise(by_block)
         return replace(result, details={**result.details, "blocks": blocks, "replays": passes})
 
 
 @dataclass(frozen=True, eq=False)
 class RingReplay(_Replaying[Ring], RingExperiment):
+    """A ring that replays a log."""
+
     @property
     def _is_random(self) -> bool:
-        """With no walks, an arrival finds the server at a random place."""
-        walks = self.system.queues["switchover_scv"].any() or not (self.lap or self.system.stays)
-        return bool(super()._is_random or walks)
+        has_random_walks = self.system.queues["switchover_scv"].any()
+        # With no walks, an arrival finds the server at a random place.
+        walks_vanish = not (self.lap or self.system.stays)
+        return bool(super()._is_random or has_random_walks or walks_vanish)
 
 
 @dataclass(frozen=True, eq=False)
 class PriorityReplay(_Replaying[Classes], PriorityExperiment):
+    """Priority classes that replay a log, with any timetable of servers and any wrap-up."""
+
     @property
     def _is_random(self) -> bool:
         rule = self.system.rule
@@ -297,9 +358,10 @@ class PriorityReplay(_Replaying[Classes], PriorityExperiment):
 
     def start(self, seed: int, replications: range, traced: int = 0) -> Run:
         run = super().start(seed, replications, traced)
-        offset = super()._reserved_places
         run.queues["wrap_up"] = self.clock.ticks(self.replay.wrap_up)
         if run.traffic and len(self._shifts):
+            # The timetable follows the heaps of the caps, and nobody is on duty before it begins.
+            offset = super()._reserved_places
             run.traffic.openings[:, offset : offset + len(self._shifts)] = self._shifts
             run.server["shift"] = offset
             run.server["next_shift"] = self._shifts[0]

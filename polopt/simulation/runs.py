@@ -20,9 +20,9 @@ from polopt.runtime.workers import Workers
 GROUPS = 32
 # A short run, which scores one design among many, spends less on setting its groups up.
 FEW_GROUPS = 8
-# ... and less again where nothing that its start fixes lasts for ever.
+# It spends less again where nothing that its start fixes lasts for ever.
 FEWEST_GROUPS = 3
-# Student's t at 97.5%, with one degree of freedom fewer than there are groups.
+# Student's t at 97.5% for the usual numbers of groups, which spares importing SciPy.
 _T_QUANTILES = {
     GROUPS: 2.0395134463964078,
     FEW_GROUPS: 2.364624251592785,
@@ -32,6 +32,8 @@ _T_QUANTILES = {
 DEFAULT_CUSTOMERS = 2_000_000
 
 _RELAXATIONS_OF_WARM_UP = 6
+# A run of the default length tries to give each group this many relaxation times.
+_RELAXATIONS_A_GROUP = 50
 # Budgets in customers, or in visits that cost as much.
 _LONGEST_WARM_UP = 400_000
 _REPLICATION = 2_000_000
@@ -42,12 +44,14 @@ _JOB_STATE = 500_000
 
 
 def t_quantile(groups: int) -> float:
-    """It is NaN for a single group."""
+    """Return Student's t at 97.5% with `groups` - 1 degrees of freedom; NaN for a single group."""
     if groups in _T_QUANTILES:
         return _T_QUANTILES[groups]
+    if groups <= 1:
+        return math.nan
     from scipy.special import stdtrit
 
-    return float(stdtrit(groups - 1, 0.975)) if groups > 1 else math.nan
+    return float(stdtrit(groups - 1, 0.975))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +67,7 @@ class Tally:
 
 
 class Replicable(Protocol):
-    """What planning and running need of an `Experiment`."""
+    """What planning and running need of an `Experiment`, where each member is described."""
 
     @property
     def arrival_rate(self) -> float: ...
@@ -88,9 +92,38 @@ class Replicable(Protocol):
     def replicate(self, plan: Plan, replications: range) -> Tally: ...
 
 
+def _total_time(experiment: Replicable, customers: int | None, effort: float) -> float:
+    """Return the time to measure for, over all replications.
+
+    Without `customers` it is `effort` times the default. That is longer for a system that forgets
+    slowly, and shorter for one with many visits to each customer, by a cost of three times at most.
+    """
+    if customers is not None and experiment.arrival_rate != 0:
+        return customers / experiment.arrival_rate
+    usual = DEFAULT_CUSTOMERS / max(experiment.arrival_rate, experiment.work_rate / 3)
+    long_enough = _RELAXATIONS_A_GROUP * GROUPS * experiment.relaxation
+    return effort * min(max(usual, long_enough), 3 * usual)
+
+
+def _longest_length(experiment: Replicable, settling_time: float) -> float:
+    """Return the longest time for which one replication measures."""
+    preferred = min(_REPLICATION / experiment.work_rate, experiment.longest_replication)
+    worth_its_warm_up = max(preferred, 10 * settling_time)
+    return min(worth_its_warm_up, 10 * _REPLICATION / experiment.work_rate)
+
+
+def _replications_a_job(cost: float, rounds: int) -> int:
+    """Return how many replications of this cost in customers share a job. It is a power of two."""
+    most = FEW_GROUPS if rounds < 4 else GROUPS  # so that there are jobs for four cores
+    fitting = min(max(_JOB / cost, 1), most)
+    return int(2 ** math.floor(math.log2(fitting)))
+
+
 @dataclass(frozen=True)
 class Plan:
-    """Each of `rounds` x `groups` replications runs for `warm_up`, then measures for `length`.
+    """How to run an experiment.
+
+    Each of `rounds` x `groups` replications runs for `warm_up`, then measures for `length`.
 
     `percentiles` are those that need an interval, and so a histogram for each group. Compiled code
     does not see Ctrl-C, so a long replication runs in `slices`, and only so many short ones run
@@ -118,70 +151,90 @@ class Plan:
         effort: float = 1.0,
         groups: int = GROUPS,
     ) -> Plan:
-        """One plan for all the experiments, so that they see the very same arrivals.
+        """Return one plan for all the experiments, so that they see the very same arrivals.
 
-        Without `customers`, the run is `effort` times the default, which is longer for a system
-        that forgets slowly and shorter for one with many visits to each customer.
+        Without `customers`, the run is `effort` times the default length.
         """
-        first: Replicable = experiments[0]
-        if own := first.own_plan(customers, seed, effort):
-            return own
-        if customers is None or first.arrival_rate == 0:
-            usual = DEFAULT_CUSTOMERS / max(first.arrival_rate, first.work_rate / 3)
-            total = effort * min(max(usual, 50 * GROUPS * first.relaxation), 3 * usual)
-        else:
-            total = customers / first.arrival_rate
-        settled = _RELAXATIONS_OF_WARM_UP * max(each.relaxation for each in experiments)
-        longest = max(min(_REPLICATION / first.work_rate, first.longest_replication), 10 * settled)
-        rounds = math.ceil(total / groups / min(longest, 10 * _REPLICATION / first.work_rate))
+        first = experiments[0]
+        own_plan = first.own_plan(customers, seed, effort)
+        if own_plan:
+            return own_plan
+
+        total = _total_time(first, customers, effort)
+        slowest_relaxation = max(experiment.relaxation for experiment in experiments)
+        settling_time = _RELAXATIONS_OF_WARM_UP * slowest_relaxation
+        rounds = math.ceil(total / groups / _longest_length(first, settling_time))
         length = total / groups / rounds
         if first.beat <= 2 * length:  # a whole number of the timers' rounds leaves no odd part
             length = max(round(length / first.beat), 1) * first.beat
-        affordable = max(length, _LONGEST_WARM_UP / first.work_rate)
-        warm_up = min(max(settled, length / 20), affordable)
+
+        longest_warm_up = max(length, _LONGEST_WARM_UP / first.work_rate)
+        warm_up = min(max(settling_time, length / 20), longest_warm_up)
         slices = int(length * first.work_rate / _REPLICATION / 2) + 1
-        fitting = _JOB / ((warm_up + length) * first.work_rate)
-        most = FEW_GROUPS if rounds < 4 else GROUPS  # so that there are jobs for four cores
-        together = 2 ** math.floor(math.log2(min(max(fitting, 1), most)))
+        together = _replications_a_job((warm_up + length) * first.work_rate, rounds)
         return cls(seed, warm_up, length, rounds, groups, slices=slices, together=together)
 
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """Each of `sums` has a row for each group."""
+    """What all the replications of a plan measured. Each of `sums` has a row for each group."""
 
     plan: Plan
     sums: dict[str, Floats]
     histograms: dict[str, Floats]
-    longest: Floats
+    longest: Floats  # as in a `Tally`
+
+    @property
+    def longest_waits(self) -> Floats:
+        return self.longest[:-1]
+
+    @property
+    def longest_cycle(self) -> float:
+        return float(self.longest[-1])
+
+    @property
+    def served(self) -> Floats:
+        """The customers served at each queue, over all groups."""
+        return np.asarray(self.sums["served"].sum(axis=0))
 
 
 def _jobs(experiment: Replicable, plan: Plan) -> Iterator[range]:
-    """The replications that run together, each in a different group. No result depends on which."""
-    fitting = max(_JOB_STATE // experiment.state_size, 1)
-    size = 1 if plan.percentiles else min(plan.together, fitting)
-    for start in range(0, plan.rounds * plan.groups, plan.groups):
-        for first in range(start, start + plan.groups, size):
-            yield range(first, min(first + size, start + plan.groups))
+    """Yield the replications that run together, each in a different group.
+
+    No result depends on which run together.
+    """
+    if plan.percentiles:
+        size = 1  # those of one job share a histogram, and each group needs its own
+    else:
+        fitting = max(_JOB_STATE // experiment.state_size, 1)
+        size = min(plan.together, fitting)
+    for round_start in range(0, plan.rounds * plan.groups, plan.groups):
+        round_end = round_start + plan.groups
+        for first in range(round_start, round_end, size):
+            yield range(first, min(first + size, round_end))
 
 
 def run(experiment: Replicable, plan: Plan, workers: Workers) -> Totals:
+    """Run all the replications of a plan, and add up their tallies by group."""
     sums: dict[str, Floats] = {}
     histograms: dict[str, Floats] = {}
-    done = 0
     longest = np.zeros(1)
+    done = 0
     for tally in workers.map(partial(experiment.replicate, plan), _jobs(experiment, plan)):
-        grouped = {"waits": tally.histograms["waits"][None]} if plan.percentiles else {}
-        first = done % plan.groups
+        job_sums = tally.sums
+        if plan.percentiles:
+            # A replay has histograms by block among its own sums, and those take precedence.
+            job_sums = {"waits": tally.histograms["waits"][None]} | job_sums
+        first_group = done % plan.groups
         count = len(tally.sums["served"])
-        for key, values in (grouped | tally.sums).items():
-            if not done:
-                sums[key] = np.zeros((plan.groups, *values.shape[1:]))
-            sums[key][first : first + count] += values
-        for key, values in tally.histograms.items():
-            if not done:
-                histograms[key] = np.zeros(values.shape)
-            histograms[key] += values
+        for name, values in job_sums.items():
+            if name not in sums:
+                sums[name] = np.zeros((plan.groups, *values.shape[1:]))
+            sums[name][first_group : first_group + count] += values
+        for name, values in tally.histograms.items():
+            if name not in histograms:
+                histograms[name] = np.zeros(values.shape)
+            histograms[name] += values
         longest = np.maximum(longest, tally.longest)
         done += count
         workers.report("Simulating", done, plan.rounds * plan.groups)
@@ -189,11 +242,16 @@ def run(experiment: Replicable, plan: Plan, workers: Workers) -> Totals:
 
 
 def longer_plan(experiment: Replicable, plan: Plan, shortfall: float, most: int | None) -> Plan:
-    """A plan whose intervals are `shortfall` times narrower, or as near as `most` customers get."""
+    """Return a plan whose intervals are `shortfall` times narrower, within `most` customers.
+
+    If that limit leaves too little to gain, return the same plan.
+    """
     ceiling = most or _MOST_FOR_PRECISION * experiment.arrival_rate / experiment.work_rate
-    done = plan.length * plan.rounds * plan.groups * experiment.arrival_rate
-    wanted = min(done * min(max(1.3 * shortfall**2, 2), 100), ceiling)
-    if wanted < 1.1 * done:
+    customers = plan.length * plan.rounds * plan.groups * experiment.arrival_rate
+    # A width falls with the root of the length. The margin makes a further try unlikely.
+    growth = min(max(1.3 * shortfall**2, 2), 100)
+    wanted = min(customers * growth, ceiling)
+    if wanted < 1.1 * customers:
         return plan
     longer = Plan.for_customers([experiment], int(wanted), plan.seed)
     return replace(longer, percentiles=plan.percentiles)

@@ -14,7 +14,7 @@ from polopt.simulation.polling import RingExperiment
 from polopt.simulation.priority import PriorityExperiment
 from polopt.simulation.replay import PriorityReplay, RingReplay
 from polopt.simulation.runs import DEFAULT_CUSTOMERS, FEW_GROUPS, Plan, longer_plan, run
-from polopt.simulation.statistics import Simulation, judged
+from polopt.simulation.statistics import Simulation, judge_length
 
 # On common random numbers, this many tell neighbouring designs apart well enough for a descent.
 SHORT_RUN_CUSTOMERS = 150_000
@@ -24,31 +24,51 @@ AnyExperiment = RingExperiment | PriorityExperiment
 
 
 def experiment_for(system: System) -> AnyExperiment:
+    """Return the system made ready for the simulator of its kind."""
     if system.sources.replay:
-        return RingReplay(system) if isinstance(system, Ring) else PriorityReplay(system)
-    return RingExperiment(system) if isinstance(system, Ring) else PriorityExperiment(system)
+        return _replay_for(system)
+    if isinstance(system, Ring):
+        return RingExperiment(system)
+    return PriorityExperiment(system)
+
+
+def _replay_for(system: System) -> RingReplay | PriorityReplay:
+    if isinstance(system, Ring):
+        return RingReplay(system)
+    return PriorityReplay(system)
 
 
 def simulate_plan(experiment: AnyExperiment, plan: Plan, workers: Workers) -> Simulation:
+    """Run a plan and return its result, with warnings if it was too short."""
     totals = run(experiment, plan, workers)
     result = experiment.summarise(totals)
-    return judged(experiment.system, totals, result, experiment.relaxation_in(result))
+    return judge_length(experiment.system, totals, result, experiment.relaxation_in(result))
 
 
 def short_run(system: System, plan: Plan | None = None) -> Simulation:
-    """A short run in the caller, to score one design among many. Designs that share a plan share
-    their random numbers."""
+    """Make a short run in the caller's thread, to score one design among many.
+
+    Designs that share a plan share their random numbers.
+    """
     experiment = experiment_for(system)
-    plan = plan or Plan.for_customers([experiment], SHORT_RUN_CUSTOMERS, 0, groups=FEW_GROUPS)
+    if plan is None:
+        plan = Plan.for_customers([experiment], SHORT_RUN_CUSTOMERS, seed=0, groups=FEW_GROUPS)
     return experiment.summarise(run(experiment, plan, Workers()))
 
 
 def over_time(system: System, passes: int, cuts: Floats) -> dict[str, Floats]:
-    """Each queue's counts in each stretch of a replay that is cut at these times."""
-    assert system.sources.replay is not None
-    plan = Plan(0, 0.0, system.sources.replay.span, passes, 1, edges=tuple(cuts.tolist()))
-    sums = run(experiment_for(system), plan, Workers()).sums
+    """Return each queue's mean counts in each stretch of a replay that is cut at these times."""
+    experiment = _replay_for(system)
+    plan = experiment.plan_of_passes(0, passes, tuple(cuts.tolist()))
+    sums = run(experiment, plan, Workers()).sums
     return {name: sums[name][0] / passes for name in ("served", "lost", "waited", "stranded")}
+
+
+def _precision_of(result: Simulation) -> float:
+    """Return the largest half-width of any stable wait's interval, relative to that wait."""
+    measured = result.stable & (result.wait > 0)
+    widths = result.columns["wait_ci"][measured] / result.wait[measured]
+    return float(np.nan_to_num(widths, nan=1).max(initial=0))
 
 
 def simulate(
@@ -59,18 +79,22 @@ def simulate(
     precision: float | None = None,
     percentiles: tuple[float, ...] = (),
 ) -> Simulation:
-    """With a `precision`, lengthen the run until every stable wait's interval is that narrow
-    relative to the wait; `customers` is then the most to spend."""
+    """Simulate a system for so many customers, or for the default length.
+
+    With a `precision`, lengthen the run until every stable wait's interval is that narrow relative
+    to the wait. `customers` is then the most to spend.
+    """
     experiment = experiment_for(system)
-    pilot = customers and min(customers, DEFAULT_CUSTOMERS) if precision else customers
-    plan = replace(Plan.for_customers([experiment], pilot, seed), percentiles=percentiles)
+    first_customers = customers
+    if precision and customers:
+        first_customers = min(customers, DEFAULT_CUSTOMERS)
+    plan = Plan.for_customers([experiment], first_customers, seed)
+    plan = replace(plan, percentiles=percentiles)
     while True:
         result = simulate_plan(experiment, plan, workers)
         if precision is None:
             return result
-        measured = result.stable & (result.wait > 0)
-        widths = np.nan_to_num(result.columns["wait_ci"][measured] / result.wait[measured], nan=1)
-        reached = float(widths.max(initial=0))
+        reached = _precision_of(result)
         if reached <= precision:
             return result
         if system.sources.replay:
@@ -78,9 +102,10 @@ def simulate(
                 f"The log gives a precision of {reached:.2%}, short of the {precision:.2%} asked "
                 "for. Only a longer log would give more."
             )
-        plan, shorter = longer_plan(experiment, plan, reached / precision, customers), plan
-        if plan == shorter:
+        next_plan = longer_plan(experiment, plan, reached / precision, customers)
+        if next_plan == plan:
             return result.warned(
                 f"The run ended at {result.details['customers']:,} customers with a precision of "
                 f"{reached:.2%}, short of the {precision:.2%} asked for."
             )
+        plan = next_plan

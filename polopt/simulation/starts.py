@@ -12,6 +12,7 @@ import numpy as np
 
 from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats, Time
+from polopt.simulation.kernels.streams import CONSTANT_SCV
 
 # The draws of so many jobs are kept, unless one has more numbers than this.
 _JOBS_KEPT = 256
@@ -19,56 +20,69 @@ _MOST_NUMBERS = 10_000
 
 
 def _residual(time: Time, rng: np.random.Generator) -> float:
-    """What a random instant leaves of a gap of unit mean: a uniform part of a length-biased one."""
-    if time.scv < 1e-20:
-        covering = 1.0
+    """Draw what a random instant leaves of a gap of unit mean.
+
+    A long gap is likelier to cover the instant, so this is a uniform part of a length-biased gap.
+    """
+    if time.scv < CONSTANT_SCV:
+        covering_gap = 1.0
     elif time.is_discrete:
         mass = np.cumsum(time.values * time.weights)
-        covering = time.values[np.searchsorted(mass, rng.random() * mass[-1])] / time.mean
+        place = np.searchsorted(mass, rng.random() * mass[-1])
+        covering_gap = time.values[place] / time.mean
     elif time.scv <= 1:
-        covering = rng.gamma(1 / time.scv + 1, time.scv)
+        # Weighting a gamma by length adds one to its shape.
+        covering_gap = rng.gamma(1 / time.scv + 1, time.scv)
     else:
+        # Each phase of the hyperexponential covers half of the time.
         share = time.fast_share if rng.random() < 0.5 else 1 - time.fast_share
-        covering = rng.gamma(2, 1 / (2 * share))
-    return float(covering * rng.random())
+        covering_gap = rng.gamma(2, 1 / (2 * share))
+    return float(covering_gap * rng.random())
 
 
-def _drawn(
+def _draw(
     seed: int, replications: range, gaps: tuple[Time, ...], streams: int, uniforms: int
 ) -> tuple[Records, Floats, Floats]:
+    """Return the counters, the residual gaps and the uniform variates of these replications."""
     counters = []
     residuals = []
-    shares = []
+    variates = []
     for replication in replications:
         entropy = np.random.SeedSequence(seed, spawn_key=(replication,))
         counters.append(np.random.SFC64(entropy).random_raw(streams))
         rng = np.random.default_rng([seed, replication])
         residuals.append([_residual(gap, rng) for gap in gaps])
-        shares.append(rng.random(uniforms))
-    return np.array(counters), np.array(residuals), np.array(shares)
+        variates.append(rng.random(uniforms))
+    return np.array(counters), np.array(residuals), np.array(variates)
 
 
-_kept = lru_cache(_JOBS_KEPT)(_drawn)
+_cached_draw = lru_cache(_JOBS_KEPT)(_draw)
 
 
 class Starts:
-    """Each stream's first counter, what is left of each queue's first gap, and uniform variates."""
+    """The random numbers that start `count` replications.
+
+    `counters` has each stream's first counter, and `residuals` what is left of each queue's first
+    gap. There is also a store of so many `uniforms`, which `uniform` hands out in turn.
+    """
 
     def __init__(
         self, seed: int, replications: range, gaps: tuple[Time, ...], streams: int, uniforms: int
     ) -> None:
         self.count = len(replications)
-        draw = _kept if self.count * (streams + uniforms) <= _MOST_NUMBERS else _drawn
-        self.counters, self.residuals, self._left = draw(
-            seed, replications, gaps, streams, uniforms
-        )
+        is_small = self.count * (streams + uniforms) <= _MOST_NUMBERS
+        draw = _cached_draw if is_small else _draw
+        counters, residuals, variates = draw(seed, replications, gaps, streams, uniforms)
+        self.counters = counters
+        self.residuals = residuals
+        self._unused = variates
 
     def uniform(self, size: int) -> Floats:
-        """The next so many of each replication's."""
-        variates = self._left[:, :size]
-        self._left = self._left[:, size:]
+        """Return the next `size` uniform variates of each replication."""
+        variates = self._unused[:, :size]
+        self._unused = self._unused[:, size:]
         return variates
 
     def copies(self, records: Records) -> Records:
-        """One for each replication."""
+        """Return a copy of the records for each replication."""
         return records[None].repeat(self.count, axis=0)

@@ -1,13 +1,13 @@
 """Who goes next among priority classes.
 
 A class is ready once it has a customer and is under its cap on servers. `first_ready` finds the
-highest tier with such a class, and `within_tier` applies the policy's rule to that tier.
+highest tier with such a class, and `choose_in_tier` applies the policy's rule to that tier.
+`order` lists the classes from the highest priority down, and a position is an index into it.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -15,41 +15,50 @@ from polopt.arrays.capacity import HOLD_TOLERANCE
 from polopt.arrays.ring import Records
 from polopt.arrays.times import Ints
 from polopt.runtime.kernels import inline_kernel
-from polopt.simulation.kernels.streams import uniform
+from polopt.simulation.kernels.variates import uniform
 
-BY_URGENCY, BY_SHARE, IN_TURN = range(3)
+# The rules by which the classes of one tier share the servers.
+BY_URGENCY = 0
+BY_SHARE = 1
+IN_TURN = 2
 
+NOBODY = -1
+
+# A position in the order, with the facts of the tier that it belongs to.
 POSITION = np.dtype(
     [
-        ("tier_start", "i8"),
-        ("tier_end", "i8"),
+        ("tier_start", "i8"),  # the tier's first position
+        ("tier_end", "i8"),  # one past its last position
         ("rule", "i8"),
-        ("turn", "i8"),  # at a tier's start: the position whose turn it is
-        ("gated", "?"),
-        ("ranked", "?"),
+        ("turn", "i8"),  # the position whose turn it is; kept only at a tier's start
+        ("gated", "?"),  # all who waited when the tier was chosen are served before anyone else
+        ("ranked", "?"),  # the earliest ready position goes first, whatever the urgencies
     ],
     align=True,
 )
 
 
 @inline_kernel
-def look_round(classes: Records, now: float) -> int:
-    """Note when each class is ready. Returns one whose first customer has given up, or else -1."""
+def refresh_classes(classes: Records, now: float) -> int:
+    """Note when each class is ready. Return a class whose head has given up, or else `NOBODY`."""
     for index in range(len(classes)):
         queue = classes[index]
         if queue.leaves <= now:
             return index
+        # Under deficit round robin an empty class forfeits its credit.
         queue.credit = queue.credit if queue.head <= now else 0.0
         queue.ready = max(queue.head, queue.under_cap)
-    return -1
+    return NOBODY
 
 
 @inline_kernel
 def first_ready(
     classes: Records, order: Ints, position: int, end: int, gate: float, extended: bool | None
-) -> Any:
-    """The first position from this one whose class was ready by `gate`, or else `end`; and the
-    soonest that a class before it is ready."""
+) -> tuple[int, float]:
+    """Return the first position from this one whose class was ready by `gate`, or else `end`.
+
+    The second value is the soonest time at which a class before that position is ready.
+    """
     soonest = math.inf
     while position < end:
         queue = classes[order[position]]
@@ -65,13 +74,13 @@ def first_ready(
 def _most_urgent(
     classes: Records, order: Ints, first: int, end: int, gate: float, extended: bool | None
 ) -> int:
-    """The largest slope x (time waited + head start)."""
+    """Return the ready position with the largest slope x (time waited + head start)."""
     chosen = first
     highest = -1.0
     for position in range(first, end):
-        each = classes[order[position]]
-        ready = each.head if extended is None else each.ready
-        urgency = each.slope * (gate - each.head + each.head_start)
+        queue = classes[order[position]]
+        ready = queue.head if extended is None else queue.ready
+        urgency = queue.slope * (gate - queue.head + queue.head_start)
         if ready <= gate and urgency > highest:
             chosen = position
             highest = urgency
@@ -79,56 +88,68 @@ def _most_urgent(
 
 
 @inline_kernel
-def _drawn(classes: Records, order: Ints, first: int, end: int, now: float, stream: Any) -> int:
-    """A draw in proportion to the shares."""
+def _draw_by_share(
+    classes: Records, order: Ints, first: int, end: int, now: float, stream: np.record
+) -> int:
+    """Return a ready position at random, with chances in proportion to the shares."""
     total = 0.0
     for position in range(first, end):
-        total += classes[order[position]].share * (classes[order[position]].ready <= now)
+        queue = classes[order[position]]
+        if queue.ready <= now:
+            total += queue.share
     mark = uniform(stream) * total
     passed = 0.0
-    chosen = first
     for position in range(first, end - 1):
-        passed += classes[order[position]].share * (classes[order[position]].ready <= now)
-        chosen += passed < mark
-    return chosen
+        queue = classes[order[position]]
+        if queue.ready <= now:
+            passed += queue.share
+        if passed >= mark:
+            return position
+    return end - 1
 
 
 @inline_kernel
-def _is_covered(queue: Any) -> Any:
-    return queue.work <= queue.credit * HOLD_TOLERANCE
+def _has_credit(queue: np.record) -> bool:
+    """Return whether a class's credit covers the service of the customer at its head."""
+    is_covered: bool = queue.work <= queue.credit * HOLD_TOLERANCE
+    return is_covered
 
 
 @inline_kernel
-def _in_turn(classes: Records, order: Ints, tier: Any, now: float) -> Any:
-    """Deficit round robin. A turn that a cap cut short goes on later, with no further quantum."""
+def _next_in_turn(classes: Records, order: Ints, tier: np.record, now: float) -> int:
+    """Return the position that deficit round robin serves, and charge the service to its credit."""
     queue = classes[order[tier.turn]]
-    while queue.ready > now or not _is_covered(queue):
-        tier.turn = tier.turn + 1 if tier.turn + 1 < tier.tier_end else tier.tier_start
+    while queue.ready > now or not _has_credit(queue):
+        tier.turn += 1
+        if tier.turn >= tier.tier_end:
+            tier.turn = tier.tier_start
         queue = classes[order[tier.turn]]
-        if queue.ready <= now and not _is_covered(queue):
+        # A turn that a cap cut short has credit left, and goes on with no further quantum.
+        if queue.ready <= now and not _has_credit(queue):
             queue.credit += queue.quantum
     queue.credit -= queue.work
-    return tier.turn
+    position: int = tier.turn
+    return position
 
 
 @inline_kernel
-def within_tier(
+def choose_in_tier(
     classes: Records,
     order: Ints,
     positions: Records,
     first: int,
     gate: float,
-    stream: Any,
+    stream: np.record,
     extended: bool | None,
-) -> Any:
-    """The position that goes next, in the tier whose first ready class is at `first`."""
+) -> int:
+    """Return the position that goes next, in the tier whose first ready class is at `first`."""
     tier = positions[first]
     end = tier.tier_end
     if extended is not None and end > tier.tier_start + 1:
         if tier.rule == BY_SHARE:
-            return _drawn(classes, order, first, end, gate, stream)
+            return _draw_by_share(classes, order, first, end, gate, stream)
         if tier.rule == IN_TURN:
-            return _in_turn(classes, order, positions[tier.tier_start], gate)
+            return _next_in_turn(classes, order, positions[tier.tier_start], gate)
     if end == first + 1 or tier.ranked:
         return first
     return _most_urgent(classes, order, first, end, gate, extended)

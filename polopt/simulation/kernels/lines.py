@@ -1,15 +1,22 @@
 """The line of a ring's station or of a class: who is at its head, and who comes after.
 
-Service is first come, first served within a line, so one with no buffer limit is just its sources'
-next customers, and who gives up is found out on reaching its head. A finite buffer takes in its
-arrivals, and loses the excess, only when a place is about to open. The first two functions serve a
-ring's lone random stream, and the rest any other line.
+Service is first come, first served within a line. So a line with no buffer limit stores nobody: it
+is just its sources' next customers, and who gives up is found out on reaching its head. A finite
+buffer is a circular array. It takes in its arrivals, and loses the excess, only when a place is
+about to open.
+
+Several queues may feed one line. Then `station` is the record of the line, and `queue` is that of
+a customer's `owner`, where the customer is counted.
+
+`fill_buffer` and `advance_head` serve a ring's lone random stream. `fill_line` and `advance_line`
+do the same for any other line.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+
+import numpy as np
 
 from polopt.arrays.ring import UNLIMITED, Records
 from polopt.arrays.times import Floats
@@ -24,68 +31,87 @@ from polopt.simulation.kernels.customers import (
     skip_requests,
 )
 from polopt.simulation.kernels.sources import SourceState, finish, note_customer, take
-from polopt.simulation.kernels.streams import OpenStreams, draw
+from polopt.simulation.kernels.streams import RING_STREAMS, OpenStreams, draw
 
-# The fields that close a queue's record in either kernel. It also has a `buffer`.
+# The fields that close a queue's record in either kernel. The record also has a `buffer`.
 LINE = [
-    ("offset", "i8"),  # where a finite buffer's places lie in the shared array,
-    ("front", "i8"),  # and which of them are taken
-    ("held", "i8"),
-    ("first_source", "i8"),  # of those that feed its line,
-    ("owner", "i8"),  # and the one whose customer is at the head
+    ("offset", "i8"),  # where a finite buffer's places start in the shared array
+    ("front", "i8"),  # the place of its first customer, counted from there
+    ("length", "i8"),  # how many customers are in it
+    ("first_source", "i8"),  # the first of the chain of sources that feed the line
+    ("owner", "i8"),  # the source whose customer is at the head
     ("credit", "f8"),  # under deficit round robin
     # The rest is for an extended kernel.
-    ("work", "f8"),  # the service of the customer at the head,
-    ("leaves", "f8"),  # and when that one gives up
+    ("work", "f8"),  # the service of the customer at the head
+    ("leaves", "f8"),  # when that customer gives up
     ("first_leaves", "f8"),  # nobody in the buffer gives up before this
-    ("skips", "?"),  # one of its sources does
+    ("skips", "?"),  # one of its sources is a timer that skips
     ("walks_in", "?"),  # one who is served on arrival needs no place in the buffer
     *((name, "f8") for name in LOSS_COUNTS),
 ]
 
 
 @inline_kernel
-def take_in(station: Any, index: int, now: float, streams: OpenStreams, places: Floats) -> None:
-    """Bring a finite buffer up to date."""
-    while station.upcoming <= now:
-        if station.held < station.buffer:
-            back = station.front + station.held
-            back -= station.buffer if back >= station.buffer else 0
-            places[station.offset + back] = station.upcoming
-            station.held += 1
-        else:
-            station.lost += 1
-        station.upcoming += draw(streams, 3 * index)
+def _place(station: np.record, ahead: int) -> int:
+    """Return where the customer with so many `ahead` of it is kept in the shared array."""
+    place: int = station.front + ahead
+    if place >= station.buffer:
+        place -= station.buffer
+    offset: int = station.offset
+    return offset + place
 
 
 @inline_kernel
-def advance_head(
-    station: Any, index: int, now: float, streams: OpenStreams, places: Floats
-) -> None:
-    if station.buffer == UNLIMITED:
-        station.head += draw(streams, 3 * index)
-        return
-    take_in(station, index, now, streams, places)
-    _drop_front(station)
-    station.head = places[station.offset + station.front] if station.held else station.upcoming
-
-
-@inline_kernel
-def _drop_front(station: Any) -> None:
-    station.held -= 1
+def _drop_front(station: np.record) -> None:
+    """Take the first customer out of a finite buffer."""
+    station.length -= 1
     station.front += 1
-    if station.held == 0 or station.front == station.buffer:
+    if station.length == 0 or station.front == station.buffer:
         station.front = 0
 
 
 @inline_kernel
-def _earliest(station: Any, sources: Records, full: bool) -> Any:
-    """The source whose customer comes next, and when. A window waits while the buffer is full."""
-    member = chosen = station.first_source
+def fill_buffer(
+    station: np.record, index: int, now: float, streams: OpenStreams, places: Floats
+) -> None:
+    """Take a lone stream's arrivals up to `now` into its finite buffer, and lose the excess."""
+    while station.upcoming <= now:
+        if station.length < station.buffer:
+            places[_place(station, station.length)] = station.upcoming
+            station.length += 1
+        else:
+            station.lost += 1
+        station.upcoming += draw(streams, RING_STREAMS * index)
+
+
+@inline_kernel
+def advance_head(
+    station: np.record, index: int, now: float, streams: OpenStreams, places: Floats
+) -> None:
+    """Move a lone stream's line past its head, whose service starts `now`."""
+    if station.buffer == UNLIMITED:
+        station.head += draw(streams, RING_STREAMS * index)
+        return
+    fill_buffer(station, index, now, streams, places)
+    _drop_front(station)
+    if station.length:
+        station.head = places[station.offset + station.front]
+    else:
+        station.head = station.upcoming
+
+
+@inline_kernel
+def _next_due(station: np.record, sources: Records, is_full: bool) -> tuple[int, float]:
+    """Return the source whose customer comes to a line next, and when.
+
+    A source with a window waits while the buffer is full, and is then left out.
+    """
+    member = station.first_source
+    chosen = member
     due = math.inf
     while member >= 0:
         source = sources[member]
-        if source.due < due and not (full and source.windowed):
+        if source.due < due and not (is_full and source.windowed):
             chosen = member
             due = source.due
         member = source.sibling
@@ -93,45 +119,40 @@ def _earliest(station: Any, sources: Records, full: bool) -> Any:
 
 
 @inline_kernel
-def _place(station: Any, number: int) -> Any:
-    """Where the customer with this many before it is kept in the shared array."""
-    place = station.front + number
-    return station.offset + (place - station.buffer if place >= station.buffer else place)
-
-
-@inline_kernel
-def _hold_back(station: Any, sources: Records, until: float) -> None:
-    """The buffer was full until this time, so nobody whom a window holds back got in before it."""
+def _hold_back(station: np.record, sources: Records, until: float) -> None:
+    """Delay the customers of a line's windows to the time `until` which its buffer was full."""
     member = station.first_source
     while member >= 0:
         source = sources[member]
         if source.windowed and source.due <= until:
-            source.due = source.held_until = until
+            source.due = until
+            source.held_until = until
         member = source.sibling
 
 
 @rare_kernel
 def _thin_out(stations: Records, index: int, traffic: SourceState) -> None:
-    """Take out of a finite buffer those who give up at its `first_leaves`."""
+    """Take out of a finite buffer those who give up at its `first_leaves`, and close the gaps."""
     station = stations[index]
-    kept = 0
+    openings = traffic.openings
     time = station.first_leaves
     station.first_leaves = math.inf
-    for number in range(station.held):
-        each = traffic.queued[_place(station, number)]
-        if each.leaves <= time:
-            queue = stations[each.owner]
-            source = traffic.sources[each.owner]
-            abandon(queue, source, each.event, each.last, each.entered, time, traffic.openings)
-            note_customer(traffic, each.owner, each.entered, time, math.nan)
+    kept = 0
+    for ahead in range(station.length):
+        customer = traffic.queued[_place(station, ahead)]
+        if customer.leaves <= time:
+            queue = stations[customer.owner]
+            source = traffic.sources[customer.owner]
+            abandon(queue, source, customer.event, customer.last, customer.entered, time, openings)
+            note_customer(traffic, customer.owner, customer.entered, time, math.nan)
             continue
-        station.first_leaves = min(station.first_leaves, each.leaves)
-        if kept < number:
-            traffic.queued[_place(station, kept)] = each
+        station.first_leaves = min(station.first_leaves, customer.leaves)
+        if kept < ahead:
+            traffic.queued[_place(station, kept)] = customer
         kept += 1
-    if station.held == station.buffer:
+    if station.length == station.buffer:
         _hold_back(station, traffic.sources, time)
-    station.held = kept
+    station.length = kept
 
 
 @inner_kernel
@@ -143,44 +164,71 @@ def fill_line(
     traffic: SourceState,
     extended: bool | None,
 ) -> None:
-    """Bring a finite buffer up to date."""
+    """Bring a line's finite buffer up to `now`, with its arrivals and its leavers in turn."""
     station = stations[index]
     sources = traffic.sources
     openings = traffic.openings
     while True:
-        full = station.held == station.buffer
-        owner, due = _earliest(station, sources, full)
+        is_full = station.length == station.buffer
+        owner, due = _next_due(station, sources, is_full)
         if extended is not None and station.first_leaves <= min(due, now):
             _thin_out(stations, index, traffic)
             continue
         if due > now or (station.walks_in and due == now):
             break
+
         queue = stations[owner]
         source = sources[owner]
-        event = source.event
-        customer = traffic.queued[_place(station, station.held - full)]
-        if extended is not None:
-            if source.points and skip_requests(queue, owner, due, streams, traffic, extended):
+        if extended is not None and source.points:
+            has_skipped = skip_requests(queue, owner, due, streams, traffic, extended)
+            if has_skipped:
                 continue
-            if not full:
-                customer.work = source.work
-                customer.leaves = leaving_time(source, due)
-                station.first_leaves = min(station.first_leaves, customer.leaves)
+
+        # `take` moves the source on, so what it knows of this customer is read first.
+        event = source.event
+        if extended is not None and not is_full:
+            customer = traffic.queued[_place(station, station.length)]
+            customer.work = source.work
+            customer.leaves = leaving_time(source, due)
+            station.first_leaves = min(station.first_leaves, customer.leaves)
         last = take(source, queue.single, streams, openings, extended)
-        if full:
+
+        if is_full:
             if extended is not None:
                 free_point(source, just_after(due), openings)
             queue.lost += 1
             note_customer(traffic, owner, due, due, math.nan)
-            customer.last |= last and customer.owner == owner and customer.event == event
+            # If the end of a batch is lost, its event completes with the last who got in.
+            newest = traffic.queued[_place(station, station.length - 1)]
+            if last and newest.owner == owner and newest.event == event:
+                newest.last = True
         else:
+            customer = traffic.queued[_place(station, station.length)]
             customer.entered = due
             customer.event = event
             customer.owner = owner
             customer.last = last
-            station.held += 1
-    if full:
+            station.length += 1
+    if is_full:
         _hold_back(station, sources, now)
+
+
+@inline_kernel
+def _skip_line_requests(
+    stations: Records,
+    index: int,
+    now: float,
+    streams: OpenStreams,
+    traffic: SourceState,
+    extended: bool,
+) -> None:
+    """Let each of a line's timers that skip pass over its requests up to `now`."""
+    member = stations[index].first_source
+    while member >= 0:
+        source = traffic.sources[member]
+        if source.points:
+            skip_requests(stations[member], member, now, streams, traffic, extended)
+        member = source.sibling
 
 
 @inline_kernel
@@ -193,7 +241,7 @@ def advance_line(
     traffic: SourceState,
     extended: bool | None,
 ) -> None:
-    """The customer at the head is served from `now` to `end`, unless it has given up by then.
+    """Move a line past its head, who is served from `now` to `end` unless it has given up.
 
     In an extended kernel, call this until the line's `leaves` is after `now`. Only then is its head
     someone who is still there to be served.
@@ -206,8 +254,10 @@ def advance_line(
     is_served = extended is None or station.leaves > now
     if station.buffer != UNLIMITED:
         fill_line(stations, index, now, streams, traffic, extended)
+
+    # Take the head out. If it gave up in a finite buffer, `fill_line` has done so already.
     if is_served or station.buffer == UNLIMITED:
-        if station.held:
+        if station.length:
             customer = traffic.queued[station.offset + station.front]
             event = customer.event
             last = customer.last
@@ -222,7 +272,9 @@ def advance_line(
         else:
             abandon(queue, source, event, last, station.head, station.leaves, openings)
             note_customer(traffic, station.owner, station.head, station.leaves, math.nan)
-    if station.held:
+
+    # The new head is the first in the buffer, if anyone is there.
+    if station.length:
         customer = traffic.queued[station.offset + station.front]
         station.owner = customer.owner
         station.head = customer.entered
@@ -230,15 +282,14 @@ def advance_line(
             station.work = customer.work
             station.leaves = customer.leaves
         return
+
+    # Otherwise it is the earliest of the sources' next customers.
     if extended is not None and station.skips:
-        member = station.first_source
-        while member >= 0:
-            if sources[member].points:
-                skip_requests(stations[member], member, now, streams, traffic, extended)
-            member = sources[member].sibling
+        _skip_line_requests(stations, index, now, streams, traffic, extended)
     if extended is None and station.buffer == UNLIMITED and source.due == station.head:
         return  # the next of the same batch
-    station.owner, station.head = _earliest(station, sources, False)
+    station.owner, station.head = _next_due(station, sources, False)
     if extended is not None:
         source = sources[station.owner]
-        station.work, station.leaves = source.work, leaving_time(source, station.head)
+        station.work = source.work
+        station.leaves = leaving_time(source, station.head)

@@ -1,50 +1,51 @@
 """The priority simulator's compiled loop, for every policy that a `Rule` describes.
 
-As in the polling kernel, a class is just the arrival time of its next customer. Class i draws
-gaps from stream 2 i and services from 2 i + 1.
+As in the polling kernel, there is no event list: a class is just the arrival time of its next
+customer. The clock moves from one choice of a customer to the next.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats, Ints
 from polopt.runtime.kernels import inline_kernel, rare_kernel, tight_kernel
-from polopt.simulation.kernels.choice import first_ready, look_round, within_tier
+from polopt.simulation.kernels.choice import NOBODY, choose_in_tier, first_ready, refresh_classes
 from polopt.simulation.kernels.counts import COUNTED, count_if_last, count_wait
+from polopt.simulation.kernels.heaps import push, replace_earliest
 from polopt.simulation.kernels.lines import LINE, advance_line
-from polopt.simulation.kernels.sources import (
-    SourceState,
-    finish,
-    note_customer,
-    push,
-    replace_earliest,
-    take,
-    traffic_of,
+from polopt.simulation.kernels.sources import SourceState, finish, note_customer, take, traffic_of
+from polopt.simulation.kernels.streams import (
+    CLASS_STREAMS,
+    SERVICES,
+    OpenStreams,
+    choice_stream,
+    draw,
+    streams_of,
 )
-from polopt.simulation.kernels.streams import OpenStreams, draw, streams_of, uniform
+from polopt.simulation.kernels.variates import uniform
 
 CLASS = np.dtype(
     [
         *COUNTED,
         ("slope", "f8"),
         ("head_start", "f8"),
-        ("remaining", "f8"),  # under preemption: the head's service still to do,
-        ("waiting", "f8"),  # the time that it has waited so far,
-        ("paused_at", "f8"),  # and since when it waits again
+        # These three describe the customer at the head, under preemption.
+        ("remaining", "f8"),  # its service still to do, or 0 if it has not begun
+        ("waiting", "f8"),  # the time that it has waited so far
+        ("paused_at", "f8"),  # since when it waits again
         # The rest is for an extended kernel.
         ("share", "f8"),
         ("quantum", "f8"),
         ("buffer", "i8"),
-        ("cap", "i8"),  # on its servers, or 0: a heap of when its latest services end,
-        ("cap_offset", "i8"),  # where it lies in the shared array,
-        ("under_cap", "f8"),  # and its earliest time
+        ("cap", "i8"),  # the most servers that it may use, or 0 for no cap
+        ("cap_offset", "i8"),  # where the heap of the ends of its latest services lies
+        ("under_cap", "f8"),  # the earliest time in that heap
         ("ready", "f8"),  # the later of that and `head`, as last seen
-        ("wrap_up", "f8"),  # for which each service keeps its server after it ends
+        ("wrap_up", "f8"),  # for how long each service keeps its server after it ends
         *LINE,
     ],
     align=True,
@@ -53,15 +54,15 @@ CLASS = np.dtype(
 SERVER = np.dtype(
     [
         ("now", "f8"),
-        ("until", "f8"),
-        ("give_up", "f8"),
-        ("longest_cycle", "f8"),
-        ("row", "i8"),
+        ("until", "f8"),  # the run stops at its first good chance after this time
+        ("give_up", "f8"),  # or at this time, if no such chance comes
+        ("longest_cycle", "f8"),  # always 0, so that both simulators are read alike
+        ("row", "i8"),  # which order of a mix is in force
         ("preemptive", "?"),
         ("first_wait_bin", "i8"),
-        ("on_duty", "i8"),
-        ("next_shift", "f8"),  # when that number changes,
-        ("shift", "i8"),  # and where that time and the new number lie in the shared array
+        ("on_duty", "i8"),  # the number of servers
+        ("next_shift", "f8"),  # when that number changes
+        ("shift", "i8"),  # where that time and the new number lie in the shared array
     ],
     align=True,
 )
@@ -69,12 +70,12 @@ SERVER = np.dtype(
 
 @inline_kernel
 def _depart(
-    queue: Any, index: int, end: float, streams: OpenStreams, traffic: SourceState | None
+    queue: np.record, index: int, end: float, streams: OpenStreams, traffic: SourceState | None
 ) -> None:
-    """The customer at the head leaves the queue, and its service ends at `end`."""
+    """Move a class past its head, whose service ends at `end`. Not for an extended kernel."""
     if traffic is None:
         arrived = queue.head
-        queue.head += draw(streams, 2 * index)
+        queue.head += draw(streams, CLASS_STREAMS * index)
         count_if_last(queue, arrived, end)
     else:
         source = traffic.sources[index]
@@ -86,15 +87,16 @@ def _depart(
 
 @inline_kernel
 def _are_empty(classes: Records, now: float) -> bool:
-    """A class that is held back by its cap is not, so the busy period goes on."""
-    empty = True
+    """Return whether nobody waits. One who is held back by a cap keeps the busy period going."""
+    earliest = math.inf
     for index in range(len(classes)):
-        empty &= classes[index].head > now
-    return empty
+        earliest = min(earliest, classes[index].head)
+    return earliest > now
 
 
 @inline_kernel
-def _draw_order(server: Any, cumulative_shares: Floats, stream: Any) -> None:
+def _draw_order(server: np.record, cumulative_shares: Floats, stream: np.record) -> None:
+    """Choose at random which order of a mix is in force for the next busy period."""
     share = uniform(stream)
     server.row = 0
     while cumulative_shares[server.row] < share and server.row < len(cumulative_shares) - 1:
@@ -102,38 +104,44 @@ def _draw_order(server: Any, cumulative_shares: Floats, stream: Any) -> None:
 
 
 @inline_kernel
-def _next_choice(server: Any, now: float, end: float, traffic: SourceState | None) -> Any:
-    """When a server is next free or the shift changes, once one is busy from `now` to `end`."""
-    if traffic is None:
+def _occupy_server(server: np.record, now: float, end: float, traffic: SourceState | None) -> float:
+    """Make a server busy from `now` to `end`. Return when one is next free or the shift changes."""
+    if traffic is None:  # then there is only one server
         return end
     replace_earliest(traffic.free_at, 0, server.on_duty, end)
-    return max(now, min(traffic.free_at[0], server.next_shift))
+    next_change: float = min(traffic.free_at[0], server.next_shift)
+    return max(now, next_change)
 
 
 @rare_kernel
-def _change_shift(server: Any, now: float, until: float, free_at: Floats, shifts: Floats) -> Any:
+def _change_shift(
+    server: np.record, now: float, until: float, free_at: Floats, shifts: Floats
+) -> float:
     """Bring the number on duty up to date, and return when the next choice may be made.
 
     Those who are free soonest go off duty, and are kept behind the heap until more are wanted. So a
     service starts only while fewer are busy than the timetable has.
     """
     while server.next_shift <= now:
-        while server.on_duty > shifts[server.shift + 1]:
+        wanted = shifts[server.shift + 1]
+        while server.on_duty > wanted:
             server.on_duty -= 1
-            leaving = free_at[0]
+            soonest_free = free_at[0]
             replace_earliest(free_at, 0, server.on_duty, free_at[server.on_duty])
-            free_at[server.on_duty] = leaving
-        while server.on_duty < shifts[server.shift + 1]:
+            free_at[server.on_duty] = soonest_free
+        while server.on_duty < wanted:
             push(free_at, 0, server.on_duty, free_at[server.on_duty])
             server.on_duty += 1
-        server.shift += 2
+        server.shift += 2  # a shift is a time and a number
         server.next_shift = shifts[server.shift]
-    return max(now, min(free_at[0] if server.on_duty else until, server.next_shift))
+    next_free = free_at[0] if server.on_duty else until
+    next_change: float = min(next_free, server.next_shift)
+    return max(now, next_change)
 
 
 @inline_kernel
 def _serve_until(
-    queue: Any,
+    queue: np.record,
     index: int,
     now: float,
     interrupted: float,
@@ -142,18 +150,19 @@ def _serve_until(
     wait_counts: Records,
     first_bin: int,
 ) -> float:
-    """Under preemption, serve a class's first customer for as long as it may. Returns the end."""
-    if queue.remaining == 0:
-        queue.remaining = draw(streams, 2 * index + 1)
-        queue.waiting, queue.paused_at = 0.0, queue.head
+    """Serve a class's head until it is done or `interrupted` by preemption. Return that time."""
+    if queue.remaining == 0:  # its service begins
+        queue.remaining = draw(streams, CLASS_STREAMS * index + SERVICES)
+        queue.waiting = 0.0
+        queue.paused_at = queue.head
     queue.waiting += now - queue.paused_at
-    if now + queue.remaining > interrupted:
+    end: float = now + queue.remaining
+    if end > interrupted:
         queue.remaining -= interrupted - now
         queue.paused_at = interrupted
         if traffic is not None:
             note_customer(traffic, index, math.nan, now, interrupted)
         return interrupted
-    end: float = now + queue.remaining
     queue.remaining = 0.0
     if traffic is not None:
         note_customer(traffic, index, queue.head, now, end)
@@ -176,70 +185,73 @@ def run_classes(
 ) -> None:
     """Run each replication to the first choice of a tier after `until`, or else to `give_up`.
 
-    Each turn of the loop moves one line on, either past one who gave up or by a service.
+    `orders` has a row for each order of a mix, and `cumulative_shares` their chances. Each turn of
+    the loop moves one line on, either past one who gave up or by a service. Both go through the
+    one call of `advance_line`, since each call compiles a copy of it.
     """
+    size = orders.shape[1]
     for replication in range(len(servers)):
         server = servers[replication]
         classes = all_classes[replication]
         positions = all_positions[replication]
         streams = streams_of(all_streams, replication)
         traffic = traffic_of(all_traffic, replication)
+        choices = choice_stream(streams)
         until = server.until
         give_up = server.give_up
-        size = orders.shape[1]
-        stream = streams[0][-1]
-        now = server.now
         first_bin = server.first_wait_bin
         order = orders[server.row]
-        # `gate_end` is 0 outside a gated tier
+        now = server.now
         position = 0
-        gate_end = 0
-        gate = now
+        gate = now  # those who were ready by this time may be chosen
+        gate_end = 0  # the end of the gated tier that is being served, or 0 outside one
+
+        # The gate is not kept between calls, so a gated tier is finished first if it can be.
         while now < (give_up if gate_end else until):
-            index = -1 if extended is None else look_round(classes, now)
-            is_served = index < 0
-            if (
-                extended is not None
-                and is_served
-                and (now >= server.next_shift or not server.on_duty)
-            ):
-                now = _change_shift(server, now, until, traffic.free_at, traffic.openings)
-                continue
-            if is_served and gate_end:
-                position, _ = first_ready(classes, order, position, gate_end, gate, extended)
-                if position == gate_end:
-                    gate_end = 0
-                    continue
-            elif is_served:
-                position, soonest = first_ready(classes, order, 0, size, now, extended)
-                if position == size:
-                    if len(orders) > 1 and _are_empty(classes, now):
-                        _draw_order(server, cumulative_shares, stream)
-                        order = orders[server.row]
-                    now = min(soonest, until)
-                    continue
-                if extended is None and server.preemptive:
-                    index = order[position]
-                    now = _serve_until(
-                        classes[index],
-                        index,
-                        now,
-                        soonest,
-                        streams,
-                        traffic,
-                        wait_counts,
-                        first_bin,
-                    )
-                    continue
-                gate = now
-                gate_end = positions[position].tier_end if positions[position].gated else 0
+            index = NOBODY
+            if extended is not None:
+                index = refresh_classes(classes, now)
+            is_served = index == NOBODY  # otherwise the head of that class has given up
+
             if is_served:
-                index = order[
-                    within_tier(classes, order, positions, position, gate, stream, extended)
-                ]
+                if extended is not None and (now >= server.next_shift or not server.on_duty):
+                    now = _change_shift(server, now, until, traffic.free_at, traffic.openings)
+                    continue
+
+                if gate_end:
+                    position, _ = first_ready(classes, order, position, gate_end, gate, extended)
+                    if position == gate_end:  # all who were inside the gate have been served
+                        gate_end = 0
+                        continue
+                else:
+                    position, soonest = first_ready(classes, order, 0, size, now, extended)
+                    if position == size:  # no class is ready, so wait for one
+                        if len(orders) > 1 and _are_empty(classes, now):
+                            _draw_order(server, cumulative_shares, choices)
+                            order = orders[server.row]
+                        now = min(soonest, until)
+                        continue
+                    if extended is None and server.preemptive:
+                        index = order[position]
+                        queue = classes[index]
+                        now = _serve_until(
+                            queue, index, now, soonest, streams, traffic, wait_counts, first_bin
+                        )
+                        continue
+                    gate = now
+                    if positions[position].gated:
+                        gate_end = positions[position].tier_end
+
+                place = choose_in_tier(classes, order, positions, position, gate, choices, extended)
+                index = order[place]
                 count_wait(classes[index], now - classes[index].head, wait_counts[index], first_bin)
+
+            # Move the line of class `index` past its head.
             queue = classes[index]
-            end = now + (draw(streams, 2 * index + 1) if extended is None else queue.work)
+            if extended is None:
+                end = now + draw(streams, CLASS_STREAMS * index + SERVICES)
+            else:
+                end = now + queue.work
             if all_traffic is not None and is_served:
                 note_customer(traffic, index, queue.head, now, end)
             if extended is None:
@@ -251,5 +263,5 @@ def run_classes(
                     replace_earliest(traffic.openings, queue.cap_offset, queue.cap, end)
                     queue.under_cap = traffic.openings[queue.cap_offset]
             if is_served:
-                now = _next_choice(server, now, end, traffic)
+                now = _occupy_server(server, now, end, traffic)
         server.now = now

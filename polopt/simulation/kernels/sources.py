@@ -1,17 +1,17 @@
 """A source of customers, for both simulators: a random stream or a timer, behind a window.
 
 A source knows only its next customer: the `event` that brings it, and when it is `due` in the
-queue. A window is a heap of the times at which its free places open. A customer takes the earliest
-on entering, and gives it back, to open `think` after its end, when its service begins.
+queue. An `endless` source never runs dry, so only its window holds it back.
 
-A kernel's `traffic` is None if every source is a plain random stream, and all this is then left
-out of the compiled code. Otherwise it is a `SourceState`. Likewise `extended` is None unless the
-model needs the code for giving up, or for a priority model's shares, turns, caps and buffers.
+A window is a heap of the times at which its free places open. A customer takes the earliest on
+entering. When its service begins, the end of that service is known, so it gives the place back
+then, to open `think` after that end.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,108 +22,105 @@ from polopt.arrays.ring import Records
 from polopt.arrays.times import Floats, Ints
 from polopt.runtime.kernels import inline_kernel, inner_kernel
 from polopt.simulation.kernels.counts import count_event
-from polopt.simulation.kernels.streams import OpenStreams, draw, uniform
+from polopt.simulation.kernels.heaps import push, replace_earliest
+from polopt.simulation.kernels.streams import SERVICES, OpenStreams, draw
+from polopt.simulation.kernels.variates import uniform
 
 SOURCE = np.dtype(
     [
         ("due", "f8"),
         ("event", "f8"),
-        ("stream", "i8"),  # its gaps, which are 0 inside a batch
+        ("stream", "i8"),  # the stream of its gaps, which are 0 inside a batch
         ("period", "f8"),  # 0 if there is no timer
-        ("origin", "f8"),  # the timer's first firing,
-        ("firings", "f8"),  # and how many have followed it
+        ("origin", "f8"),  # the timer's first firing
+        ("firings", "f8"),  # how many have followed that one
         ("jitter", "f8"),
         ("think", "f8"),
         ("pause", "f8"),  # of an endless source, between its batches
-        ("offset", "i8"),  # where its window's heap lies in the shared array,
-        ("free", "i8"),  # and how many places are in it
+        ("offset", "i8"),  # where its window's heap lies in the shared array
+        ("free", "i8"),  # how many places are in that heap
         ("held_until", "f8"),  # a full buffer has kept its customer out until then
-        ("ended", "f8"),  # the latest end of a service,
-        ("event_ended", "f8"),  # and of an event's last one
+        ("ended", "f8"),  # the latest end of a service
+        ("event_ended", "f8"),  # the latest end of an event's last service
         ("sibling", "i8"),  # the next source that feeds the same line, or -1
         ("windowed", "?"),
         ("endless", "?"),
         # The rest is for an extended kernel.
         ("in_order", "?"),  # its line has no buffer, so each customer's fate is settled in turn
-        ("spoiled", "?"),  # someone gave up
-        ("open_event", "f8"),  # ... of the batch that came at this time
-        ("work", "f8"),  # the next customer's service,
-        ("patience", "f8"),  # and its patience, which is infinite if
-        ("patience_stream", "i8"),  # ... this is 0
-        ("points", "i8"),  # of a timer that skips, or 0: a heap of when each may be queued again,
-        ("points_offset", "i8"),  # where it lies in the shared array,
-        ("points_free", "i8"),  # and how many points are in it
+        ("spoiled", "?"),  # someone of the open batch gave up
+        ("open_event", "f8"),  # when that batch came
+        ("work", "f8"),  # the next customer's service
+        ("patience", "f8"),  # the next customer's patience, which may be infinite
+        ("patience_stream", "i8"),  # 0 if its customers never give up
+        ("points", "i8"),  # the batch of a timer that skips, or else 0
+        ("points_offset", "i8"),  # where the heap of when each may be queued again lies
+        ("points_free", "i8"),  # how many points are in that heap
     ],
     align=True,
 )
 
-# A customer in a finite buffer. Only an extended kernel keeps its service, and when it gives up.
+# A customer in a finite buffer.
 QUEUED = np.dtype(
     [
-        *(("entered", "f8"), ("event", "f8"), ("owner", "i8"), ("last", "?")),
-        *(("work", "f8"), ("leaves", "f8")),
+        ("entered", "f8"),
+        ("event", "f8"),
+        ("owner", "i8"),  # the queue that it belongs to
+        ("last", "?"),  # it is the last of its event
+        # The rest is for an extended kernel.
+        ("work", "f8"),  # its service
+        ("leaves", "f8"),  # when it gives up
     ],
     align=True,
 )
+
+# The columns of a trace.
+TRACE_START = 0
+TRACE_END = 1
+TRACE_QUEUE = 2
+TRACE_ENTERED = 3
+TRACE_COLUMNS = 4
 
 
 class SourceState(NamedTuple):
-    """`free_at` is a heap of when each server is next free, and `openings` holds all other heaps
-    and any timetable. `trace` takes as many rows from `note_customer` as fit, and `traced` counts
-    them. Outside a kernel's loop, the first four have a row for each replication."""
+    """The state of all sources, buffers and servers, which kernels take as `traffic`.
+
+    Outside a kernel's loop, the first four arrays have a row for each replication.
+    """
 
     sources: Records
-    openings: Floats
-    queued: Records
-    free_at: Floats
-    trace: Floats
-    traced: Ints
+    openings: Floats  # the shared array of the heaps of windows, points and caps, and any timetable
+    queued: Records  # the shared array of the places of all finite buffers
+    free_at: Floats  # a heap of when each server is next free
+    trace: Floats  # takes as many rows from `note_customer` as fit
+    traced: Ints  # its one entry counts those rows
 
 
 def traffic_of(traffic: Any, replication: int) -> Any:
-    sources, openings, queued, free_at, trace, traced = traffic
+    """Return the `SourceState` of one replication. In a kernel, None gives None.
+
+    The type is settled when the kernel is compiled, which annotations cannot express.
+    """
     return SourceState(
-        sources[replication],
-        openings[replication],
-        queued[replication],
-        free_at[replication],
-        trace,
-        traced,
+        traffic.sources[replication],
+        traffic.openings[replication],
+        traffic.queued[replication],
+        traffic.free_at[replication],
+        traffic.trace,
+        traffic.traced,
     )
 
 
 @overload(traffic_of, strict=False)  # type: ignore[untyped-decorator]
-def _compiled_traffic_of(traffic: Any, replication: Any) -> Any:
-    """In a kernel it is None where `traffic` is."""
-    return (lambda traffic, replication: None) if traffic == types.none else traffic_of
-
-
-@inner_kernel
-def replace_earliest(heap: Floats, offset: int, size: int, time: float) -> None:
-    place = 0
-    child = 1
-    while child < size:
-        if child + 1 < size and heap[offset + child + 1] < heap[offset + child]:
-            child += 1
-        if time <= heap[offset + child]:
-            break
-        heap[offset + place] = heap[offset + child]
-        place = child
-        child = 2 * child + 1
-    heap[offset + place] = time
+def _compiled_traffic_of(traffic: types.Type, replication: types.Type) -> Callable[..., object]:
+    """Return the function that numba compiles for `traffic_of` with arguments of these types."""
+    if traffic == types.none:
+        return lambda traffic, replication: None
+    return traffic_of
 
 
 @inline_kernel
-def push(heap: Floats, offset: int, size: int, time: float) -> None:
-    """Add a time to a heap that has `size` so far."""
-    while size and heap[offset + (size - 1) // 2] > time:
-        heap[offset + size] = heap[offset + (size - 1) // 2]
-        size = (size - 1) // 2
-    heap[offset + size] = time
-
-
-@inline_kernel
-def set_due(source: Any, openings: Floats) -> None:
+def set_due(source: np.record, openings: Floats) -> None:
+    """Work out when a source's next customer enters the queue, which a window may delay."""
     source.due = source.event
     if source.windowed:
         opens = openings[source.offset] if source.free else math.inf
@@ -131,46 +128,50 @@ def set_due(source: Any, openings: Floats) -> None:
 
 
 @inline_kernel
-def move_on(source: Any, single: bool, streams: OpenStreams, extended: bool | None) -> bool:
-    """Go past the next customer. Returns whether it is the last of its event."""
+def move_on(source: np.record, single: bool, streams: OpenStreams, extended: bool | None) -> bool:
+    """Go past the next customer. Return whether it is the last of its event."""
     gap = draw(streams, source.stream)
     last = single or gap > 0
     if last and source.period:
         source.firings += 1
         source.event = source.origin + source.firings * source.period
         if source.jitter:
-            source.event += source.jitter * uniform(streams[0][source.stream])
+            source.event += source.jitter * uniform(streams.records[source.stream])
     elif not source.endless:
         source.event += gap
     elif last and source.pause:
-        source.event = math.inf
+        source.event = math.inf  # `finish` sets it, once the end of this batch is known
     if extended is not None:
-        source.work = draw(streams, source.stream + 1)
+        source.work = draw(streams, source.stream + SERVICES)
         if source.patience_stream:
             source.patience = draw(streams, source.patience_stream)
-    return bool(last)
+    return last
 
 
 @inner_kernel
 def take(
-    source: Any, single: bool, streams: OpenStreams, openings: Floats, extended: bool | None
+    source: np.record, single: bool, streams: OpenStreams, openings: Floats, extended: bool | None
 ) -> bool:
-    """Let the next customer in. Returns whether it is the last of its event."""
+    """Let the next customer in. Return whether it is the last of its event.
+
+    The customer uses up the earliest point of a timer that skips, and the earliest place of a
+    window.
+    """
     last = move_on(source, single, streams, extended)
     if extended is not None and source.points:
         source.points_free -= 1
-        latest = openings[source.points_offset + source.points_free]
-        replace_earliest(openings, source.points_offset, source.points_free, latest)
+        outside = openings[source.points_offset + source.points_free]
+        replace_earliest(openings, source.points_offset, source.points_free, outside)
     if source.windowed:
         source.free -= 1
-        latest = openings[source.offset + source.free]
-        replace_earliest(openings, source.offset, source.free, latest)
+        outside = openings[source.offset + source.free]
+        replace_earliest(openings, source.offset, source.free, outside)
     set_due(source, openings)
     return last
 
 
 @inline_kernel
-def reopen(source: Any, left: float, openings: Floats) -> None:
+def reopen(source: np.record, left: float, openings: Floats) -> None:
     """Give back the place in the window of a customer who leaves at this time."""
     if source.windowed:
         push(openings, source.offset, source.free, left + source.think)
@@ -179,15 +180,24 @@ def reopen(source: Any, left: float, openings: Floats) -> None:
 
 
 @inner_kernel
-def finish(queue: Any, source: Any, event: float, last: bool, end: float, openings: Floats) -> None:
-    """A customer's service ends at `end`. An endless source's event begins as the last one ends."""
-    source.ended = max(source.ended, end) if source.endless or not queue.single else end
+def finish(
+    queue: np.record, source: np.record, event: float, last: bool, end: float, openings: Floats
+) -> None:
+    """Account for a service that ends at `end`, and for its event if it is the `last` of that."""
+    if source.endless or not queue.single:
+        # With several servers, a service that began earlier may end later.
+        source.ended = max(source.ended, end)
+    else:
+        source.ended = end
     if last:
-        count_event(queue, source.ended - (source.event_ended if source.endless else event))
+        # An endless source's event begins as the one before it ends.
+        began = source.event_ended if source.endless else event
+        count_event(queue, source.ended - began)
         if source.pause:
             source.event = end + source.pause
         source.event_ended = source.ended
-        source.ended = source.ended if source.endless else 0.0
+        if not source.endless:
+            source.ended = 0.0
     reopen(source, end, openings)
 
 
@@ -195,12 +205,15 @@ def finish(queue: Any, source: Any, event: float, last: bool, end: float, openin
 def note_customer(
     traffic: SourceState, index: int, entered: float, start: float, end: float
 ) -> None:
-    """One who is lost leaves at `start`, with an `end` of NaN. A service that is interrupted has
-    an `entered` of NaN."""
+    """Add a row for a customer of queue `index` to the trace, if there is room.
+
+    One who is lost leaves at `start`, with an `end` of NaN. A service that is interrupted has an
+    `entered` of NaN.
+    """
     row = traffic.traced[0]
     if row < len(traffic.trace):
-        traffic.trace[row, 0] = start
-        traffic.trace[row, 1] = end
-        traffic.trace[row, 2] = index
-        traffic.trace[row, 3] = entered
+        traffic.trace[row, TRACE_START] = start
+        traffic.trace[row, TRACE_END] = end
+        traffic.trace[row, TRACE_QUEUE] = index
+        traffic.trace[row, TRACE_ENTERED] = entered
         traffic.traced[0] += 1
