@@ -65,3 +65,17 @@ def test_a_run_that_cannot_have_seen_the_long_services_says_so():
     for shape, is_warned in ((2.1, True), (5, False)):
         run = polopt.simulate(classes({"rate": 0.2, "service": stats.pareto(shape)}), 50_000)
         assert warns(run, "too rare") == is_warned
+
+
+@pytest.mark.parametrize("losses", [{}, {"buffer": 1}], ids=["all served", "some lost"])
+def test_records_give_each_served_customer_a_server_that_is_free(losses):
+    model = classes({"rate": 1.8, **losses}, servers=2)
+    records = polopt.simulate(model, 1000, records=1000).records
+    assert str(records["server"].dtype) == "Int64"
+    assert records["server"].isna().equals(records["service"].isna())
+    assert records["server"].isna().any() == bool(losses)
+    assert set(records["server"].dropna()) == {1, 2}
+    for _, rows in records.groupby("server"):
+        starts = (rows["arrival"] + rows["wait"]).to_numpy()
+        ends = starts + rows["service"].to_numpy()
+        assert (starts[1:] >= ends[:-1] - 1e-9).all()
