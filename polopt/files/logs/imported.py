@@ -9,7 +9,7 @@ from polopt.files.model_writer import comment, fit_text, fresh_text
 from polopt.fitting.comparison import Comparison, FitRow
 from polopt.system.priority import PrioritySystem
 
-_NEXT = """\
+_HOW_TO_OPTIMIZE = """\
 # To find a rule and a number of servers, give each queue a cap, such as max_wait, or a deadline
 # with max_late, and take the marks off these lines. Times are in {unit}.
 # [optimize]
@@ -53,20 +53,35 @@ class ImportedLog(Shown):
         return self.comparison.total
 
     def to_dict(self) -> dict[str, object]:
-        """What `--json` prints."""
-        keys = ("queues", "total", "held_out", "columns", "left_out", "found")
-        whole = {key: getattr(self, key) for key in (*keys, "warnings")}
-        how = {"method": "simulation", "quality": "simulated", "time_unit": self.model.time_unit}
-        return dict(jsonable(how | {"summary": self.in_words} | whole))
+        """Return what `--json` prints."""
+        fields = {
+            "method": "simulation",
+            "quality": "simulated",
+            "time_unit": self.model.time_unit,
+            "summary": self.in_words,
+            "queues": self.queues,
+            "total": self.total,
+            "held_out": self.held_out,
+            "columns": self.columns,
+            "left_out": self.left_out,
+            "found": self.found,
+            "warnings": self.warnings,
+        }
+        return dict(jsonable(fields))
 
 
 def commented_text(imported: ImportedLog) -> str:
+    """Return an imported log's model file, whose comments say how each key was found."""
     model = imported.model
-    found = imported.found
-    notes = found | dict.fromkeys(("policy", "order"), found.get("rule", ""))
-    notes["log"] = "the rows that were kept, in a log's own columns; keep it beside this file"
-    heading = f"Fitted to {model.name or 'a log'}. {imported.in_words}"
-    paragraphs = map(comment, [heading, *(f"Warning: {each}" for each in imported.warnings)])
-    keys = fresh_text(model.replace(fit=None), notes)
-    hint = _NEXT.format(unit=model.time_unit or "the log's unit")
-    return "\n".join(["\n#\n".join(paragraphs), "", keys, hint, fit_text(model)])
+    paragraphs = [f"Fitted to {model.name or 'a log'}. {imported.in_words}"]
+    paragraphs += [f"Warning: {warning}" for warning in imported.warnings]
+    opening = "\n#\n".join(map(comment, paragraphs))
+
+    remarks = dict(imported.found)
+    for key in ("policy", "order"):  # either may hold the rule
+        remarks[key] = imported.found.get("rule", "")
+    remarks["log"] = "the rows that were kept, in a log's own columns; keep it beside this file"
+    keys = fresh_text(model.replace(fit=None), remarks)
+
+    hint = _HOW_TO_OPTIMIZE.format(unit=model.time_unit or "the log's unit")
+    return "\n".join([opening, "", keys, hint, fit_text(model)])

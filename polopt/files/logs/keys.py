@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,19 +18,37 @@ from polopt.files.text import beside, file_errors
 from polopt.runtime.errors import ModelError, located
 from polopt.system.model import Model
 
+if TYPE_CHECKING:
+    from polopt.files.logs.reading import LogRead
+
+# The keys that can name a file, and the options that may go with each.
 _OPTIONS = {"log": ("columns", "decimal", "dates", "unit"), "servers": ("decimal", "dates", "unit")}
 _ROWS_AT_ONCE = 100_000
 
 
 def _names_a_file(key: str, value: object) -> bool:
-    """A count of servers in quotes does not."""
-    is_name = isinstance(value, str) and not value.strip().isdecimal()
-    return key in _OPTIONS and (is_name or (isinstance(value, dict) and "file" in value))
+    """Return whether a key's value names a table, alone or with options."""
+    if key not in _OPTIONS:
+        return False
+    if isinstance(value, str):
+        return not value.strip().isdecimal()  # which is a count of servers in quotes
+    return isinstance(value, dict) and "file" in value
+
+
+def _account_of(log_read: LogRead, name: str) -> ColumnRead:
+    """Return what to show of a log that was read: its services, and the columns' roles."""
+    columns = log_read.columns
+    renamed = [f"{label!r} as {role}" for role, label in columns.items() if role != label]
+    service_column = columns.get("service", "end")
+    services = log_read.log.service[log_read.log.served]
+    how = ", ".join(renamed)
+    return ColumnRead(name, service_column, len(services), services.mean(), log_read.unit, how)
 
 
 def _read(
     key: str, value: object, folder: Path, unit: str, notes: list[str], read: list[ColumnRead]
 ) -> Log | Timetable:
+    """Read the log or the timetable that a key names, in the model's `unit`."""
     from polopt.files.logs.reading import read_log, read_timetable
     from polopt.files.logs.roles import parsed_columns
 
@@ -38,69 +57,78 @@ def _read(
     if not isinstance(name, str) or options.keys() - set(_OPTIONS[key]):
         raise ModelError(f'write {{ file = "name.csv" }}, with any of {", ".join(_OPTIONS[key])}')
     named = parsed_columns(options.pop("columns", {}))
-    answers = Answers(in_file=name, **{option: str(word) for option, word in options.items()})  # type: ignore[arg-type]
-    with located(path := beside(folder, name)):
+    words = {option: str(word) for option, word in options.items()}
+    answers = Answers(
+        in_file=name, unit=words.get("unit"), decimal=words.get("decimal"), dates=words.get("dates")
+    )
+    path = beside(folder, name)
+    with located(path):
         if key == "servers":
             return read_timetable(path, answers, unit, notes)
-        found = read_log(path, named, answers, notes, unit)
-    how = ", ".join(
-        f"{label!r} as {role}" for role, label in found.columns.items() if role != label
-    )
-    column = found.columns.get("service", "end")
-    served = found.log.service[found.log.served]
-    read.append(ColumnRead(path.name, column, len(served), served.mean(), found.unit, how))
-    return found.log
+        log_read = read_log(path, named, answers, notes, unit)
+    read.append(_account_of(log_read, path.name))
+    return log_read.log
 
 
 def with_tables_read(keys: Keys, folder: Path, notes: list[str], read: list[ColumnRead]) -> Keys:
-    """The top-level keys, with a log or a timetable in the place of each file's name."""
-    keys, unit = dict(keys), str(keys.get("time_unit", ""))
-    for key in [key for key, value in keys.items() if _names_a_file(key, value)]:
-        with located(f"key {key!r}"):
-            keys[key] = _read(key, keys[key], folder, unit, notes, read)
-    return keys
+    """Return the top-level keys, with a log or a timetable in the place of each file's name."""
+    unit = str(keys.get("time_unit", ""))
+    resolved = dict(keys)
+    for key, value in keys.items():
+        if _names_a_file(key, value):
+            with located(f"key {key!r}"):
+                resolved[key] = _read(key, value, folder, unit, notes, read)
+    return resolved
 
 
 def tables_of(model: Model) -> dict[str, Log | Timetable]:
-    """The model's log and timetable, by key."""
+    """Return the model's log and timetable, by key."""
     return {key: value for key, value in model if isinstance(value, Log | Timetable)}
 
 
 def _cells(values: np.ndarray) -> list[str]:
+    """Return a column of dates, numbers or labels as the cells of a CSV file."""
     import pandas as pd
 
     if values.dtype.kind == "M":
         return list(values.astype(str).tolist())
-    places, distinct = pd.factorize(values)
+    # Each distinct value is spelled once. A missing one has the code -1, and so gets "".
+    codes, distinct = pd.factorize(values)
     if values.dtype.kind == "f":
         texts = [repr(number).removesuffix(".0") for number in distinct.tolist()]
     else:
-        texts = [csv_text([[each]]).removesuffix("\r\n") for each in distinct.tolist()]
-    return list(np.array([*texts, ""], dtype=object)[places].tolist())
+        texts = [csv_text([[label]]).removesuffix("\r\n") for label in distinct.tolist()]
+    return list(np.array([*texts, ""], dtype=object)[codes].tolist())
 
 
 def table_bytes(columns: Mapping[str, np.ndarray]) -> bytes:
-    """Long columns as CSV, from which every number and date reads back as it was."""
-    parts = [",".join(columns)]
-    for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
-        cells = (_cells(values[start : start + _ROWS_AT_ONCE]) for values in columns.values())
-        parts.append("\n".join(map(",".join, zip(*cells, strict=True))))
-    return encoded("\n".join([*parts, ""]))
+    """Return long columns as CSV, from which every number and date reads back as it was."""
+    height = len(next(iter(columns.values())))
+    blocks = [",".join(columns)]
+    for start in range(0, height, _ROWS_AT_ONCE):
+        cells = [_cells(values[start : start + _ROWS_AT_ONCE]) for values in columns.values()]
+        lines = map(",".join, zip(*cells, strict=True))
+        blocks.append("\n".join(lines))
+    return encoded("\n".join([*blocks, ""]))
 
 
 def companions(model: Model, folder: Path) -> dict[Path, str | bytes]:
-    """What must be written to a folder for the model's file to load there.
+    """Return what must be written to a folder for the model's file to load there.
 
     Each file is named after its contents. One of that name that was edited since stays as .bak.
     """
     files: dict[Path, str | bytes] = {}
     for table in tables_of(model).values():
-        if isinstance(name := plain(table), str):
-            path = folder / name
-            content = table_bytes(table.columns())
-            with file_errors(path, "read"):
-                earlier = path.read_bytes() if path.is_file() else None
-            if earlier != content:
-                files |= {path.with_name(f"{name}.bak"): earlier} if earlier else {}
-                files[path] = content
+        name = plain(table)
+        if not isinstance(name, str):
+            continue  # it is small enough to stand in the model file
+        path = folder / name
+        content = table_bytes(table.columns())
+        with file_errors(path, "read"):
+            earlier = path.read_bytes() if path.is_file() else None
+        if earlier == content:
+            continue
+        if earlier:
+            files[path.with_name(f"{name}.bak")] = earlier
+        files[path] = content
     return files

@@ -1,17 +1,17 @@
-"""Headings as people type them, and the key that each stands for."""
+"""The key that each heading of a sheet stands for, and what to do with one that is no key."""
 
 from __future__ import annotations
 
 import difflib
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Literal
+from typing import NamedTuple
 
 from polopt.files.kinds import Kinds
+from polopt.files.tables import vocabulary
 from polopt.files.tables.units import rate_unit
-from polopt.files.tables.vocabulary import Heading, as_key
+from polopt.files.tables.vocabulary import GivenAs, Heading, as_key, is_index, squashed
 from polopt.runtime.errors import ModelError, listed, unknown
 from polopt.system.goal import Goal
 from polopt.system.model import Model
@@ -19,50 +19,25 @@ from polopt.system.polling import PollingSystem
 from polopt.system.queues import SCV_KEYS
 
 GROUP_COLUMNS = ("admission", "within")
+"""The keys of a group, which a sheet repeats in the row of each of its queues."""
 
-GivenAs = Literal["plain", "rate", "cv", "deviation", "variance"]
-"""What a column gives: its key's value, the reciprocal of a time, or a spread behind an scv."""
-
-_NOT_COLUMNS = ("name", "goal", "order", "switchover_matrix", "mix", "groups")
-_REMARKS = re.compile(r"(note|comment|description|remark)s?")
-# What pandas and R call a column of row labels once they have read it and written it again.
-_INDEX = re.compile(r"|unnamed_\d+|index|x|1|no|nr|row")
-_FILLERS = re.compile(r"(^|_)(mean|average|avg|expected|the|of|per_visit|value)(?=_|$)")
-# At this likeness, a heading is more probably a slip of the finger than a column of the user's own.
 NEARLY = 0.72
+"""At this likeness to a key, a heading is likelier a slip than a column of the user's own."""
+
+# Keys of a whole model that fit in no cell. A column `name` is the queues'.
+_NOT_COLUMNS = ("name", "goal", "order", "switchover_matrix", "mix", "groups")
 # Spare columns are often headed so, and these alone do not make a sheet one of classes.
 _NO_SIGN_OF_KIND = ("share", "head_start", "max_servers")
+_LONGEST_HEADING = 79
 
-_ALIASES = {
-    "name": "queue station class device node queue_name station_name class_name device_name "
-    "node_name priority_class",
-    "rate": "arrival_rate arrivals lambda \u03bb event_rate request_rate requests_rate "
-    "frames_rate messages_rate packets_rate calls_rate jobs_rate",
-    "interarrival": "time_between_arrivals arrival_interval",
-    "service": "service_duration processing_time",
-    "switchover": "setup setup_time changeover changeover_time walk walk_time",
-    "buffer": "buffer_size buffer_capacity buffer_length buffer_places queue_size queue_capacity",
-    "limit": "service_limit visit_limit",
-    "batch": "batch_size",
-    "burst": "burst_size",
-    "window": "window_size",
-    "period": "poll_interval polling_interval poll_period scan_interval",
-    "scan_period": "poll_interval polling_interval poll_period scan_interval",
-    "count": "quantity qty",
-    "discipline": "service_discipline",
-    "hold_time": "holding_time token_hold_time token_holding_time",
-    "max_wait": "max_waiting_time max_wait_time",
-    "arrival_scv": "interarrival_scv",
-    "send_queue": "send_queue_size send_queue_length",
-    "mbit_per_s": "bit_rate mbps",
-    "frames_per_s": "frame_rate",
-}
-_SPREADS: dict[GivenAs, str] = {
-    "plain": "scv",
-    "cv": "cv coefficient_variation",
-    "deviation": "sd std stdev std_dev standard_deviation",
-    "variance": "var variance",
-}
+
+class _Meaning(NamedTuple):
+    key: str
+    form: GivenAs = "plain"
+
+
+_SERVICE_TIME = _Meaning("service")
+_SERVICE_RATE = _Meaning("service", "rate")
 
 
 @dataclass(frozen=True)
@@ -79,143 +54,178 @@ class KeyColumn:
         """The key whose units the column's numbers take."""
         if self.form in ("deviation", "variance"):
             return next(time for time, scv in SCV_KEYS.items() if scv == self.key)
-        return "rate" if self.form == "rate" else self.key
+        if self.form == "rate":
+            return "rate"
+        return self.key
 
 
 def columns_of(kind: type[Model]) -> list[str]:
-    not_columns = (*_NOT_COLUMNS, kind.MEMBERS_KEY)
-    shared = [key for key in (*kind.model_fields, *Goal.model_fields) if key not in not_columns]
-    extra = ["position"] * ("order" in kind.model_fields)
-    extra += GROUP_COLUMNS * ("groups" in kind.model_fields)
-    return [*kind.MEMBER.model_fields, "kind", "format", *shared, *extra]
+    """Return the keys that can head a column for a kind of model, in the order of writing."""
+    columns = [*kind.MEMBER.model_fields, "kind", "format"]
+    for key in (*kind.model_fields, *Goal.model_fields):
+        if key not in _NOT_COLUMNS and key != kind.MEMBERS_KEY:
+            columns.append(key)
+    if "order" in kind.model_fields:
+        columns.append("position")
+    if "groups" in kind.model_fields:
+        columns += GROUP_COLUMNS
+    return columns
 
 
-def _squashed(stem: str) -> str:
-    """A spelling with nothing that people vary: spaces, `maximum` for `max`, `mean`, `time`."""
-    stem = re.sub(r"(m(?:ax|in))imum", r"\1", _FILLERS.sub("", stem))
-    return re.sub(r"(?<=.)_times?(?=_|$)|_", "", stem)
+def _spread_spellings(time: str, scv: str) -> dict[str, _Meaning]:
+    """Return the headings that give the spread of a time, such as `service_sd` and `cv_service`."""
+    spellings = {}
+    for form, words in vocabulary.SPREAD_WORDS.items():
+        for name in (time, scv.removesuffix("_scv")):
+            for word in sorted(words):
+                spellings[f"{name}_{word}"] = _Meaning(scv, form)
+                spellings[f"{word}_{name}"] = _Meaning(scv, form)
+    return spellings
 
 
 @cache
-def _spellings(kind: type[Model]) -> dict[str, tuple[str, GivenAs]]:
-    known = columns_of(kind)
-    spellings: dict[str, tuple[str, GivenAs]] = {}
-    aliases = kind.HEADINGS if kind.TELLING_KEY else {**_ALIASES, **kind.HEADINGS}
-    for key in known:
-        spellings |= dict.fromkeys(aliases.get(key, "").split(), (key, "plain"))
-    if "service" in known:
-        spellings |= dict.fromkeys(("service_rate", "mu", "\u03bc"), ("service", "rate"))
+def _spellings(kind: type[Model]) -> dict[str, _Meaning]:
+    """Return what each squashed heading means in a kind. A key's own name wins over an alias."""
+    keys = columns_of(kind)
+    aliases = kind.HEADINGS
+    if not kind.TELLING_KEY:
+        aliases = {**vocabulary.KEY_ALIASES, **aliases}
+    meanings: dict[str, _Meaning] = {}
+    for key in keys:
+        meanings |= dict.fromkeys(aliases.get(key, "").split(), _Meaning(key))
+    if "service" in keys:
+        meanings |= dict.fromkeys(vocabulary.SERVICE_RATE_ALIASES, _SERVICE_RATE)
     for time, scv in SCV_KEYS.items():
-        for form, words in _SPREADS.items() if scv in known else ():
-            names = (time, scv.removesuffix("_scv"))
-            for name, word in ((name, word) for name in names for word in words.split()):
-                spellings[f"{name}_{word}"] = spellings[f"{word}_{name}"] = scv, form
-    spellings |= {key: (key, "plain") for key in known}
-    unspaced = {spelling.replace("_", ""): meaning for spelling, meaning in spellings.items()}
-    return unspaced | {_squashed(spelling): meaning for spelling, meaning in spellings.items()}
+        if scv in keys:
+            meanings |= _spread_spellings(time, scv)
+    meanings |= {key: _Meaning(key) for key in keys}
+    # Typed as one word, such as `holdtime`, a heading keeps what squashing would take out.
+    run_together = {spelling.replace("_", ""): meaning for spelling, meaning in meanings.items()}
+    return run_together | {squashed(spelling): meaning for spelling, meaning in meanings.items()}
+
+
+def _stems_and_units(text: str) -> list[tuple[str, str]]:
+    """Return the ways to split a heading into a key's name and a unit, the likeliest first."""
+    heading = Heading.of(text)
+    splits = [
+        (as_key(text).replace("/", "_per_"), ""),  # `frames/s` is the key frames_per_s
+        (f"{heading.stem}_{as_key(heading.unit)}", ""),  # `Service (SCV)` is service_scv
+        (heading.stem, heading.unit),
+    ]
+    if rate_unit(heading.unit):  # `frames (1/min)` and `calls per hour`
+        splits.append((f"{heading.stem}_per_s", heading.unit))
+        splits.append((f"{heading.stem}_rate", heading.unit))
+    return splits
 
 
 def key_column(text: str, kind: type[Model]) -> KeyColumn | None:
-    """What a heading stands for in a kind of model, if anything."""
+    """Return what a heading stands for in a kind of model, if anything."""
     spellings = _spellings(kind)
-    heading = Heading.of(text)
-    tried = [(as_key(text).replace("/", "_per_"), ""), (heading.stem, heading.unit)]
-    if rate_unit(heading.unit):
-        tried += [(f"{heading.stem}{end}", heading.unit) for end in ("_per_s", "_rate")]
-    # A bracket may hold a part of the name: `Service (SCV)`.
-    tried.insert(1, (f"{heading.stem}_{as_key(heading.unit)}", ""))
-    for stem, unit in tried:
-        if meaning := spellings.get(_squashed(stem)):
-            if meaning == ("service", "plain") and rate_unit(unit):
-                meaning = "service", "rate"
-            return KeyColumn(meaning[0], text, unit, meaning[1])
+    for stem, unit in _stems_and_units(text):
+        meaning = spellings.get(squashed(stem))
+        if meaning == _SERVICE_TIME and rate_unit(unit):
+            meaning = _SERVICE_RATE
+        if meaning:
+            return KeyColumn(meaning.key, text, unit, meaning.form)
     return None
+
+
+def meanings_of(text: str, kinds: Iterable[type[Model]]) -> list[KeyColumn]:
+    """Return what a heading stands for in each of some kinds that knows it."""
+    columns = (key_column(text, kind) for kind in kinds)
+    return [column for column in columns if column]
 
 
 @lru_cache(maxsize=4096)
 def is_key(text: str, kinds: Kinds) -> bool:
-    return 0 < len(text) < 80 and any(key_column(text, kind) for kind in kinds)
+    """Return whether a cell stands for a key in any kind of model."""
+    return 0 < len(text) <= _LONGEST_HEADING and any(key_column(text, kind) for kind in kinds)
 
 
-def _is_service(text: str) -> bool:
-    column = key_column(text, PollingSystem)
-    return column is not None and column.key == "service"
+def _keys_among(texts: Sequence[str], kind: type[Model]) -> list[str]:
+    columns = (key_column(text, kind) for text in texts)
+    return [column.key for column in columns if column]
 
 
 def guess_kind(texts: Sequence[str], kinds: Kinds) -> type[Model]:
-    """The first kind that has the most of these headings."""
+    """Return the first kind that has the most of these headings."""
+    has_service = "service" in _keys_among(texts, PollingSystem)
 
-    def signs(kind: type[Model]) -> int:
-        keys = [column.key for text in texts if (column := key_column(text, kind))]
-        if kind.TELLING_KEY and (kind.TELLING_KEY not in keys or any(map(_is_service, texts))):
+    def count_signs(kind: type[Model]) -> int:
+        keys = _keys_among(texts, kind)
+        if kind.TELLING_KEY and (kind.TELLING_KEY not in keys or has_service):
             return 0
         return sum(key not in _NO_SIGN_OF_KIND for key in keys)
 
-    return max(kinds, key=signs)
-
-
-def is_index(text: str) -> bool:
-    return bool(_INDEX.fullmatch(as_key(text)))
-
-
-def _objection(heading: Heading, kind: type[Model], kinds: Kinds) -> str | None:
-    """Why a heading that stands for no key cannot simply be set aside, if it cannot."""
-    known = columns_of(kind)
-    elsewhere = (key_column(heading.text, other) for other in kinds if not other.TELLING_KEY)
-    if foreign := next(filter(None, elsewhere), None):
-        return f"column {heading.text!r}: a {kind.KIND} model has no key {foreign.key!r}"
-    if any(heading.stem in words.split() for words in _SPREADS.values()):
-        spread = heading.stem
-        return f"column {heading.text!r}: say what it is the {spread} of, as in 'service {spread}'"
-    # A key with further words, such as `service p99`, is something else and no slip.
-    rivals = [key for key in known if not set(key.split("_")) < heading.words]
-    near = difflib.get_close_matches(heading.stem, rivals, cutoff=NEARLY)
-    slips = [key for key in near if _is_slip(heading, key)]
-    return unknown("column", heading.stem, slips) if slips else None
+    return max(kinds, key=count_signs)
 
 
 def _is_slip(heading: Heading, key: str) -> bool:
-    """Whether the words in which a heading differs from a key are themselves alike."""
-    typed = heading.words - set(key.split("_"))
-    meant = set(key.split("_")) - heading.words
-    likeness = difflib.SequenceMatcher(None, "".join(sorted(typed)), "".join(sorted(meant)))
-    is_other_bound = {"min", "max"} & typed and not {"min", "max"} & meant
-    return not is_other_bound and (not typed or likeness.ratio() >= NEARLY - 0.1)
+    """Return whether the words in which a heading differs from a key are themselves alike."""
+    key_words = set(key.split("_"))
+    typed = heading.words - key_words
+    meant = key_words - heading.words
+    if not typed:
+        return True  # a word was left out
+    if typed & vocabulary.BOUND_WORDS and not meant & vocabulary.BOUND_WORDS:
+        return False  # a bound on something, where the key is none
+    matcher = difflib.SequenceMatcher(None, "".join(sorted(typed)), "".join(sorted(meant)))
+    return matcher.ratio() >= NEARLY - 0.1
+
+
+def _objection(heading: Heading, kind: type[Model], kinds: Kinds) -> str | None:
+    """Return why a heading that stands for no key cannot simply be set aside, if it cannot."""
+    elsewhere = meanings_of(heading.text, (other for other in kinds if not other.TELLING_KEY))
+    if elsewhere:
+        return f"column {heading.text!r}: a {kind.KIND} model has no key {elsewhere[0].key!r}"
+    if any(heading.stem in words for words in vocabulary.SPREAD_WORDS.values()):
+        spread = heading.stem
+        return f"column {heading.text!r}: say what it is the {spread} of, as in 'service {spread}'"
+    # A key with further words, such as `service p99`, is something else and no slip.
+    keys = [key for key in columns_of(kind) if not set(key.split("_")) < heading.words]
+    near_keys = difflib.get_close_matches(heading.stem, keys, cutoff=NEARLY)
+    meant_keys = [key for key in near_keys if _is_slip(heading, key)]
+    if meant_keys:
+        return unknown("column", heading.stem, meant_keys)
+    return None
+
+
+def _heading_of_names(columns: Iterable[KeyColumn | None]) -> str | None:
+    """Return which heading gives the names: `name`, or else one with that word, or the first."""
+    texts = [column.heading for column in columns if column and column.key == "name"]
+    exact = [text for text in texts if as_key(text) == vocabulary.NAME]
+    partial = [text for text in texts if vocabulary.NAME in as_key(text)]
+    return next(iter(exact or partial or texts), None)
 
 
 def key_columns(
     headings: Sequence[Heading], kind: type[Model], kinds: Kinds, name: str, notes: list[str]
 ) -> tuple[dict[int, KeyColumn], list[str]]:
-    """The columns that hold keys, and what is wrong with any of the others.
+    """Return the columns that hold keys, by place, and what is wrong with any of the others.
 
     A heading that is nearly a key is a slip; one that is like no key is set aside, with a note.
     """
-    found = {place: key_column(heading.text, kind) for place, heading in enumerate(headings)}
-    names = [column for column in found.values() if column and column.key == "name"]
-    best_name = min(
-        names,
-        key=lambda c: (as_key(c.heading) != "name", "name" not in as_key(c.heading)),
-        default=None,
-    )
+    meanings = [key_column(heading.text, kind) for heading in headings]
+    heading_of_names = _heading_of_names(meanings)
     columns: dict[int, KeyColumn] = {}
     problems = []
     ignored = []
-    for place, heading in enumerate(headings):
-        column = found[place]
-        if column and best_name and column.key == "name" and column.heading != best_name.heading:
-            ignored.append(heading.text)
+    for place, (heading, column) in enumerate(zip(headings, meanings, strict=True)):
+        if column and column.key == "name" and column.heading != heading_of_names:
+            ignored.append(heading.text)  # such as `device` beside `name`
         elif column:
-            if twin := next((each for each in columns.values() if each.key == column.key), None):
+            twins = [earlier for earlier in columns.values() if earlier.key == column.key]
+            if twins:
                 problems.append(
-                    f"two columns give {column.key!r}: {twin.heading!r} and {column.heading!r}"
+                    f"two columns give {column.key!r}: {twins[0].heading!r} and {column.heading!r}"
                 )
             columns[place] = column
-        elif is_index(heading.text) or _REMARKS.fullmatch(heading.stem):
-            continue
-        elif objection := _objection(heading, kind, kinds):
-            problems.append(objection)
-        else:
-            ignored.append(heading.text)
+        elif not (is_index(heading.text) or heading.stem in vocabulary.REMARK_STEMS):
+            objection = _objection(heading, kind, kinds)
+            if objection:
+                problems.append(objection)
+            else:
+                ignored.append(heading.text)
     if ignored:
         notes.append(
             f"These columns of {name} are no keys, and were not read: {listed(ignored, most=40)}."

@@ -16,7 +16,8 @@ import numpy as np
 
 from polopt.files.keys import clock_unit
 from polopt.files.kinds import Kinds
-from polopt.files.sheets.headings import NEARLY, columns_of, key_column
+from polopt.files.sheets.headings import NEARLY, columns_of, meanings_of
+from polopt.files.tables.grids import is_filled
 from polopt.files.tables.table import InputTable
 from polopt.files.tables.vocabulary import Heading
 from polopt.runtime.errors import ModelError
@@ -37,73 +38,101 @@ _FIRST_KEYS = """
 _NEWER_FOR_CLASSES = ("buffer", "max_loss")
 # Each trial builds the model again.
 _MOST_TRIALS = 100
+_LONG_TABLE = 500  # in one of so many rows, columns are left out only one at a time
 _CELLS_TRIED = 4
+_NO_VALUE = ("-", "na", "n/a", "none")
+_AFTER_TITLE = re.compile(r"\s*[:=]")
 
 Problem = Callable[[InputTable], ModelError | None]
 """Why no model can be built from a table, if none can."""
 
 
+def _is_nearly_one_of(heading: Heading, keys: list[str]) -> bool:
+    return bool(difflib.get_close_matches(heading.stem, keys, cutoff=NEARLY))
+
+
 def _may_be_spare(text: str, kinds: Kinds, are_classes: bool) -> bool:
-    """Whether a heading is like a newer key, or a newer word for an old one, and like no more."""
+    """Return whether a heading is only like a newer key, or is a newer word for an old one."""
     heading = Heading.of(text)
-    older = [key for key in _FIRST_KEYS.split() if not (are_classes and key in _NEWER_FOR_CLASSES)]
-    meanings = list(filter(None, (key_column(text, kind) for kind in kinds)))
+    old_keys = _FIRST_KEYS.split()
+    if are_classes:
+        old_keys = [key for key in old_keys if key not in _NEWER_FOR_CLASSES]
+    meanings = meanings_of(text, kinds)
     if any(clock_unit(column.measures, column.unit) for column in meanings):
-        return False
-    if meanings and not any(column.key in older for column in meanings):
+        return False  # with a fitting unit, it was meant as the key
+    if meanings and not any(column.key in old_keys for column in meanings):
         return True
-    if difflib.get_close_matches(heading.stem, older, cutoff=NEARLY):
+    if _is_nearly_one_of(heading, old_keys):
         return False
-    if meanings:
+    if meanings:  # an alias of an old key, which is in doubt only as a bare word
         return len(heading.words) == 1 and not heading.unit
-    keys = chain.from_iterable(map(columns_of, kinds))
-    return bool(difflib.get_close_matches(heading.stem, list(keys), cutoff=NEARLY))
-
-
-def _without(table: InputTable, texts: Collection[str]) -> InputTable:
-    """The table less the columns, and the rows above it, that are headed so."""
-    cells = table.cells.copy()
-    cells[:, [heading.text in texts for heading in table.headings]] = ""
-    headings = [Heading("", "") if each.text in texts else each for each in table.headings]
-    above = [row for row in table.above if _title(row[1]) not in texts]
-    return replace(table, headings=headings, cells=cells, above=above).only(
-        cells.astype(bool).sum(axis=1) > 0
-    )
+    return _is_nearly_one_of(heading, [key for kind in kinds for key in columns_of(kind)])
 
 
 def _title(cells: list[str]) -> str:
-    return re.split(r"\s*[:=]", next(filter(None, cells)))[0]
+    """Return what heads a row above the table: `Period` in `Period, March` or `Period: March`."""
+    first_cell = next(cell for cell in cells if cell)
+    return _AFTER_TITLE.split(first_cell)[0]
+
+
+def _without(table: InputTable, texts: Collection[str]) -> InputTable:
+    """Return the table with the columns that are headed so emptied, and less such rows above it."""
+    cells = table.cells.copy()
+    headings = list(table.headings)
+    for place, heading in enumerate(table.headings):
+        if heading.text in texts:
+            cells[:, place] = ""
+            headings[place] = Heading("", "")
+    above = [(number, row) for number, row in table.above if _title(row) not in texts]
+    emptied = replace(table, headings=headings, cells=cells, above=above)
+    return emptied.only(np.asarray(is_filled(cells).any(axis=1)))
 
 
 def _fits_a_row(table: InputTable, text: str, kinds: Kinds, problem: Problem) -> bool:
-    """Whether some cell of a column can be its queue's key, so that the others are mistakes."""
+    """Return whether some cell of a column can be its queue's key, so the others are mistakes."""
     if any(Heading.of(text).stem in kind.model_fields for kind in kinds):
-        return False
-    for place in (n for n, heading in enumerate(table.headings) if heading.text == text):
-        values, rows = np.unique(table.cells[:, place], return_index=True)
-        for row in sorted(rows[values != ""])[:_CELLS_TRIED]:
+        return False  # a key of the whole model
+    places = [place for place, heading in enumerate(table.headings) if heading.text == text]
+    for place in places:
+        values, first_rows = np.unique(table.cells[:, place], return_index=True)
+        for row in sorted(first_rows[values != ""])[:_CELLS_TRIED]:
+            cell = table.cells[row, place]
+            if cell.lower() in _NO_VALUE:
+                continue
             cells = table.cells.copy()
-            cells[np.arange(len(cells)) != row, place] = ""
-            is_blank = table.cells[row, place].lower() in ("-", "na", "n/a", "none")
-            if not is_blank and problem(replace(table, cells=cells)) is None:
+            cells[:, place] = ""
+            cells[row, place] = cell
+            if problem(replace(table, cells=cells)) is None:
                 return True
     return False
+
+
+def _fewest_to_leave_out(table: InputTable, suspects: list[str], problem: Problem) -> list[str]:
+    """Return the fewest suspects without which the table makes a model, if any are found."""
+    sizes = range(1, len(suspects) + 1)
+    choices = chain.from_iterable(combinations(suspects, size) for size in sizes)
+    most_trials = _MOST_TRIALS if len(table.cells) < _LONG_TABLE else len(suspects)
+    for choice in islice(choices, most_trials):
+        if problem(_without(table, choice)) is None:
+            return list(choice)
+    return []
 
 
 def without_spares(
     table: InputTable, kinds: Kinds, problem: Problem, are_classes: bool, notes: list[str]
 ) -> InputTable | None:
-    """A table that makes no model, less the fewest spare columns; None if that does not help."""
-    texts = [*(each.text for each in table.headings), *(_title(row) for _, row in table.above)]
-    doubted = [text for text in dict.fromkeys(texts) if _may_be_spare(text, kinds, are_classes)]
-    choices = chain.from_iterable(combinations(doubted, n + 1) for n in range(len(doubted)))
-    trials = islice(choices, _MOST_TRIALS if len(table.cells) < 500 else len(doubted))
-    spare = next((set(each) for each in trials if not problem(_without(table, each))), set())
-    alone = {text: _without(table, spare - {text}) for text in doubted if text in spare}
-    if not spare or any(_fits_a_row(each, text, kinds, problem) for text, each in alone.items()):
+    """Return a table that makes no model less its spare columns, or None if that does not help."""
+    texts = [heading.text for heading in table.headings]
+    texts += [_title(cells) for _, cells in table.above]
+    suspects = [text for text in dict.fromkeys(texts) if _may_be_spare(text, kinds, are_classes)]
+    spares = _fewest_to_leave_out(table, suspects, problem)
+    if not spares:
         return None
-    for text, each in alone.items():
-        notes.append(
-            f"{text!r} in {table.name} cannot be a key, and was left out ({problem(each)})."
-        )
-    return _without(table, spare)
+    # Each spare is judged in the table that has it and none of the others.
+    tables = {spare: _without(table, set(spares) - {spare}) for spare in spares}
+    if any(_fits_a_row(tables[spare], spare, kinds, problem) for spare in spares):
+        return None
+    for spare in spares:
+        why = problem(tables[spare])
+        notes.append(f"{spare!r} in {table.name} cannot be a key, and was left out ({why}).")
+    return _without(table, spares)

@@ -3,7 +3,8 @@
 Every reader of tables takes its words from here. The lists are grouped by the question that they
 answer, since a word can answer two questions differently: `length` may be a time in a file of
 samples, and is never one in a log of customers. A word that is added can change how a saved file
-is read, which `tests/release/` checks.
+is read, which `tests/release/` checks. Only the headings of one kind of model are elsewhere, in
+the `HEADINGS` of its class.
 """
 
 from __future__ import annotations
@@ -250,3 +251,63 @@ MOMENT_WORDS = _words("at start started end ended")
 DURATION = "duration"
 DAY_WORDS = _words("date day")
 TIMETABLE_CLOCK = "time"
+
+# ---- Sheets of queues ----
+
+KEY_ALIASES = {
+    "name": "queue station class device node queue_name station_name class_name device_name "
+    "node_name priority_class",
+    "rate": "arrival_rate arrivals lambda \u03bb event_rate request_rate requests_rate "
+    "frames_rate messages_rate packets_rate calls_rate jobs_rate",
+    "interarrival": "time_between_arrivals arrival_interval",
+    "service": "service_duration processing_time",
+    "switchover": "setup setup_time changeover changeover_time walk walk_time",
+    "buffer": "buffer_size buffer_capacity buffer_length buffer_places queue_size queue_capacity",
+    "limit": "service_limit visit_limit",
+    "batch": "batch_size",
+    "burst": "burst_size",
+    "window": "window_size",
+    "period": "poll_interval polling_interval poll_period scan_interval",
+    "scan_period": "poll_interval polling_interval poll_period scan_interval",
+    "count": "quantity qty",
+    "discipline": "service_discipline",
+    "hold_time": "holding_time token_hold_time token_holding_time",
+    "max_wait": "max_waiting_time max_wait_time",
+    "arrival_scv": "interarrival_scv",
+    "send_queue": "send_queue_size send_queue_length",
+    "mbit_per_s": "bit_rate mbps",
+    "frames_per_s": "frame_rate",
+}
+"""Other headings over each key, with spaces between them. A kind adds its own `HEADINGS`."""
+SERVICE_RATE_ALIASES = ("service_rate", "mu", "\u03bc")
+
+GivenAs = Literal["plain", "rate", "cv", "deviation", "variance"]
+"""What a column gives: its key's value, the reciprocal of a time, or a spread behind an scv."""
+
+SPREAD_WORDS: dict[GivenAs, frozenset[str]] = {
+    "plain": _words("scv"),
+    "cv": _words("cv coefficient_variation"),
+    "deviation": _words("sd std stdev std_dev standard_deviation"),
+    "variance": _words("var variance"),
+}
+BOUND_WORDS = _words("min max")
+REMARK_STEMS = _words("note notes comment comments description descriptions remark remarks")
+
+# What pandas and R call a column of row labels once they have read it and written it again.
+_INDEX = re.compile(r"|unnamed_\d+|index|x|1|no|nr|row")
+_FILLER = re.compile(r"(^|_)(mean|average|avg|expected|the|of|per_visit|value)(?=_|$)")
+_LONG_BOUND = re.compile(r"(m(?:ax|in))imum")
+_TIME_AFTER_A_WORD = re.compile(r"(?<=.)_times?(?=_|$)")
+
+
+def is_index(text: str) -> bool:
+    """Return whether a heading is empty, or is one that programs put over row labels."""
+    return bool(_INDEX.fullmatch(as_key(text)))
+
+
+def squashed(stem: str) -> str:
+    """Return a stem without what people vary: spaces, `maximum` for `max`, `mean` and `time`."""
+    stem = _FILLER.sub("", stem)
+    stem = _LONG_BOUND.sub(r"\1", stem)
+    stem = _TIME_AFTER_A_WORD.sub("", stem)
+    return stem.replace("_", "")
