@@ -20,10 +20,16 @@ from polopt.region.set_function import all_sets
 DIGITS = 11
 """Violations that agree to this many decimals are equal, so that the cost decides."""
 
+_FEWEST_MOVES = 200  # that a descent considers, however small a ranking's batch
+_MOST_BATCHES = 500  # of moves in one descent
+
 
 class SetTable(NamedTuple):
-    """For each of `all_sets`, what each member has in the set's last place: its term of the
-    objective, and its excess over its caps. The objective is their sum, or else the `largest`."""
+    """What each class has in the last place of each set, with a row for each of `all_sets`.
+
+    `terms` holds its term of the objective, and `excess` its excess over its caps. The objective
+    is the sum of the terms, or else the `largest`.
+    """
 
     terms: Floats
     excess: Floats
@@ -31,91 +37,116 @@ class SetTable(NamedTuple):
 
 
 class Ranking(Protocol):
-    """Tells which of some orders is the best, `batch` at a time, for as long as it `may_go_on`."""
+    """A way to compare the strict orders of `size` classes.
+
+    It is best asked about `batch` orders at a time, and it can try every order of up to
+    `most_enumerated` classes.
+    """
 
     size: int
     batch: int
     most_enumerated: int
 
-    def may_go_on(self) -> bool: ...
-    def best_of(self, orders: Sequence[Ints]) -> Ints: ...
+    def may_go_on(self) -> bool:
+        """Return whether there is time to compare more orders."""
+
+    def best_of(self, orders: Sequence[Ints]) -> Ints:
+        """Return the best of the orders, and among equals the first."""
 
     def by_index(self) -> Ints | None:
-        """The index rule's order, where that is known to be the best."""
+        """Return the index rule's order, where that is known to be the best."""
 
     def table(self, start: Ints) -> SetTable | None:
-        """None if it would be too large, or the objective does not split by class."""
+        """Return the table, unless it is too large or the objective does not split by class."""
 
     def from_the_bottom(self, start: Ints) -> Ints:
-        """Fill the last free place, again and again, with a class that can bear it."""
-
-
-def _descended(ranking: Ranking, order: Ints) -> Ints:
-    """Move one class at a time by a few places, for as long as that helps."""
-    size = ranking.size
-    step = ranking.batch
-    moves = _moves(size, max(max(step, 200) // (2 * size), 1))
-    idle = 0
-    for at in itertools.islice(itertools.cycle(range(0, len(moves), step)), 500):
-        if idle >= len(moves) or not ranking.may_go_on():
-            break
-        found = ranking.best_of([order, *order[moves[at : at + step]]])
-        order, idle = found, idle + step if (found == order).all() else 0
-    return order
+        """Return an order made by giving each last free place to a class that can bear it."""
 
 
 def best_order(ranking: Ranking, starts: Sequence[Ints]) -> tuple[Ints, str]:
-    """The order, and how it was found. Only a `search` may have missed a better one."""
-    if (order := ranking.by_index()) is not None:
+    """Return the best order, and how it was found. Only a `search` may have missed a better one."""
+    order = ranking.by_index()
+    if order is not None:
         return order, "index rule"
+
     start = ranking.best_of(starts)
-    if table := ranking.table(start):
+    table = ranking.table(start)
+    if table is not None:
         order = ranking.best_of([start, best_by_sets(table)])
-        return _descended(ranking, order), "dynamic programming"  # among equals, to more room
+        # Among orders of equal cost, the descent moves to one with more room.
+        return _descended(ranking, order), "dynamic programming"
+
     if ranking.size <= ranking.most_enumerated:
-        every = map(np.array, itertools.permutations(range(ranking.size)))
-        return ranking.best_of([start, *every]), "enumeration"
-    return _descended(ranking, ranking.best_of([start, ranking.from_the_bottom(start)])), "search"
+        every_order = map(np.array, itertools.permutations(range(ranking.size)))
+        return ranking.best_of([start, *every_order]), "enumeration"
+
+    order = ranking.best_of([start, ranking.from_the_bottom(start)])
+    return _descended(ranking, order), "search"
+
+
+def _descended(ranking: Ranking, order: Ints) -> Ints:
+    """Return the order after moving one class at a time by a few places, while that helps."""
+    batch = ranking.batch
+    reach = max(max(batch, _FEWEST_MOVES) // (2 * ranking.size), 1)
+    moves = _moves(ranking.size, reach)
+    batch_starts = itertools.cycle(range(0, len(moves), batch))
+    idle_moves = 0
+    for first in itertools.islice(batch_starts, _MOST_BATCHES):
+        if idle_moves >= len(moves) or not ranking.may_go_on():
+            break
+        best = ranking.best_of([order, *order[moves[first : first + batch]]])
+        if (best == order).all():
+            idle_moves += batch
+        else:
+            idle_moves = 0
+        order = best
+    return order
 
 
 def _moves(size: int, reach: int) -> Ints:
-    """Each way to move one class by up to `reach` places, as a row to index an order by."""
-    places = np.arange(size)
+    """Return each way to move one class by up to `reach` places, as a row to index an order by."""
     pairs = [
         (old, new)
         for old in range(size)
         for new in range(max(old - reach, 0), min(old + reach + 1, size))
-        if new not in (old, old - 1)
+        if new not in (old, old - 1)  # one place up is the same as the neighbour one place down
     ]
     old, new = np.array(pairs, dtype=np.int64).reshape(-1, 2).T[:, :, None]
-    shifted = places + ((old <= places) & (places < new)) - ((new < places) & (places <= old))
-    return np.asarray(np.where(places == new, old, shifted))
+    # Each place between the two takes its neighbour's class, to close the gap at the old place.
+    places = np.arange(size)
+    sources = np.where((old <= places) & (places < new), places + 1, places)
+    sources = np.where((new < places) & (places <= old), places - 1, sources)
+    return np.asarray(np.where(places == new, old, sources))
 
 
 def best_by_sets(table: SetTable) -> Ints:
-    """The order with the least total excess, and then the least objective."""
-    (terms, excess, largest) = table
+    """Return the order with the least total excess, and then the least objective."""
     size = table.terms.shape[1]
     sets = all_sets(size)
+    set_sizes = sets.sum(axis=1)
     bits = 1 << np.arange(size)
+    combine = np.maximum if table.largest else np.add
+
+    # For the best order of each set: its total excess, its objective, and its last class.
     violation = np.zeros(len(sets))
     value = np.zeros(len(sets))
     last = np.zeros(len(sets), int)
-    counts = sets.sum(axis=1)
-    combine = np.maximum if largest else np.add
-    for count in range(1, size + 1):
-        layer = np.flatnonzero(counts == count)
-        rest = layer[:, None] ^ bits
-        rows = np.arange(len(layer))
-        violations = np.where(sets[layer], violation[rest] + excess[layer], math.inf)
+    for set_size in range(1, size + 1):
+        layer = np.flatnonzero(set_sizes == set_size)
+        # There is a row for each set of this size, and a column for each class that might go last.
+        above = layer[:, None] ^ bits
+        violations = np.where(sets[layer], violation[above] + table.excess[layer], math.inf)
         with np.errstate(invalid="ignore"):
-            values = combine(value[rest], terms[layer])
-        last[layer] = best = np.lexsort((values, violations.round(DIGITS)))[:, 0]
+            values = combine(value[above], table.terms[layer])
+        best = np.lexsort((values, violations.round(DIGITS)))[:, 0]
+        rows = np.arange(len(layer))
+        last[layer] = best
         violation[layer] = violations[rows, best]
         value[layer] = values[rows, best]
-    order = []
-    left = len(sets) - 1
-    while left:
-        order.append(last[left])
-        left ^= bits[last[left]]
-    return np.array(order[::-1])
+
+    from_last = []
+    unplaced = len(sets) - 1  # the set of all the classes
+    while unplaced:
+        from_last.append(last[unplaced])
+        unplaced ^= bits[last[unplaced]]
+    return np.array(from_last[::-1])

@@ -50,25 +50,34 @@ class Achievability:
     def __str__(self) -> str:
         if self.achievable:
             return "The targets are achievable."
+        classes = listed(self.classes)
+        if len(self.classes) > 1:
+            classes += " together"
         return (
-            f"No policy can satisfy {listed(self.classes)}{' together' * (len(self.classes) > 1)}: "
+            f"No policy can satisfy {classes}: "
             f"even ahead of all the others, the wait is {self.factor - 1:.1%} too long."
         )
 
 
 def _candidate_sets(function: SetFunction, waits: Floats, capped: Bools) -> Bools:
-    """Sets of capped classes, among which is the one that these waits fall furthest short of."""
+    """Return sets of capped classes, among which is the one whose b the waits miss by most."""
     size = len(waits)
     if not function.is_known and size <= MOST_ENUMERATED:
         sets = all_sets(size)[1:]
     else:
+        # Every prefix of each of the tight orders.
         places = np.argsort(function.tight_orders(waits, 1.0, ~capped), axis=1)
         sets = (places[:, None] <= np.arange(size)[:, None]).reshape(-1, size)
-    return np.asarray(sets[~(sets & ~capped).any(axis=1)])
+    has_uncapped = (sets & ~capped).any(axis=1)
+    return np.asarray(sets[~has_uncapped])
 
 
 def achievability(function: SetFunction, targets: Floats) -> Achievability:
-    """The largest b(A) / (sum over A of load x target), by Dinkelbach's iteration."""
+    """Return whether some policy meets every target, and which set of classes is tightest.
+
+    That set has the largest b(A) / (sum over A of load x target). Dinkelbach's iteration finds it:
+    stretch the targets by the largest ratio so far, and look for a set that they still miss.
+    """
     capped = function.active & (targets < math.inf)
     waits = np.where(capped, targets, 0.0)
     factor = 0.0
@@ -122,6 +131,7 @@ class AchievableRegion:
         self.quality: Quality = "approximate" if self.caveat else "exact"
 
     def _indices(self, names: Iterable[str]) -> list[int]:
+        """Return the classes' places in file order, and refuse a name that is unknown."""
         position = {name: index for index, name in enumerate(self.names)}
         names = [names] if isinstance(names, str) else list(names)
         for name in names:
@@ -130,7 +140,7 @@ class AchievableRegion:
         return [position[name] for name in names]
 
     def bound(self, names: Iterable[str]) -> float:
-        """b(A): the least that the sum of load x wait over a set of classes can be.
+        """Return b(A), the least that the sum of load x wait over a set of classes can be.
 
         Parameters
         ----------
@@ -141,7 +151,7 @@ class AchievableRegion:
         return float(self._function.bounds(members[None])[0])
 
     def vertex(self, order: Iterable[str]) -> Floats:
-        """The waits under a strict order; NaN for a class with no traffic.
+        """Return the waits under a strict order; NaN for a class with no traffic.
 
         Parameters
         ----------
@@ -159,7 +169,7 @@ class AchievableRegion:
         return self._function.supermodular
 
     def check(self, targets: Mapping[str, float] | ArrayLike) -> Achievability:
-        """Whether some policy keeps each mean wait within its target.
+        """Return whether some policy keeps each mean wait within its target.
 
         Parameters
         ----------
@@ -169,7 +179,7 @@ class AchievableRegion:
         """
         function = self._function
         if isinstance(targets, Mapping):
-            self._indices(targets)
+            self._indices(targets)  # only to check the names
             targets = [targets.get(name, math.inf) for name in self.names]
         if np.shape(targets) != function.loads.shape:
             raise ModelError("give a target for each class, or a mapping of names to targets")

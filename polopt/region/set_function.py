@@ -34,33 +34,48 @@ _RETRIES = 3
 
 
 def all_sets(size: int) -> Bools:
-    """Row m is the set whose members are the bits of m."""
-    return np.asarray((np.arange(2**size)[:, None] >> np.arange(size)) & 1 == 1)
+    """Return every set of this many classes. Row m is the set whose members are the bits of m."""
+    bits = (np.arange(2**size)[:, None] >> np.arange(size)) & 1
+    return np.asarray(bits == 1)
+
+
+def prefix_at(orders: Ints, flat_index: int | np.intp) -> Bools:
+    """Return the set that an index into the flattened table of `orders`' prefixes stands for."""
+    row, place = divmod(int(flat_index), orders.shape[1])
+    return np.asarray(np.argsort(orders[row]) <= place)
 
 
 def why_no_region(classes: Classes) -> str | None:
-    """What keeps the classes from having a region, as a clause."""
-    features = classes.features()
-    load = float(classes.loads.sum())
-    if feature := unlisted_feature(classes, ("batches", "several servers", "renewal arrivals")):
+    """Return what keeps the classes from having a region, as a clause, or None if they have one."""
+    feature = unlisted_feature(classes, ("batches", "several servers", "renewal arrivals"))
+    if feature:
         return f"no conservation law is known for {feature}"
-    if "batches" in features and classes.servers > 1:
+    if "batches" in classes.features() and classes.servers > 1:
         return "no conservation law is known for batches on several servers"
+    load = float(classes.loads.sum())
     if load >= classes.servers * FULL_LOAD:
         return f"the load is {load:.3g}, so no policy keeps every wait finite"
     return None
 
 
 def wait_scale(classes: Classes) -> float:
-    """A typical wait, by which solvers divide: that of Poisson events, or else a mean service."""
+    """Return a typical wait, by which solvers divide.
+
+    It is the mean wait, weighted by load, that Poisson events would have, or else a mean service.
+    """
     loads = classes.loads
     waits = strict.order_waits(classes, np.arange(len(loads)))[0]
     scale = float(loads @ np.where(classes.active, waits, 0.0)) / max(loads.sum(), TINY)
-    return scale if TINY < scale < np.inf else float(classes.services.mean())
+    if TINY < scale < np.inf:
+        return scale
+    return float(classes.services.mean())
 
 
 class SetFunction:
-    """b for one system, by the default method or by `HEAVY_TRAFFIC`."""
+    """The set function b of one system, by the default method or by `HEAVY_TRAFFIC`.
+
+    `classes` is the system under a strict order, and `scale` is its typical wait.
+    """
 
     def __init__(self, classes: Classes, method: str | None = None) -> None:
         if method not in (None, HEAVY_TRAFFIC):
@@ -72,35 +87,45 @@ class SetFunction:
         self.loads = classes.loads
         self.active = classes.active
         self.scale = wait_scale(classes)
-        alone = self.bounds(np.eye(len(self.loads), dtype=bool)) if method else self.loads
-        if (negative := np.flatnonzero(alone < 0)).size:
+        if method:
+            self._check_first_places()
+
+    def _check_first_places(self) -> None:
+        """Refuse a method under which a class would wait less than nothing if it went first."""
+        alone = self.bounds(np.eye(len(self.loads), dtype=bool))
+        negative = np.flatnonzero(alone < 0)
+        if negative.size:
+            name = self.classes.names[negative[0]]
             raise ModelError(
-                f"method {method!r} gives a negative wait in first place to "
-                f"{classes.names[negative[0]]!r}, since the load is too light for it; leave it out"
+                f"method {self.method!r} gives a negative wait in first place to "
+                f"{name!r}, since the load is too light for it; leave it out"
             )
 
     def bounds(self, sets: Bools) -> Floats:
-        """b(A) for each row of `sets`."""
+        """Return b(A) for each row of `sets`."""
         if self.method:
             return bertsimas_mourtzinou.set_function(self.classes, sets)
         return renewal.set_bounds(self.classes, sets)
 
     def vertices(self, orders: ArrayLike) -> Floats:
-        """The waits in file order, a row for each strict order; 0 where there is no traffic."""
-        waits = bertsimas_mourtzinou.order_waits if self.method else renewal.order_waits
-        return np.where(self.active, waits(self.classes, orders), 0.0)
+        """Return a row of waits for each strict order, in file order; 0 with no traffic."""
+        order_waits = bertsimas_mourtzinou.order_waits if self.method else renewal.order_waits
+        return np.where(self.active, order_waits(self.classes, orders), 0.0)
 
     def chains(self, orders: Ints) -> Floats:
-        """b of each prefix of each order, where `is_known`."""
+        """Return b of each prefix of each order. This holds where `is_known`."""
         return self.prefix_sums(self.vertices(orders), orders)
 
     def prefix_sums(self, waits: Floats, orders: Ints) -> Floats:
-        """The sum of load x wait over each prefix of each order."""
+        """Return the sum of load x wait over each prefix of each order."""
         work = np.broadcast_to(self.loads * waits, orders.shape)
         return np.cumsum(np.take_along_axis(work, orders, axis=1), axis=1)
 
     def cheapest_order(self, prices: Floats) -> Ints:
-        """The index rule. Where b is supermodular, no policy has a smaller prices . waits."""
+        """Return the order of the index rule: the largest price / load first.
+
+        Where b is supermodular, no policy has a smaller prices . waits.
+        """
         return np.argsort(-prices / np.maximum(self.loads, TINY), kind="stable")
 
     @cached_property
@@ -109,16 +134,21 @@ class SetFunction:
         classes = self.classes
         places = np.arange(len(self.loads))
         if classes.renewal.any() and len(places) <= MOST_ENUMERATED:
-            return self.vertices((places + places[:, None] + 1) % len(places)).diagonal()
+            rotations = (places + places[:, None] + 1) % len(places)  # row i ends with class i
+            return self.vertices(rotations).diagonal()
         base, parts = strict.found_work(classes)
-        last = strict.wait_below(classes, places, self.loads.sum() - self.loads, base + parts.sum())
-        return np.asarray(self.active * last * max(classes.arrival_scvs[self.active].max(), 1))
+        load_above = self.loads.sum() - self.loads
+        poisson_waits = strict.wait_below(classes, places, load_above, base + parts.sum())
+        burstiness = max(classes.arrival_scvs[self.active].max(), 1)
+        return np.asarray(self.active * poisson_waits * burstiness)
 
     @cached_property
     def conserves(self) -> bool:
         """Whether every policy has one sum of load x wait; preemption needs exponential service."""
-        times = (self.classes.service_times[index] for index in np.flatnonzero(self.active))
-        return not self.classes.preemptive or all(t.scv == 1 and not t.is_discrete for t in times)
+        if not self.classes.preemptive:
+            return True
+        times = [self.classes.service_times[index] for index in np.flatnonzero(self.active)]
+        return all(time.scv == 1 and not time.is_discrete for time in times)
 
     @cached_property
     def is_known(self) -> bool:
@@ -127,15 +157,18 @@ class SetFunction:
 
     @cached_property
     def supermodular(self) -> bool | None:
-        """None where there are too many classes to tell."""
+        """Whether b is supermodular, or None where there are too many classes to tell."""
         size = len(self.loads)
         if not self.classes.renewal.any():
             return True
         if size > MOST_ENUMERATED:
             return None
+        # With an axis for each class, no second difference along two axes may be negative.
         cube = self.bounds(all_sets(size)).reshape([2] * size)
-        pairs = (np.diff(np.diff(cube, axis=i), axis=j) for i in range(size) for j in range(i))
-        return all(each.min() >= -_ROUNDING * cube.max() for each in pairs)
+        differences = (
+            np.diff(np.diff(cube, axis=i), axis=j) for i in range(size) for j in range(i)
+        )
+        return all(difference.min() >= -_ROUNDING * cube.max() for difference in differences)
 
     @cached_property
     def caveat(self) -> str:
@@ -150,35 +183,31 @@ class SetFunction:
         return ""
 
     def tight_orders(self, waits: Floats, mass: float, tiers: Ints | Bools) -> Ints:
-        """Orders, one of whose prefixes minimises the sum over A of r_i W_i, less `mass` b(A).
+        """Return orders, one of whose prefixes A has the least slack.
 
-        Only sets that take whole tiers before any of the next are considered. The minimiser is a
-        prefix by W_i - mass (g b_i + e_i) / (1 - r_A), where g is r_A under preemption and else 0.
-        Where r_A matters, many values are tried, and then those that their sets give.
+        The slack is the sum over A of r_i W_i, less `mass` b(A). Only sets that take whole tiers
+        before any of the next are considered. The minimiser is a prefix by
+        W_i - mass (g b_i + e_i) / (1 - r_A), where b_i is the mean service, and g is r_A under
+        preemption and else 0. Where r_A matters, many values are tried, and then those that their
+        sets give.
         """
         classes = self.classes
         excess = batch_excess(classes)
         if not (classes.preemptive or excess.any()):
             return np.lexsort((waits, tiers))[None]
-        tried = np.linspace(0, self.loads.sum(), _LOADS_TRIED)[:, None]
-        found = []
+
+        set_loads = np.linspace(0, self.loads.sum(), _LOADS_TRIED)[:, None]
+        tightest = []
         for _ in range(_RETRIES):
-            keys = waits - mass * (classes.preemptive * tried * classes.services + excess) / (
-                1 - tried
-            )
+            own_work = set_loads * classes.services + excess if classes.preemptive else excess
+            keys = waits - mass * own_work / (1 - set_loads)
             orders = np.lexsort((keys, np.broadcast_to(tiers, keys.shape)))
             slack = self.prefix_sums(waits, orders) - mass * self.chains(orders)
-            found.append(orders[np.argmin(slack.min(axis=1))])
-            above = np.cumsum(self.loads[orders], axis=1)[
-                slack.argmin(axis=0), np.arange(len(waits))
-            ]
-            tried = np.unique(above[np.argsort(slack.min(axis=0), kind="stable")[:_LOADS_KEPT]])[
-                :, None
-            ]
-        return np.array(found)
+            tightest.append(orders[np.argmin(slack.min(axis=1))])
 
-
-def prefix_at(orders: Ints, flat_index: int | np.intp) -> Bools:
-    """The set that an index into the flattened table of `orders`' prefixes stands for."""
-    row, place = divmod(int(flat_index), orders.shape[1])
-    return np.asarray(np.argsort(orders[row]) <= place)
+            # Take the tightest set of each size, and try next the loads of the tightest of those.
+            prefix_loads = np.cumsum(self.loads[orders], axis=1)
+            load_by_size = prefix_loads[slack.argmin(axis=0), np.arange(len(waits))]
+            best_sizes = np.argsort(slack.min(axis=0), kind="stable")[:_LOADS_KEPT]
+            set_loads = np.unique(load_by_size[best_sizes])[:, None]
+        return np.array(tightest)

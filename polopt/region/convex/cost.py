@@ -1,10 +1,14 @@
-"""A convex cost of the mean waits, and a user's constraints, as numbers and for cvxpy."""
+"""A convex cost of the mean waits, and a user's constraints, as numbers and for cvxpy.
+
+In the expressions for cvxpy, `relative` is the vector of waits divided by a typical wait, `scale`.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
@@ -30,6 +34,7 @@ class Cost:
 
     `objective` is a name, or a function from a cvxpy vector of waits to an expression. `opaque`
     stands in for it where the cost is a plain function of numbers, which only `polish` can use.
+    `name` is the objective's name, or None for either kind of function.
     """
 
     def __init__(
@@ -45,36 +50,31 @@ class Cost:
         self.constraints = constraints
         self.scale = wait_scale(classes)
         self.name = objective if isinstance(objective, str) and opaque is None else None
-        self._point = cp.Variable(len(classes.names), nonneg=True)
-        self._built = objective(self._point) if callable(objective) else None
-        self._limits = self._own_constraints(self._point)
-        if callable(objective) and not _is_convex_scalar(self._built):
+
+        # A user's cost and constraints are built once, and evaluated by setting this variable.
+        self._probe = cp.Variable(len(classes.names), nonneg=True)
+        self._probed_cost = objective(self._probe) if callable(objective) else None
+        self._probed_constraints = self._users_constraints(self._probe)
+        if callable(objective) and not _is_convex_scalar(self._probed_cost):
             raise ModelError("cost must return one cvxpy expression that is convex in the waits")
-        if not all(isinstance(each, cp.Constraint) and each.is_dcp() for each in self._limits):
+        if not all(map(_is_convex_constraint, self._probed_constraints)):
             raise ModelError("constraints must return a list of convex cvxpy constraints")
 
-    def _own_constraints(self, waits: cp.Expression) -> list[cp.Constraint]:
-        made = self.constraints(waits) if self.constraints else []
-        return list(made) if isinstance(made, list | tuple) else [made]
+    def _users_constraints(self, waits: cp.Expression) -> list[cp.Constraint]:
+        if not self.constraints:
+            return []
+        constraints = self.constraints(waits)
+        if isinstance(constraints, list | tuple):
+            return list(constraints)
+        return [cast(cp.Constraint, constraints)]  # a single one is taken too
 
-    def extra(self, relative: cp.Expression) -> list[cp.Constraint]:
-        """The user's constraints, on the waits over `scale`, each divided by its own size."""
-        made = []
-        for each, size in zip(
-            self._own_constraints(self.scale * relative), self._sizes, strict=True
-        ):
-            if isinstance(each, _EQUALITIES):
-                made.append(each.expr / size == 0)
-            else:
-                made.append(each.expr / size <= 0 if isinstance(each, _INEQUALITY) else each)
-        return made
+    def _set_probe(self, waits: Floats) -> bool:
+        """Set the probe to these waits. Return whether they are all finite."""
+        point = np.where(self.classes.active, waits, 0.0)
+        self._probe.save_value(np.maximum(np.nan_to_num(point, posinf=0.0), 0.0))
+        return bool(np.isfinite(point).all())
 
-    def outside(self, relative: cp.Expression) -> cp.Expression | None:
-        """How far the waits lie outside the domain of a user's cost, if it has one."""
-        if not (callable(self.objective) and self._domain):
-            return None
-        sides = _domain_of(self.objective(self.scale * relative))
-        return cp.max(cp.hstack([cp.max(each) for each in sides])) / self.scale
+    # What is known of the cost's shape.
 
     @cached_property
     def worth(self) -> Floats | None:
@@ -93,12 +93,30 @@ class Cost:
     def may_tie(self) -> bool:
         """Whether different waits may share the least cost."""
         classes = self.classes
+        if self.name == "squared_wait":
+            # It is strictly convex, except in the waits that it does not count.
+            return bool((classes.active & ~classes.stakes.counted).any())
         if self.worth is None:
-            return self.name != "squared_wait" or bool(
-                (classes.active & ~classes.stakes.counted).any()
-            )
+            return True
+        # Under a linear cost, two classes with one index can trade their waits for nothing.
         indices = np.sort(self.worth[classes.active] / classes.loads[classes.active])
         return bool(np.isclose(indices[1:], indices[:-1], rtol=_SAME_INDEX, atol=0).any())
+
+    @property
+    def floor(self) -> float:
+        """What the cost is known never to fall below."""
+        if self.name or (self._probed_cost is not None and self._probed_cost.is_nonneg()):
+            return 0.0
+        return -math.inf
+
+    @cached_property
+    def _domain(self) -> list[cp.Expression]:
+        """What must not be positive at the probe, for a user's cost to be defined."""
+        if self._probed_cost is None:
+            return []
+        return _domain_of(self._probed_cost)
+
+    # The cost as a number.
 
     @cached_property
     def after_the_wait(self) -> Floats:
@@ -106,92 +124,128 @@ class Cost:
         return renewal.completions(self.classes, np.zeros(len(self.classes.names)))
 
     def terms(self, waits: Floats) -> Floats:
-        """Each class's term of a named objective."""
+        """Return each class's term of a named objective, or else of the mean wait."""
         stakes = self.classes.stakes
         if self.name == "completion" and self.worth is not None:
             return self.worth * np.where(stakes.counted, waits + self.after_the_wait, 0.0)
         return stakes.terms(self.name or "mean_wait", waits, waits)
 
     def values(self, waits: Floats) -> Floats:
-        """The cost of each row of waits."""
+        """Return the cost of each row of waits."""
         if self.name is None:
             return np.array([self.value(row) for row in waits])
         terms = self.terms(waits)
-        return np.asarray(terms.max(axis=-1) if self.name == "worst_wait" else terms.sum(axis=-1))
+        if self.name == "worst_wait":
+            return np.asarray(terms.max(axis=-1))
+        return np.asarray(terms.sum(axis=-1))
 
     def value(self, waits: Floats) -> float:
+        """Return the cost of these waits, which is infinite outside a user's cost's domain."""
         if self.name is not None:
             return float(self.values(waits[None])[0])
         if self.opaque is not None:
             return self.opaque(waits)
-        if self._built is None or not self._move_to(waits):
+        if self._probed_cost is None or not self._set_probe(waits):
             return math.inf
         with np.errstate(all="ignore"):
-            if any(np.max(each.value) > 0 for each in self._domain):
+            if any(np.max(side.value) > 0 for side in self._domain):
                 return math.inf
-            value = float(np.sum(self._built.value))
+            value = float(np.sum(self._probed_cost.value))
         return math.inf if math.isnan(value) else value
 
-    @cached_property
-    def _domain(self) -> list[cp.Expression]:
-        return [] if self._built is None else _domain_of(self._built)
-
-    def _move_to(self, waits: Floats) -> bool:
-        point = np.where(self.classes.active, waits, 0.0)
-        self._point.save_value(np.maximum(np.nan_to_num(point, posinf=0.0), 0.0))
-        return bool(np.isfinite(point).all())
-
     def size(self, waits: Floats) -> float:
-        """What a gap is a share of: the cost, unless it is near 0 against its own changes."""
+        """Return what a gap is a share of: the cost, unless it is near 0 against its changes."""
         value = self.value(waits)
         changes = [abs(self.value(waits * (1 + step)) - value) for step in (-_NEARBY, _NEARBY)]
-        return max(abs(value), min(changes)) if value < math.inf else math.inf
+        if value < math.inf:
+            return max(abs(value), min(changes))
+        return math.inf
+
+    # The user's constraints as numbers.
 
     @cached_property
-    def _sizes(self) -> list[float]:
+    def _constraint_sizes(self) -> list[float]:
         """Each constraint's larger side at typical waits, so that a tolerance holds in any unit."""
-        self._move_to(self.scale * np.linspace(0.5, 1.5, len(self.classes.names)))
-        with np.errstate(all="ignore"):
-            sizes = [max(np.max(np.abs(side.value)) for side in each.args) for each in self._limits]
-        return [float(size) if 0 < size < math.inf else self.scale for size in sizes]
+        self._set_probe(self.scale * np.linspace(0.5, 1.5, len(self.classes.names)))
+        sizes = []
+        for constraint in self._probed_constraints:
+            with np.errstate(all="ignore"):
+                size = max(np.max(np.abs(side.value)) for side in constraint.args)
+            sizes.append(float(size) if 0 < size < math.inf else self.scale)
+        return sizes
 
     def overs(self, waits: Floats) -> Floats:
-        """By what share the waits break each row of the user's constraints; negative if met."""
-        if not (sizes := self._sizes):
+        """Return the share by which the waits break each row of the user's constraints.
+
+        It is negative where a row is met. An equality gives two rows, one for each side.
+        """
+        sizes = self._constraint_sizes
+        if not sizes:
             return np.zeros(0)
-        finite = self._move_to(waits)
-        found = []
-        for each, size in zip(self._limits, sizes, strict=True):
-            plain = isinstance(each, (*_EQUALITIES, _INEQUALITY))
+        is_finite = self._set_probe(waits)
+        rows = []
+        for constraint, size in zip(self._probed_constraints, sizes, strict=True):
+            is_comparison = isinstance(constraint, (*_EQUALITIES, _INEQUALITY))
             with np.errstate(all="ignore"):
-                rows = np.ravel(each.expr.value if plain else each.violation()) / size
-            found += [rows, -rows] if isinstance(each, _EQUALITIES) else [rows]
-        overs = np.nan_to_num(np.concatenate(found), nan=1.0)
-        return overs if finite else np.ones(len(overs))
+                over = constraint.expr.value if is_comparison else constraint.violation()
+                shares = np.ravel(over) / size
+            rows.append(shares)
+            if isinstance(constraint, _EQUALITIES):
+                rows.append(-shares)
+        overs = np.nan_to_num(np.concatenate(rows), nan=1.0)
+        return overs if is_finite else np.ones(len(overs))
 
     def excess(self, waits: Floats) -> Floats:
-        """`overs`, less the tolerance."""
+        """Return `overs`, less the tolerance."""
         return self.overs(waits) - _CONSTRAINT_TOLERANCE
 
     def breach(self, waits: Floats) -> float:
-        return float(np.maximum(self.excess(waits), 0).sum()) if self.constraints else 0.0
+        """Return the total excess over the user's constraints, which is 0 if all are met."""
+        if not self.constraints:
+            return 0.0
+        return float(np.maximum(self.excess(waits), 0).sum())
+
+    # The cost and the constraints for cvxpy.
+
+    def scaled_constraints(self, relative: cp.Expression) -> list[cp.Constraint]:
+        """Return the user's constraints, each divided by its own size."""
+        constraints = self._users_constraints(self.scale * relative)
+        scaled = []
+        for constraint, size in zip(constraints, self._constraint_sizes, strict=True):
+            if isinstance(constraint, _EQUALITIES):
+                scaled.append(constraint.expr / size == 0)
+            elif isinstance(constraint, _INEQUALITY):
+                scaled.append(constraint.expr / size <= 0)
+            else:
+                scaled.append(constraint)
+        return scaled
+
+    def outside_domain(self, relative: cp.Expression) -> cp.Expression | None:
+        """Return how far the waits lie outside the domain of a user's cost, if it has one."""
+        if not (callable(self.objective) and self._domain):
+            return None
+        sides = _domain_of(self.objective(self.scale * relative))
+        return cp.max(cp.hstack([cp.max(side) for side in sides])) / self.scale
 
     def expression(self, relative: cp.Expression, norm: float) -> cp.Expression:
-        """The cost over `norm`, with every scale factor folded into a coefficient."""
+        """Return the cost over `norm`, with every scale factor folded into a coefficient."""
         stakes = self.classes.stakes
         scale = self.scale
         weights = np.where(stakes.counted, stakes.weights, 0.0) / norm
         if callable(self.objective):
-            return self.objective(scale * cp.multiply(self.classes.active * 1.0, relative)) / norm
+            waits = scale * cp.multiply(self.classes.active.astype(float), relative)
+            return self.objective(waits) / norm
         if self.objective == "worst_wait":
             return cp.max(cp.multiply(weights * scale, relative))
         if self.objective == "squared_wait":
             return cp.sum_squares(cp.multiply(np.sqrt(weights) * scale, relative))
         if self.objective == "cost" and stakes.has_costs:
             return self._class_costs(relative, weights)
-        return ((stakes.shares if self.worth is None else self.worth) * scale / norm) @ relative
+        worth = stakes.shares if self.worth is None else self.worth
+        return (worth * scale / norm) @ relative
 
     def _class_costs(self, relative: cp.Expression, weights: Floats) -> cp.Expression:
+        """Return the sum of the classes' own costs, with each weight taken inside its function."""
         stakes = self.classes.stakes
         scale = self.scale
         terms = [cp.Constant(0.0)]
@@ -199,28 +253,29 @@ class Cost:
         if exponential.any():
             exponents = cp.multiply(scale / stakes.cost_scale[exponential], relative[exponential])
             terms.append(cp.sum(cp.exp(exponents + np.log(weights[exponential]))))
+
+        # Every other cost is a power of the excess over a target, by default 1 and 0.
+        others = stakes.counted & ~exponential
         powers = np.where(stakes.cost_power < math.inf, stakes.cost_power, 1.0)
         targets = np.where(stakes.cost_target < math.inf, stakes.cost_target, 0.0)
-        for power in np.unique(powers[stakes.counted & ~exponential]):
-            alike = stakes.counted & ~exponential & (powers == power)
+        for power in np.unique(powers[others]):
+            alike = others & (powers == power)
             excess = relative[alike] - targets[alike] / scale
             scaled = cp.multiply(weights[alike] ** (1 / power) * scale, excess)
             raised = cp.pos(scaled) if power == 1 else cp.power(scaled, float(power), approx=False)
             terms.append(cp.sum(raised))
         return cp.sum(cp.hstack(terms))
 
-    @property
-    def floor(self) -> float:
-        """What the cost is known never to fall below."""
-        never_negative = self.name or (self._built is not None and self._built.is_nonneg())
-        return 0.0 if never_negative else -math.inf
+
+def _is_convex_scalar(cost: object) -> bool:
+    return isinstance(cost, cp.Expression) and cost.is_scalar() and cost.is_convex()
 
 
-def _is_convex_scalar(built: object) -> bool:
-    return isinstance(built, cp.Expression) and built.is_scalar() and built.is_convex()
+def _is_convex_constraint(constraint: object) -> bool:
+    return isinstance(constraint, cp.Constraint) and constraint.is_dcp()
 
 
-def _domain_of(built: cp.Expression) -> list[cp.Expression]:
-    """What must not be positive: outside its domain, cvxpy gives an atom any value."""
-    sides = (each.expr for each in built.domain if isinstance(each, _INEQUALITY))
-    return [each for each in sides if not each.is_nonpos()]
+def _domain_of(cost: cp.Expression) -> list[cp.Expression]:
+    """Return what must not be positive: outside its domain, cvxpy gives an atom any value."""
+    sides = [constraint.expr for constraint in cost.domain if isinstance(constraint, _INEQUALITY)]
+    return [side for side in sides if not side.is_nonpos()]

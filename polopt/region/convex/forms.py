@@ -21,140 +21,161 @@ _MOST_SHRINKS = 100  # of one order's share; about five settle it
 _WAITS_KEPT_TO = 4e-7  # relative, when a mix's least likely orders are dropped
 _LEAST_SHARE = 1e-12  # a smaller one is only rounding
 _SUM_WEIGHT = 1e3  # makes least squares keep the shares' sum at 1
-# keep slopes positive
+# These two keep slopes positive.
 _LEAST_RATIO = 1e-12
 _LEAST_SLOPE = 1e-15
 
 
-def _largest_share(
-    function: SetFunction, remainder: Floats, mass: float, vertex: Floats, tiers: Ints
-) -> tuple[float, Ints | None]:
-    """How much of a vertex leaves the remainder in the region, and the tiers that then result."""
-    share = mass
-    split = None
-    for _ in range(_MOST_SHRINKS):
-        orders = function.tight_orders(remainder - share * vertex, mass - share, tiers)
-        bounds = function.chains(orders)
-        room = function.prefix_sums(remainder, orders) - mass * bounds
-        use = function.prefix_sums(vertex, orders) - bounds
-        limits = np.divide(
-            room, use, out=np.full(use.shape, math.inf), where=use > _ROUNDING * bounds
-        )
-        if (least := max(float(limits.min()), 0.0)) >= share * (1 - _ROUNDING):
-            break
-        share = least
-        split = 2 * tiers + ~prefix_at(orders, np.argmin(limits))
-    return share, None if split is None else np.unique(split, return_inverse=True)[1]
-
-
 def mix_for(function: SetFunction, waits: Floats) -> Rule:
-    """At most N strict orders whose mean is `waits`.
+    """Return a mix of at most N strict orders whose mean is `waits`.
 
     Sort the classes by tier and by the wait still to be explained. Take as much of that order's
     vertex as leaves the remainder inside the region, split the tiers at the set that goes tight,
     and repeat. A split is never reopened and the remainder never rescaled, or errors would grow.
     """
     remainder = np.where(function.active, waits, 0.0)
-    mass = 1.0
+    mass = 1.0  # the probability that is still to be given out
+    # The classes with traffic begin in one tier. Each of the others has its own, below that.
     tiers: Ints | None = np.where(function.active, 0, 1 + np.arange(len(waits)))
     orders = []
     shares = []
-    points = []
+    vertices = []
     while mass > _NOISE and tiers is not None:
         order = np.lexsort((remainder, tiers))
         vertex = function.vertices(order)[0]
         share, tiers = _largest_share(function, remainder, mass, vertex, tiers)
         orders.append(order)
         shares.append(share)
-        points.append(vertex)
+        vertices.append(vertex)
         remainder = remainder - share * vertex
-        mass = mass - share
-    return without_noise(np.array(orders), np.array(shares), np.array(points))
+        mass -= share
+    return without_noise(np.array(orders), np.array(shares), np.array(vertices))
+
+
+def _largest_share(
+    function: SetFunction, remainder: Floats, mass: float, vertex: Floats, tiers: Ints
+) -> tuple[float, Ints | None]:
+    """Return how much of a vertex leaves the remainder in the region, and the tiers that result.
+
+    There are no tiers if the vertex can take all the mass.
+    """
+    share = mass
+    tight_set = None
+    for _ in range(_MOST_SHRINKS):
+        orders = function.tight_orders(remainder - share * vertex, mass - share, tiers)
+        bounds = function.chains(orders)
+        # Each set has this much slack, and each unit of the vertex uses up this much of it.
+        slack = function.prefix_sums(remainder, orders) - mass * bounds
+        use = function.prefix_sums(vertex, orders) - bounds
+        limits = np.full(use.shape, math.inf)
+        np.divide(slack, use, out=limits, where=use > _ROUNDING * bounds)
+        limit = max(float(limits.min()), 0.0)
+        if limit >= share * (1 - _ROUNDING):
+            break
+        share = limit
+        tight_set = prefix_at(orders, np.argmin(limits))
+    if tight_set is None:
+        return share, None
+    # Within each tier, the members of the tight set now go first.
+    split_tiers = np.where(tight_set, 2 * tiers, 2 * tiers + 1)
+    return share, np.unique(split_tiers, return_inverse=True)[1]
 
 
 def fewest_orders(orders: Ints, points: Floats, target: Floats) -> Rule:
-    """A mix of few of these orders that attains `target`; least squares keeps a basis of them."""
+    """Return a mix of few of these orders, whose waits are `points`, that attains `target`.
+
+    Non-negative least squares keeps only a basis of them.
+    """
     scale = np.where(target > 0, target, 1.0)
     matrix = np.vstack([(points / scale).T, np.full(len(points), _SUM_WEIGHT)])
-    wanted = np.append(target / scale, _SUM_WEIGHT)
+    right_side = np.append(target / scale, _SUM_WEIGHT)
     try:
-        shares = nnls(matrix, wanted, maxiter=50 * sum(matrix.shape))[0]
+        shares = nnls(matrix, right_side, maxiter=50 * sum(matrix.shape))[0]
     except RuntimeError:  # scipy 1.14 can circle where many orders are nearly alike
-        shares = lsq_linear(matrix, wanted, bounds=(0, math.inf), method="bvls").x
+        shares = lsq_linear(matrix, right_side, bounds=(0, math.inf), method="bvls").x
     return without_noise(orders, shares, points)
 
 
 def without_noise(orders: Ints, shares: Floats, points: Floats) -> Rule:
-    """The likeliest orders first, and as few as keep every column of `points` as it is."""
-    ranking = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares > _LEAST_SHARE)]
-    totals = np.cumsum(shares[ranking, None] * points[ranking], axis=0)
-    means = totals / np.cumsum(shares[ranking])[:, None]
-    close = np.abs(means - means[-1]) <= _WAITS_KEPT_TO * np.abs(means[-1])
-    kept = ranking[: np.argmax(close.all(axis=1)) + 1]
+    """Return the mix of as few of the likeliest orders as keep the mean of `points` as it is."""
+    likeliest = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares > _LEAST_SHARE)]
+    # Row k is the mean over the first k + 1 of them, so the last row is the whole mix's.
+    totals = np.cumsum(shares[likeliest, None] * points[likeliest], axis=0)
+    means = totals / np.cumsum(shares[likeliest])[:, None]
+    is_close = np.abs(means - means[-1]) <= _WAITS_KEPT_TO * np.abs(means[-1])
+    kept = likeliest[: np.argmax(is_close.all(axis=1)) + 1]
     return Rule.mix(orders[kept], shares[kept])
 
 
 def slopes_for(classes: Classes, waits: Floats) -> Rule:
-    """Accumulating priority with these waits, for Poisson events and no preemption.
+    """Return accumulating priority with these waits, for Poisson events and no preemption.
 
     The classes are placed from the least urgent up. Kleinrock's equation for each class that is
     left is a quadratic in the ratio of the last slope to its own, and the nearest comes next. A
     tier ends where the classes that are left are a tight set.
     """
+    # Several servers only scale and shift the waits of one fast server.
     pool = Pool.of(classes)
-    size = len(waits)
     waits = np.where(classes.active, np.maximum((waits - pool.shift) / pool.factor, TINY), 1.0)
     loads = pool.classes.loads
     excess = batch_excess(classes)
     residual = pool.classes.residuals.sum()
     work = loads * waits
-    left = np.flatnonzero(classes.active)
-    tiers = np.ones(size, dtype=np.int64)
-    slopes = np.ones(size)
-    # `found` is the equation's right side at an infinite slope, and `weighted` the rest of it.
+
+    tiers = np.ones(len(waits), dtype=np.int64)
+    slopes = np.ones(len(waits))
+    unplaced = np.flatnonzero(classes.active)
+    last = -1  # the class that was placed last; none at first
     tier = 1
-    low = -1
-    found = 0.0
-    weighted = 0.0
-    overtaking = 0.0
-    while len(left):
-        spare = 1 - loads[left].sum()
-        alone = (residual + loads[left] @ excess[left]) / spare
-        slack = work[left].sum() - loads[left] @ (alone + excess[left])
-        place = int(np.argmin((alone + excess[left]) / waits[left]))
-        edge = _NEIGHBOURS_WORK * min(work[low], work[left[place]])
-        if low < 0 or slack <= _TIGHT * min(work[left].sum(), edge):
-            tier = tier - 1
-            found = alone
-            weighted = 0.0
+    # The equation's right side at an infinite slope, and the rest of it at the last slope.
+    fixed_work = 0.0
+    weighted_work = 0.0
+    overtaking_load = 0.0  # of the classes above the last one, as far as they overtake it
+    while len(unplaced):
+        spare = 1 - loads[unplaced].sum()
+        fcfs_wait = (residual + loads[unplaced] @ excess[unplaced]) / spare
+        waits_as_top_tier = fcfs_wait + excess[unplaced]
+        slack = work[unplaced].sum() - loads[unplaced] @ waits_as_top_tier
+        place = int(np.argmin(waits_as_top_tier / waits[unplaced]))
+
+        opens_tier = True
+        if last >= 0:
+            edge_work = _NEIGHBOURS_WORK * min(work[last], work[unplaced[place]])
+            opens_tier = slack <= _TIGHT * min(work[unplaced].sum(), edge_work)
+        if opens_tier:
+            tier -= 1
+            fixed_work = fcfs_wait
+            weighted_work = 0.0
             slope = 1.0
         else:
-            linear = found + excess[left] - waits[left] * spare
-            ratios = _positive_roots(weighted, linear, waits[left] * overtaking)
+            linear = fixed_work + excess[unplaced] - waits[unplaced] * spare
+            ratios = _positive_roots(weighted_work, linear, waits[unplaced] * overtaking_load)
             place = int(np.argmax(ratios))
             ratio = min(max(float(ratios[place]), _LEAST_RATIO), 1.0)
-            slope = slopes[low] / ratio
-            weighted = weighted * ratio
-        low = left[place]
-        left = np.delete(left, place)
-        tiers[low] = tier
-        slopes[low] = slope
-        overtaking = max((found + weighted + excess[low]) / waits[low] - spare - loads[low], 0.0)
-        found = found - work[low]
-        weighted = weighted + work[low]
+            slope = slopes[last] / ratio
+            weighted_work *= ratio
+
+        last = unplaced[place]
+        unplaced = np.delete(unplaced, place)
+        tiers[last] = tier
+        slopes[last] = slope
+        right_side = fixed_work + weighted_work + excess[last]
+        overtaking_load = max(right_side / waits[last] - spare - loads[last], 0.0)
+        fixed_work -= work[last]
+        weighted_work += work[last]
     return normalised_slopes(tiers, slopes)
 
 
 def _positive_roots(square: float, linear: Floats, constant: Floats) -> Floats:
-    """The x with square x^2 + linear x = constant, in the form that does not cancel."""
+    """Return the x with square x^2 + linear x = constant, in the form that does not cancel."""
     root = np.sqrt(linear**2 + 4 * square * constant)
-    rising = 2 * constant / np.maximum(linear + root, TINY)
-    return np.where(linear > 0, rising, (root - linear) / (2 * square))
+    where_rising = 2 * constant / np.maximum(linear + root, TINY)
+    return np.where(linear > 0, where_rising, (root - linear) / (2 * square))
 
 
 def normalised_slopes(tiers: Ints, slopes: Floats) -> Rule:
-    """Accumulating priority in which the largest slope of each tier is 1."""
-    tiers = np.unique(tiers, return_inverse=True)[1]
+    """Return accumulating priority in which the largest slope of each tier is 1."""
+    tiers = np.unique(tiers, return_inverse=True)[1]  # numbered from 0, with no gaps
     largest = np.zeros(len(tiers))
     np.maximum.at(largest, tiers, slopes)
     return Rule.accumulating(tiers, np.maximum(slopes / largest[tiers], _LEAST_SLOPE))

@@ -16,7 +16,7 @@ from polopt.arrays.times import Floats, Ints
 from polopt.region.convex.forms import fewest_orders, mix_for
 from polopt.region.set_function import SetFunction, prefix_at
 
-# more make each solve slower than they save
+# More constraints than this make each solve slower than they save.
 _CONSTRAINTS_KEPT = 1200
 _FEWEST_CHAINS_KEPT = 4
 _INSIDE = 2e-8  # a point this near the region, relatively, is in it: the solver does no better
@@ -36,60 +36,79 @@ class Cuts:
 
     def __init__(self, function: SetFunction, start: Ints) -> None:
         self.function = function
-        self._count = int(function.active.sum())
-        alone = np.eye(len(function.loads), dtype=bool)[function.active]
-        self._least = function.bounds(alone) / function.loads[function.active] / function.scale
-        self._chains: list[Ints] = []
-        self._add(start[np.argsort(~function.active[start], kind="stable")])
+        active = function.active
+        self._active_count = int(active.sum())
+        alone = np.eye(len(function.loads), dtype=bool)[active]
+        self._least_waits = function.bounds(alone) / function.loads[active] / function.scale
+        # Every chain has the classes with no traffic at its end.
+        self._chains: list[Ints] = [start[np.argsort(~active[start], kind="stable")]]
 
     def _add(self, order: Ints) -> None:
-        self._chains = [each for each in self._chains if (each != order).any()] + [order]
+        """Make this order's chain the newest."""
+        self._chains = [chain for chain in self._chains if (chain != order).any()]
+        self._chains.append(order)
 
     def constraints(self, relative: cp.Variable) -> list[cp.Constraint]:
+        """Return the constraints of the chains so far."""
         function = self.function
-        count = self._count
+        count = self._active_count
+        # They bind a copy, so that the dual of the first gathers the prices of them all.
         copy = cp.Variable(len(function.loads))
-        made = [copy == relative, copy[function.active] >= self._least]
+        constraints = [copy == relative, copy[function.active] >= self._least_waits]
         if not function.active.all():
-            made.append(copy[~function.active] == 0)
+            constraints.append(copy[~function.active] == 0)
+
         chains = np.array(self._chains)
         for order, bounds in zip(chains[:, :count], function.chains(chains), strict=True):
-            above = np.cumsum(function.loads[order])
+            # `means[k]` is the mean wait, weighted by load, of the classes down to place k:
+            # means[k] = (1 - shares[k]) means[k - 1] + shares[k] wait[k].
+            prefix_loads = np.cumsum(function.loads[order])
+            shares = function.loads[order] / prefix_loads
             means = cp.Variable(count)
-            shares = function.loads[order] / above
-            least = bounds[:count] / above / function.scale
             carried = sparse.diags_array(1 - shares[1:], offsets=-1, shape=(count, count))
-            made.append(
-                (sparse.eye_array(count) - carried) @ means == cp.multiply(shares, copy[order])
-            )
-            made += [means[:-1] >= least[:-1]] if count > 1 else []
-        return [*made, means[-1] == least[-1]]
+            recurrence = sparse.eye_array(count) - carried
+            constraints.append(recurrence @ means == cp.multiply(shares, copy[order]))
+            least_means = bounds[:count] / prefix_loads / function.scale
+            if count > 1:
+                constraints.append(means[:-1] >= least_means[:-1])
+        # Every chain ends with all the classes, whose mean the conservation law fixes.
+        constraints.append(means[-1] == least_means[-1])
+        return constraints
 
     def refine(self, relative: Floats, prices: Floats) -> bool:
-        """Add chains if the point lies outside the region. Returns whether it does."""
+        """Add chains if the point lies outside the region. Return whether it does."""
         function = self.function
-        waits = relative * self.function.scale
-        idle = ~self.function.active
+        waits = relative * function.scale
+        idle = ~function.active
         orders = function.tight_orders(waits, 1.0, idle)
         shortfall = 1 - function.prefix_sums(waits, orders) / function.chains(orders)
         if shortfall.max() < _INSIDE:
             return False
-        worst = prefix_at(orders, np.argmax(shortfall))
-        ranking = function.cheapest_order(prices)
-        indices = np.divide(prices, function.loads, out=np.zeros(len(prices)), where=~idle)
-        levels = np.empty(len(prices), dtype=int)
-        drops = np.diff(indices[ranking], prepend=0)
-        levels[ranking] = np.cumsum(drops < -_SAME_PRICE * np.abs(indices).max())
-        self._chains = self._chains[-max(_CONSTRAINTS_KEPT // self._count, _FEWEST_CHAINS_KEPT) :]
-        self._add(np.lexsort((waits, ~worst, idle)))
-        self._add(np.lexsort((waits, levels, idle)))
+        most_violated = prefix_at(orders, np.argmax(shortfall))
+        kept_count = max(_CONSTRAINTS_KEPT // self._active_count, _FEWEST_CHAINS_KEPT)
+        self._chains = self._chains[-kept_count:]
+        self._add(np.lexsort((waits, ~most_violated, idle)))
+        self._add(np.lexsort((waits, self._price_levels(prices), idle)))
         return True
 
+    def _price_levels(self, prices: Floats) -> Ints:
+        """Return each class's rank by price / load, with one rank for those that nearly tie."""
+        function = self.function
+        order = function.cheapest_order(prices)
+        indices = np.zeros(len(prices))
+        np.divide(prices, function.loads, out=indices, where=function.active)
+        changes = np.diff(indices[order], prepend=0)
+        levels = np.empty(len(prices), dtype=int)
+        levels[order] = np.cumsum(changes < -_SAME_PRICE * np.abs(indices).max())
+        return levels
+
     def lowest(self, prices: Floats) -> float:
-        """The least prices . waits of any policy."""
-        return float(self.function.vertices(self.function.cheapest_order(prices))[0] @ prices)
+        """Return the least prices . waits of any policy."""
+        order = self.function.cheapest_order(prices)
+        return float(self.function.vertices(order)[0] @ prices)
 
     def mix(self, waits: Floats) -> Rule:
+        """Return a mix of strict orders that attains these waits."""
         return mix_for(self.function, waits)
 
 
@@ -107,34 +126,43 @@ class Hull:
         self._points = function.vertices(self._orders) / function.scale
 
     def constraints(self, relative: cp.Variable) -> list[cp.Constraint]:
+        """Return the constraints that make the waits a mean of the pool's."""
         shares = cp.Variable(len(self._orders), nonneg=True)
         return [self._points.T @ shares == relative, cp.sum(shares) == 1]
 
     def _promising(self, prices: Floats) -> Ints:
+        """Return the index rule's order, its swaps of neighbours, and the order by price / rate."""
         function = self.function
         size = len(prices)
-        order = function.cheapest_order(prices)
-        others = np.tile(order, (size if size <= _MOST_CLASSES_SWAPPED else 1, 1))
-        for place in range(1, len(others)):
-            others[place, [place - 1, place]] = order[[place, place - 1]]
-        return np.vstack([others, function.cheapest_order(prices * function.classes.services)])
+        by_index = function.cheapest_order(prices)
+        orders = np.tile(by_index, (size if size <= _MOST_CLASSES_SWAPPED else 1, 1))
+        for place in range(1, len(orders)):
+            orders[place, [place - 1, place]] = by_index[[place, place - 1]]
+        by_rate = function.cheapest_order(prices * function.classes.services)
+        return np.vstack([orders, by_rate])
 
     def refine(self, relative: Floats, prices: Floats) -> bool:
-        others = self._promising(prices)
-        points = self.function.vertices(others) / self.function.scale
-        better = points @ prices < relative @ prices - _WORTH_POOLING * (np.abs(prices) @ relative)
-        self._orders = np.vstack([self._orders, others[better]])
-        self._points = np.vstack([self._points, points[better]])
-        return bool(better.any()) and len(self._orders) < _MOST_ORDERS_POOLED + 4 * len(prices)
+        """Pool the orders that cost less than this point. Return whether to solve again."""
+        orders = self._promising(prices)
+        points = self.function.vertices(orders) / self.function.scale
+        to_beat = relative @ prices - _WORTH_POOLING * (np.abs(prices) @ relative)
+        is_cheaper = points @ prices < to_beat
+        self._orders = np.vstack([self._orders, orders[is_cheaper]])
+        self._points = np.vstack([self._points, points[is_cheaper]])
+        has_room = len(self._orders) < _MOST_ORDERS_POOLED + 4 * len(prices)
+        return bool(is_cheaper.any()) and has_room
 
     def lowest(self, prices: Floats) -> float:
-        """The least prices . waits of any policy if b is supermodular, and else of any in sight."""
-        points = np.vstack(
-            [self.function.vertices(self._promising(prices)), self._points * self.function.scale]
-        )
-        return float((points @ prices).min())
+        """Return the least prices . waits of any policy in sight.
+
+        If b is supermodular, that is the least of all.
+        """
+        promising = self.function.vertices(self._promising(prices))
+        pooled = self._points * self.function.scale
+        return float((np.vstack([promising, pooled]) @ prices).min())
 
     def mix(self, waits: Floats) -> Rule:
+        """Return a mix of few of the pool's orders that attains these waits."""
         return fewest_orders(self._orders, self._points, waits / self.function.scale)
 
 

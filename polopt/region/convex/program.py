@@ -24,6 +24,7 @@ _MOST_ROUNDS = 80  # of adding constraints; 200 classes take about twenty
 _MOST_RESCALINGS = 4
 _WELL_SCALED = 20  # a cost within this factor of its norm needs no new one
 _NEAR_ZERO = 1e-7  # of its norm; such a cost has no size to go by
+# Each of these is tried in turn, until one gives an answer.
 _SOLVERS: tuple[dict[str, object], ...] = (
     {"solver": "CLARABEL", "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9},
     {"solver": "CLARABEL", "max_step_fraction": 0.9},
@@ -42,8 +43,11 @@ class NoSolution(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """No policy within the caps costs less than `bound`. `prices` is how much the cost falls for
-    each unit that a class's cap is raised. `trouble` is set where the solver gave up part way."""
+    """The best waits that were found, and what is known of them.
+
+    No policy within the caps costs less than `bound`. `prices` is how much the cost falls for each
+    unit that a class's cap is raised. `trouble` is set where the solver gave up part way.
+    """
 
     waits: Floats
     prices: Floats
@@ -61,47 +65,59 @@ class Program:
 
     @property
     def scale(self) -> float:
+        """The typical wait, by which the variable `relative` is divided."""
         return self.policies.function.scale
 
     @property
     def capped(self) -> Bools:
+        """Whether each class has both traffic and a cap."""
         return self.policies.function.active & (self.caps < math.inf)
 
-    def shares_of_caps(self, relative: cp.Variable) -> cp.Expression:
+    def _shares_of_caps(self, relative: cp.Variable) -> cp.Expression:
         return cp.multiply(self.scale / self.caps[self.capped], relative[self.capped])
 
-    def capping(self, relative: cp.Variable) -> list[cp.Constraint]:
-        return [self.shares_of_caps(relative) <= 1] if self.capped.any() else []
+    def cap_constraints(self, relative: cp.Variable) -> list[cp.Constraint]:
+        """Return the one constraint that holds all the caps, or none if there are no caps."""
+        if not self.capped.any():
+            return []
+        return [self._shares_of_caps(relative) <= 1]
 
-    def cap_prices(self, capping: list[cp.Constraint], norm: float) -> Floats:
+    def cap_prices(self, cap_constraints: list[cp.Constraint], norm: float) -> Floats:
+        """Return the price of each class's cap, after a solve of the cost divided by `norm`."""
         prices = np.zeros(len(self.caps))
-        for each in capping:
-            prices[self.capped] = np.maximum(each.dual_value, 0) * norm / self.caps[self.capped]
+        for constraint in cap_constraints:
+            duals = np.maximum(constraint.dual_value, 0)
+            prices[self.capped] = duals * norm / self.caps[self.capped]
         return prices
 
     def solve(
         self, relative: cp.Variable, objective: cp.Expression, others: list[cp.Constraint]
     ) -> Floats:
-        """Solve and refine the policies in turn. Returns the prices of `relative`."""
+        """Solve and refine the policies in turn, leaving the answer in the variables.
+
+        Return the prices of `relative`. `others` are the constraints beside those of the policies.
+        """
         for _ in range(_MOST_ROUNDS):
-            own = self.policies.constraints(relative)
-            self._try_solvers(cp.Problem(cp.Minimize(objective), own + others))
-            prices = np.asarray(own[0].dual_value)
+            attainable = self.policies.constraints(relative)
+            self._try_solvers(cp.Problem(cp.Minimize(objective), attainable + others))
+            prices = np.asarray(attainable[0].dual_value)
             if not self.policies.refine(relative.value, prices):
                 break
         return prices
 
     def _try_solvers(self, problem: cp.Problem) -> None:
+        """Solve with the first solver that succeeds, or raise `NoSolution`."""
         status = "solver error"
         for options in _SOLVERS:
-            if (seconds := self.stop_at - time.monotonic()) <= 0:
+            seconds = self.stop_at - time.monotonic()
+            if seconds <= 0:
                 raise NoSolution("the time limit came first", failed=True)
-            limit = (
-                {_TIME_LIMIT_KEYS[str(options["solver"])]: seconds} if seconds < math.inf else {}
-            )
+            time_limit = {}
+            if seconds < math.inf:
+                time_limit[_TIME_LIMIT_KEYS[str(options["solver"])]] = seconds
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    problem.solve(**options, **limit)
+                    problem.solve(**options, **time_limit)
             except (cp.SolverError, ValueError):  # cvxpy refuses data that has overflowed
                 continue
             status = problem.status
@@ -112,37 +128,42 @@ class Program:
         raise NoSolution(status, failed=status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE))
 
     def least_stretch(self) -> float:
-        """The smallest multiple of the caps that some policy meets."""
+        """Return the smallest multiple of the caps that some policy meets."""
         if not self.capped.any():
             return 0.0
         relative = cp.Variable(len(self.caps))
         stretch = cp.Variable()
-        self.solve(relative, stretch, [self.shares_of_caps(relative) <= stretch])
+        self.solve(relative, stretch, [self._shares_of_caps(relative) <= stretch])
         return float(stretch.value)
 
     def somewhere_finite(self, cost: Cost) -> Floats:
-        """Waits deep inside the domain of a user's cost, or else as even as can be."""
+        """Return waits deep inside the domain of a user's cost, or else as even as can be."""
         relative = cp.Variable(len(self.caps), nonneg=True)
-        outside = cost.outside(relative)
-        aim = cp.max(relative) if outside is None else outside
-        self.solve(relative, aim, self.capping(relative) + cost.extra(relative))
+        objective = cost.outside_domain(relative)
+        if objective is None:
+            objective = cp.max(relative)
+        constraints = self.cap_constraints(relative) + cost.scaled_constraints(relative)
+        self.solve(relative, objective, constraints)
         return np.asarray(relative.value * self.scale)
 
     def minimise(self, cost: Cost, typical: float) -> Optimum:
-        """`typical` is the cost at a good point. It is replaced if the optimum is far from it."""
+        """Return the waits of least cost, given `typical`, the cost at a good point.
+
+        The cost is divided by that. If the optimum turns out to be far from it, the program is
+        solved again with the optimum's own cost in its place.
+        """
         relative = cp.Variable(len(self.caps), nonneg=True)
-        capping = self.capping(relative)
-        extra = cost.extra(relative)
-        value = abs(typical) if 0 < abs(typical) < math.inf else self.scale
+        cap_constraints = self.cap_constraints(relative)
+        constraints = cap_constraints + cost.scaled_constraints(relative)
+        size = abs(typical) if 0 < abs(typical) < math.inf else self.scale
         for _ in range(_MOST_RESCALINGS):
-            norm = value
-            prices = self.solve(relative, cost.expression(relative, norm), capping + extra)
+            norm = size
+            prices = self.solve(relative, cost.expression(relative, norm), constraints)
             waits = relative.value * self.scale
-            value = abs(cost.value(waits))
-            if (
-                1 / _WELL_SCALED < value / norm < _WELL_SCALED
-                or not _NEAR_ZERO * norm < value < math.inf
-            ):
+            size = abs(cost.value(waits))
+            is_well_scaled = 1 / _WELL_SCALED < size / norm < _WELL_SCALED
+            can_be_a_norm = _NEAR_ZERO * norm < size < math.inf
+            if is_well_scaled or not can_be_a_norm:
                 break
         bound = bound_from_prices(self.policies, cost, self.caps, prices * norm / self.scale)
-        return Optimum(waits, self.cap_prices(capping, norm), bound)
+        return Optimum(waits, self.cap_prices(cap_constraints, norm), bound)

@@ -7,12 +7,14 @@ order to add next. Any other aim is made linear at the present mix, and then des
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import linprog
 
 from polopt.advice.scoring.score import SAME_VALUE
 from polopt.arrays.classes import Rule
-from polopt.arrays.times import Floats, Ints
+from polopt.arrays.times import Bools, Floats, Ints
 from polopt.region.convex.forms import without_noise
 from polopt.region.direct.descent import Aim, Chart, descend
 from polopt.region.direct.strict import RankingByScore
@@ -22,77 +24,112 @@ _STEP = 1e-6  # of finite differences, which here meet no noise but rounding
 _BREACH_PRICE = 1e4  # keeps the linear program feasible, at a price that no aim would pay
 
 
-def _linear(orders: RankingByScore, aim: Aim, centre: Floats) -> tuple[int, Floats, Floats]:
-    """How many of the aim's rows are minimised, and every row's value and slopes at `centre`."""
+class _LinearAim(NamedTuple):
+    """An aim's rows, made linear in the figures: their `heights` and `slopes` at `centre`.
 
-    def rows(figures: Floats) -> Floats:
-        return np.concatenate(aim(orders.score_figures(figures)))
+    `is_minimised` marks the rows whose largest is to be least. The others must not be positive.
+    """
 
-    heights = rows(centre)
+    centre: Floats
+    heights: Floats
+    slopes: Floats
+    is_minimised: Bools
+
+    def rows_at(self, figures: Floats) -> Floats:
+        change = np.nan_to_num(figures - self.centre)
+        return np.asarray(self.heights + np.tensordot(self.slopes, change, axes=3))
+
+
+class _PoolOptimum(NamedTuple):
+    """The best shares of a pool's orders, the aim's value there, and the price of each row."""
+
+    shares: Floats
+    value: float
+    prices: Floats
+
+
+def _made_linear(ranking: RankingByScore, aim: Aim, centre: Floats) -> _LinearAim:
+    """Return the aim's tangent at the figures `centre`, by finite differences."""
+    at_centre = aim(ranking.score_figures(centre))
+    heights = np.concatenate(at_centre)
     slopes = np.zeros((len(heights), *centre.shape))
     for place in map(tuple, np.argwhere(np.isfinite(centre))):
+        step = _STEP * max(centre[place], _STEP)
         moved = centre.copy()
-        moved[place] += (step := _STEP * max(centre[place], _STEP))
-        slopes[:, *place] = (rows(moved) - heights) / step
-    return len(aim(orders.score_figures(centre))[0]), heights, slopes
+        moved[place] += step
+        rows = np.concatenate(aim(ranking.score_figures(moved)))
+        slopes[:, *place] = (rows - heights) / step
+    is_minimised = np.arange(len(heights)) < len(at_centre.minimised)
+    return _LinearAim(centre, heights, slopes, is_minimised)
 
 
-def _add_orders(pool: list[Ints], orders: RankingByScore, aim: Aim, centre: Floats) -> Floats:
-    """Grow the pool while the linear aim gains by it. Returns the best shares for that aim."""
-    count, heights, slopes = _linear(orders, aim, centre)
-    is_aim = np.arange(len(heights)) < count
+def _best_shares(columns: list[Floats], is_minimised: Bools) -> _PoolOptimum | None:
+    """Solve the linear program, given the aim's rows under each order. Return None if it fails.
 
-    def column(order: Ints) -> Floats:
-        change = np.nan_to_num(orders.figures(order) - centre)
-        return np.asarray(heights + np.tensordot(slopes, change, axes=3))
+    Its unknowns are the shares, a level above the minimised rows, and a breach of the others.
+    """
+    size = len(columns)
+    level_column = -is_minimised.astype(float)
+    breach_column = -(~is_minimised).astype(float)
+    matrix = np.column_stack([*columns, level_column, breach_column])
+    if not np.isfinite(matrix).all():
+        return None
+    solution = linprog(
+        [0] * size + [1, _BREACH_PRICE],
+        A_ub=matrix,
+        b_ub=np.zeros(len(matrix)),
+        A_eq=[[1] * size + [0, 0]],
+        b_eq=[1],
+        bounds=[(0, None)] * size + [(None, None), (0, None)],
+    )
+    if not solution.success:
+        return None
+    return _PoolOptimum(solution.x[:size], solution.fun, -solution.ineqlin.marginals)
 
+
+def _grow_pool(pool: list[Ints], ranking: RankingByScore, aim: _LinearAim) -> Floats:
+    """Add orders to the pool while the linear aim gains. Return the best shares for that aim."""
     shares = np.zeros(0)
-    columns = list(map(column, pool))
+    columns = [aim.rows_at(ranking.figures(order)) for order in pool]
     for _ in range(POLICY.steps):
-        matrix = np.column_stack([*columns, -1.0 * is_aim, -1.0 * ~is_aim])
-        size = len(pool)
-        if not np.isfinite(matrix).all():
+        optimum = _best_shares(columns, aim.is_minimised)
+        if optimum is None:
             break
-        found = linprog(
-            [0] * size + [1, _BREACH_PRICE],
-            A_ub=matrix,
-            b_ub=np.zeros(len(matrix)),
-            A_eq=[[1] * size + [0, 0]],
-            b_eq=[1],
-            bounds=[(0, None)] * size + [(None, None), (0, None)],
-        )
-        if not found.success:
+        shares = optimum.shares
+        if not ranking.may_go_on():
             break
-        shares = found.x[:size]
-        duals = -found.ineqlin.marginals
-        if not orders.may_go_on():
-            break
-        order = orders.cheapest(np.tensordot(duals, slopes, axes=1), pool[np.argmax(shares)])
-        if duals @ column(order) > found.fun - SAME_VALUE:
-            break
+        figure_prices = np.tensordot(optimum.prices, aim.slopes, axes=1)
+        order = ranking.cheapest(figure_prices, pool[np.argmax(shares)])
+        column = aim.rows_at(ranking.figures(order))
+        if optimum.prices @ column > optimum.value - SAME_VALUE:
+            break  # not even the cheapest order would lower the aim
         pool.append(order)
-        columns.append(column(order))
+        columns.append(column)
     return np.pad(shares, (0, len(pool) - len(shares)))
 
 
-def better_mix(orders: RankingByScore, start: Rule, aim: Aim) -> Rule:
-    """Add the orders that promise most, and descend over the shares."""
+def _mean(shares: Floats, figures: Floats) -> Floats:
+    """Return a mix's figures, given those of its orders."""
+    return np.tensordot(shares / shares.sum(), figures, axes=1)
 
-    def mean(shares: Floats, figures: Floats) -> Floats:
-        return np.tensordot(shares / shares.sum(), figures, axes=1)
 
+def better_mix(ranking: RankingByScore, start: Rule, aim: Aim) -> Rule:
+    """Return the mix after adding the orders that promise most, and descending over the shares."""
     pool = list(start.orders)
-    shares = start.probabilities
-    promising = _add_orders(
-        pool, orders, aim, mean(shares, np.array(list(map(orders.figures, pool))))
-    )
-    shares = np.pad(shares, (0, len(pool) - len(shares)))
-    used = np.flatnonzero(shares + promising > 0)
-    figures = np.array([orders.figures(pool[row]) for row in used])
+    centre = _mean(start.probabilities, np.array([ranking.figures(order) for order in pool]))
+    linear_shares = _grow_pool(pool, ranking, _made_linear(ranking, aim, centre))
+
+    # The descent begins at the present mix, and may also use the orders of the linear optimum.
+    start_shares = np.pad(start.probabilities, (0, len(pool) - len(start.probabilities)))
+    used = np.flatnonzero(start_shares + linear_shares > 0)
+    figures = np.array([ranking.figures(pool[row]) for row in used])
     chart = Chart(
-        lambda p: orders.score_figures(mean(p, figures)), shares[used], (0, 1), _STEP, shares=True
+        score_at=lambda shares: ranking.score_figures(_mean(shares, figures)),
+        start=start_shares[used],
+        bounds=(0, 1),
+        step=_STEP,
+        shares=True,
     )
-    shares = descend(chart, aim, orders.allowance, free=True)
-    return without_noise(
-        np.array(pool)[used], shares, np.nan_to_num(figures.reshape(len(used), -1))
-    )
+    best_shares = descend(chart, aim, ranking.allowance, free=True)
+    points = np.nan_to_num(figures.reshape(len(used), -1))
+    return without_noise(np.array(pool)[used], best_shares, points)

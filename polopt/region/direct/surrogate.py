@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from polopt.advice.scoring.figures import Correction, Figures, FiguresByLoad
+from polopt.advice.scoring.figures import Correction, Figures
 from polopt.advice.scoring.predictors import Predictor, Start
 from polopt.advice.scoring.score import Score, Scorer
 from polopt.advice.scoring.surrogate import Surrogate
@@ -18,18 +18,31 @@ from polopt.arrays.times import Floats
 from polopt.region.parameters import POLICY
 from polopt.runtime.workers import Workers
 
+_MOST_ORDERS_REUSED = 12
 
-def _mixed(shares: Floats, seen: FiguresByLoad) -> Figures:
-    """A mix's figures are the weighted mean of its orders'."""
-    wait, late, completion = (
-        shares @ [getattr(each, key) for each in seen] for key in ("wait", "late", "completion")
-    )
+
+def _mixed(shares: Floats, by_order: Sequence[Figures]) -> Figures:
+    """Return a mix's figures at one load, which are the weighted mean of its orders'."""
+    wait = shares @ [figures.wait for figures in by_order]
+    late = shares @ [figures.late for figures in by_order]
+    completion = shares @ [figures.completion for figures in by_order]
     overload = float(np.isinf(wait).sum())
-    return seen[0]._replace(wait=wait, late=late, completion=completion, overload=overload)
+    return by_order[0]._replace(wait=wait, late=late, completion=completion, overload=overload)
+
+
+def _reuses_orders(rule: Rule, classes: Classes) -> bool:
+    """Return whether the rule is a small mix whose prediction would be spent on tails."""
+    stakes = classes.stakes
+    has_tails = bool((stakes.deadline < math.inf).any()) and not stakes.never_late.any()
+    return 1 < len(rule.orders) <= _MOST_ORDERS_REUSED and has_tails and tails.covers(classes)
 
 
 class PolicySurrogate(Surrogate[Rule]):
-    """Where tails are what a prediction costs, a small mix reuses those of its orders."""
+    """A surrogate for priority rules.
+
+    It keeps late shares a little inside their caps. Where tails are what a prediction costs, a
+    small mix reuses those of its orders.
+    """
 
     def __init__(
         self,
@@ -44,29 +57,31 @@ class PolicySurrogate(Surrogate[Rule]):
     def _predict(self, systems: dict[tuple[Rule, Rule | None], System], start: Start) -> None:
         for (rule, near), system in systems.items():
             assert isinstance(system, Classes)
-            stakes = system.stakes
-            has_tails = (stakes.deadline < math.inf).any() and not stakes.never_late.any()
-            if 1 < len(rule.orders) <= 12 and has_tails and tails.covers(system):
-                each = zip(*(self.predicted(Rule.mix(order)) for order in rule.orders), strict=True)
-                self._predictions[rule, near] = tuple(_mixed(rule.probabilities, f) for f in each)
+            if _reuses_orders(rule, system):
+                by_order = [self.predicted(Rule.mix(order)) for order in rule.orders]
+                by_load = zip(*by_order, strict=True)
+                mixed = tuple(_mixed(rule.probabilities, figures) for figures in by_load)
+                self._predictions[rule, near] = mixed
         super()._predict(systems, start)
 
 
 def shortfalls(classes: Classes, score: Score, margin: float) -> Floats:
-    """By what factor each mean wait must shrink to just meet its caps; 0 with no cap.
+    """Return the factor by which each mean wait must shrink to just meet its caps; 0 with no cap.
 
     A tail is taken as exponential, so that its logarithm goes as one over the mean. That says
     little beyond a factor of three.
     """
     stakes = classes.stakes
-    found = []
-    soft = (stakes.max_late > 0) & (stakes.max_late < 1)
-    allowed = np.log(np.clip(stakes.max_late / (1 + margin), 1e-9, 1))
-    for seen in score.figures:
+    has_late_cap = (stakes.max_late > 0) & (stakes.max_late < 1)
+    log_allowed = np.log(np.clip(stakes.max_late / (1 + margin), 1e-9, 1))
+    factors = []  # a row for the means and a row for the tails, at each load
+    for figures in score.figures:
         with np.errstate(all="ignore"):
-            tail = allowed / np.log(np.clip(seen.late, 1e-9, 1 - 1e-9))
-            spare = stakes.max_completion - (seen.completion - seen.wait)
-            longest = np.fmin(stakes.max_wait, np.maximum(spare, seen.wait / 3))
-            found.append(seen.wait * (1 + margin) / longest)
-        found.append(np.where(soft, np.clip(tail, 1 / 3, 3), 0.0))
-    return np.where(classes.active, np.nan_to_num(np.array(found), posinf=3).max(axis=0), 0.0)
+            # A cap on the completion leaves this much for the wait.
+            spare = stakes.max_completion - (figures.completion - figures.wait)
+            longest_wait = np.fmin(stakes.max_wait, np.maximum(spare, figures.wait / 3))
+            factors.append(figures.wait * (1 + margin) / longest_wait)
+            for_tail = log_allowed / np.log(np.clip(figures.late, 1e-9, 1 - 1e-9))
+        factors.append(np.where(has_late_cap, np.clip(for_tail, 1 / 3, 3), 0.0))
+    largest = np.nan_to_num(np.array(factors), posinf=3).max(axis=0)
+    return np.where(classes.active, largest, 0.0)
