@@ -21,7 +21,7 @@ from polopt.system.description import (
     Name,
     key,
 )
-from polopt.system.design import Design, GroupDesign, source_design
+from polopt.system.design import Design, GroupDesign, source_design, with_varied_keys
 from polopt.system.logs import MOST_SERVERS, count_or_timetable
 from polopt.system.priority_checks import check_system
 from polopt.system.priority_class import POLICY_KEYS, Group, MixEntry, PriorityClass
@@ -196,7 +196,8 @@ class PrioritySystem(Replayable):
             design["mix"] = [dict(entry) for entry in self.mix]
         if self.servers != 1 or "servers" in (self.goal.vary or ()):
             design["servers"] = self.peak_servers
-        return design | source_design(self.names, sources_of(self.queues))
+        design |= source_design(self.names, sources_of(self.queues))
+        return with_varied_keys(design, self.queues, self.decisions())
 
     def _policy_design(self) -> Design:
         """Return each class's settings under the policy in use."""
