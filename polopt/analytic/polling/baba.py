@@ -1,7 +1,14 @@
 """Baba, "Analysis of batch arrival cyclic service multiqueue systems with limited service
 discipline": the pseudo-conservation law, its bounds, and its form for renewal batches.
 
-With g the mean batch, d = E[batch^2] / g and S the total switchover of a cycle, (9) and (35) say
+Numbers in brackets are the paper's equations. For queue i,
+
+    r_i, b_i, W_i     the load, the mean service and the mean wait; r is the total load
+    g_i, d_i          the mean batch, and E[batch^2] / g_i
+    ca_i^2, cs_i^2    the scv of the gaps between batches, and of a service
+    k_i, N_i, n_i     the limit, the number that a visit serves, and its mean
+
+With C the mean cycle, and S the total switchover of a cycle with mean s, (9) and (35) say
 
     sum r_i W_i = sum r_i b_i (d_i - 1) / 2 + r / (2 (1 - r)) sum r_i b_i (g_i ca_i^2 + cs_i^2
                   + d_i - g_i) + r E[S^2] / (2 s) + C (r^2 - sum r_i^2) / 2 + sum U_i
@@ -66,38 +73,38 @@ class ConservationLaw:
     single_queue_work: float
     _loads: Floats = field(repr=False)
     _lead_ins: Floats = field(repr=False)  # the part of each service that results count as waiting
-    _in_service: float = field(repr=False)
+    _in_service: float = field(repr=False)  # the mean work left of the service under way
     _gathered: float = field(repr=False)  # (7) without its U_i
     _left_anyway: Floats = field(repr=False)  # U_i without its term in W_i
 
-    def _known(self, waits: ArrayLike) -> Floats:
-        given = _one_each(waits, "waits", len(self._loads))
-        return np.where(self._loads > 0, given - self._lead_ins, 0.0)
+    def _waits_in_queue(self, waits: ArrayLike) -> Floats:
+        """Return W_i: the given waits less their lead-ins, and zero where there is no traffic."""
+        checked = _one_each(waits, "waits", len(self._loads))
+        return np.where(self._loads > 0, checked - self._lead_ins, 0.0)
 
     def work(self, waits: ArrayLike) -> float:
-        """The mean work in the ring at any time: (8).
+        """Return the mean work in the ring at any time: (8).
 
         Parameters
         ----------
         waits
             Each queue's mean wait, in file order.
         """
-        return float(self._loads @ self._known(waits) + self._in_service)
+        return float(self._loads @ self._waits_in_queue(waits) + self._in_service)
 
     def work_left(self, waits: ArrayLike) -> Floats:
-        """The mean work that a visit leaves at each queue: (11) to (14).
+        """Return the mean work that a visit leaves at each queue: (11) to (14).
 
         Parameters
         ----------
         waits
             Each queue's mean wait, in file order.
         """
-        return np.asarray(
-            self._left_anyway + (self._loads - self.coefficients) * self._known(waits)
-        )
+        slopes = self._loads - self.coefficients  # r_i n_i / k_i
+        return np.asarray(self._left_anyway + slopes * self._waits_in_queue(waits))
 
     def work_in_walks(self, waits: ArrayLike) -> float:
-        """The mean work in the ring while the server walks: (7).
+        """Return the mean work in the ring while the server walks: (7).
 
         Parameters
         ----------
@@ -108,94 +115,130 @@ class ConservationLaw:
 
 
 def _one_each(values: ArrayLike, name: str, size: int) -> Floats:
+    """Return the user's argument `name` as one number for each of `size` queues."""
     try:
         return np.broadcast_to(np.asarray(values, dtype=float), size)
     except (TypeError, ValueError):
         raise ModelError(f"{name}: give one number for each of the {size} queues") from None
 
 
-def _pairs(ring: Ring, served: Floats, needed: Bools, given: ArrayLike | None) -> Floats:
-    """f_i where it is needed and given, and elsewhere its least, as in (31)-(33)."""
+def _check_assumptions(ring: Ring) -> None:
+    """Refuse a ring with a feature that the law does not cover."""
+    if "repeated visits" in ring.features():
+        objection = _COVERS_TABLES(ring) or fits_in_memory(ring)
+        if objection:
+            objection += ", in a ring with repeated visits"
+    else:
+        objection = _COVERS(ring)
+    if objection:
+        raise ModelError(f"the conservation law assumes {objection}")
+
+
+def _given_pairs(
+    ring: Ring, served_pairs: ArrayLike | Result | None
+) -> tuple[ArrayLike | None, Quality]:
+    """Return the f_i that the user gave, if any, and the quality of a law that depends on them."""
+    if served_pairs is None:
+        return None, "upper_bound"
+    if not isinstance(served_pairs, Result):
+        return served_pairs, "exact"
+    if served_pairs.names != ring.names or "served_pairs" not in served_pairs.columns:
+        raise ModelError("served_pairs: give this ring's result from `simulate` or `evaluate`")
+    return served_pairs.columns["served_pairs"], served_pairs.quality
+
+
+def _checked_pairs(ring: Ring, served: Floats, needed: Bools, given: ArrayLike | None) -> Floats:
+    """Return f_i: as given where it is needed, and elsewhere at its least, as in (31)-(33)."""
     least = np.maximum(served * (served - 1), 0)
     if given is None:
         return np.asarray(least)
     pairs = _one_each(given, "served_pairs", len(served))
-    sound = (pairs >= 0) & (pairs < math.inf)
-    if objection := broken_at(ring.names, needed & ~sound, "finite and not negative"):
+    is_sound = (pairs >= 0) & (pairs < math.inf)
+    if objection := broken_at(ring.names, needed & ~is_sound, "finite and not negative"):
         raise ModelError(f"served_pairs must be {objection}")
-    most = (capacities(ring) - 1) * np.where(needed, served, 1.0)  # since N is at most the limit
-    if objection := broken_at(ring.names, needed & (pairs > _NOISE * most), "(limit - 1) E[N]"):
+    largest = (capacities(ring) - 1) * np.where(needed, served, 1.0)  # since N is at most the limit
+    too_large = needed & (pairs > _NOISE * largest)
+    if objection := broken_at(ring.names, too_large, "(limit - 1) E[N]"):
         raise ModelError(f"served_pairs can be at most {objection}")
     return np.where(needed, pairs, least)
 
 
+def _work_left_anyway(ring: Ring, cycle: float, limits: Floats, pairs: Floats) -> Floats:
+    """Return each U_i without its term in W_i: (11) to (14)."""
+    loads = ring.loads
+    gated = ring.queues["gated"]
+    batch_term = loads * (ring.batch_dispersion - 1) * cycle
+    pairs_term = np.where(gated, 1 + loads, 1 - loads) * ring.queues["service"] * pairs
+    arrived_in_visit = loads**2 * cycle / np.where(gated, ring.visit_counts, limits)
+    return np.asarray((batch_term - pairs_term) / (2 * limits) + arrived_in_visit)
+
+
 def _work_gathered(ring: Ring, cycle: float, left: Floats) -> float:
-    """The mean work during walks, less each queue's U_i: by (7), or walk by walk for a table."""
+    """Return the mean work during walks, less each queue's U_i, which is given as `left`."""
     walks, variances = ring.walk_moments()
     walk = walks.sum()
     load = ring.loads.sum()
     if walk == 0:
         return 0.0
     if len(ring.table) > len(ring.names):
-        during = walks @ work_at_walks(ring) + load * (walks @ walks + variances.sum()) / 2
-        return float(during / walk - left.sum())
-    spread = cycle * (load**2 - ring.loads @ ring.loads)
-    return float(load * (walk + variances.sum() / walk) + spread) / 2
+        # (7) is for one visit to each queue, so a longer table is added up walk by walk.
+        arrived_in_walks = load * (walks @ walks + variances.sum()) / 2
+        area = walks @ work_at_walks(ring) + arrived_in_walks
+        return float(area / walk - left.sum())
+    # (7).
+    from_walks = load * (walk + variances.sum() / walk)
+    from_visits = cycle * (load**2 - ring.loads @ ring.loads)
+    return float(from_walks + from_visits) / 2
+
+
+def _single_queue_work(ring: Ring) -> tuple[float, float]:
+    """Return the mean work waiting, and that in service, at a server that never walks.
+
+    This is (4), in the form of (35), which allows for renewal arrivals.
+    """
+    queues = ring.queues
+    dispersion = ring.batch_dispersion
+    load = ring.loads.sum()
+    weights = ring.loads * queues["service"]
+    noise = queues["batch"] * (queues["arrival_scv"] - 1) + queues["service_scv"] + dispersion
+    waiting = float(weights @ (dispersion - 1) + load / (1 - load) * (weights @ noise)) / 2
+    in_service = float(weights @ (1 + queues["service_scv"])) / 2
+    return waiting, in_service
 
 
 def conservation_law(ring: Ring, served_pairs: ArrayLike | Result | None = None) -> ConservationLaw:
-    """The law, with f_i from `served_pairs` or else at its least."""
-    if "repeated visits" not in ring.features():
-        objection = _COVERS(ring)
-    elif objection := _COVERS_TABLES(ring) or fits_in_memory(ring):
-        objection += ", in a ring with repeated visits"
-    if objection:
-        raise ModelError(f"the conservation law assumes {objection}")
+    """Return the ring's law, with f_i from `served_pairs`, or else at its least for a bound."""
+    _check_assumptions(ring)
     flows = lossless_balance(ring)
     if not flows.stable.all():
         raise ModelError("the conservation law assumes that every queue is stable")
-    queues = ring.queues
-    loads = ring.loads
     cycle = flows.cycle
     limits = capacities(ring)
     served = ring.rates * cycle
-    dispersion = ring.batch_dispersion
-    work = loads * queues["service"]
-    needed = ring.active & (limits > 1) & (limits < math.inf) & (cycle > 0)
+    # f_i is zero under a limit of 1, and drops out of the law with no limit.
+    needs_pairs = ring.active & (limits > 1) & (limits < math.inf) & (cycle > 0)
 
-    quality: Quality = "upper_bound" if served_pairs is None else "exact"
-    if isinstance(served_pairs, Result):
-        if served_pairs.names != ring.names or "served_pairs" not in served_pairs.columns:
-            raise ModelError("served_pairs: give this ring's result from `simulate` or `evaluate`")
-        quality = served_pairs.quality
-        served_pairs = served_pairs.columns["served_pairs"]
+    given_pairs, quality = _given_pairs(ring, served_pairs)
     if "renewal arrivals" in ring.features():
         quality = "approximate"
-    elif not needed.any():
+    elif not needs_pairs.any():
         quality = "exact"
 
-    pairs = _pairs(ring, served, needed, served_pairs)
-    gated = queues["gated"]
-    crowding = np.where(gated, 1 + loads, 1 - loads) * queues["service"] * pairs
-    left = (loads * (dispersion - 1) * cycle - crowding) / (2 * limits)
-    left += loads**2 * cycle / np.where(gated, ring.visit_counts, limits)
+    pairs = _checked_pairs(ring, served, needs_pairs, given_pairs)
+    left = _work_left_anyway(ring, cycle, limits, pairs)
     gathered = _work_gathered(ring, cycle, left)
-
-    # (4), in the form of (35), which allows for renewal arrivals.
-    noise = queues["batch"] * (queues["arrival_scv"] - 1) + queues["service_scv"] + dispersion
-    in_service = float(work @ (1 + queues["service_scv"])) / 2
-    load = loads.sum()
-    waiting = float(work @ (dispersion - 1) + load / (1 - load) * (work @ noise)) / 2
-    coefficients = loads * (1 - served / limits)
+    waiting, in_service = _single_queue_work(ring)
+    # The terms of U_i in W_i move to the left-hand side.
+    coefficients = ring.loads * (1 - served / limits)
     total = waiting + gathered + float(left.sum() + coefficients @ ring.lead_ins)
-    if total < 0 and served_pairs is not None:
+    if total < 0 and given_pairs is not None:
         raise ModelError("served_pairs are too large for this ring: they give negative waits")
     return ConservationLaw(
         coefficients=coefficients,
         total=total,
         quality=quality,
         single_queue_work=waiting + in_service,
-        _loads=loads,
+        _loads=ring.loads,
         _lead_ins=ring.lead_ins,
         _in_service=in_service,
         _gathered=gathered,
@@ -204,11 +247,12 @@ def conservation_law(ring: Ring, served_pairs: ArrayLike | Result | None = None)
 
 
 def evaluate(ring: Ring) -> Result:
+    """Return the wait of a symmetric ring, which the law gives because all its waits are equal."""
     flows = lossless_balance(ring)
     size = len(ring.names)
     if not flows.stable.all() or not ring.active.any():
         return ring_result(ring, "baba", "exact", np.full(size, math.inf), flows.cycle)
-    law = conservation_law(ring.with_columns(lead_in=0.0))
+    law = conservation_law(ring.with_columns(lead_in=0.0))  # `evaluate_by` adds the lead-ins
     wait = np.full(size, law.total / law.coefficients.sum())
     return withhold_negative(ring_result(ring, "baba", law.quality, wait, flows.cycle))
 

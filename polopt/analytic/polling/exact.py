@@ -1,5 +1,8 @@
 """Exact waits for exhaustive and gated queues: any polling table, batches, zero switchover.
 
+Queue i has the arrival rate a_i, the service time B_i with mean b_i, and the load r_i. C is the
+mean cycle, and W_i the mean wait.
+
 y_j is the length of the interval in which queue j's waiting customers arrived. A visit to i lasts
 V with E[V | y] = t_i y_i and Var[V | y] = p_i y_i. With Q_i = event rate x E[(work of a batch)^2],
 
@@ -18,6 +21,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +36,7 @@ MOST_QUEUES = 3000
 
 
 def fits_in_memory(ring: Ring) -> str | None:
-    """The assumption of every method that keeps a number for each pair of queues."""
+    """Assume few enough queues for a method that keeps a number for each pair of them."""
     if len(ring.names) <= MOST_QUEUES:
         return None
     return f"at most {MOST_QUEUES:,} queues, since its memory grows with their square"
@@ -51,12 +55,14 @@ class Intervals:
     walks_vanish: bool
 
     def square_rates(self, ring: Ring) -> Floats:
-        """Y_i / C."""
-        squares = self.variances + (0.0 if self.walks_vanish else self.means**2)
+        """Return Y_i / C for each queue."""
+        squares = self.variances
+        if not self.walks_vanish:
+            squares = squares + self.means**2
         return np.bincount(ring.table, squares) / self.cycle
 
     def served_pairs(self, ring: Ring) -> Floats:
-        """E[N (N - 1)] for the number N that a visit serves, averaged over each queue's visits."""
+        """Return E[N (N - 1)] for the number N that a visit serves, as each queue's average."""
         if self.walks_vanish:
             return np.full(len(ring.names), math.nan)
         queues = ring.queues[ring.table]
@@ -66,110 +72,147 @@ class Intervals:
         spare = np.where(queues["gated"], 1.0, 1 - loads)
         served = rates * self.means / spare
         found_variance = rates * (dispersion * self.means + rates * self.variances)
-        joining = ~queues["gated"] * served * loads * (loads * queues["service_scv"] + dispersion)
-        pairs = (found_variance + joining) / spare**2 + served * (served - 1)
+        # An exhaustive visit also serves those who come during it, and their number varies too.
+        joining_variance = served * loads * (loads * queues["service_scv"] + dispersion)
+        joining_variance[queues["gated"]] = 0.0
+        served_variance = (found_variance + joining_variance) / spare**2
+        pairs = served_variance + served * (served - 1)
         return np.asarray(np.bincount(ring.table, pairs) / ring.visit_counts)
 
 
+class _Visit(NamedTuple):
+    """One entry of the polling table, in Python's own numbers, which are quicker one at a time."""
+
+    queue: int
+    slope: float  # t_i
+    gated: bool
+    walk: float  # the mean switchover after it
+
+
 class _Cycle:
-    """One pass of the table, in O(N) a visit: what all the y_j gain alike is kept apart."""
+    """One pass of the table, in O(queues) a visit.
+
+    What all the y_j gain alike is kept apart as `gained`, so that a visit rewrites only its own
+    queue's entry. The true y_j is always the stored one plus `gained`.
+    """
 
     def __init__(self, ring: Ring, walks: Floats) -> None:
         gated = ring.queues["gated"]
         loads = ring.loads
         self.slopes = np.where(gated, loads, loads / (1 - loads))
         self.size = len(loads)
-        self.steps = list(
-            zip(
-                ring.table.tolist(),
-                self.slopes[ring.table].tolist(),
-                gated[ring.table].tolist(),
-                strict=True,
-            )
-        )
-        self.walks = walks.tolist()
+        columns = (ring.table, self.slopes[ring.table], gated[ring.table], walks)
+        self.visits = list(map(_Visit, *(column.tolist() for column in columns)))
 
-    def affine_map(self) -> tuple[Floats, Floats]:
-        """A and c of E[y after a cycle] = A y + c."""
+    def steady_state(self) -> tuple[Floats, NDArray[np.floating]]:
+        """Return A of E[y after a cycle] = A y + c, and the y that a cycle reproduces."""
+        # Each row gives a y_j in terms of y at the start, with the constant in its last column.
         rows = np.eye(self.size, self.size + 1)
         gained = np.zeros(self.size + 1)
-        for (i, slope, gated), walk in zip(self.steps, self.walks, strict=True):
-            visit = slope * (rows[i] + gained)
-            rows[i] = -gained if gated else -gained - visit
-            gained += visit
+        for i, slope, gated, walk in self.visits:
+            duration = slope * (rows[i] + gained)
+            rows[i] = -gained  # y_i restarts from zero as the visit begins,
+            if not gated:
+                rows[i] -= duration  # or as it ends
+            gained += duration
             gained[-1] += walk
         rows += gained
-        return np.ascontiguousarray(rows[:, :-1]), rows[:, -1]
+        matrix = np.ascontiguousarray(rows[:, :-1])
+        return matrix, np.linalg.solve(np.eye(self.size) - matrix, rows[:, -1])
 
     def means(self, start: NDArray[np.floating]) -> Floats:
-        """E[y_i] at each visit."""
+        """Return E[y_i] at each visit, given E[y] at the start of the cycle."""
         y = start.tolist()
         gained = 0.0
-        found = []
-        for (i, slope, gated), walk in zip(self.steps, self.walks, strict=True):
-            found.append(y[i] + gained)
-            y[i] = -gained if gated else -gained - slope * found[-1]
-            gained += slope * found[-1] + walk
-        return np.array(found)
+        means = []
+        for i, slope, gated, walk in self.visits:
+            mean = y[i] + gained
+            means.append(mean)
+            duration = slope * mean
+            y[i] = -gained
+            if not gated:
+                y[i] -= duration
+            gained += duration + walk
+        return np.array(means)
 
     def carry(self, covariance: Floats, visit_noise: Floats, walk_noise: Floats) -> Floats:
-        """Advance the covariance, kept as S + 1 w' + w 1', in place. Returns Var(y_i) by visit."""
+        """Advance the covariance of y by one cycle in place, and return Var(y_i) at each visit.
+
+        The noises are p_i E[y_i] and the walk's variance, for each visit. Meanwhile the covariance
+        is the stored one plus 1 w' + w 1', where the `drift` w plays the part of `gained`.
+        """
         drift = np.zeros(self.size)
-        found = []
-        noises = zip(visit_noise.tolist(), walk_noise.tolist(), strict=True)
-        for (i, slope, gated), (noise, walk_variance) in zip(self.steps, noises, strict=True):
-            with_found = covariance[i] + drift + drift[i]
-            found.append(float(with_found[i]))
-            visit_variance = slope * slope * found[-1] + noise
-            with_visit = slope * with_found
+        variances = []
+        steps = zip(self.visits, visit_noise.tolist(), walk_noise.tolist(), strict=True)
+        for (i, slope, gated, _), noise, walk_variance in steps:
+            with_interval = covariance[i] + drift + drift[i]  # Cov(y_i, y)
+            variance = float(with_interval[i])
+            variances.append(variance)
+            with_visit = slope * with_interval  # Cov(V, y)
+            visit_variance = slope * slope * variance + noise
             drift += with_visit + visit_variance / 2
-            row = (with_visit + visit_variance if gated else 0.0) - drift - drift[i]
-            row[i] = gated * visit_variance - 2 * drift[i]
-            covariance[i] = covariance[:, i] = row
+            if gated:  # y_i is now V
+                row = with_visit + visit_variance - drift - drift[i]
+                row[i] = visit_variance - 2 * drift[i]
+            else:  # y_i is now zero
+                row = -drift - drift[i]
+            covariance[i] = row
+            covariance[:, i] = row
             drift += walk_variance / 2
         covariance += drift + drift[:, None]
-        return np.array(found)
+        return np.array(variances)
 
 
 def _lyapunov(matrix: Floats, noise: Floats) -> Floats:
-    """Solve X = A X A' + Q by doubling, which adds only non-negative terms."""
+    """Solve X = A X A' + Q, for A = `matrix` and Q = `noise`.
+
+    X is the sum of A^k Q A'^k. Each round doubles the number of terms, and none is negative.
+    """
+    total = noise
     while True:
-        term = matrix @ noise @ matrix.T
-        noise = noise + term
-        if (np.diagonal(term) <= 1e-8 * np.diagonal(noise)).all() and matrix.max() < 1e-3:
-            return noise
+        term = matrix @ total @ matrix.T
+        total = total + term
+        is_negligible = (np.diagonal(term) <= 1e-8 * np.diagonal(total)).all()
+        if is_negligible and matrix.max() < 1e-3:
+            return total
         matrix = matrix @ matrix
 
 
 def intervals(ring: Ring, work_noise: Floats) -> Intervals:
-    """The moments of y, given each queue's Q_i."""
+    """Return the moments of y, given each queue's Q_i."""
     walks, walk_noise = ring.walk_moments()
-    vanish = not walks.any()
-    walks = np.ones(len(walks)) if vanish else walks
+    walks_vanish = not walks.any()
+    if walks_vanish:
+        walks = np.ones(len(walks))
     cycle = _Cycle(ring, walks)
-    matrix, offset = cycle.affine_map()
-    means = cycle.means(np.linalg.solve(np.eye(cycle.size) - matrix, offset))
+    matrix, start = cycle.steady_state()
+    means = cycle.means(start)
     noise_rates = np.where(ring.queues["gated"], work_noise, work_noise / (1 - ring.loads) ** 3)
     visit_noise = noise_rates[ring.table] * means
-    noise = np.zeros((cycle.size, cycle.size))
-    cycle.carry(noise, visit_noise, walk_noise)
-    variances = cycle.carry(_lyapunov(matrix, noise), visit_noise, walk_noise)
-    return Intervals(means, variances, float(walks.sum() / (1 - ring.loads.sum())), vanish)
+    # A pass from no covariance at all gives the noise that one cycle adds.
+    cycle_noise = np.zeros((cycle.size, cycle.size))
+    cycle.carry(cycle_noise, visit_noise, walk_noise)
+    covariance = _lyapunov(matrix, cycle_noise)
+    variances = cycle.carry(covariance, visit_noise, walk_noise)
+    mean_cycle = float(walks.sum() / (1 - ring.loads.sum()))
+    return Intervals(means, variances, mean_cycle, walks_vanish)
 
 
 def work_at_walks(ring: Ring) -> Floats:
-    """The mean work in the whole ring as each walk begins."""
-    walks = ring.walk_moments()[0]
+    """Return the mean work in the whole ring as each walk begins."""
+    walks, _ = ring.walk_moments()
     load = ring.loads.sum()
     cycle = _Cycle(ring, walks)
-    matrix, offset = cycle.affine_map()
-    start = np.linalg.solve(np.eye(cycle.size) - matrix, offset)
-    visits = cycle.slopes[ring.table] * cycle.means(start)
-    gained = load * (np.cumsum(walks) - walks) - (1 - load) * np.cumsum(visits)
+    _, start = cycle.steady_state()
+    visit_times = cycle.slopes[ring.table] * cycle.means(start)
+    # Work grows at the load while the server walks, and falls at 1 - load while it serves.
+    walked = np.cumsum(walks) - walks
+    gained = load * walked - (1 - load) * np.cumsum(visit_times)
     return np.asarray(ring.loads @ start + gained)
 
 
 def evaluate(ring: Ring) -> Result:
+    """Return the exact mean waits, which are all infinite at a load of 1 or more."""
     loads = ring.loads
     queues = ring.queues
     if loads.sum() >= 1 - 1e-9:
@@ -179,10 +222,10 @@ def evaluate(ring: Ring) -> Result:
     batching = queues["service"] * (ring.batch_dispersion - 1)
     moments = intervals(ring, ring.rates * service_square + loads * batching)
     squares = moments.square_rates(ring)
-    gated = ((1 + loads) * squares + batching) / 2
-    exhaustive = (squares + ring.rates * service_square + batching) / (2 * (1 - loads))
+    gated_wait = ((1 + loads) * squares + batching) / 2
+    exhaustive_wait = (squares + ring.rates * service_square + batching) / (2 * (1 - loads))
+    wait = np.where(queues["gated"], gated_wait, exhaustive_wait)
     cycle = 0.0 if moments.walks_vanish else moments.cycle
-    wait = np.where(queues["gated"], gated, exhaustive)
     pairs = moments.served_pairs(ring)
     return ring_result(ring, "exact", "exact", wait, cycle, served_pairs=pairs)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +16,15 @@ from polopt.analytic.polling.closure.solve import LARGEST_CHAIN, Solution, solve
 from polopt.analytic.polling.closure.stand_ins import lines_as_queues
 from polopt.arrays.capacity import capacities
 from polopt.arrays.ring import UNLIMITED, Ring
-from polopt.arrays.times import Bools, Floats
+from polopt.arrays.times import Bools
 from polopt.runtime.errors import listed
 
 _CROWDED = 0.85  # the share of a limit that is used
 _HIGH_LOAD = 0.75  # where a limit that doubles a wait makes that wait rough
-# Arrivals during the wait that a queue would have with no limits, over what a cycle can serve.
-# They come from rare long visits elsewhere, which two moments describe badly.
+# A queue's pile is the arrivals during the wait that it would have with no limits, over what a
+# cycle can serve. It comes from rare long visits elsewhere, which two moments describe badly.
 _PILE = 1.0
-_REGULAR_PILE = 0.3
+_REGULAR_PILE = 0.3  # for arrivals that are more regular than Poisson
 # A smaller pile matters where the limits are predicted to cut the queue's wait to this share.
 _FAVOURED_PILE = 0.2
 _FAVOURED = 0.8
@@ -32,6 +33,7 @@ _SENSITIVE = 0.7
 _TESTED_SCVS = (0.25, 4)
 _LOOSE = 1e-4  # a tolerance that is enough to compare with a threshold
 
+# Features that always get a warning.
 _ROUGH = {
     "address polling": "The formula takes the polls of empty addresses as independent, though they "
     "come in runs, so its waits can be too low; `simulate` follows the runs.",
@@ -42,59 +44,81 @@ _ROUGH = {
 _FAR_OFF = "so waits there and at other queues can be off by 20% or more"
 
 
-def _near_limits(ring: Ring, solution: Solution, load: float) -> Iterator[tuple[Bools, str]]:
-    most = capacities(ring)
+class _Weakness(NamedTuple):
+    """A reason to doubt the answer, and the queues to which it applies, if any."""
+
+    where: Bools
+    reason: str
+
+
+def _limit_weaknesses(ring: Ring, solution: Solution, load: float) -> Iterator[_Weakness]:
+    """Yield the doubts about limits and hold times, by comparing with the ring without them."""
+    per_cycle = capacities(ring)
     wait = solution.wait
-    limited = ring.active & (wait < math.inf) & (most < math.inf)
+    limited = ring.active & (wait < math.inf) & (per_cycle < math.inf)
     if not limited.any():
         return
-    free = solve(ring.with_columns(limit=UNLIMITED, hold_time=math.inf), _LOOSE).wait
-    free = np.where(free < math.inf, free, wait)
+    unlimited_ring = ring.with_columns(limit=UNLIMITED, hold_time=math.inf)
+    unlimited_wait = solve(unlimited_ring, _LOOSE).wait
+    unlimited_wait = np.where(unlimited_wait < math.inf, unlimited_wait, wait)
     with np.errstate(invalid="ignore"):
-        used = ring.rates * solution.cycle / most
-        pile = ring.queues["event_rate"] * free / most
-    crowded = (used > _CROWDED) | ((load > _HIGH_LOAD) & (wait > 2 * free))
+        used_share = ring.rates * solution.cycle / per_cycle
+        pile = ring.queues["event_rate"] * unlimited_wait / per_cycle
+
+    crowded = used_share > _CROWDED
+    if load > _HIGH_LOAD:
+        crowded |= wait > 2 * unlimited_wait
     crowded &= limited & (ring.queues["buffer"] == UNLIMITED)
-    yield crowded, f"a limit is nearly used up or the load is high, {_FAR_OFF}"
+    yield _Weakness(crowded, f"a limit is nearly used up or the load is high, {_FAR_OFF}")
+
     piled = pile > np.where(ring.queues["arrival_scv"] < 1, _REGULAR_PILE, _PILE)
-    piled |= (pile > _FAVOURED_PILE) & (wait < _FAVOURED * free)
-    yield limited & piled & ~crowded, f"a small limit meets bursts at other queues, {_FAR_OFF}"
+    piled |= (pile > _FAVOURED_PILE) & (wait < _FAVOURED * unlimited_wait)
+    piled &= limited & ~crowded
+    yield _Weakness(piled, f"a small limit meets bursts at other queues, {_FAR_OFF}")
 
 
-def _with_renewal(ring: Ring, solution: Solution, load: float) -> Iterator[tuple[Bools, str]]:
-    features = ring.features()
-    scvs = ring.queues["arrival_scv"]
-    if "renewal arrivals" not in features:
+def _renewal_weaknesses(ring: Ring, solution: Solution, load: float) -> Iterator[_Weakness]:
+    """Yield the doubts about arrivals that are not Poisson."""
+    renewal = ring.features().get("renewal arrivals")
+    if renewal is None:
         return
-    renewal = features["renewal arrivals"]
+    # The horizon over which burstiness is read is a guess, so see what doubling it does.
     stable = ring.active & (solution.wait < math.inf)
-    waits: Floats = np.where(stable, solution.wait, 0.0)
-    other = solve(ring, _LOOSE, solution, doubled_for=waits).wait
+    wait = np.where(stable, solution.wait, 0.0)
+    doubled = solve(ring, _LOOSE, solution, doubled_for=wait)
     with np.errstate(all="ignore"):
-        moved = np.abs(np.log(other / waits))
-    sensitive = stable & (moved > _SENSITIVE * max(1 - load, 0.05))
-    yield sensitive, f"the wait hangs on how regular or bursty the arrivals are, {_FAR_OFF}"
-    finite = ring.queues["buffer"] != UNLIMITED
-    yield (
-        finite & renewal,
-        "a finite buffer meets arrivals that are not Poisson, so wait and loss are rough",
-    )
+        shift = np.abs(np.log(doubled.wait / wait))
+    sensitive = stable & (shift > _SENSITIVE * max(1 - load, 0.05))
+    reason = f"the wait hangs on how regular or bursty the arrivals are, {_FAR_OFF}"
+    yield _Weakness(sensitive, reason)
+
+    has_buffer = ring.queues["buffer"] != UNLIMITED
+    reason = "a finite buffer meets arrivals that are not Poisson, so wait and loss are rough"
+    yield _Weakness(has_buffer & renewal, reason)
+
     low, high = _TESTED_SCVS
+    scvs = ring.queues["arrival_scv"]
     untested = renewal & ((scvs < low) | (scvs > high))
-    yield untested, f"arrival_scv is outside {low} to {high}, so waits can be off severalfold"
+    reason = f"arrival_scv is outside {low} to {high}, so waits can be off severalfold"
+    yield _Weakness(untested, reason)
 
 
 def cautions(ring: Ring, solution: Solution) -> Iterator[str]:
-    """A sentence for each way in which an approximate solution may be far off."""
+    """Yield a sentence for each way in which an approximate solution may be far off."""
     ring = lines_as_queues(ring)
     features = ring.features()
-    load = float(ring.loads @ (1 - solution.loss))
-    yield from (sentence for feature, sentence in _ROUGH.items() if feature in features)
-    for rule in (_near_limits, _with_renewal):
-        for where, reason in rule(ring, solution, load):
-            if where.any():
-                names = listed([ring.names[index] for index in np.flatnonzero(where)])
-                yield f"At {names} {reason}; confirm with `simulate`."
+    for feature, sentence in _ROUGH.items():
+        if feature in features:
+            yield sentence
+    carried_load = float(ring.loads @ (1 - solution.loss))
+    weaknesses = [
+        *_limit_weaknesses(ring, solution, carried_load),
+        *_renewal_weaknesses(ring, solution, carried_load),
+    ]
+    for where, reason in weaknesses:
+        if where.any():
+            names = listed([ring.names[index] for index in np.flatnonzero(where)])
+            yield f"At {names} {reason}; confirm with `simulate`."
     if solution.extrapolated:
         yield (
             f"Waits and losses for buffers above {LARGEST_CHAIN} places are extrapolated and "

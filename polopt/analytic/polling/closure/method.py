@@ -26,21 +26,32 @@ _COVERED = (
 
 
 def _mergeable(ring: Ring) -> str | None:
+    """Assume that the streams of a shared line merge into one Poisson stream."""
     features = ring.features()
     if "shared lines" not in features:
         return None
-    shared = (ring.line_sums(np.where(ring.visited, 0.0, ring.rates)) > 0)[ring.queues["line"]]
+    joining_rates = ring.line_sums(np.where(ring.visited, 0.0, ring.rates))
+    in_shared_line = (joining_rates > 0)[ring.queues["line"]]
     uneven = features.get("batches", False) | features.get("renewal arrivals", False)
-    return broken_at(ring.names, shared & uneven, "single Poisson arrivals in a shared line")
+    assumption = "single Poisson arrivals in a shared line"
+    return broken_at(ring.names, in_shared_line & uneven, assumption)
 
 
 def _quality(ring: Ring) -> Quality:
+    """Return whether the closure is exact for this ring or only approximate."""
     features = ring.features().keys() - {"batches", "shared lines"}
-    one_each = features == {"limits"} and (ring.queues["limit"] == 1).all() and is_symmetric(ring)
-    return "exact" if features <= {"repeated visits"} or one_each else "approximate"
+    # With no limits, a visit really is linear in the length that it finds.
+    if features <= {"repeated visits"}:
+        return "exact"
+    # Here the conservation law, which the closure keeps, fixes every wait.
+    if features == {"limits"} and (ring.queues["limit"] == 1).all() and is_symmetric(ring):
+        return "exact"
+    return "approximate"
 
 
 def evaluate(ring: Ring) -> Result:
+    """Return the closure's waits and losses, with a warning wherever they may be far off."""
+    # Imported here because they load numba, which is slow.
     from polopt.analytic.polling.closure.cautions import cautions
     from polopt.analytic.polling.closure.solve import solve
 
@@ -58,7 +69,9 @@ def evaluate(ring: Ring) -> Result:
         result = result.warned(
             "The formula did not converge, so do not rely on it here; use `simulate`."
         )
-    return result if quality == "exact" else result.warned(*cautions(ring, solution))
+    if quality == "exact":
+        return result
+    return result.warned(*cautions(ring, solution))
 
 
 METHOD = Method("closure", evaluate, without(allowed=_COVERED), _mergeable, fits_in_memory)

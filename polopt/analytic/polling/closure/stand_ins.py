@@ -16,93 +16,119 @@ from polopt.arrays.ring import Ring
 from polopt.arrays.times import Floats, Time
 
 _RELEASE_ROUNDS = 30  # a release is a small part of a cycle, so each round gains many digits
-_HALVINGS = 40
+_HALVINGS = 40  # of the target rotation, in the search for the allowance
 
 
 def _mixture(times: list[Time], rates: Floats) -> Time:
-    """The service of a customer drawn from several streams: in full if all are bounded."""
+    """Return the service time of a customer drawn from several streams with these rates.
+
+    It is the whole distribution if all the times are bounded, and otherwise two moments.
+    """
     shares = rates / rates.sum()
     if len(set(times)) == 1:
         return times[0]
     if all(time.longest < math.inf for time in times):
-        values, weights = zip(*(time.grid(max(len(time.values), 1)) for time in times), strict=True)
-        weighted = [share * each for share, each in zip(shares, weights, strict=True)]
-        return Time.discrete(np.concatenate(values), np.concatenate(weighted))
+        all_values = []
+        all_weights = []
+        for time, share in zip(times, shares, strict=True):
+            values, weights = time.grid(max(len(time.values), 1))
+            all_values.append(values)
+            all_weights.append(share * weights)
+        return Time.discrete(np.concatenate(all_values), np.concatenate(all_weights))
     mean = float(shares @ [time.mean for time in times])
-    return Time(mean, float(shares @ [time.second_moment for time in times]) / mean**2 - 1)
+    second_moment = float(shares @ [time.second_moment for time in times])
+    return Time(mean, second_moment / mean**2 - 1)
 
 
 def lines_as_queues(ring: Ring) -> Ring:
-    """Merge each shared line's Poisson streams of single customers, and silence those that join.
+    """Return the ring with each shared line as one stream, and the queues that join it silent.
 
-    The merged stream is Poisson too, and each of its parts sees the same waits and losses.
+    The streams must be Poisson, with single customers. The merged stream is then Poisson too, and
+    each of its parts sees the same waits and losses.
     """
     queues = ring.queues.copy()
     services = list(ring.service_times)
     arrivals = list(ring.arrival_times)
-    rates = ring.line_sums(ring.rates)
-    for line in np.unique(queues["line"][ring.active & ~ring.visited]):
+    line_rates = ring.line_sums(ring.rates)
+    joining = ring.active & ~ring.visited
+    for line in np.unique(queues["line"][joining]):
         members = np.flatnonzero((queues["line"] == line) & ring.active)
-        time = services[line] = _mixture([services[each] for each in members], ring.rates[members])
+        service = _mixture([services[member] for member in members], ring.rates[members])
+        services[line] = service
+        arrivals[line] = Time(1.0)  # exponential gaps
         queue = queues[line]
-        arrivals[line] = Time(1.0)
-        queue["service"] = time.mean
-        queue["service_scv"] = time.scv
-        queue["event_rate"] = rates[line]
+        queue["service"] = service.mean
+        queue["service_scv"] = service.scv
+        queue["event_rate"] = line_rates[line]
         queue["arrival_scv"] = 1.0
         queue["batch"] = 1.0
-    queues["event_rate"] *= ring.visited
+    queues["event_rate"][~ring.visited] = 0.0
     return replace(
         ring,
         queues=queues,
         arrival_times=tuple(arrivals),
         service_times=tuple(services),
-        stakes=replace(ring.stakes, rates=rates),
+        stakes=replace(ring.stakes, rates=line_rates),
     )
 
 
 def release_as_walk(ring: Ring) -> Ring:
-    """Add to each walk the release time x the chance that the visit served someone."""
+    """Return the ring with each walk longer by the release time x the chance of a busy visit.
+
+    That chance depends on the cycle, and the cycle on the walks, so the two are found in turn.
+    """
     queues = ring.queues
-    most = capacity.capacities(ring)
+    per_cycle = capacity.capacities(ring)
     walks = queues["switchover"]
     for _ in range(_RELEASE_ROUNDS):
-        cycle = capacity.balance(ring.rates, queues["service"], most, walks.sum()).cycle
-        served = np.where(ring.active, np.minimum(ring.rates * min(cycle, 1e300), most), 0.0)
-        busy = np.maximum(-np.expm1(-served / queues["batch"]), served / most)
-        walks = queues["switchover"] + busy * queues["release"]
+        cycle = capacity.balance(ring.rates, queues["service"], per_cycle, walks.sum()).cycle
+        arrivals = ring.rates * min(cycle, 1e300)  # an endless cycle times no traffic is not NaN
+        served = np.where(ring.active, np.minimum(arrivals, per_cycle), 0.0)
+        # A visit is busy if any batch came, and at least as often as its limit makes necessary.
+        any_batch = -np.expm1(-served / queues["batch"])
+        busy_chance = np.maximum(any_batch, served / per_cycle)
+        walks = queues["switchover"] + busy_chance * queues["release"]
     return ring.with_columns(switchover=walks, release=0.0)
 
 
 def timed_balance(ring: Ring) -> tuple[float, capacity.Balance]:
-    """The mean allowance and the balance, if timed traffic may use target - C in each visit.
+    """Return the mean allowance, and the balance of flows under it.
 
-    With every station saturated this gives the known efficiency n (T - D) / (n T + D).
+    The allowance is the time that timed traffic may use in each visit: the target rotation T less
+    the cycle. With n stations, all saturated, and a walk of D, this gives the known efficiency
+    n (T - D) / (n T + D).
     """
     queues = ring.queues
-    untimed = capacity.capacities(ring)
+    untimed_capacity = capacity.capacities(ring)
     walk = float(ring.walks.sum())
     services = np.where(ring.active, queues["service"], 1.0)
+    # A station's urgent queue stands just before its other one, and sends once however late.
+    urgent_loads = np.roll(np.where(queues["one_when_late"], ring.loads, 0.0), 1)
+    fewest_served = np.where(queues["one_when_late"], 1.0, 1e-12)
 
-    def at(allowance: float) -> capacity.Balance:
+    def balance_under(allowance: float) -> capacity.Balance:
         # What a station's urgent traffic takes of the allowance, its other traffic cannot use.
-        urgent = np.roll(np.where(queues["one_when_late"], ring.loads, 0.0), 1)
-        left = np.maximum(allowance - urgent * (ring.target_rotation - allowance), 0.0)
-        timed: Floats = np.maximum(left / services, np.where(queues["one_when_late"], 1.0, 1e-12))
-        most = np.where(queues["uses_timer"], np.minimum(timed, untimed), untimed)
-        return capacity.balance(ring.rates, queues["service"], most, walk)
+        cycle = ring.target_rotation - allowance
+        time_left = np.maximum(allowance - urgent_loads * cycle, 0.0)
+        timed_capacity = np.maximum(time_left / services, fewest_served)
+        lesser = np.minimum(timed_capacity, untimed_capacity)
+        per_cycle = np.where(queues["uses_timer"], lesser, untimed_capacity)
+        return capacity.balance(ring.rates, queues["service"], per_cycle, walk)
 
     low = 0.0
     high = ring.target_rotation
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        low, high = (
-            (middle, high) if at(middle).cycle + middle < ring.target_rotation else (low, middle)
-        )
-    return low, at(low)
+        if balance_under(middle).cycle + middle < ring.target_rotation:
+            low = middle
+        else:
+            high = middle
+    return low, balance_under(low)
 
 
 def timers_as_hold_times(ring: Ring, allowance: float) -> Ring:
+    """Return the ring with a hold time of `allowance` in place of each rotation timer."""
     queues = ring.queues
-    hold = np.where(queues["uses_timer"], max(allowance, 1e-9 * ring.target_rotation), math.inf)
+    allowance = max(allowance, 1e-9 * ring.target_rotation)
+    hold = np.where(queues["uses_timer"], allowance, math.inf)
     return ring.with_columns(hold_time=np.minimum(hold, queues["hold_time"]), uses_timer=False)

@@ -1,5 +1,9 @@
 """Repeat the sweep until the covariance, and all that depends on it, reproduces itself.
 
+A round turns a point (see `coordinates.py`) into its image. The first few rounds simply take the
+image as the next point, and the rest use Anderson acceleration. Where that fails, the iteration
+restarts with damped steps.
+
 The kernels allocate nothing, and hand each round back to Python for the chains of any finite
 buffers. So they are compiled once, and the chains only for a ring that needs them.
 """
@@ -12,7 +16,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from polopt.analytic.polling.closure.iteration import coordinates
-from polopt.analytic.polling.closure.iteration.acceleration import DEPTH, ROOM, History, accelerate
+from polopt.analytic.polling.closure.iteration.acceleration import (
+    DEPTH,
+    WORKSPACE_SHAPE,
+    History,
+    accelerate,
+)
 from polopt.analytic.polling.closure.iteration.buffered import solve_chains
 from polopt.analytic.polling.closure.iteration.coordinates import FLOOR, decode, encode, hold_still
 from polopt.analytic.polling.closure.iteration.limited import set_clusters
@@ -35,7 +44,13 @@ _ASTRAY = 5  # times the least residual since the last restart
 _GOOD_ENOUGH = 1e-4  # a residual that moves no wait by more than about 0.1%
 _NEGLIGIBLE = 1e-3  # as a share of a variable's natural variance
 
-_POINT, _IMAGE, _BEST = range(3)
+# The rows of `vectors`.
+_POINT = 0
+_IMAGE = 1
+_BEST = 2  # the point with the least residual so far
+_VECTORS = 3
+
+# The fields that a warm start copies, if it has the same polling table.
 _CARRIED_BY_STEPS = (
     "served",
     "unlimited",
@@ -60,33 +75,41 @@ class FixedPoint:
 
 @inner_kernel
 def _effective_scv(scv: float, x: float) -> float:
-    """`priority.renewal.effective_scv` at x = u / rate, for the distribution that `scv` picks."""
+    """Return the scv that renewal arrivals show over a time of 1 / x mean gaps.
+
+    This is `priority.renewal.effective_scv` at x = u / rate, for the distribution that `scv`
+    picks: hyperexponential above 1, and otherwise gamma or constant.
+    """
     if x < 1e-5:
         return scv
     if scv > 1:
         return 1 + (scv - 1) / (1 + x * (scv + 1) / 2)
-    exponent = math.log1p(x * scv) / scv if scv > 0 else x
+    exponent = x
+    if scv > 0:
+        exponent = math.log1p(x * scv) / scv
     return 1 + 2 * (1 / math.expm1(min(exponent, 700.0)) - 1 / x)
 
 
 @inner_kernel
 def _read_waits(nodes: Records, steps: Records, cycle: float) -> None:
-    """Little's law on each area, then the effective scv at the time scale of that wait."""
+    """Set each wait from its area by Little's law, and each dispersion for that wait's length."""
     for node in nodes:
         node.forgetting = 1 - min(max(node.persistence, 0.0), 1 - 1e-12)
         node.served = 0.0
     for step in steps:
-        if nodes[step.queue].places:
-            step.served = max(step.found, 1e-300)
-        nodes[step.queue].served += step.served
+        node = nodes[step.queue]
+        if node.places:
+            step.served = max(step.found, 1e-300)  # a chain leaves its E[N] in `found`
+        node.served += step.served
     for node in nodes:
         if node.rate == 0:
             continue
         if node.places:
             # The chain counts a renewal process's extra variance as if it were extra batches.
             carried = node.served / (node.served + node.lost)
-            irregular = carried * carried * (node.dispersion - node.batch_dispersion) * cycle / 2
-            node.wait = max(node.area - irregular, node.area / 10) / node.served
+            extra_dispersion = node.dispersion - node.batch_dispersion
+            extra_area = carried * carried * extra_dispersion * cycle / 2
+            node.wait = max(node.area - extra_area, node.area / 10) / node.served
         elif node.saturated:
             node.wait = math.inf
         else:
@@ -101,10 +124,12 @@ def _read_waits(nodes: Records, steps: Records, cycle: float) -> None:
 
 @inner_kernel
 def _move(point: Floats, target: Floats, share: float) -> None:
+    """Move `point` a share of the way to `target`."""
     for index in range(len(point)):
-        point[index] = (
-            target[index] if share == 1 else (1 - share) * point[index] + share * target[index]
-        )
+        if share == 1:  # a plain copy, since the point may not be finite
+            point[index] = target[index]
+        else:
+            point[index] = (1 - share) * point[index] + share * target[index]
 
 
 @inner_kernel
@@ -117,7 +142,7 @@ def _first_guess(
         node = nodes[i]
         set_clusters(node)
         floors[i] = _NEGLIGIBLE * node.rate * cycle + 1e-100
-        if node.forgetting == 0:
+        if node.forgetting == 0:  # a cold start: guess that a visit finds one cycle's arrivals
             node.dispersion = node.batch_dispersion
             node.forgetting = 1.0
             covariance[i, i] = node.rate * cycle * node.dispersion
@@ -131,7 +156,7 @@ def _first_guess(
 
 @inner_kernel
 def _choose_next(run: Record, vectors: Floats) -> bool:
-    """Scorer the round just ended, and set the next point. True if that is left to acceleration."""
+    """Judge the round just ended, and set the next point or return True to have it accelerated."""
     point = vectors[_POINT]
     image = vectors[_IMAGE]
     best_point = vectors[_BEST]
@@ -139,29 +164,38 @@ def _choose_next(run: Record, vectors: Floats) -> bool:
         _move(point, image, 1.0)
         _move(best_point, image, 1.0)
         return False
+
     residual = run.residual
     if residual < run.best:
         run.best = residual
         _move(best_point, point, 1.0)
-    run.stalled = 0 if residual < 0.9 * run.recent else run.stalled + 1
+    if residual < 0.9 * run.recent:
+        run.stalled = 0
+    else:
+        run.stalled += 1
     run.recent = min(run.recent, residual)
-    astray = not residual <= _ASTRAY * run.recent
-    run.last = run.rounds >= _MOST_ROUNDS or (run.restarts > 1 and run.best < _GOOD_ENOUGH / 10)
+    astray = not residual <= _ASTRAY * run.recent  # written so that NaN is astray too
+
+    close_after_restarts = run.restarts > 1 and run.best < _GOOD_ENOUGH / 10
+    run.last = run.rounds >= _MOST_ROUNDS or close_after_restarts
     if run.last:
         _move(point, best_point, 1.0)
-    elif run.damped_steps and residual < math.inf:
+        return False
+    if run.damped_steps and residual < math.inf:
         run.damped_steps -= 1
         run.recent = math.inf
         _move(point, image, 0.2 + 0.5 / run.restarts)
-    elif run.stalled > _PATIENCE or astray:
+        return False
+    if run.stalled > _PATIENCE or astray:
         # The extrapolation went astray or is going nowhere: take damped steps for a while.
         run.restarts += 1
         if astray:
             _move(point, best_point, 1.0)
-        run.age, run.stalled, run.damped_steps = 0, 0, 3 * run.restarts * run.restarts
-    else:
-        return True
-    return False
+        run.age = 0
+        run.stalled = 0
+        run.damped_steps = 3 * run.restarts * run.restarts
+        return False
+    return True
 
 
 @tight_kernel
@@ -174,65 +208,119 @@ def _iterate(
     rows: Floats,
     vectors: Floats,
     history: History,
-    room: Floats,
+    workspace: Floats,
 ) -> bool:
-    """Run rounds until they settle, or until one needs its chains solved: then return True."""
+    """Run rounds until they settle, or until one needs its chains solved: then return True.
+
+    All the state is in the arguments, so the next call goes on where this one paused.
+    """
     run = progress[0]
     point = vectors[_POINT]
     image = vectors[_IMAGE]
-    scaling = rows[SCRATCH_ROWS:]
     scratch = rows[:SCRATCH_ROWS]
+    scaling = rows[SCRATCH_ROWS:]
     while True:
+        # Finish the present round, of which the first is only a guess.
         if run.rounds == 0:
             link_visits(nodes, steps)
-            _first_guess(nodes, steps, covariance, scaling[FLOOR], balance_flows(nodes, steps))
+            cycle = balance_flows(nodes, steps)
+            _first_guess(nodes, steps, covariance, scaling[FLOOR], cycle)
             hold_still(covariance, scaling, point)
-            run.best = run.recent = run.residual = math.inf
+            run.best = math.inf
+            run.recent = math.inf
+            run.residual = math.inf
         else:
             sweep(nodes, steps, covariance, profiles, scratch)
             _read_waits(nodes, steps, run.cycle)
         if run.last:
             run.residual = run.best
             return False
+
+        # Stop if the round changed little, and otherwise choose the next point.
         encode(nodes, steps, covariance, scaling, point, image)
         if run.rounds > run.plain_rounds:
-            total = 0.0
+            squares = 0.0
             for index in range(len(point)):
-                total += (image[index] - point[index]) * (image[index] - point[index])
-            run.residual = math.sqrt(total / len(covariance))
+                change = image[index] - point[index]
+                squares += change * change
+            run.residual = math.sqrt(squares / len(covariance))
             if run.residual < run.tolerance:
                 return False
         if _choose_next(run, vectors):
-            accelerate(point, image, history, room, run.age)
+            accelerate(point, image, history, workspace, run.age)
             run.age += 1
 
+        # Begin the next round there.
         run.rounds += 1
         decode(nodes, steps, covariance, scaling, point)
         run.cycle = balance_flows(nodes, steps)
         time_absences(nodes, steps, run.cycle)
         for node in nodes:
-            node.area = node.lost = node.reach = 0.0
+            node.area = 0.0
+            node.lost = 0.0
+            node.reach = 0.0
         if run.pauses:
             return True
 
 
-def _take_over(start: FixedPoint, nodes: Records, steps: Records) -> Floats:
-    """Copy what a neighbour's fixed point knows into the records. Returns its covariance."""
-    nodes["forgetting"] = start.nodes["forgetting"]
-    nodes["dispersion"] = np.where(
-        nodes["arrival_scv"] == 1, nodes["batch_dispersion"], start.nodes["dispersion"]
-    )
-    if steps["queue"].tobytes() == start.steps["queue"].tobytes():
-        for key in _CARRIED_BY_STEPS:
-            steps[key] = start.steps[key]
-    return start.covariance.copy()
+def _copy(records: Records) -> Records:
+    """Return a copy. `records.copy()` goes field by field, and takes ten times as long."""
+    return np.frombuffer(bytearray(records.tobytes()), records.dtype)
 
 
-def _fits(start: FixedPoint, nodes: Records) -> bool:
-    """Whether a start has the same variables: the same queues with traffic, and with buffers."""
+def _can_start_from(start: FixedPoint, nodes: Records) -> bool:
+    """Return whether a start converged, and has the same queues with traffic and with buffers."""
+    # Comparing bytes is quicker than `np.array_equal`, and compares the lengths too.
     return start.converged and all(
         (start.nodes[key] > 0).tobytes() == (nodes[key] > 0).tobytes() for key in ("rate", "places")
     )
+
+
+def _take_over(start: FixedPoint, nodes: Records, steps: Records) -> None:
+    """Copy what a similar ring's fixed point knows into the records."""
+    nodes["forgetting"] = start.nodes["forgetting"]
+    is_poisson = nodes["arrival_scv"] == 1
+    nodes["dispersion"] = np.where(is_poisson, nodes["batch_dispersion"], start.nodes["dispersion"])
+    if steps["queue"].tobytes() == start.steps["queue"].tobytes():
+        for key in _CARRIED_BY_STEPS:
+            steps[key] = start.steps[key]
+
+
+def _settle_from(
+    start: FixedPoint | None,
+    nodes: Records,
+    steps: Records,
+    profiles: Floats,
+    tables: Floats | None,
+    tolerance: float,
+) -> FixedPoint:
+    """Run the iteration once, on copies of the records, from a warm start or a cold one."""
+    nodes = _copy(nodes)
+    steps = _copy(steps)
+    variables = len(nodes)
+    if tables is not None:
+        variables += int(np.count_nonzero(nodes["places"]))  # a clock for each finite buffer
+    progress = np.zeros(1, PROGRESS)
+    run = progress[0]
+    run["tolerance"] = tolerance
+    run["pauses"] = tables is not None
+    if start is None:
+        covariance = np.zeros((variables, variables))
+        run["plain_rounds"] = _PLAIN_ROUNDS
+    else:
+        covariance = start.covariance.copy()
+        _take_over(start, nodes, steps)
+
+    unknowns = coordinates.most_unknowns(len(nodes), len(steps), variables)
+    rows = np.empty((SCRATCH_ROWS + coordinates.SCALING_ROWS, variables))
+    vectors = np.zeros((_VECTORS, unknowns))
+    history = np.empty((2, DEPTH + 1, unknowns), np.float32)
+    workspace = np.empty(WORKSPACE_SHAPE)
+    while _iterate(nodes, steps, profiles, progress, covariance, rows, vectors, history, workspace):
+        assert tables is not None
+        solve_chains(nodes, steps, tables)
+    converged = bool(run["residual"] < _GOOD_ENOUGH)
+    return FixedPoint(nodes, steps, covariance, float(run["cycle"]), converged, int(run["rounds"]))
 
 
 def settle(
@@ -243,35 +331,14 @@ def settle(
     tolerance: float,
     start: FixedPoint | None = None,
 ) -> FixedPoint:
-    """Find the fixed point, in copies of the records. `tables` is None if no buffer is finite."""
-    if start is not None and not _fits(start, nodes):
-        start = None
-    blank = (nodes, steps)
-    nodes = _copy(nodes)
-    steps = _copy(steps)
-    size = len(nodes) + (0 if tables is None else int(np.count_nonzero(nodes["places"])))
-    unknowns = coordinates.most_unknowns(len(nodes), len(steps), size)
-    covariance = np.zeros((size, size)) if start is None else _take_over(start, nodes, steps)
-    progress = np.zeros(1, PROGRESS)
-    run = progress[0]
-    run["tolerance"] = tolerance
-    run["pauses"] = tables is not None
-    run["plain_rounds"] = _PLAIN_ROUNDS if start is None else 0
-    work = (
-        np.empty((SCRATCH_ROWS + coordinates.SCALING_ROWS, size)),
-        np.zeros((3, unknowns)),
-        np.empty((2, DEPTH + 1, unknowns), np.float32),
-        np.empty(ROOM),
-    )
-    while _iterate(nodes, steps, profiles, progress, covariance, *work):
-        assert tables is not None
-        solve_chains(nodes, steps, tables)
-    converged = bool(run["residual"] < _GOOD_ENOUGH)
-    if start is not None and not converged:
-        return settle(*blank, profiles, tables, tolerance)
-    return FixedPoint(nodes, steps, covariance, float(run["cycle"]), converged, int(run["rounds"]))
+    """Find the fixed point, and leave the given records as they are.
 
-
-def _copy(records: Records) -> Records:
-    """As `records.copy()`, which goes field by field and takes ten times as long."""
-    return np.frombuffer(bytearray(records.tobytes()), records.dtype)
+    `profiles` are those of the hold times (see `limited.py`). `tables` are those of the finite
+    buffers (see `buffered.py`), or None if there are none. A `start` that does not fit the records,
+    or from which the iteration does not converge, is ignored.
+    """
+    if start is not None and _can_start_from(start, nodes):
+        warm = _settle_from(start, nodes, steps, profiles, tables, tolerance)
+        if warm.converged:
+            return warm
+    return _settle_from(None, nodes, steps, profiles, tables, tolerance)
