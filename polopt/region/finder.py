@@ -10,11 +10,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from polopt.advice.scoring.figures import Figures
 from polopt.advice.scoring.objective import objective_value
+from polopt.advice.scoring.score import Scorer
 from polopt.advice.scoring.surrogate import Allowance, Surrogate
 from polopt.analytic.priority import bounds
 from polopt.analytic.priority.common import TINY
@@ -34,6 +36,8 @@ from polopt.region.parameters import POLICY
 from polopt.region.set_function import SetFunction, wait_scale, why_no_region
 
 _NAMED_CONVEX = ("mean_wait", "worst_wait", "squared_wait", "cost", "completion")
+# Tightened caps aim this far inside, or they would only ever approach the real ones.
+_JUST_INSIDE = 0.9999
 
 
 @dataclass(frozen=True)
@@ -46,24 +50,49 @@ class Request:
     method: str | None = None
 
 
+class _Solved(NamedTuple):
+    """The convex program's rule of one form. For a strict order, `found_by` names the method."""
+
+    rule: Rule
+    found_by: str = ""
+
+
 def in_strict_order(classes: Classes) -> Classes:
-    """What stays of the classes' features when their rule is replaced."""
+    """Return the classes under a plain strict order, which leaves none of their rule's features."""
     return classes.under(Rule.mix(classes.rule.orders[0]))
 
 
 def forms_of(rule: Rule, classes: Classes) -> list[str]:
-    """The forms in which a policy can be written."""
-    single = len(rule.orders) == 1
-    forms = []
+    """Return the forms in which a policy can be written. A real scheduler's has none of them."""
     if any(where.any() for where in rule.features(classes.active).values()):
         return []
+    has_one_order = len(rule.orders) == 1
+    forms = []
+    if rule.is_strict and has_one_order:
+        forms.append("strict")
     if rule.is_strict:
-        forms += ["strict", "mix"] if single else ["mix"]
-    return forms + ["accumulating"] * (single and not rule.gated.any() and not classes.preemptive)
+        forms.append("mix")
+    if has_one_order and not rule.gated.any() and not classes.preemptive:
+        forms.append("accumulating")
+    return forms
 
 
 class Finder:
-    """Searches one system for the objective in focus, until the clock reads `stop_at` at most."""
+    """Searches one system for the objective in focus, until the clock reads `stop_at` at most.
+
+    Attributes
+    ----------
+    cost
+        What the convex program minimises.
+    surrogate
+        The given one, made to score the request's cost and constraints too.
+    function, program
+        The region's set function and its convex program, or None where there is no region.
+    forms
+        The forms of policy that are searched, in that order.
+    found_by
+        How the latest strict order was found.
+    """
 
     def __init__(
         self, classes: Classes, request: Request, surrogate: Surrogate[Rule], stop_at: float
@@ -74,49 +103,65 @@ class Finder:
         scorer = surrogate.scorer
         self._objective = scorer.objectives[scorer.focus]
         self._reads_means = scorer.reads == "means"  # only these follow from a table of orders
-        self.cost = priced = self._cost()
-
-        def cost(result: Result) -> float:
-            return priced.value(np.nan_to_num(result.wait, posinf=math.inf))
-
-        scorer = replace(scorer, objectives=(cost,)) if request.cost else scorer
-        scorer = replace(scorer, constraints=priced.excess) if request.constraints else scorer
-        self.surrogate = surrogate.with_scorer(scorer)
+        self.cost = self._convex_cost()
+        self.surrogate = surrogate.with_scorer(self._with_request(scorer))
         self.found_by = "search"
+
         self.function: SetFunction | None = None
         self.program: PolicyProgram | None = None
         if classes.active.any() and not why_no_region(in_strict_order(classes)):
             self.function = SetFunction(classes, request.method)
             self.program = PolicyProgram(self.function, self.cost, stop_at)
-        slopes = not (classes.preemptive or request.method)
-        self.forms = ("strict", "accumulating", "mix") if slopes else ("strict", "mix")
 
-    def _of_waits(self, waits: Floats, late: float = 0.0) -> float:
-        """A Python objective, at these waits and with every late share the same."""
+        self.forms: tuple[str, ...] = ("strict", "accumulating", "mix")
+        if classes.preemptive or request.method:
+            self.forms = ("strict", "mix")
+
+    # The goal, and how much of it the convex program holds.
+
+    def _with_request(self, scorer: Scorer) -> Scorer:
+        """Return the scorer with the request's cost as its objective, and with its constraints."""
+        convex_cost = self.cost
+
+        # An objective is shown under its function's name.
+        def cost(result: Result) -> float:
+            return convex_cost.value(np.nan_to_num(result.wait, posinf=math.inf))
+
+        if self.request.cost:
+            scorer = replace(scorer, objectives=(cost,))
+        if self.request.constraints:
+            scorer = replace(scorer, constraints=convex_cost.excess)
+        return scorer
+
+    def _objective_at(self, waits: Floats, late: float = 0.0) -> float:
+        """Return a Python objective's value, at these waits and with every late share the same."""
         size = len(waits)
         completion = waits + self.classes.services
-        seen = Figures(waits, np.zeros(size), np.full(size, late), completion)
-        return objective_value(self._objective, self.classes, seen)
+        figures = Figures(waits, np.zeros(size), np.full(size, late), completion)
+        return objective_value(self._objective, self.classes, figures)
 
-    def _cost(self) -> Cost:
-        """The objective for the convex program, or the mean wait in place of one it cannot take."""
+    def _convex_cost(self) -> Cost:
+        """Return the objective for the convex program, or the mean wait if it cannot take that."""
         classes = self.classes
         request = self.request
-        objective = self._objective
-        if request.cost or objective in _NAMED_CONVEX:
-            return Cost(classes, request.cost or str(objective), request.constraints)
-        if callable(objective) and self._reads_means:
+        if request.cost or self._objective in _NAMED_CONVEX:
+            return Cost(classes, request.cost or str(self._objective), request.constraints)
+        if callable(self._objective) and self._reads_means:
+            # A Python objective can be polished if it depends on the waits alone.
             waits = np.full(len(classes.names), wait_scale(classes))
-            if self._of_waits(waits, 0.01) == self._of_waits(waits, 0.99):
-                return Cost(classes, "mean_wait", request.constraints, opaque=self._of_waits)
+            if self._objective_at(waits, late=0.01) == self._objective_at(waits, late=0.99):
+                return Cost(classes, "mean_wait", request.constraints, opaque=self._objective_at)
         return Cost(classes, "mean_wait", request.constraints)
 
     @property
     def _has_the_objective(self) -> bool:
         """Whether the convex program minimises the objective itself."""
+        if self.program is None:
+            return False
         stakes = self.classes.stakes
-        on_completion = self._objective == "completion" or "max_completion" in stakes.capped
-        if self.program is None or (on_completion and (stakes.batches > 1).any()):
+        # With batches, a completion is not the wait plus a constant.
+        uses_completion = self._objective == "completion" or "max_completion" in stakes.capped
+        if uses_completion and (stakes.batches > 1).any():
             return False
         return bool(self.request.cost or self.cost.opaque or self._objective in _NAMED_CONVEX)
 
@@ -127,14 +172,17 @@ class Finder:
 
     @property
     def _is_on_means(self) -> bool:
+        """Whether the goal has one objective, one load, and caps on means alone."""
         scorer = self.surrogate.scorer
-        single = len(scorer.loads) == len(scorer.objectives) == 1
-        return single and "max_late" not in self.classes.stakes.capped
+        is_single = len(scorer.loads) == 1 and len(scorer.objectives) == 1
+        return is_single and "max_late" not in self.classes.stakes.capped
 
     @property
     def is_convex(self) -> bool:
         """Whether the convex program has the whole goal."""
         return self.is_bounded and self._is_on_means
+
+    # The convex program's answers.
 
     @cached_property
     def relaxed(self) -> Policies | None:
@@ -142,59 +190,58 @@ class Finder:
         if self.program is None:
             return None
         stakes = self.classes.stakes
+        # A cap on a completion is one on the wait, unless even no wait at all would meet it.
         spare = stakes.max_completion - self.cost.after_the_wait
-        return self.program.solve(np.minimum(stakes.max_wait, np.where(spare > 0, spare, math.inf)))
+        caps = np.minimum(stakes.max_wait, np.where(spare > 0, spare, math.inf))
+        return self.program.solve(caps)
 
-    @cached_property
-    def _table(self) -> Floats | None:
-        allowance = Allowance(self.surrogate, POLICY.for_the_table, self.stop_at)
-        return tabulated(self.classes, allowance) if self._reads_means else None
-
-    def _solved(self, form: str, policies: Policies) -> tuple[Rule, str]:
-        """The best of a form under the policies' caps on means, and how it was found."""
+    def _solved(self, form: str, policies: Policies) -> _Solved:
+        """Return the best rule of a form under the policies' caps on means."""
         if form != "strict":
-            return policies.rules[form], ""
+            return _Solved(policies.rules[form])
         assert self.function is not None
         ranking = RankingByMeans(self.function, self.cost, policies.caps, self.stop_at)
         order, found_by = best_order(ranking, policies.orders)
-        return Rule.mix(order), found_by
+        return _Solved(Rule.mix(order), found_by)
 
-    def _tightened(self, form: str, allowance: Allowance[Rule], rule: Rule) -> Iterator[Rule]:
-        """Solve again under the caps on mean waits that would just meet the real ones."""
-        guide = allowance.surrogate
-        for _ in range(POLICY.rounds if self.classes.stakes.capped else 0):
-            if (
-                self.program is None
-                or (old := allowance.score(rule)).overload
-                or not allowance.left
-            ):
-                return
-            needs = shortfalls(self.classes, old, guide.scorer.margin)
-            waits = guide.predicted(rule)[0].wait
-            # They aim a little inside, or they would only ever approach the real ones.
-            caps = np.where(
-                needs > 0, 0.9999 * np.maximum(waits, TINY) / np.maximum(needs, TINY), math.inf
-            )
-            yield (rule := self._solved(form, self.program.solve(caps))[0])
-            if abs(allowance.score(rule).gain_on(old)) < 10 * POLICY.settled:
-                return
+    def _stands(self, form: str, rule: Rule) -> bool:
+        """Return whether no search could better the convex program's answer."""
+        if self.surrogate.simulates or (form == "accumulating" and self.classes.renewal.any()):
+            return False
+        if form != "strict":
+            return self.is_convex
+        # The one best order under some of the caps is the best under all, if it meets them.
+        meets_all = self.surrogate.score(rule).feasible
+        if meets_all and self.is_bounded and not self.cost.may_tie:
+            return True
+        return self._has_the_objective and self._is_on_means
 
-    def _likely_orders(self) -> list[Ints]:
-        """By the index rule, by the tightest cap, and orders near these that are proven safe."""
-        classes = self.classes
-        stakes = self.classes.stakes
-        by_index = np.argsort(-stakes.weights / np.maximum(classes.services, TINY), kind="stable")
-        urgency = np.minimum(np.minimum(stakes.max_wait, stakes.max_completion), stakes.deadline)
-        orders = [
-            classes.rule.orders[0],
-            by_index,
-            by_index[np.argsort(urgency[by_index], kind="stable")],
-        ]
-        if not stakes.never_late.any():
-            return orders
-        heaviest = classes.scaled(self.surrogate.scorer.loads[-1])
-        safe = [bounds.safe_order(heaviest.under(Rule.mix(order))) for order in orders[:2]]
-        return [order for order in safe if order is not None] or orders
+    def each_form(self, *, hurried: bool = False) -> Iterator[tuple[str, Rule]]:
+        """Yield each form with its best rule. The strict order is first, and seeds the others."""
+        present = self.classes.rule
+        best_strict = None
+        for form in self.forms:
+            seeds = []
+            if form in forms_of(present, self.classes):
+                seeds.append(present)
+            if best_strict is not None:
+                seeds.append(best_strict)
+            best = self._best_of_form(form, seeds, hurried=hurried)
+            if form == "strict":
+                best_strict = best
+            yield form, best
+
+    def _best_of_form(self, form: str, seeds: list[Rule], *, hurried: bool) -> Rule:
+        """Return the convex program's rule or a seed where that stands, and otherwise search."""
+        if self.relaxed is not None:
+            solved = self._solved(form, self.relaxed)
+            seeds = [*seeds, solved.rule]
+            if self._stands(form, solved.rule):
+                self.found_by = solved.found_by or self.found_by
+                return Allowance(self.surrogate, 0).best_of(seeds)
+        return self.search(form, self.surrogate, seeds, self.stop_at, hurried=hurried)
+
+    # The direct search.
 
     def search(
         self,
@@ -205,60 +252,97 @@ class Finder:
         *,
         hurried: bool = False,
     ) -> Rule:
-        """The best of one form, from `seeds` of that form. `hurried` only meets the caps."""
-        classes = self.classes
-        size = len(self.classes.names)
+        """Return the best rule of one form, from `seeds` of it. `hurried` only meets the caps."""
         seconds = POLICY.for_slopes if form == "accumulating" else POLICY.for_orders
         allowance = Allowance(guide, seconds, stop_at)
-        proven = classes.stakes.never_late.any()
-        likely = map(Rule.mix, self._likely_orders()) if form == "strict" else ()
-        best = allowance.best_of(seeds := [*seeds, *likely])
+        if form == "strict":
+            seeds = [*seeds, *map(Rule.mix, self._likely_orders())]
+        best = allowance.best_of(seeds)
         if hurried and allowance.score(best).feasible:
             return best
-        if size > POLICY.many_classes or (form == "mix" and self._table is None and not proven):
+        if self._needs_a_near_start(form):
             best = allowance.best_of([best, *self._tightened(form, allowance, seeds[-1])])
-        staged = partial(in_stages, allowance=allowance, hurried=hurried, may_tie=self.cost.may_tie)
+
         if form == "accumulating":
-            # Slopes loosen a proof, so beside one they are searched only for caps that need none.
-            if proven and not (shortfalls(classes, allowance.score(best), 0.0) > 1).any():
-                return allowance.best_of([best, first_come_first_served(size)])
-            best = allowance.best_of([best, *balanced(classes, allowance)])
-            return staged(best, partial(better_slopes, classes, allowance))
-        ranking = RankingByScore(classes, allowance, self._table)
+            return self._search_slopes(best, allowance, hurried=hurried)
+        ranking = RankingByScore(self.classes, allowance, self._table)
         if form == "strict":
             order, self.found_by = best_order(ranking, [best.orders[0]])
             return Rule.mix(order)
-        wanted = self.program or classes.preemptive or self.request.form == "mix"
-        if (
-            proven
-            or not (wanted and self._reads_means)
-            or size > POLICY.most_mixed
-            or allowance.is_late
-        ):
+        if not self._searches_mixes or allowance.is_late:
             return best
-        return staged(best, partial(better_mix, ranking))
+        step = partial(better_mix, ranking)
+        return in_stages(best, step, allowance, hurried=hurried, may_tie=self.cost.may_tie)
 
-    def _stands(self, form: str, rule: Rule) -> bool:
-        """Whether no search could better the convex program's answer."""
-        if self.surrogate.simulates or (form == "accumulating" and self.classes.renewal.any()):
+    def _search_slopes(self, start: Rule, allowance: Allowance[Rule], *, hurried: bool) -> Rule:
+        classes = self.classes
+        # Slopes loosen a proof, so beside one they are searched only for caps that need none.
+        if self._needs_proof and not (shortfalls(classes, allowance.score(start), 0.0) > 1).any():
+            return allowance.best_of([start, first_come_first_served(len(classes.names))])
+        start = allowance.best_of([start, *balanced(classes, allowance)])
+        step = partial(better_slopes, classes, allowance)
+        return in_stages(start, step, allowance, hurried=hurried, may_tie=self.cost.may_tie)
+
+    @property
+    def _needs_proof(self) -> bool:
+        """Whether some class must be proven never to be late."""
+        return bool(self.classes.stakes.never_late.any())
+
+    @property
+    def _searches_mixes(self) -> bool:
+        """Whether mixes are worth a direct search, and are within its means."""
+        is_wanted = self.program or self.classes.preemptive or self.request.form == "mix"
+        if self._needs_proof or not (is_wanted and self._reads_means):
             return False
-        if form != "strict":
-            return self.is_convex
-        met = self.surrogate.score(rule).feasible and self.is_bounded and not self.cost.may_tie
-        return met or (self._has_the_objective and self._is_on_means)
+        return len(self.classes.names) <= POLICY.most_mixed
 
-    def each_form(self, *, hurried: bool = False) -> Iterator[tuple[str, Rule]]:
-        """The strict order comes first, since it seeds the others."""
-        present = self.classes.rule
-        strict = list[Rule]()
-        for form in self.forms:
-            seeds = [present] * (form in forms_of(present, self.classes)) + strict
-            solved, found_by = self._solved(form, self.relaxed) if self.relaxed else (None, "")
-            if solved and self._stands(form, solved):
-                best = Allowance(self.surrogate, 0).best_of([*seeds, solved])
-                self.found_by = found_by or self.found_by
-            else:
-                seeds += [solved] if solved else []
-                best = self.search(form, self.surrogate, seeds, self.stop_at, hurried=hurried)
-            strict = strict or [best]
-            yield form, best
+    @cached_property
+    def _table(self) -> Floats | None:
+        """The figures of every strict order, where they are of use and can be afforded."""
+        if not self._reads_means:
+            return None
+        allowance = Allowance(self.surrogate, POLICY.for_the_table, self.stop_at)
+        return tabulated(self.classes, allowance)
+
+    def _needs_a_near_start(self, form: str) -> bool:
+        """Return whether the direct search is too slow to get far from where it begins."""
+        if len(self.classes.names) > POLICY.many_classes:
+            return True
+        return form == "mix" and self._table is None and not self._needs_proof
+
+    def _tightened(self, form: str, allowance: Allowance[Rule], rule: Rule) -> Iterator[Rule]:
+        """Yield the program's rules under caps on mean waits that would just meet the real caps."""
+        if self.program is None or not self.classes.stakes.capped:
+            return
+        guide = allowance.surrogate
+        for _ in range(POLICY.rounds):
+            old = allowance.score(rule)
+            if old.overload or not allowance.left:
+                return
+            factors = shortfalls(self.classes, old, guide.scorer.margin)
+            waits = guide.predicted(rule)[0].wait
+            targets = _JUST_INSIDE * np.maximum(waits, TINY) / np.maximum(factors, TINY)
+            caps = np.where(factors > 0, targets, math.inf)
+            rule = self._solved(form, self.program.solve(caps)).rule
+            yield rule
+            if abs(allowance.score(rule).gain_on(old)) < 10 * POLICY.settled:
+                return
+
+    def _likely_orders(self) -> list[Ints]:
+        """Return the present order, the index rule's, and the order by the tightest cap.
+
+        Where deadlines need a proof, return instead any proven orders near the first two.
+        """
+        classes = self.classes
+        stakes = classes.stakes
+        present = classes.rule.orders[0]
+        by_index = np.argsort(-stakes.weights / np.maximum(classes.services, TINY), kind="stable")
+        if self._needs_proof:
+            heaviest = classes.scaled(self.surrogate.scorer.loads[-1])
+            starts = [heaviest.under(Rule.mix(order)) for order in (present, by_index)]
+            safe_orders = [order for order in map(bounds.safe_order, starts) if order is not None]
+            if safe_orders:
+                return safe_orders
+        tightest = np.minimum(np.minimum(stakes.max_wait, stakes.max_completion), stakes.deadline)
+        by_cap = by_index[np.argsort(tightest[by_index], kind="stable")]
+        return [present, by_index, by_cap]
