@@ -9,7 +9,7 @@ import numpy as np
 
 from polopt.advice.findings import Headroom
 from polopt.arrays.results import Result
-from polopt.protocols.stations import MS_A_SECOND, Protocol, Station, scan_name
+from polopt.protocols.stations import MS_A_SECOND, Station, TokenProtocol, scan_name
 from polopt.runtime.workers import Workers
 from polopt.simulation.runs import Plan
 from polopt.simulation.simulate import experiment_for, simulate_plan
@@ -72,7 +72,7 @@ def _figure(result: Result, column: str, queue: str) -> float:
 class _Trunk:
     """A model, its simulated result, and the means to simulate variations on it."""
 
-    model: Protocol
+    model: TokenProtocol
     result: Result
     seed: int
     workers: Workers
@@ -82,7 +82,7 @@ class _Trunk:
         """The stations that have a scan."""
         return [station for station in self.model.members if station.scan_requests]
 
-    def _simulate(self, model: Protocol) -> Result:
+    def _simulate(self, model: TokenProtocol) -> Result:
         experiment = experiment_for(model.to_arrays())
         plan = Plan.for_customers([experiment], None, self.seed, _EFFORT)
         return simulate_plan(experiment, plan, self.workers.quiet())
@@ -147,7 +147,7 @@ def scan_advice(
     to return unless those are simulated.
     """
     given, tuned = models
-    if not isinstance(given, Protocol) or not isinstance(tuned, Protocol):
+    if not isinstance(given, TokenProtocol) or not isinstance(tuned, TokenProtocol):
         return ()
     now = _Trunk(given, results[0], seed, workers)
     if not now.scanning or any(result.quality != "simulated" for result in results):
@@ -167,7 +167,11 @@ def beside_scans(room: Headroom, model: Model, result: Result) -> Headroom:
     growth at which that overloads the bus is no room to spare. A cap's figure still holds.
     """
     cause = room["limited_by"]
-    if not isinstance(model, Protocol) or room["growth"] < 0 or "throughput" not in result.columns:
+    if (
+        not isinstance(model, TokenProtocol)
+        or room["growth"] < 0
+        or "throughput" not in result.columns
+    ):
         return room
     if cause and cause["key"] != "stability":
         return room

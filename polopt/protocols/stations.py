@@ -170,7 +170,7 @@ def scan_name(station: str) -> str:
     return f"{station}/scan"
 
 
-class Protocol(RingModel):
+class TokenProtocol(RingModel):
     """A token protocol. `DECISIONS` maps the names that `vary` takes to the polling system's."""
 
     MEMBERS_KEY: ClassVar[str] = "stations"

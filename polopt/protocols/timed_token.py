@@ -24,8 +24,8 @@ from polopt.protocols.stations import (
     METRES_A_MS,
     ROUNDING,
     Keys,
-    Protocol,
     Station,
+    TokenProtocol,
     fixed,
     longest,
     scan_name,
@@ -157,7 +157,7 @@ def _urgent_queue(station: TimedStation) -> str:
     return f"{station.name}/sync"
 
 
-class TimedTokenRing(Protocol):
+class TimedTokenRing(TokenProtocol):
     """An FDDI or PROFIBUS ring, with its stations in ring order. Times are in milliseconds.
 
     Examples

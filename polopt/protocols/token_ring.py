@@ -17,8 +17,8 @@ from polopt.protocols.stations import (
     METRES_A_MS,
     ROUNDING,
     Keys,
-    Protocol,
     Station,
+    TokenProtocol,
     fixed,
     longest,
     total,
@@ -53,7 +53,7 @@ class RingStation(Station):
         return total(octet_ms * _OVERHEAD_OCTETS, fixed(self.frame_size).scaled(octet_ms))
 
 
-class TokenRing(Protocol):
+class TokenRing(TokenProtocol):
     """An IEEE 802.5 ring, with its stations in ring order. Times are in milliseconds.
 
     Examples

@@ -13,7 +13,7 @@ from polopt.api.kinds import IMPORTERS, KINDS, WRITERS, Importer, Kind, loaded
 from polopt.arrays.results import Shown
 from polopt.cli.commands.init import init
 from polopt.files.contents import Certainty
-from polopt.protocols.stations import Protocol, Station
+from polopt.protocols.stations import Station, TokenProtocol
 from polopt.report import advice_tables, sweeps
 from polopt.report.layout import Page
 from polopt.report.page import Illustration
@@ -39,7 +39,7 @@ class Meter(Station):
     per_turn: Count = key(1, "The most reads in one turn.")
 
 
-class Meters(Protocol):
+class Meters(TokenProtocol):
     KIND: ClassVar = "meters"
     MEMBER: ClassVar = Meter
     DECISIONS: ClassVar = {"per_turn": "limits"}

@@ -25,7 +25,7 @@ from polopt.protocols.mstp.frames import (
     octet_time,
 )
 from polopt.protocols.mstp.master import MOST_INFO_FRAMES, Address, Master
-from polopt.protocols.stations import Keys, Protocol, scan_name
+from polopt.protocols.stations import Keys, TokenProtocol, scan_name
 from polopt.runtime.errors import ModelError
 from polopt.system.description import ONE_OR_MORE, Positive, Whole, key
 from polopt.system.model import Alternative, Model, Reading
@@ -45,7 +45,7 @@ _ONE_NUMBER = BeforeValidator(_as_list)
 SlaveAddress = Annotated[Whole, Field(lt=BROADCAST)]
 
 
-class MstpBus(Protocol):
+class MstpBus(TokenProtocol):
     """A BACnet MS/TP trunk: its baud rate and its masters. Times are in milliseconds.
 
     Examples
@@ -70,7 +70,7 @@ class MstpBus(Protocol):
     }
     DEFAULT_DECISIONS: ClassVar[tuple[str, ...]] = ("max_info_frames", "max_master")
     SEARCHED: ClassVar[str] = "Max_Info_Frames"
-    GOAL_KEYS: ClassVar[tuple[str, ...]] = (*Protocol.GOAL_KEYS, "max_limit", "new_devices")
+    GOAL_KEYS: ClassVar[tuple[str, ...]] = (*TokenProtocol.GOAL_KEYS, "max_limit", "new_devices")
     HIGHEST_LIMIT: ClassVar[int | None] = MOST_INFO_FRAMES
     SETTING_NAMES: ClassVar[dict[str, str]] = {
         "max_info_frames": "Max_Info_Frames",
