@@ -224,7 +224,7 @@ def _leave_out(
     for reason, marked in reasons.items():
         rows = marked & kept
         if rows.any():
-            notes.append(left_out(table.numbers[rows].tolist(), table.name, reason))
+            notes.append(left_out(table.row_numbers[rows].tolist(), table.name, reason))
             counts[reason] = int(rows.sum())
             kept &= ~rows
     return kept, counts

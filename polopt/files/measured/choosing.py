@@ -329,15 +329,15 @@ def usable_rows(column: Column, values: Floats) -> Bools:
     if impossible.any():
         noun = "count" if column.role == "count" else "time"
         raise ModelError(
-            f"row {table.numbers[impossible][0]}: a {noun} cannot be negative or infinite, "
+            f"row {table.row_numbers[impossible][0]}: a {noun} cannot be negative or infinite, "
             f"got {values[impossible][0]:g}"
         )
     if not kept.any():
         raise ModelError(f"column {column.label!r} holds no numbers")
     if not kept.all():
-        rows = table.numbers[~kept].tolist()
+        rows = table.row_numbers[~kept].tolist()
         column.notes.append(left_out(rows, table.name, f"no value in column {column.label!r}"))
     if _ends_in_its_sum(values[kept]):
-        row = rows_named([table.numbers[kept][-1]], table.name)
+        row = rows_named([table.row_numbers[kept][-1]], table.name)
         column.notes.append(f"{row} is the sum of those above it. If it is a total, delete it.")
     return kept

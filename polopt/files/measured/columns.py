@@ -162,7 +162,7 @@ class Column:
 
     def row_of(self, cell: str) -> str:
         """Return words such as `row 7`, for the first row that holds this cell."""
-        return f"row {self.table.numbers[self.cells == cell][0]}"
+        return f"row {self.table.row_numbers[self.cells == cell][0]}"
 
     # ---- Reading the numbers ----
 

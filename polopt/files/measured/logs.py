@@ -110,13 +110,13 @@ def _from_events(clock: Column, busy: Bools) -> _Lengths:
     (stamps,) = read_stamps([clock])
     table = clock.table
     if not clock.present.all():
-        raise ModelError(f"row {table.numbers[~clock.present][0]}: the stamp is missing")
+        raise ModelError(f"row {table.row_numbers[~clock.present][0]}: the stamp is missing")
     rows = time_order(clock, stamps.values)
     changes = np.diff(busy[rows].astype(int), prepend=0)
     starts = rows[changes == 1]
     ends = rows[changes == -1]
     if len(starts) > len(ends):
-        unended = [table.numbers[starts[-1]]]
+        unended = [table.row_numbers[starts[-1]]]
         clock.notes.append(left_out(unended, table.name, "its period never ends"))
         starts = starts[: len(ends)]
     lengths = np.zeros(len(busy))
@@ -154,7 +154,7 @@ def _lengths(columns: Sequence[Column]) -> _Lengths:
     kept = usable_rows(column, reading.measured.values)
     if busy is not None:
         table = column.table
-        column.notes.append(left_out(table.numbers[~busy].tolist(), table.name, "idle"))
+        column.notes.append(left_out(table.row_numbers[~busy].tolist(), table.name, "idle"))
         kept &= busy
     return _Lengths(column, reading.measured, kept, reading.how)
 
@@ -164,7 +164,7 @@ def _rows_with_length(lengths: _Lengths, notes: list[str]) -> Bools:
     table = lengths.column.table
     empty = lengths.is_period & (lengths.measured.values == 0)
     if empty.any():
-        rows = table.numbers[empty].tolist()
+        rows = table.row_numbers[empty].tolist()
         notes.append(left_out(rows, table.name, "a busy period of length 0"))
     kept: Bools = lengths.is_period & ~empty
     if not kept.any():
@@ -177,7 +177,7 @@ def _starters(column: Column, kept: Bools) -> list[str]:
     cells = column.cells[kept]
     missing = cells == ""
     if missing.any():
-        row = column.table.numbers[kept][missing][0]
+        row = column.table.row_numbers[kept][missing][0]
         raise ModelError(f"row {row}: the queue that began the busy period is missing")
     return list(cells.tolist())
 

@@ -129,7 +129,7 @@ def _dated_seconds(columns: Sequence[Column], use: Use) -> Floats:
     if unread_counts[best] and not columns[0].is_lenient:
         place, row = np.argwhere(unread[best])[0]
         raise ModelError(
-            f"row {columns[0].table.numbers[row]}: {columns[place].cells[row]!r:.80} cannot be "
+            f"row {columns[0].table.row_numbers[row]}: {columns[place].cells[row]!r:.80} cannot be "
             "read as a date like the others; write it as 2024-01-31 10:00:00"
         )
     for other in fitting[1:]:
@@ -153,7 +153,7 @@ def _past_midnight(column: Column, seconds: Floats) -> Floats:
     steps = np.diff(seconds[known])
     direction = -1 if _is_newest_first(steps) else 1
     steps = direction * steps
-    rows = column.table.numbers[known][1:]
+    rows = column.table.row_numbers[known][1:]
     unclear = (steps >= -DAY_SECONDS / 2) & (steps < -_SLACK)
     if unclear.any():
         raise ModelError(
@@ -177,7 +177,7 @@ def _within_a_day_of(start: Floats, column: Column, seconds: Floats) -> Floats:
     late = (days_added > 0) & (seconds - start > DAY_SECONDS / 2)
     if late.any():
         column.notes.append(
-            f"{rows_named(column.table.numbers[late].tolist(), column.table.name)}: "
+            f"{rows_named(column.table.row_numbers[late].tolist(), column.table.name)}: "
             f"{column.label!r} was taken as over 12 hours later. Is AM or PM missing?"
         )
     return seconds

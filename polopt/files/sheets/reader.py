@@ -230,7 +230,7 @@ def _read_keys(
     # Last, the values.
     queues = _read_queues(queue_entries, reader)
     if table.is_cut:
-        raise ModelError(f"row {table.numbers[-1]}: a sheet holds under {_MOST_ROWS} rows")
+        raise ModelError(f"row {table.row_numbers[-1]}: a sheet holds under {_MOST_ROWS} rows")
     keys = assemble(queues, _read_settings(setting_entries, reader), kind)
     if unit:
         keys = {"time_unit": unit, **keys}

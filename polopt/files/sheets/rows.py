@@ -66,7 +66,7 @@ def _end_of_queues(table: InputTable, rows: list[NumberedRow], kinds: Kinds) -> 
     end = len(rows)
     while end > 0 and _setting(rows[end - 1], kinds):
         end -= 1
-    if 0 < end < len(rows) and table.numbers[end] > table.numbers[end - 1] + 1:
+    if 0 < end < len(rows) and table.row_numbers[end] > table.row_numbers[end - 1] + 1:
         return end
     return len(rows)
 
@@ -158,7 +158,7 @@ def queue_rows(
     # In a sheet that polopt wrote, an odd name is most likely just a name.
     is_ours = {"kind", "format"} <= {column.heading for column in columns.values()}
     rows = _without_comments(rows, name_place, is_ours, table.name, notes)
-    table = table.only(np.isin(table.numbers, [number for number, _ in rows]))
+    table = table.only(np.isin(table.row_numbers, [number for number, _ in rows]))
     rows = without_summaries(table, notes, "our queues" if is_ours else "queues").rows()
 
     if name_place is not None and any(cells[name_place] for _, cells in rows):

@@ -78,7 +78,7 @@ def is_filled(cells: Cells) -> Bools:
 
 @dataclass(frozen=True)
 class Grid:
-    """The rows that hold anything, with their `numbers` as the user sees them.
+    """The rows that hold anything, with their `row_numbers` as the user sees them.
 
     `widths` count a row's empty cells too. `separator` is None for a worksheet, and empty for a
     single column. `quoted` says that rows begin with a quote, as R's row names do, or for a
@@ -86,7 +86,7 @@ class Grid:
     """
 
     cells: Cells
-    numbers: Ints
+    row_numbers: Ints
     widths: Ints
     separator: str | None = None
     title: str = ""
@@ -222,7 +222,7 @@ def _worksheet_grid(title: str, rows: NumberedRows) -> Grid:
     widths = np.array([len(row) for _, row in rows], dtype=np.int64)
     numbers = np.array([number for number, _ in rows], dtype=np.int64)
     grid = Grid.of(cells, widths)
-    return replace(grid, numbers=numbers[grid.numbers - 1], title=title)
+    return replace(grid, row_numbers=numbers[grid.row_numbers - 1], title=title)
 
 
 def read_grids(

@@ -102,7 +102,7 @@ def _has_numbers_as_headings(
     is_heading = any(has_decimals) if grid.separator is None else all(has_decimals)
     taken = "as a heading, and left out" if is_heading else "as data; if it is a heading, rename it"
     notes.append(
-        f"{rows_named([grid.numbers[0]], name)} holds {', '.join(labels)}, which is how pandas "
+        f"{rows_named([grid.row_numbers[0]], name)} holds {', '.join(labels)}, which is how pandas "
         f"heads columns that have no name. It was taken {taken}."
     )
     return is_heading
@@ -119,7 +119,7 @@ def _ends_preamble(grid: Grid, place: int, heading: int | None) -> bool:
     """
     row = grid.cells[place].tolist()
     if heading is not None:
-        follows_gap = grid.numbers[place] > grid.numbers[place - 1] + 1
+        follows_gap = grid.row_numbers[place] > grid.row_numbers[place - 1] + 1
         if not follows_gap or row == grid.cells[heading].tolist():
             return False
     height = len(grid.cells)
@@ -203,7 +203,7 @@ def aligned_headings(grid: Grid, place: int) -> list[str]:
     if grid.separator == " " and not is_filled(body[:, width - 1]).any():
         return [""] * len(texts)  # a title, which spaces split into more words than columns
     if longer_rows and width > 1:
-        number = grid.numbers[place + 1 + longer_rows[0]]
+        number = grid.row_numbers[place + 1 + longer_rows[0]]
         raise ModelError(
             f"row {number} has more cells than there are headings; a decimal comma "
             "needs quotes round it, or semicolons between the cells"

@@ -39,7 +39,9 @@ def _table_of(grid: Grid, heading_place: int | None, name: str, is_cut: bool) ->
     above = []
     if heading_place is not None:
         texts = aligned_headings(grid, heading_place)
-        above = [(int(grid.numbers[row]), grid.cells[row].tolist()) for row in range(heading_place)]
+        above = [
+            (int(grid.row_numbers[row]), grid.cells[row].tolist()) for row in range(heading_place)
+        ]
         start = heading_place + 1
         if start < len(grid.cells) and is_row_of_units(grid.cells[start].tolist()):
             texts = list(map(_with_unit, texts, grid.cells[start].tolist()))
@@ -49,7 +51,7 @@ def _table_of(grid: Grid, heading_place: int | None, name: str, is_cut: bool) ->
         separator = ","  # whoever quoted the cells of a single column was writing CSV
     headings = [Heading.of(text) for text in texts]
     return InputTable(
-        name, headings, grid.cells[start:], grid.numbers[start:], above, separator, is_cut
+        name, headings, grid.cells[start:], grid.row_numbers[start:], above, separator, is_cut
     )
 
 

@@ -142,7 +142,7 @@ def _statistics_in(table: InputTable, row: int, skipped: Collection[int]) -> set
 def _stands_apart(table: InputTable, row: int) -> bool:
     """Return whether a row alone follows an empty one, or lacks a column's text or digits."""
     start = max(row - _ROWS_COMPARED, 0)
-    steps = np.diff(table.numbers[start : row + 1])
+    steps = np.diff(table.row_numbers[start : row + 1])
     if len(steps) > 1 and steps[-1] > steps[:-1].max():
         return True
     for *above, last in table.cells[start : row + 1].T:
@@ -194,9 +194,9 @@ def without_summaries(table: InputTable, notes: list[str], rows_are: RowKind) ->
     """
     summaries, doubtful = _summary_rows(table, rows_are)
     if doubtful:
-        rows = rows_named(table.numbers[doubtful].tolist(), table.name)
+        rows = rows_named(table.row_numbers[doubtful].tolist(), table.name)
         notes.append(f"{rows} may be a summary, but was taken in. If it is one, delete it.")
     if summaries:
         why = "a total or other summary, such as the sum or the mean of those above"
-        notes.append(left_out(table.numbers[summaries].tolist(), table.name, why))
+        notes.append(left_out(table.row_numbers[summaries].tolist(), table.name, why))
     return table.only(~np.isin(np.arange(len(table.cells)), summaries))

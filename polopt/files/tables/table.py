@@ -48,29 +48,31 @@ class InputTable:
     """The rows below a file's headings, and those `above` them. A heading may be empty.
 
     `separator` is None for a worksheet. `is_cut` says that reading stopped before the file's end.
-    `numbers` are the rows' numbers as the user sees them. `marks_left_out` are the decimal marks
+    `row_numbers` are those that the user sees. `marks_left_out` are the decimal marks
     that the table proved before some of its rows were left out.
     """
 
     name: str
     headings: list[Heading]
     cells: Cells
-    numbers: Ints
+    row_numbers: Ints
     above: Sequence[NumberedRow] = ()
     separator: str | None = None
     is_cut: bool = False
     marks_left_out: frozenset[str] = frozenset()
 
     def rows(self) -> list[NumberedRow]:
-        return list(zip(self.numbers.tolist(), self.cells.tolist(), strict=True))
+        return list(zip(self.row_numbers.tolist(), self.cells.tolist(), strict=True))
 
     def only(self, kept: Bools) -> InputTable:
         """Return the table with only the rows that `kept` marks."""
         if kept.all():
             return self
         cells = self.cells[kept]
-        numbers = self.numbers[kept]
-        return replace(self, cells=cells, numbers=numbers, marks_left_out=frozenset(self._marks))
+        numbers = self.row_numbers[kept]
+        return replace(
+            self, cells=cells, row_numbers=numbers, marks_left_out=frozenset(self._marks)
+        )
 
     def label(self, column: int) -> str:
         """Return a column's heading, or else its number."""
