@@ -33,10 +33,6 @@ class SearchParams:
     """The most single steps whose effects are added up to predict combinations."""
     customers: int = 50_000
     """In a run that explores. One that polishes has five times as many."""
-    misranked: float = 0.01
-    """Runs replace the formula if its favourite loses by this share."""
-    misjudged: float = 0.15
-    """They do so too if its figure for the leader is this far out."""
     widening: int = 8
     """The factor by which a bound gives way. For a table's length it is 2."""
 
