@@ -10,9 +10,9 @@ A row may also hold the class or function itself.
 
 from __future__ import annotations
 
-import pkgutil
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -151,7 +151,8 @@ WRITERS: dict[str, str | Callable[[Model | Advice, Path], list[str]]] = {
 def loaded(entry: str | T) -> T:
     """Return the class or function that an entry of the table stands for."""
     if isinstance(entry, str):
-        return cast(T, pkgutil.resolve_name(entry))
+        module, name = entry.split(":")
+        return cast(T, getattr(import_module(module), name))
     return entry
 
 

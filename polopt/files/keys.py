@@ -124,20 +124,12 @@ def is_time(key: str) -> bool:
     return bool(_TIME.fullmatch(key))
 
 
-class _TimeKeys:
-    def __contains__(self, key: str) -> bool:
-        return is_time(key)
-
-
-TIME_KEYS = _TimeKeys()
-
-
-def names_samples(key: str, value: object, member: type[Member] | None = None) -> bool:
+def names_samples(key: str, value: object, member: type[Member]) -> bool:
     """Return whether a key's value is the name of a file, or a table that names one.
 
-    Given the type of a `member`, only its keys that take a distribution count.
+    Only those keys of the `member` that take a distribution count.
     """
-    if member is not None and key not in sampled_keys(member):
+    if key not in sampled_keys(member):
         return False
     if isinstance(value, str):
         return value.lower().endswith(SUFFIXES)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from polopt.arrays.results import ColumnRead
-from polopt.files.keys import BIT_RATE_KEYS, Keys, sampled_keys, with_defaults, with_units_converted
+from polopt.files.keys import BIT_RATE_KEYS, Keys, with_defaults, with_units_converted
 from polopt.files.kinds import FORMAT, Kinds, file_key, kind_named, queue_tables
 from polopt.files.logs.keys import with_tables_read
 from polopt.files.measured.distributions import SampleReader
@@ -115,8 +115,7 @@ def _check_top_level(keys: Keys, kind: type[Model], known: list[str]) -> None:
 
 def _member_keys(table: Keys, kind: type[Model], samples: SampleReader, folder: Path) -> Keys:
     """Return a queue's keys with its files of samples read, and its units converted."""
-    sampled = {key: table[key] for key in table if key in sampled_keys(kind.MEMBER)}
-    return with_units_converted(table | samples.resolve(sampled, folder), kind, samples.model_unit)
+    return with_units_converted(samples.resolve(table, folder), kind, samples.model_unit)
 
 
 def _defaults(table: object, kind: type[Model], samples: SampleReader, folder: Path) -> Keys:
@@ -170,7 +169,7 @@ def build(
     kind = kind_named(keys.pop("kind", "polling"), kinds)
     unit = str(keys.get("time_unit", kind.model_fields["time_unit"].default))
 
-    samples = SampleReader(unit, notes, read)
+    samples = SampleReader(kind.MEMBER, unit, notes, read)
     defaults = _defaults(keys.pop("defaults", {}), kind, samples, folder)
     fields = {file_key(kind, field): field for field in kind.model_fields}
     _check_top_level(keys, kind, list(fields))

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 from polopt.arrays.results import ColumnRead
 from polopt.arrays.rushes import unsteadiness
 from polopt.arrays.times import Time
-from polopt.files.keys import TIME_KEYS, Keys, names_samples, scale_of
+from polopt.files.keys import Keys, is_time, names_samples, scale_of
 from polopt.files.tables.answers import Answers
 from polopt.files.text import beside, memory_errors
 from polopt.runtime.errors import ModelError, located
 from polopt.runtime.units import ratio, time_unit
+from polopt.system.queues import Member
 
 if TYPE_CHECKING:
     from polopt.files.measured.samples import Samples
@@ -35,6 +36,7 @@ class SampleReader:
     `read` collects what was taken, and `notes` what had to be assumed.
     """
 
+    member: type[Member]
     model_unit: str
     notes: list[str]
     read: list[ColumnRead]
@@ -46,7 +48,7 @@ class SampleReader:
         """Return the keys, with a distribution in the place of each file's name."""
         resolved = dict(keys)
         for key, value in keys.items():
-            if names_samples(key, value):
+            if names_samples(key, value, self.member):
                 with located(f"key {key!r}"):
                     resolved[key] = self._time(key, value, folder)
         return resolved
@@ -78,7 +80,7 @@ class SampleReader:
             if samples.how == GAPS:
                 self._check_steady(samples)
         unit = ""
-        if key in TIME_KEYS:
+        if is_time(key):
             unit = self.model_unit or samples.measured.unit or ""
         label = samples.column.label
         self.read.append(ColumnRead(path.name, label, len(values), time.mean, unit, samples.how))
@@ -105,7 +107,7 @@ class SampleReader:
         unit = samples.measured.unit or given_unit.lower()
         stating_cell = samples.measured.stated_in
         place = f"column {column.label!r}"
-        if key in TIME_KEYS:
+        if is_time(key):
             column.check_unit(samples.measured, self.model_unit)
         if column.heading.unit and not unit:  # a unit that is none of time, such as octets
             try:
@@ -113,7 +115,7 @@ class SampleReader:
             except ModelError as error:
                 self.notes.append(f"The {place} of {column.table.name} was read as it is: {error}.")
         is_only_headed = unit and not (stating_cell or given_unit)
-        if is_only_headed and key in TIME_KEYS and not time_unit(self.model_unit):
+        if is_only_headed and is_time(key) and not time_unit(self.model_unit):
             self._take_as_the_models(unit, f"{place} of {column.table.name}")
             return 1.0
         with located(stating_cell or place):
