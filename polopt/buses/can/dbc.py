@@ -1,20 +1,17 @@
-"""A CAN bus from a DBC file, read by cantools.
-
-cantools refuses a whole file for one odd signal name or value table, and real files have many. So
-it is given only the statements that timing needs: the messages, and a few attributes.
-"""
+"""Import a CAN bus from a DBC file. cantools reads what `dbc_statements.py` keeps of it."""
 
 from __future__ import annotations
 
 import logging
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from polopt.arrays.results import Shown, jsonable, printable
+from polopt.buses.can.dbc_statements import DATA_RATE, PERIOD, RATE, SWITCH, timing_statements
 from polopt.files.contents import Certainty, FileStart
 from polopt.files.keys import Keys
 from polopt.files.model_writer import fresh_text
@@ -24,50 +21,29 @@ from polopt.protocols.can.bus import CanBus
 from polopt.runtime.errors import ModelError, counted, listed, located
 from polopt.system.model import Source, attach_source
 
-_EXTENDED = 1 << 31  # in a message's number
-_NO_MESSAGE = "VECTOR__INDEPENDENT_SIG_MSG"
-_PERIOD = "GenMsgCycleTime"
-_RATE = "Baudrate"
-_DATA_RATE = "BaudrateCANFD"
-_SWITCH = "CANFD_BRS"
-_FORMAT = "VFrameFormat"
-_SEND_TYPE = "GenMsgSendType"
-_LONG_NAME = "SystemMessageLongSymbol"
-_FORMATS = (
-    "StandardCAN",
-    "ExtendedCAN",
-    "",
-    "J1939PG",
-    *[""] * 10,
-    "StandardCAN_FD",
-    "ExtendedCAN_FD",
-)
-# Files often declare these wrongly or not at all, so they are declared afresh.
-_DECLARATIONS = f"""\
-BA_DEF_ BO_ "{_PERIOD}" FLOAT 0 0;
-BA_DEF_ BO_ "{_SWITCH}" FLOAT 0 0;
-BA_DEF_ "{_RATE}" FLOAT 0 0;
-BA_DEF_ "{_DATA_RATE}" FLOAT 0 0;
-BA_DEF_ BO_ "{_LONG_NAME}" STRING;
-BA_DEF_ BO_ "{_FORMAT}" ENUM "StandardCAN","J1939PG","StandardCAN_FD";
-BA_DEF_ BO_ "{_SEND_TYPE}" ENUM "Cyclic","Event";"""
-_NAMES = "|".join((_PERIOD, _SWITCH, _RATE, _DATA_RATE, _LONG_NAME, _FORMAT, _SEND_TYPE))
-_ON_EVENTS = re.compile("event|spontan|change|trigger", re.IGNORECASE)
+if TYPE_CHECKING:
+    from cantools.database.can import Database, Message
 
+# A line that only a DBC file has.
 _STATEMENT = re.compile(r"^[ \t]*(BO_[ \t]+\d+[ \t]+\S+[ \t]*:|(NS_|BS_|BU_)[ \t]*:)", re.M)
-_MESSAGE = re.compile(r"BO_\s+(\d+)\s+([^:]+?)\s*:\s*(\d+)\b")
-_ATTRIBUTE = re.compile(
-    rf'\b(BA_|BA_DEF_|BA_DEF_DEF_)\s+(?:BO_\s+)?"({_NAMES})"(?!\s*(?:BU|SG|EV)_\s)\s*'
-    r"(?:BO_\s+(\d+)\s+)?([^;\n]*(?:(?<=,)\s*\n[^;\n]*)*)"
-)
-# Only a properly closed comment hides further lines, so that no stray quote hides a message.
-_COMMENT = re.compile(
-    r'^[ \t]*CM_[ \t][^"\n]*(?:\n\s*)?"(?:[^"\\]|\\[\s\S])*"(?=\s*;|[ \t]*$)|//.*', re.MULTILINE
-)
 _HEADING = """\
 # Imported from a DBC file. Times are in ms. A DBC file has no deadlines and no jitter, so each
 # deadline is the period and each jitter 0 until you set them. pin = ["id"] keeps an identifier.
 """
+# The warning for each assumption that a message may need.
+_DOUBTS = {
+    "default": "{count} took the file's default cycle time: {names}.",
+    "events": "{count} may also be sent on events, which the proof leaves out: {names}. Give each "
+    "its shortest gap as its period.",
+    "long": "{count} with over 8 octets, and no mark of CAN FD, taken as CAN FD: {names}.",
+    "split": "{count} too long for one frame, taken as single frames with no period: {names}. Add "
+    "the frames that carry them, if they are sent.",
+    "twin": "{count} left out, since a message at least as long has the same identifier: {names}.",
+    "name": "{count} renamed, since another has the same name: {names}.",
+}
+
+Doubts = dict[str, list[str]]
+"""For each key of `_DOUBTS`, the names of the messages that needed that assumption."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,13 +56,15 @@ class ImportedBus(Shown):
     warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, object]:
-        """What `--json` prints."""
+        """Return what `--json` prints."""
         keys = ("name", "id", "size", "extended", "fd", "period")
         whole = {
             "bit_rate": self.model.bit_rate,
             "data_bit_rate": self.model.data_bit_rate,
             "bus_load": self.model.load,
-            "messages": [{key: getattr(each, key) for key in keys} for each in self.model.messages],
+            "messages": [
+                {key: getattr(message, key) for key in keys} for message in self.model.messages
+            ],
             "default_period": self.default_period,
             "no_period": self.no_period,
             "warnings": self.warnings,
@@ -99,191 +77,158 @@ def recognise(start: FileStart) -> Certainty:
     return Certainty.SYNTAX if _STATEMENT.search(start.text) else Certainty.NONE
 
 
-def _marked(digits: str) -> int:
-    """A message's number, marked as extended if it needs more than 11 bits."""
-    return int(digits) | _EXTENDED * (int(digits) > frames.highest_id(extended=False))
-
-
-def _tidy(name: str, value: str, choices: Sequence[str], is_default: bool) -> str:
-    """An attribute's value as `_DECLARATIONS` has it. `choices` are the file's own, for an ENUM."""
-    value = value.strip(' \t"')
-    if name == _LONG_NAME:
-        return '"{}"'.format(re.sub(r'["\\]', "", value))
-    if name in (_FORMAT, _SEND_TYPE):
-        value = dict(zip(map(str, range(len(choices))), choices, strict=True)).get(value, value)
-        if name == _SEND_TYPE:
-            index, choice = (1, "Event") if _ON_EVENTS.search(value) else (0, "Cyclic")
-        elif value.isdigit():
-            raise ModelError(f"{name} has no choice {value:.40}")
-        elif value.endswith("FD"):
-            index = 2
-            choice = "StandardCAN_FD"
-        else:
-            index, choice = (1, value) if value == "J1939PG" else (0, "StandardCAN")
-        return f'"{choice}"' if is_default else str(index)
-    is_number = re.fullmatch(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?", value or "0")
-    if name in (_RATE, _DATA_RATE):  # one that cannot be used is asked for, or warned of
-        return value if is_number and float(value or 0) >= frames.SLOWEST_RATE else "0"
-    if not is_number:
-        raise ModelError(f"{name} must be a number, got {value!r:.40}")
-    return value or "0"
-
-
-def _timing_statements(text: str) -> tuple[str, dict[str, str]]:
-    """A tidy DBC text, and each message's own name by the plain one that it has there."""
-    text = _COMMENT.sub(lambda found: "\n" * found[0].count("\n"), text)
-    names = dict[str, str]()
-    numbers = set[int]()
-    statements = list[str]()
-    for row, line in enumerate(map(str.strip, text.split("\n")), 1):
-        if not re.match(r"BO_\s", line) or _NO_MESSAGE in line:
-            continue
-        if not (found := _MESSAGE.match(line)):
-            raise ModelError(f"line {row}: a message is `BO_ number name: size`, got {line!r:.60}")
-        if (number := _marked(found[1])) & ~_EXTENDED > frames.highest_id(extended=True):
-            raise ModelError(f"line {row}: message {found[2]!r}: {found[1]} is no CAN identifier")
-        numbers.add(number)
-        names[f"line{row}"] = found[2]
-        statements.append(f"BO_ {number} line{row}: {int(found[3])} Vector__XXX")
-    if not statements:
-        raise ModelError("it has no messages: no line begins with BO_")
-    statements.append(_DECLARATIONS)
-    attributes = list(_ATTRIBUTE.finditer(text))
-    choices: dict[str, Sequence[str]] = {_FORMAT: _FORMATS} | {
-        found[2]: re.findall(r'"([^"]*)"', found[4])
-        for found in attributes
-        if found[4].startswith("ENUM")
-    }
-    row = 1
-    at = 0
-    for found in attributes:
-        row = row + text.count("\n", at, found.start())
-        at = found.start()
-        statement, name, owner, value = found.groups("")
-        if statement != "BA_DEF_" and (not owner or _marked(owner) in numbers):
-            with located(f"line {row}"):
-                value = _tidy(name, value, choices.get(name, ()), statement != "BA_")
-            whose = f"BO_ {_marked(owner)} " if owner else ""
-            statements.append(f'{statement} "{name}" {whose}{value};')
-    return "\n".join(['VERSION ""', "BS_:", "BU_:", *statements, ""]), names
-
-
-def _database(text: str) -> Any:
+def _parse(text: str) -> Database:
+    """Return cantools' database of a tidy DBC text."""
     try:
         import cantools
     except ImportError:
         raise ModelError("reading a DBC file needs cantools: pip install 'polopt[can]'") from None
-    logger = logging.getLogger("cantools")  # it logs repeated identifiers, which are told below
+    # cantools would log repeated identifiers, of which the import has a warning of its own.
+    logger = logging.getLogger("cantools")
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        return cantools.database.load_string(text, "dbc", strict=False)
+        return cast("Database", cantools.database.load_string(text, "dbc", strict=False))
     except Exception as error:  # cantools lets its parser's and Python's own errors through
+        # Its place is one in the tidy text, and would mean nothing to the user.
         cause = re.sub(r" at line \d+, column \d+", "", str(error))
         raise ModelError(f"an attribute that timing needs cannot be read: {cause}") from None
     finally:
         logger.setLevel(level)
 
 
-def _own(owner: Any, name: str) -> Any:
-    attribute = (owner.dbc.attributes or {}).get(name)
-    return None if attribute is None else attribute.value
+def _stated_value(owner: Database | Message, name: str) -> float | None:
+    """Return an attribute of the database or of a message, if the file states it for that one."""
+    assert owner.dbc is not None
+    attributes = owner.dbc.attributes
+    if not attributes or name not in attributes:
+        return None
+    return float(attributes[name].value)
 
 
-def _value(database: Any, owner: Any, name: str) -> float | None:
-    """An attribute of the database or of a message, or else its default."""
-    own = _own(owner, name)
+def _value(database: Database, owner: Database | Message, name: str) -> float | None:
+    """Return an attribute of the database or of a message, or else its default, if it has one."""
+    stated = _stated_value(owner, name)
+    if stated is not None:
+        return stated
+    assert database.dbc is not None
     default = database.dbc.attribute_definitions[name].default_value
-    return float(own) if own is not None else None if default is None else float(default)
+    return None if default is None else float(default)
 
 
-_DOUBTS = {
-    "default": "{count} took the file's default cycle time: {names}.",
-    "events": "{count} may also be sent on events, which the proof leaves out: {names}. Give each "
-    "its shortest gap as its period.",
-    "long": "{count} with over 8 octets, and no mark of CAN FD, taken as CAN FD: {names}.",
-    "split": "{count} too long for one frame, taken as single frames with no period: {names}. Add "
-    "the frames that carry them, if they are sent.",
-    "twin": "{count} left out, since a message at least as long has the same identifier: {names}.",
-    "name": "{count} renamed, since another has the same name: {names}.",
-}
+def _without_twins(database: Database, names: Mapping[str, str], doubts: Doubts) -> list[Message]:
+    """Return one message for each identifier: the longest, or of those the first."""
+    by_rank: dict[int, Message] = {}
+    for message in database.messages:
+        rank = frames.rank(message.frame_id, message.is_extended_frame)
+        if rank not in by_rank:
+            by_rank[rank] = message
+            continue
+        left_out = message
+        if message.length > by_rank[rank].length:
+            left_out = by_rank[rank]
+            by_rank[rank] = message
+        doubts["twin"].append(names.get(left_out.name, left_out.name))
+    return list(by_rank.values())
 
 
-def _messages(database: Any, names: dict[str, str], doubts: dict[str, list[str]]) -> list[Keys]:
-    """The keys of each message. `doubts` is told the names of those that needed an assumption."""
-    longest: dict[int, Any] = {}
-    for each in database.messages:
-        first = longest.setdefault(rank := frames.rank(each.frame_id, each.is_extended_frame), each)
-        if first is not each:
-            longest[rank], twin = (each, first) if each.length > first.length else (first, each)
-            doubts["twin"].append(names.get(twin.name, twin.name))
-    messages: dict[str, Keys] = {}
-    for each in longest.values():
-        name = names.get(each.name, each.name)
-        number = frames.Identifier(each.frame_id)
-        if name in messages:
-            doubts["name"].append(name := f"{name}_{number}")
-        size = each.length
-        period = max(_value(database, each, _PERIOD) or 0, 0) or None
-        fd = each.is_fd or size > frames.MOST_CLASSICAL
-        if size > frames.MOST_FD or (fd and each.protocol == "j1939"):
-            doubts["split"].append(name)
-            size = frames.MOST_FD if each.is_fd else 8
-            fd = each.is_fd
-            period = None
-        for doubt, applies in (
-            ("default", period and _own(each, _PERIOD) is None),
-            ("events", period and each.send_type == "Event"),
-            ("long", fd and not each.is_fd),
-        ):
-            doubts[doubt] += [name] * bool(applies)
-        messages[name] = {"name": name, "id": number, "size": size, "period": period, "fd": fd} | {
-            "extended": each.is_extended_frame,
-            "bit_rate_switch": not fd or _value(database, each, _SWITCH) != 0,
-        }
-    return list(messages.values())
+def _message_keys(database: Database, message: Message, name: str, doubts: Doubts) -> Keys:
+    """Return a message's keys in a model, and add its name to the doubts that it raises."""
+    size = message.length
+    period = _value(database, message, PERIOD)
+    if period is not None and period <= 0:  # which is how a file says that there is none
+        period = None
+    is_fd = message.is_fd or size > frames.MOST_CLASSICAL
+    # Under J1939 a long message goes as many frames of a transport protocol.
+    if size > frames.MOST_FD or (is_fd and message.protocol == "j1939"):
+        doubts["split"].append(name)
+        is_fd = message.is_fd
+        size = frames.MOST_FD if is_fd else frames.MOST_CLASSICAL
+        period = None
+    if period and _stated_value(message, PERIOD) is None:
+        doubts["default"].append(name)
+    if period and message.send_type == "Event":
+        doubts["events"].append(name)
+    if is_fd and not message.is_fd:
+        doubts["long"].append(name)
+    return {
+        "name": name,
+        "id": frames.Identifier(message.frame_id),
+        "size": size,
+        "period": period,
+        "fd": is_fd,
+        "extended": message.is_extended_frame,
+        "bit_rate_switch": not is_fd or _value(database, message, SWITCH) != 0,
+    }
 
 
-def _rates(database: Any, baud: float | None, has_fd: bool, notes: list[str]) -> Keys:
-    stated, data = (_value(database, database, name) for name in (_RATE, _DATA_RATE))
-    if not (rate := baud or stated):
+def _messages(database: Database, names: Mapping[str, str], doubts: Doubts) -> list[Keys]:
+    """Return the keys of each message. `names` has the real name for each plain one."""
+    by_name: dict[str, Keys] = {}
+    for message in _without_twins(database, names, doubts):
+        # cantools has already put any long name in the place of the plain one.
+        name = names.get(message.name, message.name)
+        if name in by_name:
+            name = f"{name}_{frames.Identifier(message.frame_id)}"
+            doubts["name"].append(name)
+        by_name[name] = _message_keys(database, message, name, doubts)
+    return list(by_name.values())
+
+
+def _bit_rate(database: Database, baud: float | None, notes: list[str]) -> float:
+    """Return the bus's bit rate: the user's, or else the file's."""
+    in_file = _value(database, database, RATE)
+    rate = baud or in_file
+    if not rate:
         raise ModelError("it gives no bit rate in bit/s; say what it is, as in --baud 500000")
-    if stated and stated != rate:
-        notes.append(f"The file's bit rate is {stated:.0f}, but --baud {rate:.0f} was used.")
-    elif not baud and _own(database, _RATE) is None:
+    if in_file and in_file != rate:
+        notes.append(f"The file's bit rate is {in_file:.0f}, but --baud {rate:.0f} was used.")
+    elif not baud and _stated_value(database, RATE) is None:
         notes.append(f"{frames.rate_text(rate)} is only the file's default; --baud sets another.")
-    data = data if has_fd and data and data > rate else None
-    if has_fd and not data:
+    return rate
+
+
+def _data_bit_rate(database: Database, bit_rate: float, notes: list[str]) -> float | None:
+    """Return the rate of CAN FD's data phase, if the file gives one above the bus's own."""
+    data_rate = _value(database, database, DATA_RATE)
+    if not data_rate or data_rate <= bit_rate:
         notes.append(
             "The file gives no faster rate for CAN FD's data phase, so whole frames are taken at "
-            f"{frames.rate_text(rate)}. If the bus has one, set data_bit_rate in the model."
+            f"{frames.rate_text(bit_rate)}. If the bus has one, set data_bit_rate in the model."
         )
-    elif data and _own(database, _DATA_RATE) is None:
+        return None
+    if _stated_value(database, DATA_RATE) is None:
         notes.append(
-            f"{frames.rate_text(data)} for CAN FD's data phase is only the file's default; "
+            f"{frames.rate_text(data_rate)} for CAN FD's data phase is only the file's default; "
             "check data_bit_rate in the model."
         )
-    return {"bit_rate": rate, "data_bit_rate": data}
+    return data_rate
 
 
 def import_dbc(path: Path, *, baud: float | None = None) -> ImportedBus:
-    """`baud` is the bit rate, in place of any that the file gives."""
+    """Make a model from a DBC file. `baud` is the bit rate, in place of any that the file gives."""
     if baud is not None and not 0 < baud < math.inf:
         raise ModelError(f"the bit rate must be above 0, got {baud}")
-    doubts: dict[str, list[str]] = {doubt: [] for doubt in _DOUBTS}
+    doubts: Doubts = {doubt: [] for doubt in _DOUBTS}
     notes: list[str] = []
     with located(path):
         # Only comments and units hold more than ASCII, so a guess at the encoding is no news.
-        text, names = _timing_statements(decode(read_bytes(path), path, []))
-        database = _database(text)
-        messages = _messages(database, names, doubts)
-        rates = _rates(database, baud, any(each["fd"] for each in messages), notes)
-        bus = CanBus.build({"name": printable(path.name), "messages": messages} | rates)
-    notes += [
-        _DOUBTS[doubt].format(count=counted(len(some), "message"), names=listed(some, 3))
-        for doubt, some in doubts.items()
-        if some
-    ]
+        tidy = timing_statements(decode(read_bytes(path), path, []))
+        database = _parse(tidy.text)
+        messages = _messages(database, tidy.names, doubts)
+        bit_rate = _bit_rate(database, baud, notes)
+        keys: Keys = {"name": printable(path.name), "messages": messages, "bit_rate": bit_rate}
+        if any(message["fd"] for message in messages):
+            keys["data_bit_rate"] = _data_bit_rate(database, bit_rate, notes)
+        bus = CanBus.build(keys)
+    for doubt, names in doubts.items():
+        if names:
+            count = counted(len(names), "message")
+            notes.append(_DOUBTS[doubt].format(count=count, names=listed(names, 3)))
     attach_source(bus, Source(path, _HEADING + fresh_text(bus)))
-    silent = tuple(each.name for each in bus.messages if each.period is None)
-    return ImportedBus(bus, tuple(doubts["default"]), silent, (*notes, *bus.doubts()))
+    return ImportedBus(
+        model=bus,
+        default_period=tuple(doubts["default"]),
+        no_period=tuple(message.name for message in bus.messages if message.period is None),
+        warnings=(*notes, *bus.doubts()),
+    )

@@ -26,102 +26,146 @@ if TYPE_CHECKING:
 _BY_SLACK = "Proven worst responses, least slack first"
 
 
-def _times(result: Result, key: str) -> list[str]:
-    """Only a bus that is too full leaves a message with a deadline and no bound."""
-    up = key == "completion_bound"
+def _time_cells(result: Result, column: str) -> list[str]:
+    """Return a column of times as text. A worst response is rounded up, so that it stays a bound.
+
+    Only a bus that is too full leaves a message with a deadline and no bound.
+    """
+    rounds_up = column == "completion_bound"
     return [
-        "no bound" if math.isnan(value) else number(value, unit="ms", up=up)
-        for value in result.columns[key]
+        "no bound" if math.isnan(time) else number(time, unit="ms", up=rounds_up)
+        for time in result.columns[column]
     ]
 
 
 def by_slack(result: Result) -> list[int]:
-    """The messages that have a period, the least slack first."""
+    """Return the messages that have a period, the least slack first."""
     slack = np.nan_to_num(result.columns["slack"], nan=-math.inf)
     timed = np.flatnonzero(~np.isnan(result.columns["deadline"]))
     return sorted(timed.tolist(), key=lambda index: slack[index])
 
 
-def _load(bus: CanBus) -> str:
-    data = f" and {rate_text(bus.data_bit_rate)} for data" if bus.data_bit_rate else ""
-    rates = rate_text(bus.bit_rate) + data
+def _load_sentence(bus: CanBus) -> str:
+    rates = rate_text(bus.bit_rate)
+    if bus.data_bit_rate:
+        rates += f" and {rate_text(bus.data_bit_rate)} for data"
     return f"The bus load is {share(bus.load)} at {rates}, with worst stuffing."
 
 
-def _table(
-    title: str, bus: CanBus, columns: Mapping[str, Sequence[str]], shown: Sequence[int]
+def _message_table(
+    title: str, bus: CanBus, columns: Mapping[str, Sequence[str]], rows: Sequence[int]
 ) -> Table:
-    whole = {"message": bus.names, "id": [str(each.id) for each in bus.messages], **columns}
-    return Table.of(title, {key: [texts[i] for i in shown] for key, texts in whole.items()})
+    """Return a table of the messages in `rows`, by name and id. `columns` are in file order."""
+    ids = [str(message.id) for message in bus.messages]
+    all_columns = {"message": bus.names, "id": ids, **columns}
+    shown = {heading: [texts[index] for index in rows] for heading, texts in all_columns.items()}
+    return Table.of(title, shown)
 
 
 def result_page(result: Result, bus: CanBus) -> Page:
-    figures = {"deadline": "deadline", "completion_bound": "worst response", "slack": "slack"}
-    columns = {name: _times(result, key) for key, name in figures.items()}
-    lead = f"{lateness(result)} {_load(bus)}"
+    """Lay out each message's proven worst response, and beside it whatever was simulated."""
+    lead = f"{lateness(result)} {_load_sentence(bus)}"
+    columns = {
+        "deadline": _time_cells(result, "deadline"),
+        "worst response": _time_cells(result, "completion_bound"),
+        "slack": _time_cells(result, "slack"),
+    }
     if result.quality == "simulated":
         longest = result.columns["wait_max"] + result.columns["frame_time"]
         columns["mean"] = cells(result, "completion", "ms")
-        columns["longest seen"] = [number(each, unit="ms") for each in longest]
+        columns["longest seen"] = [number(time, unit="ms") for time in longest]
         columns["late"] = cells(result, "late", "ms")
         lead += f" Simulated with {result.details['customers']:,} frames, at random phases."
-    parts: list[Part] = [_table(_BY_SLACK, bus, columns, by_slack(result)), *map(str, result.read)]
-    return Page(lead, parts, (), result.warnings, not late_messages(result))
+    responses = _message_table(_BY_SLACK, bus, columns, by_slack(result))
+    parts: list[Part] = [responses, *map(str, result.read)]
+    return Page(lead, parts, warnings=result.warnings, is_good=not late_messages(result))
 
 
 def _lowest_rates(advice: Advice, bus: CanBus) -> str:
-    """The lowest standard bit rates that would do, where they are not the bus's own."""
-    advised, now = (advice.details.get(f"lowest_bit_rate{side}") for side in ("", "_before"))
+    """Say which standard bit rates would do, where that is news."""
+    with_advised_ids = advice.details.get("lowest_bit_rate")
+    with_present_ids = advice.details.get("lowest_bit_rate_before")
     sentences = []
-    if advised and advised != bus.bit_rate:
-        sentences.append(f"The lowest standard bit rate that would do is {rate_text(advised)}.")
-    if now and advice.changes:
-        sentences.append(f"The present identifiers would need {rate_text(now)}.")
+    if with_advised_ids and with_advised_ids != bus.bit_rate:
+        rate = rate_text(with_advised_ids)
+        sentences.append(f"The lowest standard bit rate that would do is {rate}.")
+    if with_present_ids and advice.changes:
+        sentences.append(f"The present identifiers would need {rate_text(with_present_ids)}.")
     return " ".join(sentences)
 
 
-def advice_page(advice: Advice) -> Page:
-    now = advice.original
-    advised = advice.model
-    after = advice.after
-    assert isinstance(now, CanBus)
-    assert isinstance(advised, CanBus)
-    pairs = list(zip(now.messages, advised.messages, strict=True))
-    moved = [index for index, (old, new) in enumerate(pairs) if old.id != new.id]
-    sides = {"now": advice.before, "advised": after} if moved else {"response": after}
+def _advice_columns(advice: Advice, new_ids: Mapping[int, int]) -> dict[str, list[str]]:
+    """Return the columns of the advice's tables. `new_ids` has those that change, by message."""
     columns = {
-        "new id": [str(new.id) * (new.id != old.id) for old, new in pairs],
-        "deadline": _times(after, "deadline"),
-        **{f"worst {side}": _times(each, "completion_bound") for side, each in sides.items()},
-        "slack": _times(after, "slack"),
+        "new id": [str(new_ids.get(index, "")) for index in range(len(advice.model.names))],
+        "deadline": _time_cells(advice.after, "deadline"),
     }
-    changes = _table("What to change", now, columns, sorted(moved, key=lambda i: pairs[i][1].id))
-    responses = _table(_BY_SLACK, now, columns, by_slack(after))
-    parts: list[Part] = [changes if moved else responses, _load(advised)]
+    if new_ids:
+        columns["worst now"] = _time_cells(advice.before, "completion_bound")
+        columns["worst advised"] = _time_cells(advice.after, "completion_bound")
+    else:
+        columns["worst response"] = _time_cells(advice.after, "completion_bound")
+    columns["slack"] = _time_cells(advice.after, "slack")
+    return columns
+
+
+def advice_page(advice: Advice) -> Page:
+    """Lay out the identifiers to change, or with none to change, every worst response."""
+    present = advice.original
+    advised = advice.model
+    assert isinstance(present, CanBus)
+    assert isinstance(advised, CanBus)
+    pairs = enumerate(zip(present.messages, advised.messages, strict=True))
+    new_ids = {index: new.id for index, (old, new) in pairs if new.id != old.id}
+    columns = _advice_columns(advice, new_ids)
+    responses = _message_table(_BY_SLACK, present, columns, by_slack(advice.after))
+    parts: list[Part] = []
+    more: list[Part] = []
+    if new_ids:
+        moved = sorted(new_ids, key=lambda index: new_ids[index])
+        parts.append(_message_table("What to change", present, columns, moved))
+        more.append(responses)
+    else:
+        parts.append(responses)
+    parts.append(_load_sentence(advised))
     if advice.feasible:
         parts += [headroom_note(advice), _lowest_rates(advice, advised)]
     parts += map(str, advice.read)
-    more = [responses] * bool(moved)
     return Page(advice.verdict, parts, more, advice.further_warnings, advice.feasible)
 
 
-def _over_points(points: Sequence[Sequence[sweeps.Row]], is_optimised: bool) -> sweeps.Summary:
-    """A sweep's first sentence and its columns, from the rows of each point."""
-    columns: dict[str, list[str]] = {"can miss": [], "least slack": [], "at": []}
-    for rows in points:
+def _slacks(rows: Sequence[sweeps.Row]) -> dict[str, float]:
+    """Return the slack of each message that has a period, at one point of a sweep."""
+    slacks = {}
+    for row in rows:
+        slack = row.get("slack", math.nan)
         # A swept deadline replaces the rows' own, so only a wait tells who has a period.
-        timed = (
-            r for r in rows if r.get("wait", -1) >= 0 or math.isfinite(r.get("slack", math.nan))
-        )
-        # max() turns the NaN of a message with no bound into the least slack of all.
-        slacks = {row["name"]: max(-math.inf, row["slack"]) for row in timed}
-        name = min(slacks, key=slacks.__getitem__, default="")
-        least = number(slacks[name], unit="ms") if name else ""
-        columns["can miss"].append(str(sum(each < 0 for each in slacks.values())) * bool(name))
-        columns["least slack"].append("no bound" if slacks.get(name) == -math.inf else least)
-        columns["at"].append(name)
-    safe = f"{columns['can miss'].count('0')} of {counted(len(points), 'point')}"
-    lead = f"At {safe}, no message with a period can miss its deadline."
+        if row.get("wait", -1) >= 0 or math.isfinite(slack):
+            # A message with no bound has the least slack of all.
+            slacks[row["name"]] = -math.inf if math.isnan(slack) else slack
+    return slacks
+
+
+def _slack_cells(slacks: Mapping[str, float]) -> dict[str, str]:
+    """Return one point's cells: how many messages can be late, and which has the least slack."""
+    if not slacks:
+        return {"can miss": "", "least slack": "", "at": ""}
+    tightest = min(slacks, key=lambda name: slacks[name])
+    least = slacks[tightest]
+    late = [name for name, slack in slacks.items() if slack < 0]
+    return {
+        "can miss": str(len(late)),
+        "least slack": "no bound" if least == -math.inf else number(least, unit="ms"),
+        "at": tightest,
+    }
+
+
+def _sweep_summary(points: Sequence[Sequence[sweeps.Row]], is_optimised: bool) -> sweeps.Summary:
+    """Return a sweep's first sentences and its columns, from the rows of each point."""
+    table = [_slack_cells(_slacks(rows)) for rows in points]
+    columns = {heading: [row[heading] for row in table] for heading in table[0]}
+    safe_points = f"{columns['can miss'].count('0')} of {counted(len(points), 'point')}"
+    lead = f"At {safe_points}, no message with a period can miss its deadline."
     if is_optimised:
         lead += " That is with the identifiers advised for each."
     return sweeps.Summary(lead, columns)
@@ -129,20 +173,21 @@ def _over_points(points: Sequence[Sequence[sweeps.Row]], is_optimised: bool) -> 
 
 def sweep_page(rows: Sequence[sweeps.Row], keys: Sequence[str], bus: CanBus) -> Page:
     """Lay out a sweep by how many messages can be late at each point, and by the least slack."""
-    return sweeps.page(rows, keys, bus, _over_points)
+    return sweeps.page(rows, keys, bus, _sweep_summary)
 
 
 def import_page(imported: ImportedBus) -> Page:
-    bus = imported.model
-    default = len(imported.default_period)
-    without = len(imported.no_period)
+    """Lay out how many messages of each sort a database had."""
+    messages = imported.model.messages
+    with_default = len(imported.default_period)
+    without_period = len(imported.no_period)
     counts = {
-        "with a cycle time of their own": len(bus.messages) - default - without,
-        "with the default cycle time": default,
-        "with no cycle time": without,
-        "with a 29-bit identifier": sum(each.extended for each in bus.messages),
-        "in CAN FD frames": sum(each.fd for each in bus.messages),
+        "with a cycle time of their own": len(messages) - with_default - without_period,
+        "with the default cycle time": with_default,
+        "with no cycle time": without_period,
+        "with a 29-bit identifier": len([message for message in messages if message.extended]),
+        "in CAN FD frames": len([message for message in messages if message.fd]),
     }
-    rows = [[kind, f"{count:,}"] for kind, count in counts.items() if count]
-    lead = f"The file has {counted(len(bus.messages), 'message')}. {_load(bus)}"
-    return Page(lead, [Table("Messages", ["kind", "how many"], rows)], (), imported.warnings)
+    rows = [[sort, f"{count:,}"] for sort, count in counts.items() if count]
+    lead = f"The file has {counted(len(messages), 'message')}. {_load_sentence(imported.model)}"
+    return Page(lead, [Table("Messages", ["kind", "how many"], rows)], warnings=imported.warnings)

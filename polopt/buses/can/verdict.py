@@ -54,8 +54,11 @@ class Conflict:
 
 @dataclass(frozen=True)
 class BusFindings:
-    """The lowest standard rates are those at which the advised and the present identifiers are
-    safe; None if there is none."""
+    """What advice for a bus adds to its `details`.
+
+    The lowest standard rates are those at which the advised and the present identifiers are safe.
+    Each is None if there is no such rate. There is a `conflict` only if no safe order was found.
+    """
 
     bus_load: float
     lowest_bit_rate: float | None
@@ -64,45 +67,53 @@ class BusFindings:
 
 
 def _all_safe(result: Result) -> str:
-    timed = ~np.isnan(result.columns["deadline"])
-    who = "every message" if timed.all() else "every message with a period"
-    return f"{who} is proven to meet its deadline"
+    """Return the clause that says that no message is late."""
+    if np.isnan(result.columns["deadline"]).any():
+        return "every message with a period is proven to meet its deadline"
+    return "every message is proven to meet its deadline"
 
 
 def late_messages(result: Result) -> list[int]:
-    """The messages that are not proven to meet their deadlines, the worst first."""
-    columns = result.columns
-    shares = np.nan_to_num(columns["completion_bound"] / columns["deadline"], nan=math.inf)
-    late = np.flatnonzero(~np.isnan(columns["deadline"]) & ~(columns["slack"] >= 0))
-    return sorted(late.tolist(), key=lambda index: -shares[index])
+    """Return the messages that are not proven to meet their deadlines, the worst first."""
+    deadlines = result.columns["deadline"]
+    # A message with no bound has NaN for its response and its slack. It counts as the latest.
+    is_proven = result.columns["slack"] >= 0
+    overrun = np.nan_to_num(result.columns["completion_bound"] / deadlines, nan=math.inf)
+    late = np.flatnonzero(~np.isnan(deadlines) & ~is_proven)
+    return sorted(late.tolist(), key=lambda index: -overrun[index])
 
 
-def _longest(response: float, deadline: float) -> str:
+def _response_text(response: float, deadline: float) -> str:
+    """Return a worst response, rounded up, with enough digits to tell it from its deadline."""
     return number(response, unit="ms", digits=digits_apart(response, deadline), up=True)
 
 
 def lateness(result: Result) -> str:
-    """One sentence on who can miss a deadline."""
-    columns = result.columns
-    late = late_messages(result)
-    timed = int((~np.isnan(columns["deadline"])).sum())
-    if not timed:
+    """Return one sentence on who can miss a deadline."""
+    deadlines = result.columns["deadline"]
+    timed_count = int((~np.isnan(deadlines)).sum())
+    if not timed_count:
         return "No message has a period, so nothing is proven."
+    late = late_messages(result)
     if not late:
         return f"{_all_safe(result).capitalize()}."
-    response, deadline = (columns[key][late[0]] for key in ("completion_bound", "deadline"))
-    fate = f"take {_longest(response, deadline)}" if response < math.inf else "wait for ever"
+    worst = late[0]
+    response = result.columns["completion_bound"][worst]
+    fate = "wait for ever"
+    if response < math.inf:
+        fate = f"take {_response_text(response, deadlines[worst])}"
     return (
-        f"{len(late)} of {counted(timed, 'message')} can miss a deadline: "
-        f"{result.names[late[0]]!r} can {fate}, and has {deadline:g} ms."
+        f"{len(late)} of {counted(timed_count, 'message')} can miss a deadline: "
+        f"{result.names[worst]!r} can {fate}, and has {deadlines[worst]:g} ms."
     )
 
 
-def _conflict_sentences(conflict: Conflict, load: float) -> Iterator[str]:
+def _cause_sentences(conflict: Conflict, bus_load: float) -> Iterator[str]:
+    """Yield the sentences that say why no identifiers were found."""
     names = listed(conflict.messages)
     nearest = repr(conflict.messages[0])
     can_take = (
-        f"can take {_longest(conflict.response, conflict.deadline)}, "
+        f"can take {_response_text(conflict.response, conflict.deadline)}, "
         f"against a deadline of {conflict.deadline:g} ms"
     )
     if conflict.blocker:
@@ -110,68 +121,83 @@ def _conflict_sentences(conflict: Conflict, load: float) -> Iterator[str]:
     if conflict.lacks_ids:
         yield f"A safe order exists, but no free identifiers were found for it among {names}."
     elif conflict.response == math.inf:
-        yield f"No order is safe: {names} need {load:.1%} of the bus."
+        yield f"No order is safe: {names} need {bus_load:.1%} of the bus."
     elif len(conflict.messages) == 1:
         yield f"No order is safe: even in first place, {nearest} {can_take}."
     else:
-        yield f"No order is safe{' with these pins' * bool(conflict.pinned)}: {names} conflict."
+        with_pins = " with these pins" if conflict.pinned else ""
+        yield f"No order is safe{with_pins}: {names} conflict."
         yield f"One must go after the rest, and at best {nearest} then {can_take}."
-    remedies = [f"unpinning {listed(conflict.pinned)}"] * bool(conflict.pinned)
+
+
+def _remedy_sentences(conflict: Conflict) -> Iterator[str]:
+    """Yield the sentences that say what would end a conflict."""
+    remedies = [str(cure) for cure in conflict.cures]
+    unpinning = [f"unpinning {listed(conflict.pinned)}"] if conflict.pinned else []
     if conflict.lacks_ids:
-        yield f"Try {' or '.join([*remedies, 'freeing some identifiers between these'])}."
-        remedies = []
-    if remedies := [*map(str, conflict.cures), *remedies]:
-        cures = ", or ".join(remedies) + "," * (len(remedies) > 1)
-        effect = "cure it" if conflict.lacks_ids else "allow a safe order"
-        yield sentence(f"{cures} would {effect}")
+        # Here unpinning is not proven to help, so it is only something to try.
+        yield f"Try {' or '.join([*unpinning, 'freeing some identifiers between these'])}."
+        effect = "cure it"
     else:
-        yield f"No standard bit rate or longer period cures it, so {nearest} needs more time."
+        remedies += unpinning
+        effect = "allow a safe order"
+    if not remedies:
+        nearest = conflict.messages[0]
+        yield f"No standard bit rate or longer period cures it, so {nearest!r} needs more time."
+    elif len(remedies) == 1:
+        yield sentence(f"{remedies[0]} would {effect}")
+    else:
+        yield sentence(f"{', or '.join(remedies)}, would {effect}")
 
 
-def _sentences(advice: Advice, found: BusFindings) -> Iterator[str]:
+def _verdict_sentences(advice: Advice, findings: BusFindings) -> Iterator[str]:
     margin = advice.model.goal.load_margin
-    spare = f" with {margin:.0%} more traffic" if margin else ""
-    if found.conflict:
-        yield from _conflict_sentences(found.conflict, found.bus_load * (1 + margin))
+    with_margin = f" with {margin:.0%} more traffic" if margin else ""
+    if findings.conflict:
+        yield from _cause_sentences(findings.conflict, findings.bus_load * (1 + margin))
+        yield from _remedy_sentences(findings.conflict)
         if margin:
-            yield f"All that is{spare}, as load_margin asks."
+            yield f"All that is{with_margin}, as load_margin asks."
         return
     if not advice.feasible:
         yield advice.verdict
         return
     if advice.changes:
         moved = counted(len(advice.changes), "message")
-        yield f"Give {moved} a new identifier, and {_all_safe(advice.after)}{spare}."
+        yield f"Give {moved} a new identifier, and {_all_safe(advice.after)}{with_margin}."
         if late_messages(advice.before):
             yield f"As things stand, {lateness(advice.before)}"
     else:
-        yield f"Keep the present identifiers: {_all_safe(advice.after)}{spare}."
+        yield f"Keep the present identifiers: {_all_safe(advice.after)}{with_margin}."
     yield edge(advice)
 
 
 def _as_deadline(violation: Violation, result: Result) -> Violation:
-    """A message has a deadline, where its class has a cap on being late."""
+    """Restate a broken cap on being late, which a class has, as its message's missed deadline."""
     if violation.key != "max_late" or violation.queue is None:
         return violation
     index = result.names.index(violation.queue)
-    response, deadline = (result.columns[key][index] for key in ("completion_bound", "deadline"))
+    response = float(result.columns["completion_bound"][index])
+    deadline = float(result.columns["deadline"][index])
     reason = "its worst response is not proven to be within it"
-    return Violation(
-        "deadline", violation.queue, float(response), float(deadline), violation.load, reason
-    )
+    return Violation("deadline", violation.queue, response, deadline, violation.load, reason)
 
 
 def with_deadlines(advice: Advice) -> Advice:
-    """A table shows whatever is late, so the warnings do not list it again."""
-    listed_again = set(map(str, advice.violations))
+    """Return the advice with its violations stated as deadlines.
+
+    They leave the warnings, since a table shows whatever is late.
+    """
+    violation_texts = {str(violation) for violation in advice.violations}
     return replace(
         advice,
-        violations=tuple(_as_deadline(each, advice.after) for each in advice.violations),
-        warnings=tuple(each for each in advice.warnings if each not in listed_again),
+        violations=tuple(_as_deadline(violation, advice.after) for violation in advice.violations),
+        warnings=tuple(warning for warning in advice.warnings if warning not in violation_texts),
     )
 
 
-def in_bus_terms(advice: Advice, found: BusFindings) -> Advice:
-    verdict = " ".join(_sentences(advice, found)).strip()
-    details = {**advice.details, **asdict(found)}
+def in_bus_terms(advice: Advice, findings: BusFindings) -> Advice:
+    """Return the loop's advice with a CAN engineer's verdict, and the findings as details."""
+    verdict = " ".join(_verdict_sentences(advice, findings)).strip()
+    details = {**advice.details, **asdict(findings)}
     return replace(with_deadlines(advice), verdict=verdict, details=details)

@@ -1,4 +1,4 @@
-"""A capture as a commented model file."""
+"""An imported capture, and its commented model file."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ _NOTES = {
 
 
 class RequestRate(TypedDict):
-    """Requests a second."""
+    """A station's requests a second, in the capture and in its model."""
 
     measured: float
     simulated: float
@@ -63,7 +63,7 @@ class RequestRate(TypedDict):
 class Imported(Shown):
     """A model fitted to a capture, with the rotation as measured and as simulated from it.
 
-    `between` is the stretch that was fitted, in seconds from the capture's first record, and
+    `between` is the stretch that was fitted, in seconds from the capture's first record.
     `request_rates` has an entry for each station that scans, and `postponed` counts the postponed
     replies to each station that had any.
     """
@@ -78,7 +78,7 @@ class Imported(Shown):
     postponed: dict[str, int] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, object]:
-        """What `--json` prints."""
+        """Return what `--json` prints."""
         whole = {
             "baud": self.model.baud,
             "between": self.between,
@@ -94,14 +94,16 @@ class Imported(Shown):
 
 
 def _line(key: str, value: object, note: str = "") -> str:
+    """Return a line of TOML, with any note in a column of comments."""
     line = f"{key} = {tomlkit.item(plain(value)).as_string()}"
     return f"{line:<28} # {note}" if note else line
 
 
 def _heading(imported: Imported) -> Iterator[str]:
+    """Yield the comments that open the file: how well it fits, and what to doubt."""
     measured = imported.measured
     simulated = imported.simulated
-    (start, end) = imported.between
+    start, end = imported.between
     yield comment(
         f"Fitted to {imported.model.name}, from {start:.1f} s to {end:.1f} s: "
         f"{measured['rotations']} rotations."
@@ -111,29 +113,37 @@ def _heading(imported: Imported) -> Iterator[str]:
     if measured["mean_without_outages"] != measured["mean"]:
         yield f"#   without outages{measured['mean_without_outages']:8.1f}"
     yield f"#   this model     {simulated['mean']:8.1f} {simulated['p99']:8.0f}   (simulated)"
-    for paragraph in (_CANNOT_SHOW, *(f"Warning: {warning}" for warning in imported.warnings)):
+    warnings = [f"Warning: {warning}" for warning in imported.warnings]
+    for paragraph in (_CANNOT_SHOW, *warnings):
         yield f"#\n{comment(paragraph)}"
 
 
 def _station(master: Master, notes: Mapping[str, str]) -> Iterator[str]:
-    shown = {"max_info_frames", *master.given(), *["outstanding"] * bool(master.points)}
+    """Yield the lines of a master's table."""
+    # Two keys are spelled out even at their defaults, since the user should check them.
+    shown = {"max_info_frames", *master.given()}
+    if master.points:
+        shown.add("outstanding")
     yield "\n[[station]]"
-    for key, note in _NOTES.items():
+    for key, usual_note in _NOTES.items():
         if key in shown:
-            yield _line(key, getattr(master, key), notes.get(key, note))
+            yield _line(key, getattr(master, key), notes.get(key, usual_note))
 
 
 def commented_text(imported: Imported, notes: Mapping[int, Mapping[str, str]]) -> str:
-    """`notes` replace the usual note on a key, at the master with a given address."""
+    """Return the text of the model's file, with a comment on each key that needs one.
+
+    `notes` replace the usual note on a key, at the master with a given address.
+    """
     model = imported.model
-    assumed = "assumed; the delays below take up the rest" if imported.baud_assumed else ""
+    baud_note = "assumed; the delays below take up the rest" if imported.baud_assumed else ""
     lines = [
         *_heading(imported),
         "",
         _line("format", FORMAT),
         _line("kind", model.KIND),
         _line("name", model.name),
-        _line("baud", model.baud, assumed),
+        _line("baud", model.baud, baud_note),
         _line("slaves", list(model.slaves), "those that answered; add any that were not asked"),
     ]
     if model.absent_masters:

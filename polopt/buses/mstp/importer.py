@@ -31,7 +31,8 @@ from polopt.system.model import Source, attach_source
 _CLOSE_ENOUGH = 0.05
 
 
-def _stretch(frames: Frames, between: Sequence[float] | None) -> Frames:
+def _stretch_to_fit(frames: Frames, between: Sequence[float] | None) -> Frames:
+    """Return the frames between two times, or by default the longest steady stretch."""
     if between is None:
         return steady_stretch(frames)
     times = list(between) if hasattr(between, "__len__") else []
@@ -40,38 +41,43 @@ def _stretch(frames: Frames, between: Sequence[float] | None) -> Frames:
     return stretch_between(frames, *times)
 
 
-def _schedule(ring: Ring, duration: float, services: int) -> Floats:
+def _simulated_schedule(ring: Ring, duration: float, services: int) -> Floats:
+    """Simulate who is served when. The fit is handed this, since it may not import a simulator."""
     return experiment_for(ring).schedule(duration, services)
 
 
-def _request_rates(seen: Survey, model: MstpBus, run: Result) -> dict[str, RequestRate]:
-    """A stable queue carries all that it is given, so only a scan's rate is read from the run."""
+def _request_rates(traffic: Survey, model: MstpBus, run: Result) -> dict[str, RequestRate]:
+    """Return each master's requests a second, as measured and in a run of the model."""
     carried = dict(zip(run.names, (MS_A_SECOND * run.columns["throughput"]).tolist(), strict=True))
-    stable = dict(zip(run.names, run.stable, strict=True))
+    is_stable = dict(zip(run.names, run.stable, strict=True))
     rates = {}
     for master in model.stations:
-        name = master.name
-        others = master.requests_per_s
-        requests = int(seen.masters[master.address].visits.requests.sum())
-        if others and not stable[name]:
-            others *= carried[name] / master.frames_per_s
-        rates[name] = RequestRate(
-            measured=requests * MS_A_SECOND / seen.duration,
-            simulated=others + carried.get(scan_name(name), 0.0),
+        # A stable queue carries all that it is given, so its rate need not be read from the run.
+        other_requests = master.requests_per_s
+        if other_requests and not is_stable[master.name]:
+            other_requests *= carried[master.name] / master.frames_per_s
+        scan_requests = carried.get(scan_name(master.name), 0.0)
+        measured_count = int(traffic.masters[master.address].visits.requests.sum())
+        rates[master.name] = RequestRate(
+            measured=measured_count * MS_A_SECOND / traffic.duration,
+            simulated=other_requests + scan_requests,
         )
     return rates
 
 
-def _rotation(seen: Survey, run: Result) -> Match:
-    """The model has no outages, so neither has the figure that it is held to."""
-    measured = seen.measured["mean_without_outages"]
-    modelled = run.cycle["mean"]
+def _rotation_match(traffic: Survey, run: Result) -> Match:
+    """Return the mean rotation, as measured and as simulated."""
     return Match(
-        name="rotation", measured=measured, modelled=min(modelled, LARGEST), tolerance=_CLOSE_ENOUGH
+        name="rotation",
+        # The model has no outages, so neither has the figure that it is held to.
+        measured=traffic.measured["mean_without_outages"],
+        modelled=min(run.cycle["mean"], LARGEST),
+        tolerance=_CLOSE_ENOUGH,
     )
 
 
-def _doubts(rotation: Match, rates: dict[str, RequestRate], run: Result) -> Iterator[str]:
+def _misfit_warnings(rotation: Match, rates: dict[str, RequestRate], run: Result) -> Iterator[str]:
+    """Yield a warning for each way in which a run of the model falls short of the capture."""
     if not rotation.is_close:
         yield (
             f"The model's mean rotation is over {_CLOSE_ENOUGH:.0%} from the measured one: the "
@@ -87,6 +93,15 @@ def _doubts(rotation: Match, rates: dict[str, RequestRate], run: Result) -> Iter
             )
     if not run.stable.all():
         yield "A station used all its frames throughout, so its true demand is higher."
+
+
+def _postponed_replies(traffic: Survey, model: MstpBus) -> dict[str, int]:
+    """Return the number of postponed replies to each master that had any."""
+    counts = {
+        master.name: traffic.masters[master.address].postponements.frames
+        for master in model.stations
+    }
+    return {name: count for name, count in counts.items() if count}
 
 
 def import_capture(
@@ -135,27 +150,31 @@ def import_capture(
     with located(path):
         frames = read_frames(path, interface, notes)
         check_stamps(frames)
-        seen = survey(frames, _stretch(frames, between), baud)
-        fitted, differences = tested_fit(seen, _schedule)
+        traffic = survey(frames, _stretch_to_fit(frames, between), baud)
+        fitted, differences = tested_fit(traffic, _simulated_schedule)
+    # The file spells out what varies by default, so that the user sees where to add to it.
     goal = fitted.model.goal.replace(vary=fitted.model.varied)
     model = fitted.model.replace(name=printable(path.name), goal=goal)
+
     with working(None, None) as workers:
         run = simulate(model.to_arrays(), None, 0, workers)
-    rotation = _rotation(seen, run)
-    rates = _request_rates(seen, model, run)
-    doubts = [*fitted.doubts, *_doubts(rotation, rates, run), *differences]
+    rotation = _rotation_match(traffic, run)
+    rates = _request_rates(traffic, model, run)
+    # The doubts stay with the model, and every later answer repeats them.
+    doubts = [*fitted.doubts, *_misfit_warnings(rotation, rates, run), *differences]
     model = with_fit(model, "capture", [rotation], doubts)
-    postponed = {m.name: seen.masters[m.address].postponements.frames for m in model.stations}
+
+    scanning = [master.name for master in model.stations if master.points]
     imported = Imported(
-        model,
-        seen.measured,
-        {"mean": run.cycle["mean"], "p99": run.cycle["p99"]},
-        (*notes, *fitted.warnings, *doubts),
-        span(seen.stretch),
-        {master.name: rates[master.name] for master in model.stations if master.points},
+        model=model,
+        measured=traffic.measured,
+        simulated={"mean": run.cycle["mean"], "p99": run.cycle["p99"]},
+        warnings=(*notes, *fitted.warnings, *doubts),
+        between=span(traffic.stretch),
+        request_rates={name: rates[name] for name in scanning},
         baud_assumed=baud is None,
+        postponed=_postponed_replies(traffic, model),
         lay_out=import_page,
-        postponed={name: count for name, count in postponed.items() if count},
     )
     attach_source(model, Source(path, commented_text(imported, fitted.notes)))
     return imported

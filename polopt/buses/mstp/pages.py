@@ -1,4 +1,4 @@
-"""What a capture showed, in its engineer's terms."""
+"""The pages of an imported capture and of advice for a trunk, in its engineer's terms."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from polopt.advice.advice import Advice
 from polopt.buses.mstp.results import bus_time_table
 from polopt.report import advice_tables
-from polopt.report.layout import Page, Table
+from polopt.report.layout import Page, Part, Table
 from polopt.runtime.digits import number
 from polopt.runtime.errors import counted
 from polopt.system.fit import fit_of
@@ -22,8 +22,10 @@ def _duration(ms: float) -> str:
 
 
 def _scan_words(master: Master) -> str:
-    window = "all at once" if master.outstanding == master.points > 1 else ""
-    window = window or f"{master.outstanding} at a time"
+    """Say how a master sends its scan's requests, such as "20 every 1 s, 4 at a time"."""
+    window = f"{master.outstanding} at a time"
+    if master.outstanding == master.points > 1:
+        window = "all at once"
     if master.scan_pause:
         return f"{master.points} and a pause of {_duration(master.scan_pause)}, {window}"
     if master.scan_period is None:
@@ -31,43 +33,70 @@ def _scan_words(master: Master) -> str:
     return f"{master.points} every {_duration(master.scan_period)}, {window}"
 
 
-def import_page(imported: Imported) -> Page:
+def _import_lead(imported: Imported) -> str:
+    """Say who was on the trunk and when, and how well the model fits."""
     model = imported.model
-    (start, end) = imported.between
-    slaves = f" and {counted(len(model.slaves), 'slave')}" if model.slaves else ""
+    devices = counted(len(model.stations), "master")
+    if model.slaves:
+        devices += f" and {counted(len(model.slaves), 'slave')}"
+    speed = f"{model.baud:g} baud"
+    if imported.baud_assumed:
+        speed += " (assumed)"
+    start, end = imported.between
     fit = fit_of(model)
-    lead = (
-        f"The capture shows {counted(len(model.stations), 'master')}{slaves} at {model.baud:g} "
-        f"baud{' (assumed)' * imported.baud_assumed}, from {start:.1f} s to {end:.1f} s. "
-        f"{fit.summary if fit else ''}"
-    )
+    summary = fit.summary if fit else ""
+    return f"The capture shows {devices} at {speed}, from {start:.1f} s to {end:.1f} s. {summary}"
+
+
+def _rotation_table(imported: Imported) -> Table:
     cycles = {"measured": imported.measured, "the model, simulated": imported.simulated}
     rows = [
-        [side, _duration(each["mean"]), _duration(each["p99"])] for side, each in cycles.items()
+        [side, _duration(cycle["mean"]), _duration(cycle["p99"])] for side, cycle in cycles.items()
     ]
-    rotation = Table("Rotation", ["", "mean", "99% within"], rows)
-    rows = [
-        [each.name, _scan_words(each), number(rate["measured"]), number(rate["simulated"])]
-        for each in model.stations
-        if (rate := imported.request_rates.get(each.name))
-    ]
-    scans = Table(
-        "Scans", ["station", "sends requests", "requests/s measured", "in the model"], rows, 2
-    )
-    keys = {
+    return Table("Rotation", ["", "mean", "99% within"], rows)
+
+
+def _scans_table(imported: Imported) -> Table:
+    rows = []
+    for master in imported.model.stations:
+        if master.name in imported.request_rates:
+            rate = imported.request_rates[master.name]
+            figures = [number(rate["measured"]), number(rate["simulated"])]
+            rows.append([master.name, _scan_words(master), *figures])
+    headings = ["station", "sends requests", "requests/s measured", "in the model"]
+    return Table("Scans", headings, rows, labels=2)
+
+
+def _masters_table(imported: Imported) -> Table:
+    """Return each master's traffic and settings. A cut table keeps the busiest."""
+    headings = {
         "address": "address",
         "requests_per_s": "other requests/s" if imported.request_rates else "requests/s",
         "unconfirmed_per_s": "unconfirmed/s",
         "max_info_frames": "most frames a visit",
         "token_delay": "token delay (ms)",
     }
-    rows = [[each.name, *(number(getattr(each, key)) for key in keys)] for each in model.stations]
-    busy = [
-        each.requests_per_s + each.unconfirmed_per_s + bool(each.points) for each in model.stations
+    rows = []
+    urgency = []
+    for master in imported.model.stations:
+        rows.append([master.name, *(number(getattr(master, key)) for key in headings)])
+        frames_per_s = master.requests_per_s + master.unconfirmed_per_s
+        if master.points:  # so that a master with only a scan does not count as idle
+            frames_per_s += 1
+        urgency.append(frames_per_s)
+    return Table("Masters", ["station", *headings.values()], rows, urgency=urgency)
+
+
+def import_page(imported: Imported) -> Page:
+    """Lay out what a capture showed, beside what its model gives."""
+    parts: list[Part] = [
+        _rotation_table(imported),
+        _scans_table(imported),
+        _masters_table(imported),
     ]
-    stations = Table("Masters", ["station", *keys.values()], rows, urgency=busy)
-    answered = f"Slaves answered at {', '.join(map(str, model.slaves))}." * bool(model.slaves)
-    return Page(lead, [rotation, scans, stations, answered], (), imported.warnings)
+    if imported.model.slaves:
+        parts.append(f"Slaves answered at {', '.join(map(str, imported.model.slaves))}.")
+    return Page(_import_lead(imported), parts, warnings=imported.warnings)
 
 
 def advice_page(advice: Advice) -> Page:

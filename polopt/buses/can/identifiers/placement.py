@@ -3,6 +3,9 @@
 This is Audsley's argument, with the other messages held in their order. The lowest open place goes
 to any message that is safe there, since taking one from above the rest does them no harm. A message
 that moves also needs an unused identifier between its new neighbours.
+
+A message is known by its index in the file. It is *loose* if it may take any place, and *kept* if
+it keeps its identifier. To *lift* a kept message is to set it loose, so that it can go higher.
 """
 
 from __future__ import annotations
@@ -10,7 +13,6 @@ from __future__ import annotations
 import bisect
 from collections import deque
 from collections.abc import Collection, Iterable
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,8 @@ from polopt.buses.can.identifiers.parameters import IDS
 from polopt.protocols.can import frames
 from polopt.protocols.can.bus import CanBus
 
+_BEFORE_ALL = -1  # a rank that wins against every frame
+
 
 class Placement(NamedTuple):
     """The new `ids` by message, and the messages `left` without a safe place, highest first."""
@@ -29,45 +33,61 @@ class Placement(NamedTuple):
     left: list[int]
 
 
-class _Checks:
-    """Whether a message is safe after some others. It is also safe after fewer, and unsafe after
-    more, so recent answers settle most questions. `work` counts proofs."""
+class _Move(NamedTuple):
+    """A loose message that is safe in the lowest open place, and a free identifier there."""
+
+    message: int
+    identifier: int | None
+
+
+class _SafetyChecks:
+    """Says whether a message is safe after some others, with as few proofs as it can.
+
+    A message that is safe is also safe after fewer, and one that is unsafe is so after more. So
+    recent answers settle most questions. `work` counts the proofs.
+    """
 
     def __init__(self, worst: WorstCase) -> None:
-        size = len(worst.classes.names)
         self._worst = worst
         self.work = 0.0
-        self._known = [deque[tuple[int, bool]](maxlen=IDS.remembered) for _ in range(size)]
+        self._answers = [
+            deque[tuple[int, bool]](maxlen=IDS.remembered) for _ in worst.classes.names
+        ]
 
     def is_safe(self, index: int, others: Bools, bits: int) -> bool:
-        """`bits` is the same set as `others`."""
+        """Whether a message is safe after the `others`. `bits` is the same set, as a bit mask."""
         self.work += IDS.recalling
-        for known, safe in self._known[index]:
-            if not (bits & ~known if safe else known & ~bits):
-                return safe
+        for earlier_bits, was_safe in self._answers[index]:
+            if was_safe and not bits & ~earlier_bits:  # no message has joined since
+                return True
+            if not was_safe and not earlier_bits & ~bits:  # none has left since
+                return False
         self.work += 1
-        safe = self._worst.is_safe(index, others)
-        self._known[index].appendleft((bits, safe))
-        return safe
+        is_safe = self._worst.is_safe(index, others)
+        self._answers[index].appendleft((bits, is_safe))
+        return is_safe
 
 
 class Placer:
-    """The messages of a bus that have a period, with `load` times their traffic."""
+    """Places the messages of a bus that have a period, with `load` times their traffic.
+
+    `order` has those messages as they stand, highest first, and `movable` those with no pin.
+    """
 
     def __init__(self, bus: CanBus, load: float = 1.0) -> None:
         self.classes = bus.to_arrays().scaled(load)
         self.worst = WorstCase(self.classes)
-        self.checks = _Checks(self.worst)
-        self._messages = messages = bus.messages
-        self._ranks = [each.rank for each in messages]
-        self._taken = {each.id for each in messages}
-        self.order: list[int] = [
-            index for index in self.classes.rule.orders[0].tolist() if messages[index].period
-        ]
-        self.movable = frozenset(index for index in self.order if not messages[index].pin)
+        self.checks = _SafetyChecks(self.worst)
+        self.messages = bus.messages
+        self.ranks = [message.rank for message in self.messages]
+        self.taken_ids = {message.id for message in self.messages}
+        by_rank: list[int] = self.classes.rule.orders[0].tolist()
+        self.order = [index for index in by_rank if self.messages[index].period]
+        self.movable = frozenset(index for index in self.order if not self.messages[index].pin)
 
-    def _tightness(self, index: int) -> float:
-        return self._messages[index].jitter - self._messages[index].due
+    def tightness(self, index: int) -> float:
+        """Return a key that sorts the message with the most time to spare first."""
+        return self.messages[index].jitter - self.messages[index].due
 
     def place(
         self,
@@ -77,68 +97,123 @@ class Placer:
         among: Iterable[int] | None = None,
         needs_ids: bool = True,
     ) -> Placement:
-        """Place the `moved` messages, each as low as is safe. Up to `lifts` others join them, where
-        they would be late in their own place. Those not `among` the messages go after them all."""
-        left = list(self.order if among is None else among)
-        kept = [index for index in left if index not in moved]
-        loose = sorted((index for index in left if index in moved), key=self._tightness)
-        others = np.isin(np.arange(len(self._messages)), left)
-        bits = sum(1 << index for index in left)
-        ceiling = frames.LAST_RANK
-        ids: dict[int, int] = {}
-        given: set[int] = set()
+        """Place the `moved` messages, each as low as is safe.
 
-        def lowest_loose(most: int | None) -> tuple[int, int | None] | None:
-            """Of the `most` with the longest deadlines, one that is safe here, with its number."""
-            floor = self._ranks[kept[-1]] if kept else -1
-            free = [
-                frames.first_free(
-                    frames.ids_between(floor, ceiling, long)[::-1], self._taken, given
-                )
-                for long in (False, True)
-            ]
-            fitting = ((index, free[self._messages[index].extended]) for index in loose)
-            tried = islice((each for each in fitting if each[1] is not None or not needs_ids), most)
-            return next((e for e in tried if self.checks.is_safe(e[0], others, bits)), None)
-
-        while kept or loose:
-            found = lowest_loose(IDS.tried_first) if loose else None
-            if not found and kept and self.checks.is_safe(kept[-1], others, bits):
-                index = kept.pop()
-                ceiling = self._ranks[index]
-            else:
-                may_lift = bool(kept) and lifts > 0 and kept[-1] in self.movable
-                found = found or lowest_loose(IDS.tried_before_a_lift if may_lift else None)
-                if not found and not may_lift:
-                    break
-                if not found:
-                    bisect.insort(loose, kept.pop(), key=self._tightness)
-                    lifts -= 1
-                    continue
-                index, number = found
-                loose.remove(index)
-                if needs_ids and number is not None:
-                    ids[index] = number
-                    given.add(number)
-                    ceiling = frames.rank(number, self._messages[index].extended)
-            others[index] = False
-            bits = bits ^ 1 << index
-        return Placement(ids, [index for index in left if others[index]])
+        Up to `lifts` others join them, where they would be late in their own place. Messages that
+        are not `among` those named go after them all. Without `needs_ids`, only the order counts.
+        """
+        messages = list(self.order if among is None else among)
+        attempt = _Attempt(self, messages, moved, lifts, needs_ids)
+        attempt.fill_places()
+        left = [index for index in messages if attempt.is_unplaced[index]]
+        return Placement(attempt.ids, left)
 
     def nearest(self, ids: dict[int, int]) -> dict[int, int]:
-        """The same order, with each message that went down as near to its old number as can be."""
-        messages = self._messages
+        """Return the same order, with each message that went down as near its old id as can be."""
         ids = dict(ids)
 
-        def rank(index: int) -> int:
-            return frames.rank(ids.get(index, messages[index].id), messages[index].extended)
+        def new_rank(index: int) -> int:
+            message = self.messages[index]
+            return frames.rank(ids.get(index, message.id), message.extended)
 
-        floor = -1
-        for index in sorted(self.order, key=rank):
+        rank_above = _BEFORE_ALL
+        for index in sorted(self.order, key=new_rank):
             if index in ids:
-                after = max(floor, self._ranks[index])
-                nearer = frames.ids_between(after, rank(index), messages[index].extended)
-                number = frames.first_free(nearer, self._taken, ids.values())
-                ids[index] = ids[index] if number is None else number
-            floor = rank(index)
+                after = max(rank_above, self.ranks[index])
+                nearer = frames.ids_between(after, new_rank(index), self.messages[index].extended)
+                identifier = frames.first_free(nearer, self.taken_ids, ids.values())
+                if identifier is not None:
+                    ids[index] = identifier
+            rank_above = new_rank(index)
         return ids
+
+
+class _Attempt:
+    """One placement under way. It fills the places from the lowest up."""
+
+    def __init__(
+        self,
+        placer: Placer,
+        messages: list[int],
+        moved: Collection[int],
+        lifts: int,
+        needs_ids: bool,
+    ) -> None:
+        self._placer = placer
+        self._lifts = lifts
+        self._needs_ids = needs_ids
+        self._kept = [index for index in messages if index not in moved]  # the lowest is last
+        self._loose = sorted((index for index in messages if index in moved), key=placer.tightness)
+        self.is_unplaced = np.isin(np.arange(len(placer.messages)), messages)
+        self._unplaced_bits = sum(1 << index for index in messages)
+        self._rank_below = frames.LAST_RANK  # that of the message placed last
+        self._given_ids: set[int] = set()
+        self.ids: dict[int, int] = {}
+
+    def fill_places(self) -> None:
+        """Go on until every message has a place, or none can take the lowest open one."""
+        while self._kept or self._loose:
+            # A loose message goes as low as it can, which leaves the kept ones the most room.
+            move = self._find_move(IDS.tried_first)
+            if move:
+                self._make(move)
+            elif self._kept and self._is_safe_here(self._kept[-1]):
+                self._keep_lowest()
+            elif not self._move_or_lift():
+                return
+
+    def _move_or_lift(self) -> bool:
+        """Look further for a loose message, or else lift the kept one. False if neither works."""
+        may_lift = bool(self._kept) and self._lifts > 0 and self._kept[-1] in self._placer.movable
+        move = self._find_move(IDS.tried_before_a_lift if may_lift else None)
+        if move:
+            self._make(move)
+            return True
+        if may_lift:
+            bisect.insort(self._loose, self._kept.pop(), key=self._placer.tightness)
+            self._lifts -= 1
+        return may_lift
+
+    def _is_safe_here(self, index: int) -> bool:
+        return self._placer.checks.is_safe(index, self.is_unplaced, self._unplaced_bits)
+
+    def _free_identifier(self, extended: bool) -> int | None:
+        """Return the last unused identifier of that length in the lowest open place, if any."""
+        rank_above = self._placer.ranks[self._kept[-1]] if self._kept else _BEFORE_ALL
+        between = frames.ids_between(rank_above, self._rank_below, extended)
+        return frames.first_free(between[::-1], self._placer.taken_ids, self._given_ids)
+
+    def _find_move(self, most_tried: int | None) -> _Move | None:
+        """Return a loose message that is safe here, trying those with the most time first."""
+        if not self._loose:
+            return None
+        free = {extended: self._free_identifier(extended) for extended in (False, True)}
+        tried = 0
+        for index in self._loose:
+            identifier = free[self._placer.messages[index].extended]
+            if identifier is None and self._needs_ids:
+                continue
+            if tried == most_tried:
+                break
+            tried += 1
+            if self._is_safe_here(index):
+                return _Move(index, identifier)
+        return None
+
+    def _make(self, move: _Move) -> None:
+        index, identifier = move
+        self._loose.remove(index)
+        if self._needs_ids and identifier is not None:
+            self.ids[index] = identifier
+            self._given_ids.add(identifier)
+            self._rank_below = frames.rank(identifier, self._placer.messages[index].extended)
+        self._mark_placed(index)
+
+    def _keep_lowest(self) -> None:
+        index = self._kept.pop()
+        self._rank_below = self._placer.ranks[index]
+        self._mark_placed(index)
+
+    def _mark_placed(self, index: int) -> None:
+        self.is_unplaced[index] = False
+        self._unplaced_bits ^= 1 << index

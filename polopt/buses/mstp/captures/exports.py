@@ -7,7 +7,7 @@ import itertools
 import math
 import struct
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, NamedTuple
 
 from polopt.files.tables.numbers import NumberStyle
 from polopt.protocols.mstp.frames import UNREADABLE, Record
@@ -17,7 +17,7 @@ _TIME_FIELDS = ("frame.time_relative", "frame.time_epoch")
 _HEADER_FIELDS = ("mstp.frame_type", "mstp.dst", "mstp.src", "mstp.len")
 _CRC_FIELD = "mstp.hdr_crc"
 _INTERFACE_FIELD = "frame.interface_id"
-_HEADER = struct.Struct(">BBBHB")
+_HEADER = struct.Struct(">BBBHB")  # those four fields and the CRC, as they are on the wire
 _COMMAND = (
     "tshark -r CAPTURE -T fields -E header=y -E separator=, -e frame.time_relative -e mstp.src "
     f"-e mstp.dst -e mstp.frame_type -e mstp.len -e {_CRC_FIELD} -e {_INTERFACE_FIELD}"
@@ -26,7 +26,17 @@ _LONGEST_LINE = 100_000
 _LINES_BEFORE_THE_HEADINGS = 30
 
 
+class _Headings(NamedTuple):
+    """An export's line of headings, and the field among them that gives the time."""
+
+    line_number: int
+    delimiter: str
+    fields: list[str]
+    time_field: str
+
+
 def _whole_number(cell: str) -> int:
+    """Read 26, 0x1a, or a spreadsheet's 26.0 or 26,0."""
     if cell.lower().startswith("0x"):
         return int(cell, 16)
     number = float(cell.replace(",", "."))
@@ -36,47 +46,67 @@ def _whole_number(cell: str) -> int:
 
 
 def _seconds(cell: str) -> float:
-    """A single mark is the decimal one, since tshark groups no digits."""
-    grouped = cell.count(",") + cell.count(".") > 1 or " " in cell or not cell.isascii()
-    seconds = NumberStyle(None).read(cell) if grouped else float(cell.replace(",", "."))
+    """Read a time. A single mark is the decimal one, since tshark groups no digits."""
+    is_grouped = cell.count(",") + cell.count(".") > 1 or " " in cell or not cell.isascii()
+    seconds = NumberStyle(None).read(cell) if is_grouped else float(cell.replace(",", "."))
     if not math.isfinite(seconds):
         raise ValueError
     return seconds
 
 
-def _record(row: dict[str, str], time_field: str) -> Record:
+def _record(cells: list[str], headings: _Headings) -> Record:
+    """Return a row's record. A bad row raises `ValueError`, `KeyError` or `struct.error`."""
+    if any(cells[len(headings.fields) :]):
+        raise ValueError
+    row = dict(zip(headings.fields, cells, strict=False))
     interface = _whole_number(row.get(_INTERFACE_FIELD) or "0")
-    seconds = _seconds(row[time_field])
-    cells = [row[field] for field in _HEADER_FIELDS]
-    if not all(cells):  # a frame too damaged to dissect, or a packet that is not MS/TP
-        return Record(interface, seconds, UNREADABLE if any(cells) else None)
-    numbers = map(_whole_number, (*cells, row.get(_CRC_FIELD) or "0"))
+    seconds = _seconds(row[headings.time_field])
+    header_cells = [row[field] for field in _HEADER_FIELDS]
+    if not any(header_cells):  # a packet that is not MS/TP
+        return Record(interface, seconds, None)
+    if not all(header_cells):  # a frame too damaged to dissect
+        return Record(interface, seconds, UNREADABLE)
+    numbers = map(_whole_number, [*header_cells, row.get(_CRC_FIELD) or "0"])
     return Record(interface, seconds, _HEADER.pack(*numbers))
 
 
-def _headings(line: str) -> tuple[str, list[str]]:
-    """The delimiter and the field names. Spaces delimit only where nothing else does."""
+def _split_headings(line: str) -> tuple[str, list[str]]:
+    """Return the delimiter and the field names. Spaces delimit only where nothing else does."""
     delimiter = max(",;\t|", key=line.count)
-    delimiter = delimiter if delimiter in line else " "
-    cells = line.split(None if delimiter == " " else delimiter)
+    if delimiter in line:
+        cells = line.split(delimiter)
+    else:
+        delimiter = " "
+        cells = line.split()
     return delimiter, [cell.strip("\ufeff\"' \t\r\n\xa0#").lower() for cell in cells]
 
 
+def _read_headings(lines: Iterator[str]) -> _Headings:
+    """Read up to the first line that names an MS/TP field, which must name all that are needed."""
+    for line_number, line in enumerate(itertools.islice(lines, _LINES_BEFORE_THE_HEADINGS), 1):
+        if "mstp." not in line.lower():
+            continue
+        delimiter, fields = _split_headings(line)
+        time_fields = [field for field in _TIME_FIELDS if field in fields]
+        if time_fields and set(_HEADER_FIELDS) <= set(fields):
+            return _Headings(line_number, delimiter, fields, time_fields[0])
+        break
+    raise ModelError(
+        "this is not a pcap or pcapng file, nor an export with the MS/TP fields (Wireshark's "
+        f"own CSV hides the frame type). Import the capture itself, or run: {_COMMAND}"
+    )
+
+
 def exported_records(text: IO[str]) -> Iterator[Record]:
-    """A bad row is refused, unless it is the last: then the export was cut off, an `EOFError`."""
-    lines = enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1)
-    top = itertools.islice(lines, _LINES_BEFORE_THE_HEADINGS)
-    first, line = next(((number, line) for number, line in top if "mstp." in line.lower()), (0, ""))
-    delimiter, names = _headings(line)
-    time_field = next((name for name in _TIME_FIELDS if name in names), None)
-    if time_field is None or not set(_HEADER_FIELDS) <= set(names):
-        raise ModelError(
-            "this is not a pcap or pcapng file, nor an export with the MS/TP fields (Wireshark's "
-            f"own CSV hides the frame type). Import the capture itself, or run: {_COMMAND}"
-        )
-    problem = ""
+    """Yield a record for each row of an export.
+
+    A bad row is refused, unless it is the last. Then the export was cut off: an `EOFError`.
+    """
+    lines = iter(lambda: text.readline(_LONGEST_LINE), "")
+    headings = _read_headings(lines)
+    reader = csv.reader(lines, delimiter=headings.delimiter, skipinitialspace=True)
+    problem = ""  # with the row before, which is raised only once another follows
     record = None
-    reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip() for cell in row]
         if not any(cells):
@@ -84,11 +114,9 @@ def exported_records(text: IO[str]) -> Iterator[Record]:
         if problem:
             raise ModelError(problem)
         try:
-            if any(cells[len(names) :]):
-                raise ValueError
-            record = _record(dict(zip(names, cells, strict=False)), time_field)
+            record = _record(cells, headings)
         except (ValueError, KeyError, struct.error):
-            place = f"row {first + reader.line_num}"
+            place = f"row {headings.line_number + reader.line_num}"
             problem = f"{place}: not a time and the four numbers of a header: {row!r:.80}"
         else:
             yield record

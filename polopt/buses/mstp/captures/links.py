@@ -21,25 +21,33 @@ _BACNET_IP_TYPES = (b"\x81", b"\x82")
 _PACKETS_TO_INSPECT = 20_000
 
 
-def _header(packet: Packet) -> bytes | None:
-    """The MS/TP header after the preamble; None if the packet is something else."""
+def _after_preamble(packet: Packet) -> bytes | None:
+    """Return a packet's MS/TP frame from its header on; None if the packet is something else."""
     octets = packet.octets
-    header = None
     if packet.link == _MSTP_LINK:
-        header = octets[len(_PREAMBLE) :] if octets.startswith(_PREAMBLE) else b""
-    elif packet.link == _ETHERNET_LINK:
+        return octets[len(_PREAMBLE) :] if octets.startswith(_PREAMBLE) else b""
+    if packet.link == _ETHERNET_LINK:
         for place in _SNAP_PLACES:
             if octets.startswith(_SNAP, place):
-                header = octets[place + len(_SNAP) + _VENDOR_OCTETS :]
-    if header is None:
+                return octets[place + len(_SNAP) + _VENDOR_OCTETS :]
+    return None
+
+
+def _header(packet: Packet) -> bytes | None:
+    """Return a packet's MS/TP header, `UNREADABLE` if that is cut short, or None if it has none."""
+    frame = _after_preamble(packet)
+    if frame is None:
         return None
-    return header[: HEADER.itemsize] if len(header) >= HEADER.itemsize else UNREADABLE
+    if len(frame) < HEADER.itemsize:
+        return UNREADABLE
+    return frame[: HEADER.itemsize]
 
 
 def _is_bacnet_ip(packet: Packet) -> bool:
+    """Whether a packet is BACnet over UDP, which people often capture in place of the trunk."""
     import dpkt
 
-    layers = {
+    outer_layers = {  # by pcap's link type
         0: dpkt.loopback.Loopback,
         _ETHERNET_LINK: dpkt.ethernet.Ethernet,
         101: dpkt.ip.IP,
@@ -48,7 +56,7 @@ def _is_bacnet_ip(packet: Packet) -> bool:
         276: dpkt.sll2.SLL2,
     }
     try:
-        layer = layers[packet.link](packet.octets)
+        layer = outer_layers[packet.link](packet.octets)
     except (dpkt.Error, LookupError, AttributeError, RecursionError):
         return False
     while isinstance(layer, dpkt.Packet) and not isinstance(layer, dpkt.udp.UDP):
@@ -60,6 +68,7 @@ def _is_bacnet_ip(packet: Packet) -> bool:
 
 
 def _refusal(others: list[Packet]) -> str:
+    """Say what a capture holds in place of MS/TP, from its first packets."""
     if any(map(_is_bacnet_ip, others)):
         return (
             "this is a BACnet/IP capture, which shows no token and none of the trunk's timing. "
@@ -72,14 +81,15 @@ def _refusal(others: list[Packet]) -> str:
 
 
 def mstp_records(packets: Iterable[Packet]) -> Iterator[Record]:
-    """A record for every packet. A capture with no MS/TP among them is refused."""
+    """Yield a record for every packet. A capture with no MS/TP among them is refused."""
     others: list[Packet] = []
-    found = False
+    has_mstp = False
     for packet in packets:
         header = _header(packet)
-        found |= header is not None
-        if not found and len(others) < _PACKETS_TO_INSPECT:
+        if header is not None:
+            has_mstp = True
+        if not has_mstp and len(others) < _PACKETS_TO_INSPECT:
             others.append(packet)
         yield Record(packet.interface, packet.seconds, header)
-    if others and not found:
+    if others and not has_mstp:
         raise ModelError(_refusal(others))

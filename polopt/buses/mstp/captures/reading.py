@@ -37,19 +37,25 @@ _EXPORT_HEADINGS = re.compile(
 
 @dataclass
 class _Trunk:
+    """The frames on one interface: their times, and their headers one after another."""
+
     seconds: array[float] = field(default_factory=lambda: array("d"))
     headers: bytearray = field(default_factory=bytearray)
 
 
-def _start_of(file: io.BufferedIOBase) -> bytes:
+def _peek(file: io.BufferedIOBase) -> bytes:
+    """Return the first octets of a file, and go back to its start."""
     start = file.read1(_OCTETS_TO_SNIFF)
     file.seek(0)
     return start
 
 
 def _records(file: io.BufferedReader) -> Iterator[Record]:
-    plain = gzip.GzipFile(fileobj=file) if _start_of(file).startswith(GZIP_SIGNATURE) else file
-    start = _start_of(plain)
+    """Yield the records of a capture or of an export, either of which may be gzipped."""
+    plain: io.BufferedReader | gzip.GzipFile = file
+    if _peek(file).startswith(GZIP_SIGNATURE):
+        plain = gzip.GzipFile(fileobj=file)
+    start = _peek(plain)
     if not start:
         raise ModelError("the file is empty")
     if start.startswith(MAGIC):
@@ -63,13 +69,17 @@ def _records(file: io.BufferedReader) -> Iterator[Record]:
 
 
 def _trunks(records: Iterable[Record], notes: list[str]) -> dict[int, _Trunk]:
-    """Each interface's frames, timed from the file's first record."""
+    """Return each interface's frames, timed from the file's first record.
+
+    Whatever comes before any damage is kept, and `notes` is told of the rest.
+    """
     trunks: dict[int, _Trunk] = defaultdict(_Trunk)
     origin = None
     records = iter(records)
     try:
         for interface, seconds, header in itertools.islice(records, _MOST_RECORDS):
-            origin = seconds if origin is None else origin
+            if origin is None:
+                origin = seconds
             if header is not None:
                 trunks[interface].seconds.append(seconds - origin)
                 trunks[interface].headers += header
@@ -84,10 +94,12 @@ def _trunks(records: Iterable[Record], notes: list[str]) -> dict[int, _Trunk]:
     return trunks
 
 
-def _chosen(trunks: dict[int, _Trunk], interface: int | None, notes: list[str]) -> _Trunk:
-    sizes = ", ".join(f"{n} ({len(trunks[n].seconds):,} frames)" for n in sorted(trunks))
+def _choose_trunk(trunks: dict[int, _Trunk], interface: int | None, notes: list[str]) -> _Trunk:
+    """Return the trunk on the interface that was asked for, or else the busiest."""
+    counts = {number: len(trunk.seconds) for number, trunk in trunks.items()}
+    sizes = ", ".join(f"{number} ({counts[number]:,} frames)" for number in sorted(counts))
     if interface is None:
-        interface = max(trunks, key=lambda number: len(trunks[number].seconds))
+        interface = max(counts, key=lambda number: counts[number])
         if len(trunks) > 1:
             notes.append(
                 f"The capture holds MS/TP on {len(trunks)} interfaces: {sizes}. Each may be a "
@@ -100,9 +112,10 @@ def _chosen(trunks: dict[int, _Trunk], interface: int | None, notes: list[str]) 
 
 
 def read_frames(path: Path, interface: int | None, notes: list[str]) -> Frames:
-    """The sound frames on one interface, by default the busiest. `notes` gets any warnings."""
+    """Read the sound frames on one interface, by default the busiest. `notes` gets any warnings."""
     with file_errors(path, "read"), path.open("rb") as file:
-        trunk = _chosen(_trunks(_records(file), notes), interface, notes)
+        trunks = _trunks(_records(file), notes)
+        trunk = _choose_trunk(trunks, interface, notes)
     times = np.asarray(trunk.seconds) * MS_A_SECOND
     return sound_frames(times, np.frombuffer(trunk.headers, HEADER), notes)
 
