@@ -1,13 +1,14 @@
-"""Checks that the public functions share."""
+"""What the public functions share: checks of their arguments, and the last touches to a result."""
 
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from numbers import Real
+from typing import TypeGuard
 
 from polopt.advice.claims import with_proofs
 from polopt.api.kinds import result_page
@@ -16,37 +17,47 @@ from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError, located
 from polopt.system.model import Model, columns_read, source_of
 
+_MOST_CUSTOMERS = 1e12
+_HIGHEST_SEED = 1e20
+
+
+def _is_number(value: object) -> TypeGuard[float]:
+    """Whether a value is a real number, of Python's or of NumPy's. True and False are not."""
+    return isinstance(value, Real) and not isinstance(value, bool)
+
 
 def check_whole(name: str, value: object, least: int, most: float) -> None:
-    """None passes: it asks for the default."""
-    is_whole = (
-        isinstance(value, numbers.Real)
-        and not isinstance(value, bool)
-        and float(value).is_integer()
-    )
-    if value is not None and not (is_whole and least <= value <= most):  # type: ignore[operator]
-        raise ModelError(
-            f"{name} must be a whole number from {least} to {most:.0e}, got {value!r}".replace(
-                "e+0", "e"
-            ).replace("e+", "e")
-        )
+    """Refuse all but a whole number in a range, or None, which asks for the default."""
+    if value is None:
+        return
+    if _is_number(value) and float(value).is_integer() and least <= value <= most:
+        return
+    message = f"{name} must be a whole number from {least} to {most:.0e}, got {value!r}"
+    raise ModelError(message.replace("e+0", "e").replace("e+", "e"))  # 1e7, and not 1e+07
 
 
 def check_between(name: str, value: object, most: float, meaning: str) -> None:
-    """A number above 0 and below `most`, or None for the default."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if value is not None and not (is_number and (0 < value < most or value == most == math.inf)):  # type: ignore[operator]
-        raise ModelError(f"{name} is {meaning}, got {value!r}")
+    """Refuse all but a number above 0 and below `most`, or None, which asks for the default.
+
+    Where `most` is infinite, so may the number be.
+    """
+    if value is None:
+        return
+    if _is_number(value) and (0 < value < most or value == most == math.inf):
+        return
+    raise ModelError(f"{name} is {meaning}, got {value!r}")
 
 
 def check_run(customers: int | None, seed: int) -> None:
-    check_whole("customers", customers, 1, 1e12)
-    check_whole("seed", -1 if seed is None else seed, 0, 1e20)
+    """Refuse a length or a seed that no simulation can take."""
+    check_whole("customers", customers, 1, _MOST_CUSTOMERS)
+    # A seed of None would ask NumPy for a run that cannot be repeated, so it is refused too.
+    check_whole("seed", -1 if seed is None else seed, 0, _HIGHEST_SEED)
 
 
 @contextmanager
 def about(model: Model) -> Iterator[None]:
-    """Name the model's file in any error raised inside."""
+    """Check that this is a model, and name its file in any error that is raised inside."""
     if not isinstance(model, Model):
         raise ModelError(f"a model is needed, got {model!r:.60}; read a file with polopt.load")
     source = source_of(model)
@@ -55,22 +66,22 @@ def about(model: Model) -> Iterator[None]:
 
 
 def remarks_on(model: Model) -> tuple[str, ...]:
-    """Warnings about the description, and about how its files were read."""
+    """Return the warnings about how a model's files were read, and about its description."""
     source = source_of(model)
-    return (*(source.notes if source else ()), *model.remarks())
+    notes = source.notes if source else ()
+    return (*notes, *model.remarks())
 
 
 def shown(result: Result, model: Model | None) -> Result:
-    """The result, made to print in its model's terms."""
+    """Return the result, made to print in its model's terms."""
     return replace(result, lay_out=partial(result_page, model=model))
 
 
 def finished(model: Model, system: System, result: Result) -> Result:
-    """The result with all that the model has to add: its own figures, remarks and readings."""
+    """Return the result with all that its model adds: figures, remarks, and what was read."""
     result = shown(with_proofs(system, result), model)
-    remarks = (
-        *remarks_on(model),
-        *model.remarks_on_today(),
-        *(model.fit.doubts if model.fit else ()),
-    )
-    return replace(model.annotate(result).warned(*remarks), read=columns_read(model))
+    remarks = [*remarks_on(model), *model.remarks_on_today()]
+    if model.fit:
+        remarks += model.fit.doubts
+    result = model.annotate(result).warned(*remarks)
+    return replace(result, read=columns_read(model))

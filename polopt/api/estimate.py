@@ -17,6 +17,13 @@ from polopt.files.tables.answers import Answers
 from polopt.runtime.errors import ModelError, explained_by, located
 
 
+def _queue_names(utilisations: Mapping[str, float] | Sequence[float]) -> list[str]:
+    """Return the names that the utilisations give, or q1, q2 and so on for a plain list."""
+    if isinstance(utilisations, Mapping):
+        return [str(name) for name in utilisations]
+    return [f"q{number}" for number in range(1, len(utilisations) + 1)]
+
+
 def estimate(
     utilisations: Mapping[str, float] | Sequence[float],
     periods: ArrayLike | str | os.PathLike[str] | None = None,
@@ -30,7 +37,7 @@ def estimate(
     decimal: str | None = None,
     dates: str | None = None,
 ) -> Result:
-    """Per-queue waits from measurements alone, for a ring with negligible switchover.
+    """Estimate each queue's wait from measurements alone, for a ring with negligible switchover.
 
     The waits are in the unit of the busy periods.
 
@@ -67,14 +74,15 @@ def estimate(
         result = busy_periods.estimate(utilisations, periods, starters, moments, count, discipline)
         return shown(result, None)
     path = Path(periods)
-    numbered = [f"q{number}" for number in range(1, len(utilisations) + 1)]
-    names = list(map(str, utilisations)) if isinstance(utilisations, Mapping) else numbered
+    names = _queue_names(utilisations)
     notes: list[str] = []
     answers = Answers(column, unit=unit, decimal=decimal, dates=dates)
     with located(path), explained_by(notes):
         log = read_busy_periods(path, answers, names, notes)
-        starters = log.starters if starters is None else starters
+        if starters is None:
+            starters = log.starters
         result = busy_periods.estimate(
             utilisations, log.lengths, starters, moments, count, discipline
         )
-    return shown(replace(result, read=(log.read,)).warned(*notes), None)
+    result = replace(result, read=(log.read,)).warned(*notes)
+    return shown(result, None)

@@ -17,9 +17,11 @@ from polopt.system.model import Model
 if TYPE_CHECKING:
     import pandas as pd
 
+_COMPARED_COLUMNS = ["name", "wait", "wait_ci", "loss", "completion", "late"]
+
 
 def evaluate(model: Model, method: str | None = None) -> Result:
-    """Waits, completions and losses, by the best method that covers the model.
+    """Work out waits, completions and losses, by the best method that covers the model.
 
     Where no analytic method does, they come from a short simulation, and the result says so.
 
@@ -50,6 +52,7 @@ class Comparison(list[Result]):
         self._model = model
 
     def summary(self, details: bool = False) -> str:
+        """Return the comparison in words and tables: one screen, or with `details` the whole."""
         return comparison_page(self, self._model).text(details)
 
     def __repr__(self) -> str:
@@ -59,28 +62,33 @@ class Comparison(list[Result]):
         return comparison_page(self, self._model).html()
 
     def table(self) -> pd.DataFrame:
-        """One row for each method and queue. `error` is the wait over the simulated one, less 1."""
+        """Return a row for each method and queue.
+
+        Its `error` is the wait over the simulated one, less 1.
+        """
         import pandas as pd
 
-        simulated = self[-1].queues["wait"]
-        parts = (
-            each.queues.filter(["name", "wait", "wait_ci", "loss", "completion", "late"]).assign(
-                error=each.queues["wait"] / simulated - 1,
-                method=each.method,
-                quality=each.quality,
-                warnings=" ".join(each.warnings),
+        simulated_wait = self[-1].queues["wait"]
+        parts = []
+        for result in self:
+            figures = result.queues.filter(_COMPARED_COLUMNS)
+            part = figures.assign(
+                error=figures["wait"] / simulated_wait - 1,
+                method=result.method,
+                quality=result.quality,
+                warnings=" ".join(result.warnings),
             )
-            for each in self
-        )
+            parts.append(part)
         return pd.concat(parts, ignore_index=True)
 
 
 def compare(
     model: Model, customers: int | None = None, seed: int = 0, *, progress: Progress | None = None
 ) -> Comparison:
-    """A list of the result of every method that applies, the default first, and a simulation last.
+    """Solve a model by every method that applies, and by a simulation.
 
-    The list's `table()` gives them all as one DataFrame.
+    The results come as a list, with the default method first and the simulation last. Its
+    `table()` gives them all as one DataFrame.
 
     Parameters
     ----------
@@ -98,4 +106,5 @@ def compare(
     """
     simulated = simulate(model, customers, seed, progress=progress)
     applicable = methods.applicable(model.to_arrays())
-    return Comparison([*(evaluate(model, each.name) for each in applicable), simulated], model)
+    analytic = [evaluate(model, method.name) for method in applicable]
+    return Comparison([*analytic, simulated], model)

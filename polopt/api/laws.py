@@ -14,7 +14,7 @@ from polopt.system.polling import RingModel
 def conservation_law(
     model: RingModel, served_pairs: ArrayLike | Result | None = None
 ) -> baba.ConservationLaw:
-    """Baba's pseudo-conservation law: a weighted sum of a ring's waits that is known in advance.
+    """Return Baba's pseudo-conservation law: a weighted sum of a ring's waits, known in advance.
 
     Parameters
     ----------
@@ -49,7 +49,9 @@ def conservation_law(
 
 
 def busy_period_law(model: RingModel) -> busy_law.BusyPeriodLaw:
-    """The exact moments and transform of a ring's busy periods: Boxma and Meister's (9) to (12).
+    """Return the exact moments and transform of a ring's busy periods.
+
+    They are Boxma and Meister's (9) to (12).
 
     Parameters
     ----------

@@ -29,6 +29,7 @@ from polopt.system.decisions import unread_keys
 from polopt.system.model import Model
 
 _MOST_QUEUES = 1000
+_MOST_TRIALS = 1e7
 
 
 class NotSaved(ModelError):
@@ -41,7 +42,7 @@ class NotSaved(ModelError):
 
 @contextmanager
 def _quiet_optuna() -> Iterator[None]:
-    """Optuna would log a line for every trial and every batch."""
+    """Keep Optuna from logging a line for every trial and every batch."""
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(max(verbosity, optuna.logging.WARNING))
     try:
@@ -51,6 +52,7 @@ def _quiet_optuna() -> Iterator[None]:
 
 
 def _check_objectives(model: Model, objectives: Sequence[Objective]) -> None:
+    """Refuse an objective for which the model has nothing to measure."""
     system = model.to_arrays()
     if "late" in objectives and not system.stakes.has_soft_deadlines:
         raise ModelError("[optimize]: key 'objective': late needs a queue with a max_late above 0")
@@ -58,38 +60,63 @@ def _check_objectives(model: Model, objectives: Sequence[Objective]) -> None:
         raise ModelError("[optimize]: key 'objective': period needs a queue with a 'period'")
 
 
-def _scorer(
+def _with_goal_keys(model: Model, form: str | None, method: str | None) -> Model:
+    """Return the model with those arguments that were given in the place of its goal's keys."""
+    arguments = {"form": form, "method": method}
+    overrides = {key: value for key, value in arguments.items() if value is not None}
+    if not overrides:
+        return model
+    return model.replace(goal=model.goal.given() | overrides)
+
+
+def _objectives(
     model: Model, objective: Objective | Sequence[Objective] | None
-) -> tuple[Scorer, list[str]]:
-    goal = model.goal
+) -> tuple[Objective, ...]:
+    """Return what is minimised: the argument, or else the goal's objective, or the default."""
+    if objective is None:
+        return model.goal.objective or (model.default_objective(),)
+    objectives: tuple[Objective, ...]
+    if isinstance(objective, str) or callable(objective):
+        objectives = (objective,)
+    else:
+        objectives = tuple(objective)
+    if len(objectives) not in (1, 2):
+        raise ModelError("objective: give one name or function, or two for a front")
+    names = [name for name in objectives if not callable(name)]
+    if names:
+        # The copy is made only for its checks, which refuse a name that this kind does not know.
+        model.replace(goal=model.goal.replace(objective=names))
+    return objectives
+
+
+def _unused_key_warnings(model: Model, objectives: Sequence[Objective]) -> list[str]:
+    """Return a warning for each key that has no effect on this optimisation."""
     warnings = []
-    has_costs = model.to_arrays().stakes.has_costs
-    objectives: tuple[Objective, ...] = goal.objective or (model.default_objective(),)
-    if objective is not None:
-        objectives = (
-            (objective,) if isinstance(objective, str) or callable(objective) else tuple(objective)
-        )
-        if len(objectives) not in (1, 2):
-            raise ModelError("objective: give one name or function, or two for a front")
-        if named := [each for each in objectives if not callable(each)]:
-            model.replace(goal=goal.replace(objective=named))
-    if has_costs and "cost" not in objectives:
+    if model.to_arrays().stakes.has_costs and "cost" not in objectives:
         warnings.append('The classes have cost keys, but only objective = "cost" uses them.')
-    for name in unread_keys(model.decisions(), goal.given()):
+    for name in unread_keys(model.decisions(), model.goal.given()):
         warnings.append(
             f"{name} has no effect, since `vary` leaves out the setting that it bounds."
         )
+    return warnings
+
+
+def _scorer(model: Model, objectives: tuple[Objective, ...], seed: int) -> Scorer:
+    """Return what ranks the designs: by these objectives, under the goal's caps and budgets."""
     _check_objectives(model, objectives)
+    goal = model.goal
     loads = (1.0, 1 + goal.load_margin) if goal.load_margin else (1.0,)
     scorer = Scorer(objectives, loads, goal.max_rotation, goal.total_buffer)
     scorer = replace(scorer, reads=what_is_read(objectives, model.to_arrays()))
-    return clear_of_the_edge(scorer, model), warnings
+    scorer = clear_of_the_edge(scorer, model)
+    return held_to_todays_loss(scorer, model, seed)
 
 
 def _check_search(
     trials: int | None, time_limit: float | None, sampler: object, storage: object
 ) -> None:
-    check_whole("trials", trials, 1, 1e7)
+    """Refuse bad values of the arguments that steer the search."""
+    check_whole("trials", trials, 1, _MOST_TRIALS)
     check_between("the time limit", time_limit, math.inf, "a number of seconds above 0")
     if not isinstance(sampler, optuna.samplers.BaseSampler | None):
         raise ModelError(f"sampler must be one of optuna.samplers, got {sampler!r}")
@@ -98,18 +125,33 @@ def _check_search(
 
 
 def _shown(advice: Advice) -> Advice:
-    """The advice and its results, made to print. Results that were one object still are."""
-    results = {key: getattr(advice, key) for key in ("after", "surrogate", "simulation")}
-    made = {each: shown(each, advice.model) for each in results.values() if each}
-    printing: dict[str, Any] = {key: made.get(each) for key, each in results.items()}
-    before = shown(advice.before, advice.original)
-    return replace(advice, before=before, lay_out=advice_page, **printing)
+    """Return the advice and its results, made to print."""
+    # Results that were one object must stay so: that is how a page knows not to show one twice.
+    results = (advice.after, advice.surrogate, advice.simulation)
+    printing = {result: shown(result, advice.model) for result in results if result is not None}
+    return replace(
+        advice,
+        before=shown(advice.before, advice.original),
+        after=printing[advice.after],
+        surrogate=printing[advice.surrogate],
+        simulation=None if advice.simulation is None else printing[advice.simulation],
+        lay_out=advice_page,
+    )
+
+
+def _run(advise: Callable[[Options], Advice], options: Options) -> tuple[Advice, bool]:
+    """Return the advice, or after Ctrl-C the best so far, and whether it was interrupted."""
+    try:
+        return advise(options), False
+    except Interrupted as interruption:
+        return interruption.advice, True
 
 
 def _save(journal: Journal, advice: Advice, interrupted: bool) -> None:
     """Write the folder's results. Whatever stops that, the caller still gets the advice."""
     folder = journal.path.parent
     try:
+        # The report needs matplotlib, which is slow to import.
         from polopt.api.report import report_html
 
         # A design from a broken run does not replace the results of one that finished.
@@ -143,7 +185,7 @@ def optimize(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Advice:
-    """The best design for the model's goal, confirmed by simulation.
+    """Find the best design for the model's goal, confirmed by simulation.
 
     Parameters
     ----------
@@ -211,43 +253,45 @@ def optimize(
             raise ModelError(
                 f"optimize takes at most {_MOST_QUEUES} queues, not {len(model.names)}"
             )
-        asked = {"form": form, "method": method}
-        if changes := {key: value for key, value in asked.items() if value is not None}:
-            model = model.replace(goal=model.goal.given() | changes)
-        scorer, warnings = _scorer(model, objective)
-        scorer = held_to_todays_loss(scorer, model, int(seed))
+        model = _with_goal_keys(model, form, method)
+        objectives = _objectives(model, objective)
+        unused_keys = _unused_key_warnings(model, objectives)
+        scorer = _scorer(model, objectives, int(seed))
         advise = optimiser_for(model, scorer, cost, constraints)
+
+    # Only a goal that has passed every check gets a folder or a study.
     folder = None if out is None else Path(out)
     with ExitStack() as stack:
         stack.enter_context(_quiet_optuna())
         journal = None
         if folder is not None:
             journal, storage = stack.enter_context(journal_in(folder))
-        aims = [objective_name(each) for each in ((cost,) if cost else scorer.objectives)]
-        study, notes = open_study(
-            storage, model, aims, int(seed), str(folder or "storage"), model_classes()
+        minimised = (cost,) if cost else scorer.objectives
+        objective_names = list(map(objective_name, minimised))
+        place = str(folder or "storage")
+        study, study_warnings = open_study(
+            storage, model, objective_names, int(seed), place, model_classes()
         )
-        workers = stack.enter_context(working(executor, progress))
         options = Options(
-            study,
-            workers,
-            int(seed),
-            trials and int(trials),
-            customers,
-            time_limit,
-            sampler,
-            confirm,
+            study=study,
+            workers=stack.enter_context(working(executor, progress)),
+            seed=int(seed),
+            trials=None if trials is None else int(trials),
+            customers=customers,
+            time_limit=time_limit,
+            sampler=sampler,
+            confirm=confirm,
         )
-        interrupted = False
-        try:
-            with about(model):
-                advice = advise(options)
-        except Interrupted as interruption:
-            advice = interruption.advice
-            interrupted = True
-        remarks = (*advice.warnings, *warnings, *notes, *remarks_on(advice.model))
-        remarks += model.remarks_on_today()
-        advice = _shown(replace(advice, warnings=tuple(dict.fromkeys(remarks))))
+        with about(model):
+            advice, interrupted = _run(advise, options)
+        warnings = (
+            *advice.warnings,
+            *unused_keys,
+            *study_warnings,
+            *remarks_on(advice.model),
+            *model.remarks_on_today(),
+        )
+        advice = _shown(replace(advice, warnings=tuple(dict.fromkeys(warnings))))
         if journal is not None:
             _save(journal, advice, interrupted)
     if interrupted:

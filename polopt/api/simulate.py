@@ -8,8 +8,6 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from polopt.api.arguments import about, check_between, check_run, check_whole, finished
 from polopt.arrays.results import Result
 from polopt.arrays.ring import Ring
@@ -26,33 +24,45 @@ _MOST_PERCENTILES = 100
 _MOST_BUSY_PERIODS = 1e8
 
 
-def _checked(percentiles: Iterable[float] | float | None) -> tuple[float, ...]:
+def _checked_percentiles(percentiles: Iterable[float] | float | None) -> tuple[float, ...]:
+    """Return the percentiles that were asked for, as one or as several, and refuse bad ones."""
     if percentiles is None:
         return ()
     given = list(percentiles) if isinstance(percentiles, Iterable) else [percentiles]
     if len(given) > _MOST_PERCENTILES:
         raise ModelError(f"give at most {_MOST_PERCENTILES} percentiles, or ask for the histogram")
-    for each in given:
-        if not (isinstance(each, numbers.Real) and 0 < float(each) < 100):
-            raise ModelError(f"a percentile lies between 0 and 100, such as 99.9, got {each!r}")
+    for level in given:
+        if not (isinstance(level, numbers.Real) and 0 < float(level) < 100):
+            raise ModelError(f"a percentile lies between 0 and 100, such as 99.9, got {level!r}")
     return tuple(map(float, given))
 
 
 def _busy_periods(system: System, count: int, seed: int) -> dict[str, object]:
+    """Simulate a ring's busy periods, and return their lengths and who began each, by name."""
     from polopt.simulation.polling import busy_periods
 
     if not isinstance(system, Ring):
         raise ModelError("busy periods are logged for rings, and this is a priority model")
     lengths, starters = busy_periods(system, count, seed)
-    return {"lengths": lengths, "starters": np.array(system.names)[starters.astype(int)].tolist()}
+    return {"lengths": lengths, "starters": [system.names[int(index)] for index in starters]}
 
 
 def _with_records(run: Simulation, system: System, count: int, seed: int) -> Simulation:
+    """Return the run with a log of the first customers of another, which starts empty."""
     from polopt.simulation.records import first_customers
 
     records, is_whole = first_customers(system, count, seed)
-    lacking = "The records lack some customers who were still waiting when their run ended."
-    return replace(run, records=records).warned(*[lacking] * (not is_whole))
+    run = replace(run, records=records)
+    if is_whole:
+        return run
+    return run.warned(
+        "The records lack some customers who were still waiting when their run ended."
+    )
+
+
+def _histograms(run: Simulation) -> dict[str, object]:
+    """Return the `edges` and `counts` of each queue's waits, by the queue's name."""
+    return {name: run.histogram(index)._asdict() for index, name in enumerate(run.names)}
 
 
 def simulate(
@@ -68,7 +78,7 @@ def simulate(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Simulated waits, completions, losses and percentiles, with 95% intervals.
+    """Simulate the waits, completions, losses and percentiles, with 95% intervals.
 
     Parameters
     ----------
@@ -105,22 +115,23 @@ def simulate(
     >>> run.queues[["wait", "wait_p90"]].round(1).values.tolist()
     [[1.0, 3.2]]
     """
+    # The simulator needs numba, which is slow to import, and `evaluate` often does without it.
     from polopt.simulation import simulate as simulation
 
     check_run(customers, seed)
     check_whole("busy_periods", busy_periods, 1, _MOST_BUSY_PERIODS)
     check_whole("records", records, 1, MOST_ROWS)
     check_between("precision", precision, 1, "a share between 0 and 1, such as 0.01")
-    asked = _checked(percentiles)
-    details = dict[str, object]()
+    levels = _checked_percentiles(percentiles)
+    details: dict[str, object] = {}
     with about(model), working(executor, progress) as workers:
         system = model.to_arrays()
         if busy_periods:
             details["busy_periods"] = _busy_periods(system, int(busy_periods), int(seed))
-        run = simulation.simulate(system, customers, int(seed), workers, precision, asked)
+        run = simulation.simulate(system, customers, int(seed), workers, precision, levels)
         if records:
             run = _with_records(run, system, int(records), int(seed))
     if histogram:
-        each = (run.histogram(index)._asdict() for index in range(len(run.names)))
-        details["wait_histogram"] = dict(zip(run.names, each, strict=True))
-    return finished(model, system, replace(run, details={**run.details, **details}))
+        details["wait_histogram"] = _histograms(run)
+    run = replace(run, details={**run.details, **details})
+    return finished(model, system, run)

@@ -40,8 +40,9 @@ class _Point:
     notes: tuple[str, ...]
 
     def rows(self, queues: Iterable[Row], shared: Row, warnings: Sequence[str]) -> list[Row]:
-        """The swept keys come first, then each queue's figures, then the point's."""
+        """Return a row for each queue: the swept keys, the queue's figures, and the `shared`."""
         text = " ".join((*warnings, *self.notes))
+        # The values come first for their place, and again so that no figure replaces one.
         return [self.values | queue | self.values | shared | {"warnings": text} for queue in queues]
 
 
@@ -56,16 +57,21 @@ def _at(values: Row, model: Model) -> Iterator[None]:
         raise ModelError(f"at {place}: {error.within(source and source.path)}") from None
 
 
+def _axis(values: object) -> list[object]:
+    """Return the values of one key as a list. A text or a number is a single value."""
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        # One too many is enough to refuse, and an endless iterator then does no harm.
+        return list(itertools.islice(values, _MOST_POINTS + 1))
+    return [values]
+
+
 def _grid_values(grid: Mapping[str, object]) -> list[Row]:
+    """Return the values of the keys at each point. The last key changes fastest."""
     if not isinstance(grid, Mapping):
         raise ModelError('a grid maps keys to lists of values, as in {"load": [0.3, 0.6]}')
-    axes = {
-        str(key): list(itertools.islice(values, _MOST_POINTS + 1))
-        if isinstance(values, Iterable) and not isinstance(values, str)
-        else [values]
-        for key, values in grid.items()
-    }
-    if not axes or not 0 < math.prod(map(len, axes.values())) <= _MOST_POINTS:
+    axes = {str(key): _axis(values) for key, values in grid.items()}
+    point_count = math.prod(map(len, axes.values()))
+    if not axes or not 0 < point_count <= _MOST_POINTS:
         raise ModelError(f"a sweep needs at least one key, and from 1 to {_MOST_POINTS} points")
     if set(SCALINGS) <= axes.keys():
         raise ModelError("sweep `load` or `traffic`, not both")
@@ -73,6 +79,7 @@ def _grid_values(grid: Mapping[str, object]) -> list[Row]:
 
 
 def _points(model: Model, grid: Sequence[Row], optimised: bool) -> Iterator[_Point]:
+    """Yield each point with its model, which is built only when it is asked for."""
     for values in grid:
         notes: list[str] = []
         with _at(values, model):
@@ -80,7 +87,8 @@ def _points(model: Model, grid: Sequence[Row], optimised: bool) -> Iterator[_Poi
         yield _Point(values, changed, tuple(notes))
 
 
-def _about_result(result: Result) -> Row:
+def _shared_columns(result: Result) -> Row:
+    """Return the cells of a result that are the same for all its queues."""
     cycle = {f"cycle_{key}": result.cycle[key] for key in ("mean", "p99") if key in result.cycle}
     return {**cycle, "method": result.method, "quality": result.quality}
 
@@ -97,26 +105,30 @@ class _Evaluator:
         if method != _SIMULATION:
             return evaluate(model, method)
         system = model.to_arrays()
+        # The points already share the workers, so each simulation stays on its own.
         run = simulation.simulate(system, self.customers, self.seed, Workers())
         return finished(model, system, run)
 
     def __call__(self, point: _Point) -> list[Row]:
-        named = point.values.get("method", self.method)
-        method = None if named in (None, "default") else str(named)
+        method_name = point.values.get("method", self.method)
+        method = None if method_name in (None, "default") else str(method_name)
         with _at(point.values, point.model):
-            if "method" in point.values and (refusal := _refusal(point.model, method)):
+            # Where methods are swept, one that does not apply only leaves a gap in the table.
+            refusal = _refusal(point.model, method) if "method" in point.values else None
+            if refusal:
                 names = point.model.to_arrays().names
-                return point.rows(({"name": n, "wait": math.nan} for n in names), {}, [refusal])
+                blanks: list[Row] = [{"name": name, "wait": math.nan} for name in names]
+                return point.rows(blanks, {}, [refusal])
             result = self._result(point.model, method)
-        return point.rows(result.rows(), _about_result(result), result.warnings)
+        return point.rows(result.rows(), _shared_columns(result), result.warnings)
 
 
 def _refusal(model: Model, name: str | None) -> str | None:
-    """Why a method that exists does not cover a model, if it does not."""
+    """Return why a method does not cover a model, if it does not."""
     if name is None or name == _SIMULATION:
         return None
     system = model.to_arrays()
-    methods.method_called(system, name)
+    methods.method_called(system, name)  # an unknown name is an error, and ends the sweep
     try:
         methods.named_method(system, name)
     except ModelError as error:
@@ -124,14 +136,16 @@ def _refusal(model: Model, name: str | None) -> str | None:
     return None
 
 
-def _setting(value: object, queue: str) -> object:
-    """A part of a design as one queue's cell. A station's setting holds for all its rows."""
-    if isinstance(value, Mapping):
-        return value.get(queue, value.get(queue.rpartition("/")[0]))
-    if isinstance(value, list | tuple):
-        is_order = all(isinstance(each, str) for each in value)
-        return " ".join(value) if is_order else json.dumps(jsonable(value))
-    return value
+def _setting_cell(setting: object, queue: str) -> object:
+    """Return one part of a design as the cell of one queue."""
+    if isinstance(setting, Mapping):
+        # A station's setting holds for all its rows, such as "plc/scan".
+        station = queue.rpartition("/")[0]
+        return setting.get(queue, setting.get(station))
+    if not isinstance(setting, list | tuple):
+        return setting
+    is_order = all(isinstance(name, str) for name in setting)
+    return " ".join(setting) if is_order else json.dumps(jsonable(setting))
 
 
 @dataclass(frozen=True)
@@ -145,6 +159,7 @@ class _Optimiser:
     executor: Executor | None
 
     def __call__(self, point: _Point) -> list[Row]:
+        # The optimiser needs Optuna, which other sweeps need not import.
         from polopt.api.optimize import optimize
 
         with _at(point.values, point.model):
@@ -156,11 +171,10 @@ class _Optimiser:
                 customers=self.customers,
                 executor=self.executor,
             )
-        design = advice.design.items()
-        queues = [
-            row | {f"advised_{key}": _setting(value, row["name"]) for key, value in design}
-            for row in advice.rows()
-        ]
+        queues = advice.rows()
+        for row in queues:
+            for key, setting in advice.design.items():
+                row[f"advised_{key}"] = _setting_cell(setting, row["name"])
         shared: Row = {
             "objective_before": advice.gain.before,
             "objective_after": advice.gain.after,
@@ -168,7 +182,7 @@ class _Optimiser:
             "feasible": advice.feasible,
             "verdict": advice.verdict,
         }
-        return point.rows(queues, shared | _about_result(advice.after), advice.warnings)
+        return point.rows(queues, shared | _shared_columns(advice.after), advice.warnings)
 
 
 def sweep(
@@ -185,7 +199,7 @@ def sweep(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> pd.DataFrame:
-    """A table with one row for each queue at each point of a grid.
+    """Solve a model at each point of a grid, and return a table with a row for each queue there.
 
     Parameters
     ----------
@@ -229,7 +243,8 @@ def sweep(
 
     check_run(customers, seed)
     values = _grid_values(grid)
-    if sum((method is not None, simulate, optimize, "method" in grid)) > 1:
+    ways_to_solve = [method is not None, simulate, optimize, "method" in grid]
+    if len([way for way in ways_to_solve if way]) > 1:
         raise ModelError("a sweep takes one of: a method, a swept method, simulate and optimize")
     if not optimize and (trials is not None or not confirm):
         raise ModelError("trials and confirm are for a sweep that optimises")
@@ -248,4 +263,5 @@ def sweep(
             rows += queues
             workers.report("Sweeping", done, len(values))
     table = pd.DataFrame(rows)
+    # Columns that only later points have would otherwise come after the warnings.
     return table[[*table.columns.drop("warnings"), "warnings"]]
