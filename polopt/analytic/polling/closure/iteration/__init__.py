@@ -16,5 +16,6 @@ The modules share this notation.
     T          the number that the visit would serve with no limit
     I          the absence: the time from the end of a visit to the same queue's next
 
-These kernels allocate nothing, so they use loops and scratch rows where NumPy would use arrays.
+Apart from `buffered.solve_chains`, these kernels allocate nothing. So they use loops and scratch
+rows where NumPy would use arrays.
 """
