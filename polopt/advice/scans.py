@@ -69,7 +69,7 @@ def _figure(result: Result, column: str, queue: str) -> float:
 
 
 @dataclass(frozen=True)
-class _Trunk:
+class _ScanRuns:
     """A model, its simulated result, and the means to simulate variations on it."""
 
     model: TokenProtocol
@@ -149,11 +149,11 @@ def scan_advice(
     given, tuned = models
     if not isinstance(given, TokenProtocol) or not isinstance(tuned, TokenProtocol):
         return ()
-    now = _Trunk(given, results[0], seed, workers)
+    now = _ScanRuns(given, results[0], seed, workers)
     if not now.scanning or any(result.quality != "simulated" for result in results):
         return ()
     before = now.figures()
-    after = before if tuned == given else _Trunk(tuned, results[1], seed, workers).figures()
+    after = before if tuned == given else _ScanRuns(tuned, results[1], seed, workers).figures()
     return tuple(
         ScanAdvice(station.name, station.scan_requests, dict(station)["scan_period"], old, new)
         for station, old, new in zip(now.scanning, before, after, strict=True)

@@ -32,7 +32,7 @@ Row = dict[str, object]
 
 
 @dataclass(frozen=True)
-class _Point:
+class _SweptModel:
     """The values of the swept keys, the model that has them, and any warnings about that."""
 
     values: Row
@@ -78,13 +78,13 @@ def _grid_values(grid: Mapping[str, object]) -> list[Row]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
-def _points(model: Model, grid: Sequence[Row], optimised: bool) -> Iterator[_Point]:
+def _points(model: Model, grid: Sequence[Row], optimised: bool) -> Iterator[_SweptModel]:
     """Yield each point with its model, which is built only when it is asked for."""
     for values in grid:
         notes: list[str] = []
         with _at(values, model):
             changed = model_at(model, values, optimised, notes)
-        yield _Point(values, changed, tuple(notes))
+        yield _SweptModel(values, changed, tuple(notes))
 
 
 def _shared_columns(result: Result) -> Row:
@@ -109,7 +109,7 @@ class _Evaluator:
         run = simulation.simulate(system, self.customers, self.seed, Workers())
         return finished(model, system, run)
 
-    def __call__(self, point: _Point) -> list[Row]:
+    def __call__(self, point: _SweptModel) -> list[Row]:
         method_name = point.values.get("method", self.method)
         method = None if method_name in (None, "default") else str(method_name)
         with _at(point.values, point.model):
@@ -158,7 +158,7 @@ class _Optimiser:
     seed: int
     executor: Executor | None
 
-    def __call__(self, point: _Point) -> list[Row]:
+    def __call__(self, point: _SweptModel) -> list[Row]:
         # The optimiser needs Optuna, which other sweeps need not import.
         from polopt.api.optimize import optimize
 

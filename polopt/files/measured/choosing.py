@@ -25,7 +25,7 @@ _OPTIONS_SHOWN = 6
 
 
 @dataclass(frozen=True)
-class Reading:
+class ColumnReading:
     """A way to get a number for each row: a column, or the time to it from a column of starts."""
 
     column: Column
@@ -55,15 +55,15 @@ class Reading:
         return self.column.measured
 
 
-def named_reading(columns: Sequence[Column], name: str | int) -> Reading:
+def named_reading(columns: Sequence[Column], name: str | int) -> ColumnReading:
     """Return the reading that a user names: a heading, a number, or two as in `end - start`."""
     end, minus, start = str(name).partition(" - ")
     if minus and all(column.label != name for column in columns):
-        return Reading(named_column(columns, end), named_column(columns, start))
-    return Reading(named_column(columns, name))
+        return ColumnReading(named_column(columns, end), named_column(columns, start))
+    return ColumnReading(named_column(columns, name))
 
 
-def _which_reading(readings: Sequence[Reading]) -> ModelError:
+def _which_reading(readings: Sequence[ColumnReading]) -> ModelError:
     """Return the question which of several readings is meant, with the words for each answer."""
     readings = sorted(readings, key=lambda reading: reading.column.place)
     answers = readings[0].column.answers
@@ -128,17 +128,17 @@ def _headed_as_wanted(candidates: Sequence[Column], tests: Sequence[ColumnTest])
     return []
 
 
-def _start_to_end(candidates: Sequence[Column]) -> Reading | None:
+def _start_to_end(candidates: Sequence[Column]) -> ColumnReading | None:
     """Return the end less the start, if the table has just one column of each."""
     stamps = [column for column in candidates if column.role in ("stamp", None)]
     starts = [column for column in stamps if column.heading.has_any(vocabulary.START_WORDS)]
     ends = [column for column in stamps if column.heading.has_any(vocabulary.END_WORDS)]
     if len(starts) == len(ends) == 1 and starts[0] is not ends[0]:
-        return Reading(ends[0], starts[0])
+        return ColumnReading(ends[0], starts[0])
     return None
 
 
-def _span_and_rivals(span: Reading, columns: Sequence[Column]) -> list[Reading]:
+def _span_and_rivals(span: ColumnReading, columns: Sequence[Column]) -> list[ColumnReading]:
     """Return an end less its start, and the columns that may give the same time outright."""
     times = []
     for column in columns:
@@ -147,13 +147,13 @@ def _span_and_rivals(span: Reading, columns: Sequence[Column]) -> list[Reading]:
         if may_be_time and column not in (span.start, span.column):
             times.append(column)
     if len(times) == 1 and times[0].says_time and times[0].role != "wait":
-        return [Reading(times[0])]  # the table has worked out the difference itself
-    return [span, *map(Reading, times)]
+        return [ColumnReading(times[0])]  # the table has worked out the difference itself
+    return [span, *map(ColumnReading, times)]
 
 
 def _likeliest(
     candidates: Sequence[Column], wanted: list[Column], unfit: Collection[Role], takes_stamps: bool
-) -> list[Reading]:
+) -> list[ColumnReading]:
     """Return the readings of the likeliest kind that the table has.
 
     The kinds are, in order: columns that are headed as `wanted`; stamps, if those are taken; an end
@@ -161,18 +161,20 @@ def _likeliest(
     their order marks them as stamps.
     """
     if wanted:
-        return [Reading(column) for column in wanted]
+        return [ColumnReading(column) for column in wanted]
     stamps = [column for column in candidates if column.is_stamps]
     not_stamps = [column for column in candidates if not column.is_stamps]
     if takes_stamps and stamps:
         fitting = [column for column in not_stamps if column.role not in unfit]
-        return [Reading(column) for column in stamps + fitting]
+        return [ColumnReading(column) for column in stamps + fitting]
     span = _start_to_end(candidates)
     if span:
         return _span_and_rivals(span, not_stamps)
     maybe_sorted = [column for column in stamps if not (column.has_dates or column.role)]
     likely_sorted = [column for column in maybe_sorted if not column.rises(2)]
-    return [Reading(column) for column in not_stamps or likely_sorted or maybe_sorted or stamps]
+    return [
+        ColumnReading(column) for column in not_stamps or likely_sorted or maybe_sorted or stamps
+    ]
 
 
 @dataclass(frozen=True)
@@ -182,7 +184,7 @@ class _Choice:
     `is_unfit` says that its heading names something other than what is wanted.
     """
 
-    reading: Reading
+    reading: ColumnReading
     candidates: Sequence[Column]
     is_unfit: bool
     takes_stamps: bool
@@ -216,27 +218,27 @@ class _Choice:
         # Whole numbers under `service` may be ports, if another column is the one in ms.
         return not column.says_time or (column.is_whole and len(column.heading.words) < 2)
 
-    def rivals(self) -> list[Reading]:
+    def rivals(self) -> list[ColumnReading]:
         """Return the readings that are so likely too that the user must be asked."""
         if self.is_unfit:
-            return [Reading(column) for column in self.possible_others]
+            return [ColumnReading(column) for column in self.possible_others]
         if self.is_vague:
-            return [Reading(column) for column in self.other_durations if column.headed_unit]
+            return [ColumnReading(column) for column in self.other_durations if column.headed_unit]
         return []
 
-    def alternatives(self) -> list[Reading]:
+    def alternatives(self) -> list[ColumnReading]:
         """Return the readings that are less likely, but worth a warning."""
         readings = []
         if self.takes_stamps:
             if self.reading.column.role != "gap":
-                readings = [Reading(column) for column in self.others if column.has_dates]
+                readings = [ColumnReading(column) for column in self.others if column.has_dates]
         elif not self.reading.start:
             span = _start_to_end(self.candidates)
             if span:
                 readings = [span]
         if self.reading.start or self.is_vague:
             durations = self.other_durations
-            readings += [Reading(column) for column in durations if not column.has_clock_word]
+            readings += [ColumnReading(column) for column in durations if not column.has_clock_word]
         return readings
 
     def note_doubts(self) -> None:
@@ -257,7 +259,7 @@ def choose(
     headed: Sequence[ColumnTest],
     unfit: Collection[Role],
     takes_stamps: bool = False,
-) -> Reading:
+) -> ColumnReading:
     """Return the only likely reading, or raise a question that shows them all.
 
     What is wanted is `headed` so, by the first of those tests that any column passes. A column

@@ -11,8 +11,8 @@ from polopt.arrays.logs import elapsed
 from polopt.arrays.times import Floats
 from polopt.files.measured.choosing import (
     NOT_TIMES,
+    ColumnReading,
     ColumnTest,
-    Reading,
     check_durations,
     choose,
     usable_rows,
@@ -41,7 +41,7 @@ class Samples:
     weights: Floats | None = None
 
 
-def _choose_arrivals(columns: Sequence[Column]) -> Reading:
+def _choose_arrivals(columns: Sequence[Column]) -> ColumnReading:
     """Return the column of the gaps between arrivals, or of their stamps."""
     numeric = [
         column
@@ -67,7 +67,7 @@ def _choose_arrivals(columns: Sequence[Column]) -> Reading:
     return choose(columns, tests, unfit, takes_stamps=True)
 
 
-def _choose(key: str, columns: Sequence[Column]) -> Reading:
+def _choose(key: str, columns: Sequence[Column]) -> ColumnReading:
     """Return the reading that holds a key's samples."""
     if key == "interarrival":
         return _choose_arrivals(columns)
@@ -83,7 +83,7 @@ def _choose(key: str, columns: Sequence[Column]) -> Reading:
     return choose(columns, [lambda column: column.heading.stem in (key, f"{key}_time")], unfit)
 
 
-def _are_stamps(key: str, reading: Reading) -> bool:
+def _are_stamps(key: str, reading: ColumnReading) -> bool:
     """Return whether a reading is time stamps, by the user's word or else by the column's look."""
     column = reading.column
     may_be_stamps = key == "interarrival" and not reading.start

@@ -1,8 +1,8 @@
 """The table from a decision's scale to its grid: the values that a search may give a queue's key.
 
 Every decision with a scale gets its grid here, whether it belongs to a ring's lines, to a
-scheduler's policy or to neither. A new scale is a function from a `QueueKey` to a `Grid`, a name in
-`Scale`, and an entry in `GRIDS`.
+scheduler's policy or to neither. A new scale is a function from a `QueueKey` to a `ValueGrid`,
+a name in `Scale`, and an entry in `GRIDS`.
 """
 
 from __future__ import annotations
@@ -65,7 +65,7 @@ class Scope:
 
 
 @dataclass(frozen=True)
-class Grid:
+class ValueGrid:
     """The ascending values that a key may take. It is empty where the key has no effect.
 
     `upper` is the bound that ends it, if one could be lifted. With `top_is_none`, the last value
@@ -148,12 +148,12 @@ class QueueKey:
         """Return the model's values of the same key at other queues."""
         return [getattr(self.scope.queues[index], self.decision.key) for index in indices]
 
-    def grid(self) -> Grid:
+    def grid(self) -> ValueGrid:
         """Return the grid of the decision's scale."""
         assert self.decision.scale is not None
         return GRIDS[self.decision.scale](self)
 
-    def variable(self, grid: Grid, present: float) -> Variable:
+    def variable(self, grid: ValueGrid, present: float) -> Variable:
         """Return the variable for this key, given its present value in the grid's terms."""
         upper = grid.upper
         is_too_high = present > grid.values[-1] and upper is not None and not upper.is_default
@@ -191,14 +191,14 @@ def _strides(is_long: bool) -> tuple[int, ...]:
     return (8, 1) if is_long else (1,)
 
 
-def _switch_grid(key: QueueKey) -> Grid:
+def _switch_grid(key: QueueKey) -> ValueGrid:
     """Return 0 and 1, for off and on, wherever there is traffic."""
     if not key.scope.rates[key.index]:
-        return Grid()
-    return Grid(range(2))
+        return ValueGrid()
+    return ValueGrid(range(2))
 
 
-def _count_grid(key: QueueKey) -> Grid:
+def _count_grid(key: QueueKey) -> ValueGrid:
     """Return every whole number between the bounds, as for a limit or a buffer."""
     scope = key.scope
     is_limit = key.decision.key == "limit"
@@ -217,7 +217,7 @@ def _count_grid(key: QueueKey) -> Grid:
         upper = None
     elif may_do_without and scope.reach.factor(bound) > 1:
         counts = [*counts, UNLIMITED]
-    return Grid(counts, upper, _strides(len(counts) > 100), is_count=True)
+    return ValueGrid(counts, upper, _strides(len(counts) > 100), is_count=True)
 
 
 def _has_constant_service(key: QueueKey) -> bool:
@@ -230,11 +230,11 @@ def _has_constant_service(key: QueueKey) -> bool:
     return not streams["service_scv"].any() and bool((streams["service"] == key.service).all())
 
 
-def _hold_grid(key: QueueKey) -> Grid:
+def _hold_grid(key: QueueKey) -> ValueGrid:
     """Return times that hold some number of the queue's services, as for a hold time."""
     service = key.service
     if not service:
-        return Grid()
+        return ValueGrid()
     high, bound = key.highest(unit=service)
     is_constant = _has_constant_service(key)
 
@@ -258,10 +258,10 @@ def _hold_grid(key: QueueKey) -> Grid:
     times = [count * service for count in counts]
     low = key.lowest or min(times[0], high)
     values = grids.rounded_within(times, low, high, key.present or high, digits)
-    return Grid(values, bound, _strides(len(values) > 100))
+    return ValueGrid(values, bound, _strides(len(values) > 100))
 
 
-def _time_grid(key: QueueKey) -> Grid:
+def _time_grid(key: QueueKey) -> ValueGrid:
     """Return round times from a tenth of a service to many of the longest, as for a quantum.
 
     They start so low in order that one queue can be outweighed by the others.
@@ -269,7 +269,7 @@ def _time_grid(key: QueueKey) -> Grid:
     if key.peers:
         return _policy_time_grid(key)
     if not key.service:
-        return Grid()
+        return ValueGrid()
     high, bound = key.highest(unit=float(key.scope.services.max()))
     if not key.own_maximum:
         high = max(grids.round_up(high, 2), key.present or 0)
@@ -279,19 +279,19 @@ def _time_grid(key: QueueKey) -> Grid:
     present = [key.present] if key.present else []
     low = key.lowest or min(grids.round_up(key.service * fewest_services, 2), *present, high)
     values = grids.within((*present, *grids.round_values(low, high, grids.COARSE)), low, high)
-    return Grid(values, bound, strides=(8, 3, 1))
+    return ValueGrid(values, bound, strides=(8, 3, 1))
 
 
-def _policy_time_grid(key: QueueKey) -> Grid:
+def _policy_time_grid(key: QueueKey) -> ValueGrid:
     """Return one grid of times for all of a policy's classes, so that their ratios can be kept."""
     services = key.scope.services[key.scope.system.active]
     high, bound = key.highest(unit=services.max())
     low = grids.round_up(services.min() / 10, 1)
     values = grids.round_values(low, grids.round_up(high, 2), grids.COARSE)
-    return Grid(values, bound, _POLICY_STRIDES)
+    return ValueGrid(values, bound, _POLICY_STRIDES)
 
 
-def _ratio_grid(key: QueueKey) -> Grid:
+def _ratio_grid(key: QueueKey) -> ValueGrid:
     """Return round whole numbers, as for shares, and fractions too beside a small pinned one."""
     high, bound = key.highest()
     values = grids.whole_numbers(high)
@@ -299,41 +299,41 @@ def _ratio_grid(key: QueueKey) -> Grid:
         low = grids.round_up(min(key.values_at(key.pinned)) / _UNDER_A_PIN, 1)
         fractions = grids.round_values(low, 1, grids.COARSE) if low < 1 else []
         values = grids.within((*fractions, *values), 0, high)
-    return Grid(values, bound, _POLICY_STRIDES)
+    return ValueGrid(values, bound, _POLICY_STRIDES)
 
 
-def _lead_grid(key: QueueKey) -> Grid:
+def _lead_grid(key: QueueKey) -> ValueGrid:
     """Return 0, and round times from a fiftieth of a typical wait to ten, as for a head start."""
     present = key.values_at(key.peers) or [key.present or 0]
     wait = typical_wait(key.scope.system)
     bound = Bound(f"the longest {key.decision.key.replace('_', ' ')}", is_default=True)
     high = grids.round_up(max(10 * wait, *present) * key.scope.reach.factor(bound), 1)
     times = grids.round_values(grids.round_up(wait / 50, 1), high, grids.COARSE)
-    return Grid(grids.within((0, *present, *times), 0, high), bound, _POLICY_STRIDES)
+    return ValueGrid(grids.within((0, *present, *times), 0, high), bound, _POLICY_STRIDES)
 
 
 def _counts_up_to(high: float, present: float | None) -> list[float]:
     return grids.within((*grids.whole_numbers(high), present or 1), 1, high)
 
 
-def _servers_grid(key: QueueKey) -> Grid:
+def _servers_grid(key: QueueKey) -> ValueGrid:
     """Return numbers of servers. A cap of all the servers is the same as none."""
     servers = key.scope.system.servers
     if servers == 1:
-        return Grid()
+        return ValueGrid()
     counts = _counts_up_to(servers, key.present)
-    return Grid(counts, strides=_strides(servers > 50), is_count=True, top_is_none=True)
+    return ValueGrid(counts, strides=_strides(servers > 50), is_count=True, top_is_none=True)
 
 
-def _window_grid(key: QueueKey) -> Grid:
+def _window_grid(key: QueueKey) -> ValueGrid:
     """Return round whole numbers that reach at least as far as the queue's batch."""
     high, bound = key.highest()
     batch = key.scope.system.batches[key.index]
     high = max(high, batch * key.scope.reach.factor(bound))
-    return Grid(_counts_up_to(high, key.present), bound, _strides(high > 50), is_count=True)
+    return ValueGrid(_counts_up_to(high, key.present), bound, _strides(high > 50), is_count=True)
 
 
-GRIDS: dict[Scale, Callable[[QueueKey], Grid]] = {
+GRIDS: dict[Scale, Callable[[QueueKey], ValueGrid]] = {
     "count": _count_grid,
     "switch": _switch_grid,
     "hold": _hold_grid,

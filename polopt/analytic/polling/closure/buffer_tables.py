@@ -34,7 +34,7 @@ class BufferedQueue:
     hold: float  # the time into a visit until which a service may start
 
 
-class _Visit(NamedTuple):
+class _VisitOutcome(NamedTuple):
     """What a visit does. Each array has a row for each length found."""
 
     starts: Floats  # the mean number of services begun at each length
@@ -100,7 +100,7 @@ def _one_service(arrivals: Floats, total: float) -> Floats:
     return moves
 
 
-def _visit_until_empty(moves: Floats, timed_moves: Floats) -> _Visit:
+def _visit_until_empty(moves: Floats, timed_moves: Floats) -> _VisitOutcome:
     """Return the visit that serves until the queue is empty, from the moves of one service."""
     size = len(moves)
     starts = np.zeros((size, size))
@@ -108,7 +108,7 @@ def _visit_until_empty(moves: Floats, timed_moves: Floats) -> _Visit:
     starts[1:, 1:] = np.linalg.inv((1 + 1e-12) * np.eye(size - 1) - moves[1:, 1:])
     leaves = np.zeros((size, size))
     leaves[:, 0] = 1.0
-    return _Visit(
+    return _VisitOutcome(
         starts=starts,
         start_times=starts @ timed_moves @ starts,
         leaves=leaves,
@@ -117,7 +117,7 @@ def _visit_until_empty(moves: Floats, timed_moves: Floats) -> _Visit:
     )
 
 
-def _limited_visit(queue: BufferedQueue, moves: Floats, timed_moves: Floats) -> _Visit:
+def _limited_visit(queue: BufferedQueue, moves: Floats, timed_moves: Floats) -> _VisitOutcome:
     """Return the visit that a gate, a limit or a hold time can end, service by service."""
     size = len(moves)
     most_served = queue.limit
@@ -161,7 +161,7 @@ def _limited_visit(queue: BufferedQueue, moves: Floats, timed_moves: Floats) -> 
         pairs += 2 * served * so_far.sum(axis=1)
         timed_so_far = timed_so_far @ moves + so_far @ timed_moves
         so_far = so_far @ moves
-    return _Visit(starts, start_times, leaves, timed_leaves, pairs)
+    return _VisitOutcome(starts, start_times, leaves, timed_leaves, pairs)
 
 
 @lru_cache(maxsize=4096)

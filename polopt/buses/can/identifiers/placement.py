@@ -103,7 +103,7 @@ class Placer:
         are not `among` those named go after them all. Without `needs_ids`, only the order counts.
         """
         messages = list(self.order if among is None else among)
-        attempt = _Attempt(self, messages, moved, lifts, needs_ids)
+        attempt = _Placing(self, messages, moved, lifts, needs_ids)
         attempt.fill_places()
         left = [index for index in messages if attempt.is_unplaced[index]]
         return Placement(attempt.ids, left)
@@ -128,7 +128,7 @@ class Placer:
         return ids
 
 
-class _Attempt:
+class _Placing:
     """One placement under way. It fills the places from the lowest up."""
 
     def __init__(
