@@ -13,6 +13,7 @@ from polopt.advice.advice import Advice
 from polopt.advice.findings import POLICY_KEYS, RULE_KEYS, Change, Front, FrontPoint
 from polopt.advice.terms import failure_words, objective_text, objective_words
 from polopt.advice.verdict import edge
+from polopt.arrays.times import Floats
 from polopt.report import policy, stations
 from polopt.report.layout import Page, Part, Table
 from polopt.report.logs import noise_of
@@ -26,171 +27,229 @@ _FRONT_SETTINGS = (*DECISIONS, "slopes", "tiers", "mix")
 _MOST_ON_A_FRONT = 16  # values of one setting, in a row of its table
 
 
-def _rows(changes: Sequence[Change], model: Model) -> Iterator[list[str]]:
-    """Three or more neighbours in the file share a row if they share a change, or if their
-    addresses run on."""
-    position = {name: index for index, name in enumerate(model.names)}
+def _spanning_row(first: Sequence[str], last: Sequence[str]) -> list[str]:
+    """Return one row for a run of rows, with "first to last" wherever its ends differ."""
+    pairs = zip(first, last, strict=True)
+    return [start if start == end else f"{start} to {end}" for start, end in pairs]
+
+
+def _change_rows(changes: Sequence[Change], model: Model) -> Iterator[list[str]]:
+    """Yield the rows for the changes of one setting.
+
+    Three or more neighbours in the file share a row if they share a change, or if their addresses
+    run on.
+    """
+    positions = {name: index for index, name in enumerate(model.names)}
 
     def run_key(numbered: tuple[int, Change]) -> tuple[object, ...]:
+        # What goes up by one with each change is constant once the change's number is taken off.
         count, change = numbered
-        values: Any = (change.now, change.advised)
-        values = [each - count for each in values] if change.key == "address" else values
-        return position.get(change.queue or "", 0) - count, *values
+        position = positions.get(change.queue or "", 0) - count
+        values: list[Any] = [change.now, change.advised]
+        if change.key == "address":
+            values = [address - count for address in values]
+        return position, *values
 
-    for _, numbered in groupby(enumerate(changes), run_key):
-        rows = [
-            [
-                each.queue or "",
-                model.SETTING_NAMES.get(each.key, each.key),
-                *each.texts(model.time_unit),
-            ]
-            for _, each in numbered
-        ]
-        if len(rows) > 2:
-            row = [a if a == b else f"{a} to {b}" for a, b in zip(rows[0], rows[-1], strict=True)]
-            rows = [["all" if len(rows) == len(position) else row[0], *row[1:]]]
-        yield from rows
+    for _, run in groupby(enumerate(changes), run_key):
+        rows = []
+        for _, change in run:
+            name = model.SETTING_NAMES.get(change.key, change.key)
+            rows.append([change.queue or "", name, *change.texts(model.time_unit)])
+        if len(rows) <= 2:
+            yield from rows
+            continue
+        row = _spanning_row(rows[0], rows[-1])
+        if len(rows) == len(positions):
+            row[0] = "all"
+        yield row
 
 
-def _changes(advice: Advice) -> Table:
-    """The setting that takes the fewest rows comes first, so that a cut table shows the most."""
-    tabled = (*POLICY_KEYS, *RULE_KEYS) if policy.changes_rule(advice) else ()
-    keys = dict.fromkeys(change.key for change in advice.changes if change.key not in tabled)
-    by_key = ([each for each in advice.changes if each.key == key] for key in keys)
-    blocks = sorted((list(_rows(changes, advice.model)) for changes in by_key), key=len)
-    rows = [row for block in blocks for row in block]
-    title = "What to change" if advice.worth_changing else "The best in the bounds"
-    title = title if advice.feasible else "The nearest design"
+def _changes_table(advice: Advice) -> Table:
+    """Return the table of what to change, but for what a table of the rule shows already."""
+    in_rule_table = (*POLICY_KEYS, *RULE_KEYS) if policy.changes_rule(advice) else ()
+    by_key: dict[str, list[Change]] = {}
+    for change in advice.changes:
+        if change.key not in in_rule_table:
+            by_key.setdefault(change.key, []).append(change)
+    blocks = [list(_change_rows(changes, advice.model)) for changes in by_key.values()]
+    # The setting that takes the fewest rows comes first, so that a cut table shows the most.
+    rows = [row for block in sorted(blocks, key=len) for row in block]
+
+    if not advice.feasible:
+        title = "The nearest design"
+    elif advice.worth_changing:
+        title = "What to change"
+    else:
+        title = "The best in the bounds"
     return Table(title, [advice.model.MEMBER.NOUN, "setting", "now", "advised"], rows, labels=4)
 
 
-def _steps(advice: Advice) -> Iterator[Table]:
-    gain = advice.gain
-    model = advice.model
-    if len(steps := [step for step in advice.steps if step.gain.gain]) < 2:
+def _steps_table(advice: Advice) -> Iterator[Table]:
+    """Yield the table of what each step gains, if there are several that gain anything."""
+    steps = [step for step in advice.steps if step.gain.gain]
+    if len(steps) < 2:
         return
-    values = [(gain.before, gain.before_ci), *((s.gain.after, s.gain.after_ci) for s in steps)]
+    model = advice.model
+    objective = advice.gain.objective
     cycles = [advice.before.cycle, *(step.cycle for step in steps)]
+    values = [objective_text(advice.gain.before, objective, model, advice.gain.before_ci)]
+    remarks = [""]
+    for step in steps:
+        values.append(objective_text(step.gain.after, objective, model, step.gain.after_ci))
+        remarks.append("" if step.gain.significant else "only noise")
     columns = {
         "step": ["as it is", *(step.label for step in steps)],
         "mean rotation": [number(cycle["mean"], unit=model.time_unit) for cycle in cycles],
-        objective_words(gain.objective, model).removeprefix("the "): [
-            objective_text(value, gain.objective, model, width) for value, width in values
-        ],
-        "gain": ["", *("" if step.gain.significant else "only noise" for step in steps)],
+        objective_words(objective, model).removeprefix("the "): values,
+        "gain": remarks,
     }
     yield Table.of("What each step buys, one after the other", columns)
 
 
-def _figures(advice: Advice) -> tuple[Table, Table]:
-    """Each queue now and as advised, and the simulation's check on a formula."""
+def _cap_text(cap: float, key: str, unit: str) -> str:
+    if cap == math.inf:
+        return ""
+    if key in ("loss", "late"):
+        return share(cap)
+    return number(cap, unit=unit)
+
+
+def _queue_urgencies(advice: Advice) -> list[float]:
+    """Return each queue's claim to stay in a table that is cut.
+
+    Those at fault come first, then those changed, then those whose wait moves most.
+    """
+    at_fault = {violation.queue for violation in advice.violations}
+    changed = {change.queue for change in advice.changes}
+    sizes: Floats = advice.after.wait
+    if advice.changes:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            movement = np.abs(np.log(advice.after.wait / advice.before.wait))
+        sizes = np.nan_to_num(movement, posinf=1e3)
+    urgencies = []
+    for name, size in zip(advice.after.names, sizes, strict=True):
+        if name in at_fault:
+            urgencies.append(math.inf)
+        elif name in changed:
+            urgencies.append(size + 1)
+        else:
+            urgencies.append(size)
+    return urgencies
+
+
+def _figures_table(advice: Advice) -> Table:
+    """Return each queue's figures now and as advised, beside any caps and proven bounds."""
     model = advice.model
-    before = advice.before
     after = advice.after
     stakes = model.to_arrays().stakes
     unit = model.time_unit
-    sides = {" now": before, " advised": after} if advice.changes else {"": after}
+    sides = {" now": advice.before, " advised": after} if advice.changes else {"": after}
+    keys = ["wait", "completion", "loss", "late"]
+    if not shows_completion(model):
+        keys.remove("completion")
+
     columns: dict[str, Sequence[str]] = {"queue": after.names}
-    keys = ["wait", *["completion"] * shows_completion(model), "loss", "late"]
     for key in keys:
-        columns |= {key + side: cells(result, key, unit) for side, result in sides.items()}
+        for suffix, result in sides.items():
+            columns[key + suffix] = cells(result, key, unit)
         caps = np.where(stakes.rates > 0, getattr(stakes, f"max_{key}"), math.inf)
         if (caps < math.inf).any():
-            columns[f"{key} cap"] = [
-                ""
-                if cap == math.inf
-                else share(cap)
-                if key in ("loss", "late")
-                else number(cap, unit=unit)
-                for cap in caps
-            ]
+            columns[f"{key} cap"] = [_cap_text(cap, key, unit) for cap in caps]
     if (stakes.deadline < math.inf).any():
         columns["proven longest wait"] = cells(after, "wait_bound", unit)
         if stakes.by_completion.any():
             columns["proven completion"] = cells(after, "completion_bound", unit)
-    # A cut table keeps the queues at fault, then those changed, then those whose wait moves most.
-    at_fault, changed = (
-        {each.queue for each in some} for some in (advice.violations, advice.changes)
-    )
-    with np.errstate(invalid="ignore", divide="ignore"):
-        moved = np.nan_to_num(np.abs(np.log(after.wait / before.wait)), posinf=1e3)
-    urgency = [
-        math.inf if name in at_fault else size + (name in changed)
-        for name, size in zip(after.names, moved if advice.changes else after.wait, strict=True)
-    ]
-    how = after.quality.replace("_", " ")
-    how += f"; method: {after.method}" * (after.quality != "simulated")
-    main = Table.of(f"Mean figures ({how})", columns, urgency=urgency)
-    is_checked = advice.simulation is not None and advice.simulation is not after
-    further = {
-        "queue": after.names,
-        f"99% within{', simulated' * is_checked}": cells(
-            advice.simulation or after, "wait_p99", unit
-        ),
+
+    source = after.quality.replace("_", " ")
+    if after.quality != "simulated":
+        source += f"; method: {after.method}"
+    return Table.of(f"Mean figures ({source})", columns, urgency=_queue_urgencies(advice))
+
+
+def _further_table(advice: Advice, main: Table) -> Table:
+    """Return the advised figures that the `main` table lacks, with any check by simulation."""
+    after = advice.after
+    unit = advice.model.time_unit
+    check = None if advice.simulation is after else advice.simulation
+    percentile = "99% within, simulated" if check else "99% within"
+    columns = {
+        percentile: cells(check or after, "wait_p99", unit),
         "proven longest wait": cells(after, "wait_bound", unit),
         "proven completion": cells(after, "completion_bound", unit),
     }
-    if advice.simulation and is_checked:
-        further["simulated mean wait"] = cells(advice.simulation, "wait", unit)
-    further = {key: texts for key, texts in further.items() if key == "queue" or key not in columns}
-    return main, Table.of("Further figures, as advised", further)
+    if check:
+        columns["simulated mean wait"] = cells(check, "wait", unit)
+    lacking = {heading: texts for heading, texts in columns.items() if heading not in main.headings}
+    return Table.of("Further figures, as advised", {"queue": after.names, **lacking})
 
 
 def _group_text(group: GroupDesign) -> str:
-    members = (" > " if group["within"] == "priority" else ", ").join(group["queues"])
-    return f"{'gated ' * (group['admission'] == 'gated')}[{members}]"
+    members = f"[{policy.group_members(group)}]"
+    if group["admission"] == "gated":
+        return f"gated {members}"
+    return members
 
 
-def _what_varies(front: Front, shown: FrontPoint) -> str:
-    """The settings in which a design differs from others on the front."""
-    parts = []
+def _setting_text(key: str, value: Any) -> str:
+    """Return one entry of a design in a few words. The type of its value depends on the key."""
+    if key == "groups":
+        return " > ".join(map(_group_text, value))
+    if key == "mix":
+        orders = [f"{share(entry['probability'])} {' > '.join(entry['order'])}" for entry in value]
+        return ", ".join(orders)
+    if isinstance(value, dict):  # a value for each queue
+        words = [setting(entry) for entry in value.values()]
+        if len(words) > _MOST_ON_A_FRONT:
+            words = [*words[:_MOST_ON_A_FRONT], "..."]
+        return " ".join([key, *words])
+    return f"{key} {setting(value)}"
+
+
+def _point_text(front: Front, point: FrontPoint) -> str:
+    """Return the settings in which a design differs from others on the front."""
+    is_strict_order = not {"slopes", "mix", "groups"} & point.design.keys()
+    texts = []
     for key in _FRONT_SETTINGS:
-        value: Any = shown.design.get(key)
-        if value is None or (key == "order" and {"slopes", "mix", "groups"} & shown.design.keys()):
+        value = point.design.get(key)
+        if value is None or (key == "order" and not is_strict_order):
             continue
-        if all(point.design.get(key) == value for point in front.points):
-            continue
-        if key == "groups":
-            parts.append(" > ".join(map(_group_text, value)))
-        elif key == "mix":
-            parts.append(
-                ", ".join(f"{share(e['probability'])} {' > '.join(e['order'])}" for e in value)
-            )
-        elif isinstance(value, dict):
-            words = [setting(each) for each in value.values()]
-            more = ["..."] * (len(words) > _MOST_ON_A_FRONT)
-            parts.append(" ".join([key, *words[:_MOST_ON_A_FRONT], *more]))
-        else:
-            parts.append(f"{key} {setting(value)}")
-    return "; ".join(parts)
+        if any(other.design.get(key) != value for other in front.points):
+            texts.append(_setting_text(key, value))
+    text = "; ".join(texts)
+    return f"{text} (advised)" if point.advised else text
 
 
-def _front(advice: Advice) -> Iterator[Table]:
-    if not (front := advice.front):
+def _front_table(advice: Advice) -> Iterator[Table]:
+    """Yield the table of the designs on the Pareto front, if there is one."""
+    front = advice.front
+    if not front:
         return
     model = advice.model
     points = front.points
-    columns = {
-        "design, in file order": [
-            _what_varies(front, p) + " (advised)" * bool(p.advised) for p in points
-        ]
-    }
+    columns = {"design, in file order": [_point_text(front, point) for point in points]}
     for index, name in enumerate(front.objectives):
         columns[objective_words(name, model).removeprefix("the ")] = [
             objective_text(point.values[index], name, model, point.intervals[index])
             for point in points
         ]
+    # A cut table keeps the advised point and the last. Of the rest it prefers those whose numbers
+    # hold a high power of two, which spreads them evenly.
     urgency = [
-        math.inf if p.advised or p is points[-1] else math.gcd(n, 64) for n, p in enumerate(points)
+        math.inf if point.advised or point is points[-1] else math.gcd(index, 64)
+        for index, point in enumerate(points)
     ]
     yield Table.of(f"The front ({front.quality})", columns, urgency=urgency)
 
 
 def headroom_note(advice: Advice) -> str:
-    """Nothing where no growth breaks anything, or where the verdict has said it."""
+    """Return a sentence on how far traffic can grow before something fails.
+
+    It is empty where no growth breaks anything, or where the verdict has said it.
+    """
     growth = advice.headroom["growth"]
     cause = advice.headroom["limited_by"]
-    if station := advice.headroom.get("filled_by"):
+    station = advice.headroom.get("filled_by")
+    if station:
         return f"The scan at {station!r} already fills the bus, so any more traffic slows it."
     if cause is None or edge(advice):
         return ""
@@ -209,32 +268,36 @@ def headroom_note(advice: Advice) -> str:
 
 def page(advice: Advice, own_details: Sequence[Part] = ()) -> Page:
     """Lay out advice. `own_details` are what a kind of model adds to the details."""
-    figures, further = _figures(advice)
-    parts: list[Part] = [*policy.settings(advice), _changes(advice), *_front(advice)]
-    parts += [
+    figures = _figures_table(advice)
+    parts: list[Part] = [
+        *policy.settings(advice),
+        _changes_table(advice),
+        *_front_table(advice),
         stations.scans_table(advice),
         figures,
         rotation(advice.model.time_unit, advice.before.cycle, advice.after.cycle),
         *policy.notes(advice),
         headroom_note(advice),
         stations.best_opportunity(advice),
+        *map(str, advice.read),
     ]
+    violations = [text for text in map(str, advice.violations) if text not in advice.warnings]
     more: list[Part] = [
         stations.opportunities_table(advice),
-        *_steps(advice),
+        *_steps_table(advice),
         *policy.comparisons(advice),
+        _further_table(advice, figures),
+        *own_details,
+        *violations,
     ]
-    more += [further, *own_details]
-    more += [text for text in map(str, advice.violations) if text not in advice.warnings]
-    parts += map(str, advice.read)
     if advice.scans and not advice.model.to_arrays().stakes.capped:  # the scans say it all
         parts.remove(figures)
         more.insert(0, figures)
     return Page(
-        advice.verdict,
-        parts,
-        more,
-        advice.further_warnings,
-        advice.feasible,
-        noise_of(advice.model),
+        lead=advice.verdict,
+        parts=parts,
+        more=more,
+        warnings=advice.further_warnings,
+        is_good=advice.feasible,
+        noise=noise_of(advice.model),
     )

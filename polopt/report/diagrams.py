@@ -9,27 +9,84 @@ from matplotlib.axes import Axes
 
 from polopt.advice.advice import Advice
 from polopt.advice.scoring import evaluation
+from polopt.arrays.classes import Classes
 from polopt.arrays.ring import UNLIMITED, Ring
+from polopt.arrays.times import Bools, Floats
 from polopt.region.region import AchievableRegion
 from polopt.report.axes import ADVISED, CAP, FAINT, NOW, add_legend, in_unit, label, prepared
 from polopt.runtime.errors import ModelError
 from polopt.system.model import Model
 from polopt.system.priority import PrioritySystem
 
+# A ring with more visits is crowded, and has only one name for each of a few stretches.
 _MOST_LABELLED = 24
+_STRETCHES = 12
+_MOST_WITH_SETTINGS = 16
 
 
-def _setting(ring: Ring, index: int) -> str:
+def _settings_text(ring: Ring, index: int) -> str:
+    """Return the settings that bound a queue's visits or its line."""
     queue = ring.queues[index]
-    parts = [f"limit {queue['limit']}"] * int(queue["limit"] != UNLIMITED)
-    parts += [f"hold {queue['hold_time']:.3g}"] * int(queue["hold_time"] < math.inf)
-    parts += [f"quantum {queue['quantum']:.3g}"] * int(queue["quantum"] < math.inf)
-    parts += [f"buffer {queue['buffer']}"] * int(queue["buffer"] != UNLIMITED)
+    parts = []
+    if queue["limit"] != UNLIMITED:
+        parts.append(f"limit {queue['limit']}")
+    if queue["hold_time"] < math.inf:
+        parts.append(f"hold {queue['hold_time']:.3g}")
+    if queue["quantum"] < math.inf:
+        parts.append(f"quantum {queue['quantum']:.3g}")
+    if queue["buffer"] != UNLIMITED:
+        parts.append(f"buffer {queue['buffer']}")
     return ", ".join(parts)
 
 
+def _changed_visits(subject: Advice | Model, ring: Ring) -> Bools:
+    """Return the visits to queues whose settings the advice changes."""
+    before = subject.original.to_arrays() if isinstance(subject, Advice) else None
+    if not isinstance(before, Ring):
+        return np.zeros(len(ring.table), dtype=bool)
+    keys = ["limit", "hold_time", "buffer", "gated", "quantum"]
+    return np.asarray(ring.queues[keys] != before.queues[keys])[ring.table]
+
+
+def _line_loads(ring: Ring) -> Floats:
+    """Return each line's load. That of a source that never runs dry must be evaluated."""
+    loads = ring.loads
+    if ring.sources.endless.any():
+        throughput = evaluation.evaluate(ring).columns["throughput"]
+        loads = np.where(ring.sources.endless, throughput * ring.services, loads)
+    return ring.line_sums(loads)
+
+
+def _named_visits(ring: Ring, loads: Floats) -> list[int]:
+    """Return the visits to name: all, or on a crowded ring the busiest of each stretch."""
+    visits = len(ring.table)
+    if visits <= _MOST_LABELLED:
+        return list(range(visits))
+    named: list[int] = []
+    spacing = visits / 16  # between two names, and before the top of the ring
+    for stretch in np.array_split(np.arange(visits), _STRETCHES):
+        busiest = int(stretch[np.argmax(loads[ring.table[stretch]])])
+        is_clear_of_last = not named or busiest >= named[-1] + spacing
+        if is_clear_of_last and busiest < visits - spacing:
+            named.append(busiest)
+    return named
+
+
+def _write_outside(ax: Axes, angle: float, text: str) -> None:
+    """Write a text just outside the ring, aligned so that it runs away from the ring."""
+    x = math.cos(angle)
+    y = math.sin(angle)
+    across = "center"
+    if abs(x) >= 0.2:
+        across = "left" if x > 0 else "right"
+    upright = "center"
+    if abs(y) >= 0.9:
+        upright = "bottom" if y > 0 else "top"
+    ax.text(1.16 * x, 1.16 * y, text, ha=across, va=upright, fontsize=8)
+
+
 def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
-    """The visits in order, clockwise from the top. A dot's area follows its line's load.
+    """Draw a ring's visits in order, clockwise from the top. A dot's area follows its load.
 
     Parameters
     ----------
@@ -48,56 +105,31 @@ def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
         raise ModelError("a priority model has no ring to draw; use plot_region")
     ax = prepared(ax)
     visits = len(ring.table)
-    changed = np.zeros(visits, dtype=bool)
-    if isinstance(subject, Advice) and isinstance(before := subject.original.to_arrays(), Ring):
-        keys = ["limit", "hold_time", "buffer", "gated", "quantum"]
-        changed = (ring.queues[keys] != before.queues[keys])[ring.table]
+    changed = _changed_visits(subject, ring)
+    loads = _line_loads(ring)
     angles = math.pi / 2 - 2 * math.pi * np.arange(visits) / visits
-    around = np.linspace(0, 2 * math.pi, 200)
-    ax.plot(np.cos(around), np.sin(around), color=FAINT, zorder=0)
-    loads = ring.loads
-    if ring.sources.endless.any():
-        run = evaluation.evaluate(ring)
-        loads = np.where(ring.sources.endless, run.columns["throughput"] * ring.services, loads)
-    loads = ring.line_sums(loads)
-    areas = (0.04 + loads / (loads.max() or 1))[ring.table] * min(420, 12_000 / visits)
-    for where, colour, text in ((~changed, NOW, "unchanged"), (changed, ADVISED, "changed")):
-        ax.scatter(
-            np.cos(angles[where]), np.sin(angles[where]), areas[where], color=colour, linewidths=0
-        )
-        if changed.any() and where.any():
-            ax.plot([], [], "o", color=colour, label=text)
-    # On a crowded ring only the busiest queue of each stretch is named.
-    stretches = np.array_split(np.arange(visits), visits if visits <= _MOST_LABELLED else 12)
-    last = -math.inf
-    for stretch in stretches:
-        place = stretch[np.argmax(loads[ring.table[stretch]])]
-        if visits > _MOST_LABELLED and not last + visits / 16 <= place < visits * 15 / 16:
-            continue
-        x = math.cos(angles[place])
-        y = math.sin(angles[place])
+    circle = np.linspace(0, 2 * math.pi, 200)
+    ax.plot(np.cos(circle), np.sin(circle), color=FAINT, zorder=0)
+
+    relative_loads = loads / (loads.max() or 1)
+    areas = (0.04 + relative_loads)[ring.table] * min(420, 12_000 / visits)
+    for chosen, colour, name in ((~changed, NOW, "unchanged"), (changed, ADVISED, "changed")):
+        xs = np.cos(angles[chosen])
+        ys = np.sin(angles[chosen])
+        ax.scatter(xs, ys, areas[chosen], color=colour, linewidths=0)
+        if changed.any() and chosen.any():
+            ax.plot([], [], "o", color=colour, label=name)  # a key of the usual size
+
+    has_room_for_settings = visits <= _MOST_WITH_SETTINGS or visits > _MOST_LABELLED
+    for place in _named_visits(ring, loads):
         index = ring.table[place]
-        last = place
-        text = "\n".join(
-            filter(
-                None,
-                [
-                    label(ring.names[index], 16),
-                    _setting(ring, index) if len(stretches) <= 16 else "",
-                ],
-            )
-        )
-        across = "center" if abs(x) < 0.2 else "left" if x > 0 else "right"
-        upright = "center" if abs(y) < 0.9 else "bottom" if y > 0 else "top"
-        ax.text(1.16 * x, 1.16 * y, text, ha=across, va=upright, fontsize=8)
-    ax.text(
-        0,
-        0,
-        f"load {loads.sum():.0%}\n{visits} visits, clockwise",
-        ha="center",
-        va="center",
-        color=NOW,
-    )
+        lines = [label(ring.names[index], 16)]
+        if has_room_for_settings:
+            lines.append(_settings_text(ring, index))
+        _write_outside(ax, angles[place], "\n".join(line for line in lines if line))
+
+    summary = f"load {loads.sum():.0%}\n{visits} visits, clockwise"
+    ax.text(0, 0, summary, ha="center", va="center", color=NOW)
     ax.set(xlim=(-2.1, 2.1), ylim=(-1.5, 1.5), aspect="equal")
     ax.set_axis_off()
     if changed.any():
@@ -105,10 +137,32 @@ def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _chosen_pair(classes: Classes, x: str | None, y: str | None) -> tuple[str, str]:
+    """Return the two classes to draw, with any that is not given filled in.
+
+    Classes with traffic come first, then those with a cap, then those that weigh most.
+    """
+    stakes = classes.stakes
+    ranking = np.lexsort((-stakes.shares, stakes.max_wait == math.inf, ~classes.active))
+    spare = [classes.names[index] for index in ranking if classes.names[index] not in (x, y)]
+    x = x or spare.pop(0)
+    y = y or spare.pop(0)
+    return x, y
+
+
+def _draw_caps(ax: Axes, caps: Floats, corners: Floats) -> None:
+    """Draw the two classes' caps where they are near the region, with one key for both."""
+    near_x, near_y = caps < 1.5 * corners.max(axis=0)
+    if near_x:
+        ax.axvline(caps[0], color=CAP, linewidth=1, label="cap")
+    if near_y:
+        ax.axhline(caps[1], color=CAP, linewidth=1, label=None if near_x else "cap")
+
+
 def plot_region(
     subject: Advice | Model, x: str | None = None, y: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The pairs of waits that two classes can have, under any policy.
+    """Draw the pairs of waits that two classes can have, under any policy.
 
     With three classes this is the whole region, since the conservation law fixes the third wait.
 
@@ -132,15 +186,11 @@ def plot_region(
     region = AchievableRegion(model)
     if classes.active.sum() < 2:
         raise ModelError("a region needs two classes with traffic")
-    ranking = np.lexsort(
-        (-classes.stakes.shares, classes.stakes.max_wait == math.inf, ~classes.active)
-    )
-    spare = [model.names[index] for index in ranking if model.names[index] not in (x, y)]
-    x = x or spare.pop(0)
-    y = y or spare.pop(0)
+    x, y = _chosen_pair(classes, x, y)
     model.check_names([x, y])
     pair = model.indices([x, y])
     rest = [name for name in model.names if name not in (x, y)]
+    # These strict orders give the corners of the region, in turn around its edge.
     orders = [
         [x, y, *rest],
         [x, *rest, y],
@@ -153,33 +203,14 @@ def plot_region(
     ax = prepared(ax)
     ax.fill(*corners.T, facecolor=ADVISED, edgecolor=ADVISED, alpha=0.15, label="achievable")
     ax.plot(*corners.T, "o", color=NOW, markersize=4, label="strict orders")
-    caps = classes.stakes.max_wait[pair]
-    for number, (cap, draw) in enumerate(zip(caps, (ax.axvline, ax.axhline), strict=True)):
-        if cap < 1.5 * corners[:, number].max():
-            draw(
-                cap,
-                color=CAP,
-                linewidth=1,
-                label="cap" if number == 0 or not caps[0] < 1.5 * corners[:, 0].max() else None,
-            )
+    _draw_caps(ax, classes.stakes.max_wait[pair], corners)
     if isinstance(subject, Advice):
-        ax.plot(
-            *subject.before.wait[pair],
-            "s",
-            markerfacecolor="none",
-            color="black",
-            markersize=9,
-            label="now",
-        )
+        now = subject.before.wait[pair]
+        ax.plot(*now, "s", markerfacecolor="none", color="black", markersize=9, label="now")
         ax.plot(*subject.after.wait[pair], "*", color=ADVISED, markersize=14, label="advised")
     else:
-        ax.plot(
-            *evaluation.evaluate(classes).wait[pair],
-            "*",
-            color=ADVISED,
-            markersize=14,
-            label="this policy",
-        )
+        waits = evaluation.evaluate(classes).wait[pair]
+        ax.plot(*waits, "*", color=ADVISED, markersize=14, label="this policy")
     unit = model.time_unit
     ax.set(
         xlabel=in_unit(f"wait of {label(x)}", unit),

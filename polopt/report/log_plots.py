@@ -18,27 +18,35 @@ _FIGURES = ("wait", "loss")
 
 
 def can_compare(model: Model) -> TypeGuard[Replayable]:
-    """Whether the model has a log with waits to compare its own with."""
+    """Return whether the model has a log with waits to compare its own with."""
     return isinstance(model, Replayable) and model.log is not None and model.log.has_waits
 
 
 def _draw(comparison: Comparison, model: Model, figure: str, ax: Axes) -> None:
-    in_days = comparison.edges[-1] > 3 * comparison.day
-    edges = comparison.edges / (comparison.day if in_days else 1)
-    for side, colour in (("measured", NOW), ("modelled", ADVISED)):
-        values = getattr(getattr(comparison, side), figure)(1)
+    """Draw the measured and the modelled figure as steps over time."""
+    edges = comparison.edges
+    time_unit = model.time_unit
+    if edges[-1] > 3 * comparison.day:
+        edges = edges / comparison.day
+        time_unit = "days"
+    for side, counts, colour in (
+        ("measured", comparison.measured, NOW),
+        ("modelled", comparison.modelled, ADVISED),
+    ):
+        values = getattr(counts, figure)(1)
         ax.stairs(values, edges, baseline=None, color=colour, linewidth=1.8, label=side)
-    unit = model.time_unit
-    ax.set_xlabel(in_unit("time from the first arrival", "days" if in_days else unit))
-    ax.set_ylabel(in_unit("mean wait", unit) if figure == "wait" else "loss")
+    ax.set_xlabel(in_unit("time from the first arrival", time_unit))
     ax.set_ylim(bottom=0)
-    if figure == "loss":
+    if figure == "wait":
+        ax.set_ylabel(in_unit("mean wait", model.time_unit))
+    else:
+        ax.set_ylabel("loss")
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     add_legend(ax)
 
 
 def plot_fit(model: Model, figure: str = "wait", ax: Axes | None = None) -> Axes:
-    """The waits or losses in a model's log, and those of its replay, over time.
+    """Plot the waits or losses in a model's log, and those of its replay, over time.
 
     Parameters
     ----------

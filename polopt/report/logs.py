@@ -21,12 +21,15 @@ _OF_BLOCKS = "\xb1 is how far another log like this one could differ (95%)."
 
 
 def noise_of(model: Model) -> str:
-    """What its intervals mean."""
+    """Return the note on what the intervals of a model's figures mean."""
     return _OF_BLOCKS if getattr(model, "log", None) else NOISE
 
 
-def _compared(imported: ImportedLog) -> Table:
-    rows = [imported.total, *imported.queues] if len(imported.queues) > 1 else [imported.total]
+def _comparison_table(imported: ImportedLog) -> Table:
+    """Return the measured and the modelled figures: in all, held out, and for each queue."""
+    rows = [imported.total]
+    if len(imported.queues) > 1:
+        rows += imported.queues
     if imported.held_out:
         rows.insert(1, imported.held_out | {"name": "second half, not fitted"})
     time = partial(number, unit=imported.model.time_unit)
@@ -43,35 +46,56 @@ def _compared(imported: ImportedLog) -> Table:
 
 
 def _bars(values: Floats, highest: float) -> str:
+    """Return a bar chart as a line of text, with a dot for a value that is unknown."""
     heights = np.rint(values / highest * (len(BARS) - 1))
     return "".join("." if math.isnan(height) else BARS[int(height)] for height in heights)
 
 
-def _over_time(imported: ImportedLog) -> Table:
+def _stretch_text(imported: ImportedLog) -> str:
+    """Return the time that one bar stands for, as in "a bar for each day"."""
     comparison = imported.comparison
-    time = partial(number, unit=imported.model.time_unit)
-    rows = []
-    sides = {"measured": comparison.measured} if comparison.measured.timed.any() else {}
-    sides["modelled"] = comparison.modelled
-    for figure in ("wait", "loss"):
-        both = {side: getattr(counts, figure)(1) for side, counts in sides.items()}
-        highest = {side: float(np.nan_to_num(values).max()) for side, values in both.items()}
-        for side, values in both.items() if (top := max(highest.values())) else ():
-            shown = time(highest[side]) if figure == "wait" else share(highest[side])
-            rows.append([f"{figure} {side}", _bars(values, top), shown])
     length = comparison.edges[1] - comparison.edges[0]
     days = round(length / comparison.day, 6)
-    each = time(length) if days < 1 else "day" if days == 1 else f"{days:.0f} days"
-    return Table("Over time", ["", f"a bar for each {each}", "highest"], rows, labels=2)
+    if days < 1:
+        return number(length, unit=imported.model.time_unit)
+    if days == 1:
+        return "day"
+    return f"{days:.0f} days"
+
+
+def _over_time_table(imported: ImportedLog) -> Table:
+    """Return the measured and the modelled waits and losses over time, as bars."""
+    comparison = imported.comparison
+    sides = {"measured": comparison.measured, "modelled": comparison.modelled}
+    if not comparison.measured.timed.any():
+        del sides["measured"]
+    rows = []
+    for figure in ("wait", "loss"):
+        series = {side: getattr(counts, figure)(1) for side, counts in sides.items()}
+        peaks = {side: float(np.nan_to_num(values).max()) for side, values in series.items()}
+        top = max(peaks.values())  # both sides are drawn to one scale
+        if not top:
+            continue
+        for side, values in series.items():
+            if figure == "wait":
+                peak = number(peaks[side], unit=imported.model.time_unit)
+            else:
+                peak = share(peaks[side])
+            rows.append([f"{figure} {side}", _bars(values, top), peak])
+    headings = ["", f"a bar for each {_stretch_text(imported)}", "highest"]
+    return Table("Over time", headings, rows, labels=2)
 
 
 def import_page(imported: ImportedLog) -> Page:
+    """Lay out how well a model fits its log, what was read, and how each key was found."""
     columns = ", ".join(f"{role}={label}" for role, label in imported.columns.items())
     kept = imported.total["customers"]
     left_out = sum(imported.left_out.values())
-    notes = [f"Read {kept:,} rows and left out {left_out or 'none'}, with {columns}."]
-    notes += [
-        f"{_TITLES.get(key, key.capitalize())}: {how}." for key, how in imported.found.items()
+    parts: list[Part] = [
+        _comparison_table(imported),
+        _over_time_table(imported),
+        f"Read {kept:,} rows and left out {left_out or 'none'}, with {columns}.",
     ]
-    parts: list[Part] = [_compared(imported), _over_time(imported), *notes]
-    return Page(imported.in_words, parts, (), imported.warnings, not imported.warnings)
+    for key, how in imported.found.items():
+        parts.append(f"{_TITLES.get(key, key.capitalize())}: {how}.")
+    return Page(imported.in_words, parts, warnings=imported.warnings, is_good=not imported.warnings)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from polopt import __version__
 from polopt.advice.advice import Advice
@@ -24,8 +26,8 @@ from polopt.report.timelines import plot_schedule
 
 _STYLE: Any = {
     "font.size": 10.5,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "polopt",
+    "svg.fonttype": "none",  # text stays text
+    "svg.hashsalt": "polopt",  # the same advice gives the same file
     "font.family": "sans-serif",
 }
 _WIDTH = 5.0
@@ -43,7 +45,7 @@ class Illustration(NamedTuple):
 
 
 def _picture(plot: Callable[..., object], advice: Advice, height: float) -> str:
-    """The plot as a data URL. As an image, nothing in it can act on the page."""
+    """Return the plot as a data URL. As an image, nothing in it can act on the page."""
     # The browser draws the text, so glyphs that matplotlib's own font lacks do not matter.
     with (
         matplotlib.rc_context(_STYLE),
@@ -56,8 +58,8 @@ def _picture(plot: Callable[..., object], advice: Advice, height: float) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
 
 
-def _moves(values: Sequence[Any]) -> bool:
-    """Whether a plot of these would show anything but noise."""
+def _varies(values: ArrayLike) -> bool:
+    """Return whether a plot of these would show anything but noise."""
     known = np.array(values, dtype=float)
     known = known[np.isfinite(known)]
     return bool(known.size and np.ptp(known) > _FLAT * np.abs(known).max())
@@ -69,6 +71,10 @@ def height_for_queues(advice: Advice) -> float:
     if count > plots.MOST_NAMED:
         return _HEIGHT
     return max(0.26 * count + 1.2, _HEIGHT)
+
+
+def _plot_original_fit(advice: Advice, ax: Axes) -> None:
+    plot_fit(advice.original, ax=ax)
 
 
 def figures(advice: Advice) -> Iterator[Illustration]:
@@ -86,8 +92,7 @@ def figures(advice: Advice) -> Iterator[Illustration]:
         yield Illustration("Tails against deadlines", caption, plot_tails)
     if can_compare(advice.original):
         caption = "The log's own mean waits, and those of its replay under today's settings."
-        draw = lambda advice, ax: plot_fit(advice.original, ax=ax)  # noqa: E731
-        yield Illustration("How the model fits the log", caption, draw)
+        yield Illustration("How the model fits the log", caption, _plot_original_fit)
     if system.sources.timed.any():
         caption = "Who is served when, on the same arrivals. A triangle marks a timer's firing."
         yield Illustration("The schedule before and after", caption, plot_schedule)
@@ -98,16 +103,22 @@ def figures(advice: Advice) -> Iterator[Illustration]:
         caption = "Every pair of waits that some policy can give these two classes."
         yield Illustration("The achievable region", caption, diagrams.plot_region)
     curve = advice.headroom["curve"]
-    if "filled_by" not in advice.headroom and (_moves(curve["mean_wait"]) or _moves(curve["loss"])):
+    curve_varies = _varies(curve["mean_wait"]) or _varies(curve["loss"])
+    if curve_varies and "filled_by" not in advice.headroom:
         caption = "The advised design as every rate grows alike. This is an estimate."
         yield Illustration("Headroom", caption, plots.plot_headroom)
+    yield from _search_figures(advice)
+
+
+def _search_figures(advice: Advice) -> Iterator[Illustration]:
+    """Yield the figures of how the advice was found and checked."""
     if advice.front:
         caption = (
             "No design on the front can be bettered in one objective but at a cost in the other."
         )
         yield Illustration("The Pareto front", caption, search_plots.plot_front)
     scores = [row[advice.gain.objective] for row in advice.trial_rows]
-    if _moves(scores) and not (advice.policy and advice.policy.mix):
+    if _varies(scores) and not (advice.policy and advice.policy.mix):
         caption = f"{len(advice.trial_rows)} trials, as the search scored them."
         yield Illustration("Search progress", caption, search_plots.plot_progress)
     is_analytic = advice.surrogate.quality != "simulated"

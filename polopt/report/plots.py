@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from matplotlib.ticker import PercentFormatter
 from polopt.advice.advice import Advice
 from polopt.advice.terms import failure_words
 from polopt.arrays.results import Result
+from polopt.arrays.times import Floats, Ints
 from polopt.report.axes import (
     ADVISED,
     CAP,
@@ -25,11 +27,56 @@ from polopt.report.axes import (
     scale_for,
 )
 
+# Up to so many queues have a named row each. More are numbered along the horizontal axis.
 MOST_NAMED = 30
 
 
+class _Series(NamedTuple):
+    """The waits of one result in a plot. `shift` keeps its marks apart from another's."""
+
+    name: str
+    result: Result
+    colour: str
+    shift: float
+
+
+def _draw_series(ax: Axes, series: _Series, shown: Ints, in_rows: bool) -> Floats:
+    """Draw the waits of the queues that are `shown`, and return them, with NaN for the unstable."""
+    name, result, colour, shift = series
+    places = np.arange(len(shown)) + shift
+    waits = np.where(result.stable, result.wait, math.nan)[shown]
+    widths = np.nan_to_num(result.columns.get("wait_ci", np.zeros(len(result.names))))[shown]
+    draw_waits = partial(ax.errorbar, fmt="o", color=colour, elinewidth=1, label=name)
+    if in_rows:
+        draw_waits(waits, places, xerr=widths, markersize=5)
+    else:
+        draw_waits(places, waits, yerr=widths, markersize=2.5)
+
+    # An unstable queue gets an arrow at the far edge of the axes.
+    unstable = places[~result.stable[shown]]
+    if unstable.size:
+        edge = np.ones(len(unstable))
+        draw_arrows = partial(ax.plot, color=colour, clip_on=False, label=f"unstable {name}")
+        if in_rows:
+            draw_arrows(edge, unstable, ">", transform=ax.get_yaxis_transform())
+        else:
+            draw_arrows(unstable, edge, "^", transform=ax.get_xaxis_transform())
+    return waits
+
+
+def _draw_caps(ax: Axes, caps: Floats, in_rows: bool) -> None:
+    places = np.flatnonzero(caps < math.inf)
+    if not places.size:
+        return
+    draw = partial(ax.plot, color=CAP, markeredgewidth=2, label="cap")
+    if in_rows:
+        draw(caps[places], places, "|", markersize=16)
+    else:
+        draw(places, caps[places], "_", markersize=6)
+
+
 def plot_waits(result: Advice | Result, ax: Axes | None = None) -> Axes:
-    """Each queue's wait with its interval; for advice, before and after, against the caps.
+    """Plot each queue's wait with its interval; for advice, before and after, against the caps.
 
     Parameters
     ----------
@@ -44,68 +91,35 @@ def plot_waits(result: Advice | Result, ax: Axes | None = None) -> Axes:
     >>> polopt.plot_waits(result).figure.savefig("waits.png")
     """
     ax = prepared(ax)
-    series = (
-        [(result.method, result, ADVISED, 0.0)]
-        if isinstance(result, Result)
-        else [("now", result.before, NOW, -0.14), ("advised", result.after, ADVISED, 0.14)]
-    )
-    shown = np.flatnonzero(~np.isnan(series[-1][1].wait))
-    names = [series[0][1].names[index] for index in shown]
-    places = np.arange(len(shown))
-    named = len(shown) <= MOST_NAMED
-    values = []
-
-    def along(wait: Any, place: Any) -> tuple[Any, Any]:
-        return (wait, place) if named else (place, wait)
-
-    for name, each, colour, shift in series:
-        wait = np.where(each.stable, each.wait, math.nan)[shown]
-        widths: dict[str, Any] = {
-            "xerr" if named else "yerr": np.nan_to_num(each.columns.get("wait_ci", 0 * each.loss))[
-                shown
-            ]
-        }
-        ax.errorbar(
-            *along(wait, places + shift),
-            **widths,
-            fmt="o",
-            color=colour,
-            markersize=5 if named else 2.5,
-            elinewidth=1,
-            label=name,
-        )
-        if (unstable := ~each.stable[shown]).any():
-            edge = ax.get_yaxis_transform() if named else ax.get_xaxis_transform()
-            points = along(np.ones(unstable.sum()), places[unstable] + shift)
-            ax.plot(
-                *points,
-                ">" if named else "^",
-                color=colour,
-                transform=edge,
-                clip_on=False,
-                label=f"unstable {name}",
-            )
-        values += wait.tolist()
-    if isinstance(result, Advice):
-        caps = result.model.to_arrays().stakes.max_wait[shown]
-        if (capped := caps < math.inf).any():
-            ax.plot(
-                *along(caps[capped], places[capped]),
-                "|" if named else "_",
-                color=CAP,
-                markersize=16 if named else 6,
-                markeredgewidth=2,
-                label="cap",
-            )
-    wait_axis = "x" if named else "y"
-    heading = in_unit("mean wait", result.model.time_unit if isinstance(result, Advice) else "")
-    ax.set(**{f"{wait_axis}label": heading, f"{wait_axis}scale": scale_for(values)})
-    if scale_for(values) == "linear":
-        ax.set(**{f"{wait_axis}lim": (0, None)})
-    if named:
-        ax.set_yticks(places, map(label, names))
-        ax.set_ylim(len(shown) - 0.4, -0.6)
+    if isinstance(result, Result):
+        all_series = [_Series(result.method, result, ADVISED, shift=0.0)]
     else:
+        all_series = [
+            _Series("now", result.before, NOW, shift=-0.14),
+            _Series("advised", result.after, ADVISED, shift=0.14),
+        ]
+    shown = np.flatnonzero(~np.isnan(all_series[-1].result.wait))
+    in_rows = len(shown) <= MOST_NAMED
+    waits: list[float] = []
+    for series in all_series:
+        waits += _draw_series(ax, series, shown, in_rows).tolist()
+    heading = "mean wait"
+    if isinstance(result, Advice):
+        _draw_caps(ax, result.model.to_arrays().stakes.max_wait[shown], in_rows)
+        heading = in_unit(heading, result.model.time_unit)
+
+    scale = scale_for(waits)
+    if in_rows:
+        ax.set(xlabel=heading, xscale=scale)
+        if scale == "linear":
+            ax.set_xlim(0, None)
+        names = [label(all_series[0].result.names[index]) for index in shown]
+        ax.set_yticks(np.arange(len(shown)), names)
+        ax.set_ylim(len(shown) - 0.4, -0.6)  # the first queue is at the top
+    else:
+        ax.set(ylabel=heading, yscale=scale)
+        if scale == "linear":
+            ax.set_ylim(0, None)
         ax.set_xlabel("queues with traffic, in file order")
     ax.grid(axis="y", color=FAINT, linewidth=0.4)
     add_legend(ax, 4)
@@ -113,7 +127,7 @@ def plot_waits(result: Advice | Result, ax: Axes | None = None) -> Axes:
 
 
 def plot_headroom(advice: Advice, ax: Axes | None = None) -> Axes:
-    """The advised design's mean wait or loss as traffic grows, and where it first fails.
+    """Plot the advised design's mean wait or loss as traffic grows, and where it first fails.
 
     Parameters
     ----------
@@ -130,25 +144,21 @@ def plot_headroom(advice: Advice, ax: Axes | None = None) -> Axes:
     ax = prepared(ax)
     curve = advice.headroom["curve"]
     cause = advice.headroom["limited_by"]
-    key = (
-        "loss"
-        if advice.gain.objective == "loss" or (cause and cause["key"] == "max_loss")
-        else "mean_wait"
-    )
-    heights = curve["loss"] if key == "loss" else curve["mean_wait"]
+    fails_by_loss = cause and cause["key"] == "max_loss"
+    if advice.gain.objective == "loss" or fails_by_loss:
+        heights = curve["loss"]
+        heading = "share lost"
+    else:
+        heights = curve["mean_wait"]
+        heading = objective_label("mean_wait", advice.model)
     values = np.where(np.isfinite(heights), heights, math.nan)
     ax.plot(curve["traffic"], values, color=ADVISED, label="advised")
     ax.axvline(1, color=NOW, linestyle=":", label="today")
     if cause:
-        ax.axvline(
-            1 + advice.headroom["growth"],
-            color=CAP,
-            label=label(failure_words(**cause, model=advice.model), 48),
-        )
+        failure = label(failure_words(**cause, model=advice.model), 48)
+        ax.axvline(1 + advice.headroom["growth"], color=CAP, label=failure)
     ax.set(
-        xlabel="traffic, as a share of today's",
-        ylabel="share lost" if key == "loss" else objective_label("mean_wait", advice.model),
-        yscale=scale_for(values.tolist()),
+        xlabel="traffic, as a share of today's", ylabel=heading, yscale=scale_for(values.tolist())
     )
     if ax.get_yscale() == "linear":  # or the noise of a flat curve would fill the plot
         ax.set_ylim(0, 1.1 * np.nanmax(values, initial=0) or None)

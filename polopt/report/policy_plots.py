@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from polopt.advice.advice import Advice
 from polopt.analytic.priority import tails
@@ -17,7 +18,6 @@ from polopt.simulation.statistics import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator
 
 _MOST_CLASSES = 8  # more curves cannot be told apart
 _POINTS = 24  # on each curve
@@ -26,35 +26,43 @@ _LEAST_SHARE = 1e-6  # an inversion's noise starts below this
 
 
 def tailed_classes(advice: Advice) -> Ints:
-    """The classes with a deadline, in file order; of many, those that are nearest to their caps."""
+    """Return the classes with a deadline, in file order; of many, those nearest to their caps."""
     system = advice.model.to_arrays()
-    timed = np.flatnonzero(system.active & (system.stakes.deadline < math.inf))
+    with_deadline = np.flatnonzero(system.active & (system.stakes.deadline < math.inf))
     late = np.nan_to_num(advice.after.columns.get("late", np.zeros(len(system.names))))
-    ranking = np.lexsort((-late[timed], -system.stakes.lateness(late)[timed]))
-    return np.sort(timed[ranking[:_MOST_CLASSES]])
+    against_cap = system.stakes.lateness(late)
+    ranking = np.lexsort((-late[with_deadline], -against_cap[with_deadline]))
+    return np.sort(with_deadline[ranking[:_MOST_CLASSES]])
 
 
-def _shares_beyond(system: Classes, run: Result | None, shown: Ints, times: Floats) -> Floats:
-    """A row for each class: from the simulation if there is one to go by, and else by inversion."""
+def _shares_beyond(system: Classes, result: Result | None, shown: Ints, times: Floats) -> Floats:
+    """Return the share not served by each of the `times`, in a row for each class that is `shown`.
+
+    It comes from the result if that is a simulation, and otherwise by inversion of a transform.
+    It is NaN where it is unknown, or too small to trust.
+    """
     on_completion = system.stakes.by_completion[shown]
-    found = np.full(times.shape, math.nan)
-    if isinstance(run, Simulation):
-        served = 1 - run.loss
-        gave_up = run.columns.get("loss_patience", 0)
-        patient = (served / np.maximum(served + gave_up, _LEAST_SHARE))[shown]  # the rest are late
-        for row in np.flatnonzero(~on_completion & run.stable[shown]):
-            edges, counts = run.histogram(int(shown[row]))
-            below = np.append(0, np.cumsum(counts)) / max(counts.sum(), 1)
-            found[row] = 1 - patient[row] * np.interp(times[row], edges, below)
+    shares = np.full(times.shape, math.nan)
+    if isinstance(result, Simulation):
+        # A histogram holds only those who were served. Those who gave up are late for any time.
+        served = 1 - result.loss
+        gave_up = result.columns.get("loss_patience", 0)
+        patient = (served / np.maximum(served + gave_up, _LEAST_SHARE))[shown]
+        for row in np.flatnonzero(~on_completion & result.stable[shown]):
+            histogram = result.histogram(int(shown[row]))
+            within = np.interp(times[row], histogram.edges, histogram.shares_below)
+            shares[row] = 1 - patient[row] * within
     elif tails.covers(system):
-        rows = np.repeat(shown, times.shape[1])
-        whole = np.repeat(on_completion, times.shape[1])
-        found = tails.Tails(system).survival(rows, whole, times.ravel()).reshape(times.shape)
-    return np.where(found >= _LEAST_SHARE, found, math.nan)
+        points = times.shape[1]
+        classes = np.repeat(shown, points)
+        of_completion = np.repeat(on_completion, points)
+        shares = tails.Tails(system).survival(classes, of_completion, times.ravel())
+        shares = shares.reshape(times.shape)
+    return np.where(shares >= _LEAST_SHARE, shares, math.nan)
 
 
 def plot_tails(advice: Advice, ax: Axes | None = None) -> Axes:
-    """The share of each class that is not served within each time, now and as advised."""
+    """Plot the share of each class that is not served within each time, now and as advised."""
     ax = prepared(ax)
     shown = tailed_classes(advice)
     now = advice.original.to_arrays()
@@ -63,15 +71,18 @@ def plot_tails(advice: Advice, ax: Axes | None = None) -> Axes:
     assert isinstance(advised, Classes)
     deadlines = advised.stakes.deadline[shown]
     caps = advised.stakes.max_late[shown]
-    times = np.outer(deadlines, np.union1d(np.geomspace(*_SPAN, _POINTS), [1.0]))
+    multiples = np.union1d(np.geomspace(*_SPAN, _POINTS), [1.0])  # the deadline itself is a point
+    times = np.outer(deadlines, multiples)
+
+    source = advice.after
     by_formula = tails.covers(advised) and tails.is_quick(advised)
-    source = advice.after if by_formula else advice.simulation or advice.after
+    if advice.simulation and not by_formula:
+        source = advice.simulation
     after = _shares_beyond(advised, source, shown, times)
-    before = (
-        _shares_beyond(now, advice.before, shown, times)
-        if advice.changes and tails.is_quick(now)
-        else None
-    )
+    before = None
+    if advice.changes and tails.is_quick(now):
+        before = _shares_beyond(now, advice.before, shown, times)
+
     for row, index in enumerate(shown):
         colour = f"C{row}"
         ax.plot(times[row], after[row], color=colour, label=label(advised.names[index], 14))
@@ -81,11 +92,13 @@ def plot_tails(advice: Advice, ax: Axes | None = None) -> Axes:
         if 0 < caps[row] < math.inf:
             ax.plot(deadlines[row], caps[row], "v", color=colour)
     if before is not None and not np.isnan(before).all():
-        ax.plot([], [], color=NOW, linestyle="--", linewidth=0.8, label="now")
-    lowest = np.nanmin(np.append(after[times == deadlines[:, None]], caps[caps > 0]), initial=0.1)
-    ax.set(
-        ylim=(max(lowest / 10, _LEAST_SHARE), 1), yscale="log", ylabel="share not served by then"
-    )
+        ax.plot([], [], color=NOW, linestyle="--", linewidth=0.8, label="now")  # a key for all
+
+    # The axis reaches a decade below every cap, and below every share that misses a deadline.
+    at_deadlines = after[times == deadlines[:, None]]
+    lowest = np.nanmin(np.append(at_deadlines, caps[caps > 0]), initial=0.1)
+    bottom = max(lowest / 10, _LEAST_SHARE)
+    ax.set(ylim=(bottom, 1), yscale="log", ylabel="share not served by then")
     ax.set(xscale="log", xlabel=in_unit("time", advice.model.time_unit))
     if times.max() < 100 * times.min():  # or matplotlib's labels between decades would collide
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -36,6 +36,7 @@ _CAUSES = {
     "loss_patience": "by giving up",
     "loss_overrun": "by skipping",
 }
+# Headings for figures that only the details show. Any other is named after its key.
 _FURTHER_HEADINGS = {
     "at_limit": "visits at limit",
     "mean_waiting": "number waiting",
@@ -43,12 +44,20 @@ _FURTHER_HEADINGS = {
     "wait_behind_gate": "wait behind gate",
     **{key: f"lost {cause}" for key, cause in _CAUSES.items()},
 }
+# The keys of the columns that hold shares, times and percentiles.
 _SHARE = re.compile(r"loss.*|late|at_limit")
 _TIME = re.compile(r"wait.*|completion.*|read_interval|service")
 _PERCENTILE = re.compile(r"wait_p([\d.]+)")
 _ONLY_IN_JSON = (
-    *("stable", "wait_max", "wait_variance", "served_pairs", "busy_second_moment"),
-    *("number_before_gate", "number_behind_gate", "empty_cycle_variance", "served_cycle_variance"),
+    "stable",
+    "wait_max",
+    "wait_variance",
+    "served_pairs",
+    "busy_second_moment",
+    "number_before_gate",
+    "number_behind_gate",
+    "empty_cycle_variance",
+    "served_cycle_variance",
 )
 _QUALITIES = {
     "exact": "exact for the model",
@@ -58,148 +67,201 @@ _QUALITIES = {
 
 
 def cells(result: Result, key: str, unit: str) -> list[str]:
-    """One column of a result as text; blank if the result lacks it."""
+    """Return one column of a result as text, with its intervals; blank if the result lacks it."""
     values = result.columns.get(key, np.full(len(result.names), math.nan))
     if _SHARE.fullmatch(key):
         return [share(value) for value in values]
     widths = result.columns.get(f"{key}_ci", np.zeros(len(values)))
-    unit = unit if _TIME.fullmatch(key) else ""
-    up = key.endswith("_bound")
-    return [number(*each, unit, up=up) for each in zip(values, widths, strict=True)]
+    if not _TIME.fullmatch(key):
+        unit = ""
+    is_bound = key.endswith("_bound")  # rounding it down would make it false
+    pairs = zip(values, widths, strict=True)
+    return [number(value, width, unit, up=is_bound) for value, width in pairs]
 
 
 def shows_completion(model: Model) -> bool:
-    """Whether completion says more than the wait and a service, or the model asks about it."""
+    """Return whether completion says more than a wait and a service, or the model asks about it."""
     system = model.to_arrays()
     sources = system.sources
     stakes = system.stakes
-    asked = stakes.by_completion | (stakes.max_completion < math.inf)
-    clocked = ((sources.timed & (system.batches > 1)) | sources.windowed | asked).any()
-    return bool(clocked or "completion" in (model.goal.objective or ()))
+    says_more = (sources.timed & (system.batches > 1)) | sources.windowed
+    is_constrained = stakes.by_completion | (stakes.max_completion < math.inf)
+    is_objective = "completion" in (model.goal.objective or ())
+    return bool(says_more.any() or is_constrained.any() or is_objective)
 
 
-def _tables(result: Result, model: Model | None, unit: str) -> tuple[Table, Table]:
-    """The main figures, and the rest. A percentile with an interval of its own was asked for."""
-    columns = result.columns
-    percentiles = [key for key in columns if _PERCENTILE.fullmatch(key)]
-    asked = [key for key in percentiles if f"{key}_ci" in columns]
-    main = [key for key in _HEADINGS if key != "completion" or (model and shows_completion(model))]
-    main = [
-        "wait",
-        *asked,
-        *main[1:],
-        *(key for key in percentiles if not asked and key != "wait_p50"),
-    ]
-    rest = [key for key in columns if not (key in (*main, *_ONLY_IN_JSON) or key.endswith("_ci"))]
-
-    def table(title: str, keys: list[str]) -> Table:
-        shown: dict[str, Sequence[str]] = {"queue": result.names}
-        for key in keys:
-            heading = (_HEADINGS | _FURTHER_HEADINGS).get(key, key.replace("_", " "))
-            if key == "throughput" and model and model.UNITS_A_SECOND:
-                shown["frames/s"] = [number(each * model.UNITS_A_SECOND) for each in columns[key]]
-            else:
-                shown[_PERCENTILE.sub(r"\1% within", key) if key in percentiles else heading] = (
-                    cells(result, key, unit)
-                )
-        return Table.of(title, shown, urgency=result.wait.tolist())
-
-    return table("Each queue", main), table("Further figures", rest)
+def _main_keys(result: Result, model: Model | None) -> list[str]:
+    """Return the keys of the figures that are shown first, in their order."""
+    others = [key for key in _HEADINGS if key != "wait"]
+    if not (model and shows_completion(model)):
+        others.remove("completion")
+    percentiles = [key for key in result.columns if _PERCENTILE.fullmatch(key)]
+    # A percentile with an interval of its own was asked for.
+    requested = [key for key in percentiles if f"{key}_ci" in result.columns]
+    if requested:
+        return ["wait", *requested, *others]
+    return ["wait", *others, *(key for key in percentiles if key != "wait_p50")]
 
 
-def _highest(result: Result, values: Floats) -> int | None:
-    """Among the queues that are stable."""
+def _heading(key: str) -> str:
+    percentile = _PERCENTILE.fullmatch(key)
+    if percentile:
+        return f"{percentile[1]}% within"
+    return (_HEADINGS | _FURTHER_HEADINGS).get(key, key.replace("_", " "))
+
+
+def _queue_table(
+    title: str, keys: Sequence[str], result: Result, model: Model | None, unit: str
+) -> Table:
+    """Return a table of these figures for each queue. If it is cut, the longest waits stay."""
+    columns: dict[str, Sequence[str]] = {"queue": result.names}
+    for key in keys:
+        if key == "throughput" and model and model.UNITS_A_SECOND:
+            rates = result.columns[key] * model.UNITS_A_SECOND
+            columns["frames/s"] = [number(rate) for rate in rates]
+        else:
+            columns[_heading(key)] = cells(result, key, unit)
+    return Table.of(title, columns, urgency=result.wait.tolist())
+
+
+def _worst_queue(result: Result, values: Floats) -> int | None:
+    """Return the stable queue with the highest finite value, if there is any."""
     known = np.flatnonzero(np.isfinite(values) & result.stable)
-    return int(known[np.argmax(values[known])]) if known.size else None
+    if not known.size:
+        return None
+    return int(known[np.argmax(values[known])])
 
 
 def _cause_of_loss(result: Result, index: int) -> str:
-    """Such as " by giving up". Where nobody gives up, a buffer is the only cause."""
-    shares = {key: each[index] for key, each in result.columns.items() if key in _CAUSES}
-    if not shares:
+    """Return the end of a clause on a queue's losses, such as " by giving up"."""
+    shares = {key: column[index] for key, column in result.columns.items() if key in _CAUSES}
+    if not shares:  # where nobody gives up, a buffer is the only cause
         return f" {_CAUSES['loss_buffer']}"
-    mostly = ", mostly" if np.count_nonzero(list(shares.values())) > 1 else ""
-    return f"{mostly} {_CAUSES[max(shares, key=shares.__getitem__)]}"
+    main_cause = _CAUSES[max(shares, key=lambda key: shares[key])]
+    if np.count_nonzero(list(shares.values())) > 1:
+        return f", mostly {main_cause}"
+    return f" {main_cause}"
 
 
-def _waits(result: Result, model: Model | None, unit: str) -> str:
-    """One sentence on how long the waits and completions are."""
+def _range_of_waits(result: Result, worst: int, unit: str) -> str:
+    """Return a clause on the mean waits, from the shortest to that of the `worst` queue."""
     names = result.names
-    wait = result.wait
+    best = int(np.nanargmin(result.wait))
+    longest = number(result.wait[worst], unit=unit)
+    shortest = number(result.wait[best], unit=unit)
+    if longest != shortest:
+        span = f"from {shortest} at {names[best]!r} to {longest} at {names[worst]!r}"
+        return f"the mean wait runs {span}"
+    if np.isfinite(result.wait).sum() > 1:
+        return f"the mean wait is {longest} at every queue"
+    return f"the mean wait is {longest}"
+
+
+def _waits_sentence(result: Result, model: Model | None, unit: str) -> str:
+    """Return one sentence on how long the waits and completions are."""
+    names = result.names
     clauses = []
-    if unstable := [names[index] for index in np.flatnonzero(~result.stable)]:
+    unstable = [names[index] for index in np.flatnonzero(~result.stable)]
+    if unstable:
         clauses.append(f"waits grow without end at {listed(unstable, 3)}")
-    if (worst := _highest(result, wait)) is not None:
-        best = int(np.nanargmin(wait))
-        longest, least = (number(wait[index], unit=unit) for index in (worst, best))
-        span = f"runs from {least} at {names[best]!r} to {longest} at {names[worst]!r}"
-        if longest == least:
-            span = f"is {longest}{' at every queue' * bool(np.isfinite(wait).sum() > 1)}"
-        clauses.append(f"{'elsewhere ' * bool(unstable)}the mean wait {span}")
-    completion = result.columns.get("completion", math.nan * wait)
-    shown = model and not unstable and shows_completion(model)
-    if shown and (worst := _highest(result, completion)) is not None:
-        time = number(completion[worst], unit=unit)
-        clauses.append(f"{names[worst]!r} takes longest to complete, {time}")
+    worst = _worst_queue(result, result.wait)
+    if worst is not None:
+        waits = _range_of_waits(result, worst, unit)
+        clauses.append(f"elsewhere {waits}" if unstable else waits)
+    completion = result.columns.get("completion")
+    if completion is not None and model and not unstable and shows_completion(model):
+        slowest = _worst_queue(result, completion)
+        if slowest is not None:
+            time = number(completion[slowest], unit=unit)
+            clauses.append(f"{names[slowest]!r} takes longest to complete, {time}")
     return sentence("; ".join(clauses)) if clauses else ""
 
 
-def _over_caps(result: Result, model: Model) -> dict[str, list[str]]:
-    """The caps that are exceeded, by the queues at which they are."""
+def _exceeded_caps(result: Result, model: Model) -> dict[str, list[str]]:
+    """Return the names of the caps that are exceeded, under a list of the queues where they are."""
     stakes = model.to_arrays().stakes
-    found = dict[str, list[str]]()
+    exceeded: dict[str, list[str]] = {}
     for key, queues in stakes.capped.items():
         values = result.columns.get(key.removeprefix("max_"))
-        caps = getattr(stakes, key)
-        over = [i for i in queues if values is not None and values[i] > caps[i] * (1 + 1e-6)]
-        if names := listed([result.names[index] for index in over], 3):
-            found.setdefault(names, []).append(model.CAP_NAMES.get(key, key))
-    return found
+        if values is None:
+            continue
+        caps = getattr(stakes, key) * (1 + 1e-6)  # a cap that is just met may be off by rounding
+        names = [result.names[index] for index in queues if values[index] > caps[index]]
+        if names:
+            exceeded.setdefault(listed(names, 3), []).append(model.CAP_NAMES.get(key, key))
+    return exceeded
 
 
-def _faults(result: Result, unit: str, over: Mapping[str, Sequence[str]]) -> str:
-    """One sentence on where most are lost or late, and on the caps that are exceeded."""
-    found = defaultdict[str, list[str]](list)
+def _faults_sentence(result: Result, unit: str, exceeded: Mapping[str, Sequence[str]]) -> str:
+    """Return one sentence on where most are lost or late, and on the caps that are exceeded."""
+    faults_at: dict[str, list[str]] = defaultdict(list)
     for key, verb in (("loss", "lost"), ("late", "late")):
-        values = result.columns.get(key, 0 * result.loss)
-        if (worst := _highest(result, values)) is not None and values[worst] > 0:
-            cause = _cause_of_loss(result, worst) * (key == "loss")
-            found[repr(result.names[worst])].append(f"{share(values[worst])} are {verb}{cause}")
-    interval = np.where(result.loss > 0, result.columns.get("read_interval", math.nan), math.nan)
-    if (worst := _highest(result, interval)) is not None:
-        time = number(interval[worst], unit=unit)
-        found[repr(result.names[worst])].append(f"a point is read every {time}")
-    for names, caps in over.items():
-        found[names].append(f"{joined(caps)} {'are' if len(caps) > 1 else 'is'} exceeded")
-    clauses = [f"at {names}, {joined(each)}" for names, each in found.items()]
+        shares = result.columns.get(key, np.zeros(len(result.names)))
+        worst = _worst_queue(result, shares)
+        if worst is not None and shares[worst] > 0:
+            fault = f"{share(shares[worst])} are {verb}"
+            if key == "loss":
+                fault += _cause_of_loss(result, worst)
+            faults_at[repr(result.names[worst])].append(fault)
+
+    # A timer that skips reads its points less often than its period says.
+    intervals = np.where(result.loss > 0, result.columns.get("read_interval", math.nan), math.nan)
+    worst = _worst_queue(result, intervals)
+    if worst is not None:
+        time = number(intervals[worst], unit=unit)
+        faults_at[repr(result.names[worst])].append(f"a point is read every {time}")
+
+    for names, caps in exceeded.items():
+        verb = "are" if len(caps) > 1 else "is"
+        faults_at[names].append(f"{joined(caps)} {verb} exceeded")
+    clauses = [f"at {names}, {joined(faults)}" for names, faults in faults_at.items()]
     return sentence("; ".join(clauses)) if clauses else ""
 
 
-def _lead(*sentences: str) -> str:
-    return " ".join(filter(None, sentences))
-
-
-def _trust(result: Result, model: Model | None) -> str:
-    """Where the figures come from, and how well an imported model matched its file."""
+def _source_sentence(result: Result, model: Model | None) -> str:
+    """Return where the figures come from, and how well an imported model matched its file."""
     if result.quality == "simulated":
         source = f"Simulated with {result.details['customers']:,} customers"
     else:
         source = f"The figures are {_QUALITIES[result.quality]} (method: {result.method})"
-    fit = model and fit_of(model)
-    return f"{source}; {clause(fit.summary)}." if fit else f"{source}."
+    fit = fit_of(model) if model else None
+    if fit:
+        return f"{source}; {clause(fit.summary)}."
+    return f"{source}."
+
+
+def _paragraph(*sentences: str) -> str:
+    return " ".join(text for text in sentences if text)
 
 
 def rotation(unit: str, *cycles: Cycle) -> str:
-    """Of one result, or now and as advised. A server that rests or never moves on has none."""
-    if not 0 < cycles[-1]["mean"] < math.inf:
+    """Return a sentence on the rotation: of one result, or now and as advised.
+
+    It is empty for a server that rests or never moves on.
+    """
+    latest = cycles[-1]
+    if not 0 < latest["mean"] < math.inf:
         return ""
 
     def figure(key: Literal["mean", "p99"]) -> str:
-        texts = [number(cycle.get(key, math.nan), unit=unit, infinite="-") for cycle in cycles]
-        return texts[-1] if texts[0] in (texts[-1], "-") else f"{texts[-1]} (now {texts[0]})"
+        now = number(cycles[0].get(key, math.nan), unit=unit, infinite="-")
+        advised = number(latest.get(key, math.nan), unit=unit, infinite="-")
+        if now in (advised, "-"):
+            return advised
+        return f"{advised} (now {now})"
 
-    tail = f", and 99% within {figure('p99')}" if cycles[-1].get("p99", math.inf) < math.inf else ""
-    return f"Rotation: mean {figure('mean')}{tail}."
+    if latest.get("p99", math.inf) < math.inf:
+        return f"Rotation: mean {figure('mean')}, and 99% within {figure('p99')}."
+    return f"Rotation: mean {figure('mean')}."
+
+
+def _unmeasured_note(result: Result, model: Model | None) -> str:
+    """Return a note on any queues with traffic that have neither a wait nor a loss to show."""
+    unmeasured = np.isnan(result.wait) & ~(result.loss > 0)
+    if model:
+        unmeasured &= model.to_arrays().active
+    names = [result.names[index] for index in np.flatnonzero(unmeasured)]
+    return f"There is no wait to show at {listed(names)}." if names else ""
 
 
 def page(result: Result, model: Model | None, own_details: Sequence[Part] = ()) -> Page:
@@ -208,54 +270,79 @@ def page(result: Result, model: Model | None, own_details: Sequence[Part] = ()) 
     Without a model it is an estimate, whose unit is its log's and whose warning explains its
     intervals.
     """
-    unit = model.time_unit if model else next((each.unit for each in result.read), "")
-    over = _over_caps(result, model) if model else {}
-    lead = _lead(_waits(result, model, unit), _faults(result, unit, over), _trust(result, model))
-    main, rest = _tables(result, model, unit)
-    turn = "" if "busy_periods" in result.details else rotation(unit, result.cycle)
-    has_traffic = model.to_arrays().active if model else True
-    unmeasured = np.isnan(result.wait) & ~(result.loss > 0) & has_traffic
-    idle = [result.names[index] for index in np.flatnonzero(unmeasured)]
-    unknown = f"There is no wait to show at {listed(idle)}." * bool(idle)
-    parts: list[Part] = [main, unknown, turn, *map(str, result.read)]
-    more = [rest, *own_details]
-    is_good = bool(result.stable.all()) and not over
-    return Page(lead, parts, more, result.warnings, is_good, noise_of(model) if model else "")
+    if model:
+        unit = model.time_unit
+        exceeded = _exceeded_caps(result, model)
+        noise = noise_of(model)
+    else:
+        unit = next((reading.unit for reading in result.read), "")
+        exceeded = {}
+        noise = ""
+    lead = _paragraph(
+        _waits_sentence(result, model, unit),
+        _faults_sentence(result, unit, exceeded),
+        _source_sentence(result, model),
+    )
+
+    main_keys = _main_keys(result, model)
+    parts: list[Part] = [
+        _queue_table("Each queue", main_keys, result, model, unit),
+        _unmeasured_note(result, model),
+    ]
+    if "busy_periods" not in result.details:
+        parts.append(rotation(unit, result.cycle))
+    parts += map(str, result.read)
+
+    elsewhere = {*main_keys, *_ONLY_IN_JSON}
+    other_keys = [key for key in result.columns if key not in elsewhere and not key.endswith("_ci")]
+    more = [_queue_table("Further figures", other_keys, result, model, unit), *own_details]
+    is_good = bool(result.stable.all()) and not exceeded
+    return Page(lead, parts, more, result.warnings, is_good, noise)
+
+
+def _largest_error(result: Result, run: Result) -> float:
+    """Return the relative error of the wait that is furthest from a simulation's, with its sign."""
+    known = np.isfinite(result.wait) & np.isfinite(run.wait) & (run.wait > 0)
+    errors: list[float] = (result.wait[known] / run.wait[known] - 1).tolist()
+    return max(errors, key=abs, default=math.nan)
+
+
+def _nearest_method_sentence(errors: Mapping[str, float]) -> str:
+    """Return which method is nearest to the simulation, given each one's largest error."""
+    if not errors:
+        return "No formula covers this model."
+    sizes = {name: abs(error) for name, error in errors.items() if math.isfinite(error)}
+    if not sizes:
+        return ""
+    # Rounding lets the earlier of two methods win where they differ by next to nothing.
+    best = min(sizes, key=lambda name: round(sizes[name], 4))
+    subject = f"The nearest of {len(errors)} methods" if len(errors) > 1 else "The one method"
+    return f"{subject}, {best!r}, is within {share(sizes[best], 2)} of the simulation."
 
 
 def comparison_page(results: Sequence[Result], model: Model) -> Page:
-    """Each method's waits, with their distance from the simulation, which comes last."""
-    *methods, run = results
+    """Lay out each method's waits, with their distance from the simulation, which comes last."""
+    *formulas, run = results
     unit = model.time_unit
-    errors = {}
-    for each in methods:
-        known = np.isfinite(each.wait) & np.isfinite(run.wait) & (run.wait > 0)
-        apart = each.wait[known] / run.wait[known] - 1
-        errors[each.method] = max(apart.tolist(), key=abs, default=math.nan)
-    lead = [_waits(run, model, unit)]
-    if known_errors := {name: abs(error) for name, error in errors.items() if math.isfinite(error)}:
-        best = min(known_errors, key=lambda name: round(known_errors[name], 4))
-        which = f"The nearest of {len(methods)} methods" if methods[1:] else "The one method"
-        error = share(known_errors[best], 2)
-        lead.append(f"{which}, {best!r}, is within {error} of the simulation.")
-    elif not methods:
-        lead.append("No formula covers this model.")
-    rows = [
-        [each.method, each.quality.replace("_", " "), f"{error:+.1%}".replace("+nan%", "unknown")]
-        for each, error in zip(methods, errors.values(), strict=True)
-    ]
-    summary = Table(
-        "Every method that applies", ["method", "quality", "furthest from the simulation"], rows, 2
+    errors = {result.method: _largest_error(result, run) for result in formulas}
+    lead = _paragraph(
+        _waits_sentence(run, model, unit),
+        _nearest_method_sentence(errors),
+        _source_sentence(run, model),
     )
-    waits, losses = (
-        Table.of(
-            title,
-            {"queue": run.names}
-            | {each.method: cells(each, key, unit) for each in (run, *methods)},
-            urgency=run.columns[key].tolist(),
-        )
-        for title, key in (("Mean waits", "wait"), ("Losses", "loss"))
-    )
-    warnings = [f"{each.method}: {warning}" for each in results for warning in each.warnings]
-    parts: list[Part] = [summary, waits, losses, *map(str, results[0].read)]
-    return Page(_lead(*lead, _trust(run, model)), parts, (), warnings)
+
+    rows = []
+    for result in formulas:
+        error = errors[result.method]
+        error_text = "unknown" if math.isnan(error) else f"{error:+.1%}"
+        rows.append([result.method, result.quality.replace("_", " "), error_text])
+    headings = ["method", "quality", "furthest from the simulation"]
+    parts: list[Part] = [Table("Every method that applies", headings, rows, labels=2)]
+    for title, key in (("Mean waits", "wait"), ("Losses", "loss")):
+        columns = {result.method: cells(result, key, unit) for result in (run, *formulas)}
+        urgency = run.columns[key].tolist()
+        parts.append(Table.of(title, {"queue": run.names, **columns}, urgency=urgency))
+    parts += map(str, results[0].read)
+
+    warnings = [f"{result.method}: {warning}" for result in results for warning in result.warnings]
+    return Page(lead, parts, warnings=warnings)

@@ -24,7 +24,7 @@ from polopt.runtime.errors import ModelError
 
 
 def plot_front(advice: Advice, ax: Axes | None = None) -> Axes:
-    """The Pareto front, over the feasible trials as the surrogate scored them.
+    """Plot the Pareto front, over the feasible trials as the surrogate scored them.
 
     Parameters
     ----------
@@ -43,9 +43,10 @@ def plot_front(advice: Advice, ax: Axes | None = None) -> Axes:
         raise ModelError("there is no front: it needs two objectives and a feasible design")
     ax = prepared(ax)
     points = advice.front.points
-    (y, x) = advice.front.objectives
+    y, x = advice.front.objectives  # the first objective runs up the page
     ys, xs = np.array([point.values for point in points]).T.tolist()
     trials = np.array([[row[x], row[y]] for row in advice.trial_rows if row["feasible"]])
+    # Trials far from the front would squeeze it into a corner.
     near = trials[(trials <= [1.5 * max(xs), 1.5 * max(ys)]).all(axis=1)]
     ax.plot(*near.T, ".", color=FAINT, label="trials")
     y_widths, x_widths = np.nan_to_num([point.intervals for point in points]).T
@@ -72,7 +73,7 @@ def plot_front(advice: Advice, ax: Axes | None = None) -> Axes:
 
 
 def plot_progress(advice: Advice, ax: Axes | None = None) -> Axes:
-    """Each trial's score on the surrogate, and the best feasible one so far.
+    """Plot each trial's score on the surrogate, and the best feasible one so far.
 
     Parameters
     ----------
@@ -87,30 +88,25 @@ def plot_progress(advice: Advice, ax: Axes | None = None) -> Axes:
     >>> ax = polopt.plot_progress(advice)
     """
     ax = prepared(ax)
-    name = advice.gain.objective
+    objective = advice.gain.objective
     rows = advice.trial_rows
-    values = np.array([row[name] for row in rows], dtype=float)
+    values = np.array([row[objective] for row in rows], dtype=float)
     values[np.isinf(values)] = math.nan
     feasible = np.array([row["feasible"] for row in rows], dtype=bool)
     descents = np.array([row["source"] == "descent" for row in rows], dtype=bool)
-    for text, where, style, colour in (
+    for name, chosen, marker, colour in (
         ("trial", feasible & ~descents, ".", NOW),
         ("breaks a cap", ~feasible, "x", FAINT),
         ("refined", feasible & descents, "o", ADVISED),
     ):
-        if where.any():
-            ax.plot(
-                np.flatnonzero(where), values[where], style, color=colour, markersize=4, label=text
-            )
-    ax.plot(
-        np.fmin.accumulate(np.where(feasible, values, math.nan)),
-        drawstyle="steps-post",
-        color=ADVISED,
-        label="best",
-    )
+        numbers = np.flatnonzero(chosen)
+        if numbers.size:
+            ax.plot(numbers, values[numbers], marker, color=colour, markersize=4, label=name)
+    best_so_far = np.fmin.accumulate(np.where(feasible, values, math.nan))
+    ax.plot(best_so_far, drawstyle="steps-post", color=ADVISED, label="best")
     ax.set(
         xlabel="trial",
-        ylabel=objective_label(name, advice.model),
+        ylabel=objective_label(objective, advice.model),
         yscale=scale_for(values.tolist()),
     )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -119,7 +115,7 @@ def plot_progress(advice: Advice, ax: Axes | None = None) -> Axes:
 
 
 def plot_agreement(advice: Advice, ax: Axes | None = None) -> Axes:
-    """The analytic wait of each queue against the simulated one, for the advised design.
+    """Plot the analytic wait of each queue against the simulated one, for the advised design.
 
     Parameters
     ----------
@@ -140,6 +136,7 @@ def plot_agreement(advice: Advice, ax: Axes | None = None) -> Axes:
     simulated = advice.simulation.wait
     known = np.isfinite(predicted) & np.isfinite(simulated)
     values = [*predicted[known], *simulated[known]] or [1.0]
+    # On the diagonal between these ends, formula and simulation agree.
     ends = np.array([0.85 * min(values), 1.15 * max(values)])
     ax.fill_between(
         ends, 0.9 * ends, 1.1 * ends, color=FAINT, alpha=0.4, linewidth=0, label="within 10%"

@@ -23,40 +23,45 @@ def _duration(ms: float) -> str:
 
 
 def scans_table(advice: Advice) -> Table:
+    """Return the figures of each station's scan, now and as advised, the slowest first."""
+    time_headings = ["time now", "time advised"] if advice.changes else ["time"]
     rows = []
-    sides = ["time now", "time advised"] if advice.changes else ["time"]
-    for scan in sorted(advice.scans, key=lambda each: -each.before.scan_time):
-        timer = f" every {_duration(scan.period)}" if scan.period else ""
-        who = f"{scan.station}: {counted(scan.requests, 'request')}{timer}"
+    for scan in sorted(advice.scans, key=lambda scan: -scan.before.scan_time):
+        name = f"{scan.station}: {counted(scan.requests, 'request')}"
+        if scan.period:
+            name += f" every {_duration(scan.period)}"
         for key, words in _SCAN_FIGURES.items():
-            times = [getattr(figures, key) for figures in (scan.before, scan.after)]
+            times = [getattr(scan.before, key), getattr(scan.after, key)]
             if not all(map(math.isnan, times)):
-                rows.append([who, words, *map(_duration, times[: len(sides)])])
-                who = ""
-    return Table("How fast the points are read (simulated)", ["scan", "", *sides], rows, labels=2)
+                rows.append([name, words, *map(_duration, times[: len(time_headings)])])
+                name = ""  # only a scan's first row names it
+    headings = ["scan", "", *time_headings]
+    return Table("How fast the points are read (simulated)", headings, rows, labels=2)
 
 
 def best_opportunity(advice: Advice) -> str:
+    """Return a sentence on the further change that would gain most, if there is any."""
     if not advice.opportunities:
         return ""
-    gain = advice.opportunities[0].gain
-    action = advice.opportunities[0].action
+    best = advice.opportunities[0]
+    gain = best.gain
     size = f"{gain.gain / gain.before:.0%} more" if gain.before < math.inf else "most"
-    return f"To gain {size}, {clause(action)}."
+    return f"To gain {size}, {clause(best.action)}."
 
 
 def opportunities_table(advice: Advice) -> Table:
+    """Return what each further change would gain, on top of the advice."""
     model = advice.model
     objective = advice.gain.objective
-    gains = [each.gain for each in advice.opportunities]
-    columns = {
-        "change": [each.action for each in advice.opportunities],
-        "gain": [f"{g.gain / g.before:.0%}" if g.before < math.inf else "stable" for g in gains],
-        "mean rotation": [
-            number(e.cycle["mean"], unit=model.time_unit) for e in advice.opportunities
-        ],
-        objective_words(objective, model).removeprefix("the "): [
-            objective_text(gain.after, objective, model) for gain in gains
-        ],
-    }
+    rows = []
+    for opportunity in advice.opportunities:
+        gain = opportunity.gain
+        size = f"{gain.gain / gain.before:.0%}" if gain.before < math.inf else "stable"
+        rotation = number(opportunity.cycle["mean"], unit=model.time_unit)
+        value = objective_text(gain.after, objective, model)
+        rows.append((opportunity.action, size, rotation, value))
+    # Where the objective is the mean rotation, its column takes the place of that one.
+    heading = objective_words(objective, model).removeprefix("the ")
+    headings = ["change", "gain", "mean rotation", heading]
+    columns = {name: [row[index] for row in rows] for index, name in enumerate(headings)}
     return Table.of("What else would help, each on top of the advice (simulated)", columns)

@@ -19,8 +19,10 @@ from polopt.system.fit import fit_of
 from polopt.system.model import Model, columns_read
 
 Row = Mapping[str, Any]
+"""A row of a sweep's table: one queue at one point."""
 
 _FIGURES_AND_NAMES = re.compile(r" ('[^']*'|[\d.]+),?")
+_BETWEEN_SENTENCES = re.compile(r"(?<=\.) (?=[A-Z'])")
 
 
 class Summary(NamedTuple):
@@ -36,6 +38,8 @@ Summariser = Callable[[Sequence[Sequence[Row]], bool], Summary]
 
 @dataclass(frozen=True)
 class _Point:
+    """A point of a sweep: the swept keys' values as text, and the row of each queue."""
+
     values: Mapping[str, str]
     queues: Sequence[Row]
 
@@ -43,73 +47,115 @@ class _Point:
         return ", ".join(f"{key} = {value}" for key, value in self.values.items())
 
     def worst(self, key: str) -> Row:
-        known = (row for row in self.queues if not math.isnan(row.get(key, math.nan)))
+        """Return the row with the highest value in a column, or a row of NaN if none has any."""
+        known = [row for row in self.queues if not math.isnan(row.get(key, math.nan))]
         return max(known, key=lambda row: row[key], default={key: math.nan, "name": ""})
 
     def highest(self, key: str) -> float:
         return float(self.worst(key)[key])
 
+    @property
+    def is_feasible(self) -> bool:
+        """Whether a design met the caps, which is true of a point that was not optimised."""
+        return bool(self.queues[0].get("feasible", True))
+
+
+def _value_text(value: object) -> str:
+    is_missing = value != value  # a table holds None as NaN, which alone differs from itself
+    return setting(None if is_missing else value)
+
 
 def _points(rows: Sequence[Row], keys: Sequence[str]) -> list[_Point]:
-    def values(row: Row) -> dict[str, str]:
-        """A table holds None as NaN, which alone differs from itself."""
-        return {key: setting(row[key] if row[key] == row[key] else None) for key in keys}
+    """Return the rows grouped into points, by their values of the swept keys."""
 
-    return [_Point(swept, list(queues)) for swept, queues in groupby(rows, values)]
+    def swept_values(row: Row) -> dict[str, str]:
+        return {key: _value_text(row[key]) for key in keys}
+
+    return [_Point(values, list(queues)) for values, queues in groupby(rows, swept_values)]
+
+
+def _range_sentence(points: Sequence[_Point], model: Model, objective: str | None) -> Iterator[str]:
+    """Yield the range of the objective over the points, or else that of the longest mean wait."""
+    key = "wait"
+    subject = "the longest mean wait"
+    if objective:
+        key = "objective_after"
+        subject = f"with the advised settings {objective_words(objective, model)}"
+    known = [point for point in points if math.isfinite(point.highest(key))]
+    if not known:
+        return
+    best = min(known, key=lambda point: point.highest(key))
+    worst = max(known, key=lambda point: point.highest(key))
+    low = objective_text(best.highest(key), objective or "mean_wait", model)
+    high = objective_text(worst.highest(key), objective or "mean_wait", model)
+    span = f"is {low}" if low == high else f"runs from {low} ({best}) to {high} ({worst})"
+    yield f"Over {counted(len(points), 'point')}, {subject} {span}."
 
 
 def _lead(points: Sequence[_Point], model: Model, objective: str | None) -> Iterator[str]:
-    key = "wait"
-    words = "the longest mean wait"
-    if objective:
-        key = "objective_after"
-        words = f"with the advised settings {objective_words(objective, model)}"
-    if known := [point for point in points if math.isfinite(point.highest(key))]:
-        ends = [pick(known, key=lambda point: point.highest(key)) for pick in (min, max)]
-        low, high = (objective_text(p.highest(key), objective or "mean_wait", model) for p in ends)
-        span = f"is {low}" if low == high else f"runs from {low} ({ends[0]}) to {high} ({ends[1]})"
-        yield f"Over {counted(len(points), 'point')}, {words} {span}."
+    """Yield the first sentences: the range, the points that fail, and how far to trust it all."""
+    yield from _range_sentence(points, model, objective)
     faults = {
-        "Waits grow without end": [p for p in points if p.highest("wait") == math.inf],
-        "No design was found": [p for p in points if not p.queues[0].get("feasible", True)],
+        "Waits grow without end": [point for point in points if point.highest("wait") == math.inf],
+        "No design was found": [point for point in points if not point.is_feasible],
     }
-    for fault, where in faults.items():
-        if where:
-            yield f"{fault} at {counted(len(where), 'point')}, first with {where[0]}."
-    qualities = (point.queues[0].get("quality") for point in points)
-    if named := dict.fromkeys(each for each in qualities if isinstance(each, str)):
-        yield f"The figures are {' or '.join(named).replace('_bound', ' bounds')}."
-    if fit := fit_of(model):
+    for fault, failing in faults.items():
+        if failing:
+            yield f"{fault} at {counted(len(failing), 'point')}, first with {failing[0]}."
+    qualities = [point.queues[0].get("quality") for point in points]
+    distinct = dict.fromkeys(quality for quality in qualities if isinstance(quality, str))
+    if distinct:
+        yield f"The figures are {' or '.join(distinct).replace('_bound', ' bounds')}."
+    fit = fit_of(model)
+    if fit:
         yield fit.summary
 
 
-def _warnings(points: Sequence[_Point]) -> Iterator[str]:
-    """A warning that differs from point to point only in its figures and names is given once."""
-    alike: dict[tuple[str, int], dict[str, str]] = {}
+def _alike_sentences(points: Sequence[_Point]) -> list[dict[str, str]]:
+    """Return, for each sentence of the warnings, its wording at each point that has it.
+
+    Two sentences count as one if they differ only in their figures and names.
+    """
+    wordings: dict[tuple[str, int], dict[str, str]] = {}
     for point in points:
-        seen = Counter[str]()
-        for sentence in filter(None, re.split(r"(?<=\.) (?=[A-Z'])", point.queues[0]["warnings"])):
-            seen[gist := _FIGURES_AND_NAMES.sub("", sentence)] += 1
-            alike.setdefault((gist, seen[gist]), {})[str(point)] = sentence
-    for (first, *others), together in groupby(alike.values(), list):
-        sentences = list(together)
-        text = " ".join(each[first] for each in sentences)
-        is_same = all(len(set(each.values())) == 1 for each in sentences)
-        also = f" (and likewise at {counted(len(others), 'more point')})" * bool(others)
-        yield text if is_same and len(others) + 1 == len(points) else f"With {first}{also}: {text}"
+        repeats = Counter[str]()  # a point may have one sentence several times, for other queues
+        for sentence in _BETWEEN_SENTENCES.split(point.queues[0]["warnings"]):
+            if not sentence:
+                continue
+            gist = _FIGURES_AND_NAMES.sub("", sentence)
+            repeats[gist] += 1
+            wordings.setdefault((gist, repeats[gist]), {})[str(point)] = sentence
+    return list(wordings.values())
+
+
+def _warnings(points: Sequence[_Point]) -> Iterator[str]:
+    """Yield each warning once, in the words of the first point that has it."""
+    # Neighbouring sentences that come at the same points make one warning.
+    for point_names, group in groupby(_alike_sentences(points), key=list):
+        sentences = list(group)
+        first, *others = point_names
+        text = " ".join(wordings[first] for wordings in sentences)
+        is_uniform = all(len(set(wordings.values())) == 1 for wordings in sentences)
+        if is_uniform and len(point_names) == len(points):
+            yield text
+        elif others:
+            yield f"With {first} (and likewise at {counted(len(others), 'more point')}): {text}"
+        else:
+            yield f"With {first}: {text}"
 
 
 def _figures(points: Sequence[_Point], model: Model, objective: str | None) -> dict[str, list[str]]:
-    columns = dict[str, list[str]]()
+    """Return the columns of figures, with a cell for each point."""
+    columns: dict[str, list[str]] = {}
     unit = model.time_unit
     if objective:
         for side, key in (("now", "objective_before"), ("advised", "objective_after")):
             figures = [objective_text(point.highest(key), objective, model) for point in points]
             columns[f"{objective.replace('_', ' ')} {side}"] = figures
-        columns["caps"] = ["broken" * (not point.queues[0]["feasible"]) for point in points]
+        columns["caps"] = ["" if point.is_feasible else "broken" for point in points]
     worst = [point.worst("wait") for point in points]
     columns["longest mean wait"] = [number(row["wait"], row.get("wait_ci"), unit) for row in worst]
-    columns["at"] = [row["name"] * (len(model.names) > 1) for row in worst]
+    columns["at"] = [row["name"] if len(model.names) > 1 else "" for row in worst]
     columns["highest loss"] = [share(point.highest("loss")) for point in points]
     columns["most late"] = [share(point.highest("late")) for point in points]
     return columns
@@ -121,15 +167,20 @@ def page(
     """Lay out a sweep over `keys`. A kind of model may `summarise` the points in its own terms."""
     points = _points(rows, keys)
     is_optimised = "objective_after" in rows[0]
-    objective = (model.goal.objective or (model.default_objective(),))[0] if is_optimised else None
-    columns = {key: [point.values[key] for point in points] for key in keys}
     if summarise:
         lead, figures = summarise([point.queues for point in points], is_optimised)
     else:
+        objective = None
+        if is_optimised:
+            objectives = model.goal.objective or (model.default_objective(),)
+            objective = objectives[0]
         lead = " ".join(_lead(points, model, objective))
         figures = _figures(points, model, objective)
-    # Where not all points fit, those that stay are spread evenly, with both ends among them.
-    urgency = [math.gcd(n, 2**20) if n + 1 < len(points) else math.inf for n in range(len(points))]
-    table = Table.of("Each point", columns | figures, labels=len(keys), urgency=urgency)
+
+    # Where not all points fit, both ends stay. Of the rest, those whose numbers hold a high power
+    # of two are preferred, which spreads them evenly.
+    urgency = [*(math.gcd(index, 2**20) for index in range(len(points) - 1)), math.inf]
+    labels = {key: [point.values[key] for point in points] for key in keys}
+    table = Table.of("Each point", labels | figures, labels=len(keys), urgency=urgency)
     parts: list[Part] = [table, *map(str, columns_read(model))]
-    return Page(lead, parts, (), list(_warnings(points)), noise=noise_of(model))
+    return Page(lead, parts, warnings=list(_warnings(points)), noise=noise_of(model))

@@ -39,6 +39,11 @@ class Histogram(NamedTuple):
     edges: Floats
     counts: Floats
 
+    @property
+    def shares_below(self) -> Floats:
+        """The share of the waits below each edge."""
+        return np.asarray(np.append(0, np.cumsum(self.counts)) / max(self.counts.sum(), 1))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Result):
