@@ -32,8 +32,8 @@ _ZIP = b"PK\x03\x04"  # how xlsx files begin
 # Cells are rows times the widest row. Reading this many takes under 4 GB.
 _MOST_ROWS = 10_000_000
 _MOST_CELLS = 25_000_000
-_MOST_SHARED = 100_000
-# Fewer than would wake the garbage collector.
+_MOST_SHARED = 100_000  # distinct cells that are remembered, so that their repeats share them
+# Rows are parsed in batches, of fewer lists than would wake the garbage collector.
 _ROWS_AT_ONCE = 500
 _LONGEST_LINE = 2000
 # What Markdown and databases draw round a table.

@@ -6,6 +6,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from polopt.files.tables.answers import Answers
@@ -77,6 +78,7 @@ def _is_one_value(line: str) -> bool:
 
 
 def _fit(lines: Sequence[str], separator: str, is_key: IsKey | None) -> _Fit:
+    """Return how much the lines look like a table when they are split at a separator."""
     rows = [_split(line, separator) for line in lines]
     known_headings = 0
     if is_key:
@@ -124,37 +126,84 @@ def _one_column_or_two(numbers: Sequence[str], mark: str, answers: Answers) -> M
     )
 
 
+@dataclass(frozen=True)
+class _MarkedNumbers:
+    """Lines such as `1,15`, which are one number each or are split into cells by the `mark`.
+
+    `heading` is the line above them and `footer` the last line; each is empty if there is none.
+    """
+
+    numbers: list[str]
+    mark: str
+    heading: str
+    footer: str
+
+    @classmethod
+    def among(cls, lines: Sequence[str], mark: str) -> _MarkedNumbers:
+        numbers = [line for line in lines if is_number(line)]
+        first = lines.index(numbers[0])
+        heading = lines[first - 1].lstrip("# ") if first > 0 else ""
+        footer = "" if is_number(lines[-1]) else lines[-1]
+        return cls(numbers, mark, heading, footer)
+
+    @property
+    def rows(self) -> list[list[str]]:
+        return [number.split(self.mark) for number in self.numbers]
+
+    @property
+    def names(self) -> list[str]:
+        """The heading, split at the mark. A comma before a space, as in `time, ms`, is no mark."""
+        if not self.heading:
+            return []
+        return _split(self.heading.replace(", ", " "), self.mark)
+
+    @property
+    def is_headed_as_csv(self) -> bool:
+        """Whether a comma splits the heading too. pandas heads a series `,0`."""
+        return self.mark == "," and (len(self.names) > 1 or self.numbers[0] == ",0")
+
+    @property
+    def has_index(self) -> bool:
+        """Whether the parts before the mark count the rows."""
+        first_cells = [row[0] for row in self.rows[: _LINES_JUDGED // 2]]
+        return len(first_cells) > 2 and counts_rows(first_cells)
+
+    @property
+    def has_all_names(self) -> bool:
+        return len(self.names) == len(self.rows[0])
+
+    @property
+    def has_whole_footer(self) -> bool:
+        """Whether the last line, such as `total,12`, has a cell for each part."""
+        return bool(self.footer) and len(_split(self.footer, self.mark)) == len(self.rows[0])
+
+    def is_headed_as_one(self, column: str | int | None) -> bool:
+        """Return whether the heading is of one column, by its form or as the user's `column`."""
+        if not self.names:
+            return False
+        is_asked_for = as_key(str(column)) in ("1", as_key(self.heading))
+        return is_asked_for or not (self.has_all_names or self.has_index)
+
+
 def _splits_numbers(lines: Sequence[str], mark: str, answers: Answers, notes: list[str]) -> bool:
     """Return whether `mark` separates columns, in lines such as `1,15` that are also numbers."""
     if answers.decimal and answers.column is None:
         return answers.decimal == "." and mark == ","
 
-    numbers = [line for line in lines if is_number(line)]
-    first = lines.index(numbers[0])
-    heading = lines[first - 1].lstrip("# ") if first > 0 else ""
-    # A comma with a space after it is part of one heading, such as `time, ms`.
-    names = _split(heading.replace(", ", " "), mark) if heading else []
-    if mark == "," and (len(names) > 1 or numbers[0] == ",0"):  # pandas heads a series `,0`
+    marked = _MarkedNumbers.among(lines, mark)
+    if marked.is_headed_as_csv:
         return True
-
-    rows = [number.split(mark) for number in numbers]
-    if not _could_be_columns(rows):
+    if not _could_be_columns(marked.rows) or marked.is_headed_as_one(answers.column):
         return False
-    width = len(rows[0])
-    has_index = len(rows) > 2 and counts_rows([row[0] for row in rows[: _LINES_JUDGED // 2]])
-    has_all_names = len(names) == width
-    if names:
-        is_asked_for_whole = as_key(str(answers.column)) in ("1", as_key(heading))
-        if is_asked_for_whole or not (has_all_names or has_index):
-            return False
-    has_footer = not is_number(lines[-1]) and len(_split(lines[-1], mark)) == width
-    if (has_index and (has_all_names or has_footer)) or answers.column is not None:
+    is_indexed_table = marked.has_index and (marked.has_all_names or marked.has_whole_footer)
+    if is_indexed_table or answers.column is not None:
         return True
-    if mark == "," and not has_index:
-        two = answers.words(column=2)
-        notes.append(f"{numbers[0]!r} was read as one number. If it is two columns, write {two}.")
-        return False
-    raise _one_column_or_two(numbers[:3], mark, answers)
+    if mark == " " or marked.has_index:
+        raise _one_column_or_two(marked.numbers[:3], mark, answers)
+    two = answers.words(column=2)
+    first = marked.numbers[0]
+    notes.append(f"{first!r} was read as one number. If it is two columns, write {two}.")
+    return False
 
 
 def separator_of(text: str, is_key: IsKey | None, answers: Answers, notes: list[str]) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 import numpy as np
@@ -152,38 +152,57 @@ def _stands_apart(table: InputTable, row: int) -> bool:
     return False
 
 
+def _is_unlabelled_summary(
+    table: InputTable, row: int, rows_are: RowKind, skipped: Collection[int]
+) -> bool:
+    """Return whether a row with no label stands apart, and holds the sum or mean of those above."""
+    telling = {"sum"}
+    if rows_are == "samples" and row > 2:  # among fewer, a sample is often the others' mean
+        telling.add("mean")
+    return _stands_apart(table, row) and bool(telling & _statistics_in(table, row, skipped))
+
+
+def _is_proven(
+    table: InputTable, row: int, label: str, rows_are: RowKind, skipped: Collection[int]
+) -> bool:
+    """Return whether a labelled row outside the data holds the statistic that its label names."""
+    if rows_are == "samples" and label == "other":
+        return True  # such as a percentile, which is not worked out here
+    return label in _statistics_in(table, row, skipped)
+
+
+def _rows_outside_data(labels: Collection[int], unlabelled: Sequence[int]) -> list[int]:
+    """Return the labelled rows that lie above all the unlabelled ones, or below them."""
+    if not unlabelled:
+        return []
+    return [row for row in labels if not unlabelled[0] < row < unlabelled[-1]]
+
+
 def _summary_rows(table: InputTable, rows_are: RowKind) -> tuple[list[int], list[int]]:
     """Return the rows that are summaries, and those that only may be."""
     labels = _labelled_rows(table)
-    height = len(table.cells)
-    unlabelled = np.delete(np.arange(height), list(labels)).tolist()
-    data_rows = range(unlabelled[0], unlabelled[-1] + 1) if unlabelled else range(height)
-    sure = _SURE_LABELS[rows_are]
-    not_data = [row for row, label in labels.items() if label in sure or row not in data_rows]
+    unlabelled = np.delete(np.arange(len(table.cells)), list(labels)).tolist()
+    sure = [row for row, label in labels.items() if label in _SURE_LABELS[rows_are]]
+    outside = _rows_outside_data(labels, unlabelled)
+    not_data = {*sure, *outside}
     is_ours = rows_are == "our queues"
+    if is_ours:  # any name may be a queue's there, and only a total can have been added
+        outside = [row for row in outside if labels[row] == "sum"]
 
-    # The last row may be a summary with no label.
-    summaries: list[int] = []
-    if unlabelled and unlabelled[-1] > 1 and not is_ours:
-        last = unlabelled[-1]
-        telling = {"sum"}
-        if rows_are == "samples" and last > 2:
-            telling.add("mean")
-        if _stands_apart(table, last) and telling & _statistics_in(table, last, not_data):
+    summaries = []
+    doubtful = set() if is_ours else set(labels)
+    last = max(unlabelled, default=0)
+    if last > 1 and not is_ours:
+        if _is_unlabelled_summary(table, last, rows_are, not_data):
             summaries.append(last)
         elif rows_are == "queues" and "sum" in _statistics_in(table, last, not_data):
-            labels[last] = "doubtful"
+            doubtful.add(last)
 
-    for row, label in sorted(labels.items()):
-        if label in sure:
+    for row in sorted({*sure, *outside}):
+        needs_no_proof = row in sure or row - 1 in summaries
+        if needs_no_proof or _is_proven(table, row, labels[row], rows_are, not_data):
             summaries.append(row)
-        elif row not in data_rows and (label == "sum" or not is_ours):
-            needs_no_proof = row - 1 in summaries or (rows_are == "samples" and label == "other")
-            if needs_no_proof or label in _statistics_in(table, row, not_data):
-                summaries.append(row)
-    if is_ours:
-        return summaries, []
-    return summaries, sorted(labels.keys() - summaries)
+    return summaries, sorted(doubtful.difference(summaries))
 
 
 def without_summaries(table: InputTable, notes: list[str], rows_are: RowKind) -> InputTable:

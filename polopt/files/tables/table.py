@@ -102,8 +102,18 @@ class InputTable:
             return NumberStyle(min(marks))
         if marks:
             return unknown
+        return self._customary_style(cells, shapes, unknown, notes, can_ask=bool(remedy))
 
-        # From here on, every number with a mark fits both readings, as 1,250 and 1.250 do.
+    def _customary_style(
+        self,
+        cells: Sequence[str],
+        shapes: set[str],
+        unknown: NumberStyle,
+        notes: list[str],
+        *,
+        can_ask: bool,
+    ) -> NumberStyle:
+        """Return the mark for numbers that all fit both, as 1,250 and 1.250 do, or `unknown`."""
         has_commas = any("," in shape for shape in shapes)
         has_points = any("." in shape for shape in shapes)
         is_csv = self.separator == ","
@@ -114,7 +124,7 @@ class InputTable:
         if has_commas and is_csv and looks_grouped:
             return NumberStyle(".")
 
-        may_assume_point = (is_csv and not remedy) if has_commas else not looks_grouped
+        may_assume_point = (is_csv and not can_ask) if has_commas else not looks_grouped
         # Semicolons separate cells where the comma is the decimal mark.
         if self.separator == ";" or not may_assume_point:
             return unknown
