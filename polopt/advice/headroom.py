@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polopt.advice.findings import Curve, Failure, Headroom
-from polopt.advice.scoring.figures import Correction, Figures, is_covered
+from polopt.advice.scoring.figures import Correction, Figures, is_covered, is_judged_by_proof
 from polopt.advice.scoring.objective import objective_value
 from polopt.advice.scoring.predictors import ByMethod, ByRuns, Predictor
 from polopt.advice.scoring.score import Scorer
@@ -196,7 +196,7 @@ def headroom(system: System, today: Figures, stop_at: float, workers: Workers) -
     If the clock passes `stop_at` first, the growth is the most that was found to be carried, which
     may be a few percent short.
     """
-    if isinstance(system, Classes) and system.bit_time:
+    if isinstance(system, Classes) and is_judged_by_proof(system):
         return _by_proof(system, stop_at)
     growth = _Growth(system, today)
     limit = growth.limit(stop_at)

@@ -1,4 +1,7 @@
-"""How fast a station can read its points: each scan's time, and what goes with it, simulated."""
+"""How fast a station can read its points: each scan's time, and what goes with it, simulated.
+
+It serves every `TokenProtocol` whose stations scan, and knows none of them by name.
+"""
 
 from __future__ import annotations
 

@@ -20,9 +20,8 @@ def _formula_fails(surrogate: Surrogate[D], race: Race[D], favourite: D, winner:
     sure_shortfall = shortfall.gain - shortfall.gain_ci
     if race.score(favourite).feasible and sure_shortfall > RUNS.misranked * abs(won.score.value):
         return True
-    if (
-        "loss" in surrogate.scorer.objectives
-    ):  # a small loss is seldom known to within a few percent
+    # A small loss is seldom known to within a few percent.
+    if "loss" in surrogate.scorer.objectives:
         return False
     error = abs(surrogate.score(winner).value - won.score.value)
     return error > RUNS.misjudged * won.score.value

@@ -76,6 +76,11 @@ def is_covered(system: System) -> bool:
     return methods.why_uncovered(system) is None
 
 
+def is_judged_by_proof(classes: Classes) -> bool:
+    """Return whether the classes have only proven bounds, and no formula for their means."""
+    return "bus arbitration" in classes.features()
+
+
 def _proven_bounds(system: System) -> Floats | None:
     """Return the bounds that a deadline is held against, if any queue must never be late."""
     return bounds.deadline_bounds(system) if system.stakes.never_late.any() else None
@@ -116,7 +121,7 @@ def _by_erlang_a(classes: Classes) -> Figures:
 
 def of_classes(classes: Classes) -> Figures:
     """Return the figures of priority classes, by the formula that suits them."""
-    if classes.bit_time:
+    if is_judged_by_proof(classes):
         return _from_bounds(classes)
     if not erlang_a.METHOD.objection(classes):
         return _by_erlang_a(classes)
