@@ -110,9 +110,9 @@ def _run() -> None:
 
 
 def main() -> None:
+    """Run the command line, and turn each expected failure into a message and an exit status."""
     # numba's imports leave many objects and no garbage. Sweeping them, as they load and again at
     # exit, would take a fifth of a short command's time.
-    """Run the command line, and turn each expected failure into a message and an exit status."""
     gc.set_threshold(_COLLECT_AFTER)
     atexit.register(gc.freeze)
     _prepare_streams()

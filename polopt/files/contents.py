@@ -15,10 +15,8 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Any, Protocol
 
-from polopt.files.text import file_errors, marked_encoding
+from polopt.files.text import GZIP_SIGNATURE, file_errors, marked_encoding
 from polopt.system.model import Model
-
-GZIP_SIGNATURE = b"\x1f\x8b"
 
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # xlsx and xls
 _OCTETS_TO_SNIFF = 2**16

@@ -19,6 +19,7 @@ from polopt.system.goal import Goal
 from polopt.system.model import Model
 from polopt.system.priority_class import Group
 from polopt.system.queues import Member
+from polopt.system.traffic import NEEDED_KEYS
 
 Keys = dict[str, object]
 """Keys and their values as a file gives them, before the model checks them."""
@@ -107,16 +108,6 @@ _COUNTED = re.compile(
     r"[-#1]?|(frame|packet|customer|place|job|message|msg|visit|point|request|item|slot)s?|count"
     r"|mean|avg|optional|required"
 )
-# Each of these keys means something only to a queue that has the other.
-_NEEDS = {
-    "think": "window",
-    "patience_scv": "patience",
-    "phase": "period",
-    "jitter": "period",
-    "overrun": "period",
-    "min_period": "period",
-    "max_period": "period",
-}
 
 
 def is_time(key: str) -> bool:
@@ -237,7 +228,7 @@ def inapplicable(
     displaced = kind.displaced_by({**own, **sampled})
     if "service" not in kind.model_fields:  # a protocol's members have keys of their own
         return displaced
-    unmet = {key for key, needed in _NEEDS.items() if merged.get(needed) is None}
+    unmet = {key for key, needed in NEEDED_KEYS.items() if merged.get(needed) is None}
     return displaced | unmet
 
 

@@ -18,9 +18,10 @@ from polopt.runtime.errors import ModelError
 INVISIBLE = " \t\n\u00a0\u200b\u200e\u200f\u202f\ufeff"
 """What is trimmed from round a cell."""
 
+GZIP_SIGNATURE = b"\x1f\x8b"
+
 _LARGEST_FILE = 128 * 2**20
 _MAGIC_LENGTH = 16  # a binary file has a NUL byte among its first so many
-_GZIP_MAGIC = b"\x1f\x8b"
 # What `surrogateescape` makes of the bytes that are not UTF-8.
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 
@@ -73,7 +74,7 @@ def memory_errors() -> Iterator[None]:
 def read_bytes(path: Path) -> bytes:
     """Return a file's contents, unpacked if it is gzip."""
     with file_errors(path, "read"), path.open("rb") as file:
-        is_gzip = file.peek(2).startswith(_GZIP_MAGIC)
+        is_gzip = file.peek(2).startswith(GZIP_SIGNATURE)
         source = gzip.GzipFile(fileobj=file) if is_gzip else file
         try:
             data = source.read(_LARGEST_FILE + 1)

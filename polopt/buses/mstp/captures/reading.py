@@ -19,8 +19,8 @@ import numpy as np
 from polopt.buses.mstp.captures.exports import exported_records
 from polopt.buses.mstp.captures.links import mstp_records
 from polopt.buses.mstp.captures.packets import MAGIC, DamageError, packets
-from polopt.files.contents import GZIP_SIGNATURE, Certainty, FileStart
-from polopt.files.text import file_errors, marked_encoding
+from polopt.files.contents import Certainty, FileStart
+from polopt.files.text import GZIP_SIGNATURE, file_errors, marked_encoding
 from polopt.protocols.mstp.frames import HEADER, Frames, Record, sound_frames
 from polopt.protocols.stations import MS_A_SECOND
 from polopt.runtime.errors import ModelError
