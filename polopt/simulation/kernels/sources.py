@@ -190,12 +190,12 @@ def finish(
     else:
         source.ended = end
     if last:
-        # An endless source's event begins as the one before it ends.
+        # An endless source's event begins as the one before it, and any pause, has ended.
         began = source.event_ended if source.endless else event
         count_event(queue, source.ended - began)
         if source.pause:
             source.event = end + source.pause
-        source.event_ended = source.ended
+        source.event_ended = source.ended + source.pause
         if not source.endless:
             source.ended = 0.0
     reopen(source, end, openings)
