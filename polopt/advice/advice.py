@@ -14,7 +14,7 @@ from polopt.arrays.results import ColumnRead, Result, Shown, jsonable
 from polopt.arrays.times import Floats
 from polopt.runtime.errors import clause
 from polopt.system.design import Design
-from polopt.system.fit import FitFindings, fit_of
+from polopt.system.fit import Caveat, FitFindings, fit_of
 from polopt.system.model import Model
 
 if TYPE_CHECKING:
@@ -40,10 +40,16 @@ class Advice(Shown):
         The advised settings by name, and those that differ from the present ones.
     verdict, worth_changing
         The advice in words, and whether it mends a cap or gains more than the noise.
+    supported
+        For a model of something measured: False if the measurements contradict a figure on which
+        the advice turns, and True if they bear all of them out. None if nothing was measured.
+    caveats, notes
+        What the verdict leads with, since it matters more than the advice or could overturn it;
+        and further sentences that are not warnings.
     gain
         The objective before and after, with intervals.
     violations
-        The caps that the advised design breaks. With none it is `feasible`.
+        The caps that the advised design breaks. With none it is `feasible`, in the model.
     before, after
         The results for the two models, on the same random numbers where they are simulated.
     surrogate, simulation
@@ -99,6 +105,9 @@ class Advice(Shown):
     read: tuple[ColumnRead, ...] = ()
     scans: tuple[ScanAdvice, ...] = ()
     readings: tuple[ReadingGain, ...] = ()
+    supported: bool | None = None
+    caveats: tuple[Caveat, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         # The class is frozen, so the field is set past its guard.
@@ -142,9 +151,15 @@ class Advice(Shown):
         return not self.violations
 
     @property
+    def is_assured(self) -> bool:
+        """Whether nothing measured and no doubt stands against what the model says of it."""
+        return all(caveat.kind == "fault" for caveat in self.caveats)
+
+    @property
     def further_warnings(self) -> tuple[str, ...]:
         """The warnings that the verdict does not already give."""
-        return tuple(warning for warning in self.warnings if clause(warning) not in self.verdict)
+        verdict = self.verdict.lower()
+        return tuple(warning for warning in self.warnings if clause(warning).lower() not in verdict)
 
     @property
     def headline(self) -> str:
@@ -207,6 +222,7 @@ class Advice(Shown):
         """Return what `--json` prints."""
         whole = {
             "feasible": self.feasible,
+            "supported": self.supported,
             "verdict": self.verdict,
             "design": self.design,
             "changes": [asdict(change) for change in self.changes],
@@ -220,6 +236,7 @@ class Advice(Shown):
             "headroom": self.headroom,
             **self.details,
             "read": [asdict(column) for column in self.read],
+            "notes": self.notes,
             "warnings": self.warnings,
         }
         return dict(jsonable(whole))

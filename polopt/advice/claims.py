@@ -1,15 +1,18 @@
-"""The one gate that "proven", "stable", "feasible" and "optimal" pass before a user sees them.
+"""The one gate that "proven", "stable", "feasible", "optimal" and "supported" must pass.
 
 A proof and a simulation are independent, so each checks the other. Where they disagree, polopt has
 a fault. The claim is then withdrawn, the result says so, and Python issues a `ProofContradicted`
 warning, which the project's tests treat as an error.
+
+Measurements check the model in turn. Advice is supported only if they bear out every figure on
+which it turns, and show nothing that the model lacks.
 """
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -24,6 +27,7 @@ from polopt.runtime.errors import listed
 from polopt.simulation.stability import is_constant, needs_a_run
 from polopt.simulation.statistics import Simulation
 from polopt.system.decisions import DECISIONS
+from polopt.system.fit import Caveat
 from polopt.system.model import Model
 
 if TYPE_CHECKING:
@@ -140,6 +144,13 @@ def all_violations(
 def checked_optimum(policy: PolicyFindings, violations: tuple[Violation, ...]) -> PolicyFindings:
     """Return the findings, with no claim of an optimum or a gap if a constraint is broken."""
     return replace(policy, optimal=False, gap=math.nan) if violations else policy
+
+
+def is_supported(caveats: Sequence[Caveat], *, was_compared: bool) -> bool | None:
+    """Return whether measurements bear the advice out; None if none `was_compared` with it."""
+    if any(caveat.kind == "misfit" for caveat in caveats):
+        return False
+    return True if was_compared else None
 
 
 def clear_of_the_edge(scorer: Scorer, model: Model) -> Scorer:

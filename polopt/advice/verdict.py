@@ -1,5 +1,7 @@
-"""An advice's verdict: what to change, what that buys, and how far to trust it, in three
-sentences at most."""
+"""An advice's verdict: any caveats, what to change, what that buys, and how far to trust it.
+
+It has three sentences at most.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +28,9 @@ from polopt.system.priority import PrioritySystem
 
 # Advice is on the edge of a cap if less growth in traffic than this breaks it.
 _EDGE = 0.05
+# More caveats than this would make the first sentence unreadable. The warnings have them all.
+_MOST_LEADING = 3
+_KINDS_IN_ORDER = ("fault", "misfit", "doubt")
 
 
 def _movement(advice: Advice) -> str:
@@ -148,12 +153,12 @@ def _action(advice: Advice) -> str:
     return joined(clauses)
 
 
-def _infeasible(violations: Sequence[Violation]) -> str:
-    """Return the verdict where even the advised design breaks something."""
+def _infeasible(violations: Sequence[Violation]) -> list[str]:
+    """Return the sentences for where even the advised design breaks something."""
     nearest = clause(str(violations[0]))
     if len(violations) > 1:
         nearest += f" (and {len(violations) - 1:,} more)"
-    return f"No design was found that meets every constraint. In the nearest, {nearest}."
+    return ["No design was found that meets every constraint.", f"In the nearest, {nearest}."]
 
 
 def _faults_today(broken_now: Sequence[Violation], model: Model) -> str:
@@ -162,6 +167,13 @@ def _faults_today(broken_now: Sequence[Violation], model: Model) -> str:
     if len(broken_now) > 1:
         faults += f", and {len(broken_now) - 1:,} more"
     return faults
+
+
+def _caps_met(broken_now: Sequence[Violation], model: Model) -> str:
+    """Return the clause that says that the advice meets every constraint."""
+    if broken_now:
+        return f"every constraint is then met (today {_faults_today(broken_now, model)})"
+    return "every constraint is still met"
 
 
 def _compromise(front: Front, model: Model) -> str:
@@ -177,27 +189,25 @@ def _compromise(front: Front, model: Model) -> str:
     )
 
 
-def _outcome(advice: Advice, broken_now: Sequence[Violation]) -> str:
-    """Return what to change, and what that buys."""
+def _outcome(advice: Advice, broken_now: Sequence[Violation]) -> list[str]:
+    """Return the sentences that say what to change, and what that buys."""
     if advice.violations:
         return _infeasible(advice.violations)
     if advice.front:
         action = _action(advice) if advice.changes else "keep the present settings"
-        return sentence(f"{action}: {_compromise(advice.front, advice.model)}")
+        return [sentence(f"{action}: {_compromise(advice.front, advice.model)}")]
     scan = _slowest_scan(advice)
     effect = _effect(advice, scan)
     if not advice.changes:
-        return f"Keep the present settings, as nothing tried does measurably better: {effect}."
-    if broken_now:
-        faults = _faults_today(broken_now, advice.model)
-        effect = f"every constraint is then met (today {faults}), and {effect}"
-    elif saves_servers(advice.changes):
-        effect = f"every constraint is still met, and {effect}"
+        return [f"Keep the present settings, as nothing tried does measurably better: {effect}."]
+    if broken_now or saves_servers(advice.changes):
+        if advice.is_assured:
+            effect = f"{_caps_met(broken_now, advice.model)}, and {effect}"
     elif not advice.worth_changing:
-        return f"The present settings will do: with the best within the bounds given, {effect}."
-    elif effect == scan and not edge(advice):  # there is room for the scan to come first
-        return f"{sentence(scan)} {sentence(_action(advice))}"
-    return sentence(f"{_action(advice)}: {effect}")
+        return [f"The present settings will do: with the best within the bounds given, {effect}."]
+    elif effect == scan and not (edge(advice) or advice.caveats):  # there is room for it alone
+        return [sentence(scan), sentence(_action(advice))]
+    return [sentence(f"{_action(advice)}: {effect}")]
 
 
 def edge(advice: Advice) -> str:
@@ -205,6 +215,8 @@ def edge(advice: Advice) -> str:
     growth = advice.headroom["growth"]
     cause = advice.headroom["limited_by"]
     if not (advice.feasible and cause and growth < _EDGE) or advice.model.goal.load_margin:
+        return ""
+    if advice.caveats:  # they take its place in the verdict, and the headroom is told below it
         return ""
     more = "any more" if growth < 0.005 else f"about {growth:.0%} more"
     failure = failure_words(cause["key"], cause["queue"], advice.model)
@@ -221,7 +233,12 @@ def _trust(advice: Advice) -> str:
         fit = f"; {clause(advice.fit.summary)}" if advice.fit else ""
         return f"The simulation was too short to settle, so the figures are rough{fit}."
     if advice.fit:  # an imported model is as good as its fit, however exact the figures are
+        seems_to_fit = all(match.is_close for match in advice.fit.figures)
+        if advice.supported is False and seems_to_fit:
+            return ""  # a mean that matches would only blunt the first sentence
         return advice.fit.summary
+    if not advice.is_assured and advice.after.quality == "simulated":
+        return "The figures are simulated."
     if advice.after.quality == "exact":
         if advice.policy and advice.policy.optimal:
             return "The figures are exact for the model, and no rule does better."
@@ -236,12 +253,39 @@ def _trust(advice: Advice) -> str:
     return "The figures are simulated."
 
 
+def _leading_clauses(advice: Advice) -> list[str]:
+    """Return the clauses of the weightiest caveats. The first misfit says what it comes to."""
+    ranked = sorted(advice.caveats, key=lambda caveat: _KINDS_IN_ORDER.index(caveat.kind))
+    leading = ranked[:_MOST_LEADING]
+    clauses = [caveat.clause for caveat in leading]
+    kinds = [caveat.kind for caveat in leading]
+    if "misfit" in kinds:
+        source = advice.fit.source if advice.fit else "log"
+        first = kinds.index("misfit")
+        clauses[first] = f"the {source} does not support this advice: {clauses[first]}"
+    return clauses
+
+
+def led(advice: Advice, first: str, *others: str) -> str:
+    """Return a verdict of these sentences, with any caveats in the first that the user reads.
+
+    Faults and misfits get a sentence of their own. Mere doubts end the `first` one.
+    """
+    caveats = "; ".join(_leading_clauses(advice))
+    if advice.supported is False:
+        first = f"By the model alone, {clause(first)}."
+    if any(caveat.kind != "doubt" for caveat in advice.caveats):
+        first = f"{sentence(caveats)} {first}"
+    elif caveats:
+        first = f"{first.removesuffix('.')}, but {caveats}."
+    return " ".join(words for words in (first, *others) if words)
+
+
 def in_words(advice: Advice, broken_now: Sequence[Violation], *, interrupted: bool) -> str:
     """Return the advice's `verdict`. `broken_now` is what the present settings break."""
     if interrupted and not advice.changes:
         return "Interrupted before any gain."
     outcome = _outcome(advice, broken_now)
     if interrupted:
-        return f"Interrupted. So far: {outcome}"
-    sentences = (outcome, edge(advice), _trust(advice))
-    return " ".join(words for words in sentences if words)
+        return f"Interrupted. So far: {led(advice, *outcome)}"
+    return led(advice, *outcome, edge(advice), _trust(advice))

@@ -15,6 +15,7 @@ from polopt.api.kinds import result_page
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError, located
+from polopt.system.fit import fit_of
 from polopt.system.model import Model, columns_read, source_of
 
 _MOST_CUSTOMERS = 1e12
@@ -81,7 +82,8 @@ def finished(model: Model, system: System, result: Result) -> Result:
     """Return the result with all that its model adds: figures, remarks, and what was read."""
     result = shown(with_proofs(system, result), model)
     remarks = [*remarks_on(model), *model.remarks_on_today()]
-    if model.fit:
-        remarks += model.fit.doubts
+    fit = fit_of(model)
+    if fit:
+        remarks += fit.warnings
     result = model.annotate(result).warned(*remarks)
     return replace(result, read=columns_read(model))

@@ -279,6 +279,7 @@ def page(advice: Advice, own_details: Sequence[Part] = ()) -> Page:
         *policy.notes(advice),
         headroom_note(advice),
         stations.best_opportunity(advice),
+        *advice.notes,
         *map(str, advice.read),
     ]
     violations = [text for text in map(str, advice.violations) if text not in advice.warnings]
@@ -298,6 +299,6 @@ def page(advice: Advice, own_details: Sequence[Part] = ()) -> Page:
         parts=parts,
         more=more,
         warnings=advice.further_warnings,
-        is_good=advice.feasible,
+        is_good=advice.feasible and advice.is_assured,
         noise=noise_of(advice.model),
     )

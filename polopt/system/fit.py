@@ -11,9 +11,10 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self, TypeVar
+from typing import Literal, NamedTuple, Protocol, Self, TypeVar
 
 from polopt.arrays.times import Time
+from polopt.runtime.errors import sentence
 from polopt.system.description import Amount, Description, Name, key
 
 # The keys that only label a model or steer its advice, so that changing one leaves the fit whole.
@@ -24,6 +25,25 @@ _ADVICE_ONLY = """name goal fit pin slaves absent_masters guessed weight deadlin
 _LEFT_OUT = frozenset(_ADVICE_ONLY.split())
 
 
+class Caveat(NamedTuple):
+    """Something that a user must hear before the advice itself, in its first sentence.
+
+    Attributes
+    ----------
+    kind
+        A "fault" is in the real system, and matters more than any setting. A "misfit" is something
+        measured that the model lacks or contradicts. A "doubt" could overturn the advice.
+    clause
+        The words, with their figures, and with no capital and no full stop.
+    """
+
+    kind: Literal["fault", "misfit", "doubt"]
+    clause: str
+
+    def __str__(self) -> str:
+        return sentence(self.clause)
+
+
 class Match(Description):
     """One figure, as it was measured and as the model gave it."""
 
@@ -31,6 +51,7 @@ class Match(Description):
     measured: Amount = key(..., "Its value in the file that was imported.")
     modelled: Amount = key(..., "Its value in the model.")
     tolerance: Amount = key(0.05, "The largest error that counts as a match, as a share.")
+    unit: str | None = key(None, "Its unit, if not the model's unit of time; `%` for a share.")
 
     @property
     def error(self) -> float:
@@ -48,13 +69,20 @@ class Match(Description):
 class Fit(Description):
     """The `[fit]` table, which `polopt import` writes and advice repeats."""
 
-    source: Name = key(..., "What was imported, in a word: `capture` or `log`.")
+    source: Name = key(..., "What was imported, in a word: `capture`, `trace` or `log`.")
     figures: tuple[Match, ...] = key(
-        ..., "Each one's `name`, `measured` and `modelled` value, and `tolerance`."
+        ..., "Each one's `name`, `measured` and `modelled` value, `tolerance` and any `unit`."
     )
     doubts: tuple[str, ...] = key(
         (), "What the model cannot vouch for. Every answer warns of each."
     )
+    faults: tuple[str, ...] = key(
+        (), "What the file shows to be wrong with the system itself. Advice leads with each."
+    )
+    misfits: tuple[str, ...] = key(
+        (), "What the file shows and the model lacks. With any, no advice is `supported`."
+    )
+    notes: tuple[str, ...] = key((), "Sentences that advice repeats, and that are no warnings.")
     digest: str = key("", "A digest of the model as imported, by which a later edit is noticed.")
 
 
@@ -78,11 +106,18 @@ class FitFindings:
     figures: tuple[Match, ...]
     doubts: tuple[str, ...]
     edited: bool
+    caveats: tuple[Caveat, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What every answer on the model warns of."""
+        return (*map(str, self.caveats), *self.doubts)
 
     @property
     def vouches(self) -> bool:
         """Whether this very model came close to every figure, and left no doubt."""
-        if self.edited or self.doubts:
+        if self.edited or self.warnings:
             return False
         return all(match.is_close for match in self.figures)
 
@@ -147,9 +182,29 @@ def _digest(model: FitHolder) -> str:
     return hashlib.sha256(json.dumps(_canonical(model)).encode()).hexdigest()[:16]
 
 
-def with_fit(model: M, source: str, figures: Sequence[Match], doubts: Sequence[str] = ()) -> M:
-    """Return the model with a record of how well it fits, as it now stands."""
-    fit = Fit(source=source, figures=tuple(figures), doubts=tuple(doubts), digest=_digest(model))
+def with_fit(
+    model: M,
+    source: str,
+    figures: Sequence[Match],
+    doubts: Sequence[str] = (),
+    *,
+    faults: Sequence[str] = (),
+    misfits: Sequence[str] = (),
+    notes: Sequence[str] = (),
+) -> M:
+    """Return the model with a record of how well it fits, as it now stands.
+
+    `doubts` and `notes` are sentences. `faults` and `misfits` are the clauses of a `Caveat`.
+    """
+    fit = Fit(
+        source=source,
+        figures=tuple(figures),
+        doubts=tuple(doubts),
+        faults=tuple(faults),
+        misfits=tuple(misfits),
+        notes=tuple(notes),
+        digest=_digest(model),
+    )
     return model.replace(fit=fit)
 
 
@@ -158,4 +213,13 @@ def fit_of(model: FitHolder) -> FitFindings | None:
     fit = model.fit
     if fit is None:
         return None
-    return FitFindings(fit.source, fit.figures, fit.doubts, edited=fit.digest != _digest(model))
+    faults = [Caveat("fault", words) for words in fit.faults if words]
+    misfits = [Caveat("misfit", words) for words in fit.misfits if words]
+    return FitFindings(
+        source=fit.source,
+        figures=fit.figures,
+        doubts=fit.doubts,
+        edited=fit.digest != _digest(model),
+        caveats=(*faults, *misfits),
+        notes=fit.notes,
+    )

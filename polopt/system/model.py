@@ -15,7 +15,7 @@ from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError, listed, located, unknown
 from polopt.system.description import Description, key
 from polopt.system.design import Design
-from polopt.system.fit import Fit
+from polopt.system.fit import Caveat, Fit
 from polopt.system.goal import Goal
 from polopt.system.queues import Member
 
@@ -226,6 +226,14 @@ class Model(Description):
 
     def change_remarks(self, before: Model) -> tuple[str, ...]:
         """Return warnings about going from the settings of `before` to these."""
+        return ()
+
+    def caveats(self, before: Model) -> tuple[Caveat, ...]:
+        """Return what the advice to go from `before` to these settings must lead with."""
+        return ()
+
+    def advice_notes(self, before: Model) -> tuple[str, ...]:
+        """Return sentences for the advice to go from `before` to these, which are no warnings."""
         return ()
 
     def remarks(self) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ from polopt.advice.loop.race import Race, needs_no_run
 from polopt.advice.loop.report import Outcome, Report
 from polopt.advice.loop.sure_gains import SureGain
 from polopt.advice.losses import loss_remarks
+from polopt.advice.measured import measurements_of
 from polopt.advice.opportunities import Opportunity, opportunities, reading_gains
 from polopt.advice.options import Options
 from polopt.advice.scans import beside_scans, scan_advice
@@ -30,6 +31,7 @@ from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError
 from polopt.simulation.runs import Plan
+from polopt.system.fit import fit_of
 from polopt.system.model import Model, columns_read
 
 # More broken caps than this would bury the other warnings; `violations` lists them all.
@@ -244,7 +246,17 @@ class Answer(Generic[D]):
         results = (before.result, after.result)
         scans = () if interrupted else scan_advice(models, results, options.seed, options.workers)
 
+        fit = fit_of(original)
+        measurements = measurements_of(original)
+        caveats = (
+            *(fit.caveats if fit else ()),
+            *measurements.misfits,
+            *model.caveats(original),
+            *report.caveats,
+        )
+        notes = (*report.notes, *model.advice_notes(original), *(fit.notes if fit else ()))
         warnings = (
+            *map(str, caveats),
             *self._choice.warnings,
             *report.warnings,
             *self._loss_warnings(),
@@ -252,7 +264,7 @@ class Answer(Generic[D]):
             *time_warnings,
             *self._design_warnings(),
             *(reading.warning(gain) for reading in readings),
-            *(original.fit.doubts if original.fit else ()),
+            *(fit.doubts if fit else ()),
             *model.advice_remarks(),
             *model.change_remarks(original),
         )
@@ -287,6 +299,9 @@ class Answer(Generic[D]):
             scans=scans,
             readings=readings,
             read=columns_read(original),
+            supported=claims.is_supported(caveats, was_compared=measurements.was_compared),
+            caveats=caveats,
+            notes=notes,
         )
         words = verdict.in_words(advice, before.violations, interrupted=interrupted)
         return replace(advice, verdict=words)

@@ -17,6 +17,7 @@ from polopt.advice.scoring.evidence import Evidence
 from polopt.advice.scoring.figures import Figures
 from polopt.advice.scoring.surrogate import D
 from polopt.arrays.system import System
+from polopt.system.fit import Caveat
 from polopt.system.model import Model
 
 
@@ -55,6 +56,8 @@ class Report:
     warnings: Sequence[str] = ()
     trial_rows: tuple[TrialRow, ...] = ()
     policy: PolicyFindings | None = None
+    caveats: Sequence[Caveat] = ()
+    notes: Sequence[str] = ()
 
 
 Reporter = Callable[[Outcome[D]], Report]

@@ -130,8 +130,10 @@ def advice_page(advice: Advice) -> Page:
     parts.append(_load_sentence(advised))
     if advice.feasible:
         parts += [headroom_note(advice), _lowest_rates(advice, advised)]
+    parts += advice.notes
     parts += map(str, advice.read)
-    return Page(advice.verdict, parts, more, advice.further_warnings, advice.feasible)
+    is_good = advice.feasible and advice.is_assured
+    return Page(advice.verdict, parts, more, advice.further_warnings, is_good)
 
 
 def _slacks(rows: Sequence[sweeps.Row]) -> dict[str, float]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from polopt.advice.advice import Advice
 from polopt.advice.findings import Violation
-from polopt.advice.verdict import edge
+from polopt.advice.verdict import edge, led
 from polopt.arrays.results import Result
 from polopt.protocols.can.frames import rate_text
 from polopt.runtime.digits import digits_apart, number
@@ -159,9 +159,6 @@ def _verdict_sentences(advice: Advice, findings: BusFindings) -> Iterator[str]:
         if margin:
             yield f"All that is{with_margin}, as load_margin asks."
         return
-    if not advice.feasible:
-        yield advice.verdict
-        return
     if advice.changes:
         moved = counted(len(advice.changes), "message")
         yield f"Give {moved} a new identifier, and {_all_safe(advice.after)}{with_margin}."
@@ -198,6 +195,8 @@ def with_deadlines(advice: Advice) -> Advice:
 
 def in_bus_terms(advice: Advice, findings: BusFindings) -> Advice:
     """Return the loop's advice with a CAN engineer's verdict, and the findings as details."""
-    verdict = " ".join(_verdict_sentences(advice, findings)).strip()
+    verdict = advice.verdict
+    if advice.feasible or findings.conflict:
+        verdict = led(advice, *_verdict_sentences(advice, findings))
     details = {**advice.details, **asdict(findings)}
     return replace(with_deadlines(advice), verdict=verdict, details=details)
