@@ -16,10 +16,12 @@ from polopt.runtime.errors import ModelError
 from polopt.runtime.workers import Progress, working
 from polopt.system.logs import MOST_ROWS
 from polopt.system.model import Model
+from polopt.system.replays import with_drawn_log
 
 if TYPE_CHECKING:
     from polopt.simulation.statistics import Simulation
 
+_DRAWN_CUSTOMERS = 1_000_000  # from a profile
 _MOST_PERCENTILES = 100
 _MOST_BUSY_PERIODS = 1e8
 
@@ -86,7 +88,8 @@ def simulate(
         Any kind of model.
     customers
         About how many customers to serve, by default 2 to 6 million. With a `precision` it is
-        the most to spend. A log is replayed whole, and again only if anything is drawn.
+        the most to spend. A log is replayed whole, and again only if anything is drawn. From a
+        profile, whole repeats are drawn: by default a million customers, and at most two.
     seed
         The same seed gives the same numbers, on any executor.
     precision
@@ -125,7 +128,8 @@ def simulate(
     levels = _checked_percentiles(percentiles)
     details: dict[str, object] = {}
     with about(model), working(executor, progress) as workers:
-        system = model.to_arrays()
+        drawn_customers = customers or (MOST_ROWS if precision else _DRAWN_CUSTOMERS)
+        system = with_drawn_log(model, int(seed), drawn_customers).to_arrays()
         if busy_periods:
             details["busy_periods"] = _busy_periods(system, int(busy_periods), int(seed))
         run = simulation.simulate(system, customers, int(seed), workers, precision, levels)

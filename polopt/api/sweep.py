@@ -20,6 +20,7 @@ from polopt.runtime.errors import ModelError
 from polopt.runtime.workers import Progress, Workers, working
 from polopt.simulation import simulate as simulation
 from polopt.system.model import Model, source_of
+from polopt.system.replays import with_drawn_log
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -104,7 +105,7 @@ class _Evaluator:
     def _result(self, model: Model, method: str | None) -> Result:
         if method != _SIMULATION:
             return evaluate(model, method)
-        system = model.to_arrays()
+        system = with_drawn_log(model, self.seed, self.customers).to_arrays()
         # The points already share the workers, so each simulation stays on its own.
         run = simulation.simulate(system, self.customers, self.seed, Workers())
         return finished(model, system, run)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polopt.arrays.times import Bools, Floats, Ints
+from polopt.arrays.zones import Zone, offset_text
 
 
 def elapsed(start: Floats | float, end: Floats) -> Floats:
@@ -38,6 +39,15 @@ def as_dates(seconds: Floats) -> NDArray[np.datetime64]:
     if (seconds == np.rint(seconds)).all():
         return seconds.astype("datetime64[s]")
     return np.rint(seconds * 1e6).astype("datetime64[us]")
+
+
+def _stamps(seconds: Floats, zone: Zone | None) -> NDArray[Any]:
+    """Return seconds since 1970 as dates; or in a zone as text, in local time with its offset."""
+    if zone is None:
+        return as_dates(seconds)
+    offsets, places = np.unique(zone.offsets_at(seconds), return_inverse=True)
+    endings = np.array([offset_text(offset) for offset in offsets])
+    return np.char.add(as_dates(zone.wall(seconds)).astype(str), endings[places])
 
 
 class _ByContent:
@@ -82,6 +92,10 @@ class Log(_ByContent):
         In the model's unit. A row with a service of NaN gave up, and a wait of NaN is not known.
     server
         A number for whoever served the row, or -1. A replay does not depend on it.
+    zone
+        The wall clock, if the stamps were more than local times. Arrivals are then in UTC.
+    repeat
+        For a log that was drawn from a profile, the length of that.
     """
 
     names: tuple[str, ...]
@@ -91,6 +105,8 @@ class Log(_ByContent):
     wait: Floats
     server: Ints
     is_dated: bool = False
+    zone: Zone | None = None
+    repeat: float | None = None
 
     def _contents(self) -> Iterator[object]:
         yield from (self.names, self.is_dated, self.queue, self.arrival, self.service, self.wait)
@@ -105,6 +121,11 @@ class Log(_ByContent):
     def served(self) -> Bools:
         return ~np.isnan(self.service)
 
+    @cached_property
+    def work(self) -> float:
+        """The sum of all services."""
+        return float(np.nansum(self.service))
+
     @property
     def has_waits(self) -> bool:
         """Whether it says how long any who were served had waited."""
@@ -118,7 +139,7 @@ class Log(_ByContent):
     def columns(self) -> dict[str, NDArray[Any]]:
         """Return the log's columns under polopt's own headings, less any that are empty."""
         columns: dict[str, NDArray[Any]] = {}
-        columns["arrival"] = as_dates(self.arrival) if self.is_dated else self.arrival
+        columns["arrival"] = _stamps(self.arrival, self.zone) if self.is_dated else self.arrival
         if any(self.names):
             columns["queue"] = np.array(self.names, dtype=object)[self.queue]
         columns["service"] = self.service
@@ -132,12 +153,15 @@ class Timetable(_ByContent):
     """A number of servers that changes over time.
 
     From each of `times` on there are that many `counts`, and before the first there are none. It
-    reads as a sequence of (time, count). If it `is_dated`, times are seconds since 1970.
+    reads as a sequence of (time, count). If it `is_dated`, times are seconds since 1970, and are
+    written in its `zone`, if any. `assumed` has warnings on how it was put on its log's clock.
     """
 
     times: Floats
     counts: Ints
     is_dated: bool = False
+    zone: Zone | None = None
+    assumed: tuple[str, ...] = ()
 
     def _contents(self) -> Iterator[object]:
         yield from (self.is_dated, self.times, self.counts)
@@ -146,7 +170,7 @@ class Timetable(_ByContent):
         return len(self.times)
 
     def __iter__(self) -> Iterator[tuple[float | str, int]]:
-        times = as_dates(self.times).astype(str) if self.is_dated else self.times
+        times = _stamps(self.times, self.zone).astype(str) if self.is_dated else self.times
         return zip(times.tolist(), self.counts.tolist(), strict=True)
 
     def __repr__(self) -> str:
@@ -154,7 +178,7 @@ class Timetable(_ByContent):
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """Return the timetable's columns under polopt's own headings."""
-        times = as_dates(self.times) if self.is_dated else self.times
+        times = _stamps(self.times, self.zone) if self.is_dated else self.times
         return {"time": times, "servers": self.counts}
 
     @property
@@ -186,6 +210,37 @@ class Timetable(_ByContent):
         return np.asarray(paced_knots[last_knot] + since_knot)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile(_ByContent):
+    """A factor that changes over a repeat. It reads as a sequence of (time, factor).
+
+    Each of the `factors` holds from its time on, and the last also before the first.
+    """
+
+    times: Floats
+    factors: Floats
+
+    def _contents(self) -> Iterator[object]:
+        yield from (self.times, self.factors)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __iter__(self) -> Iterator[tuple[float, float]]:
+        return zip(self.times.tolist(), self.factors.tolist(), strict=True)
+
+    def __repr__(self) -> str:
+        return f"<a profile of {len(self):,} factors, {self.digest[:8]}>"
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Return the profile's columns under polopt's own headings."""
+        return {"time": self.times, "factor": self.factors}
+
+    def at(self, times: Floats) -> Floats:
+        """Return the factor at each of these times within the repeat."""
+        return self.factors[np.searchsorted(self.times, times, side="right") - 1]
+
+
 @dataclass(frozen=True, eq=False)
 class Replay:
     """A log as a simulator takes it. Time runs from the first arrival, in the model's unit.
@@ -200,6 +255,8 @@ class Replay:
         The first arrival on the log's own clock, in the model's unit; and whether that is a date.
     day
         The length of a day; infinite if the unit is not known.
+    is_drawn
+        Whether the log was drawn from a profile. Its repeat then stands for the `day`.
     timetable
         The servers on duty, if their number changes.
     wrap_up
@@ -215,6 +272,7 @@ class Replay:
     start: float = 0.0
     is_dated: bool = False
     day: float = math.inf
+    is_drawn: bool = False
     timetable: Timetable | None = None
     wrap_up: float = 0.0
     pace: float = 1.0

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from polopt.arrays.logs import Log, Timetable
+from polopt.arrays.logs import Log, Profile, Timetable
 from polopt.arrays.times import Time
 from polopt.runtime.errors import ModelError, unknown
 from polopt.system.description import Description
 from polopt.system.model import Model
 
 FORMAT = 1
-_LONGEST_WRITTEN_OUT = 24  # rows of a timetable
+_LONGEST_WRITTEN_OUT = 24  # rows of a timetable or a profile
 _TABLE_NAMES = {"groups": "group", "goal": "optimize"}
 
 Kinds = tuple[type[Model], ...]
@@ -47,14 +47,15 @@ def file_key(kind: type[Model], field: str) -> str:
 def plain(value: Any) -> Any:
     """Return a field's value as a file holds it: in numbers, texts, lists and dictionaries.
 
-    A log or a long timetable becomes the name of a file of its own.
+    A log or a long timetable or profile becomes the name of a file of its own.
     """
     if isinstance(value, Log):
         return f"log-{value.digest[:8]}.csv"
-    if isinstance(value, Timetable):
+    if isinstance(value, Timetable | Profile):
         if len(value) <= _LONGEST_WRITTEN_OUT:
             return plain(list(value))
-        return f"servers-{value.digest[:8]}.csv"
+        stem = "servers" if isinstance(value, Timetable) else "profile"
+        return f"{stem}-{value.digest[:8]}.csv"
     if isinstance(value, Description):
         return {key: plain(item) for key, item in value.given().items()}
     if isinstance(value, Time):

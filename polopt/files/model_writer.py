@@ -133,6 +133,9 @@ def _edit_top_level(document: _Table, before: Model, after: Model, *, names_shee
     for key in tables_of(after):
         if isinstance(new_keys[key], str) or not isinstance(document.get(key), list):
             document[key] = new_keys[key]
+    # Times of day imply a repeat, which the numbers that stand for them do not.
+    if "repeat" in new_keys:
+        document.setdefault("repeat", new_keys["repeat"])
     for key in dict.fromkeys([*old_keys, *new_keys]):
         if key == member_table(type(after)):
             continue

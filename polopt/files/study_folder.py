@@ -16,7 +16,7 @@ from optuna.storages.journal import BaseJournalBackend
 
 from polopt.advice.advice import Advice
 from polopt.files.kinds import FORMAT, Kinds, file_keys
-from polopt.files.logs.keys import companions, tables_of
+from polopt.files.logs.keys import TABLE_KEYS, companions, tables_of
 from polopt.files.model_writer import model_files
 from polopt.files.models import build
 from polopt.files.tables.writing import Rows, csv_bytes
@@ -170,7 +170,7 @@ def _stored_model(stored_keys: dict[str, Any], model: Model, place: str, kinds: 
     its contents. So those are taken from `model`, and must have the same names.
     """
     keys = file_keys(model)
-    for key in ("log", "servers"):
+    for key in TABLE_KEYS:
         file_name = stored_keys.get(key)
         if isinstance(file_name, str) and file_name != keys.get(key):
             raise ModelError(

@@ -1,18 +1,19 @@
-"""The values of the keys `log` and `servers`: a table of customers, and a count or a timetable."""
+"""The value of the key `log`: a table of customers."""
 
 from __future__ import annotations
 
-import datetime
 import math
 from collections.abc import Container, Mapping
-from typing import TYPE_CHECKING, Annotated, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import PlainValidator, ValidationInfo, ValidatorFunctionWrapHandler
+from pydantic import PlainValidator, ValidationInfo
 
-from polopt.arrays.logs import Log, Timetable, elapsed, last_digit
+from polopt.arrays.logs import Log, elapsed, last_digit
 from polopt.arrays.times import Bools, Floats
+from polopt.arrays.zones import Zone
 from polopt.runtime.errors import ModelError
 from polopt.runtime.units import ratio, time_unit
 from polopt.system.description import LARGEST
@@ -25,7 +26,7 @@ MOST_ROWS = 2_000_000
 STAMPS = ("arrival", "start", "end")
 DURATIONS = ("service", "wait")
 
-_DATE_DIGITS = 6  # of a second
+DATE_DIGITS = 6  # of a second
 
 
 def seconds_in(unit: str) -> float:
@@ -34,6 +35,16 @@ def seconds_in(unit: str) -> float:
     if known is None:
         raise ModelError(f'dates need a time_unit such as "s" or "min", and it is {unit!r}')
     return ratio(known, "s")
+
+
+def log_time_per_unit(log: Log, unit: str) -> float:
+    """Return the length of the model's unit on the log's clock, which counts dates in seconds."""
+    return seconds_in(unit) if log.is_dated else 1.0
+
+
+def from_first_arrival(log: Log, times: Floats, unit: str) -> Floats:
+    """Return times or dates like the log's arrivals on the clock of its replay."""
+    return elapsed(log.arrival[0], times) / log_time_per_unit(log, unit)
 
 
 def check_size(rows: int) -> None:
@@ -124,7 +135,7 @@ def sorted_log(
     is_unnamed = (server_names == "")[servers]
     servers = np.where(is_unnamed, -1, servers)
     if is_dated:
-        arrival = arrival.round(_DATE_DIGITS)
+        arrival = arrival.round(DATE_DIGITS)
     return Log(tuple(map(str, queue_names)), queues, arrival, service, wait, servers, is_dated)
 
 
@@ -147,6 +158,15 @@ def _times(column: pd.Series, unit: str) -> Floats:
         raise ModelError(
             f"column {column.name!r} must hold numbers or dates; `import_file` reads text"
         ) from None
+
+
+def _zone(column: pd.Series) -> Zone | None:
+    """Return the wall clock of a column of dates, if they have a time zone."""
+    if getattr(column.dtype, "tz", None) is None:
+        return None
+    instants = _times(column, "s")
+    wall = _times(column.dt.tz_localize(None), "s")
+    return Zone.of(instants, (wall - instants).round())
 
 
 def _table(value: object) -> pd.DataFrame:
@@ -205,50 +225,7 @@ def _log(value: object, info: ValidationInfo) -> Log | None:
     for fault, rows in faulty_rows.items():
         if rows.any():
             raise ModelError(f"row {np.argmax(rows) + 1} has {fault}")
-    return sorted_log(times, labels, is_dated=is_dated)
+    return replace(sorted_log(times, labels, is_dated=is_dated), zone=_zone(table["arrival"]))
 
 
 LogValue = Annotated[Log | None, PlainValidator(_log)]
-
-
-def timetable_of(times: Floats, counts: Floats, *, is_dated: bool) -> Timetable:
-    """Return a `Timetable`, if the times rise and the counts are numbers of servers."""
-    if not (np.abs(times) <= LARGEST).all() or (np.diff(times) <= 0).any():
-        raise ModelError("the times of a timetable must all be given, each later than the last")
-    is_count = (counts >= 0) & (counts <= MOST_SERVERS) & (counts == np.rint(counts))
-    if not is_count.all():
-        raise ModelError(
-            f"a count is a whole number from 0 to {MOST_SERVERS}, got {counts[~is_count][0]:g}"
-        )
-    if not counts.any():
-        raise ModelError("the timetable has nobody on duty at any time")
-    if is_dated:
-        times = times.round(_DATE_DIGITS)
-    return Timetable(times, counts.astype(np.int64), is_dated)
-
-
-def count_or_timetable(value: Any, as_count: ValidatorFunctionWrapHandler) -> int | Timetable:
-    """Validate the key `servers`: a count, or [time, count] pairs in a list or a DataFrame.
-
-    The times are all numbers or all dates.
-    """
-    if isinstance(value, Timetable):
-        return value
-    if isinstance(value, str) or not hasattr(value, "__len__"):
-        return int(as_count(value))
-    import pandas as pd
-
-    try:
-        pairs = value.to_numpy() if hasattr(value, "columns") else value
-        times, counts = zip(*pairs, strict=True)
-        is_dated = all(isinstance(time, str | datetime.date | np.datetime64) for time in times)
-        if is_dated:
-            dates = pd.to_datetime(pd.Series(map(str, times)), utc=True, format="ISO8601")
-            times = tuple(_times(dates, "s"))
-        columns = np.array([times, counts], dtype=float)
-    except (TypeError, ValueError):
-        raise ModelError(
-            "a timetable is a list of [time, count], such as [[0, 2], [3600, 5]], whose times are "
-            "all numbers or all dates such as 2024-03-01T08:00:00"
-        ) from None
-    return timetable_of(*columns, is_dated=is_dated)

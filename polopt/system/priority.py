@@ -22,11 +22,12 @@ from polopt.system.description import (
     key,
 )
 from polopt.system.design import Design, GroupDesign, source_design, with_varied_keys
-from polopt.system.logs import MOST_SERVERS, count_or_timetable
+from polopt.system.logs import MOST_SERVERS
 from polopt.system.priority_checks import check_system
 from polopt.system.priority_class import POLICY_KEYS, Group, MixEntry, PriorityClass
 from polopt.system.queues import members
 from polopt.system.replays import Replayable
+from polopt.system.timetables import count_or_timetable
 from polopt.system.traffic import (
     regular_stream_remarks,
     regular_streams,
@@ -83,10 +84,10 @@ class PrioritySystem(Replayable):
     groups: tuple[Group, ...] = key((), "The groups, highest first, one `[[group]]` table each.")
     servers: Servers = key(
         1,
-        "The number of identical servers. Several servers do not preempt. With a `log` it may be "
-        "a timetable on the log's clock: `[[time, count], ...]`, or a file with those columns.",
+        "The number of identical servers. Several servers do not preempt. With a `log` or a "
+        "`profile` it may be a timetable: `[[time, count], ...]`, or a file with those columns.",
     )
-    wrap_up: Amount = key(0.0, "With a `log`, how long a server stays busy after each service.")
+    wrap_up: Amount = key(0.0, "In a replay, how long a server stays busy after each service.")
 
     @field_validator("queues", mode="plain")
     @classmethod

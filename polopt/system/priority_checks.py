@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import ClassVar, Protocol
 
-from polopt.arrays.logs import Log, Timetable
+from polopt.arrays.logs import Log, Profile, Timetable
 from polopt.arrays.objectives import SHARED_OBJECTIVES
 from polopt.runtime.errors import ModelError, located, unknown
 from polopt.system.decisions import decisions_of
@@ -33,6 +33,7 @@ class PriorityKeys(Protocol):
     servers: int | Timetable
     wrap_up: float
     log: Log | None
+    profile: Profile | None
     goal: Goal
 
     @property
@@ -69,8 +70,8 @@ def _has_gate(model: PriorityKeys) -> bool:
 
 def _check_replayed(model: PriorityKeys, key: str, subject: str) -> None:
     """Refuse a key that only a replay heeds, in a model that cannot be replayed with it."""
-    if model.log is None:
-        raise ModelError(f"key {key!r}: {subject} needs a 'log'")
+    if model.log is None and model.profile is None:
+        raise ModelError(f"key {key!r}: {subject} needs a 'log' or a 'profile'")
     if model.preemptive or _has_gate(model):
         raise ModelError(f"key {key!r}: it does not go with preemption or a gated group")
 
@@ -83,6 +84,8 @@ def _check_duty(model: PriorityKeys) -> None:
         _check_replayed(model, "servers", "a timetable")
     if model.wrap_up:
         _check_replayed(model, "wrap_up", "it")
+    if model.profile and isinstance(servers, Timetable) and servers.is_dated:
+        raise ModelError("key 'servers': beside a 'profile', give times within the 'repeat'")
     if not log:
         return
     if isinstance(servers, Timetable) and servers.is_dated and not log.is_dated:

@@ -31,6 +31,8 @@ _TOP_KEYS = (
     "policy",
     "preemptive",
     "servers",
+    "repeat",
+    "profile",
 )
 
 

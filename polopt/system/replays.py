@@ -1,4 +1,4 @@
-"""A model whose queues may take their traffic from a log."""
+"""A model whose queues may take their traffic from a log, which a profile may stand for."""
 
 from __future__ import annotations
 
@@ -6,24 +6,49 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from pydantic import model_validator
 
-from polopt.arrays.logs import Log, Replay, Timetable, elapsed
-from polopt.arrays.times import Floats, Time
+from polopt.arrays.logs import Log, Profile, Replay, Timetable, elapsed
+from polopt.arrays.times import Time
 from polopt.runtime.errors import ModelError, listed, located, unknown
 from polopt.runtime.units import ratio, time_unit
 from polopt.system.description import key
-from polopt.system.logs import LogValue, seconds_in
+from polopt.system.logs import LogValue, from_first_arrival, log_time_per_unit, seconds_in
 from polopt.system.model import Model
+from polopt.system.profiles import (
+    DRAWN_CUSTOMERS,
+    DRAWN_KEYS,
+    PROFILE_EXAMPLE,
+    ProfileValue,
+    Stream,
+    drawn_log,
+    follows_profile,
+)
+from polopt.system.repeats import NAMED_REPEATS, Cycle, Repeat, calendar_scale, repeat_length
+from polopt.system.steps import holds_steps, steps_of
+from polopt.system.timetables import (
+    LOCAL_REMEDY,
+    TIMETABLE_EXAMPLE,
+    coverage_remarks,
+    is_cyclic,
+    replay_times,
+)
 from polopt.system.traffic import Traffic
 
 Q = TypeVar("Q", bound=Traffic)
+M = TypeVar("M", bound=Model)
 
 # A log does not go with these keys.
 _REFUSED = ("period", "window", "batch", "batch_dist")
+# The keys that may hold [time, value] pairs, and how an error describes those.
+_STEPPED = {
+    "servers": TIMETABLE_EXAMPLE,
+    "profile": PROFILE_EXAMPLE,
+    "service_profile": PROFILE_EXAMPLE,
+}
 
 
 class _LossKeys(NamedTuple):
@@ -33,23 +58,13 @@ class _LossKeys(NamedTuple):
     has_buffer: bool
 
 
-def _log_time_per_unit(log: Log, unit: str) -> float:
-    """Return the length of the model's unit on the log's clock, which counts dates in seconds."""
-    return seconds_in(unit) if log.is_dated else 1.0
-
-
-def from_first_arrival(log: Log, times: Floats, unit: str) -> Floats:
-    """Return times or dates like the log's arrivals on the clock of its replay."""
-    return elapsed(log.arrival[0], times) / _log_time_per_unit(log, unit)
-
-
 def on_the_logs_clock(log: Log, servers: Timetable, unit: str) -> Timetable:
     """Return a timetable that counts from the first arrival, with times like the log's own."""
-    times = log.arrival[0] + servers.times * _log_time_per_unit(log, unit)
+    times = log.arrival[0] + servers.times * log_time_per_unit(log, unit)
     times = times.round(6) if log.is_dated else elapsed(0.0, times)
     # Rounding can make neighbouring times equal, and then the last of them holds.
     is_last = np.append(np.diff(times) > 0, True)
-    return Timetable(times[is_last], servers.counts[is_last], log.is_dated)
+    return Timetable(times[is_last], servers.counts[is_last], log.is_dated, log.zone)
 
 
 def _mean_traffic(replay: Replay, queue: int) -> dict[str, object]:
@@ -69,6 +84,8 @@ def _mean_traffic(replay: Replay, queue: int) -> dict[str, object]:
         "rate": len(services) / replay.span,
         "interarrival": None,
         "arrival_scv": 1.0,
+        "batch": 1.0,
+        "batch_dist": "fixed",
         "service": service,
     }
     patience = replay.patience[rows]
@@ -109,9 +126,10 @@ def _replay(
         arrival=from_first_arrival(log, log.arrival, unit)[order],
         service=log.service[order],
         patience=patience[order],
-        start=float(log.arrival[0]) / _log_time_per_unit(log, unit),
+        start=float(log.arrival[0]) / log_time_per_unit(log, unit),
         is_dated=log.is_dated,
-        day=_day_length(log, unit),
+        day=log.repeat or _day_length(log, unit),
+        is_drawn=log.repeat is not None,
     )
     traffic = [_mean_traffic(replay, queue) if size else {} for queue, size in enumerate(sizes)]
     return replay, traffic
@@ -126,8 +144,77 @@ class Replayable(Model):
         "DataFrame. The queues that it names need no `rate` or `service`.",
     )
 
+    repeat: Repeat | None = key(
+        None,
+        '`"day"`, `"week"` or a length, after which a timetable or a profile starts over. It '
+        "counts from midnight, from Monday, or from 0 where times are numbers.",
+    )
+    profile: ProfileValue = key(
+        None,
+        "A factor on every `rate` over the `repeat`: `[[time, factor], ...]`, or a file with those "
+        "columns. A log is drawn from it, and replayed.",
+    )
+    service_profile: ProfileValue = key(
+        None, "With a `profile`, a factor on each service by the time at which its customer came."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_steps(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        """Read the times of a timetable and of profiles. Those of a day or week imply `repeat`."""
+        keys = dict(keys)
+        clocks = set()
+        for name, example in _STEPPED.items():
+            value = keys.get(name)
+            if holds_steps(value) and not isinstance(value, Timetable | Profile):
+                with located(f"key {name!r}"):
+                    keys[name] = steps_of(value, example)
+                clocks.add(keys[name].clock)
+        implied = [name for name in NAMED_REPEATS if name in clocks]
+        repeat = keys.get("repeat")
+        if implied and repeat is None:
+            keys["repeat"] = implied[-1]
+        is_named = isinstance(repeat, str) and repeat in NAMED_REPEATS
+        unit = keys.get("time_unit", "")
+        if (is_named or implied) and unit and not time_unit(str(unit)):
+            raise ModelError(
+                f'key \'repeat\': days and weeks need a time_unit such as "s" or "min", and it '
+                f"is {unit!r}"
+            )
+        return keys
+
+    @model_validator(mode="after")
+    def _check_profile(self) -> Self:
+        """Refuse a profile beside a log, or beside keys that a drawn log cannot keep."""
+        is_unit_known = self.time_unit or (self.log and not self.profile)
+        if isinstance(self.repeat, str) and not is_unit_known:
+            raise ModelError(f"key 'repeat': a {self.repeat} needs a time_unit, such as \"s\"")
+        if self.profile is None:
+            if self.service_profile:
+                raise ModelError("key 'service_profile' needs a 'profile'")
+            return self
+        if self.log:
+            raise ModelError("give 'log' or 'profile', not both: each says when customers come")
+        if self.service_profile and not self.service_profile.factors.all():
+            raise ModelError("key 'service_profile': its factors must be above 0")
+        followers = [queue for queue in self.members if follows_profile(queue)]
+        if not followers:
+            raise ModelError("key 'profile': it is a factor on every 'rate', and no queue has one")
+        for queue in followers:
+            clashes = queue.given().keys() & {"window"}
+            if queue.batch > 1:  # a log has no batches, only customers who come at once
+                clashes |= queue.given().keys() & {"deadline_for", "max_completion"}
+            if clashes:
+                raise ModelError(
+                    f"queue {queue.name!r}: key {min(clashes)!r} does not go with a 'profile', "
+                    "whose customers are replayed one by one"
+                )
+        return self
+
     def log_names(self) -> dict[str, str]:
         """Return the name that the log has for each queue that takes traffic from it."""
+        if self.profile:
+            return {queue.name: queue.name for queue in self.members if follows_profile(queue)}
         if self.log is None:
             return {}
         if any(self.log.names):
@@ -154,7 +241,7 @@ class Replayable(Model):
                     f"queue {queue.name!r}: key 'service' is required, with a 'rate', unless a "
                     "'log' gives its traffic"
                 )
-            if queue.name not in logged:
+            if queue.name not in logged or self.profile:
                 continue
             clash = queue.given().keys() & set(_REFUSED)
             if clash:
@@ -168,7 +255,8 @@ class Replayable(Model):
 
     def replayed(self, queues: Sequence[Q]) -> tuple[Sequence[Q], Replay | None]:
         """Return the queues, each logged one with its mean rate and service, and the replay."""
-        if self.log is None:
+        log = log_of(self)
+        if log is None:
             return queues, None
         logged = self.log_names()
         names = tuple(logged.get(name) for name in self.names)
@@ -176,41 +264,47 @@ class Replayable(Model):
             _LossKeys(has_patience=queue.patience is not None, has_buffer=bool(queue.buffer))
             for queue in queues
         )
-        replay, traffic = _replay(self.log, names, loss_keys, self.time_unit)
+        replay, traffic = _replay(log, names, loss_keys, self.time_unit)
         fed = [queue.model_copy(update=keys) for queue, keys in zip(queues, traffic, strict=True)]
         return fed, replay
 
     def on_replay_clock(self, servers: Timetable) -> Timetable:
         """Return a timetable with its times counted from the log's first arrival."""
-        assert self.log is not None
-        # Beside a log of dates, plain times count from there already.
-        if servers.is_dated != self.log.is_dated:
-            return servers
-        times = from_first_arrival(self.log, servers.times, self.time_unit)
-        return Timetable(times, servers.counts)
+        log = log_of(self)
+        assert log is not None
+        unit = self.time_unit
+        if self.repeat is None or not is_cyclic(servers, self.repeat, unit):
+            return Timetable(replay_times(servers, log, unit), servers.counts)
+        cycle = Cycle.of(log, self.repeat, unit)
+        # It must go on until any backlog is worked off, which takes at most the time for all work.
+        capacity = np.diff(servers.times, append=servers.times[0] + cycle.length) @ servers.counts
+        last_arrival = float(from_first_arrival(log, log.arrival[-1:], unit)[0])
+        return cycle.unrolled(servers, last_arrival + cycle.length * log.work / capacity)
 
     def scaled(self, factor: float) -> Self:
         """Return the model with `factor` times the traffic.
 
-        A log goes by that much faster in its open hours.
+        A log goes by that much faster in its open hours. A profile keeps its times.
         """
         model = super().scaled(factor)
         if self.log is None or factor == 1:
             return model
         arrival = from_first_arrival(self.log, self.log.arrival, self.time_unit)
+        undated = replace(self.log, is_dated=False, zone=None)
         servers = getattr(self, "servers", 1)  # a ring has no such key
         if not isinstance(servers, Timetable):
-            return model.replace(log=replace(self.log, arrival=arrival / factor, is_dated=False))
+            return model.replace(log=replace(undated, arrival=arrival / factor))
         duty = self.on_replay_clock(servers)
         return model.replace(
-            log=replace(self.log, arrival=duty.paced(arrival, factor), is_dated=False),
+            log=replace(undated, arrival=duty.paced(arrival, factor)),
+            repeat=None,
             servers=Timetable(duty.paced(duty.times, factor), duty.counts),
         )
 
     def log_remarks(self) -> tuple[str, ...]:
         """Return warnings about queues whose keys and whose rows in the log do not match."""
         if self.log is None:
-            return ()
+            return self._profile_remarks()
         logged = self.log_names()
         fed_queues, _ = self.replayed(self.members)
         without_rows = []
@@ -236,4 +330,63 @@ class Replayable(Model):
                 f"With no `patience` at {listed(without_patience)}, those who gave up in the log "
                 "leave after the same wait, and the rest never do. `polopt import` fits a patience."
             )
-        return tuple(remarks)
+        return (*remarks, *self._timetable_remarks(self.log))
+
+    def _timetable_remarks(self, log: Log) -> list[str]:
+        """Return warnings about how a timetable lies beside the log."""
+        servers = getattr(self, "servers", 1)
+        if not isinstance(servers, Timetable):
+            return []
+        remarks = list(servers.assumed)
+        if is_cyclic(servers, self.repeat, self.time_unit):
+            is_unix = not log.is_dated and calendar_scale(log, self.time_unit)
+            if is_unix or (log.zone and log.zone.is_utc):
+                remarks.append(
+                    "The log is in UTC, so the timetable starts over by that clock. If it is in "
+                    f"local time, {LOCAL_REMEDY}."
+                )
+            if isinstance(self.repeat, str) and not (self.time_unit or log.is_dated):
+                remarks.append("With no `time_unit`, the log was taken to be in seconds.")
+        elif self.repeat is not None:
+            remarks.append("The timetable lies beyond one `repeat`, so it runs once, as written.")
+        elif self.fit is None:  # a fitted timetable is made to cover its log
+            remarks += coverage_remarks(servers, log, self.time_unit)
+        return remarks
+
+    def _profile_remarks(self) -> tuple[str, ...]:
+        """Return a warning if some queue's traffic does not follow the profile."""
+        steady = [queue.name for queue in self.members if queue.period or queue.is_endless]
+        if not (self.profile and steady):
+            return ()
+        return (f"The profile does not apply to {listed(steady)}, since only rates follow it.",)
+
+
+# These are functions, since every method of a model is public API.
+def log_of(model: Model, seed: int = 0, customers: float | None = None) -> Log | None:
+    """Return the log that a model replays, if any: its own, or one drawn from its profile."""
+    if not isinstance(model, Replayable):
+        return None
+    if model.profile is None or model.repeat is None:
+        return model.log
+    streams = tuple(
+        Stream.of(number, queue)
+        for number, queue in enumerate(model.members)
+        if follows_profile(queue)
+    )
+    length = repeat_length(model.repeat, model.time_unit)
+    customers = customers or DRAWN_CUSTOMERS
+    return drawn_log(streams, model.profile, model.service_profile, length, seed, customers)
+
+
+def with_drawn_log(model: M, seed: int = 0, customers: float | None = None) -> M:
+    """Return the model with a drawn log in place of its profile and its rates, if it has one."""
+    if not isinstance(model, Replayable) or model.profile is None:
+        return model
+    queues = []
+    for queue in model.members:
+        keys = queue.given()
+        if follows_profile(queue):
+            keys = {name: value for name, value in keys.items() if name not in DRAWN_KEYS}
+        queues.append(keys)
+    log = log_of(model, seed, customers)
+    return model.replace(log=log, profile=None, service_profile=None, queues=queues)

@@ -1,14 +1,14 @@
-"""The files that a model's `log` and `servers` name: read with the model, and saved beside it."""
+"""The files that give a model's log, timetable and profiles: read with it, and saved beside it."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from polopt.arrays.logs import Log, Timetable
+from polopt.arrays.logs import Log, Profile, Timetable
 from polopt.arrays.results import ColumnRead
 from polopt.files.keys import Keys
 from polopt.files.kinds import plain
@@ -17,12 +17,19 @@ from polopt.files.tables.writing import csv_text, encoded
 from polopt.files.text import beside, file_errors
 from polopt.runtime.errors import ModelError, located
 from polopt.system.model import Model
+from polopt.system.steps import Steps
 
 if TYPE_CHECKING:
     from polopt.files.logs.reading import LogRead
 
 # The keys that can name a file, and the options that may go with each.
-_OPTIONS = {"log": ("columns", "decimal", "dates", "unit"), "servers": ("decimal", "dates", "unit")}
+_OPTIONS = {
+    "log": ("columns", "decimal", "dates", "unit", "zone"),
+    **dict.fromkeys(
+        ("servers", "profile", "service_profile"), ("column", "decimal", "dates", "unit", "zone")
+    ),
+}
+TABLE_KEYS = tuple(_OPTIONS)
 _ROWS_AT_ONCE = 100_000
 
 
@@ -47,24 +54,23 @@ def _account_of(log_read: LogRead, name: str) -> ColumnRead:
 
 def _read(
     key: str, value: object, folder: Path, unit: str, notes: list[str], read: list[ColumnRead]
-) -> Log | Timetable:
-    """Read the log or the timetable that a key names, in the model's `unit`."""
-    from polopt.files.logs.reading import read_log, read_timetable
+) -> Log | Steps:
+    """Read the log, the timetable or the profile that a key names, in the model's `unit`."""
+    from polopt.files.logs.reading import read_log
     from polopt.files.logs.roles import parsed_columns
+    from polopt.files.logs.timetables import read_steps
 
     options = dict(value) if isinstance(value, dict) else {"file": value}
     name = options.pop("file")
     if not isinstance(name, str) or options.keys() - set(_OPTIONS[key]):
         raise ModelError(f'write {{ file = "name.csv" }}, with any of {", ".join(_OPTIONS[key])}')
     named = parsed_columns(options.pop("columns", {}))
-    words = {option: str(word) for option, word in options.items()}
-    answers = Answers(
-        in_file=name, unit=words.get("unit"), decimal=words.get("decimal"), dates=words.get("dates")
-    )
+    words: dict[str, Any] = {option: str(word) for option, word in options.items()}
+    answers = Answers(in_file=name, **words)
     path = beside(folder, name)
     with located(path):
-        if key == "servers":
-            return read_timetable(path, answers, unit, notes)
+        if key != "log":
+            return read_steps(path, key, answers, unit, notes)
         log_read = read_log(path, named, answers, notes, unit)
     read.append(_account_of(log_read, path.name))
     return log_read.log
@@ -81,16 +87,16 @@ def with_tables_read(keys: Keys, folder: Path, notes: list[str], read: list[Colu
     return resolved
 
 
-def tables_of(model: Model) -> dict[str, Log | Timetable]:
-    """Return the model's log and timetable, by key."""
-    return {key: value for key, value in model if isinstance(value, Log | Timetable)}
+def tables_of(model: Model) -> dict[str, Log | Timetable | Profile]:
+    """Return the model's log, timetable and profiles, by key."""
+    return {key: value for key, value in model if isinstance(value, Log | Timetable | Profile)}
 
 
 def _cells(values: np.ndarray) -> list[str]:
     """Return a column of dates, numbers or labels as the cells of a CSV file."""
     import pandas as pd
 
-    if values.dtype.kind == "M":
+    if values.dtype.kind in "MU":  # dates, which are text if they have a zone
         return list(values.astype(str).tolist())
     # Each distinct value is spelled once. A missing one has the code -1, and so gets "".
     codes, distinct = pd.factorize(values)

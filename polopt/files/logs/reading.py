@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from polopt.arrays.logs import Log, Timetable
+from polopt.arrays.logs import Log
 from polopt.arrays.times import Bools, Floats
 from polopt.files.logs.roles import Named, Roles, find_roles
 from polopt.files.measured.columns import Column, Measured, read_columns
 from polopt.files.measured.stamps import read_stamps
-from polopt.files.tables import vocabulary
 from polopt.files.tables.answers import Answers
 from polopt.files.tables.grids import Cells
 from polopt.files.tables.table import InputTable, left_out, spread
@@ -28,7 +27,6 @@ from polopt.system.logs import (
     check_size,
     faults,
     sorted_log,
-    timetable_of,
     with_durations,
 )
 
@@ -289,23 +287,3 @@ def read_log(
     times = {role: values[kept] for role, values in times.items()}
     labels = {role: values[kept] for role, values in labels.items()}
     return LogRead(sorted_log(times, labels, is_dated=is_dated), unit, headings, counts)
-
-
-def read_timetable(path: Path, answers: Answers, model_unit: str, notes: list[str]) -> Timetable:
-    """Read a table of two columns, in either order: a time, and the count of servers from then."""
-    columns = read_columns(path, notes, answers)
-    if len(columns) != 2:
-        raise ModelError(
-            f"a timetable has two columns, a time and a count, and this has {len(columns)}"
-        )
-    if columns[1].has_dates or vocabulary.TIMETABLE_CLOCK in columns[1].heading.words:
-        counts, clock = columns
-    else:
-        clock, counts = columns
-    if clock.has_dates or clock.has_clocks:
-        (times,) = read_stamps([clock])
-    else:
-        times = clock.measured
-    target = time_unit(_common_unit([times], model_unit or "s")) or "s"
-    scale = 1.0 if clock.has_dates else ratio(times.unit or target, target)  # dates stay in seconds
-    return timetable_of(times.values * scale, counts.measured.values, is_dated=clock.has_dates)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polopt.arrays.times import Bools, Floats
+from polopt.arrays.zones import DAY_SECONDS, Zone
 from polopt.files.measured.roles import role_of, units_in
 from polopt.files.tables import vocabulary
 from polopt.files.tables.answers import Answers
@@ -38,8 +39,6 @@ from polopt.runtime.units import ratio, time_unit
 
 if TYPE_CHECKING:
     import pandas as pd
-
-DAY_SECONDS = 86_400
 
 _ROWS_JUDGED = 2000
 # Five independent samples or more follow their rows' order this closely under twice in 100 times.
@@ -70,12 +69,14 @@ class Measured:
 
     `stated_in` is the first cell that states a unit; it is empty if only the heading does.
     `seeming_unit` is one that the file only hints at, and so is to be asked about.
+    Stamps that have a `zone` are in UTC, and that is their wall clock.
     """
 
     values: Floats
     unit: str | None = None
     stated_in: str = ""
     seeming_unit: str | None = None
+    zone: Zone | None = None
 
 
 @dataclass(frozen=True, eq=False)

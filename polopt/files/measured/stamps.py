@@ -10,7 +10,8 @@ import numpy as np
 
 from polopt.arrays.logs import elapsed
 from polopt.arrays.times import Floats, Ints
-from polopt.files.measured.columns import DAY_SECONDS, Column, Measured
+from polopt.arrays.zones import DAY_SECONDS
+from polopt.files.measured.columns import Column, Measured
 from polopt.files.tables import vocabulary
 from polopt.files.tables.answers import Answers
 from polopt.files.tables.clocks import DAY, date_orders, moments

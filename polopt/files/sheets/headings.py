@@ -25,7 +25,10 @@ NEARLY = 0.72
 """At this likeness to a key, a heading is likelier a slip than a column of the user's own."""
 
 # Keys of a whole model that fit in no cell. A column `name` is the queues'.
-_NOT_COLUMNS = ("name", "goal", "order", "switchover_matrix", "mix", "groups")
+_NOT_COLUMNS = (
+    *("name", "goal", "order", "switchover_matrix", "mix", "groups"),
+    *("profile", "service_profile"),
+)
 # Spare columns are often headed so, and these alone do not make a sheet one of classes.
 _NO_SIGN_OF_KIND = ("share", "head_start", "max_servers")
 _LONGEST_HEADING = 79

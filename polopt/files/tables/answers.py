@@ -24,6 +24,7 @@ class Answers:
     unit: str | None = None
     decimal: str | None = None
     dates: str | None = None
+    zone: str | None = None
     in_file: str | None = None
 
     def __post_init__(self) -> None:

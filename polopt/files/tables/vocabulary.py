@@ -250,7 +250,15 @@ MOMENT_WORDS = _words("at start started end ended")
 """A column with one of these says when, and not how long."""
 DURATION = "duration"
 DAY_WORDS = _words("date day")
-TIMETABLE_CLOCK = "time"
+
+# ---- Timetables and profiles ----
+
+PERIOD_WORDS = START_WORDS | _words("time timestamp hour interval period slot t date when")
+"""These head the time at which a row begins."""
+ELAPSED_WORDS = _words("elapsed offset since after")
+"""Under these, 08:00:00 is eight hours into the log, and no time of day."""
+SERVER_COUNT_WORDS = _words("servers server agents staff staffed workers runners count headcount")
+FACTOR_WORDS = _words("factor multiplier weight load")
 
 # ---- Sheets of queues ----
 
