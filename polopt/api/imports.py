@@ -61,6 +61,7 @@ def import_file(
     decimal: str | None = None,
     dates: str | None = None,
     unit: str | None = None,
+    zone: str | None = None,
 ) -> Import:
     """Make a model from an MS/TP capture, a log of customers or a CAN database.
 
@@ -82,6 +83,8 @@ def import_file(
     decimal, dates, unit
         For a log that can be read in two ways: the decimal mark, the order of a date's parts such
         as "day-first", and the unit of the times that state none.
+    zone
+        For a log: the zone of its local stamps, such as "Europe/Berlin".
 
     Examples
     --------
@@ -101,6 +104,7 @@ def import_file(
         "decimal": decimal,
         "dates": dates,
         "unit": unit,
+        "zone": zone,
     }
     given = {name: value for name, value in options.items() if value is not None}
     return _import(source, given)

@@ -46,13 +46,14 @@ def import_log(
     decimal: str | None = None,
     dates: str | None = None,
     unit: str | None = None,
+    zone: str | None = None,
 ) -> ImportedLog:
     """Make a model that replays a log. The options are those of `import_file`."""
     check_whole("servers", servers, 1, MOST_SERVERS)
     path = source if isinstance(source, Path) else None
     notes: list[str] = []
     named_columns = parsed_columns(columns or {})
-    answers = Answers(decimal=decimal, dates=dates, unit=unit)
+    answers = Answers(decimal=decimal, dates=dates, unit=unit, zone=zone)
     with located(path), explained_by(notes):
         reading = read_log(source, named_columns, answers, notes)
         log = reading.log

@@ -67,6 +67,10 @@ def import_file(
         str | None,
         typer.Option(metavar="NAME", help="For a log: the unit of times that state none."),
     ] = None,
+    zone: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="For a log: its stamps' zone, such as Europe/Berlin."),
+    ] = None,
     details: Details = False,
     as_json: Json = False,
 ) -> None:
@@ -87,6 +91,7 @@ def import_file(
         decimal=decimal,
         dates=dates,
         unit=unit,
+        zone=zone,
     )
     if getattr(imported.model, "log", None):  # a sheet cannot hold one
         check_output(out, ".toml")

@@ -17,7 +17,8 @@ from polopt.arrays.zones import DAY_SECONDS, Zone
 from polopt.files.measured.roles import role_of, units_in
 from polopt.files.tables import vocabulary
 from polopt.files.tables.answers import Answers
-from polopt.files.tables.clocks import COMPACT, SHORT_CLOCK, SHORT_CLOCKS, durations, is_date
+from polopt.files.tables.clocks import COMPACT, SHORT_CLOCK, SHORT_CLOCKS, is_date
+from polopt.files.tables.durations import durations
 from polopt.files.tables.grids import Cells
 from polopt.files.tables.numbers import DayFraction, NumberStyle, is_number
 from polopt.files.tables.reading import frame_table, read_table

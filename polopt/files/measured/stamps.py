@@ -117,12 +117,14 @@ def _dated_seconds(columns: Sequence[Column], use: Use) -> Floats:
     first_date = next(filter(DAY.match, cells[0]), "")
     last_date = next(filter(DAY.match, reversed(cells[0])), "")
     orders = [answers.dates] if answers.dates else date_orders(first_date, last_date)
-    by_column = [moments(column_cells, orders) for column_cells in cells]
-    if len({flag for dates in by_column for flag in dates.names_zone}) > 1:
+    row_by_row = np.array(cells, dtype=object).T[present.T]
+    dates = moments(row_by_row.tolist() or [""], orders)
+    if len(dates.names_zone) > 1:
         raise ModelError("some stamps name their time zone, and others do not")
 
     # The axes are the order, the column and the row.
-    readings = np.where(present, np.stack([dates.seconds for dates in by_column], axis=1), np.nan)
+    readings = np.full((len(orders), *present.shape), np.nan)
+    readings.transpose(0, 2, 1)[:, present.T] = dates.seconds
     unread = present & np.isnan(readings)
     unread_counts = unread.sum(axis=(1, 2))
     fitting = np.flatnonzero(unread_counts == unread_counts.min())

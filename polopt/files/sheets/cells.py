@@ -18,7 +18,7 @@ from polopt.files.keys import (
     scaled,
 )
 from polopt.files.sheets.headings import KeyColumn
-from polopt.files.tables.clocks import DURATION
+from polopt.files.tables.durations import duration_seconds
 from polopt.files.tables.numbers import NumberStyle, is_number
 from polopt.files.tables.table import MISSING
 from polopt.files.tables.units import is_value, read_quantity, stated_unit
@@ -130,7 +130,7 @@ class CellReader:
         with located(repr(cell)):
             cell_scale = scale_of(key, unit, self.model_unit)
         # `38.4k` under `baud`, and `0:01:30` under any unit of time, are no conflicts.
-        may_differ = (unit == "k" and heading_scale == 1) or DURATION.fullmatch(cell)
+        may_differ = (unit == "k" and heading_scale == 1) or duration_seconds(cell) is not None
         if column.unit and cell_scale != heading_scale and not may_differ:
             raise ModelError(f"{cell!r} conflicts with its heading, {column.heading!r}")
         return scaled(number, cell_scale)

@@ -1,43 +1,38 @@
-"""Dates, clocks and durations. Patterns say which a cell is, and pandas says what it means."""
+"""Dates and clocks. Patterns say which a cell is, and pandas says what it means."""
 
 from __future__ import annotations
 
 import math
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from polopt.arrays.times import Floats, Ints
 from polopt.files.tables.numbers import is_made_of
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # Which of a date's three numbers are its year, its month and its day.
 DATE_ORDERS = {"day-first": (3, 2, 1), "month-first": (3, 1, 2), "year-first": (1, 2, 3)}
 # The forms that `3:25` can have, and the seconds that one after its colon stands for.
 SHORT_CLOCKS = {"m:ss": 1, "h:mm": 60}
 
-_YEAR = 365 * 86_400
+_DAY_SECONDS = 86_400
+# Dates with no year, as in a syslog, are put in one of these.
+_COMMON_YEAR = 1971
+_LEAP_YEAR = 1972
+_FIRST_SHORT_YEAR = 69  # as in POSIX, 69 is 1969 and 68 is 2068
 
 SHORT_CLOCK = re.compile(r"\d{1,4}:[0-5]\d", re.ASCII)
-# As pandas, Python, Excel, Go and .NET print a duration, and as ISO 8601 writes one.
-DURATION = re.compile(
-    r"""
-      ( \d{1,5} (?P<after_days> [ ]days?,?[ ] | \. ) )?            # `2 days, ` or `2.` before
-      \d{1,6} : [0-5]\d : [0-5]\d ([.,]\d+)?                       # 0:01:30.5
-    | \d{1,5} [ ]days?
-    | \d+ [ ]?h[ ]? \d+ [ ]?m(in)?                                 # 1h 30m
-    | (\d+[ ]?h[ ]?)? \d+ [ ]?m(in)? [ ]? \d+(\.\d+)? [ ]?s        # 1h2m3.5s
-    | (?P<minutes> \d{1,6} : [0-5]\d [.,]\d+ )                     # 01:30.5
-    | P (\d+D)? T (?=\d) (\d+H)? (\d+M)? (\d+(\.\d+)?S)?           # PT1M30S
-    """,
-    re.ASCII | re.VERBOSE,
-)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DAY = re.compile(
     rf"""
+    \[?                                                              # as web servers write it
     ( [^\W\d]+ \.? ,? [ ] )?                                         # a weekday
     (
         \d{{1,4}} (?P<mark>[-/.]) \d\d? (?P=mark) \d{{1,4}} (?![\d.])   # 2024-01-31 or 31/1/24
@@ -80,6 +75,15 @@ _SHORTEST_COMPACT_MOMENT = len("202401311030")
 
 _TIME_OF_DAY = re.compile(r"\d\d?:[\d:.,]+\s?([ap]\.?m\.?|Z|UTC|[+-]\d\d:\d\d)", re.IGNORECASE)
 _NUMERIC_DAY = re.compile(r"(?<![\d/.-])(\d\d?)[-/.](\d\d?)[-/.](?P<last>\d{4}|\d\d)(?!\d)")
+_LEAP_DAY = re.compile(r"feb[a-z.]* +29\b|\b29\W+feb", re.IGNORECASE)
+_ASIDE = re.compile(
+    r"""
+      ^\[ | \] \s* $              # the brackets of a web server
+    | [ ] \( [^\d()]* \) \s* $    # JavaScript's name of the zone, which repeats its offset
+    | [ ] m=[+-][\d.]+ \s* $      # Go's reading of a second clock
+    """,
+    re.VERBOSE,
+)
 _ISO_START = re.compile(r"\d{4}-\d\d-")
 _OF_ISO_DATES = b"0123456789-:.T "
 
@@ -109,28 +113,6 @@ def is_date(cell: str) -> bool:
     return bool(DAY.match(cell) or _TIME_OF_DAY.fullmatch(cell) or is_compact)
 
 
-def _spelled_for_pandas(duration: re.Match[str]) -> str:
-    text = duration[0].replace(", ", " ")
-    if duration["after_days"] == ".":
-        text = text.replace(".", " days ", 1)
-    if duration["minutes"]:
-        text = f"0:{text}"
-    return text.replace(",", ".")
-
-
-def durations(cells: Iterable[str]) -> dict[str, float]:
-    """Return the seconds in each cell that is a duration, such as `0:01:30` or `PT0.5S`."""
-    matches = map(DURATION.fullmatch, cells)
-    texts = {duration[0]: _spelled_for_pandas(duration) for duration in matches if duration}
-    if not texts:
-        return {}
-    import pandas as pd
-
-    spans = pd.to_timedelta(list(texts.values()), errors="coerce")
-    seconds = spans / pd.Timedelta(seconds=1)
-    return dict(zip(texts, seconds.tolist(), strict=True))
-
-
 def date_orders(first: str, last: str) -> list[str]:
     """Return the orders in which people write dates that are spelled like these two."""
     first_day = _NUMERIC_DAY.search(first)
@@ -149,7 +131,8 @@ def _in_iso_order(date: re.Match[str], order: str) -> str:
     if int(month) > 12:
         return "?"  # pandas would swap the day and the month in silence
     if len(year) == 2:
-        year = f"20{year}"
+        century = "19" if int(year) >= _FIRST_SHORT_YEAR else "20"
+        year = century + year
     return f"{year}-{month:0>2}-{day:0>2}"
 
 
@@ -159,19 +142,30 @@ def _as_offset(zone: re.Match[str]) -> str:
     return ""
 
 
-def _read_hour(text: str, order: str) -> tuple[float, bool]:
-    """Return the seconds from 1970 to a date and hour, or NaN, and whether it names its zone."""
+def _timestamp(text: str, year: int) -> pd.Timestamp:
+    """Return the moment that a text names. One that has no year is put in `year`."""
     import pandas as pd
 
+    if _LEAP_DAY.search(text):
+        # pandas puts a date with no year in the year 1, which has no such day.
+        day_before = _timestamp(_LEAP_DAY.sub(lambda day: day[0].replace("29", "28"), text), year)
+        if not day_before.is_leap_year:
+            raise ValueError(text)
+        return day_before + pd.Timedelta(days=1)
+    with warnings.catch_warnings(action="error"):
+        moment = pd.Timestamp(text)
+    return moment.replace(year=year) if moment.year == 1 else moment
+
+
+def _read_hour(text: str, order: str, year: int) -> tuple[float, bool]:
+    """Return the seconds from 1970 to a date and hour, or NaN, and whether it names its zone."""
+    text = _ASIDE.sub("", text)
     text = _NUMERIC_DAY.sub(lambda date: _in_iso_order(date, order), text)
     text = _ZONE_NAME.sub(_as_offset, text)
     if not DAY.match(text):
         return math.nan, False
     try:
-        with warnings.catch_warnings(action="error"):
-            moment = pd.Timestamp(text)
-        if moment.year == 1:  # it has no year, as in a syslog
-            moment = moment.replace(year=1971)
+        moment = _timestamp(text, year)
         return moment.timestamp(), moment.tzinfo is not None
     except (ValueError, OverflowError, Warning):
         return math.nan, False
@@ -197,7 +191,10 @@ def _split_at_hours(cells: Sequence[str]) -> tuple[list[str], Ints, Floats]:
 
 
 def moments(cells: Sequence[str], orders: Sequence[str]) -> Moments:
-    """Read dates under each of some orders of day, month and year."""
+    """Read dates under each of some orders of day, month and year.
+
+    Give them row by row: among dates with no year, a January after a December is in the next.
+    """
     import pandas as pd
 
     if _ISO_START.match(cells[0]) and is_made_of("".join(cells), _OF_ISO_DATES):
@@ -208,9 +205,12 @@ def moments(cells: Sequence[str], orders: Sequence[str]) -> Moments:
 
     # pandas is slow on dates in no fixed format, so it is asked only once for each hour.
     hours, places, past_hour = _split_at_hours(cells)
-    readings = [[_read_hour(hour, order) for order in orders] for hour in hours]
+    year = _LEAP_YEAR if any(map(_LEAP_DAY.search, hours)) else _COMMON_YEAR
+    readings = [[_read_hour(hour, order, year) for order in orders] for hour in hours]
     starts, names_zone = np.array(readings).T
     known = ~np.isnan(starts[0])
-    if (starts[0, known] // _YEAR == 1).all():  # all in 1971, so no year: January follows December
-        starts[:, known] = np.unwrap(starts[:, known], period=_YEAR)
+    years = starts[0, known].astype("M8[s]").astype("M8[Y]")
+    if (years == np.datetime64(str(year))).all():  # so none had a year of its own
+        days = 366 if year == _LEAP_YEAR else 365
+        starts[:, known] = np.unwrap(starts[:, known], period=days * _DAY_SECONDS)
     return Moments(starts[:, places] + past_hour, set(map(bool, names_zone[~np.isnan(starts)])))

@@ -59,6 +59,7 @@ _LINES_OF_NUMBERS = re.compile(
 )
 # Excel's way to name the separator, in a first line of its own.
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([\t -!#-~])"?[^\S\n]*(?=\n)', re.IGNORECASE)
+_BRACKETED_STAMP = re.compile(r"\[(\d\d/\w{3}/\d{4}:[^]\n]{8,20})]")  # as web servers write one
 _TEXT_AS_FORMULA = re.compile(r'="([^"]*)"')
 
 Cells = NDArray[np.object_]
@@ -162,6 +163,7 @@ def _check_quote_closed(last: str, separator: str) -> None:
 def _prepared(text: str, separator: str) -> str:
     """Return the text changed so that it splits into the cells that its writer meant."""
     if separator == " ":
+        text = _BRACKETED_STAMP.sub(r'"\1"', text)
         # numpy's comment mark, and a unit in brackets, would be cells of their own.
         text = f"\n{text}".replace("\n# ", "\n#")[1:]
         return text.replace(" (", "(").replace(" [", "[")

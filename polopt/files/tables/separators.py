@@ -206,11 +206,26 @@ def _splits_numbers(lines: Sequence[str], mark: str, answers: Answers, notes: li
     return False
 
 
+def _splits_like_headings(lines: Sequence[str], mark: str) -> bool:
+    """Return whether a line of words splits at a mark into as many cells as all lines below it."""
+    rows = [_split(line, mark) for line in lines]
+    width = len(rows[-1])
+    for place, row in enumerate(rows[:_LINES_WITH_HEADINGS]):
+        if len(row) == width > 1 and not any(map(is_value, row)):
+            # A comma before a space is part of one heading, such as `time, ms`.
+            return f"{mark} " not in lines[place] and {*map(len, rows[place:])} == {width}
+    return False
+
+
 def separator_of(text: str, is_key: IsKey | None, answers: Answers, notes: list[str]) -> str:
     """Return the separator that fits the table best, or the empty string if it has one column."""
     lines = _judged_lines(text)
     present = [mark for mark in _SEPARATORS if any(mark in line for line in lines)]
     best = max(present, key=lambda separator: _fit(lines, separator, is_key), default="")
+    if best == " " and not is_key:
+        # Spaces split stamps and titles too, and so can win by a line or two.
+        marks = [mark for mark in present if mark.strip(" ")]
+        best = next((mark for mark in marks if _splits_like_headings(lines, mark)), best)
     if is_key or best not in ("", ",", " "):
         return best
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 
-from polopt.files.tables.clocks import DURATION, SHORT_CLOCK, durations, is_date
+from polopt.files.tables.clocks import SHORT_CLOCK, is_date
+from polopt.files.tables.durations import duration_seconds
 from polopt.files.tables.numbers import NumberStyle, is_number
 from polopt.runtime.units import folded, time_unit
 
@@ -52,7 +53,7 @@ def split_unit(cell: str) -> tuple[str, str]:
 
 def stated_unit(cell: str) -> str:
     """Return the unit that a cell states, or the empty string. A duration is in seconds."""
-    if DURATION.fullmatch(cell):
+    if duration_seconds(cell) is not None:
         return "s"
     _, unit = split_unit(cell)
     return unit
@@ -60,9 +61,9 @@ def stated_unit(cell: str) -> str:
 
 def read_quantity(cell: str, style: NumberStyle) -> tuple[float, str]:
     """Return a cell's number and the unit that it states. A duration is in seconds."""
-    seconds = durations([cell])
-    if seconds:
-        return seconds[cell], "s"
+    seconds = duration_seconds(cell)
+    if seconds is not None:
+        return seconds, "s"
     number, unit = split_unit(cell)
     return style.read(number), unit
 

@@ -7,7 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from datetime import timedelta
+from datetime import datetime, timedelta
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _LARGEST_UNPACKED = 400 * 2**20
+_DATE_IN_FORMAT = re.compile("yy|mmm", re.IGNORECASE)
+_LAST_YEAR_OF_DURATIONS = 1905  # workbooks count their days from 1900 or from 1904
 # openpyxl's streaming reader reports neither of these, so they are found in the sheet's XML.
 _MERGED_RANGE = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _UNCOMPUTED_FORMULA = re.compile(
@@ -35,6 +37,12 @@ NumberedRows = list[tuple[int, list[str]]]
 """Rows, each with its number as the user sees it."""
 
 
+def _is_long_duration(value: datetime, number_format: str) -> bool:
+    """Return whether a date is a time of over a day, which Excel counts from its first date."""
+    shows_no_date = not _DATE_IN_FORMAT.search(number_format)
+    return shows_no_date and value.year <= _LAST_YEAR_OF_DURATIONS
+
+
 def _text_of(cell: ReadOnlyCell) -> str:
     """Return a cell as text. The type of the text tells a stored number from a typed one."""
     value = cell.value
@@ -42,6 +50,10 @@ def _text_of(cell: ReadOnlyCell) -> str:
         return ""
     if isinstance(value, float) and 0 < value < 0.5 and cell.number_format == "0":
         return DayFraction(repr(value))
+    if isinstance(value, datetime) and _is_long_duration(value, cell.number_format):
+        from openpyxl.utils.datetime import to_excel
+
+        value = timedelta(days=to_excel(value, cell.parent.parent.epoch))
     if isinstance(value, timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
