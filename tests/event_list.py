@@ -34,6 +34,8 @@ class Customer:
     service: float
     entered: float = 0
     point: int = 0
+    delay: float = 0
+    patience: float | None = None
 
 
 @dataclass
@@ -72,8 +74,28 @@ class World:
                 self.at(self.number(phase), i, self.fire)
             elif q.rate:
                 self.at(self.rng.expovariate(q.rate), i, self.fire)
-            elif q.rate is None:
+            elif q.window and q.rate is None:
                 self.at(0, i, self.admit)
+        if model.log is not None:
+            self.schedule_log(model.log, names)
+
+    def schedule_log(self, log, names):
+        """A row joins its line once its delay is over, unless its patience has run out by then."""
+        for queue, arrival, service in zip(log.queue, log.arrival, log.service, strict=True):
+            i = names.index(log.names[queue])
+            q = self.queues[i]
+            customer = Customer(i, Event(arrival, 1), service)
+            customer.delay = self.draw(q.delay_time) if q.delay else 0
+            customer.patience = self.draw(q.patience_time) if q.patience else None
+            if q.patience and customer.patience < customer.delay:
+                self.lose(arrival + customer.patience, customer, gives_up=True)
+            else:
+                self.at(arrival + customer.delay, i, partial(self.become_ready, customer))
+        self.at(float("inf"), 0, None)
+
+    def become_ready(self, customer, now, i):
+        self.held[i].append(customer)
+        self.admit(now, i)
 
     def at(self, time, i, action, rank=1):
         """Of the things that happen at one instant, those of rank 0 come first."""
@@ -157,7 +179,8 @@ class World:
         self.places[i] -= 1
         self.lines[self.host[i]].append(customer)
         if patience:
-            self.at(now + self.draw(patience), i, partial(self.give_up, customer), rank=0)
+            limit = self.draw(patience) if customer.patience is None else customer.patience
+            self.at(now + limit - customer.delay, i, partial(self.give_up, customer), rank=0)
 
     def draw(self, time):
         if time.is_discrete:
@@ -177,7 +200,7 @@ class World:
     def admit(self, now, i):
         q, line = self.queues[i], self.lines[self.host[i]]
         buffer = getattr(self.queues[self.host[i]], "buffer", None)
-        while self.places[i] and (self.held[i] or (q.rate is None and not q.period)):
+        while self.places[i] and (self.held[i] or (q.window and q.rate is None and not q.period)):
             if len(line) == buffer and q.window:
                 return
             if not self.held[i]:
@@ -197,7 +220,9 @@ class World:
         end = now + customer.service
         customer.event.end = max(customer.event.end, end)
         if self.measured(now):
-            self.records[customer.queue].waits.append(float(now - customer.entered))
+            self.records[customer.queue].waits.append(
+                float(now - customer.entered + customer.delay)
+            )
         self.count_off(now, customer)
         self.leave(now, customer, end)
         return end
@@ -267,19 +292,22 @@ def in_turn(model, world, ready, turns, credits):
 def run_classes(model, world, until):
     queues, order = model.queues, model.order or model.names
     now, busy, turns, credits = 0, [], {}, [0] * len(queues)
+    shifts = [(0, model.servers)] if isinstance(model.servers, int) else list(model.servers)
     while now < until:
         world.settle(now)
+        on_duty = [0, *(count for time, count in shifts if time <= now)][-1]
+        next_shift = min((time for time, _ in shifts if time > now), default=float("inf"))
         busy = [(end, i) for end, i in busy if end > now]
         holders = [i for _, i in busy]
         ready = [
             i for i, q in enumerate(queues) if world.lines[i] and holders.count(i) != q.max_servers
         ]
-        if len(busy) == model.servers:
-            now = min(busy)[0]
+        if len(busy) >= on_duty:
+            now = min([next_shift, *(end for end, _ in busy)])
             continue
         credits = [credit if line else 0 for credit, line in zip(credits, world.lines, strict=True)]
         if not ready:
-            now = min([world.agenda[0][0], *(end for end, _ in busy)])
+            now = min([world.agenda[0][0], next_shift, *(end for end, _ in busy)])
             continue
         top = min(queues[i].tier for i in ready)
         ready = [i for i in ready if queues[i].tier == top]
@@ -295,7 +323,7 @@ def run_classes(model, world, until):
                 for i in ready
             }
             chosen = max(ready, key=lambda i: (queues[i].slope or 1) * waited[i])
-        busy.append((world.serve(now, chosen), chosen))
+        busy.append((world.serve(now, chosen) + world.number(model.wrap_up), chosen))
 
 
 def covers(model):
@@ -320,7 +348,7 @@ def simulate(model, length, warm_up=0, seed=0):
     rows = []
     for q, each in zip(model.queues, world.records, strict=True):
         served = len(each.waits)
-        endless = q.rate is None and not q.period
+        endless = q.window and q.rate is None and not q.period
         completion = q.batch * length / served if endless else np.mean(each.completions)
         if q.deadline_for == "completion":
             late = np.mean(each.late_events)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polopt.arrays.times import Bools, Floats, Ints
+from polopt.arrays.times import Bools, Floats, Ints, Time
 from polopt.arrays.zones import Zone, offset_text
 
 
@@ -261,6 +261,9 @@ class Replay:
         The servers on duty, if their number changes.
     wrap_up
         How long a server stays busy after each service.
+    delays
+        For each queue, the time from an arrival until that customer can be served, or None. It
+        may be empty if no queue has one.
     pace
         With more traffic, the log goes by this many times as fast while anyone is on duty.
     """
@@ -275,6 +278,7 @@ class Replay:
     is_drawn: bool = False
     timetable: Timetable | None = None
     wrap_up: float = 0.0
+    delays: tuple[Time | None, ...] = ()
     pace: float = 1.0
 
     @property

@@ -55,6 +55,22 @@ class Sources:
         return self.replay.sizes > 0
 
     @property
+    def delays(self) -> tuple[Time | None, ...]:
+        """For each queue, the time from an arrival until that customer can be served, or None."""
+        if self.replay is None or not self.replay.delays:
+            return (None,) * len(self.period)
+        return self.replay.delays
+
+    @property
+    def delayed(self) -> Bools:
+        return np.array([time is not None for time in self.delays])
+
+    @property
+    def customer_times(self) -> list[Time]:
+        """Each patience that a queue has, and then each delay."""
+        return [time for time in (*self.patience, *self.delays) if time]
+
+    @property
     def impatient(self) -> Bools:
         return np.array([time is not None for time in self.patience])
 
@@ -119,9 +135,10 @@ class Sources:
         return np.where(self.windowed, delays, 0.0)
 
     def features(self, active: Bools) -> dict[str, Bools]:
-        """Return for each feature of a source the `active` queues that have it, if any do."""
+        """Return for each feature of a source which of the `active` queues have it."""
         return {
             "replayed logs": self.logged,
+            "delays": self.delayed,
             "patience": active & self.impatient,
             "skipped requests": active & self.skips,
             "timers": active & self.timed,

@@ -84,12 +84,15 @@ class PreparedSystem(Generic[S]):
         raise NotImplementedError
 
     def _streams_of(self, times: Sequence[Time], means: Floats, geometric: Bools) -> Streams:
-        """Return streams for the queues' own `times`, and after them one for each patience."""
-        patience: list[Time] = [time for time in self.system.sources.patience if time]
-        mean_patience = self.clock.ticks([time.mean for time in patience])
-        streams = Streams.of([*times, *patience], np.append(means, mean_patience))
+        """Return streams for the queues' own `times`, then for each patience and each delay."""
+        further_times = self.system.sources.customer_times
+        further_means = self.clock.ticks([time.mean for time in further_times])
+        streams = Streams.of([*times, *further_times], np.append(means, further_means))
         streams.set_batches(self.STREAMS_A_QUEUE, self.system.batches, geometric)
         return streams
+
+    def _open_streams(self, starts: Starts) -> OpenStreams:
+        return self._streams.open(starts.counters)
 
     def _starts(self, seed: int, replications: range) -> Starts:
         """Draw the random numbers that these replications start from."""
@@ -154,14 +157,20 @@ class PreparedSystem(Generic[S]):
         if not self._extended:
             return
 
-        # An extended kernel knows the service and the patience of each source's next customer.
+        # An extended kernel knows the service, patience and delay of each source's next customer.
         patience_streams = self._sources["patience_stream"]
         impatient = patience_streams > 0
         sources["work"] = first_variates(streams, self._sources["stream"] + SERVICES)
         sources["patience"][:, impatient] = first_variates(streams, patience_streams[impatient])
         sources["in_order"] = records["buffer"][:, lines] == UNLIMITED
-        leaves = np.maximum(sources["due"] + sources["patience"], just_after(sources["due"]))
+        delay_streams = self._sources["delay_stream"]
+        delayed = delay_streams > 0
+        sources["delay"][:, delayed] = first_variates(streams, delay_streams[delayed])
+        patience_left = sources["patience"] - sources["delay"]
+        leaves = sources["due"] + patience_left
+        leaves = np.where(patience_left < 0, leaves, np.maximum(leaves, just_after(sources["due"])))
         records["work"] = sources["work"][heads]
+        records["delay"] = sources["delay"][heads]
         records["leaves"] = np.where(is_fed, leaves[heads], math.inf)
 
     @cached_property
@@ -204,6 +213,8 @@ class PreparedSystem(Generic[S]):
         patience_streams = self.STREAMS_A_QUEUE * size + np.cumsum(described.impatient) - 1
         sources["patience_stream"] = np.where(described.impatient, patience_streams, 0)
         sources["patience"] = math.inf
+        delay_streams = patience_streams[-1] + np.cumsum(described.delayed)
+        sources["delay_stream"] = np.where(described.delayed, delay_streams, 0)
         return sources
 
     @cached_property

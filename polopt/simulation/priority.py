@@ -244,7 +244,7 @@ class PriorityExperiment(Experiment[Classes]):
         starts = self._starts(seed, replications)
         server = self._server.repeat(starts.count)
         queues = starts.copies(self._queues)
-        streams = self._streams.open(starts.counters)
+        streams = self._open_streams(starts)
         queues["head"] = self._first_events(streams, starts)
 
         # Each replication draws which order of a mix is in force first.

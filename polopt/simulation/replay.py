@@ -20,10 +20,16 @@ from polopt.arrays.classes import Classes
 from polopt.arrays.logs import Replay
 from polopt.arrays.ring import Ring
 from polopt.arrays.system import System
-from polopt.arrays.times import Bools, Floats, Time
+from polopt.arrays.times import Bools, Floats, Ints, Time
 from polopt.runtime.errors import listed
 from polopt.simulation.experiment import Experiment, Run
-from polopt.simulation.kernels.streams import SERVICES, OpenStreams, Streams
+from polopt.simulation.kernels.streams import (
+    SERVICES,
+    OpenStreams,
+    Streams,
+    first_recorded,
+    first_variates,
+)
 from polopt.simulation.polling import RingExperiment
 from polopt.simulation.prepared import S
 from polopt.simulation.priority import PriorityExperiment
@@ -43,6 +49,8 @@ _FEWEST_IN_A_BLOCK = 25
 _CORRELATED = 0.2
 # After the last arrival the run goes on in steps, each this much longer than the last.
 _GROWTH = 1.3
+# A delay with no longest value is taken to end within so many of its means, times 1 + its scv.
+_DELAY_REACH = 50
 
 
 def work_over_capacity(system: System) -> float:
@@ -116,7 +124,7 @@ class _Replaying(Experiment[S]):
         return bool(
             (self.system.active & ~sources.logged).any()
             or np.isnan(self.replay.service).any()
-            or any(time and time.scv for time in sources.patience)
+            or any(time.scv for time in sources.customer_times)
         )
 
     def _on_grid(self, times: Floats) -> Floats:
@@ -138,23 +146,28 @@ class _Replaying(Experiment[S]):
 
     def _streams_of(self, times: Sequence[Time], means: Floats, geometric: Bools) -> Streams:
         replay = self.replay
-        ticks = self.clock.ticks
-        recorded = {}
+        recorded: dict[int, Floats] = {}
         for queue in np.flatnonzero(replay.sizes).tolist():
             rows = replay.rows_of(queue)
-            source = self._sources[queue]
-            arrivals = self._in_ticks(replay.arrival[rows])
-            recorded[source["stream"]] = np.diff(arrivals, prepend=0)
-            recorded[source["stream"] + SERVICES] = ticks(replay.service[rows])
-            if source["patience_stream"] and not np.isnan(replay.patience[rows.start]):
-                recorded[source["patience_stream"]] = ticks(replay.patience[rows])
+            recorded |= self._recorded(queue, rows, self._in_ticks(replay.arrival[rows]))
         return super()._streams_of(times, means, geometric).with_recorded(recorded)
+
+    def _recorded(self, queue: int, rows: slice | Ints, entries: Floats) -> dict[int, Floats]:
+        """Return the values of a queue's streams, whose `rows` enter its line at these ticks."""
+        source = self._sources[queue]
+        patience = self.replay.patience[rows]
+        recorded = {
+            source["stream"]: np.diff(entries, prepend=0),
+            source["stream"] + SERVICES: self.clock.ticks(self.replay.service[rows]),
+        }
+        if source["patience_stream"] and not np.isnan(patience[0]):
+            recorded[source["patience_stream"]] = self.clock.ticks(patience)
+        return recorded
 
     def _first_events(self, streams: OpenStreams, starts: Starts) -> Floats:
         first_events = super()._first_events(streams, starts)
         logged = self.system.sources.logged
-        first_rows = self.replay.first[:-1][logged]
-        first_events[:, logged] = self._in_ticks(self.replay.arrival[first_rows])
+        first_events[:, logged] = first_recorded(streams, self._sources["stream"][logged])
         return first_events
 
     def _still_waiting(self, run: Run) -> Floats:
@@ -177,7 +190,12 @@ class _Replaying(Experiment[S]):
         last_shift = 0.0
         if replay.timetable:
             last_shift = max(replay.paced(replay.timetable.times[-1:])[0], 0.0)
-        return (replay.span + float(work) + last_shift) * self.clock.scale
+        reaches = [
+            min(time.longest, _DELAY_REACH * time.mean * (1 + time.scv))
+            for time in replay.delays
+            if time
+        ]
+        return (replay.span + max(reaches, default=0) + float(work) + last_shift) * self.clock.scale
 
     def _drain(self, run: Run, longest_pass: float) -> None:
         """Run on until nobody from the log waits, or until even a very long step serves none."""
@@ -336,12 +354,36 @@ class RingReplay(_Replaying[Ring], RingExperiment):
 
 @dataclass(frozen=True, eq=False)
 class PriorityReplay(_Replaying[Classes], PriorityExperiment):
-    """Priority classes that replay a log, with any timetable of servers and any wrap-up."""
+    """Priority classes that replay a log, with any timetable of servers, wrap-up and delays."""
+
+    EXTENSIONS: ClassVar[tuple[str, ...]] = (*PriorityExperiment.EXTENSIONS, "delays")
 
     @property
     def _is_random(self) -> bool:
         rule = self.system.rule
         return bool(super()._is_random or len(rule.orders) > 1 or rule.shares.any())
+
+    def _open_streams(self, starts: Starts) -> OpenStreams:
+        """Return the streams of one pass, in which customers enter as their delays end.
+
+        One with a short delay overtakes those with long ones, so all are drawn beforehand.
+        """
+        streams = super()._open_streams(starts)
+        delayed = np.flatnonzero(self.system.sources.delayed).tolist()
+        if not delayed:
+            return streams
+        recorded: dict[int, Floats] = {}
+        for queue in delayed:
+            rows = self.replay.rows_of(queue)
+            arrivals = self._in_ticks(self.replay.arrival[rows])
+            delay_stream = self._sources["delay_stream"][queue]
+            (delays,) = first_variates(streams, np.full(len(arrivals), delay_stream))
+            entries = arrivals + self._on_grid(delays / self.clock.scale)
+            order = np.argsort(entries, kind="stable")
+            recorded |= self._recorded(queue, rows.start + order, entries[order])
+            # The source also draws for the customer after the last, who never comes.
+            recorded[delay_stream] = np.append(delays[order], 0.0)
+        return self._streams.with_recorded(recorded).open(starts.counters)
 
     @cached_property
     def _shifts(self) -> Floats:

@@ -91,7 +91,7 @@ class Queue(Traffic):
     @classmethod
     def refusal_of(cls, key: str) -> str:
         """Return why a key is refused, pointing to the priority model if it is a class's."""
-        if key in ("share", "tier", "slope", "head_start", "max_servers"):
+        if key in ("share", "tier", "slope", "head_start", "max_servers", "delay"):
             return f'key {key!r} needs kind = "priority"'
         return super().refusal_of(key)
 

@@ -129,7 +129,8 @@ class PrioritySystem(Replayable):
         check_carried(self)
         queues, replay = self.replayed(self.queues)
         if replay:
-            replay = replace(replay, wrap_up=self.wrap_up)
+            delays = tuple(queue.delay_time for queue in self.queues)
+            replay = replace(replay, wrap_up=self.wrap_up, delays=delays)
             if isinstance(self.servers, Timetable):
                 replay = replace(replay, timetable=self.on_replay_clock(self.servers))
         arrivals = tuple(queue.arrival_time for queue in queues)

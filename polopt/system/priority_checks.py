@@ -39,6 +39,8 @@ class PriorityKeys(Protocol):
     @property
     def policy(self) -> str: ...
 
+    def log_names(self) -> dict[str, str]: ...
+
     def check_order(self, order: Sequence[str], *, repeats: bool) -> None: ...
 
 
@@ -110,6 +112,10 @@ def _check_class(model: PriorityKeys, queue: PriorityClass, *, shares_tier: bool
         raise ModelError(f"keys {loss_key!r} and 'preemptive' do not go together")
     if queue.max_servers and _has_gate(model):
         raise ModelError("key 'max_servers' does not go with admission = \"gated\"")
+    if queue.delay_time:
+        _check_replayed(model, "delay", "it")
+        if queue.name not in model.log_names():
+            raise ModelError("key 'delay': neither a 'log' nor a 'profile' feeds this class")
     queue.check_line(queue.quantum, has_buffer=bool(queue.buffer))
 
 

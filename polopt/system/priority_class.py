@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
+from polopt.arrays.times import Time, as_time
 from polopt.runtime.errors import ModelError
 from polopt.system.description import (
     ONE_OR_MORE,
@@ -14,7 +15,9 @@ from polopt.system.description import (
     Description,
     Name,
     Positive,
+    Scv,
     Share,
+    TimeValue,
     key,
 )
 from polopt.system.polling_queue import Queue
@@ -69,6 +72,12 @@ class PriorityClass(Traffic):
         None,
         "The most servers that it may hold at once. A server stays idle rather than break this.",
     )
+    delay: TimeValue | None = key(
+        None,
+        "In a replay, the time from a customer's arrival until it can be served: a mean, or "
+        "samples. It counts in the wait, and holds no server and no place in a buffer.",
+    )
+    delay_scv: Scv = key(1.0, "The scv of the delay. 0 is constant.")
     group: Name | None = key(None, "The name of its `[[group]]`.")
     cost: Literal["linear", "power", "exponential", "excess"] = key(
         "linear",
@@ -82,6 +91,12 @@ class PriorityClass(Traffic):
         "Settings that the search keeps: `share`, `quantum`, `head_start`, `max_servers`, "
         "`phase`, `period` or `window`.",
     )
+
+    @property
+    def delay_time(self) -> Time | None:
+        """The distribution of its delay; None if its customers can be served as they arrive."""
+        time = as_time(self.delay or 0.0, self.delay_scv)
+        return time if time.mean > 0 else None
 
     @classmethod
     def refusal_of(cls, key: str) -> str:

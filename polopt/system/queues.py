@@ -87,6 +87,7 @@ SCV_KEYS = {
     "service": "service_scv",
     "switchover": "switchover_scv",
     "patience": "patience_scv",
+    "delay": "delay_scv",
 }
 
 M = TypeVar("M", bound=Member)

@@ -25,7 +25,12 @@ _SMALLEST_QUANTUM = 1e-3
 _RANDOM_KEYS = ("rate", "interarrival", "arrival_scv")
 _TIMER_KEYS = ("period", "phase", "jitter", "overrun", "min_period", "max_period")
 # For each key that means nothing alone, the key that it needs.
-NEEDED_KEYS = {"think": "window", "patience_scv": "patience"} | dict.fromkeys(_TIMER_KEYS, "period")
+NEEDED_KEYS = {
+    "think": "window",
+    "patience_scv": "patience",
+    "delay_scv": "delay",
+    **dict.fromkeys(_TIMER_KEYS, "period"),
+}
 
 
 def _phase(value: object) -> object:

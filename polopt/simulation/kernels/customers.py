@@ -44,9 +44,13 @@ def just_after(time: Instant) -> Instant:
 def leaving_time(source: np.record, entered: float) -> float:
     """Return when a source's next customer would give up.
 
-    It is always after `entered`, so that one with no patience at all still takes a free server.
+    Patience counts from the arrival, so it may run out during a delay. Otherwise the time is
+    always after `entered`, so that one with no patience at all still takes a free server.
     """
-    out_of_patience: float = entered + source.patience
+    if source.patience < source.delay:
+        left_early: float = entered - source.delay + source.patience
+        return left_early
+    out_of_patience: float = entered + (source.patience - source.delay)
     return max(out_of_patience, just_after(entered))
 
 

@@ -44,6 +44,7 @@ LINE = [
     # The rest is for an extended kernel.
     ("work", "f8"),  # the service of the customer at the head
     ("leaves", "f8"),  # when that customer gives up
+    ("delay", "f8"),  # how long that customer had waited when it entered the line
     ("first_leaves", "f8"),  # nobody in the buffer gives up before this
     ("skips", "?"),  # one of its sources is a timer that skips
     ("walks_in", "?"),  # one who is served on arrival needs no place in the buffer
@@ -143,8 +144,9 @@ def _thin_out(stations: Records, index: int, traffic: SourceState) -> None:
         if customer.leaves <= time:
             queue = stations[customer.owner]
             source = traffic.sources[customer.owner]
-            abandon(queue, source, customer.event, customer.last, customer.entered, time, openings)
-            note_customer(traffic, customer.owner, customer.entered, time, math.nan)
+            arrived = customer.entered - customer.delay
+            abandon(queue, source, customer.event, customer.last, arrived, time, openings)
+            note_customer(traffic, customer.owner, arrived, time, math.nan)
             continue
         station.first_leaves = min(station.first_leaves, customer.leaves)
         if kept < ahead:
@@ -153,6 +155,19 @@ def _thin_out(stations: Records, index: int, traffic: SourceState) -> None:
     if station.length == station.buffer:
         _hold_back(station, traffic.sources, time)
     station.length = kept
+
+
+@rare_kernel
+def _leave_during_delay(
+    queue: np.record, index: int, streams: OpenStreams, traffic: SourceState, extended: bool
+) -> None:
+    """Go past a source's next customer, who gives up before it can enter the line."""
+    source = traffic.sources[index]
+    arrived = source.due - source.delay
+    left = leaving_time(source, source.due)
+    last = take(source, queue.single, streams, traffic.openings, extended)
+    abandon(queue, source, arrived, last, arrived, left, traffic.openings)
+    note_customer(traffic, index, arrived, left, math.nan)
 
 
 @inner_kernel
@@ -174,11 +189,16 @@ def fill_line(
         if extended is not None and station.first_leaves <= min(due, now):
             _thin_out(stations, index, traffic)
             continue
-        if due > now or (station.walks_in and due == now):
-            break
 
         queue = stations[owner]
         source = sources[owner]
+        if extended is not None and source.patience < source.delay:
+            if leaving_time(source, due) > now:
+                break
+            _leave_during_delay(queue, owner, streams, traffic, extended)
+            continue
+        if due > now or (station.walks_in and due == now):
+            break
         if extended is not None and source.points:
             has_skipped = skip_requests(queue, owner, due, streams, traffic, extended)
             if has_skipped:
@@ -186,9 +206,11 @@ def fill_line(
 
         # `take` moves the source on, so what it knows of this customer is read first.
         event = source.event
+        delay = source.delay
         if extended is not None and not is_full:
             customer = traffic.queued[_place(station, station.length)]
             customer.work = source.work
+            customer.delay = delay
             customer.leaves = leaving_time(source, due)
             station.first_leaves = min(station.first_leaves, customer.leaves)
         last = take(source, queue.single, streams, openings, extended)
@@ -197,7 +219,7 @@ def fill_line(
             if extended is not None:
                 free_point(source, just_after(due), openings)
             queue.lost += 1
-            note_customer(traffic, owner, due, due, math.nan)
+            note_customer(traffic, owner, due - delay, due, math.nan)
             # If the end of a batch is lost, its event completes with the last who got in.
             newest = traffic.queued[_place(station, station.length - 1)]
             if last and newest.owner == owner and newest.event == event:
@@ -268,10 +290,11 @@ def advance_line(
         if extended is None:
             finish(queue, source, event, last, end, openings)
         elif is_served:
-            serve(queue, source, event, last, now, end, openings)
+            serve(queue, source, event - station.delay, last, now, end, openings)
         else:
-            abandon(queue, source, event, last, station.head, station.leaves, openings)
-            note_customer(traffic, station.owner, station.head, station.leaves, math.nan)
+            arrived = station.head - station.delay
+            abandon(queue, source, event, last, arrived, station.leaves, openings)
+            note_customer(traffic, station.owner, arrived, station.leaves, math.nan)
 
     # The new head is the first in the buffer, if anyone is there.
     if station.length:
@@ -281,6 +304,7 @@ def advance_line(
         if extended is not None:
             station.work = customer.work
             station.leaves = customer.leaves
+            station.delay = customer.delay
         return
 
     # Otherwise it is the earliest of the sources' next customers.
@@ -292,4 +316,5 @@ def advance_line(
     if extended is not None:
         source = sources[station.owner]
         station.work = source.work
+        station.delay = source.delay
         station.leaves = leaving_time(source, station.head)

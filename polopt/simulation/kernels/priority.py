@@ -244,7 +244,10 @@ def run_classes(
 
                 place = choose_in_tier(classes, order, positions, position, gate, choices, extended)
                 index = order[place]
-                count_wait(classes[index], now - classes[index].head, wait_counts[index], first_bin)
+                wait = now - classes[index].head
+                if extended is not None:
+                    wait += classes[index].delay
+                count_wait(classes[index], wait, wait_counts[index], first_bin)
 
             # Move the line of class `index` past its head.
             queue = classes[index]
@@ -253,7 +256,7 @@ def run_classes(
             else:
                 end = now + queue.work
             if all_traffic is not None and is_served:
-                note_customer(traffic, index, queue.head, now, end)
+                note_customer(traffic, index, queue.head - queue.delay, now, end)
             if extended is None:
                 _depart(queue, index, end, streams, traffic)
             else:

@@ -52,6 +52,8 @@ SOURCE = np.dtype(
         ("work", "f8"),  # the next customer's service
         ("patience", "f8"),  # the next customer's patience, which may be infinite
         ("patience_stream", "i8"),  # 0 if its customers never give up
+        ("delay", "f8"),  # how long before its `event` the next customer arrived
+        ("delay_stream", "i8"),  # 0 if its customers can be served as they arrive
         ("points", "i8"),  # the batch of a timer that skips, or else 0
         ("points_offset", "i8"),  # where the heap of when each may be queued again lies
         ("points_free", "i8"),  # how many points are in that heap
@@ -69,6 +71,7 @@ QUEUED = np.dtype(
         # The rest is for an extended kernel.
         ("work", "f8"),  # its service
         ("leaves", "f8"),  # when it gives up
+        ("delay", "f8"),  # how long it had waited when it entered
     ],
     align=True,
 )
@@ -145,6 +148,8 @@ def move_on(source: np.record, single: bool, streams: OpenStreams, extended: boo
         source.work = draw(streams, source.stream + SERVICES)
         if source.patience_stream:
             source.patience = draw(streams, source.patience_stream)
+        if source.delay_stream:
+            source.delay = draw(streams, source.delay_stream)
     return last
 
 

@@ -202,6 +202,11 @@ def skip_first(streams: OpenStreams, numbers: Ints) -> None:
     streams.cursors[:, numbers] += 1
 
 
+def first_recorded(streams: OpenStreams, numbers: Ints) -> Floats:
+    """Return the first recorded value of each of these streams, which nothing has drawn from."""
+    return np.asarray(streams.points[_VALUES, streams.records["recorded"][:, numbers]])
+
+
 def first_variates(streams: OpenStreams, numbers: Ints) -> Floats:
     """Draw a variate from each of these streams, in a row for each replication."""
     variates = np.empty((len(streams.records), len(numbers)))
