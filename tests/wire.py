@@ -125,6 +125,14 @@ def frames_of(bus, seconds, seed=0):
     return play(bus, seconds, seed)[0]
 
 
+def with_outages(frames, times, seconds):
+    """The frames over and over, with a silence after the last token that the first master got."""
+    first = frames[0][2]
+    last = max(n for n, frame in enumerate(frames) if frame[1] == TOKEN and frame[3] == first)
+    length = frames[last][0] + seconds
+    return [(t + n * length, *rest) for n in range(times + 1) for t, *rest in frames[: last + 1]]
+
+
 def header(kind, source, destination, length):
     """With its CRC, found by long division by x^8 + x^7 + 1, each octet's lowest bit first."""
     octets, register = struct.pack(">BBBH", kind, destination, source, length), 0xFF

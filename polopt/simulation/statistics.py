@@ -152,8 +152,8 @@ def _late_share(system: System, totals: Totals, losses: _Losses) -> Jackknifed:
 def _completion(system: System, totals: Totals) -> Jackknifed:
     """Return the mean time from an event to the end of its last service.
 
-    For a lone customer it is the wait and a mean service. For a source that never runs dry it is
-    batch / throughput. Otherwise the kernel measured it.
+    For a lone customer it is the wait and a mean service. For a source that never runs dry and
+    never pauses it is batch / throughput. Otherwise the kernel measured it.
     """
     sums = totals.sums
     sources = system.sources
@@ -161,8 +161,9 @@ def _completion(system: System, totals: Totals) -> Jackknifed:
     lone = (system.batches == 1) & ~sources.windowed & ~sources.impatient & ~sources.logged
     sojourns = sums["waited"] + served * (system.services - system.lead_ins)
     times = np.where(lone, sojourns, sums["completed"])
-    times = np.where(sources.endless, sums["elapsed"][:, None] * system.batches, times)
-    return ratio(times, np.where(lone | sources.endless, served, sums["events"]))
+    unbroken = sources.endless & (sources.pause == 0)
+    times = np.where(unbroken, sums["elapsed"][:, None] * system.batches, times)
+    return ratio(times, np.where(lone | unbroken, served, sums["events"]))
 
 
 def _wait_variance(totals: Totals, wait: Jackknifed) -> Jackknifed:

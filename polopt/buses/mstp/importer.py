@@ -18,7 +18,7 @@ from polopt.protocols.mstp.bus import MstpBus
 from polopt.protocols.mstp.fit import Survey, survey
 from polopt.protocols.mstp.frames import Frames
 from polopt.protocols.mstp.patterns import tested_fit
-from polopt.protocols.mstp.stretches import check_stamps, span, steady_stretch, stretch_between
+from polopt.protocols.mstp.stretches import check_stamps, span, steady_stretches, stretch_between
 from polopt.protocols.stations import MS_A_SECOND, scan_name
 from polopt.runtime.errors import ModelError, located
 from polopt.runtime.workers import working
@@ -32,9 +32,9 @@ _CLOSE_ENOUGH = 0.05
 
 
 def _stretch_to_fit(frames: Frames, between: Sequence[float] | None) -> Frames:
-    """Return the frames between two times, or by default the longest steady stretch."""
+    """Return the frames between two times, or by default those of the steady stretches."""
     if between is None:
-        return steady_stretch(frames)
+        return steady_stretches(frames)
     times = list(between) if hasattr(between, "__len__") else []
     if len(times) != 2 or not all(isinstance(time, Real) for time in times):
         raise ModelError(f"between takes two times in seconds, got {between!r:.60}")
@@ -125,8 +125,8 @@ def import_capture(
         The trunk's baud rate, which a capture does not store. By default 38400, or the next rate
         that is fast enough for the frames.
     between
-        The stretch to fit, as two times in seconds from the first record. By default, the longest
-        in which no master joins or leaves and the token is never lost.
+        The stretch to fit, as two times in seconds from the first record. By default, all those
+        in which the usual masters ran with none joining or leaving, and the token never lost.
     interface
         The number of the interface to read, in a file that holds several trunks. By default, the
         one with the most frames.
@@ -157,7 +157,7 @@ def import_capture(
     model = fitted.model.replace(name=printable(path.name), goal=goal)
 
     with working(None, None) as workers:
-        run = simulate(model.to_arrays(), None, 0, workers)
+        run = simulate(fitted.as_captured.to_arrays(), None, 0, workers)
     rotation = _rotation_match(traffic, run)
     rates = _request_rates(traffic, model, run)
     # The doubts stay with the model, and every later answer repeats them.

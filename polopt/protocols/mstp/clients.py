@@ -49,6 +49,10 @@ _BURSTS_TO_JUDGE = 10
 _VISITS_OF_A_SCAN = 2
 _SHORT_RUN = 0.6
 _FEW = 0.1
+# Or it resumes after an empty visit this many times as often as a random stream could, and by this
+# many standard deviations of chance.
+_SOONER = 1.5
+_DEVIATIONS = 4.0
 # Of the pauses that are tried, those within this many visits a scan of the best are as good.
 _PAUSES_TRIED = 60
 _EQUALLY_GOOD = 0.01
@@ -181,7 +185,7 @@ def _keeps_time(visits: Visits, starts: Floats, firings: Floats | None = None) -
     if firings is None:
         firings = np.arange(len(starts), dtype=float)
     by_the_clock = np.interp(firings, firings[[0, -1]], starts[[0, -1]])
-    longest_rotation = np.diff(visits.began).max()
+    longest_rotation = visits.rotations.max(initial=0)
     return bool(np.ptp(starts - by_the_clock) <= 2 * longest_rotation)
 
 
@@ -189,9 +193,9 @@ def _period(visits: Visits, runs: _Runs, points: int) -> float | None:
     """Return the interval between runs of `points` requests, if they keep to one."""
     starts = visits.began[runs.first]
     gaps = np.diff(starts)
-    rotations = np.diff(visits.began)
+    rotations = visits.rotations
     gaps_needed = 2 if points >= _LONG_RUN else _GAPS_OF_A_TIMER
-    if len(gaps) < gaps_needed:
+    if len(gaps) < gaps_needed or not rotations.size:
         return None
     usual = float(np.median(gaps))
     # A run starts at the first visit after its timer fires, so up to a rotation late.
@@ -335,7 +339,7 @@ def _pause(visits: Visits, scans: float, longest: float) -> float:
     """
     busy = np.flatnonzero(visits.requests)
     # The total time for which the token has been away, at the start of each visit.
-    time_away = np.append(0, np.cumsum(visits.began[1:] - visits.served[:-1]))
+    time_away = np.append(0, np.cumsum(visits.absences))
     pauses = np.linspace(0, longest, _PAUSES_TRIED + 1)[1:]
     skips_a_scan = []
     for pause in pauses:
@@ -343,6 +347,20 @@ def _pause(visits: Visits, scans: float, longest: float) -> float:
         skips_a_scan.append((next_visits - busy - 1).mean())
     errors = np.abs(scans * np.array(skips_a_scan) - _skipped(visits).sum())
     return float(np.median(pauses[errors <= errors.min() + _EQUALLY_GOOD * scans]))
+
+
+def _resumes_too_soon(visits: Visits, duration: float) -> bool:
+    """Return whether requests follow an empty visit far more often than random ones would.
+
+    An empty visit shows an empty queue. A Poisson stream then has a request by the next visit with
+    probability 1 - exp(-rate x absence), and one of bursts less often still. A client that only
+    pauses is back much sooner, however its scans merge where the rotations are long.
+    """
+    after_empty = (visits.sent[:-1] == 0) & visits.is_unbroken
+    rate = visits.requests.sum() / duration
+    expected = -np.expm1(-rate * visits.absences[after_empty]).sum()
+    resumed = np.count_nonzero(visits.requests[1:][after_empty])
+    return bool(resumed > max(_SOONER * expected, expected + _DEVIATIONS * math.sqrt(expected)))
 
 
 def _pausing_client(visits: Visits, duration: float) -> tuple[Scan | None, bool]:
@@ -374,11 +392,13 @@ def _pausing_client(visits: Visits, duration: float) -> tuple[Scan | None, bool]
     few_short_runs = (sizes < _SHORT_RUN * median_size).mean() <= _FEW
     regular_silences = silences.var() <= _REGULAR_SCV * silences.mean() ** 2
     single_scans = sizes[np.rint(sizes / median_size) <= 1]
-    points = round(float(single_scans.mean()))
+    # This is the size of the run that a typical request is in, so broken runs count for little.
+    points = round(float(np.median(np.repeat(single_scans, single_scans))))
     requests = int(np.minimum(visits.requests, window.outstanding).sum())
     pause = _pause(visits, requests / points, float(silences.max()))
     scan = Scan(points, None, window.outstanding, window.think, requests, pause=pause)
-    return scan, bool(few_short_runs and regular_silences)
+    is_regular = bool(few_short_runs and regular_silences)
+    return scan, is_regular or (window.is_clear and _resumes_too_soon(visits, duration))
 
 
 def _largest_timer(visits: Visits, duration: float) -> Scan | None:
@@ -437,13 +457,13 @@ def _random_burst(visits: Visits, rate: float) -> float:
     After a visit that emptied the queue, the next one is empty with probability
     exp(-rate x absence / burst), where the absence is the time for which the token is away.
     """
-    emptied = visits.sent[:-1] < visits.limit
+    emptied = (visits.sent[:-1] < visits.limit) & visits.is_unbroken
     if visits.limit == 1 or not emptied.any():
         return 1.0
     empty_share = float((visits.sent[1:][emptied] == 0).mean())
     if not 0 < empty_share < 1:
         return 1.0
-    absence = float((visits.began[1:] - visits.served[:-1])[emptied].mean())
+    absence = float(visits.absences[emptied].mean())
     burst = rate * absence / -math.log(empty_share)
     return max(round(burst, 1), 1.0)
 

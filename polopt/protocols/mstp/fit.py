@@ -1,7 +1,8 @@
 """Fit an MS/TP model to a stretch of a capture.
 
 Traffic and timing come from the stretch. The whole capture gives the addresses in use, the rests
-between polls, and any setting that the stretch does not show.
+between polls, and any setting that the stretch does not show. What neither shows takes the
+standard's value.
 
 The baud rate is not in a capture. It only splits each measured time into octets and silence, so
 any rate fast enough to fit the octets gives the same rotations.
@@ -30,7 +31,7 @@ from polopt.protocols.mstp.master import LONGEST_PAYLOAD, MOST_INFO_FRAMES, USUA
 from polopt.protocols.mstp.stretches import stretch_warnings
 from polopt.protocols.mstp.traffic import FrameMeans, MasterActivity
 from polopt.protocols.stations import MS_A_SECOND, Keys
-from polopt.runtime.errors import ModelError, counted
+from polopt.runtime.errors import ModelError, counted, listed
 
 _COMMONEST_BAUD = 38400
 # The mean of fewer frames, and fewer octets, than this is lost in the steps of a coarse clock.
@@ -41,7 +42,8 @@ _ROOM_FOR_NEW_DEVICES = 4
 # Postponed replies bear on the limit once there are this many, and each request loses this many ms.
 _POSTPONEMENTS_TO_JUDGE = 10
 _COSTLY_STALLS = 5.0
-# Rests are stretched if the polls seen and those expected differ by this share of a rotation,
+# To test a fit, rests are stretched if the polls seen and those expected differ by this share of a
+# rotation,
 _POLLING_TOLERANCE = 0.03
 # and by a factor in this range.
 _REST_FACTORS = np.geomspace(0.02, 50, 401)
@@ -68,9 +70,13 @@ class Survey:
 class FittedTrunk:
     """The model, and notes on each master's keys, by address.
 
-    `warnings` are about the capture, and `doubts` still matter when the model is used."""
+    `as_captured` is the model with as many polls as the stretch happened to hold, and is the one
+    to set beside the capture. `warnings` are about the capture, and `doubts` still matter when the
+    model is used.
+    """
 
     model: MstpBus
+    as_captured: MstpBus
     notes: dict[int, dict[str, str]]
     warnings: tuple[str, ...]
     doubts: tuple[str, ...]
@@ -195,6 +201,31 @@ def _polling_keys(capture: Frames, activity: MasterActivity, address: int, octet
     return keys
 
 
+def _gap_sizes(model: MstpBus) -> dict[str, int]:
+    """Return the number of unused addresses that each master polls, by its name."""
+    addresses = {master.name: master.address for master in model.stations}
+    max_masters = {master.name: master.max_master for master in model.stations}
+    return gaps(addresses, max_masters)
+
+
+def _unseen_settings(survey: Survey, model: MstpBus) -> Iterator[str]:
+    """Yield a warning that names the settings of polls which the capture is too short to show."""
+    gap_sizes = _gap_sizes(model)
+    polling = [master for master in model.stations if gap_sizes[master.name]]
+    no_rest = [master for master in polling if not polls.poll_rest(survey.capture, master.address)]
+    no_timeout = [master for master in polling if not survey.masters[master.address].polls.frames]
+    clauses = []
+    if no_rest:
+        names = listed([master.name for master in no_rest])
+        clauses.append(f"poll_rest at {names}, which takes the standard's {USUAL_REST} visits")
+    if no_timeout:
+        names = listed([master.name for master in no_timeout])
+        usual = no_timeout[0].poll_timeout
+        clauses.append(f"poll_timeout at {names}, which takes the usual {usual:g} ms")
+    if clauses:
+        yield f"No steady stretch is long enough to show {', or '.join(clauses)}."
+
+
 def _with_polls_as_seen(model: MstpBus, stretch: Frames, warnings: list[str]) -> MstpBus:
     """Return the model with rests that make it poll as much as the stretch did.
 
@@ -203,9 +234,7 @@ def _with_polls_as_seen(model: MstpBus, stretch: Frames, warnings: list[str]) ->
     """
     masters = model.stations
     octet = octet_time(model.baud)
-    addresses = {master.name: master.address for master in masters}
-    max_masters = {master.name: master.max_master for master in masters}
-    gap_by_name = gaps(addresses, max_masters)
+    gap_by_name = _gap_sizes(model)
     runs = np.array([gap_by_name[master.name] for master in masters])
     rests = np.array([master.poll_rest for master in masters])
     poll_times = np.array([master.poll_time(octet) for master in masters])
@@ -222,8 +251,8 @@ def _with_polls_as_seen(model: MstpBus, stretch: Frames, warnings: list[str]) ->
     best_rests = trial_rests[np.abs(trial_times - seen).argmin()]
     warnings.append(
         f"The stretch holds {'more' if seen > expected else 'fewer'} polls of unused addresses "
-        f"than a long one would: {seen:.0f} ms a rotation, against {expected:.0f}. poll_rest is "
-        f"set to match the stretch; for the long run, set it to about {np.median(rests):.0f}."
+        f"than a long one would: {seen:.0f} ms a rotation, against {expected:.0f}. The model is "
+        "checked with as many polls as the stretch, and describes the long run."
     )
     changes = {
         master.name: {"poll_rest": int(rest)}
@@ -387,10 +416,12 @@ def fit(survey: Survey, choices: Mapping[int, int]) -> FittedTrunk:
         "stations": _stations(survey, scans, max_master),
         "goal": {"new_devices": min(_ROOM_FOR_NEW_DEVICES, present_room)},
     }
-    model = _with_polls_as_seen(MstpBus.build(keys), stretch, doubts)
+    model = MstpBus.build(keys)
+    doubts.extend(_unseen_settings(survey, model))
+    as_captured = _with_polls_as_seen(model, stretch, warnings)
     warnings.extend(_guess_warnings(model))
     notes = {
         address: _notes(stretch, address, activity, scans.get(address))
         for address, activity in masters.items()
     }
-    return FittedTrunk(model, notes, tuple(warnings), tuple(doubts))
+    return FittedTrunk(model, as_captured, notes, tuple(warnings), tuple(doubts))

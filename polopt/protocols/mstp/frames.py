@@ -9,7 +9,7 @@ holds the token until its reply. It may then poll an unused address, and it pass
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -71,7 +71,11 @@ def previous(values: NDArray[Scalar]) -> NDArray[Scalar]:
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """Frames in order, with `time` in ms. `after_loss` marks those whose predecessor is missing."""
+    """Frames in order, with `time` in ms.
+
+    `after_loss` marks those whose predecessor is missing, and `after_cut` those that begin a new
+    stretch where several are taken together. `damaged` counts the frames that could not be read.
+    """
 
     time: Floats
     kind: Octets
@@ -79,6 +83,8 @@ class Frames:
     destination: Octets
     length: NDArray[np.uint16]
     after_loss: Bools
+    after_cut: Bools
+    damaged: int = 0
 
     def __len__(self) -> int:
         return len(self.time)
@@ -94,7 +100,13 @@ class Frames:
             destination=self.destination[kept],
             length=self.length[kept],
             after_loss=after_loss,
+            after_cut=self.after_cut[kept],
         )
+
+    def stretches(self, kept: Bools) -> Frames:
+        """Return the kept frames, as stretches between which no time is counted."""
+        begins_stretch = kept & ~previous(kept)
+        return replace(self, after_cut=begins_stretch).only(kept)
 
     @cached_property
     def elapsed(self) -> Floats:
@@ -139,8 +151,8 @@ class Frames:
 
     @cached_property
     def after_jump(self) -> Bools:
-        """Whether the clock was set back before this frame."""
-        return self.elapsed < -OUTAGE_MS
+        """Whether the clock was set back, or a part of the capture cut out, before this frame."""
+        return (self.elapsed < -OUTAGE_MS) | self.after_cut
 
     @cached_property
     def is_retry(self) -> Bools:
@@ -244,6 +256,7 @@ def sound_frames(times: Floats, headers: NDArray[np.void], notes: list[str]) -> 
         destination=headers["destination"],
         length=headers["length"].astype(np.uint16),
         after_loss=np.arange(len(times)) == 0,
+        after_cut=np.zeros(len(times), bool),
     )
     frames = frames.only(_passes_crc(headers, notes) & _is_possible(frames))
     damaged = len(times) - len(frames)
@@ -264,4 +277,4 @@ def sound_frames(times: Floats, headers: NDArray[np.void], notes: list[str]) -> 
         notes.append(
             f"{counted(strays, 'frame')} came out of turn, damaged or after a missing one."
         )
-    return frames.only(in_turn)
+    return replace(frames.only(in_turn), damaged=damaged)

@@ -110,7 +110,7 @@ class Master(Station):
         None, "The ms from one scan's start to the next. By default each follows the last."
     )
     scan_pause: Amount = key(
-        0.0, "With no `scan_period`, the ms between two scans. It counts in a scan's time."
+        0.0, "With no `scan_period`, the ms between two scans. It is no part of a scan's time."
     )
     phase: Phase = key(0.0, 'When its first scan starts, in ms, or `"random"` if that is unknown.')
     outstanding: Count = key(1, "How many of the scan's requests it queues at a time.")

@@ -175,7 +175,7 @@ def _improvements(
     }
     if not trial_choices:
         return {}
-    trials = _comparisons(survey, fit(survey, choices | trial_choices).model, schedule)
+    trials = _comparisons(survey, fit(survey, choices | trial_choices).as_captured, schedule)
     improvements = {}
     for address in trial_choices:
         trial = trials[address]
@@ -206,12 +206,12 @@ def tested_fit(survey: Survey, schedule: Schedule) -> tuple[FittedTrunk, list[st
     """
     choices: dict[int, int] = {}
     fitted = fit(survey, choices)
-    comparisons = _comparisons(survey, fitted.model, schedule)
+    comparisons = _comparisons(survey, fitted.as_captured, schedule)
     most_scans = max(len(scans) for scans in survey.scans.values())
     for rank in range(1, most_scans):
         improvements = _improvements(survey, schedule, choices, comparisons, rank)
         if improvements:
             choices |= improvements
             fitted = fit(survey, choices)
-            comparisons = _comparisons(survey, fitted.model, schedule)
+            comparisons = _comparisons(survey, fitted.as_captured, schedule)
     return fitted, _pattern_warnings(fitted.model, comparisons)

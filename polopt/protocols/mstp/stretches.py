@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -58,18 +59,38 @@ def _has_new_successor(frames: Frames) -> Bools:
     return changed
 
 
-def steady_stretch(frames: Frames) -> Frames:
-    """Return the longest run of whole visits with no lost token and no change of masters."""
+def _steady_runs(frames: Frames) -> Iterator[tuple[frozenset[int], slice]]:
+    """Yield the masters and the frames of each run of whole rotations on an unchanged ring."""
     breaks = frames.is_stalled | frames.after_jump | _has_new_successor(frames)
     run_numbers = np.cumsum(breaks)
-    durations = np.bincount(run_numbers, np.where(breaks, 0.0, frames.elapsed), minlength=1)
-    in_longest = run_numbers == durations.argmax()
-    # Cutting at its first and last token leaves only whole visits.
-    tokens = np.flatnonzero(in_longest & frames.is_taken & ~breaks)
+    tokens = np.flatnonzero(frames.is_taken & ~breaks)
+    run_starts = np.flatnonzero(np.diff(run_numbers[tokens])) + 1
+    for run_tokens in np.split(tokens, run_starts):
+        masters = np.intersect1d(frames.source[run_tokens], frames.destination[run_tokens])
+        if not masters.size:
+            continue
+        # Rates and rotations then come from the same time, however many runs there are. The frame
+        # after the last token shows it taken, and is kept unless it belongs to the next break.
+        rotation_ends = run_tokens[frames.source[run_tokens] == masters[0]]
+        stop = rotation_ends[-1] + 1
+        if not breaks[stop]:
+            stop += 1
+        yield frozenset(masters.tolist()), slice(rotation_ends[0], stop)
+
+
+def steady_stretches(frames: Frames) -> Frames:
+    """Return all the steady runs of the set of masters that ran steadily for longest."""
+    runs_by_masters: dict[frozenset[int], list[slice]] = defaultdict(list)
+    for masters, run in _steady_runs(frames):
+        runs_by_masters[masters].append(run)
+
+    def total_time(runs: list[slice]) -> float:
+        return sum(float(np.ptp(frames.time[run])) for run in runs)
+
     kept = np.zeros(len(frames), bool)
-    if tokens.size:
-        kept[tokens[0] : tokens[-1] + 2] = True  # with the frame that shows the last one taken
-    return frames.only(kept & in_longest)
+    for run in max(runs_by_masters.values(), key=total_time, default=[]):
+        kept[run] = True
+    return frames.stretches(kept)
 
 
 def stretch_between(frames: Frames, start: float, end: float) -> Frames:
@@ -118,7 +139,7 @@ def stretch_warnings(capture: Frames, stretch: Frames) -> list[str]:
     if _has_new_successor(stretch).any():
         warnings.append(
             "The ring's membership changed within the stretch, and the model keeps every master "
-            "in it throughout. Without --between, the longest steady stretch is fitted."
+            "in it throughout. Without --between, only steady stretches are fitted."
         )
     elif _has_new_successor(capture).any():
         warnings.append("The ring's membership changed outside the stretch that was fitted.")

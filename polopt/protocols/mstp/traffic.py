@@ -48,9 +48,20 @@ class Visits:
     asked: Floats  # for each request: when the line fell free for it,
     answered: Floats  # and when its reply ended
     limit: int  # the most frames seen in one visit
+    is_unbroken: Bools  # for each visit but the first: whether the ring ran since the one before
 
     def __len__(self) -> int:
         return len(self.began)
+
+    @property
+    def absences(self) -> Floats:
+        """How long the token was away before each visit but the first."""
+        return self.began[1:] - self.served[:-1]
+
+    @property
+    def rotations(self) -> Floats:
+        """The times from one visit's start to the next one's, where the ring ran in between."""
+        return np.asarray(np.diff(self.began)[self.is_unbroken])
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +101,9 @@ def _visits(frames: Frames, has_token: Bools, sends: Bools) -> Visits:
     visit_numbers = np.cumsum(opens_visit) - 1
 
     line_free = previous(frames.time)  # a stamp marks a frame's end
+    line_free = np.where(frames.after_cut, frames.time, line_free)
     began = line_free[positions[opens_visit]]
+    stops_before = np.cumsum(frames.is_stalled | frames.after_jump)[positions[opens_visit]]
     served = began.copy()
     is_data = frames.is_data[positions]
     np.maximum.at(served, visit_numbers[is_data], frames.time[positions[is_data]])
@@ -107,6 +120,7 @@ def _visits(frames: Frames, has_token: Bools, sends: Bools) -> Visits:
         asked=line_free[request_positions],
         answered=frames.time[reply_positions],
         limit=int(sent.max(initial=1)),
+        is_unbroken=np.diff(stops_before) == 0,
     )
 
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 from helpers import warns
-from wire import BUS, CAPTURES, frames_of, public, records_of, write_capture
+from wire import BUS, CAPTURES, frames_of, public, records_of, with_outages, write_capture
 
 import polopt
 
@@ -39,7 +39,9 @@ def test_a_model_survives_a_trip_through_a_capture(tmp_path, imported_from):
 def test_an_outage_ends_a_stretch_or_is_left_out_of_one(imported_from):
     frames = [(time + 5 * (time > 20), *rest) for time, *rest in frames_of(BUS, 90)]
     steady, whole = imported_from(frames), imported_from(frames, between=(0, 100))
-    assert steady.between == pytest.approx((25, 95), abs=0.3)
+    assert steady.between == pytest.approx((0, 95), abs=0.3)
+    assert steady.measured["seconds"] == pytest.approx(90, abs=0.6)
+    assert steady.measured["mean"] == pytest.approx(whole.measured["mean_without_outages"], 0.001)
     assert warns(steady, "5.0 s")
     assert whole.simulated["mean"] == pytest.approx(
         whole.measured["mean_without_outages"], rel=0.02
@@ -59,7 +61,24 @@ def test_a_master_that_came_and_went_is_never_shut_out(imported_from):
 def test_a_stretch_shorter_than_a_round_of_polls_still_fits(imported_from):
     imported = imported_from(frames_of(BUS, 30), between=(0, 2.5))
     assert imported.simulated["mean"] == pytest.approx(imported.measured["mean"], rel=0.05)
-    assert warns(imported, "poll_rest is set to match the stretch")
+    assert warns(imported, "more polls of unused addresses than a long one would")
+    assert [each.poll_rest for each in imported.model.stations] == [50, 50, 50]
+
+
+def test_every_stretch_with_the_same_masters_counts_and_an_unseen_rest_is_the_standards(
+    imported_from,
+):
+    """The top master polls for 125 visits, and starts afresh after each outage, 8 visits later."""
+    bus = polopt.MstpBus(baud=38400, stations=[{"address": 0, "count": 3, "token_delay": 3}])
+    imported = imported_from(with_outages(frames_of(bus, 6), times=11, seconds=4))
+    assert imported.measured["rotations"] > 11 * 120
+    assert imported.measured["p99"] < 50
+    assert imported.model.stations[2].poll_rest == 50
+    assert warns(imported, "poll_rest at 'mac2', which takes the standard's 50")
+    advice = polopt.optimize(imported.model, customers=20_000)
+    passing, poll = 3 * (3 + 8 / 3.84), 30 + 8 / 3.84
+    assert advice.gain.after == pytest.approx(passing + poll * 4 / 54, rel=0.01)
+    assert not any("Renumber" in each.action for each in advice.opportunities)
 
 
 @pytest.mark.parametrize("between", [(5, 2), (-1, 2), (90, 99), (1,), "12", (0, float("nan"))])
@@ -168,6 +187,17 @@ def test_the_public_waiting_client_speeds_up_as_it_did_in_rotations_with_no_poll
     for bus, measured in ((model, 5.4), (model.replace_queues(packed), 7.7)):
         rate = 1000 * polopt.simulate(bus, 30_000).columns["throughput"].sum()
         assert rate == pytest.approx(measured, rel=0.05)
+
+
+@public
+def test_the_public_pausing_client_is_recognised_though_its_scans_merge():
+    imported = polopt.import_capture(CAPTURES / "mstp_20091014093519.cap", between=(185, 390))
+    model = imported.model.replace(absent_masters=())
+    assert (model.stations[0].points, model.stations[0].outstanding) == (8, 1)
+    packed = {name: {"address": n, "max_master": 2} for n, name in enumerate(model.names)}
+    for bus, measured, error in ((model, 5.7, 0.1), (model.replace_queues(packed), 10.7, 0.15)):
+        rate = 1000 * polopt.simulate(bus, 30_000).columns["throughput"].sum()
+        assert rate == pytest.approx(measured, rel=error)
 
 
 @public

@@ -61,12 +61,32 @@ def test_scans_of_uneven_length_are_not_taken_for_a_random_stream(imported_from,
     assert (found.points, found.requests_per_s) == (pytest.approx(8, abs=1), 0)
 
 
+def test_scans_that_merge_in_long_rotations_are_not_taken_for_a_random_stream(imported_from):
+    """Its pause is shorter than a rotation with a poll, so it skips a visit only now and then."""
+    found = imported_from(frames_of(trunk(points=8, scan_pause=60, think=2), 300)).model.stations[0]
+    assert (found.points, found.outstanding, found.requests_per_s) == (8, 1, 0)
+
+
+@pytest.mark.parametrize("rate", [2, 4, 5])
+def test_a_busy_random_stream_is_not_taken_for_a_client_that_pauses(imported_from, rate):
+    assert not imported_from(frames_of(trunk(requests_per_s=rate), 200)).model.stations[0].points
+
+
+def test_a_pause_is_no_part_of_a_scans_time():
+    """Each request but the first waits a whole rotation, and the first waits for part of one."""
+    keys = {"max_master": 1, "token_delay": 10}
+    router = {"address": 0, "points": 10, "think": 2, "scan_pause": 30_000, **keys}
+    bus = polopt.MstpBus(baud=38400, stations=[router, {"address": 1, **keys}])
+    rotation, exchange = 2 * (10 + 8 / 3.84), 10 + 10 + 70 / 3.84
+    assert 0 <= scan_time(bus) - 10 * exchange - 9 * rotation <= rotation
+
+
 def test_a_pausing_client_gains_what_is_promised_and_has_no_headroom(imported_from):
     bus = trunk(**PAUSING)
     advice = advise(imported_from(frames_of(bus, 120)).model)
     assert {change.key for change in advice.changes} == {"max_master"}
     changed = bus.replace_queues({name: {"max_master": 31} for name in bus.names})
-    played = 200_000 / len(play(changed, 200)[1][0].scan_times)
+    played = np.mean(play(changed, 200)[1][0].scan_times)
     assert advice.scans[0].after.scan_time == pytest.approx(played, rel=0.04)
     assert "matches the capture's rotation" in advice.verdict
     room = advice.to_dict()["headroom"]
