@@ -12,7 +12,8 @@ from polopt.arrays.logs import Log, Replay
 from polopt.arrays.times import Bools, Floats
 from polopt.fitting.parameters import MISFIT, REPLAYS
 from polopt.simulation.simulate import over_time
-from polopt.system.replays import Replayable, from_first_arrival
+from polopt.system.logs import from_first_arrival
+from polopt.system.replays import Replayable
 
 
 class FitRow(TypedDict):

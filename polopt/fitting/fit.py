@@ -16,8 +16,9 @@ from polopt.fitting.losses import loss_keys
 from polopt.fitting.parameters import DUTY, MISFIT, REPLAYS, RULE
 from polopt.fitting.rule import FCFS, FoundRule, find_rule
 from polopt.runtime.errors import ModelError
+from polopt.system.logs import from_first_arrival
 from polopt.system.priority import PrioritySystem
-from polopt.system.replays import from_first_arrival, on_the_logs_clock
+from polopt.system.replays import on_the_logs_clock
 
 
 @dataclass(frozen=True)

@@ -119,7 +119,7 @@ def _steady_events(gap: Time, until: float, rng: np.random.Generator) -> Floats:
     times -= rng.random() * times[0]
     while times[-1] < until:
         times = np.append(times, times[-1] + np.cumsum(_samples(gap, block, rng)))
-    return times[times < until]
+    return np.asarray(times[times < until])
 
 
 def _repeats_for(customers: float, customers_a_repeat: float) -> int:

@@ -27,7 +27,7 @@ from polopt.system.profiles import (
     drawn_log,
     follows_profile,
 )
-from polopt.system.repeats import NAMED_REPEATS, Cycle, Repeat, calendar_scale, repeat_length
+from polopt.system.repeats import NAMED_REPEATS, Cycle, Repeat, repeat_length
 from polopt.system.steps import holds_steps, steps_of
 from polopt.system.timetables import (
     LOCAL_REMEDY,
@@ -279,7 +279,7 @@ class Replayable(Model):
         # It must go on until any backlog is worked off, which takes at most the time for all work.
         capacity = np.diff(servers.times, append=servers.times[0] + cycle.length) @ servers.counts
         last_arrival = float(from_first_arrival(log, log.arrival[-1:], unit)[0])
-        return cycle.unrolled(servers, last_arrival + cycle.length * log.work / capacity)
+        return cycle.unrolled(servers, last_arrival + cycle.length * log.work / float(capacity))
 
     def scaled(self, factor: float) -> Self:
         """Return the model with `factor` times the traffic.
@@ -339,8 +339,7 @@ class Replayable(Model):
             return []
         remarks = list(servers.assumed)
         if is_cyclic(servers, self.repeat, self.time_unit):
-            is_unix = not log.is_dated and calendar_scale(log, self.time_unit)
-            if is_unix or (log.zone and log.zone.is_utc):
+            if log.zone and log.zone.is_utc:
                 remarks.append(
                     "The log is in UTC, so the timetable starts over by that clock. If it is in "
                     f"local time, {LOCAL_REMEDY}."

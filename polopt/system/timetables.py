@@ -59,7 +59,9 @@ def _hidden_dates(steps: Steps, log: Log, scale: float) -> Steps | None:
 
 def _dates_beside(steps: Steps, log: Log, scale: float) -> Timetable:
     """Return dated steps on a log's clock. The side that names no zone is in the other's."""
-    log_zone = log.zone if log.is_dated else UTC
+    log_zone = log.zone
+    if steps.zone and not log.is_dated:  # such numbers are Unix times
+        log_zone = log.zone or UTC
     times = steps.times
     assumed = []
     if log_zone and not steps.zone:

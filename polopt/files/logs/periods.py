@@ -137,7 +137,9 @@ def _read_dates(column: Column) -> Periods:
 def _read_numbers(column: Column, unit: str) -> Periods:
     """Read times that are numbers or durations, into the model's unit if they state their own."""
     if column.answers.zone and column.epoch_unit:
-        return _read_dates(column)
+        (stamps,) = read_stamps([column])
+        seconds = stamps.values * ratio(column.epoch_unit, "s")
+        return Periods(seconds, None, "date", (column,), stamps.zone)
     measured = column.measured
     times = measured.values
     if measured.unit and column.epoch_unit:

@@ -12,6 +12,7 @@ import numpy as np
 
 from polopt.arrays.logs import Log
 from polopt.arrays.times import Bools, Floats
+from polopt.arrays.zones import Zone
 from polopt.files.logs.roles import Named, Roles, find_roles
 from polopt.files.measured.columns import Column, Measured, read_columns
 from polopt.files.measured.stamps import read_stamps
@@ -70,7 +71,7 @@ def _measured(roles: Roles, *, in_a_model: bool) -> dict[str, Measured]:
     stamp_columns = [roles[role] for role in stamp_roles]
     has_our_headings = all(roles[role].heading.text == role for role in stamp_roles)
     are_numbers = not (roles["arrival"].has_dates or roles["arrival"].has_clocks)
-    if in_a_model and has_our_headings and are_numbers:
+    if in_a_model and has_our_headings and are_numbers and not roles["arrival"].answers.zone:
         # As polopt saves a log: in the model's unit, even if the numbers look like Unix times.
         stamps = [column.measured for column in stamp_columns]
     else:
@@ -86,28 +87,35 @@ def _common_unit(columns: Iterable[Measured], model_unit: str | None) -> str:
     return model_unit or stated
 
 
-def _times(roles: Roles, model_unit: str | None, notes: list[str]) -> tuple[dict[str, Floats], str]:
-    """Return each column of times, and the unit that they are now in.
+def _is_dated(arrival: Column) -> bool:
+    """Return whether a log keeps its arrivals as dates. A zone makes dates of Unix times."""
+    return arrival.has_dates or bool(arrival.answers.zone)
+
+
+def _times(
+    roles: Roles, model_unit: str | None, notes: list[str]
+) -> tuple[dict[str, Floats], str, Zone | None]:
+    """Return each column of times, the unit that they are now in, and any zone of the stamps.
 
     Dates stay in seconds. A time that is marked as unknown is infinite, which tells it from the
     NaN of a cell that cannot be read.
     """
     measured = _measured(roles, in_a_model=model_unit is not None)
     unit = _common_unit(measured.values(), model_unit)
-    is_dated = roles["arrival"].has_dates
+    is_dated = _is_dated(roles["arrival"])
     target = time_unit(unit) or "s"
     times = {}
     for role, column in measured.items():
         roles[role].check_unit(column, target)
         is_date = is_dated and role in STAMPS
-        scale = 1.0 if is_date else ratio(column.unit or target, target)
+        scale = ratio(column.unit or target, "s" if is_date else target)
         times[role] = column.values * scale
         if role != "arrival":
             times[role][column.values == _UNKNOWN] = np.inf
     without_unit = [roles[role].label for role, column in measured.items() if not column.unit]
     if unit and without_unit and not model_unit:
         notes.append(f"No unit is given for {listed(without_unit)}, so {unit} was assumed.")
-    return times, unit
+    return times, unit, measured["arrival"].zone
 
 
 def _outcome(word: str, heading: str) -> tuple[bool, bool]:
@@ -255,7 +263,7 @@ def read_log(
     if is_import and "queue" not in named and "queue" not in roles:
         _suggest_classes(columns, roles, notes)
 
-    times, unit = _times(roles, model_unit, notes)
+    times, unit, zone = _times(roles, model_unit, notes)
     reasons = {
         f"{roles[role].label!r} cannot be read": roles[role].present & np.isnan(values)
         for role, values in times.items()
@@ -263,7 +271,7 @@ def read_log(
     # Now that the unreadable are marked, an unknown time is simply a missing one.
     times = {role: np.where(values == np.inf, np.nan, values) for role, values in times.items()}
 
-    is_dated = roles["arrival"].has_dates
+    is_dated = _is_dated(roles["arrival"])
     stamp_scale = ratio("s", time_unit(unit) or "s") if is_dated else 1.0
     end = times.get("end")
     times = with_durations(times, stamp_scale)
@@ -286,4 +294,5 @@ def read_log(
         labels["queue"] = _queues(roles["queue"], kept, notes)
     times = {role: values[kept] for role, values in times.items()}
     labels = {role: values[kept] for role, values in labels.items()}
-    return LogRead(sorted_log(times, labels, is_dated=is_dated), unit, headings, counts)
+    log = replace(sorted_log(times, labels, is_dated=is_dated), zone=zone)
+    return LogRead(log, unit, headings, counts)

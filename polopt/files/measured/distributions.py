@@ -25,7 +25,7 @@ _OPTIONS: dict[str, tuple[type, ...]] = {
     "column": (str, int),
     "weights": (str, int, bool),
     "stamps": (bool,),
-    **dict.fromkeys(("file", "only", "unit", "decimal", "dates"), (str,)),
+    **dict.fromkeys(("file", "only", "unit", "decimal", "dates", "zone"), (str,)),
 }
 
 
@@ -59,7 +59,7 @@ class SampleReader:
         if any(type(option) not in _OPTIONS.get(name, ()) for name, option in options.items()):
             raise ModelError(
                 'samples are named as { file = "name.csv", column = "heading" }; the column may '
-                "be a number, and weights, only, stamps, unit, decimal and dates may follow"
+                "be a number, and weights, only, stamps, unit, decimal, dates and zone may follow"
             )
         name = options.pop("file")
         path = beside(folder, name)

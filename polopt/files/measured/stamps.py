@@ -10,8 +10,10 @@ import numpy as np
 
 from polopt.arrays.logs import elapsed
 from polopt.arrays.times import Floats, Ints
-from polopt.arrays.zones import DAY_SECONDS
+from polopt.arrays.zones import DAY_SECONDS, UTC, Zone
+from polopt.files.measured.clock_changes import in_utc, noticed_change
 from polopt.files.measured.columns import Column, Measured
+from polopt.files.measured.zones import named_zone, with_offsets_for_names
 from polopt.files.tables import vocabulary
 from polopt.files.tables.answers import Answers
 from polopt.files.tables.clocks import DAY, date_orders, moments
@@ -105,8 +107,8 @@ def _which_order(example: str, readings: dict[str, Floats], answers: Answers) ->
     return ModelError(f"{parts} could swap in {example!r}: {'; '.join(options)}")
 
 
-def _dated_seconds(columns: Sequence[Column], use: Use) -> Floats:
-    """Return the seconds since 1970, with a row for each column.
+def _dated_seconds(columns: Sequence[Column], use: Use) -> tuple[Floats, Zone | None]:
+    """Return the seconds since 1970, with a row for each column, and any zone that they name.
 
     The order of day and month is the one under which most cells can be read. If several tie, the
     user is asked, unless they all come to the same for the caller's `use`.
@@ -118,8 +120,9 @@ def _dated_seconds(columns: Sequence[Column], use: Use) -> Floats:
     last_date = next(filter(DAY.match, reversed(cells[0])), "")
     orders = [answers.dates] if answers.dates else date_orders(first_date, last_date)
     row_by_row = np.array(cells, dtype=object).T[present.T]
-    dates = moments(row_by_row.tolist() or [""], orders)
-    if len(dates.names_zone) > 1:
+    dates = moments(with_offsets_for_names(row_by_row.tolist() or [""], answers), orders)
+    is_local = np.isnan(dates.offsets[~np.isnan(dates.seconds).all(axis=0)])
+    if is_local.any() and not is_local.all():
         raise ModelError("some stamps name their time zone, and others do not")
 
     # The axes are the order, the column and the row.
@@ -139,7 +142,55 @@ def _dated_seconds(columns: Sequence[Column], use: Use) -> Floats:
         if (np.abs(use(readings[other]) - use(readings[best])) > _SAME_TIME).any():
             first_columns = {orders[order]: readings[order, 0] for order in fitting}
             raise _which_order(first_date, first_columns, answers)
-    return np.asarray(readings[best])
+    if is_local.all():
+        return np.asarray(readings[best]), None
+    return np.asarray(readings[best]), Zone.of(dates.seconds[best], dates.offsets)
+
+
+def _check_steady_clock(stamps: Floats, zone: Zone, column: Column) -> None:
+    """Ask for the zone of a log that is being imported, if its clocks change. Else add a note."""
+    noticed = noticed_change(stamps, zone)
+    if noticed is None:
+        return
+    change, example = noticed
+    answers = column.answers
+    seeming = f"clocks seem to go {change}, as they do in {example}, so times across that are wrong"
+    remedy = f"Name the stamps' zone, as in {answers.words(zone=example)}, or UTC if they do not"
+    if column.is_lenient and not answers.in_file and not answers.zone:
+        raise ModelError(f"its {seeming}. {remedy}")
+    note = f"In {column.table.name} the {seeming}."
+    if column.is_lenient or answers.in_file:  # only these take a zone
+        note += f" {remedy}."
+    column.notes.append(note)
+
+
+def _in_zone(stamps: Floats, own_zone: Zone | None, column: Column) -> tuple[Floats, Zone | None]:
+    """Return dates in UTC with their wall clock, or as they are if no zone is known.
+
+    Of stamps that name their `own_zone`, the user's zone only says which wall clock is meant.
+    """
+    name = column.answers.zone
+    if name is None:
+        if own_zone is None:
+            _check_steady_clock(stamps, UTC, column)
+        return stamps, own_zone
+    zone = named_zone(name, stamps)
+    if own_zone is None:
+        if name.upper() != "UTC":
+            _check_steady_clock(stamps, zone, column)
+        stamps, guessed, skipped = in_utc(stamps, zone)
+        table = column.table
+        if guessed.any():
+            rows = rows_named(table.row_numbers[guessed].tolist(), table.name)
+            column.notes.append(
+                f"{rows}: the clocks showed that hour twice, and nothing tells which is meant. "
+                "They were shared between the two."
+            )
+        if skipped.any():
+            rows = rows_named(table.row_numbers[skipped].tolist(), table.name)
+            column.notes.append(f"{rows}: the clocks of {name} skipped that hour. Is it the zone?")
+    # A saved log keeps only its arrivals' offsets, so the zone is cut down to what those show.
+    return stamps, Zone.of(stamps[0], zone.offsets_at(stamps[0]))
 
 
 def _is_newest_first(steps: Floats) -> bool:
@@ -204,12 +255,23 @@ def _in_different_units(columns: Sequence[Column]) -> ModelError:
     return ModelError(f"columns {labels} are in different units")
 
 
+def _check_no_zone(column: Column) -> None:
+    if column.answers.zone:
+        raise ModelError(f"a zone needs dates or Unix times, and column {column.label!r} has none")
+
+
 def _numbers_on_one_clock(columns: Sequence[Column]) -> list[Measured]:
     """Return columns of plain numbers in the unit of the first. All or none must have a unit."""
     stamps = [_numeric_stamps(column) for column in columns]
     first = stamps[0]
     if any(bool(other.unit) != bool(first.unit) for other in stamps):
         raise _in_different_units(columns)
+    if first.unit and first.unit == columns[0].epoch_unit:
+        seconds = first.values * ratio(first.unit, "s")
+        _, zone = _in_zone(seconds[None], UTC, columns[0])
+        first = replace(first, zone=zone)
+    else:
+        _check_no_zone(columns[0])
     return [
         replace(first, values=other.values * ratio(other.unit or "s", first.unit or "s"))
         for other in stamps
@@ -227,16 +289,22 @@ def _on_one_clock(columns: Sequence[Column], use: Use, across_rows: bool) -> lis
     if not all(are_dated):
         raise _in_different_units(columns)
 
-    start, *later = _dated_seconds(columns, use)
+    (start, *later), zone = _dated_seconds(columns, use)
     days_of_start = _place_of_days(columns[0])
     if across_rows and columns[0].has_clocks and days_of_start is None:
         start = _past_midnight(columns[0], start)
-    stamps = [Measured(start, "s")]
+    stamps = [start]
     for column, seconds in zip(columns[1:], later, strict=True):
         if column.has_clocks and _place_of_days(column) in (None, days_of_start):
             seconds = _within_a_day_of(start, column, seconds)  # it has no day of its own
-        stamps.append(Measured(seconds, "s"))
-    return stamps
+        stamps.append(seconds)
+    if not columns[0].has_dates and zone and not columns[0].answers.zone:
+        return [Measured(seconds, "s") for seconds in stamps]  # a log keeps these as numbers
+    if not columns[0].has_dates and days_of_start is None:
+        _check_no_zone(columns[0])
+        return [Measured(seconds, "s") for seconds in stamps]
+    instants, zone = _in_zone(np.array(stamps), zone, columns[0])
+    return [Measured(seconds, "s", zone=zone) for seconds in instants]
 
 
 def _since_earliest(stamps: Floats) -> Floats:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from polopt.arrays.times import Floats, Ints
+from polopt.arrays.zones import DAY_SECONDS, offset_text
 from polopt.files.tables.numbers import is_made_of
 
 if TYPE_CHECKING:
@@ -22,7 +23,6 @@ DATE_ORDERS = {"day-first": (3, 2, 1), "month-first": (3, 1, 2), "year-first": (
 # The forms that `3:25` can have, and the seconds that one after its colon stands for.
 SHORT_CLOCKS = {"m:ss": 1, "h:mm": 60}
 
-_DAY_SECONDS = 86_400
 # Dates with no year, as in a syslog, are put in one of these.
 _COMMON_YEAR = 1971
 _LEAP_YEAR = 1972
@@ -85,16 +85,55 @@ _ASIDE = re.compile(
     re.VERBOSE,
 )
 _ISO_START = re.compile(r"\d{4}-\d\d-")
+_ISO_ZONE = re.compile(r":\d\d(?:\.\d+)?(Z|[+-]\d\d:?\d\d)$")
 _OF_ISO_DATES = b"0123456789-:.T "
 
 # pandas reads no name of a zone but UTC's, so these are replaced by their hours ahead of it.
-_ZONES = {"BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "EDT": -4, "EST": -5}
-_ZONES |= {"CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8}
+ZONE_HOURS = {
+    "WET": 0,
+    "WEST": 1,
+    "BST": 1,
+    "CET": 1,
+    "CEST": 2,
+    "MEZ": 1,
+    "MESZ": 2,
+    "EET": 2,
+    "EEST": 3,
+    "MSK": 3,
+    "SAST": 2,
+    "SGT": 8,
+    "HKT": 8,
+    "JST": 9,
+    "KST": 9,
+    "NZST": 12,
+    "NZDT": 13,
+    "AWST": 8,
+    "ACST": 9.5,
+    "ACDT": 10.5,
+    "AEST": 10,
+    "AEDT": 11,
+    "BRT": -3,
+    "HST": -10,
+    "EDT": -4,
+    "EST": -5,
+    "CDT": -5,
+    "CST": -6,
+    "MDT": -6,
+    "MST": -7,
+    "PDT": -7,
+    "PST": -8,
+    "NDT": -2.5,
+    "NST": -3.5,
+    "ADT": -3,
+    "AST": -4,
+    "AKDT": -8,
+    "AKST": -9,
+}
 _ZONE_NAME = re.compile(
     rf"""
       (?:GMT|UTC) (?=[+-])                 # pandas would take GMT+1 for an hour behind UTC
     | (?<=\d\d\d\d) [ ] [A-Z]{{3,4}} $     # a name that only repeats the offset before it
-    | \b (?P<known> {"|".join(_ZONES)} ) \b
+    | \b (?P<known> {"|".join(ZONE_HOURS)} ) \b
     """,
     re.VERBOSE,
 )
@@ -104,7 +143,7 @@ class Moments(NamedTuple):
     """A column of dates, read under each possible order of day, month and year."""
 
     seconds: Floats  # since 1970, or NaN; a row for each order
-    names_zone: set[bool]  # holds True if some cell names its zone, and False if some does not
+    offsets: Floats  # the seconds by which each cell's zone is ahead of UTC; NaN if it names none
 
 
 def is_date(cell: str) -> bool:
@@ -138,7 +177,7 @@ def _in_iso_order(date: re.Match[str], order: str) -> str:
 
 def _as_offset(zone: re.Match[str]) -> str:
     if zone["known"]:
-        return f"{_ZONES[zone['known']]:+03}:00"
+        return offset_text(3600 * ZONE_HOURS[zone["known"]])
     return ""
 
 
@@ -157,18 +196,19 @@ def _timestamp(text: str, year: int) -> pd.Timestamp:
     return moment.replace(year=year) if moment.year == 1 else moment
 
 
-def _read_hour(text: str, order: str, year: int) -> tuple[float, bool]:
-    """Return the seconds from 1970 to a date and hour, or NaN, and whether it names its zone."""
+def _read_hour(text: str, order: str, year: int) -> tuple[float, float]:
+    """Return the seconds from 1970 to a date and hour, and its zone's offset. Each may be NaN."""
     text = _ASIDE.sub("", text)
     text = _NUMERIC_DAY.sub(lambda date: _in_iso_order(date, order), text)
     text = _ZONE_NAME.sub(_as_offset, text)
     if not DAY.match(text):
-        return math.nan, False
+        return math.nan, math.nan
     try:
         moment = _timestamp(text, year)
-        return moment.timestamp(), moment.tzinfo is not None
+        offset = moment.utcoffset()
+        return moment.timestamp(), math.nan if offset is None else offset.total_seconds()
     except (ValueError, OverflowError, Warning):
-        return math.nan, False
+        return math.nan, math.nan
 
 
 def _split_at_hours(cells: Sequence[str]) -> tuple[list[str], Ints, Floats]:
@@ -190,27 +230,47 @@ def _split_at_hours(cells: Sequence[str]) -> tuple[list[str], Ints, Floats]:
     return texts, places.astype(int), past_hour
 
 
+def _iso_moments(cells: Sequence[str]) -> tuple[Floats, Floats]:
+    """Return the seconds and the offsets of plain ISO 8601 dates, or raise a `ValueError`.
+
+    All or none must end in a zone, and those that do are spelled alike.
+    """
+    import pandas as pd
+
+    offsets = np.full(len(cells), math.nan)
+    first_zone = _ISO_ZONE.search(cells[0])
+    if first_zone:
+        width = len(first_zone[1])
+        places, endings = pd.factorize(np.array([cell[-width:] for cell in cells], dtype=object))
+        if not all(_ISO_ZONE.search(f"0:00{ending}") for ending in endings):
+            raise ValueError("the zones are not spelled alike")
+        midnights = [pd.Timestamp(f"1970-01-01T00:00{ending}").timestamp() for ending in endings]
+        offsets = -np.array(midnights)[places]
+        cells = [cell[:-width] for cell in cells]
+    if not is_made_of("".join(cells), _OF_ISO_DATES):
+        raise ValueError("not plain dates")
+    since_1970 = pd.to_datetime(cells, format="ISO8601") - pd.Timestamp("1970-01-01")
+    return np.asarray(since_1970 / pd.Timedelta(seconds=1)) - np.nan_to_num(offsets), offsets
+
+
 def moments(cells: Sequence[str], orders: Sequence[str]) -> Moments:
     """Read dates under each of some orders of day, month and year.
 
     Give them row by row: among dates with no year, a January after a December is in the next.
     """
-    import pandas as pd
-
-    if _ISO_START.match(cells[0]) and is_made_of("".join(cells), _OF_ISO_DATES):
+    if _ISO_START.match(cells[0]):
         with suppress(ValueError, TypeError):
-            since_1970 = pd.to_datetime(cells, format="ISO8601") - pd.Timestamp("1970-01-01")
-            seconds = since_1970 / pd.Timedelta(seconds=1)
-            return Moments(np.tile(seconds, (len(orders), 1)), {False})
+            seconds, offsets = _iso_moments(cells)
+            return Moments(np.tile(seconds, (len(orders), 1)), offsets)
 
     # pandas is slow on dates in no fixed format, so it is asked only once for each hour.
     hours, places, past_hour = _split_at_hours(cells)
     year = _LEAP_YEAR if any(map(_LEAP_DAY.search, hours)) else _COMMON_YEAR
     readings = [[_read_hour(hour, order, year) for order in orders] for hour in hours]
-    starts, names_zone = np.array(readings).T
+    starts, offsets = np.array(readings).T
     known = ~np.isnan(starts[0])
     years = starts[0, known].astype("M8[s]").astype("M8[Y]")
     if (years == np.datetime64(str(year))).all():  # so none had a year of its own
         days = 366 if year == _LEAP_YEAR else 365
-        starts[:, known] = np.unwrap(starts[:, known], period=days * _DAY_SECONDS)
-    return Moments(starts[:, places] + past_hour, set(map(bool, names_zone[~np.isnan(starts)])))
+        starts[:, known] = np.unwrap(starts[:, known], period=days * DAY_SECONDS)
+    return Moments(starts[:, places] + past_hour, np.fmax.reduce(offsets)[places])
