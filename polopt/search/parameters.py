@@ -23,6 +23,8 @@ class SearchParams:
     """The seconds for the first descent on longer runs. Later ones get those of `by_runs`."""
     probe: float = 0.3
     """The seconds for a look beyond a bound."""
+    for_a_table: float = 0.05
+    """The seconds for a look at polling tables, where only limits were asked for."""
     for_schedulers: float = 0.35
     """The part of those seconds that a scheduler's settings get. More only follows the noise."""
     matching_steps: int = 16
@@ -37,4 +39,23 @@ class SearchParams:
     """The factor by which a bound gives way. For a table's length it is 2."""
 
 
+@dataclass(frozen=True)
+class RareParams:
+    """How buffers are sought under caps on rare losses."""
+
+    steps: int = 70_000_000
+    """The steps of splitting that the search may take, of which ten million take about a second."""
+    starts: int = 4
+    """How many settings it tries before it descends from the best."""
+    stride: float = 1.5
+    """The factor by which it moves a limit."""
+    finalists: int = 3
+    """How many of its designs are raced."""
+    widest_shift: int = 4
+    """The most places by which a race's figures then move a buffer at a time."""
+    near_the_top: float = 0.6
+    """A buffer's default bound gives way once the formula advises this share of it."""
+
+
 SEARCH = SearchParams()
+RARE = RareParams()

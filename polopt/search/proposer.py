@@ -23,11 +23,13 @@ from polopt.runtime.compiling import compiling_beside
 from polopt.runtime.errors import ModelError
 from polopt.search.descent import Descent
 from polopt.search.exploration import Exploration
-from polopt.search.parameters import SEARCH
+from polopt.search.parameters import RARE, SEARCH
+from polopt.search.rare_buffers import BufferSearch, places_are_scarce, resized
 from polopt.search.simplicity import Simplifier, effort_of
 from polopt.search.spaces.groups import GroupSpace
 from polopt.search.spaces.ring import RingSpace
 from polopt.search.spaces.space import Bound, Candidate, Reach, Space
+from polopt.simulation.rare_losses import rare_caps
 from polopt.simulation.runs import FEWEST_GROUPS, Plan
 from polopt.simulation.simulate import short_run
 from polopt.system.model import Model
@@ -175,7 +177,14 @@ class SearchProposer(LimitProposer[Candidate]):
             descended = Descent(self.space, self.surrogate, stop_at).run(self._best_designs)
             self._best_designs.insert(0, descended)
         self._look_beyond_bounds()
+        if self._options.confirm and self._places_are_scarce:
+            search = BufferSearch(self.space, self.surrogate, self._options, stop_at)
+            self._best_designs = search.run([*self._best_designs[:2], *self.space.seeds[::-1]])
         self.is_finished = True
+
+    @property
+    def _places_are_scarce(self) -> bool:
+        return places_are_scarce(self.space, self.surrogate, self.space.seeds[0])
 
     def _explore(self, stop_at: float) -> None:
         """Run the trials. If they have to compile, another process compiles the simulator."""
@@ -279,7 +288,22 @@ class SearchProposer(LimitProposer[Candidate]):
             reach = wider
             self._widen(best, probe, reach)
             best, binding = self._binding()
+        if self._needs_room_for_buffers(best):
+            reach = Reach(reach.widenings + 1)
+            self._widen(best, self._probe(best, reach), reach)
+            best, binding = self._binding()
         self.hindrances = self._hindrances_among(binding, best, reach)
+
+    def _needs_room_for_buffers(self, best: Candidate) -> bool:
+        """Return whether a default bound is near a buffer that splitting may show to be short."""
+        space = self.space
+        is_rare = rare_caps(space.system(best))
+        for number in space.by_column.get("buffer", ()):
+            variable = space.variables[number]
+            is_near = best.choices[number] > RARE.near_the_top * variable.top
+            if is_near and is_rare[variable.queue] and variable.upper and variable.upper.is_default:
+                return True
+        return False
 
     def _hindrances_among(
         self, binding: dict[Bound, list[str]], best: Candidate, reach: Reach
@@ -313,6 +337,9 @@ class SearchProposer(LimitProposer[Candidate]):
         self, guide: Surrogate[Candidate], start: Candidate, stop_at: float
     ) -> list[Candidate]:
         """Return every design that a descent from `start` tries, the best first."""
+        if self._places_are_scarce and self._scorer.objectives == ("total_buffer",):
+            # Splitting has chosen the other settings, and the formula would only mislead.
+            return [resized(self.space, guide, start)]
         seconds = 0.0  # a descent's default
         if not guide.simulates:
             from_afar = len(self.space.names) <= RUNS.large

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 from polopt.advice.loop.proposer import Effort
@@ -31,6 +32,12 @@ def _rises(space: Space, design: Candidate) -> dict[int, int]:
     return rises
 
 
+def _repeats(design: Candidate) -> list[int]:
+    """Return the places in a design's table of the visits to queues that get several."""
+    counts = Counter(design.order)
+    return [place for place, queue in enumerate(design.order) if counts[queue] > 1]
+
+
 def effort_of(space: Space, design: Candidate) -> Effort:
     """Return how much trouble it is to go from the present design to this one."""
     # Each further setting among identical queues is a split.
@@ -48,7 +55,9 @@ def effort_of(space: Space, design: Candidate) -> Effort:
     # An order or a priority policy is one change, however many classes it moves.
     if design.order != present.order or any(variable.of_policy for variable in changed):
         changes += 1
-    return Effort(splits, changes, sum(_rises(space, design).values()), space.digits(design))
+    further_visits = max(len(design.order) - len(present.order), 0) if _repeats(design) else 0
+    distance = sum(_rises(space, design).values()) + further_visits
+    return Effort(splits, changes, distance, space.digits(design))
 
 
 class Simplifier:
@@ -72,7 +81,7 @@ class Simplifier:
         allowed = CHANGE.for_smaller_steps
         plainer = []
         for start in dict.fromkeys((self._with_twins_tied(self._origin), self._origin)):
-            design = self._with_fewer_changes(start)
+            design = self._with_fewer_changes(self._with_fewer_visits(start))
             raised = list(_rises(self._space, design))
             plainer.append(self._with_smaller_rises(design, raised, allowed / 5, allowed / 2))
         rounder = [rounding for design in plainer for rounding in self._roundings(design)]
@@ -188,6 +197,22 @@ class Simplifier:
             if self._cost(design, in_present_order) <= allowed:
                 return in_present_order
         return trimmed
+
+    def _with_fewer_visits(self, design: Candidate) -> Candidate:
+        """Drop the visits of a new table that gain next to nothing, the least useful first."""
+        base = design
+        present = self._space.current
+        while _repeats(design) and present is not None and design.order != present.order:
+            order = design.order
+            tables = [order[:place] + order[place + 1 :] for place in _repeats(design)]
+            shorter = [design._replace(order=self._space.legal_order(table)) for table in tables]
+            if len(shorter[0].order) >= len(order):  # the space keeps the numbers of visits
+                break
+            costs = self._costs(base, shorter)
+            if min(costs) > CHANGE.for_smaller_steps / 2:
+                break
+            design = shorter[costs.index(min(costs))]
+        return design
 
     def _may_keep_order(self, present: Candidate) -> bool:
         """Return whether the present order is within the bounds, and no part of a larger policy."""

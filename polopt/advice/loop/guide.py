@@ -7,6 +7,7 @@ from polopt.advice.loop.race import Race
 from polopt.advice.parameters import RUNS
 from polopt.advice.scoring.evidence import compare
 from polopt.advice.scoring.surrogate import D, Surrogate
+from polopt.simulation.rare_losses import rare_caps
 
 
 def _formula_fails(surrogate: Surrogate[D], race: Race[D], favourite: D, winner: D) -> bool:
@@ -15,6 +16,8 @@ def _formula_fails(surrogate: Surrogate[D], race: Race[D], favourite: D, winner:
     if "rotation timers" in won.system.features():  # it misses how stations take turns under these
         return True
     if len(won.system.names) > RUNS.large:  # short runs could not try even one step of each queue
+        return False
+    if rare_caps(won.system).any():  # short runs would see no loss at all
         return False
     shortfall = compare(race.evidence[favourite], won, surrogate.scorer)
     sure_shortfall = shortfall.gain - shortfall.gain_ci

@@ -120,7 +120,13 @@ class Race(Generic[D]):
             predicted = surrogate.predicted(design)
         trusted = proposer.trusts_formulas and proposer.is_exact(system)
         evidence = gather(
-            system, surrogate.scorer, plans, surrogate.workers, predicted, trusted=trusted
+            system,
+            surrogate.scorer,
+            plans,
+            surrogate.workers,
+            predicted,
+            trusted=trusted,
+            splits=plans == self.plans,  # a screening only compares the objectives
         )
         if design in (None, proposer.present):  # it can lose more than today only by chance
             return replace(evidence, score=replace(evidence.score, penalty=0.0))

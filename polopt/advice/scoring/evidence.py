@@ -19,6 +19,7 @@ from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import listed
 from polopt.runtime.workers import Workers
+from polopt.simulation.rare_losses import split_queues, with_rare_losses
 from polopt.simulation.runs import FEW_GROUPS, Plan
 from polopt.simulation.simulate import experiment_for, simulate_plan
 from polopt.simulation.statistics import Simulation, half_width
@@ -122,13 +123,25 @@ def _customers_offered(system: System, run: Result) -> Floats:
     return np.asarray(rates / (rates.sum() or 1) * run.details["customers"])
 
 
+def _split_loss(system: System, run: Simulation, predicted: Floats) -> Floats:
+    """Return the losses by splitting, at the top of any interval that holds its queue's cap.
+
+    The best buffers only just meet their caps, so a search would otherwise end on a lucky estimate.
+    """
+    highest = run.loss + run.columns["loss_ci"]
+    caps = system.stakes.max_loss
+    estimate = np.where(run.loss > 0, run.loss, np.minimum(predicted, highest))
+    return np.where((run.loss <= caps) & (caps < highest), highest, estimate)
+
+
 def _plausible_loss(system: System, run: Simulation, predicted: Floats) -> Floats:
     """Return the run's loss where it is precise, and else the prediction as far as it allows."""
     width = run.columns["loss_ci"]
     # By the rule of three, a run that loses none of n customers allows a loss of up to 3 / n.
     highest = run.loss + width + 3 / (_customers_offered(system, run) + 1)
     estimate = np.clip(predicted, run.loss - width, highest)
-    return np.where(width < run.loss / 2, run.loss, estimate)
+    estimate = np.where(width < run.loss / 2, run.loss, estimate)
+    return np.where(split_queues(run), _split_loss(system, run, predicted), estimate)
 
 
 def _run_over_prediction(system: System, run: Simulation, predicted: Figures) -> Figures:
@@ -205,16 +218,22 @@ def gather(
     predicted: FiguresByLoad | None,
     *,
     trusted: bool = False,
+    splits: bool = True,
 ) -> Evidence:
     """Simulate the system by each of the plans, and score it on the runs and the prediction.
 
-    With nothing `predicted` the runs stand alone, and with no plans the prediction does.
+    With nothing `predicted` the runs stand alone, and with no plans the prediction does. Unless
+    `splits` is False, losses too rare for the runs are estimated by splitting.
     """
     loaded = [system.scaled(load) for load in scorer.loads]
     runs = tuple(
         simulate_plan(experiment_for(at_load), plan, workers.quiet())
         for at_load, plan in zip(loaded, plans, strict=False)
     )
+    if splits:
+        at_caps = zip(loaded[: len(scorer.capped_loads)], runs, plans, strict=False)
+        split = [with_rare_losses(ring, run, plan.seed, workers) for ring, run, plan in at_caps]
+        runs = (*split, *runs[len(split) :])
     if not predicted:
         predicted = tuple(map(of_run, loaded, runs))
     if not runs:
@@ -269,6 +288,8 @@ def _uncountable(evidence: Evidence, scorer: Scorer) -> Iterator[str]:
         is_too_small = caps < countable / (offered + 1)
         if key == "max_late":
             is_too_small &= caps > 0  # "never late" rests on a proof, and not on the run
+        else:
+            is_too_small &= ~split_queues(evidence.runs[0])
         if names := _listed_queues(system, is_too_small):
             yield f"{key} at {names} {reason}."
     lost_customers = evidence.score.figures[-1].loss @ offered

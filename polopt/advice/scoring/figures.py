@@ -17,6 +17,7 @@ from polopt.arrays.results import Result
 from polopt.arrays.ring import Ring
 from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats
+from polopt.simulation.rare_losses import rare_caps
 
 if TYPE_CHECKING:
     from polopt.analytic.polling.closure.solve import Solution
@@ -26,6 +27,8 @@ PERCENTILES = (50.0, 95.0, 99.0)
 _SPREAD = (*(f"wait_p{percent:g}" for percent in PERCENTILES), "wait_variance", "wait_max")
 # The most that one unstable queue adds to `overload`, so that a starved one does not hide the rest.
 _MOST_OVERLOAD = 1e3
+# The least and the most power to which a correction raises a predicted loss.
+_LOSS_POWERS = (0.5, 2.0)
 
 
 class Figures(NamedTuple):
@@ -213,16 +216,32 @@ def _factor(wanted: Floats | float, given: Floats | float) -> Floats:
     return np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1.0)
 
 
+def _loss_power(system: System, predicted: Floats, simulated: Floats) -> Floats | None:
+    """Return the power that turns each predicted loss under a rare cap into the simulated one."""
+    is_rare = rare_caps(system)
+    if not is_rare.any():
+        return None
+    with np.errstate(divide="ignore"):
+        powers = _factor(np.log(simulated), np.log(predicted))
+    return np.where(is_rare, np.clip(powers, *_LOSS_POWERS), 1.0)
+
+
+def _raised(loss: Floats, power: Floats | None) -> Floats:
+    return loss if power is None else loss**power
+
+
 @dataclass(frozen=True, eq=False)
 class Correction:
     """Factors that carry each queue's predicted figures onto the simulated ones.
 
     Where no late share is predicted, it is taken as exp(-tail x deadline / mean), with the mean
-    of the wait or the completion, whichever the deadline is on.
+    of the wait or the completion, whichever the deadline is on. A rare loss falls geometrically
+    with the buffer, and a formula errs in how fast, so such a loss is raised to a `loss_power`.
     """
 
     wait: Floats | float = 1.0
     loss: Floats | float = 1.0
+    loss_power: Floats | None = None
     tail: Floats | float = 1.0
     completion: Floats | float = 1.0
     late: Floats | float = 1.0
@@ -241,9 +260,11 @@ class Correction:
                 key: _factor(simulated.spread[key], values)
                 for key, values in predicted.spread.items()
             }
+        loss_power = _loss_power(system, predicted.loss, simulated.loss)
         return cls(
             wait=_factor(simulated.wait, predicted.wait),
-            loss=_factor(simulated.loss, predicted.loss),
+            loss=_factor(simulated.loss, _raised(predicted.loss, loss_power)),
+            loss_power=loss_power,
             tail=_factor(exponent * mean, system.stakes.deadline),
             completion=_factor(simulated.completion, predicted.completion),
             late=_factor(simulated.late, predicted.late),
@@ -272,7 +293,7 @@ class Correction:
             spread = {key: values * self.spread[key] for key, values in spread.items()}
         return predicted._replace(
             wait=wait,
-            loss=np.minimum(predicted.loss * self.loss, 1),
+            loss=np.minimum(_raised(predicted.loss, self.loss_power) * self.loss, 1),
             late=late,
             completion=completion,
             cycle=predicted.cycle * self.cycle,

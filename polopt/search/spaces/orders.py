@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import TypeVar
 
@@ -37,6 +38,21 @@ def canonical(visits: Sequence[int]) -> Order:
     lowest = min(table)
     starts = [place for place, queue in enumerate(table) if queue == lowest]
     return min(table[start:] + table[:start] for start in starts)
+
+
+def without_idle_visits(ring: Ring) -> Ring:
+    """Return the ring without the visits that come at once after one that emptied the same line."""
+    table = ring.table
+    is_repeat = (table == np.roll(table, -1)) & (ring.walks == 0)
+    if not is_repeat.any():
+        return ring
+    queues = ring.queues
+    is_emptied = ~queues["gated"] & (ring.full_visits() == math.inf) & ~queues["uses_timer"]
+    is_silent = ring.line_sums(ring.rates) == 0
+    is_idle = is_repeat & (is_emptied | is_silent)[table]
+    if is_idle.all() or not is_idle.any():
+        return ring
+    return replace(ring, table=np.array(canonical(table[~is_idle].tolist())))
 
 
 def _cuts(size: int, count: int, rng: np.random.Generator) -> Ints:

@@ -106,6 +106,8 @@ class RingSpace(Space):
     def system(self, design: Candidate) -> Ring:
         base = cast(Ring, self._keys.system(design.choices[self._key_slice], False))
         ring = self._writer.ring(design.choices, design.order, base)
+        if self._varies_table and design.order not in (self._table, self._home_order):
+            ring = orders.without_idle_visits(ring)
         return self._timers.applied(ring, design.choices)
 
     def model(self, design: Candidate) -> Model:
@@ -206,6 +208,14 @@ class RingSpace(Space):
         if not self._varies_table:
             return []
         return list(orders.frequency_tables(self._ring, self._most_visits, self._most_each))
+
+    def under_tables(self, design: Candidate) -> list[Candidate]:
+        """Return the design under each promising table, as it is and with its longest visits."""
+        lengths = [*self.by_column.get("limit", ()), *self.by_column.get("hold_time", ())]
+        design = self.inside(design)
+        longest = design.after((number, self.variables[number].top) for number in lengths)
+        pairs = itertools.product((design, longest), self.tables())
+        return [self.repair(settings._replace(order=table)) for settings, table in pairs]
 
     def binding(self, design: Candidate, score: Score) -> dict[Bound, list[str]]:
         """Return the variables' bounds that bind, and also those of the table and the budgets."""
