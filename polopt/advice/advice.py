@@ -10,6 +10,7 @@ import numpy as np
 
 from polopt.advice.findings import Change, Front, Gain, Headroom, StepGain, Violation
 from polopt.advice.policy import Form, PolicyFindings
+from polopt.advice.timetable import TimetableFindings
 from polopt.arrays.results import ColumnRead, Result, Shown, jsonable
 from polopt.arrays.times import Floats
 from polopt.runtime.errors import clause
@@ -63,6 +64,8 @@ class Advice(Shown):
     policy, front, steps, opportunities
         The forms of a priority policy, a Pareto front, the gain of each step in turn, and changes
         outside `vary` that would gain more. Each is empty where it does not apply.
+    timetable
+        Where one was chosen: its servers and hours beside today's, and its `rows()`.
     fit, readings
         For an imported model: how well it matched its file, and the gain under each other reading
         of that file.
@@ -108,6 +111,7 @@ class Advice(Shown):
     supported: bool | None = None
     caveats: tuple[Caveat, ...] = ()
     notes: tuple[str, ...] = ()
+    timetable: TimetableFindings | None = None
 
     def __post_init__(self) -> None:
         # The class is frozen, so the field is set past its guard.
@@ -133,6 +137,8 @@ class Advice(Shown):
         views["opportunities"] = [change.view() for change in self.opportunities]
         if self.policy:
             views |= self.policy.view()
+        if self.timetable:
+            views |= self.timetable.view()
         return views
 
     @property

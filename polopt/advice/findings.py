@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 # A change to any of these keys is told as a new rule, which also covers those of `RULE_KEYS`.
 POLICY_KEYS = ("order", "policy", "mix", "groups", "group", "slope", "tier")
 RULE_KEYS = ("tier", "slope", "head_start", "share", "quantum")
+SERVER_HOURS = "server_hours"
+"""The key of the one change that stands for a whole new timetable."""
 _TIME_KEYS = (
     *("hold_time", "quantum", "phase", "period"),
     *("head_start", "target_rotation", "sync_allocation"),
@@ -234,9 +236,10 @@ def changes_between(before: Model, after: Model) -> tuple[Change, ...]:
 
 
 def saves_servers(changes: Sequence[Change]) -> bool:
-    """Return whether the changes lower the number of servers."""
+    """Return whether the changes lower the number of servers, or a timetable's hours."""
     return any(
-        change.key == "servers" and cast(int, change.advised) < cast(int, change.now)
+        change.key in ("servers", SERVER_HOURS)
+        and cast(float, change.advised) < cast(float, change.now)
         for change in changes
     )
 

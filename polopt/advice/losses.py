@@ -36,7 +36,7 @@ def _unguarded_losers(model: Model, system: System) -> Bools:
     if isinstance(system, Classes) or can_lose.any():
         can_lose = can_lose | system.lossy
     is_capped = stakes.max_loss < math.inf
-    if "servers" in model.decisions():
+    if {"servers", "timetable"} & set(model.decisions()):
         # A `max_late` will then do for a `max_loss`, since one who gives up is late.
         is_capped |= stakes.max_late < math.inf
     return np.asarray(can_lose & system.active & ~is_capped)

@@ -13,6 +13,7 @@ from polopt.advice.advice import Advice
 from polopt.advice.findings import (
     POLICY_KEYS,
     RULE_KEYS,
+    SERVER_HOURS,
     Change,
     Front,
     Violation,
@@ -146,8 +147,11 @@ def _instructions(advised: Model, changes: Sequence[Change]) -> Iterator[str]:
 def _action(advice: Advice) -> str:
     """Return all the instructions as one clause. A verb is not said twice in a row."""
     clauses = []
+    if advice.timetable and advice.timetable.is_new:
+        clauses.append(advice.timetable.instruction())
+    changes = [change for change in advice.changes if change.key != SERVER_HOURS]
     last_verb = ""
-    for instruction in _instructions(advice.model, advice.changes):
+    for instruction in _instructions(advice.model, changes):
         clauses.append(instruction.removeprefix(f"{last_verb} "))
         last_verb = instruction.partition(" ")[0]
     return joined(clauses)

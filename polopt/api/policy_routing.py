@@ -15,6 +15,9 @@ from polopt.advice.scoring.score import Scorer
 from polopt.runtime.errors import ModelError
 from polopt.search.report import scheduler_report
 from polopt.search.scheduler import SchedulerProposer
+from polopt.search.timetables.proposer import TimetableProposer
+from polopt.search.timetables.report import timetable_report
+from polopt.search.timetables.request import demand_for
 from polopt.system.decisions import DECISIONS, FORMS
 from polopt.system.priority import PrioritySystem
 
@@ -61,7 +64,7 @@ def _check_pins(model: PrioritySystem, varied: set[str]) -> None:
 def _check_goal(model: PrioritySystem) -> None:
     """Refuse a goal that contradicts itself, or has a setting that would be ignored."""
     goal = model.goal
-    varied = set(model.decisions())
+    varied = set(model.decisions()) - {"timetable"}  # it has checks of its own
     _check_decisions_agree(varied)
     if goal.levels and "levels" not in varied:
         raise ModelError("[optimize]: key 'levels': it needs \"levels\" in 'vary'")
@@ -71,6 +74,17 @@ def _check_goal(model: PrioritySystem) -> None:
     _check_pins(model, varied)
     if model.preemptive and any(DECISIONS[name].form for name in varied - _OF_A_POLICY):
         raise ModelError(f"[optimize]: key 'form': {implied_form!r} does not go with 'preemptive'")
+
+
+def _timetable_optimiser(model: PrioritySystem, scorer: Scorer) -> Callable[[Options], Advice]:
+    """Return the function that advises on the servers in each interval, and on any rule."""
+    demand = demand_for(model, scorer)
+
+    def advise(options: Options) -> Advice:
+        proposer = TimetableProposer(model, demand, scorer, options)
+        return Loop(model, proposer, options, partial(timetable_report, proposer)).advice()
+
+    return advise
 
 
 def policy_optimiser(
@@ -85,6 +99,10 @@ def policy_optimiser(
     """
     _check_goal(model)
     varied = set(model.decisions())
+    if "timetable" in varied:
+        if cost or constraints:
+            raise ModelError("a timetable has the fewest server-hours: no `cost` or `constraints`")
+        return _timetable_optimiser(model, scorer)
     is_searched = not varied <= _OF_A_POLICY
     is_plain = not (model.searched_form() or "servers" in varied)
     if is_searched and (is_plain or cost or constraints or model.goal.method):

@@ -196,7 +196,7 @@ def json_text(data: object) -> str:
 
 
 def write_results(folder: Path, advice: Advice, report: str, kinds: Kinds) -> None:
-    """Write all four results and any log that they need, or none, so two runs never mix."""
+    """Write all the results and any log that they need, or none, so two runs never mix."""
     rows = advice.trial_rows
     headings = list(rows[0]) if rows else ["trial"]
     trials: Rows = [headings, *(list(row.values()) for row in rows)]
@@ -207,4 +207,8 @@ def write_results(folder: Path, advice: Advice, report: str, kinds: Kinds) -> No
         folder / "report.html": report,
         folder / "result.json": json_text(advice.to_dict()) + "\n",
     }
+    if advice.timetable:
+        intervals = advice.timetable.rows()
+        timetable: Rows = [list(intervals[0]), *(list(row.values()) for row in intervals)]
+        contents[folder / "timetable.csv"] = csv_bytes(timetable)
     write_together(contents)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from polopt.advice.advice import Advice
-from polopt.advice.findings import POLICY_KEYS, RULE_KEYS, Change, Front, FrontPoint
+from polopt.advice.findings import POLICY_KEYS, RULE_KEYS, SERVER_HOURS, Change, Front, FrontPoint
 from polopt.advice.terms import failure_words, objective_text, objective_words
 from polopt.advice.verdict import edge
 from polopt.arrays.times import Floats
-from polopt.report import policy, stations
+from polopt.report import policy, stations, timetables
 from polopt.report.layout import Page, Part, Table
 from polopt.report.logs import noise_of
 from polopt.report.results import cells, rotation, shows_completion
@@ -65,11 +65,11 @@ def _change_rows(changes: Sequence[Change], model: Model) -> Iterator[list[str]]
 
 
 def _changes_table(advice: Advice) -> Table:
-    """Return the table of what to change, but for what a table of the rule shows already."""
+    """Return the table of what to change, but for what the rule's table or a grid shows."""
     in_rule_table = (*POLICY_KEYS, *RULE_KEYS) if policy.changes_rule(advice) else ()
     by_key: dict[str, list[Change]] = {}
     for change in advice.changes:
-        if change.key not in in_rule_table:
+        if change.key not in (*in_rule_table, SERVER_HOURS):
             by_key.setdefault(change.key, []).append(change)
     blocks = [list(_change_rows(changes, advice.model)) for changes in by_key.values()]
     # The setting that takes the fewest rows comes first, so that a cut table shows the most.
@@ -270,6 +270,8 @@ def page(advice: Advice, own_details: Sequence[Part] = ()) -> Page:
     """Lay out advice. `own_details` are what a kind of model adds to the details."""
     figures = _figures_table(advice)
     parts: list[Part] = [
+        *timetables.grids(advice),
+        *timetables.notes(advice),
         *policy.settings(advice),
         _changes_table(advice),
         *_front_table(advice),

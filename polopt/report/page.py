@@ -23,6 +23,7 @@ from polopt.report.layout import Page
 from polopt.report.log_plots import can_compare, plot_fit
 from polopt.report.policy_plots import plot_tails, tailed_classes
 from polopt.report.timelines import plot_schedule
+from polopt.report.timetable_plots import plot_timetable
 
 _STYLE: Any = {
     "font.size": 10.5,
@@ -81,6 +82,9 @@ def figures(advice: Advice) -> Iterator[Illustration]:
     """Yield those of the usual figures that have anything to show of this advice."""
     system = advice.model.to_arrays()
     count = int(system.active.sum())
+    if advice.timetable:
+        caption = "The mean load and the servers, and below them the replay by time of arrival."
+        yield Illustration("The timetable", caption, plot_timetable, 1.3 * _HEIGHT)
     caption = (
         "Mean waits now and as advised, with any caps. Bars are 95% intervals where simulated."
     )

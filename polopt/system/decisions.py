@@ -149,6 +149,9 @@ _ROWS = (
     Decision("levels", _CLASSES, is_rough=True),
     Decision("ids", (), key="id"),
     Decision("servers", _CLASSES, overloads=True),
+    Decision(
+        "timetable", _CLASSES, goal_keys=("interval", "repeat", "shrinkage"), ranked_by="runs"
+    ),
     Decision("phases", _BOTH, key="phase", ranked_by="runs", is_rough=True),
     Decision(
         "periods",

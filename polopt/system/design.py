@@ -46,6 +46,7 @@ class Design(TypedDict, total=False):
 
     ids: dict[str, int]
     servers: int
+    timetable: list[list[float]]
     slopes: dict[str, float]
     head_starts: dict[str, float]
     shares: dict[str, float]

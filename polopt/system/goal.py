@@ -3,10 +3,11 @@
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from polopt.runtime.errors import ModelError, unknown
 from polopt.system.description import ONE_OR_MORE, Amount, Count, Description, Positive, Whole, key
+from polopt.system.repeats import Repeat
 
 # Naming one of these binds the optimiser, even where the value is the default.
 _BINDING_IF_NAMED = ("max_limit", "max_buffer", "max_share", "form")
@@ -71,6 +72,19 @@ class Goal(Description):
     )
     max_period: Positive | None = key(
         None, "The longest period to advise, for timers with no such key of their own."
+    )
+    interval: Positive | None = key(
+        None, "Priority: how long each count of a `timetable` holds; by default an hour."
+    )
+    repeat: Repeat | None = key(
+        None,
+        'Priority: `"day"`, `"week"` or a length, after which the advised `timetable` starts over. '
+        "By default it is the model's, or else a week for a log of two weeks or more, or a day.",
+    )
+    shrinkage: Annotated[Amount, Field(lt=1)] = key(
+        0.0,
+        "Priority: the share of paid time for which staff cannot serve. It only raises the numbers "
+        "to roster for a `timetable`.",
     )
 
     @property

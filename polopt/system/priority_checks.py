@@ -16,7 +16,10 @@ from polopt.system.priority_class import POLICY_KEYS, Group, MixEntry, PriorityC
 from polopt.system.traffic import check_places
 
 # The keys of `[optimize]` that priority classes take, beside those that every kind does.
-_GOAL_KEYS = ("form", "method", "levels", "min_period", "max_period", "max_share", "max_limit")
+_GOAL_KEYS = (
+    *("form", "method", "levels", "min_period", "max_period", "max_share", "max_limit"),
+    *("interval", "repeat", "shrinkage"),
+)
 _OBJECTIVES = (*SHARED_OBJECTIVES, "cost", "loss")
 
 
@@ -84,6 +87,9 @@ def _check_duty(model: PriorityKeys) -> None:
     servers = model.servers
     if isinstance(servers, Timetable):
         _check_replayed(model, "servers", "a timetable")
+    if "timetable" in (model.goal.vary or ()):
+        with located("[optimize]"):
+            _check_replayed(model, "vary", "a timetable")
     if model.wrap_up:
         _check_replayed(model, "wrap_up", "it")
     if model.profile and isinstance(servers, Timetable) and servers.is_dated:

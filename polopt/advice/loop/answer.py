@@ -11,7 +11,14 @@ from typing import Generic, NamedTuple
 
 from polopt.advice import cautions, claims, verdict
 from polopt.advice.advice import Advice
-from polopt.advice.findings import Front, StepGain, Violation, changes_between, is_worth_changing
+from polopt.advice.findings import (
+    Front,
+    StepGain,
+    Violation,
+    changes_between,
+    each_once,
+    is_worth_changing,
+)
 from polopt.advice.headroom import headroom
 from polopt.advice.loop.proposer import Proposer
 from polopt.advice.loop.race import Race, needs_no_run
@@ -56,6 +63,9 @@ class _Checked(NamedTuple):
     evidence: Evidence
     result: Result
     violations: tuple[Violation, ...]
+
+    def also_breaking(self, further: Sequence[Violation]) -> _Checked:
+        return self._replace(violations=each_once((*self.violations, *further)))
 
 
 def _deciding_result(model: Model, evidence: Evidence) -> Result:
@@ -226,6 +236,10 @@ class Answer(Generic[D]):
 
     def advice(self, report: Report) -> Advice:
         """Return the advice, with what a reporter adds to it."""
+        timetable = report.timetable
+        if timetable:  # its caps must also hold in each interval
+            self._before = self._before.also_breaking(timetable.violations_before)
+            self._after = self._after.also_breaking(timetable.violations)
         before = self._before
         after = self._after
         original = before.model
@@ -234,6 +248,10 @@ class Answer(Generic[D]):
         interrupted = self._choice.interrupted
         gain = compare(before.evidence, after.evidence, self._scorer)
         changes = changes_between(original, model)
+        design = report.policy.design() if report.policy else model.design()
+        if timetable:
+            changes = timetable.in_changes(changes)
+            design |= timetable.design()
 
         # Each of these may simulate, and the later ones give way first under a time limit.
         steps = self._steps()
@@ -278,7 +296,7 @@ class Answer(Generic[D]):
         advice = Advice(
             original=original,
             model=model,
-            design=policy.design() if policy else model.design(),
+            design=design,
             changes=changes,
             verdict="",
             gain=gain,
@@ -302,6 +320,7 @@ class Answer(Generic[D]):
             supported=claims.is_supported(caveats, was_compared=measurements.was_compared),
             caveats=caveats,
             notes=notes,
+            timetable=timetable,
         )
         words = verdict.in_words(advice, before.violations, interrupted=interrupted)
         return replace(advice, verdict=words)

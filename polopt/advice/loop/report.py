@@ -16,6 +16,7 @@ from polopt.advice.policy import PolicyFindings
 from polopt.advice.scoring.evidence import Evidence
 from polopt.advice.scoring.figures import Figures
 from polopt.advice.scoring.surrogate import D
+from polopt.advice.timetable import TimetableFindings
 from polopt.arrays.system import System
 from polopt.system.fit import Caveat
 from polopt.system.model import Model
@@ -58,6 +59,7 @@ class Report:
     policy: PolicyFindings | None = None
     caveats: Sequence[Caveat] = ()
     notes: Sequence[str] = ()
+    timetable: TimetableFindings | None = None
 
 
 Reporter = Callable[[Outcome[D]], Report]

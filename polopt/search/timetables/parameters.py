@@ -1,0 +1,32 @@
+"""The numbers that steer the search for a timetable."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TimetableParams:
+    """How a timetable is judged, and how much work that gets."""
+
+    most_intervals: int = 2016
+    """The most intervals in a repeat: a week, by five minutes."""
+    customers: int = 400_000
+    """About how many customers the redrawn log has."""
+    customers_a_second: int = 15_000
+    """Under a time limit, it has at most so many for each second."""
+    repeats: tuple[int, int] = (12, 1000)
+    """The fewest and the most repeats in it."""
+    standard_errors: float = 1.0
+    """Its traffic lies so many standard errors above the log's."""
+    alike: float = 2.5
+    """Two days of the week are pooled if they differ by less than so many standard errors."""
+    fewest_customers: int = 100
+    """An interval borrows from its neighbours until a class has so many customers."""
+    fewest_at_the_cap: int = 20
+    """It also borrows until a cap on a share stands for so many."""
+    rules: int = 60
+    """The most rules that are tried against one timetable, in each form."""
+    worth_a_new_rule: float = 5e-3
+    """The share of the server-hours that a new rule must save."""
+
+
+TIMETABLE = TimetableParams()

@@ -1,0 +1,210 @@
+"""What the search for a timetable adds to an answer: its findings, doubts and notes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from polopt.advice.findings import Violation, each_once
+from polopt.advice.loop.report import Outcome, Report
+from polopt.advice.timetable import HeldOut, TimetableFindings
+from polopt.arrays.times import Floats, Ints
+from polopt.runtime.digits import number, share
+from polopt.runtime.errors import counted, listed
+from polopt.search.timetables.caps import Customers
+from polopt.search.timetables.proposer import Staffed, TimetableProposer
+from polopt.search.timetables.trials import Tally, Trial
+from polopt.system.fit import Caveat
+from polopt.system.intervals import Intervals
+
+# The kind of cap whose figure is shown for each interval is the first of these that the model has.
+_SHOWN_KEYS = ("max_late", "max_wait", "max_loss", "max_completion")
+
+
+def _figure_text(key: str, value: float, unit: str) -> str:
+    return share(value) if key in ("max_late", "max_loss") else number(value, unit=unit)
+
+
+def _is_over(trial: Trial, tally: Tally) -> np.ndarray:
+    """Return where each of the model's own caps is broken, with a column for each interval."""
+    is_stated = np.array([cap.is_stated for cap in trial.caps])
+    is_over = trial.figures(tally).windows > trial.limits[:, None]
+    return np.asarray(is_over & is_stated[:, None])
+
+
+def _violations(trial: Trial, tally: Tally, unit: str) -> tuple[Violation, ...]:
+    """Return a violation for each cap that any interval breaks, which names the worst."""
+    intervals = trial.demand.intervals
+    figures = trial.figures(tally).windows
+    is_over = _is_over(trial, tally)
+    violations = []
+    for row in np.flatnonzero(is_over.any(axis=1)):
+        cap = trial.caps[row]
+        worst = int(figures[row].argmax())
+        value = float(figures[row, worst])
+        places = counted(int(is_over[row].sum()), intervals.interval_in_words)
+        reason = (
+            f"it is broken in {places}, and most from {intervals.label(worst)}, with "
+            f"{_figure_text(cap.key, value, unit)}"
+        )
+        if trial.least_figures.windows[row, worst] > cap.limit:
+            reason += ", which no number of servers cures"
+        name = trial.demand.classes.names[cap.queue]
+        violations.append(Violation(cap.key, name, value, cap.limit, reason=reason, unit=unit))
+    return each_once(violations)
+
+
+def _pooled(trial: Trial, tally: Tally, key: str) -> Floats:
+    """Return each interval's figure over all the classes that have this kind of cap."""
+    rows = [row for row, cap in enumerate(trial.caps) if cap.key == key and cap.is_stated]
+    customers = tally.customers[rows].sum(axis=0)
+    return np.asarray(tally.amounts[rows].sum(axis=0) / np.where(customers, customers, math.nan))
+
+
+def _held_out(proposer: TimetableProposer, chosen: Staffed) -> HeldOut | None:
+    if proposer.held_out is None:
+        return None
+    counts, trial = proposer.held_out
+    tally = trial.tally(counts, chosen.rule)
+    overall = trial.figures(tally).overall
+    stated = [row for row, cap in enumerate(trial.caps) if cap.is_stated]
+    nearest = max(stated, key=lambda row: overall[row] / max(trial.limits[row], 1e-9))
+    cap = trial.caps[nearest]
+    return HeldOut(
+        server_hours=trial.demand.intervals.hours(counts),
+        key=cap.key,
+        queue=trial.demand.classes.names[cap.queue],
+        value=float(overall[nearest]),
+        cap=cap.limit,
+        intervals=int(trial.is_judged[stated].any(axis=0).sum()),
+        intervals_over=int(_is_over(trial, tally).any(axis=0).sum()),
+    )
+
+
+def _fcfs_hours(proposer: TimetableProposer, chosen: Staffed) -> float | None:
+    """Return the server-hours under first come, first served, if it can meet the caps."""
+    fcfs = proposer.fcfs
+    if fcfs is None:
+        return None
+    if fcfs.rule == chosen.rule:
+        fcfs = chosen
+    elif not proposer.surrogate.score(fcfs).feasible:
+        return None
+    return proposer.demand.intervals.hours(fcfs.servers)
+
+
+def _left_at_closing(customers: Customers, counts: Ints, intervals: Intervals) -> int:
+    """Return how many came while anyone was on duty, and were served only after a closed spell."""
+    came = intervals.numbers(customers.arrival)
+    began = intervals.numbers(customers.start)
+    is_closed = counts[np.arange(began.max() + 1) % intervals.size] == 0
+    closed_so_far = np.cumsum(is_closed)
+    was_left = ~is_closed[came] & (closed_so_far[began] > closed_so_far[came])
+    return int((was_left & ~np.isnan(customers.end)).sum())
+
+
+def _held_out_note(held_out: HeldOut, intervals: Intervals, unit: str) -> str:
+    figure = _figure_text(held_out.key, held_out.value, unit)
+    cap = _figure_text(held_out.key, held_out.cap, unit)
+    return (
+        f"Designed on the log's first half alone, it has {number(held_out.server_hours)} "
+        f"{intervals.hours_in_words}. On the second half that gives {figure} against the "
+        f"{held_out.key} of {cap} at {held_out.queue!r}, and {held_out.intervals_over} of "
+        f"{counted(held_out.intervals, intervals.interval_in_words)} are over a cap."
+    )
+
+
+def _notes(proposer: TimetableProposer, findings: TimetableFindings, left: int) -> Iterator[str]:
+    """Yield how the timetable does on days that it has not seen, and what it takes as given."""
+    demand = proposer.demand
+    intervals = demand.intervals
+    if findings.held_out:
+        yield _held_out_note(findings.held_out, intervals, proposer.base.time_unit)
+    if proposer.base.log is not None:
+        margin = float(np.average(proposer.pattern.margins, weights=demand.load))
+        yield f"It allows for {share(margin, 2)} more traffic, as the log's own spread calls for."
+    if demand.replay.timetable is None and not demand.needs_a_server.all():
+        yield "Today's servers are counted only for the hours in which anyone comes."
+    after_hours = float(demand.arrivals[~demand.is_open].sum() / demand.arrivals.sum())
+    if after_hours:
+        yield (
+            f"Hours that are closed today stay closed. The {share(after_hours, 2)} who come then "
+            "count only in the overall figures."
+        )
+    if left:
+        yield (
+            f"In the replay, {share(left / demand.arrivals.sum(), 2)} still wait at closing time, "
+            "and count as waiting until it opens again."
+        )
+
+
+def _caveats(proposer: TimetableProposer, findings: TimetableFindings) -> Iterator[Caveat]:
+    """Yield a doubt if the log's first half was a poor guide to its second."""
+    held_out = findings.held_out
+    if held_out and held_out.value > held_out.cap and not findings.violations:
+        unit = proposer.base.time_unit
+        figure = _figure_text(held_out.key, held_out.value, unit)
+        cap = _figure_text(held_out.key, held_out.cap, unit)
+        yield Caveat(
+            "doubt",
+            f"a timetable for the log's first half breaks {held_out.key} at {held_out.queue!r} in "
+            f"its second, with {figure} against {cap}, so next month may need more too "
+            "(load_margin allows for growth)",
+        )
+
+
+def _warnings(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> Iterator[str]:
+    demand = proposer.demand
+    if outcome.options.trials or outcome.options.sampler:
+        yield "A timetable is solved for and not sampled, so it takes no `trials`."
+    if proposer.is_cut_short:
+        yield "The time limit ended the search, so fewer server-hours may do."
+    if demand.empty_days and demand.intervals.has_days:
+        yield (
+            f"Nobody came on {counted(demand.empty_days, 'day')} of the log. The timetable is for "
+            "the other days, though the advised model repeats it on all."
+        )
+    is_unlogged = demand.classes.active & ~demand.classes.sources.logged
+    if is_unlogged.any():
+        names = [demand.classes.names[index] for index in np.flatnonzero(is_unlogged)]
+        yield f"The log does not feed {listed(names)}, whose traffic is the same at every hour."
+
+
+def timetable_report(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> Report:
+    """Return the chosen timetable beside today's and Erlang C's, interval by interval."""
+    chosen = outcome.chosen
+    demand = proposer.demand
+    trial = proposer.log_trial
+    unit = proposer.base.time_unit
+    stakes = demand.classes.stakes
+    customers = trial.customers(chosen.servers, chosen.rule)
+    advised = trial.tally_of(customers)
+    as_today = trial.classes(demand.replay.timetable, demand.classes.rule)
+    today = trial.tally_of(Customers.replayed(as_today, trial.seed))
+    key = next(key for key in _SHOWN_KEYS if key in stakes.capped)
+    findings = TimetableFindings(
+        intervals=demand.intervals,
+        servers=chosen.servers,
+        servers_before=demand.servers_today,
+        is_new=not proposer.keeps_the_servers(chosen),
+        erlang_c_servers=proposer.erlang_counts,
+        load=demand.load,
+        key=key,
+        figure=_pooled(trial, advised, key),
+        figure_before=_pooled(trial, today, key),
+        cap=float(getattr(stakes, key)[stakes.capped[key]].min()),
+        violations=_violations(trial, advised, unit),
+        violations_before=_violations(trial, today, unit),
+        shrinkage=proposer.base.goal.shrinkage,
+        fcfs_hours=_fcfs_hours(proposer, chosen),
+        held_out=_held_out(proposer, chosen),
+    )
+    left = _left_at_closing(customers, chosen.servers, demand.intervals)
+    return Report(
+        warnings=list(_warnings(proposer, outcome)),
+        notes=list(_notes(proposer, findings, left)),
+        caveats=list(_caveats(proposer, findings)),
+        timetable=findings,
+    )
