@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import json
-import shutil
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import TypedDict, TypeVar
 
-from polopt.files.text import check_writable, file_errors, write_atomically
+from polopt.files import text
 from polopt.runtime.errors import ModelError
 from polopt.runtime.workers import Progress, result_of
 
@@ -75,41 +74,17 @@ def check_output(path: Path, *suffixes: str) -> None:
     """Raise a `ModelError` unless the path has one of these suffixes and can be written."""
     if path.suffix.lower() not in suffixes:
         raise ModelError(f"{path}: the name must end in {' or '.join(suffixes)}")
-    check_writable(path)
+    text.check_writable(path)
 
 
-def _free_backup_name(path: Path) -> Path:
-    """Return the first of NAME.bak, NAME.bak1, NAME.bak2, ... that does not exist."""
-    backup = path.with_name(f"{path.name}.bak")
-    number = 0
-    while backup.exists():
-        number += 1
-        backup = path.with_name(f"{path.name}.bak{number}")
-    return backup
-
-
-@contextmanager
-def keeping_a_copy(path: Path) -> Iterator[None]:
-    """Keep the old file beside the new as .bak, if the work inside changes it."""
+def keeping_a_copy(path: Path) -> AbstractContextManager[None]:
+    """Keep the old file as .bak if the work inside changes it, and say so."""
     from polopt.report.terminal import remark
 
-    if not path.is_file() or path.stat().st_size == 0:
-        yield
-        return
-    copy = _free_backup_name(path)
-    with file_errors(path, "read"):
-        earlier = path.read_bytes()
-    write_atomically(copy, earlier)
-    shutil.copymode(path, copy)
-    try:
-        yield
-    except ModelError:  # writes are atomic, so the file is as it was
-        copy.unlink()
-        raise
-    if path.read_bytes() == earlier:
-        copy.unlink()
-    else:
+    def tell(copy: Path) -> None:
         remark(f"The earlier {path.name} is kept as {copy.name}.")
+
+    return text.keeping_a_copy(path, tell)
 
 
 def interruptible(work: Callable[[], T]) -> T:

@@ -42,6 +42,7 @@ class FileStart:
     `is_binary` if it is neither text nor a workbook.
     """
 
+    path: Path
     octets: bytes
     text: str
     is_binary: bool
@@ -77,13 +78,13 @@ def start_of(path: Path) -> FileStart:
     """Read as much of a file as is needed to tell what it is."""
     octets = _first_octets(path)
     if octets.startswith(_WORKBOOK_SIGNATURES):
-        return FileStart(octets, text="", is_binary=False)
+        return FileStart(path, octets, text="", is_binary=False)
     text = octets.decode(marked_encoding(octets) or "utf-8", "replace").replace("\r", "\n")
     # Zeros at the end may be only padding, and so are no sign of a binary file.
     has_zeros = "\x00" in text.rstrip("\x00")
     text = text.replace("\x00", "")
     has_many_strays = len(_NOT_TEXT.findall(text)) > _STRAY_SHARE * len(text)
-    return FileStart(octets, text, is_binary=has_zeros and has_many_strays)
+    return FileStart(path, octets, text, is_binary=has_zeros and has_many_strays)
 
 
 def recognise_anything(start: FileStart) -> Certainty:

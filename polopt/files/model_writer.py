@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import textwrap
 from collections.abc import Mapping, MutableMapping
 from contextlib import suppress
@@ -17,8 +18,9 @@ from polopt.files.keys import names_samples
 from polopt.files.kinds import Kinds, file_keys, member_table, plain, queue_tables
 from polopt.files.logs.keys import companions, tables_of
 from polopt.files.models import parse
+from polopt.files.text import beside
 from polopt.runtime.errors import ModelError
-from polopt.system.model import Model, source_of
+from polopt.system.model import Model, folder_of, source_of
 from polopt.system.queues import Member
 
 # tomlkit takes minutes over a file of many samples or thousands of tables.
@@ -190,6 +192,20 @@ def model_text(model: Model, kinds: Kinds) -> str:
     return fresh_text(model)
 
 
+def moved_to(model: Model, folder: Path) -> Model:
+    """Return the model with the files that it records named as seen from another folder."""
+    for key in model.FILE_KEYS:
+        name = getattr(model, key)
+        if name is None or Path(name).is_absolute():
+            continue
+        path = beside(folder_of(model), name).resolve()
+        with suppress(ValueError):  # on Windows there is no way from one drive to another
+            path = Path(os.path.relpath(path, folder.resolve()))
+        model = model.replace(**{key: path.as_posix()})
+    return model
+
+
 def model_files(model: Model, path: Path, kinds: Kinds) -> dict[Path, str | bytes]:
     """Return the contents of the model's file by its path, after any that must lie beside it."""
-    return companions(model, path.parent) | {path: model_text(model, kinds)}
+    text = model_text(moved_to(model, path.parent), kinds)
+    return companions(model, path.parent) | {path: text}

@@ -123,9 +123,9 @@ def _defaults(table: object, kind: type[Model], samples: SampleReader, folder: P
     with located("[defaults]"):
         if not isinstance(table, dict):
             raise ModelError("must be a table of queue keys")
-        unknown_keys = table.keys() - kind.MEMBER.model_fields.keys()
+        unknown_keys = [key for key in table if key not in kind.MEMBER.model_fields]
         if unknown_keys:
-            raise ModelError(kind.MEMBER.refusal_of(next(iter(unknown_keys))))
+            raise ModelError(kind.MEMBER.refusal_of(unknown_keys[0]))
         return _member_keys(table, kind, samples, folder)
 
 

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import io
 import os
 import re
 import secrets
 import shutil
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO, cast
 
 from polopt.runtime.errors import ModelError
 
@@ -21,6 +23,8 @@ INVISIBLE = " \t\n\u00a0\u200b\u200e\u200f\u202f\ufeff"
 GZIP_SIGNATURE = b"\x1f\x8b"
 
 _LARGEST_FILE = 128 * 2**20
+_MOST_PACKED = 100  # times smaller than its contents, for a log
+_OCTETS_OF_A_MARK = 4096  # by which an encoding is told
 _MAGIC_LENGTH = 16  # a binary file has a NUL byte among its first so many
 # What `surrogateescape` makes of the bytes that are not UTF-8.
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
@@ -53,8 +57,8 @@ def marked_encoding(start: bytes) -> str | None:
         if start.startswith(mark):
             return encoding
     # In UTF-16 with no mark, every other byte of Latin text is zero.
-    even_bytes = start[:4096:2]
-    odd_bytes = start[1:4096:2]
+    even_bytes = start[:_OCTETS_OF_A_MARK:2]
+    odd_bytes = start[1:_OCTETS_OF_A_MARK:2]
     if odd_bytes.count(0) > len(odd_bytes) / 2 > even_bytes.count(0):
         return "utf-16-le"
     if even_bytes.count(0) > len(even_bytes) / 2 > odd_bytes.count(0):
@@ -71,15 +75,42 @@ def memory_errors() -> Iterator[None]:
         raise ModelError("there is not enough memory to read it; keep fewer rows") from None
 
 
-def read_bytes(path: Path) -> bytes:
-    """Return a file's contents, unpacked if it is gzip."""
+@contextmanager
+def opened(path: Path) -> Iterator[BinaryIO]:
+    """Open a file to read its bytes, unpacked if it is gzip."""
     with file_errors(path, "read"), path.open("rb") as file:
         is_gzip = file.peek(2).startswith(GZIP_SIGNATURE)
-        source = gzip.GzipFile(fileobj=file) if is_gzip else file
         try:
-            data = source.read(_LARGEST_FILE + 1)
+            yield cast(BinaryIO, gzip.GzipFile(fileobj=file)) if is_gzip else file
         except (EOFError, zlib.error, gzip.BadGzipFile):
             raise ModelError("the gzip file is damaged or cut off").at(path) from None
+
+
+@contextmanager
+def opened_text(path: Path) -> Iterator[io.TextIOWrapper]:
+    """Open a text that may be too large to hold, and in which only ASCII matters."""
+    with opened(path) as file:
+        encoding = marked_encoding(file.read(_OCTETS_OF_A_MARK)) or "utf-8"
+        file.seek(0)
+        yield io.TextIOWrapper(file, encoding, errors="replace")
+
+
+def unpacked_size(path: Path) -> int:
+    """Return a file's size. For gzip it is the size that the file states for its contents."""
+    with file_errors(path, "read"), path.open("rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        if size < 4 or not file.peek(2).startswith(GZIP_SIGNATURE):
+            return size
+        file.seek(-4, os.SEEK_END)
+        stated = int.from_bytes(file.read(), "little")
+    # The end of an archive that was cut off is no size.
+    return max(stated, size) if stated < _MOST_PACKED * size else size
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return a file's contents, unpacked if it is gzip."""
+    with opened(path) as file:
+        data = file.read(_LARGEST_FILE + 1)
     if len(data) > _LARGEST_FILE:
         raise ModelError(f"the file is larger than {_LARGEST_FILE // 2**20} MB").at(path)
     return data
@@ -218,3 +249,38 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             path.write_bytes(_as_bytes(content))
         else:
             write_together({path: content})
+
+
+def _free_backup_name(path: Path) -> Path:
+    """Return the first of NAME.bak, NAME.bak1, NAME.bak2, ... that does not exist."""
+    backup = path.with_name(f"{path.name}.bak")
+    number = 0
+    while backup.exists():
+        number += 1
+        backup = path.with_name(f"{path.name}.bak{number}")
+    return backup
+
+
+@contextmanager
+def keeping_a_copy(path: Path, tell: Callable[[Path], None] | None = None) -> Iterator[None]:
+    """Keep the old file beside the new as .bak, if the work inside changes it.
+
+    `tell` is then given the copy's name.
+    """
+    if not path.is_file() or path.stat().st_size == 0:
+        yield
+        return
+    copy = _free_backup_name(path)
+    with file_errors(path, "read"):
+        earlier = path.read_bytes()
+    write_atomically(copy, earlier)
+    shutil.copymode(path, copy)
+    try:
+        yield
+    except ModelError:  # writes are atomic, so the file is as it was
+        copy.unlink()
+        raise
+    if path.read_bytes() == earlier:
+        copy.unlink()
+    elif tell:
+        tell(copy)

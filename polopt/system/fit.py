@@ -21,7 +21,7 @@ from polopt.system.description import Amount, Description, Name, key
 _ADVICE_ONLY = """name goal fit pin slaves absent_masters guessed weight deadline deadline_for cost
     cost_power cost_scale cost_target max_wait max_loss max_late max_completion max_scan_time
     min_limit max_limit min_buffer max_buffer min_hold_time max_hold_time min_quantum max_quantum
-    min_period max_period max_visits"""
+    min_period max_period max_visits protocol reserved_ids database"""
 _LEFT_OUT = frozenset(_ADVICE_ONLY.split())
 
 

@@ -85,6 +85,8 @@ class Model(Description):
     TELLING_KEY: ClassVar[str | None] = None
     # The keys whose whole numbers are written as 0x1A3, and may be read as 1A3h.
     HEXADECIMAL_KEYS: ClassVar[tuple[str, ...]] = ()
+    # The keys that only record another file's name, as seen from the model's own folder.
+    FILE_KEYS: ClassVar[tuple[str, ...]] = ()
 
     name: str = key("", "A title for the output.")
     time_unit: str = key("", "The unit of every time in the model. Rates are for each such unit.")
@@ -112,8 +114,8 @@ class Model(Description):
         return Fit.build(keys)
 
     def _described(self) -> dict[str, object]:
-        """Return the keys that make two models equal. The fit is only a record about one."""
-        return self.__dict__ | {"fit": None}
+        """Return the keys that make two models equal. A fit or a file's name is only a record."""
+        return self.__dict__ | dict.fromkeys(("fit", *self.FILE_KEYS))
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self._described() == other._described()
@@ -282,6 +284,11 @@ def source_of(model: Model) -> Source | None:
 def attach_source(model: Model, source: Source) -> None:
     """Record the file that a model was read from."""
     model._source = source
+
+
+def folder_of(model: Model) -> Path:
+    """Return the folder in which the files that a model names are looked for."""
+    return model._source.path.parent if model._source else Path()
 
 
 def columns_read(model: Model) -> tuple[ColumnRead, ...]:

@@ -90,7 +90,7 @@ class Presence:
         """
         servers = self._classes.servers
         rounds = np.floor(counts.sum() / servers)
-        if rounds == 0:
+        if rounds <= 0:  # below 0 if no class has traffic, since the customer was taken off
             return blocking
         present = counts > 0
         longest = self.longest[present]

@@ -293,9 +293,9 @@ class DistributionalLaws:
             Whether to give one class's length as its own departures leave it, by (16) and (17).
         """
         known = self._classes.names
-        unknown_names = set(names) - set(known)
+        unknown_names = [name for name in names if name not in known]
         if unknown_names:
-            raise ModelError(unknown("queue", unknown_names.pop(), known))
+            raise ModelError(unknown("queue", unknown_names[0], known))
         if len(set(names)) < len(names) or (at_departures and len(names) != 1):
             raise ModelError("name classes of the model once each; at departures, exactly one")
         rows = [known.index(name) for name in names]

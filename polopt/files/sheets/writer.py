@@ -11,6 +11,7 @@ from polopt.advice.advice import Advice
 from polopt.files.keys import Keys, sampled_keys
 from polopt.files.kinds import file_keys, member_table
 from polopt.files.logs.keys import tables_of
+from polopt.files.model_writer import moved_to
 from polopt.files.sheets.headings import columns_of
 from polopt.files.tables.writing import write_grid
 from polopt.system.model import Model
@@ -78,7 +79,7 @@ def write_sheet(model: Model, path: Path, notes: Mapping[str, str] | None = None
 
     `notes` has a remark for each queue, which goes into a column beside its name.
     """
-    rows, left_out = _rows_of(model)
+    rows, left_out = _rows_of(moved_to(model, path.parent))
     given = {key for row in rows for key in row}
     columns = [key for key in dict.fromkeys(columns_of(type(model))) if key in given]
 
