@@ -192,7 +192,7 @@ def _without_decoration(text: str) -> str:
     return text[1:]
 
 
-def _text_grid(text: str, find_separator: Callable[[str], str], most_rows: int | None) -> Grid:
+def text_grid(text: str, find_separator: Callable[[str], str], most_rows: int | None) -> Grid:
     """Split a text into a grid, at the separator that it declares or else the one that is found."""
     if not most_rows:
         check_size(text.count("\n"), 1)
@@ -241,7 +241,7 @@ def read_grids(
         grids = [_worksheet_grid(title, rows) for title, rows in worksheets(data, most_rows)]
     else:
         find_separator = partial(separator_of, is_key=is_key, answers=answers, notes=notes)
-        grids = [_text_grid(decode(data, path, notes), find_separator, most_rows)]
+        grids = [text_grid(decode(data, path, notes), find_separator, most_rows)]
     filled_grids = [grid for grid in grids if grid.cells.size]
     if not filled_grids:
         raise ModelError("the file is empty")
