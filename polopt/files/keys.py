@@ -87,7 +87,7 @@ def sampled_keys(member: type[Member]) -> frozenset[str]:
 _TIME = re.compile(
     r"(.*_)?(interarrival|service|switchover|wait|deadline|time|timeout|delay|period|phase|jitter"
     r"|think|pause|quantum|rotation|allocation|completion|patience)"
-    r"|cost_(scale|target)|wrap_up|min_gap|head_start|repeat"
+    r"|cost_(scale|target)|wrap_up|min_gap|head_start|repeat|interval"
 )
 
 BIT_RATE_KEYS = ("baud", "bit_rate", "data_bit_rate")
