@@ -29,6 +29,7 @@ class Opportunity:
     model: Model
     cycle: Cycle
     moves: dict[str | None, object]  # the new address of each station that it renumbers
+    fault: str = ""  # the slow part that it replaces, as a clause
 
     def view(self) -> dict[str, object]:
         return {
@@ -39,11 +40,18 @@ class Opportunity:
         }
 
 
+def gained_share(gain: Gain) -> float:
+    """Return the share of the objective that is gained. To end an overload is to gain it all."""
+    if gain.before == math.inf:
+        return 1.0 if gain.after < math.inf else 0.0
+    return gain.gain / gain.before if gain.before else 0.0
+
+
 def _gain_in_words(gain: Gain) -> str:
     """Return what follows "it gains": a percentage, "nothing" or an end to the overload."""
     if gain.before == math.inf:
         return "an end to the overload" if gain.after < math.inf else "nothing"
-    share = gain.gain / gain.before if gain.before else 0.0
+    share = gained_share(gain)
     return f"{share:.0%}" if share >= CHANGE.worth_telling else "nothing"
 
 
@@ -79,6 +87,31 @@ class ReadingGain:
         return {**words, **figures}
 
 
+def under_every_reading(effect: str, advised: Gain, readings: Sequence[ReadingGain]) -> str:
+    """Return the advice's `effect` as far as it holds under every reading, and how to get more."""
+    # Each reading is filed under what the advice gains there, or what a further change would.
+    shares: dict[float, Reading] = {}
+    further: dict[float, Reading] = {}
+    for other in readings:
+        if other.gain is None:
+            continue
+        if other.reading.further:
+            further[gained_share(other.gain)] = other.reading
+        else:
+            shares[gained_share(other.gain)] = other.reading
+    least = min(shares, default=math.inf)
+    if least < gained_share(advised) - CHANGE.worth_telling:
+        condition = shares[least].condition
+        if least < CHANGE.worth_telling:
+            return f"that gains something only if {condition}"
+        return f"that gains at least {least:.0%}, and more only if {condition}"
+    most = max(further, default=0.0)
+    if most >= CHANGE.worth_telling:
+        reading = further[most]
+        return f"{effect}; {reading.further} would gain more if {reading.condition}"
+    return effect
+
+
 def _at_todays_load(scorer: Scorer) -> Scorer:
     return replace(scorer, loads=scorer.loads[:1], uncapped_loads=0)
 
@@ -107,6 +140,14 @@ def reading_gains(
     return tuple(gains)
 
 
+def _outlasts_timeout(model: Model, changed: Cycle, advised: Cycle) -> bool:
+    """Return whether a change takes the long rotations past both a timeout and the advised ones."""
+    timeout = model.rotation_timeout()
+    if timeout is None:
+        return False
+    return changed.get("p99", 0.0) > max(timeout.length, advised.get("p99", 0.0))
+
+
 def opportunities(
     advised: Model, evidence: Evidence, scorer: Scorer, plans: Sequence[Plan], workers: Workers
 ) -> tuple[Opportunity, ...]:
@@ -125,13 +166,15 @@ def opportunities(
         plan = brief
         evidence = gather(evidence.system, scorer, [plan], workers, None)
     worthwhile = []
-    for action, model in alternatives:
+    for action, model, fault in alternatives:
         changed = gather(model.to_arrays(), scorer, [plan], workers, None)
         gain = compare(evidence, changed, scorer)
         if evidence.score.feasible and not changed.score.feasible:
             continue
+        if _outlasts_timeout(model, changed.runs[0].cycle, evidence.runs[0].cycle):
+            continue
         if gain.after < (1 - CHANGE.worth_telling) * gain.before and gain.significant:
             changes = changes_between(advised, model)
             moves = {change.queue: change.advised for change in changes if change.key == "address"}
-            worthwhile.append(Opportunity(action, gain, model, changed.runs[0].cycle, moves))
+            worthwhile.append(Opportunity(action, gain, model, changed.runs[0].cycle, moves, fault))
     return tuple(sorted(worthwhile, key=lambda opportunity: opportunity.gain.after))

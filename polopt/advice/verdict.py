@@ -19,6 +19,7 @@ from polopt.advice.findings import (
     Violation,
     saves_servers,
 )
+from polopt.advice.opportunities import under_every_reading
 from polopt.advice.terms import failure_words, objective_text, objective_words
 from polopt.arrays.logs import Timetable
 from polopt.runtime.digits import digits_apart, number, share
@@ -201,7 +202,7 @@ def _outcome(advice: Advice, broken_now: Sequence[Violation]) -> list[str]:
         action = _action(advice) if advice.changes else "keep the present settings"
         return [sentence(f"{action}: {_compromise(advice.front, advice.model)}")]
     scan = _slowest_scan(advice)
-    effect = _effect(advice, scan)
+    effect = under_every_reading(_effect(advice, scan), advice.gain, advice.readings)
     if not advice.changes:
         return [f"Keep the present settings, as nothing tried does measurably better: {effect}."]
     if broken_now or saves_servers(advice.changes):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar, NamedTuple
@@ -367,6 +367,19 @@ class SearchProposer(LimitProposer[Candidate]):
         stop_at: float,
     ) -> Candidate:
         return Simplifier(self.space, guide, design, stop_at).raised_less(queues, most)
+
+    def raised_at_most(self, design: Candidate, ceilings: Sequence[float]) -> Candidate:
+        steps = []
+        for number in self.space.by_column.get("limit", ()):
+            variable = self.space.variables[number]
+            ceiling = ceilings[variable.queue]
+            if variable.value(design.choices[number]) <= max(ceiling, variable.present):
+                continue
+            if ceiling <= variable.present:
+                steps.append((number, variable.home))
+            else:
+                steps.append((number, variable.choice_for(ceiling)))
+        return design.after(steps)
 
     def is_exact(self, system: System) -> bool:
         by_formula = all(decision.ranked_by == "formula" for decision in self.space.decisions)

@@ -15,13 +15,13 @@ from typing import Literal, NamedTuple, Protocol, Self, TypeVar
 
 from polopt.arrays.times import Time
 from polopt.runtime.errors import sentence
-from polopt.system.description import Amount, Description, Name, key
+from polopt.system.description import Amount, Description, Name, Share, key
 
 # The keys that only label a model or steer its advice, so that changing one leaves the fit whole.
 _ADVICE_ONLY = """name goal fit pin slaves absent_masters guessed weight deadline deadline_for cost
     cost_power cost_scale cost_target max_wait max_loss max_late max_completion max_scan_time
     min_limit max_limit min_buffer max_buffer min_hold_time max_hold_time min_quantum max_quantum
-    min_period max_period max_visits protocol reserved_ids database"""
+    min_period max_period max_visits apdu_timeout protocol reserved_ids database"""
 _LEFT_OUT = frozenset(_ADVICE_ONLY.split())
 
 
@@ -66,6 +66,18 @@ class Match(Description):
         return abs(self.error) <= self.tolerance
 
 
+class Fault(Description):
+    """Something that a file shows to be wrong with the real system, and that no setting cures."""
+
+    clause: Name = key(..., "The words, with no capital and no full stop.")
+    share: Share = key(1.0, "The share of the server's time that it takes.")
+    delay: Amount = key(0.0, "The mean time that it adds to a wait, beside that.")
+
+    @property
+    def in_words(self) -> str:
+        return sentence(self.clause)
+
+
 class Fit(Description):
     """The `[fit]` table, which `polopt import` writes and advice repeats."""
 
@@ -76,8 +88,10 @@ class Fit(Description):
     doubts: tuple[str, ...] = key(
         (), "What the model cannot vouch for. Every answer warns of each."
     )
-    faults: tuple[str, ...] = key(
-        (), "What the file shows to be wrong with the system itself. Advice leads with each."
+    faults: tuple[Fault, ...] = key(
+        (),
+        "What is wrong with the system itself: each one's `clause`, the `share` of the time that "
+        "it takes, and the `delay` that it adds. Advice leads with any that outweighs it.",
     )
     misfits: tuple[str, ...] = key(
         (), "What the file shows and the model lacks. With any, no advice is `supported`."
@@ -106,13 +120,15 @@ class FitFindings:
     figures: tuple[Match, ...]
     doubts: tuple[str, ...]
     edited: bool
+    faults: tuple[Fault, ...] = ()
     caveats: tuple[Caveat, ...] = ()
     notes: tuple[str, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What every answer on the model warns of."""
-        return (*map(str, self.caveats), *self.doubts)
+        faults = [fault.in_words for fault in self.faults]
+        return (*faults, *map(str, self.caveats), *self.doubts)
 
     @property
     def vouches(self) -> bool:
@@ -188,13 +204,13 @@ def with_fit(
     figures: Sequence[Match],
     doubts: Sequence[str] = (),
     *,
-    faults: Sequence[str] = (),
+    faults: Sequence[Fault] = (),
     misfits: Sequence[str] = (),
     notes: Sequence[str] = (),
 ) -> M:
     """Return the model with a record of how well it fits, as it now stands.
 
-    `doubts` and `notes` are sentences. `faults` and `misfits` are the clauses of a `Caveat`.
+    `doubts` and `notes` are sentences. `misfits` are the clauses of a `Caveat`.
     """
     fit = Fit(
         source=source,
@@ -213,13 +229,13 @@ def fit_of(model: FitHolder) -> FitFindings | None:
     fit = model.fit
     if fit is None:
         return None
-    faults = [Caveat("fault", words) for words in fit.faults if words]
     misfits = [Caveat("misfit", words) for words in fit.misfits if words]
     return FitFindings(
         source=fit.source,
         figures=fit.figures,
         doubts=fit.doubts,
         edited=fit.digest != _digest(model),
-        caveats=(*faults, *misfits),
+        faults=fit.faults,
+        caveats=tuple(misfits),
         notes=fit.notes,
     )

@@ -39,17 +39,30 @@ def _is_same(old: object, new: object) -> bool:
 
 
 class Alternative(NamedTuple):
-    """A change that lies outside the goal's `vary`, in words and as a model."""
+    """A change that lies outside the goal's `vary`, in words and as a model.
+
+    If it replaces a part that is slow, `fault` is a clause that says so.
+    """
 
     action: str
     model: Model
+    fault: str = ""
+
+
+class Timeout(NamedTuple):
+    """A time that rotations should not outlast, with its name in a sentence and its key."""
+
+    length: float
+    name: str
+    key: str
 
 
 class Reading(NamedTuple):
     """Another account of what was measured, and the models `before` and `after` a change under it.
 
     `doubt` says what that account is, and `check` how to tell. `after` has the advised changes,
-    and any `further` one that would pay only under this account.
+    and any `further` one that would pay only under this account. `condition` is the clause
+    under which more is gained, with what to look up.
     """
 
     doubt: str
@@ -57,6 +70,7 @@ class Reading(NamedTuple):
     before: Model
     after: Model
     further: str = ""
+    condition: str = ""
 
 
 class Model(Description):
@@ -67,6 +81,8 @@ class Model(Description):
     # The description of one of its queues, and the key that holds them all.
     MEMBER: ClassVar[type[Member]]
     MEMBERS_KEY: ClassVar[str] = "queues"
+    # The description of its `[fit]` table.
+    FIT: ClassVar[type[Fit]] = Fit
     # How many of its units of time make a second, for a kind whose rates are given a second.
     UNITS_A_SECOND: ClassVar[float | None] = None
     # Its own names for the caps of a plain queue.
@@ -111,7 +127,7 @@ class Model(Description):
             return None
         if isinstance(keys, str) and keys.startswith("{"):
             keys = json.loads(keys)
-        return Fit.build(keys)
+        return cls.FIT.build(keys)
 
     def _described(self) -> dict[str, object]:
         """Return the keys that make two models equal. A fit or a file's name is only a record."""
@@ -204,6 +220,10 @@ class Model(Description):
     def risky_rises(self) -> tuple[str, ...]:
         """Return the queues whose limits are raised only as far as gets most of the gain."""
         return ()
+
+    def rotation_timeout(self) -> Timeout | None:
+        """Return the time within which advice keeps 99% of rotations, if the protocol has one."""
+        return None
 
     def default_objective(self) -> str:
         """Return what is minimised where the goal names nothing."""

@@ -11,6 +11,7 @@ from typing import Generic, NamedTuple
 
 from polopt.advice import cautions, claims, verdict
 from polopt.advice.advice import Advice
+from polopt.advice.faults import outweighing
 from polopt.advice.findings import (
     Front,
     StepGain,
@@ -54,6 +55,7 @@ class Choice(Generic[D]):
     warnings: Sequence[str] = ()
     front: Front | None = None
     interrupted: bool = False
+    notes: Sequence[str] = ()
 
 
 class _Checked(NamedTuple):
@@ -266,15 +268,23 @@ class Answer(Generic[D]):
 
         fit = fit_of(original)
         measurements = measurements_of(original)
+        faults = fit.faults if fit else ()
         caveats = (
+            *outweighing(faults, further_changes, gain),
             *(fit.caveats if fit else ()),
             *measurements.misfits,
             *model.caveats(original),
             *report.caveats,
         )
-        notes = (*report.notes, *model.advice_notes(original), *(fit.notes if fit else ()))
+        notes = (
+            *self._choice.notes,
+            *report.notes,
+            *model.advice_notes(original),
+            *(fit.notes if fit else ()),
+        )
         warnings = (
             *map(str, caveats),
+            *(fault.in_words for fault in faults),
             *self._choice.warnings,
             *report.warnings,
             *self._loss_warnings(),
@@ -306,7 +316,7 @@ class Answer(Generic[D]):
             surrogate=by_formula,
             simulation=simulation,
             headroom=beside_scans(room, model, after.result),
-            warnings=warnings,
+            warnings=tuple(dict.fromkeys(warnings)),
             trial_rows=report.trial_rows,
             study=options.study,
             worth_changing=is_worth_changing(changes, gain, before.violations, after.violations),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from polopt.advice.loop.confirm import Confirmation
 from polopt.advice.loop.proposer import Proposer
@@ -24,6 +24,10 @@ class LimitProposer(Proposer[D]):
         self, guide: Surrogate[D], design: D, queues: Collection[str], most: float, stop_at: float
     ) -> D:
         """Return the design with these queues' limits as low as seems to cost the share `most`."""
+
+    @abstractmethod
+    def raised_at_most(self, design: D, ceilings: Sequence[float]) -> D:
+        """Return the design with no queue's limit raised above that queue's ceiling."""
 
 
 def _allowed_loss(present: float, best: float) -> float:

@@ -15,8 +15,9 @@ from polopt.advice.loop.front import front_of
 from polopt.advice.loop.proposer import Proposer
 from polopt.advice.loop.race import Race
 from polopt.advice.loop.report import Outcome, Report, Reporter
-from polopt.advice.loop.restraint import restrained
+from polopt.advice.loop.restraint import LimitProposer, restrained
 from polopt.advice.loop.sure_gains import SureGain, sure_gains_of
+from polopt.advice.loop.timeouts import TimeoutGuard
 from polopt.advice.options import Options
 from polopt.advice.parameters import CHANGE
 from polopt.advice.scoring.score import Scorer
@@ -85,7 +86,12 @@ class Loop(Generic[D]):
         race = confirmation.race
         design = race.choose(self._allowed_loss(race))
         design = restrained(design, self._original.risky_rises(), proposer, confirmation)
-        return Choice(design, race, warnings)
+        timeout = self._original.rotation_timeout()
+        notes: list[str] = []
+        if timeout and isinstance(proposer, LimitProposer):
+            guard = TimeoutGuard(self._original, timeout, proposer, race)
+            design, notes = guard.kept_within(design)
+        return Choice(design, race, warnings, notes=notes)
 
     def _final_plans(self, choice: Choice[D]) -> tuple[Plan, ...]:
         """Return the plans of the runs that the answer shows.

@@ -11,7 +11,7 @@ import tomlkit
 from polopt.arrays.results import Shown, jsonable
 from polopt.files.kinds import FORMAT, plain
 from polopt.files.model_writer import comment, fit_text
-from polopt.protocols.mstp.bus import MstpBus
+from polopt.protocols.mstp.bus import MstpBus, device_timings_of
 from polopt.protocols.mstp.master import Master
 
 _CANNOT_SHOW = (
@@ -88,6 +88,7 @@ class Imported(Shown):
             "cycle": {"measured": self.measured, "simulated": self.simulated},
             "requests_per_s": self.request_rates,
             "postponed_replies": self.postponed,
+            "devices": [dict(device) for device in device_timings_of(self.model)],
             "warnings": self.warnings,
         }
         return dict(jsonable(whole))

@@ -14,9 +14,10 @@ from polopt.arrays.times import Floats
 from polopt.buses.mstp.captures.reading import read_frames
 from polopt.buses.mstp.imported import Imported, RequestRate, commented_text
 from polopt.buses.mstp.pages import import_page
+from polopt.protocols.mstp import health
 from polopt.protocols.mstp.bus import MstpBus
 from polopt.protocols.mstp.fit import Survey, survey
-from polopt.protocols.mstp.frames import Frames
+from polopt.protocols.mstp.frames import Frames, octet_time
 from polopt.protocols.mstp.patterns import tested_fit
 from polopt.protocols.mstp.stretches import check_stamps, span, steady_stretches, stretch_between
 from polopt.protocols.stations import MS_A_SECOND, scan_name
@@ -162,14 +163,18 @@ def import_capture(
     rates = _request_rates(traffic, model, run)
     # The doubts stay with the model, and every later answer repeats them.
     doubts = [*fitted.doubts, *_misfit_warnings(rotation, rates, run), *differences]
-    model = with_fit(model, "capture", [rotation], doubts)
+    faults = list(health.faults(frames))
+    model = with_fit(model, "capture", [rotation], doubts, faults=faults)
+    assert model.fit is not None
+    timings = tuple(health.device_timings(frames, octet_time(model.baud)))
+    model = model.replace(fit=model.fit.replace(devices=timings))
 
     scanning = [master.name for master in model.stations if master.points]
     imported = Imported(
         model=model,
         measured=traffic.measured,
         simulated={"mean": run.cycle["mean"], "p99": run.cycle["p99"]},
-        warnings=(*notes, *fitted.warnings, *doubts),
+        warnings=(*(fault.in_words for fault in faults), *notes, *fitted.warnings, *doubts),
         between=span(traffic.stretch),
         request_rates={name: rates[name] for name in scanning},
         baud_assumed=baud is None,

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 
 from polopt.advice.advice import Advice
 from polopt.buses.mstp.results import bus_time_table
+from polopt.protocols.mstp.bus import device_timings_of
 from polopt.report import advice_tables
 from polopt.report.layout import Page, Part, Table
-from polopt.runtime.digits import number
+from polopt.runtime.digits import number, share
 from polopt.runtime.errors import counted
 from polopt.system.fit import fit_of
+from polopt.system.model import Model
 
 if TYPE_CHECKING:
     from polopt.buses.mstp.imported import Imported
@@ -87,6 +89,36 @@ def _masters_table(imported: Imported) -> Table:
     return Table("Masters", ["station", *headings.values()], rows, urgency=urgency)
 
 
+def _devices_table(bus: Model) -> Table:
+    """Return each device's timing in the capture. A trunk that was not imported has no rows."""
+
+    def delay(ms: float | None) -> str:
+        return "" if ms is None else _duration(ms)
+
+    rows = [
+        [
+            str(device.address),
+            delay(device.token_delay),
+            delay(device.reply_delay),
+            str(device.retries),
+            str(device.unanswered),
+            str(device.outages),
+            share(device.outage_share),
+        ]
+        for device in device_timings_of(bus)
+    ]
+    headings = [
+        "address",
+        "passes the token in",
+        "replies in",
+        "token retries",
+        "unanswered",
+        "outages",
+        "share of time lost",
+    ]
+    return Table("Each device in the capture (measured)", headings, rows)
+
+
 def import_page(imported: Imported) -> Page:
     """Lay out what a capture showed, beside what its model gives."""
     parts: list[Part] = [
@@ -96,13 +128,19 @@ def import_page(imported: Imported) -> Page:
     ]
     if imported.model.slaves:
         parts.append(f"Slaves answered at {', '.join(map(str, imported.model.slaves))}.")
-    return Page(_import_lead(imported), parts, warnings=imported.warnings)
+    return Page(
+        _import_lead(imported),
+        parts,
+        more=[_devices_table(imported.model)],
+        warnings=imported.warnings,
+    )
 
 
 def advice_page(advice: Advice) -> Page:
-    """Return the usual page, with where the bus's time goes among its details."""
+    """Return the usual page, with the bus's time and each device's timing among its details."""
     shares = {
         "now": advice.details.get("bus_time_before"),
         "advised": advice.details.get("bus_time"),
     }
-    return advice_tables.page(advice, own_details=[bus_time_table(shares)])
+    details = [bus_time_table(shares), _devices_table(advice.original)]
+    return advice_tables.page(advice, own_details=details)

@@ -24,11 +24,13 @@ from polopt.protocols.mstp.frames import (
     TOP_ADDRESS,
     octet_time,
 )
+from polopt.protocols.mstp.health import DeviceTiming, TrunkFit
 from polopt.protocols.mstp.master import MOST_INFO_FRAMES, Address, Master
 from polopt.protocols.stations import Keys, TokenProtocol, scan_name
+from polopt.runtime.digits import number
 from polopt.runtime.errors import ModelError
 from polopt.system.description import ONE_OR_MORE, Positive, Whole, key
-from polopt.system.model import Alternative, Model, Reading
+from polopt.system.model import Alternative, Model, Reading, Timeout
 from polopt.system.polling import PollingSystem
 
 # A change of addresses or of Max_Master is advised if it cuts an idle rotation by this share.
@@ -61,6 +63,7 @@ class MstpBus(TokenProtocol):
 
     KIND: ClassVar[str] = "mstp"
     MEMBER: ClassVar[type[Master]] = Master
+    FIT: ClassVar[type[TrunkFit]] = TrunkFit
     DECISIONS: ClassVar[dict[str, str | None]] = {
         "max_info_frames": "limits",
         "limits": "limits",
@@ -92,6 +95,11 @@ class MstpBus(TokenProtocol):
     )
     absent_masters: Annotated[tuple[Address, ...], ONE_OR_MORE, _ONE_NUMBER] = key(
         (), "Masters that are off the trunk for now. Advice keeps their addresses free and polled."
+    )
+    apdu_timeout: Positive = key(
+        3000.0,
+        "The ms after which clients give up and ask again. Advice keeps 99% of rotations within "
+        "it, or no longer than today's.",
     )
     stations: tuple[Master, ...] = key(..., "One `[[station]]` table for each master.")
 
@@ -268,6 +276,9 @@ class MstpBus(TokenProtocol):
     def risky_rises(self) -> tuple[str, ...]:
         return tuple(master.name for master in self._cautious_masters())
 
+    def rotation_timeout(self) -> Timeout:
+        return Timeout(self.apdu_timeout, "the APDU timeout", "apdu_timeout")
+
     def other_readings(self, before: Model) -> list[Reading]:
         return [*readings.other_readings(before, self, octet_time(self.baud))]
 
@@ -313,11 +324,11 @@ class MstpBus(TokenProtocol):
         alternatives += self._baud_alternative()
         quickenings = (
             *devices.quicker_passes(self.stations, octet_time(self.baud)),
-            *devices.quicker_replies(self.stations),
+            *devices.quicker_replies(self.stations, device_timings_of(self)),
             *limits.further_rise(self._cautious_masters()),
         )
-        for action, changes in quickenings:
-            alternatives.append(Alternative(action, self.replace_queues(changes)))
+        for action, changes, fault in quickenings:
+            alternatives.append(Alternative(action, self.replace_queues(changes), fault))
         return alternatives
 
     def advice_remarks(self) -> tuple[str, ...]:
@@ -352,7 +363,14 @@ class MstpBus(TokenProtocol):
         return silences
 
     def annotate(self, result: Result) -> Result:
-        """Add where the bus's time goes."""
+        """Add where the bus's time goes, and a warning of rotations past the APDU timeout."""
+        long_rotation = result.cycle.get("p99", 0.0)
+        if long_rotation > self.apdu_timeout:
+            result = result.warned(
+                f"One rotation in 100 lasts {number(long_rotation, unit='ms')} or more, past the "
+                f"APDU timeout of {number(self.apdu_timeout, unit='ms')}. Clients then ask again, "
+                "which the model leaves out."
+            )
         ring = self.to_arrays()
         cycle = result.cycle["mean"]
         if not 0 < cycle < math.inf:
@@ -369,3 +387,8 @@ class MstpBus(TokenProtocol):
         }
         shares = {use: float(time / sum(times.values())) for use, time in times.items()}
         return replace(result, details={**result.details, "bus_time": shares})
+
+
+def device_timings_of(bus: Model) -> tuple[DeviceTiming, ...]:
+    """Return each device's timing, if the trunk was imported from a capture."""
+    return bus.fit.devices if isinstance(bus.fit, TrunkFit) else ()

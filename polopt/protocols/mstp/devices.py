@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from polopt.protocols.mstp.frames import TURNAROUND_OCTETS
+from polopt.protocols.mstp.health import DeviceTiming
 from polopt.protocols.mstp.master import USUAL_REPLY_DELAY, Master
 from polopt.protocols.stations import Keys, fixed
 from polopt.runtime.errors import listed
@@ -22,10 +23,11 @@ _MOST_NAMED = 3
 
 
 class Quickening(NamedTuple):
-    """What to do, in words, and the keys that it changes at each master."""
+    """What to do in words, the keys that it changes at each master, and any fault it cures."""
 
     action: str
     changes: dict[str, Keys]
+    fault: str = ""
 
 
 def _slowest(delays: Mapping[str, float], quick: float) -> list[tuple[float, list[str]]]:
@@ -51,20 +53,37 @@ def quicker_passes(masters: Sequence[Master], octet: float) -> Iterator[Quickeni
     allowed = TURNAROUND_OCTETS * octet
     quick = max(min(delays.values()), allowed)
     yardstick = "the quickest here does"
-    if not _slowest(delays, quick):
+    stands_out = bool(_slowest(delays, quick))
+    if not stands_out:
         quick = allowed
         yardstick = "the protocol allows"
     # `frame_delay` follows `token_delay` by default, so it is held where it is.
     frame_pauses = {master.name: master.frame_pause(octet) for master in masters}
     for delay, names in _slowest(delays, quick):
+        fault = (
+            f"passing the token takes {delay:.3g} ms at {listed(names, _MOST_NAMED)}, against "
+            f"{quick:.3g} ms at the quickest"
+        )
         yield Quickening(
             f"Update or replace {listed(names, _MOST_NAMED)}, slow to pass the token: "
             f"{quick:.3g} ms, as {yardstick}, in place of {delay:.3g} ms",
             {name: {"token_delay": quick, "frame_delay": frame_pauses[name]} for name in names},
+            fault if stands_out else "",
         )
 
 
-def quicker_replies(masters: Sequence[Master]) -> Iterator[Quickening]:
+def _slowest_to_reply(timings: Sequence[DeviceTiming]) -> str:
+    """Return words that name the device whose replies were slowest, if a capture timed any."""
+    delays = {device.address: device.reply_delay for device in timings if device.reply_delay}
+    if not delays:
+        return ""
+    address = max(delays, key=delays.__getitem__)
+    return f" (the slowest, address {address}, takes {delays[address]:.3g} ms)"
+
+
+def quicker_replies(
+    masters: Sequence[Master], timings: Sequence[DeviceTiming]
+) -> Iterator[Quickening]:
     """Yield changes that give the usual reply delay to the masters that get the slowest replies."""
     asking = [master for master in masters if master.points or master.requests_per_s]
     delays = {master.name: fixed(master.reply_delay).mean for master in asking}
@@ -74,4 +93,6 @@ def quicker_replies(masters: Sequence[Master]) -> Iterator[Quickening]:
             f"Update or replace the devices that are slow to reply to "
             f"{listed(names, _MOST_NAMED)}: {USUAL_REPLY_DELAY:g} ms in place of {delay:.3g} ms",
             {name: {"reply_delay": USUAL_REPLY_DELAY} for name in names},
+            f"the devices that reply to {listed(names, _MOST_NAMED)} take {delay:.3g} ms to do so"
+            f"{_slowest_to_reply(timings)}",
         )

@@ -35,6 +35,14 @@ def check(master: Master) -> str:
     )
 
 
+def _condition(master: Master) -> str:
+    """Return the clause under which a master gains from a higher limit, and how to tell."""
+    return (
+        f"{master.name!r} has a full queue: look up its Max_Info_Frames, and how many requests "
+        "its client keeps outstanding"
+    )
+
+
 def _as_waiting(master: Master, octet: float) -> Keys:
     """Return the keys that turn a master with a full queue into a client that waits.
 
@@ -57,7 +65,7 @@ def _if_it_waits(master: Master, before: Model, after: Model, octet: float) -> R
     change = {master.name: _as_waiting(master, octet)}
     before = before.replace_queues(change)
     after = after.replace_queues(change)
-    return Reading(doubt(master), check(master), before, after)
+    return Reading(doubt(master), check(master), before, after, condition=_condition(master))
 
 
 def _if_it_queues(master: Master, after: Model) -> Reading:
@@ -69,7 +77,7 @@ def _if_it_queues(master: Master, after: Model) -> Reading:
     queued = after.replace_queues({name: keys})
     raised = queued.replace_queues({name: {"max_info_frames": limit}})
     further = f"raising its Max_Info_Frames to {limit}"
-    return Reading(doubt(master), check(master), queued, raised, further)
+    return Reading(doubt(master), check(master), queued, raised, further, _condition(master))
 
 
 def other_readings(before: Model, after: Model, octet: float) -> Iterator[Reading]:

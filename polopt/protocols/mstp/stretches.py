@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from polopt.arrays.times import Bools, Floats
+from polopt.arrays.times import Bools
 from polopt.protocols.mstp.frames import OUTAGE_MS, Frames, previous
 from polopt.protocols.stations import MS_A_SECOND
-from polopt.runtime.errors import ModelError, counted
+from polopt.runtime.errors import ModelError
 
 # Stamps are judged if there are this many, and their spread within a second over this many ms.
 _STAMPS_TO_JUDGE = 100
@@ -117,23 +117,9 @@ def span(stretch: Frames) -> tuple[float, float]:
     return max(first, 0) / MS_A_SECOND, last / MS_A_SECOND
 
 
-def outages(frames: Frames) -> Floats:
-    """Return the ms of each spell in which the ring was down for over the lost-token timeout."""
-    spell_numbers = np.cumsum(~frames.is_stalled)  # stalled frames in a row share one number
-    lengths = np.bincount(spell_numbers, np.where(frames.is_stalled, frames.elapsed, 0.0))
-    return np.asarray(lengths[lengths > OUTAGE_MS], float)
-
-
 def stretch_warnings(capture: Frames, stretch: Frames) -> list[str]:
-    """Return warnings on what disturbed the ring, and whether that lies inside the stretch."""
+    """Return warnings on changes in the ring, and whether they lie inside the stretch."""
     warnings = []
-    lost = outages(capture)
-    if lost.size:
-        warnings.append(
-            f"The capture has {counted(lost.size, 'outage')}, with the token lost for "
-            f"{lost.sum() / MS_A_SECOND:.1f} s in all. The model leaves them out, and no setting "
-            "cures them: look at the wiring and at the devices that drop out."
-        )
     if capture.after_jump.any():
         warnings.append("The time stamps jump backwards, as in captures joined end to end.")
     if _has_new_successor(stretch).any():
