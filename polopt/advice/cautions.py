@@ -6,13 +6,16 @@ import math
 
 import numpy as np
 
+from polopt.advice.scoring.figures import is_covered
 from polopt.advice.scoring.score import Scorer
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.arrays.times import Bools
 from polopt.runtime.digits import number, share
 from polopt.runtime.errors import listed
+from polopt.simulation.rare_losses import untested_caps, why_not_split
 from polopt.system.decisions import DECISIONS
+from polopt.system.fit import Caveat
 from polopt.system.model import Model
 
 
@@ -32,6 +35,20 @@ def disagreements(formula: Result, run: Result) -> list[str]:
     if formula.quality == "exact":
         return [f"The simulation is too short to confirm the exact waits of {names}."]
     return [f"The simulation does not bear out the formula's waits of {names}."]
+
+
+def rare_loss_doubts(system: System, run: Result | None) -> list[Caveat]:
+    """Return a doubt if neither the run nor splitting has tested a cap on a rare loss."""
+    is_untested = untested_caps(system, run)
+    if not is_untested.any():
+        return []
+    names = listed(_names_where(system.names, is_untested))
+    basis = "a run that is too short to see such a loss"
+    if is_covered(system):
+        basis = "the closure alone, an estimate that can be hundreds of times out at so rare a loss"
+    feature = why_not_split(system)
+    reason = f" (splitting does not take {feature})" if feature else ""
+    return [Caveat("doubt", f"max_loss at {names} rests on {basis}{reason}")]
 
 
 def unguarded(advised: Model, scorer: Scorer, before: Result, after: Result) -> list[str]:

@@ -146,6 +146,18 @@ def checked_optimum(policy: PolicyFindings, violations: tuple[Violation, ...]) -
     return replace(policy, optimal=False, gap=math.nan) if violations else policy
 
 
+def table_bound_fault(bound: float, attained: float) -> str:
+    """Return the warning that withdraws a bound on all tables, if one's exact waits do better."""
+    if bound <= attained * (1 + _ROUNDING):
+        return ""
+    sentence = (
+        "The advised table beats the bound derived for all tables, so that bound is withdrawn. "
+        "This is a fault in polopt, and not in the model."
+    )
+    warnings.warn(sentence, ProofContradicted, stacklevel=2)
+    return sentence
+
+
 def is_supported(caveats: Sequence[Caveat], *, was_compared: bool) -> bool | None:
     """Return whether measurements bear the advice out; None if none `was_compared` with it."""
     if any(caveat.kind == "misfit" for caveat in caveats):

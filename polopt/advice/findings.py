@@ -102,7 +102,10 @@ def each_once(violations: Iterable[Violation]) -> tuple[Violation, ...]:
 
 @dataclass(frozen=True)
 class Gain:
-    """An objective before and after a change. Intervals are 95% half-widths, 0 if exact."""
+    """An objective before and after a change. Intervals are 95% half-widths, 0 if exact.
+
+    `lower_bound` is what no order or polling table can beat, where that is proven.
+    """
 
     objective: str
     before: float
@@ -110,6 +113,7 @@ class Gain:
     before_ci: float = 0.0
     after_ci: float = 0.0
     gain_ci: float = 0.0
+    lower_bound: float | None = None
 
     @property
     def gain(self) -> float:

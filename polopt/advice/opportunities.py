@@ -14,7 +14,7 @@ from polopt.advice.scoring.score import Scorer
 from polopt.arrays.results import Cycle
 from polopt.runtime.workers import Workers
 from polopt.simulation.runs import Plan
-from polopt.system.model import Model, Reading
+from polopt.system.model import Alternative, Model, Reading
 
 
 @dataclass(frozen=True)
@@ -149,14 +149,18 @@ def _outlasts_timeout(model: Model, changed: Cycle, advised: Cycle) -> bool:
 
 
 def opportunities(
-    advised: Model, evidence: Evidence, scorer: Scorer, plans: Sequence[Plan], workers: Workers
+    advised: Model,
+    alternatives: Sequence[Alternative],
+    evidence: Evidence,
+    scorer: Scorer,
+    plans: Sequence[Plan],
+    workers: Workers,
 ) -> tuple[Opportunity, ...]:
-    """Return the model's alternatives that gain more than the noise and break no cap that was met.
+    """Return the alternatives that gain more than the noise and break no cap that was met.
 
     The best comes first. `evidence` and `plans` confirmed the advice, and are used again unless a
     shorter run will do.
     """
-    alternatives = advised.alternatives()
     if not alternatives:
         return ()
     scorer = _at_todays_load(scorer)

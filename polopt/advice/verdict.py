@@ -158,12 +158,13 @@ def _action(advice: Advice) -> str:
     return joined(clauses)
 
 
-def _infeasible(violations: Sequence[Violation]) -> list[str]:
+def _infeasible(violations: Sequence[Violation], why_impossible: str) -> list[str]:
     """Return the sentences for where even the advised design breaks something."""
     nearest = clause(str(violations[0]))
     if len(violations) > 1:
         nearest += f" (and {len(violations) - 1:,} more)"
-    return ["No design was found that meets every constraint.", f"In the nearest, {nearest}."]
+    failure = why_impossible or "No design was found that meets every constraint."
+    return [failure, f"In the nearest, {nearest}."]
 
 
 def _faults_today(broken_now: Sequence[Violation], model: Model) -> str:
@@ -194,10 +195,10 @@ def _compromise(front: Front, model: Model) -> str:
     )
 
 
-def _outcome(advice: Advice, broken_now: Sequence[Violation]) -> list[str]:
+def _outcome(advice: Advice, broken_now: Sequence[Violation], why_impossible: str) -> list[str]:
     """Return the sentences that say what to change, and what that buys."""
     if advice.violations:
-        return _infeasible(advice.violations)
+        return _infeasible(advice.violations, why_impossible)
     if advice.front:
         action = _action(advice) if advice.changes else "keep the present settings"
         return [sentence(f"{action}: {_compromise(advice.front, advice.model)}")]
@@ -286,11 +287,16 @@ def led(advice: Advice, first: str, *others: str) -> str:
     return " ".join(words for words in (first, *others) if words)
 
 
-def in_words(advice: Advice, broken_now: Sequence[Violation], *, interrupted: bool) -> str:
-    """Return the advice's `verdict`. `broken_now` is what the present settings break."""
+def in_words(
+    advice: Advice, broken_now: Sequence[Violation], *, interrupted: bool, why_impossible: str = ""
+) -> str:
+    """Return the advice's `verdict`. `broken_now` is what the present settings break.
+
+    `why_impossible` is the sentence for caps that are proven to be out of reach.
+    """
     if interrupted and not advice.changes:
         return "Interrupted before any gain."
-    outcome = _outcome(advice, broken_now)
+    outcome = _outcome(advice, broken_now, why_impossible)
     if interrupted:
         return f"Interrupted. So far: {led(advice, *outcome)}"
     return led(advice, *outcome, edge(advice), _trust(advice))

@@ -29,10 +29,11 @@ from polopt.search.simplicity import Simplifier, effort_of
 from polopt.search.spaces.groups import GroupSpace
 from polopt.search.spaces.ring import RingSpace
 from polopt.search.spaces.space import Bound, Candidate, Reach, Space
+from polopt.search.tables import table_alternatives
 from polopt.simulation.rare_losses import rare_caps
 from polopt.simulation.runs import FEWEST_GROUPS, Plan
 from polopt.simulation.simulate import short_run
-from polopt.system.model import Model
+from polopt.system.model import Alternative, Model
 from polopt.system.polling import RingModel
 from polopt.system.priority import PrioritySystem
 
@@ -92,6 +93,8 @@ class SearchProposer(LimitProposer[Candidate]):
     is_finished, was_rescored, hindrances
         Whether `propose` ran to its end, whether it found the study's values to be out of date,
         and the bounds that hold its best design back.
+    outside_changes
+        Changes outside `vary` that the surrogate expects to gain on the chosen design.
     """
 
     WORK: ClassVar[float] = 1.0
@@ -112,6 +115,7 @@ class SearchProposer(LimitProposer[Candidate]):
         self.is_finished = False
         self.was_rescored = False
         self.hindrances: list[Hindrance] = []
+        self.outside_changes: list[Alternative] = []
         self._best_designs: list[Candidate] = []
         self._has_polished = False
 
@@ -357,6 +361,13 @@ class SearchProposer(LimitProposer[Candidate]):
         self, guide: Surrogate[Candidate], design: Candidate, stop_at: float
     ) -> list[Candidate]:
         return Simplifier(self.space, guide, design, stop_at).candidates()
+
+    def alternatives(self, chosen: Candidate, stop_at: float) -> dict[str, Candidate]:
+        """Return none within the space, but look for a table outside it for `outside_changes`."""
+        if self._options.confirm:
+            stop_at = min(stop_at, self._options.stop_at(TIME.confirming))
+            self.outside_changes = table_alternatives(self.model(chosen), self.surrogate, stop_at)
+        return {}
 
     def raised_less(
         self,

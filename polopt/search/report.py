@@ -64,7 +64,7 @@ def search_report(proposer: SearchProposer, outcome: Outcome[Candidate]) -> Repo
             "The present settings lie outside the bounds given for the search. They are kept, "
             "since nothing within those bounds does measurably better."
         )
-    return Report(warnings, proposer.exploration.rows())
+    return Report(warnings, proposer.exploration.rows(), alternatives=proposer.outside_changes)
 
 
 def _gap(proposer: SchedulerProposer, outcome: Outcome[Candidate]) -> float:

@@ -13,6 +13,8 @@ import numba
 import numpy as np
 from scipy import sparse
 
+import polopt
+
 WALKING = -1  # in place of the services that a visit has left
 NO_LIMIT = 10**6
 
@@ -130,3 +132,40 @@ def exact_losses(model):
     for queue, lengths in zip(model.queues, chain.lengths, strict=True):
         losses.append(law @ np.maximum(lengths + queue.batch - queue.buffer, 0) / queue.batch)
     return np.array(losses)
+
+
+def with_buffers(model, buffers):
+    sizes = zip(model.names, buffers, strict=True)
+    return model.replace_queues({name: {"buffer": int(size)} for name, size in sizes})
+
+
+def places_needed(model):
+    """Return roughly the buffers that meet the caps, as if losses fell geometrically from 1."""
+    buffers = np.array([queue.buffer for queue in model.queues])
+    caps = np.array([queue.max_loss for queue in model.queues])
+    return buffers * np.log(caps) / np.log(exact_losses(model))
+
+
+def fewest_places(model):
+    """Return the smallest buffers that meet the caps under the model's other settings."""
+    caps = np.array([queue.max_loss for queue in model.queues])
+    buffers = np.ceil(places_needed(model))
+    while (fails := exact_losses(with_buffers(model, buffers)) > caps).any():
+        buffers += fails
+    # The buffers hardly affect each other's losses, so all try a place fewer at once.
+    while (passes := exact_losses(with_buffers(model, buffers - 1)) <= caps).any():
+        buffers -= passes
+    return buffers
+
+
+def exponential_ring(rng, size, cap, **goal):
+    """Return a random ring with exponential times, and a goal of the fewest places under a cap."""
+    loads = rng.dirichlet(np.full(size, 4.0)) * rng.uniform(0.4, 0.6)
+    services = rng.uniform(0.6, 2.4, size)
+    line = {"switchover": 0.3, "switchover_scv": 1, "limit": 2, "buffer": 10, "max_loss": cap}
+    queues = [
+        line | {"rate": load / service, "service": service}
+        for load, service in zip(loads, services, strict=True)
+    ]
+    goal = {"vary": ["limits", "buffers"], "objective": "total_buffer"} | goal
+    return polopt.PollingSystem(queues=queues, goal=goal)

@@ -7,6 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 import polopt
+from polopt.analytic.polling import exact
+from polopt.analytic.polling.table_bound import Tables
+from polopt.analytic.polling.table_costs import WaitCost, least_cost
 
 FAMILIES = ("plain", "batches", "random walks", "matrix", "everything")
 
@@ -45,3 +48,35 @@ def under_random_table(rng, ring):
     size = len(ring.names)
     further = rng.choice(size, rng.integers(0, 2 * size), p=rng.dirichlet(np.ones(size)))
     return replace(ring, table=rng.permutation(np.append(np.arange(size), further)))
+
+
+def waits_of_tables(rng, ring, count):
+    """Return the exact waits under random tables, of which the later ones mend the best so far."""
+    best_table, best_cost = ring.table, np.inf
+    rows = []
+    for number in range(count):
+        table = under_random_table(rng, ring).table
+        if number >= count // 3:
+            place = rng.integers(len(best_table))
+            table = np.insert(best_table, place, rng.integers(len(ring.names)))
+            dropped = rng.integers(len(table))
+            if rng.random() < 0.6 and (table == table[dropped]).sum() > 1:
+                table = np.delete(table, dropped)
+        rows.append(exact.evaluate(replace(ring, table=table)).wait)
+        if ring.stakes.shares @ rows[-1] < best_cost:
+            best_table, best_cost = table, ring.stakes.shares @ rows[-1]
+    return np.array(rows)
+
+
+def bound_over_best(rng, ring, waits, shape, capped):
+    """Return the bound as a share of the least cost among the tables that have these waits.
+
+    If `capped`, one queue has a cap that only a fifth of them meet.
+    """
+    cost = WaitCost(shape, ring.stakes.weights * ring.rates)
+    caps = np.full(len(ring.names), np.inf)
+    if capped:
+        queue = rng.integers(len(caps))
+        caps[queue] = np.quantile(waits[:, queue], 0.2)
+    least = min(cost.of(row) for row in waits if (row <= caps).all())
+    return least_cost(Tables(ring), cost, caps) / least

@@ -238,17 +238,6 @@ def test_dropping_customers_does_not_pass_for_a_short_wait():
     )
 
 
-def test_a_tiny_loss_cap_is_said_to_rest_on_the_surrogate():
-    model = ring(
-        {"count": 2, "rate": 0.2, "switchover": 0.1, "max_loss": 1e-9},
-        goal={"vary": "buffers", "objective": "total_buffer"},
-    )
-    advice = polopt.optimize(model, **QUICK)
-    assert advice.feasible
-    assert warns(advice, "rests on an estimate")
-    assert 1e-10 < polopt.evaluate(advice.model).loss.max() <= 1e-9
-
-
 def test_any_function_of_the_result_can_be_the_objective():
     advice = polopt.optimize(CAPPED, objective=lambda result: result.queues["wait"][1], **QUICK)
     assert advice.design["limits"]["q2"] > advice.design["limits"]["q1"]

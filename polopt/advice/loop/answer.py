@@ -35,6 +35,7 @@ from polopt.advice.scoring.evidence import Evidence, compare, doubts, gather
 from polopt.advice.scoring.figures import Figures
 from polopt.advice.scoring.score import Scorer
 from polopt.advice.scoring.surrogate import D
+from polopt.advice.table_gap import table_findings
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError
@@ -214,16 +215,18 @@ class Answer(Generic[D]):
             for label, (old, new) in zip(labels, pairwise(stages), strict=True)
         )
 
-    def _opportunities(self) -> tuple[tuple[Opportunity, ...], list[str]]:
+    def _opportunities(self, report: Report) -> tuple[tuple[Opportunity, ...], list[str]]:
         """Return the changes outside `vary` that gain, or a warning that there was no time."""
         if not self._plans:
             return (), []
         model = self._after.model
+        alternatives = [*model.alternatives(), *report.alternatives]
         if self._in_time:
             evidence = self._after.evidence
             workers = self._options.workers
-            return opportunities(model, evidence, self._scorer, self._plans, workers), []
-        if model.alternatives():
+            gains = opportunities(model, alternatives, evidence, self._scorer, self._plans, workers)
+            return gains, []
+        if alternatives:
             return (), ["The time limit left no time to simulate changes outside `vary`."]
         return (), []
 
@@ -250,6 +253,10 @@ class Answer(Generic[D]):
         interrupted = self._choice.interrupted
         gain = compare(before.evidence, after.evidence, self._scorer)
         changes = changes_between(original, model)
+        stop_at = options.stop_at()
+        tables = table_findings(model, self._scorer, stop_at, is_feasible=not after.violations)
+        gain = replace(gain, lower_bound=tables.lower_bound)
+        final_run = after.evidence.runs[0] if after.evidence.runs else None
         design = report.policy.design() if report.policy else model.design()
         if timetable:
             changes = timetable.in_changes(changes)
@@ -257,11 +264,11 @@ class Answer(Generic[D]):
 
         # Each of these may simulate, and the later ones give way first under a time limit.
         steps = self._steps()
-        further_changes, time_warnings = self._opportunities()
+        further_changes, time_warnings = self._opportunities(report)
         reading_plans = self._plans if self._in_time else ()
         readings = reading_gains(original, model, self._scorer, reading_plans, options.workers)
         today = after.evidence.score.figures[0]
-        room = headroom(after.evidence.system, today, options.stop_at(), options.workers)
+        room = headroom(after.evidence.system, today, stop_at, options.workers)
         models = (original, model)
         results = (before.result, after.result)
         scans = () if interrupted else scan_advice(models, results, options.seed, options.workers)
@@ -275,9 +282,11 @@ class Answer(Generic[D]):
             *measurements.misfits,
             *model.caveats(original),
             *report.caveats,
+            *cautions.rare_loss_doubts(after.evidence.system, final_run),
         )
         notes = (
             *self._choice.notes,
+            *tables.notes,
             *report.notes,
             *model.advice_notes(original),
             *(fit.notes if fit else ()),
@@ -286,6 +295,7 @@ class Answer(Generic[D]):
             *map(str, caveats),
             *(fault.in_words for fault in faults),
             *self._choice.warnings,
+            *tables.warnings,
             *report.warnings,
             *self._loss_warnings(),
             *self._simulation_warnings(),
@@ -297,7 +307,7 @@ class Answer(Generic[D]):
             *model.change_remarks(original),
         )
         by_formula = after.result
-        simulation: Result | None = after.evidence.runs[0] if after.evidence.runs else None
+        simulation: Result | None = final_run
         if after.result.quality == "simulated":
             by_formula = evaluation.evaluate(after.evidence.system)
             if simulation is not None:
@@ -332,5 +342,7 @@ class Answer(Generic[D]):
             notes=notes,
             timetable=timetable,
         )
-        words = verdict.in_words(advice, before.violations, interrupted=interrupted)
+        words = verdict.in_words(
+            advice, before.violations, interrupted=interrupted, why_impossible=tables.why_impossible
+        )
         return replace(advice, verdict=words)

@@ -19,7 +19,7 @@ from polopt.advice.scoring.surrogate import D
 from polopt.advice.timetable import TimetableFindings
 from polopt.arrays.system import System
 from polopt.system.fit import Caveat
-from polopt.system.model import Model
+from polopt.system.model import Alternative, Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,7 @@ class Report:
     policy: PolicyFindings | None = None
     caveats: Sequence[Caveat] = ()
     notes: Sequence[str] = ()
+    alternatives: Sequence[Alternative] = ()  # changes outside `vary`, still to be simulated
     timetable: TimetableFindings | None = None
 
 

@@ -40,6 +40,14 @@ class WaitCost:
     shape: Literal["sum", "largest", "squares"]
     weights: Floats
 
+    def of(self, waits: Floats) -> float:
+        """Return the cost of these waits."""
+        if self.shape == "largest":
+            return float((self.weights * waits).max())
+        if self.shape == "squares":
+            return float(self.weights @ waits**2)
+        return float(self.weights @ waits)
+
 
 class _Suggestion(NamedTuple):
     """Where to take the plane, and how to price the caps and the walks.

@@ -1,0 +1,101 @@
+"""Rare losses by splitting, against an exact chain, closed forms and plain runs."""
+
+import numpy as np
+import pytest
+from helpers import QUICK, ring
+
+import polopt
+from polopt.runtime.workers import Workers
+from polopt.simulation.rare_losses import rare_losses
+from studies.support.exact_chain import exact_losses, fewest_places
+
+LINE = {"switchover": 0.3, "switchover_scv": 1, "max_loss": 1e-3}
+
+
+def assert_near(model, losses, widths=0.0):
+    """Within a factor of 1.5, and within twice the interval, which is itself under a half."""
+    estimates = rare_losses(model.to_arrays(), range(len(losses)), 0, Workers())
+    values, own_widths = np.array([(each.loss, each.half_width) for each in estimates]).T
+    assert (np.abs(np.log(values / losses)) < np.log(1.5)).all()
+    assert (np.abs(values - losses) < 2 * np.hypot(own_widths, widths)).all()
+    assert (own_widths < values / 2).all()
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"limit": 2},
+        {"discipline": "gated"},
+        {"limit": 4, "service_scv": 0.5, "switchover_scv": 0.5},
+        {"service_scv": 2, "buffer": 34},
+        {"batch": 2, "rate": 0.08, "limit": 4, "buffer": 28},
+    ],
+    ids=str,
+)
+def test_losses_match_the_exact_chain(keys):
+    line = LINE | {"rate": 0.2, "buffer": 20} | keys
+    model = ring(line | {"service": 0.7}, line | {"service": 1.5}, order=["q1", "q2", "q1"])
+    losses = exact_losses(model)
+    assert losses.max() < 1e-5
+    assert_near(model, losses)
+
+
+def test_with_no_walk_it_is_the_single_queue_with_a_finite_room():
+    places = 28  # and one in service
+    assert_near(ring({"rate": 0.5, "buffer": places, "max_loss": 1e-3}), [0.5 ** (places + 2)])
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"service": polopt.Time.discrete([0.5, 1, 12], [60, 38, 2]), "hold_time": 2},
+        {"service_scv": 0, "switchover_scv": 0, "arrival_scv": 3, "limit": 2},
+        {"batch": 2, "batch_dist": "geometric", "rate": 0.1, "arrival_scv": 0.4, "buffer": 10},
+    ],
+    ids=["samples and a hold time", "bursty", "geometric batches"],
+)
+def test_beyond_the_chain_it_matches_a_plain_run(keys):
+    line = LINE | {"count": 2, "rate": 0.25, "buffer": 6, "max_loss": 0.5} | keys
+    model = ring(line, switchover_matrix=[[0, 0.2], [0.5, 0]])
+    run = polopt.simulate(model, 1_000_000)
+    assert_near(model, run.loss, run.columns["loss_ci"])
+
+
+def rare_ring(**keys):
+    line = LINE | {"limit": 2, "buffer": 10, "max_loss": 1e-7} | keys
+    goal = {"vary": "buffers", "objective": "total_buffer"}
+    return ring(
+        line | {"rate": 0.12, "service": 2}, line | {"rate": 0.3, "service": 0.7}, goal=goal
+    )
+
+
+def test_advised_buffers_meet_the_caps_with_hardly_a_place_to_spare():
+    advice = polopt.optimize(rare_ring(), **QUICK)
+    losses = exact_losses(advice.model)
+    assert advice.feasible
+    assert (losses <= 1e-7).all()
+    assert advice.gain.after <= 1.05 * fewest_places(advice.model).sum()
+    assert (np.abs(advice.queues["loss"] - losses) < 2 * advice.queues["loss_ci"]).all()
+    assert "closure" not in advice.verdict
+
+
+def test_buffers_that_only_the_closure_passes_are_not_feasible():
+    model = rare_ring(limit=1, buffer=16, max_loss=None)
+    losses = exact_losses(model)
+    by_closure = polopt.evaluate(model).loss
+    queue = np.argmax(losses / by_closure)
+    cap = losses[queue] / 1.3
+    assert by_closure[queue] < cap < 1e-4
+    model = model.replace_queues({model.names[queue]: {"max_loss": cap}})
+    advice = polopt.optimize(model.replace(goal={"vary": "order"}), **QUICK)
+    assert [violation.key for violation in advice.violations] == ["max_loss"]
+
+
+@pytest.mark.parametrize(("joins", "confirm"), [(None, False), ("q1", True)])
+def test_advice_on_the_closure_alone_says_so_first(joins, confirm):
+    model = rare_ring()
+    if joins:
+        model = model.replace(queues=[*model.queues, {"rate": 0.01, "service": 1, "joins": joins}])
+    verdict = polopt.optimize(model, confirm=confirm, **QUICK).verdict
+    assert "rests on the closure alone" in verdict.partition(". ")[0]
+    assert "is then met" not in verdict
