@@ -21,6 +21,7 @@ from polopt.system.priority import PrioritySystem
 # A ring with more visits is crowded, and has only one name for each of a few stretches.
 _MOST_LABELLED = 24
 _STRETCHES = 12
+# More names than this leave no room for a line of settings under each.
 _MOST_WITH_SETTINGS = 16
 
 
@@ -120,11 +121,11 @@ def plot_ring(subject: Advice | Model, ax: Axes | None = None) -> Axes:
         if changed.any() and chosen.any():
             ax.plot([], [], "o", color=colour, label=name)  # a key of the usual size
 
-    has_room_for_settings = visits <= _MOST_WITH_SETTINGS or visits > _MOST_LABELLED
-    for place in _named_visits(ring, loads):
+    named_visits = _named_visits(ring, loads)
+    for place in named_visits:
         index = ring.table[place]
         lines = [label(ring.names[index], 16)]
-        if has_room_for_settings:
+        if len(named_visits) <= _MOST_WITH_SETTINGS:
             lines.append(_settings_text(ring, index))
         _write_outside(ax, angles[place], "\n".join(line for line in lines if line))
 

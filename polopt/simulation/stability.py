@@ -7,19 +7,16 @@ the open traffic, which is that of all sources but those that never run dry.
 from __future__ import annotations
 
 import math
-from typing import TypeVar
 
 import numpy as np
 
 from polopt.arrays import capacity
 from polopt.arrays.classes import Classes
 from polopt.arrays.ring import Ring
-from polopt.arrays.system import System, with_rates
+from polopt.arrays.system import S, System, with_rates
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import listed
 from polopt.simulation.runs import Totals
-
-S = TypeVar("S", Ring, Classes)
 
 # A backlog grows if its growth is this many standard errors, and more than rounding.
 _SIGNIFICANT = 5
