@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from polopt.advice.advice import Advice, Interrupted
     from polopt.analytic.priority.conditional import ConditionalWaits
     from polopt.analytic.priority.transforms import DistributionalLaws
+    from polopt.api.designs import compare_designs
     from polopt.api.estimate import estimate
     from polopt.api.evaluate import compare, evaluate
     from polopt.api.imports import import_file
@@ -47,6 +48,7 @@ _HOMES = {
     "advice.advice": "Advice Interrupted",
     "analytic.priority.conditional": "ConditionalWaits",
     "analytic.priority.transforms": "DistributionalLaws",
+    "api.designs": "compare_designs",
     "api.estimate": "estimate",
     "api.evaluate": "compare evaluate",
     "api.imports": "import_file",
@@ -96,6 +98,7 @@ __all__ = [
     "TokenRing",
     "busy_period_law",
     "compare",
+    "compare_designs",
     "conservation_law",
     "estimate",
     "evaluate",

@@ -236,6 +236,7 @@ class Advice(Shown):
             "violations": [asdict(violation) for violation in self.violations],
             "method": self.after.method,
             "quality": self.after.quality,
+            "control": self.simulation and self.simulation.details.get("control"),
             "queues": self.rows(),
             "cycle": self.after.cycle,
             "cycle_before": self.before.cycle,

@@ -21,7 +21,7 @@ from polopt.system.replays import with_drawn_log
 if TYPE_CHECKING:
     from polopt.simulation.statistics import Simulation
 
-_DRAWN_CUSTOMERS = 1_000_000  # from a profile
+PROFILE_CUSTOMERS = 1_000_000  # drawn from a profile, by default
 _MOST_PERCENTILES = 100
 _MOST_BUSY_PERIODS = 1e8
 
@@ -77,6 +77,7 @@ def simulate(
     histogram: bool = False,
     busy_periods: int | None = None,
     records: int | None = None,
+    control: bool = True,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Result:
@@ -104,6 +105,9 @@ def simulate(
     records
         Give this many of the first customers as the result's `records`, a DataFrame in a log's
         own columns. They come from a run of their own, which starts empty.
+    control
+        Sharpen the mean waits by the conservation law, wherever it holds exactly. The result's
+        `details["control"]` says whether it was used. With False they are the plain averages.
     executor
         Where the work runs, by default on a thread for each core.
     progress
@@ -128,11 +132,13 @@ def simulate(
     levels = _checked_percentiles(percentiles)
     details: dict[str, object] = {}
     with about(model), working(executor, progress) as workers:
-        drawn_customers = customers or (MOST_ROWS if precision else _DRAWN_CUSTOMERS)
+        drawn_customers = customers or (MOST_ROWS if precision else PROFILE_CUSTOMERS)
         system = with_drawn_log(model, int(seed), drawn_customers).to_arrays()
         if busy_periods:
             details["busy_periods"] = _busy_periods(system, int(busy_periods), int(seed))
-        run = simulation.simulate(system, customers, int(seed), workers, precision, levels)
+        run = simulation.simulate(
+            system, customers, int(seed), workers, precision, levels, control=control
+        )
         if records:
             run = _with_records(run, system, int(records), int(seed))
     if histogram:

@@ -91,7 +91,10 @@ def _points(model: Model, grid: Sequence[Row], optimised: bool) -> Iterator[_Swe
 def _shared_columns(result: Result) -> Row:
     """Return the cells of a result that are the same for all its queues."""
     cycle = {f"cycle_{key}": result.cycle[key] for key in ("mean", "p99") if key in result.cycle}
-    return {**cycle, "method": result.method, "quality": result.quality}
+    columns: Row = {**cycle, "method": result.method, "quality": result.quality}
+    if "control" in result.details:
+        columns["control"] = result.details["control"]
+    return columns
 
 
 @dataclass(frozen=True)
@@ -101,13 +104,16 @@ class _Evaluator:
     method: str | None
     customers: int | None
     seed: int
+    control: bool
 
     def _result(self, model: Model, method: str | None) -> Result:
         if method != _SIMULATION:
             return evaluate(model, method)
         system = with_drawn_log(model, self.seed, self.customers).to_arrays()
         # The points already share the workers, so each simulation stays on its own.
-        run = simulation.simulate(system, self.customers, self.seed, Workers())
+        run = simulation.simulate(
+            system, self.customers, self.seed, Workers(), control=self.control
+        )
         return finished(model, system, run)
 
     def __call__(self, point: _SweptModel) -> list[Row]:
@@ -197,6 +203,7 @@ def sweep(
     confirm: bool = True,
     customers: int | None = None,
     seed: int = 0,
+    control: bool = True,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> pd.DataFrame:
@@ -228,6 +235,8 @@ def sweep(
         About how many customers each simulation serves.
     seed
         The seed of the simulations and the searches.
+    control
+        As for `simulate`, at the points that are simulated on request.
     executor
         Where the work runs. By default, a thread for each core.
     progress
@@ -249,6 +258,8 @@ def sweep(
         raise ModelError("a sweep takes one of: a method, a swept method, simulate and optimize")
     if not optimize and (trials is not None or not confirm):
         raise ModelError("trials and confirm are for a sweep that optimises")
+    if not control and not (simulate or method == _SIMULATION or "method" in grid):
+        raise ModelError("control is for a sweep that simulates")
     rows: list[Row] = []
     with about(model), working(executor, progress) as workers:
         points = _points(model, values, optimize)
@@ -258,7 +269,8 @@ def sweep(
             optimiser = _Optimiser(trials, confirm, customers, int(seed), workers.executor)
             solved = map(optimiser, list(points))
         else:
-            evaluator = _Evaluator(_SIMULATION if simulate else method, customers, int(seed))
+            method = _SIMULATION if simulate else method
+            evaluator = _Evaluator(method, customers, int(seed), control)
             solved = workers.map(evaluator, points)
         for done, queues in enumerate(solved, 1):
             rows += queues

@@ -110,6 +110,14 @@ class Ring:
         return np.asarray(self.queues["service"])
 
     @property
+    def service_scvs(self) -> Floats:
+        return np.asarray(self.queues["service_scv"])
+
+    @property
+    def arrival_scvs(self) -> Floats:
+        return np.asarray(self.queues["arrival_scv"])
+
+    @property
     def batches(self) -> Floats:
         """Each queue's mean number of customers in one arrival."""
         return self.stakes.batches

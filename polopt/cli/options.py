@@ -29,6 +29,9 @@ Scheduler = Annotated[
 Trials = Annotated[
     int | None, typer.Option(metavar="N", help="How many trials the study holds in the end.")
 ]
+NoControl = Annotated[
+    bool, typer.Option("--no-control", help="Give plain averages, without the conservation law.")
+]
 NoConfirm = Annotated[
     bool, typer.Option("--no-confirm", help="Skip the simulation that confirms the advice.")
 ]

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import json
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import asdict
 from pathlib import Path
-from typing import TypedDict, TypeVar
+from typing import TYPE_CHECKING, TypedDict, TypeVar
 
 from polopt.files import text
 from polopt.runtime.errors import ModelError
 from polopt.runtime.workers import Progress, result_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from polopt.system.model import Model
 
 T = TypeVar("T")
 
@@ -32,6 +38,16 @@ class Work(TypedDict):
 
 def print_json(data: object) -> None:
     print(json.dumps(data, indent=2, allow_nan=False))
+
+
+def print_table_as_json(table: pd.DataFrame, models: Iterable[Model]) -> None:
+    """Print a table's rows, what was read for its models, and each of its warnings once."""
+    from polopt.arrays.results import jsonable
+    from polopt.system.model import columns_read
+
+    read = [asdict(column) for model in models for column in columns_read(model)]
+    warnings = [text for text in table["warnings"].unique() if text]
+    print_json(jsonable({"rows": table.to_dict("records"), "read": read, "warnings": warnings}))
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from polopt.arrays.times import Floats
 from polopt.report import policy, stations, timetables
 from polopt.report.layout import Page, Part, Table
 from polopt.report.logs import noise_of
-from polopt.report.results import cells, rotation, shows_completion
+from polopt.report.results import cells, control_note, rotation, shows_completion
 from polopt.runtime.digits import number, setting, share
 from polopt.system.decisions import DECISIONS
 from polopt.system.design import GroupDesign
@@ -282,6 +282,7 @@ def page(advice: Advice, own_details: Sequence[Part] = ()) -> Page:
         headroom_note(advice),
         stations.best_opportunity(advice),
         *advice.notes,
+        control_note(advice.simulation and advice.simulation.details.get("control")),
         *map(str, advice.read),
     ]
     violations = [text for text in map(str, advice.violations) if text not in advice.warnings]

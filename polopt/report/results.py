@@ -230,6 +230,13 @@ def _source_sentence(result: Result, model: Model | None) -> str:
     return f"{source}."
 
 
+def control_note(control: object) -> str:
+    """Return a note on a simulation's `control`, or nothing if its figures are plain averages."""
+    if not isinstance(control, str):
+        return ""
+    return f"The {control} served as a control variate, to sharpen the simulated waits."
+
+
 def _paragraph(*sentences: str) -> str:
     return " ".join(text for text in sentences if text)
 
@@ -291,6 +298,7 @@ def page(result: Result, model: Model | None, own_details: Sequence[Part] = ()) 
     ]
     if "busy_periods" not in result.details:
         parts.append(rotation(unit, result.cycle))
+    parts.append(control_note(result.details.get("control")))
     parts += map(str, result.read)
 
     elsewhere = {*main_keys, *_ONLY_IN_JSON}
@@ -342,6 +350,7 @@ def comparison_page(results: Sequence[Result], model: Model) -> Page:
         columns = {result.method: cells(result, key, unit) for result in (run, *formulas)}
         urgency = run.columns[key].tolist()
         parts.append(Table.of(title, {"queue": run.names, **columns}, urgency=urgency))
+    parts.append(control_note(run.details.get("control")))
     parts += map(str, results[0].read)
 
     warnings = [f"{result.method}: {warning}" for result in results for warning in result.warnings]

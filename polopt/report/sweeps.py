@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from polopt.advice.terms import objective_text, objective_words
 from polopt.report.layout import Page, Part, Table
 from polopt.report.logs import noise_of
+from polopt.report.results import control_note
 from polopt.runtime.digits import number, setting, share
 from polopt.runtime.errors import counted
 from polopt.system.fit import fit_of
@@ -182,5 +183,6 @@ def page(
     urgency = [*(math.gcd(index, 2**20) for index in range(len(points) - 1)), math.inf]
     labels = {key: [point.values[key] for point in points] for key in keys}
     table = Table.of("Each point", labels | figures, labels=len(keys), urgency=urgency)
-    parts: list[Part] = [table, *map(str, columns_read(model))]
+    controls = dict.fromkeys(control_note(row.get("control")) for row in rows)
+    parts: list[Part] = [table, *controls, *map(str, columns_read(model))]
     return Page(lead, parts, warnings=list(_warnings(points)), noise=noise_of(model))

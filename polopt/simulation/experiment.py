@@ -11,9 +11,10 @@ from typing import ClassVar
 import numpy as np
 
 from polopt.arrays.ring import Records
-from polopt.arrays.system import unlisted_feature, with_rates
+from polopt.arrays.system import S, unlisted_feature, with_rates
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import ModelError
+from polopt.simulation.control import law_holds
 from polopt.simulation.kernels.counts import COUNTS, LOSS_COUNTS
 from polopt.simulation.kernels.sources import (
     TRACE_END,
@@ -22,7 +23,7 @@ from polopt.simulation.kernels.sources import (
     TRACE_START,
     SourceState,
 )
-from polopt.simulation.prepared import PreparedSystem, S
+from polopt.simulation.prepared import PreparedSystem
 from polopt.simulation.runs import Plan, Tally, Totals
 from polopt.simulation.statistics import Simulation
 
@@ -142,6 +143,11 @@ class Experiment(PreparedSystem[S]):
     def handled(self) -> tuple[str, ...]:
         """The names of all the features that this simulator takes."""
         return self.FEATURES + self.EXTENSIONS
+
+    @property
+    def obeys_law(self) -> bool:
+        """Whether the conservation law can serve as a control variate."""
+        return law_holds(self.system)
 
     def own_plan(self, customers: int | None, seed: int, effort: float) -> Plan | None:
         """Return the plan of an experiment that sets its own length, or None for any other."""

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from polopt.arrays.capacity import HOLD_TOLERANCE
-from polopt.arrays.classes import Classes
-from polopt.arrays.ring import UNLIMITED, Records, Ring
+from polopt.arrays.ring import UNLIMITED, Records
+from polopt.arrays.system import S
 from polopt.arrays.times import Bools, Floats, Ints, Time
 from polopt.simulation.clock import Clock
 from polopt.simulation.kernels.customers import just_after
@@ -26,9 +26,7 @@ from polopt.simulation.kernels.streams import (
     first_variates,
     skip_first,
 )
-from polopt.simulation.starts import Starts
-
-S = TypeVar("S", Ring, Classes)
+from polopt.simulation.starts import Alignment, Starts
 
 # A replication starts at a random instant among this many of the longest periods.
 _EPOCHS = 10**5
@@ -41,7 +39,10 @@ def offsets_of(sizes: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class PreparedSystem(Generic[S]):
-    """A system as a kernel takes it. Inside a run, every time is in the `clock`'s ticks."""
+    """A system as a kernel takes it. Inside a run, every time is in the `clock`'s ticks.
+
+    With an `alignment`, its queues get the random numbers of another system's.
+    """
 
     STREAMS_A_QUEUE: ClassVar[int]
     # Further features, whose code is compiled only for a model that has one.
@@ -50,6 +51,7 @@ class PreparedSystem(Generic[S]):
     STARTS_ANYWHERE: ClassVar[bool] = True
 
     system: S
+    alignment: Alignment | None = field(default=None, kw_only=True)
 
     @cached_property
     def _extended(self) -> bool | None:
@@ -85,7 +87,7 @@ class PreparedSystem(Generic[S]):
 
     def _streams_of(self, times: Sequence[Time], means: Floats, geometric: Bools) -> Streams:
         """Return streams for the queues' own `times`, then for each patience and each delay."""
-        further_times = self.system.sources.customer_times
+        further_times: list[Time] = self.system.sources.customer_times
         further_means = self.clock.ticks([time.mean for time in further_times])
         streams = Streams.of([*times, *further_times], np.append(means, further_means))
         streams.set_batches(self.STREAMS_A_QUEUE, self.system.batches, geometric)
@@ -100,7 +102,18 @@ class PreparedSystem(Generic[S]):
         # Four uniform variates for each queue, two for each client and three to spare.
         uniforms = 4 * len(self._sources) + 2 * clients + 3
         gaps = tuple(self.system.arrival_times)
-        return Starts(seed, replications, gaps, len(self._streams.records), uniforms)
+        streams = len(self._streams.records)
+        return Starts(seed, replications, gaps, streams, uniforms, self.alignment)
+
+    def stream_labels(self) -> list[tuple[str, str]]:
+        """Return the queue and the purpose of each stream, in the order of their numbers."""
+        names = self.system.names
+        sources = self.system.sources
+        purposes = ("gaps", "services", "switchovers")[: self.STREAMS_A_QUEUE]
+        labels: list[tuple[str, str]] = [(name, purpose) for name in names for purpose in purposes]
+        labels += [(names[queue], "patience") for queue in np.flatnonzero(sources.impatient)]
+        labels += [(names[queue], "delays") for queue in np.flatnonzero(sources.delayed)]
+        return [*labels, ("", "the server's choices")]
 
     def _first_events(self, streams: OpenStreams, starts: Starts) -> Floats:
         """Return when each random stream's first batch comes, with arrivals in steady state.

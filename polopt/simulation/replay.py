@@ -19,7 +19,7 @@ import numpy as np
 from polopt.arrays.classes import Classes
 from polopt.arrays.logs import Replay
 from polopt.arrays.ring import Ring
-from polopt.arrays.system import System
+from polopt.arrays.system import S, System
 from polopt.arrays.times import Bools, Floats, Ints, Time
 from polopt.runtime.errors import listed
 from polopt.simulation.experiment import Experiment, Run
@@ -31,7 +31,6 @@ from polopt.simulation.kernels.streams import (
     first_variates,
 )
 from polopt.simulation.polling import RingExperiment
-from polopt.simulation.prepared import S
 from polopt.simulation.priority import PriorityExperiment
 from polopt.simulation.runs import GROUPS, Plan, Tally, Totals
 from polopt.simulation.stability import names_where

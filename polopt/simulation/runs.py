@@ -18,9 +18,10 @@ from polopt.arrays.times import Floats
 from polopt.runtime.workers import Workers
 
 GROUPS = 32
-# A short run, which scores one design among many, spends less on setting its groups up.
+# Each group takes time to set up, so a short run, which scores one design among many, has fewer.
 FEW_GROUPS = 8
-# It spends less again where nothing that its start fixes lasts for ever.
+# A search's runs need no interval, and have the fewest. That will not do for timers of random
+# phase, since a replication keeps the phases that it starts with.
 FEWEST_GROUPS = 3
 # Student's t at 97.5% for the usual numbers of groups, which spares importing SciPy.
 _T_QUANTILES = {
@@ -87,6 +88,9 @@ class Replicable(Protocol):
     @property
     def state_size(self) -> int: ...
 
+    @property
+    def obeys_law(self) -> bool: ...
+
     def own_plan(self, customers: int | None, seed: int, effort: float) -> Plan | None: ...
 
     def replicate(self, plan: Plan, replications: range) -> Tally: ...
@@ -128,7 +132,7 @@ class Plan:
     `percentiles` are those that need an interval, and so a histogram for each group. Compiled code
     does not see Ctrl-C, so a long replication runs in `slices`, and only so many short ones run
     `together`. A replayed log is counted in stretches of time that meet at the `edges`, of which so
-    many are `joined` to make a block.
+    many are `joined` to make a block. With `control`, the conservation law sharpens the estimates.
     """
 
     seed: int
@@ -141,6 +145,7 @@ class Plan:
     edges: tuple[float, ...] = ()
     joined: int = 1
     together: int = GROUPS
+    control: bool = False
 
     @classmethod
     def for_customers(
@@ -172,7 +177,11 @@ class Plan:
         warm_up = min(max(settling_time, length / 20), longest_warm_up)
         slices = int(length * first.work_rate / _REPLICATION / 2) + 1
         together = _replications_a_job((warm_up + length) * first.work_rate, rounds)
-        return cls(seed, warm_up, length, rounds, groups, slices=slices, together=together)
+        # To take the run's luck out of only some designs would put it into their differences.
+        control = all(experiment.obeys_law for experiment in experiments)
+        return cls(
+            seed, warm_up, length, rounds, groups, slices=slices, together=together, control=control
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,4 +263,4 @@ def longer_plan(experiment: Replicable, plan: Plan, shortfall: float, most: int 
     if wanted < 1.1 * customers:
         return plan
     longer = Plan.for_customers([experiment], int(wanted), plan.seed)
-    return replace(longer, percentiles=plan.percentiles)
+    return replace(longer, percentiles=plan.percentiles, control=plan.control)

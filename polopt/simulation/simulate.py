@@ -10,6 +10,7 @@ from polopt.arrays.ring import Ring
 from polopt.arrays.system import System
 from polopt.arrays.times import Floats
 from polopt.runtime.workers import Workers
+from polopt.simulation.control import PlainRun, controlled
 from polopt.simulation.polling import RingExperiment
 from polopt.simulation.priority import PriorityExperiment
 from polopt.simulation.replay import PriorityReplay, RingReplay
@@ -38,11 +39,18 @@ def _replay_for(system: System) -> RingReplay | PriorityReplay:
     return PriorityReplay(system)
 
 
-def simulate_plan(experiment: AnyExperiment, plan: Plan, workers: Workers) -> Simulation:
-    """Run a plan and return its result, with warnings if it was too short."""
+def plain_run(experiment: AnyExperiment, plan: Plan, workers: Workers) -> PlainRun:
+    """Run a plan and return its plain averages, with warnings if it was too short."""
     totals = run(experiment, plan, workers)
     result = experiment.summarise(totals)
-    return judge_length(experiment.system, totals, result, experiment.relaxation_in(result))
+    result = judge_length(experiment.system, totals, result, experiment.relaxation_in(result))
+    return PlainRun(experiment.system, totals, result)
+
+
+def simulate_plan(experiment: AnyExperiment, plan: Plan, workers: Workers) -> Simulation:
+    """Run a plan and return its result, sharpened by the conservation law if the plan says so."""
+    (result,) = controlled([plain_run(experiment, plan, workers)])
+    return result
 
 
 def short_run(system: System, plan: Plan | None = None) -> Simulation:
@@ -78,18 +86,21 @@ def simulate(
     workers: Workers,
     precision: float | None = None,
     percentiles: tuple[float, ...] = (),
+    *,
+    control: bool = True,
 ) -> Simulation:
     """Simulate a system for so many customers, or for the default length.
 
     With a `precision`, lengthen the run until every stable wait's interval is that narrow relative
-    to the wait. `customers` is then the most to spend.
+    to the wait. `customers` is then the most to spend. Without `control`, the estimates are plain
+    averages even where the conservation law holds.
     """
     experiment = experiment_for(system)
     first_customers = customers
     if precision and customers:
         first_customers = min(customers, DEFAULT_CUSTOMERS)
     plan = Plan.for_customers([experiment], first_customers, seed)
-    plan = replace(plan, percentiles=percentiles)
+    plan = replace(plan, percentiles=percentiles, control=control and plan.control)
     while True:
         result = simulate_plan(experiment, plan, workers)
         if precision is None:

@@ -7,11 +7,12 @@ starts the same replications for each of its designs, draws them once.
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from polopt.arrays.ring import Records
-from polopt.arrays.times import Floats, Time
+from polopt.arrays.times import Floats, Ints, Time
 from polopt.simulation.kernels.streams import CONSTANT_SCV
 
 # The draws of so many jobs are kept, unless one has more numbers than this.
@@ -59,6 +60,13 @@ def _draw(
 _cached_draw = lru_cache(_JOBS_KEPT)(_draw)
 
 
+class Alignment(NamedTuple):
+    """Where a system's streams and queues lie among those of another, whose draws they share."""
+
+    stream_numbers: Ints
+    queue_places: Ints
+
+
 class Starts:
     """The random numbers that start `count` replications.
 
@@ -67,12 +75,25 @@ class Starts:
     """
 
     def __init__(
-        self, seed: int, replications: range, gaps: tuple[Time, ...], streams: int, uniforms: int
+        self,
+        seed: int,
+        replications: range,
+        gaps: tuple[Time, ...],
+        streams: int,
+        uniforms: int,
+        alignment: Alignment | None = None,
     ) -> None:
         self.count = len(replications)
+        self._alignment = alignment
+        if alignment:
+            gaps = tuple(gaps[queue] for queue in np.argsort(alignment.queue_places))
+            streams = int(alignment.stream_numbers.max()) + 1
         is_small = self.count * (streams + uniforms) <= _MOST_NUMBERS
         draw = _cached_draw if is_small else _draw
         counters, residuals, variates = draw(seed, replications, gaps, streams, uniforms)
+        if alignment:
+            counters = counters.take(alignment.stream_numbers, axis=1)
+            residuals = residuals.take(alignment.queue_places, axis=1)
         self.counters = counters
         self.residuals = residuals
         self._unused = variates
@@ -81,6 +102,8 @@ class Starts:
         """Return the next `size` uniform variates of each replication."""
         variates = self._unused[:, :size]
         self._unused = self._unused[:, size:]
+        if self._alignment and size == len(self._alignment.queue_places):  # one for each queue
+            return variates.take(self._alignment.queue_places, axis=1)
         return variates
 
     def copies(self, records: Records) -> Records:

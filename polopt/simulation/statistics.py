@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from polopt.simulation.kernels.histograms import Bins
 
 _USUAL_PERCENTILES = (50.0, 95.0, 99.0)
-_FEW_CUSTOMERS = 100
+FEW_CUSTOMERS = 100
 # Waits follow the second moment of service, so a run may miss no more of that than this.
 _UNSEEN = 0.05
 # A bin this many times fuller than its neighbours holds one repeated value, anywhere within it.
@@ -50,13 +50,15 @@ class Simulation(Result):
     """A simulated result. `left_out` holds the estimates with each group left out in turn.
 
     They give the jackknife interval of any function of the result, or of the difference between
-    two results that share a plan.
+    two results that share a plan. Where the conservation law sharpened the estimates, `plain` is
+    the result without it.
     """
 
     left_out: dict[str, Floats] = field(default_factory=dict)
     is_settled: bool = True  # whether the warm-up was long enough
     longest_waits: Floats = field(default_factory=lambda: np.zeros(0))  # stable or not
     pooled: Histogram = field(default_factory=lambda: Histogram(np.zeros(1), np.zeros((0, 0))))
+    plain: Simulation | None = None
 
     def histogram(self, index: int) -> Histogram:
         """Return one queue's waits, up to its last bin that holds any."""
@@ -281,7 +283,7 @@ def summarise(system: System, totals: Totals, stable: Bools, bins: Bins) -> Simu
         quality="simulated",
         names=system.names,
         columns=columns,
-        details={"customers": customers, "seed": totals.plan.seed},
+        details={"customers": customers, "seed": totals.plan.seed, "control": None},
         left_out=left_out,
         longest_waits=totals.longest_waits,
         pooled=Histogram(bins.edges, totals.histograms["waits"]),
@@ -297,11 +299,11 @@ def _length_warnings(
     measured = system.active & result.stable
     warnings = []
 
-    too_few = measured & (served < _FEW_CUSTOMERS) & ~starved(system, totals)
+    too_few = measured & (served < FEW_CUSTOMERS) & ~starved(system, totals)
     if too_few.any():
         names = listed(names_where(system, too_few))
         warnings.append(
-            f"Fewer than {_FEW_CUSTOMERS} customers were served at {names}, too few for a "
+            f"Fewer than {FEW_CUSTOMERS} customers were served at {names}, too few for a "
             "sound wait or interval; simulate more customers."
         )
 

@@ -156,7 +156,9 @@ def test_designs_are_compared_on_common_numbers():
             ring({"rate": 0.4, "limit": limit, "switchover": 0.1}, {"rate": 0.4, "switchover": 0.1})
             for limit in (8, 9)
         )
-        before, after = (polopt.simulate(design, 100_000, seed) for design in designs)
+        before, after = (
+            polopt.simulate(design, 100_000, seed, control=False) for design in designs
+        )
         return before.wait[0] - after.wait[0], before.columns["wait_ci"][0]
 
     gains, widths = np.transpose([gain(seed) for seed in range(10)])

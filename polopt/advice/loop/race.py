@@ -17,6 +17,7 @@ from polopt.advice.scoring.figures import FiguresByLoad
 from polopt.advice.scoring.score import Score
 from polopt.advice.scoring.surrogate import D, best_of
 from polopt.arrays.system import System
+from polopt.simulation.control import law_holds
 from polopt.simulation.runs import FEW_GROUPS, Plan
 from polopt.system.model import Model
 
@@ -55,22 +56,22 @@ class Race(Generic[D]):
     ----------
     evidence
         What is known of each design that has run in full.
-    screening_plans
-        The first groups of each plan, which can show that a design is not worth running in full.
     seconds_each
         How long the last design took to run.
     """
 
     def __init__(self, proposer: Proposer[D], plans: Sequence[Plan] = ()) -> None:
         self.plans = tuple(plans)
-        self.screening_plans = tuple(
-            replace(plan, groups=min(plan.groups, FEW_GROUPS)) for plan in plans
-        )
         self.evidence: dict[D, Evidence] = {}
         self.seconds_each = 0.0
         self._proposer = proposer
         self._screened: dict[D, Evidence] = {}
         self._last_assessed: tuple[Model, Evidence] | None = None
+
+    @property
+    def screening_plans(self) -> tuple[Plan, ...]:
+        """The first groups of each plan, which can show that a design is not worth a full run."""
+        return tuple(replace(plan, groups=min(plan.groups, FEW_GROUPS)) for plan in self.plans)
 
     def __contains__(self, design: D) -> bool:
         """Return whether the design has been tried, if only to be screened out."""
@@ -90,12 +91,25 @@ class Race(Generic[D]):
 
     def enter(self, design: D, *, screen: bool = False) -> None:
         """Run a design, once. With `screen`, it is dropped if a shorter run shows it to lose."""
-        if design in self.evidence or (screen and self._has_lost(design)):
+        if design in self.evidence:
+            return
+        system = self._proposer.surrogate.system(design)
+        if any(plan.control for plan in self.plans) and not law_holds(system):
+            self._drop_control()
+        if screen and self._has_lost(design):
             return
         started = time.monotonic()
-        system = self._proposer.surrogate.system(design)
         self.evidence[design] = self._gather(system, design, self.plans)
         self.seconds_each = time.monotonic() - started
+
+    def _drop_control(self) -> None:
+        """Go over to plain averages, so that the luck of the runs is the same for every design."""
+        scorer = self._proposer.surrogate.scorer
+        self.plans = tuple(replace(plan, control=False) for plan in self.plans)
+        self._last_assessed = None
+        for known in (self.evidence, self._screened):
+            for design, evidence in known.items():
+                known[design] = evidence.without_control(scorer)
 
     def assess(self, model: Model) -> Evidence:
         """Return the evidence on a model that need not be a design, and does not compete."""

@@ -49,6 +49,8 @@ class Evidence:
         Its figures are those of the runs where these resolve them, and are otherwise predicted.
     trusted
         Whether the formula's figures stand, so that the runs only supply what it lacks.
+    predicted
+        The formula's figures, if there were any.
     """
 
     system: System
@@ -56,6 +58,16 @@ class Evidence:
     score: Score
     trusted: bool = False
     plans: tuple[Plan, ...] = ()
+    predicted: FiguresByLoad | None = None
+
+    def without_control(self, scorer: Scorer) -> Evidence:
+        """Return the evidence of the same runs by their plain averages."""
+        if not any(run.plain for run in self.runs):
+            return self
+        runs = tuple(run.plain or run for run in self.runs)
+        score = _score(self.system, scorer, runs, self.predicted, trusted=self.trusted)
+        plans = tuple(replace(plan, control=False) for plan in self.plans)
+        return replace(self, runs=runs, score=score, plans=plans)
 
     def left_out(self, scorer: Scorer, which: int) -> Floats:
         """Return objective number `which`, with each group of replications left out in turn.
@@ -210,6 +222,28 @@ def plans_for(
     return tuple(plans)
 
 
+def _score(
+    system: System,
+    scorer: Scorer,
+    runs: Sequence[Simulation],
+    predicted: FiguresByLoad | None,
+    *,
+    trusted: bool,
+) -> Score:
+    """Return the score on the runs and the prediction, either of which may be missing."""
+    loaded = [system.scaled(load) for load in scorer.loads]
+    if not predicted:
+        predicted = tuple(map(of_run, loaded, runs))
+    if not runs:
+        # The empty correction changes nothing, but it estimates any late share that is missing.
+        figures = tuple(map(Correction().applied, loaded, predicted))
+    elif trusted:
+        figures = tuple(map(_prediction_over_run, loaded, runs, predicted))
+    else:
+        figures = tuple(map(_run_over_prediction, loaded, runs, predicted))
+    return scorer.score(system, figures)
+
+
 def gather(
     system: System,
     scorer: Scorer,
@@ -234,16 +268,8 @@ def gather(
         at_caps = zip(loaded[: len(scorer.capped_loads)], runs, plans, strict=False)
         split = [with_rare_losses(ring, run, plan.seed, workers) for ring, run, plan in at_caps]
         runs = (*split, *runs[len(split) :])
-    if not predicted:
-        predicted = tuple(map(of_run, loaded, runs))
-    if not runs:
-        # The empty correction changes nothing, but it estimates any late share that is missing.
-        figures = tuple(map(Correction().applied, loaded, predicted))
-    elif trusted:
-        figures = tuple(map(_prediction_over_run, loaded, runs, predicted))
-    else:
-        figures = tuple(map(_run_over_prediction, loaded, runs, predicted))
-    return Evidence(system, runs, scorer.score(system, figures), trusted, tuple(plans))
+    score = _score(system, scorer, runs, predicted, trusted=trusted)
+    return Evidence(system, runs, score, trusted, tuple(plans), predicted)
 
 
 def compare(before: Evidence, after: Evidence, scorer: Scorer) -> Gain:

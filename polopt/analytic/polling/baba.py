@@ -38,8 +38,9 @@ from polopt.analytic.method import (
     withhold_negative,
     without,
 )
-from polopt.analytic.polling.exact import fits_in_memory, work_at_walks
+from polopt.analytic.polling.exact import fits_in_memory
 from polopt.arrays.capacity import capacities, lossless_balance
+from polopt.arrays.conservation import single_queue_work, work_gathered, work_left_anyway
 from polopt.arrays.results import Quality, Result
 from polopt.arrays.ring import Ring
 from polopt.arrays.times import Bools, Floats
@@ -163,49 +164,6 @@ def _checked_pairs(ring: Ring, served: Floats, needed: Bools, given: ArrayLike |
     return np.where(needed, pairs, least)
 
 
-def _work_left_anyway(ring: Ring, cycle: float, limits: Floats, pairs: Floats) -> Floats:
-    """Return each U_i without its term in W_i: (11) to (14)."""
-    loads = ring.loads
-    gated = ring.queues["gated"]
-    batch_term = loads * (ring.batch_dispersion - 1) * cycle
-    pairs_term = np.where(gated, 1 + loads, 1 - loads) * ring.queues["service"] * pairs
-    arrived_in_visit = loads**2 * cycle / np.where(gated, ring.visit_counts, limits)
-    return np.asarray((batch_term - pairs_term) / (2 * limits) + arrived_in_visit)
-
-
-def _work_gathered(ring: Ring, cycle: float, left: Floats) -> float:
-    """Return the mean work during walks, less each queue's U_i, which is given as `left`."""
-    walks, variances = ring.walk_moments()
-    walk = walks.sum()
-    load = ring.loads.sum()
-    if walk == 0:
-        return 0.0
-    if len(ring.table) > len(ring.names):
-        # (7) is for one visit to each queue, so a longer table is added up walk by walk.
-        arrived_in_walks = load * (walks @ walks + variances.sum()) / 2
-        area = walks @ work_at_walks(ring) + arrived_in_walks
-        return float(area / walk - left.sum())
-    # (7).
-    from_walks = load * (walk + variances.sum() / walk)
-    from_visits = cycle * (load**2 - ring.loads @ ring.loads)
-    return float(from_walks + from_visits) / 2
-
-
-def _single_queue_work(ring: Ring) -> tuple[float, float]:
-    """Return the mean work waiting, and that in service, at a server that never walks.
-
-    This is (4), in the form of (35), which allows for renewal arrivals.
-    """
-    queues = ring.queues
-    dispersion = ring.batch_dispersion
-    load = ring.loads.sum()
-    weights = ring.loads * queues["service"]
-    noise = queues["batch"] * (queues["arrival_scv"] - 1) + queues["service_scv"] + dispersion
-    waiting = float(weights @ (dispersion - 1) + load / (1 - load) * (weights @ noise)) / 2
-    in_service = float(weights @ (1 + queues["service_scv"])) / 2
-    return waiting, in_service
-
-
 def conservation_law(ring: Ring, served_pairs: ArrayLike | Result | None = None) -> ConservationLaw:
     """Return the ring's law, with f_i from `served_pairs`, or else at its least for a bound."""
     _check_assumptions(ring)
@@ -225,9 +183,9 @@ def conservation_law(ring: Ring, served_pairs: ArrayLike | Result | None = None)
         quality = "exact"
 
     pairs = _checked_pairs(ring, served, needs_pairs, given_pairs)
-    left = _work_left_anyway(ring, cycle, limits, pairs)
-    gathered = _work_gathered(ring, cycle, left)
-    waiting, in_service = _single_queue_work(ring)
+    left = work_left_anyway(ring, cycle, limits, pairs)
+    gathered = work_gathered(ring, cycle, left)
+    waiting, in_service = single_queue_work(ring)
     # The terms of U_i in W_i move to the left-hand side.
     coefficients = ring.loads * (1 - served / limits)
     total = waiting + gathered + float(left.sum() + coefficients @ ring.lead_ins)

@@ -21,18 +21,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from polopt.analytic.method import Method, ring_result, without
+from polopt.arrays.passes import MOST_QUEUES, TablePass
 from polopt.arrays.results import Result
 from polopt.arrays.ring import Ring
 from polopt.arrays.times import Floats
-
-# Memory grows with the square of the queues, and is about 0.7 GB at this many.
-MOST_QUEUES = 3000
 
 
 def fits_in_memory(ring: Ring) -> str | None:
@@ -80,87 +76,33 @@ class Intervals:
         return np.asarray(np.bincount(ring.table, pairs) / ring.visit_counts)
 
 
-class _Visit(NamedTuple):
-    """One entry of the polling table, in Python's own numbers, which are quicker one at a time."""
+def _carry(cycle: TablePass, covariance: Floats, visit_noise: Floats, walk_noise: Floats) -> Floats:
+    """Advance the covariance of y by one cycle in place, and return Var(y_i) at each visit.
 
-    queue: int
-    slope: float  # t_i
-    gated: bool
-    walk: float  # the mean switchover after it
-
-
-class _Cycle:
-    """One pass of the table, in O(queues) a visit.
-
-    What all the y_j gain alike is kept apart as `gained`, so that a visit rewrites only its own
-    queue's entry. The true y_j is always the stored one plus `gained`.
+    The noises are p_i E[y_i] and the walk's variance, for each visit. Meanwhile the covariance
+    is the stored one plus 1 w' + w 1', where the `drift` w plays the part of the pass's
+    `gained`.
     """
-
-    def __init__(self, ring: Ring, walks: Floats) -> None:
-        gated = ring.queues["gated"]
-        loads = ring.loads
-        self.slopes = np.where(gated, loads, loads / (1 - loads))
-        self.size = len(loads)
-        columns = (ring.table, self.slopes[ring.table], gated[ring.table], walks)
-        self.visits = list(map(_Visit, *(column.tolist() for column in columns)))
-
-    def steady_state(self) -> tuple[Floats, NDArray[np.floating]]:
-        """Return A of E[y after a cycle] = A y + c, and the y that a cycle reproduces."""
-        # Each row gives a y_j in terms of y at the start, with the constant in its last column.
-        rows = np.eye(self.size, self.size + 1)
-        gained = np.zeros(self.size + 1)
-        for i, slope, gated, walk in self.visits:
-            duration = slope * (rows[i] + gained)
-            rows[i] = -gained  # y_i restarts from zero as the visit begins,
-            if not gated:
-                rows[i] -= duration  # or as it ends
-            gained += duration
-            gained[-1] += walk
-        rows += gained
-        matrix = np.ascontiguousarray(rows[:, :-1])
-        return matrix, np.linalg.solve(np.eye(self.size) - matrix, rows[:, -1])
-
-    def means(self, start: NDArray[np.floating]) -> Floats:
-        """Return E[y_i] at each visit, given E[y] at the start of the cycle."""
-        y = start.tolist()
-        gained = 0.0
-        means = []
-        for i, slope, gated, walk in self.visits:
-            mean = y[i] + gained
-            means.append(mean)
-            duration = slope * mean
-            y[i] = -gained
-            if not gated:
-                y[i] -= duration
-            gained += duration + walk
-        return np.array(means)
-
-    def carry(self, covariance: Floats, visit_noise: Floats, walk_noise: Floats) -> Floats:
-        """Advance the covariance of y by one cycle in place, and return Var(y_i) at each visit.
-
-        The noises are p_i E[y_i] and the walk's variance, for each visit. Meanwhile the covariance
-        is the stored one plus 1 w' + w 1', where the `drift` w plays the part of `gained`.
-        """
-        drift = np.zeros(self.size)
-        variances = []
-        steps = zip(self.visits, visit_noise.tolist(), walk_noise.tolist(), strict=True)
-        for (i, slope, gated, _), noise, walk_variance in steps:
-            with_interval = covariance[i] + drift + drift[i]  # Cov(y_i, y)
-            variance = float(with_interval[i])
-            variances.append(variance)
-            with_visit = slope * with_interval  # Cov(V, y)
-            visit_variance = slope * slope * variance + noise
-            drift += with_visit + visit_variance / 2
-            if gated:  # y_i is now V
-                row = with_visit + visit_variance - drift - drift[i]
-                row[i] = visit_variance - 2 * drift[i]
-            else:  # y_i is now zero
-                row = -drift - drift[i]
-            covariance[i] = row
-            covariance[:, i] = row
-            drift += walk_variance / 2
-        covariance += drift + drift[:, None]
-        return np.array(variances)
+    drift = np.zeros(cycle.size)
+    variances = []
+    steps = zip(cycle.visits, visit_noise.tolist(), walk_noise.tolist(), strict=True)
+    for (i, slope, gated, _), noise, walk_variance in steps:
+        with_interval = covariance[i] + drift + drift[i]  # Cov(y_i, y)
+        variance = float(with_interval[i])
+        variances.append(variance)
+        with_visit = slope * with_interval  # Cov(V, y)
+        visit_variance = slope * slope * variance + noise
+        drift += with_visit + visit_variance / 2
+        if gated:  # y_i is now V
+            row = with_visit + visit_variance - drift - drift[i]
+            row[i] = visit_variance - 2 * drift[i]
+        else:  # y_i is now zero
+            row = -drift - drift[i]
+        covariance[i] = row
+        covariance[:, i] = row
+        drift += walk_variance / 2
+    covariance += drift + drift[:, None]
+    return np.array(variances)
 
 
 def _lyapunov(matrix: Floats, noise: Floats) -> Floats:
@@ -184,31 +126,18 @@ def intervals(ring: Ring, work_noise: Floats) -> Intervals:
     walks_vanish = not walks.any()
     if walks_vanish:
         walks = np.ones(len(walks))
-    cycle = _Cycle(ring, walks)
+    cycle = TablePass(ring, walks)
     matrix, start = cycle.steady_state()
     means = cycle.means(start)
     noise_rates = np.where(ring.queues["gated"], work_noise, work_noise / (1 - ring.loads) ** 3)
     visit_noise = noise_rates[ring.table] * means
     # A pass from no covariance at all gives the noise that one cycle adds.
     cycle_noise = np.zeros((cycle.size, cycle.size))
-    cycle.carry(cycle_noise, visit_noise, walk_noise)
+    _carry(cycle, cycle_noise, visit_noise, walk_noise)
     covariance = _lyapunov(matrix, cycle_noise)
-    variances = cycle.carry(covariance, visit_noise, walk_noise)
+    variances = _carry(cycle, covariance, visit_noise, walk_noise)
     mean_cycle = float(walks.sum() / (1 - ring.loads.sum()))
     return Intervals(means, variances, mean_cycle, walks_vanish)
-
-
-def work_at_walks(ring: Ring) -> Floats:
-    """Return the mean work in the whole ring as each walk begins."""
-    walks, _ = ring.walk_moments()
-    load = ring.loads.sum()
-    cycle = _Cycle(ring, walks)
-    _, start = cycle.steady_state()
-    visit_times = cycle.slopes[ring.table] * cycle.means(start)
-    # Work grows at the load while the server walks, and falls at 1 - load while it serves.
-    walked = np.cumsum(walks) - walks
-    gained = load * walked - (1 - load) * np.cumsum(visit_times)
-    return np.asarray(ring.loads @ start + gained)
 
 
 def evaluate(ring: Ring) -> Result:

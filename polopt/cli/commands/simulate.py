@@ -9,13 +9,21 @@ import typer
 
 import polopt
 from polopt.api.kinds import result_page
-from polopt.cli.options import Customers, Details, Json, ModelFile, Scheduler, Seed
-from polopt.cli.running import check_output, keeping_a_copy, long_work, print_json
+from polopt.cli.options import Customers, Details, Json, ModelFile, NoControl, Scheduler, Seed
+from polopt.cli.running import (
+    check_output,
+    keeping_a_copy,
+    long_work,
+    print_json,
+    print_table_as_json,
+)
 from polopt.files.text import write_atomically
 from polopt.runtime.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from polopt.system.model import Model
 
 # Enough for `estimate` to give waits to a few percent.
 _BUSY_PERIODS = 100_000
@@ -64,6 +72,26 @@ def _write_records(table: pd.DataFrame, path: Path) -> None:
     terminal.remark(f"Wrote {len(table):,} customers to {path}.")
 
 
+def _load_designs(paths: list[Path]) -> dict[str, Model]:
+    """Return the model in each file, under its path."""
+    for path in paths:
+        if paths.count(path) > 1:
+            raise ModelError(f"--against: {path} is given twice")
+    return {str(path): polopt.load(path) for path in paths}
+
+
+def _print_designs(
+    table: pd.DataFrame, designs: dict[str, Model], *, details: bool, as_json: bool
+) -> None:
+    from polopt.report import terminal
+    from polopt.report.designs import page
+
+    if as_json:
+        print_table_as_json(table, designs.values())
+    else:
+        terminal.show(page(table.to_dict("records"), designs), details)
+
+
 def simulate(
     path: ModelFile,
     customers: Customers = None,
@@ -93,6 +121,15 @@ def simulate(
             "a whole replay.",
         ),
     ] = None,
+    against: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="MODEL",
+            readable=False,
+            help="Show how another design differs, on the same random numbers. It may be repeated.",
+        ),
+    ] = None,
+    uncontrolled: NoControl = False,
     seed: Seed = 0,
     scheduler: Scheduler = None,
     details: Details = False,
@@ -100,6 +137,21 @@ def simulate(
 ) -> None:
     """Simulate waits, percentiles and losses, with intervals."""
     from polopt.report import terminal
+
+    if against:
+        for_one_model = (precision, percentiles, busy_log, records)
+        if histogram or any(option is not None for option in for_one_model):
+            raise ModelError(
+                "--against compares mean waits and losses, so it does not go with --precision, "
+                "--percentiles, --histogram, --busy-log or --records"
+            )
+        designs = _load_designs([path, *against])
+        with long_work(scheduler) as work:
+            table = polopt.compare_designs(
+                designs, customers, seed, control=not uncontrolled, **work
+            )
+        _print_designs(table, designs, details=details, as_json=as_json)
+        return
 
     model = polopt.load(path)
     for output in (busy_log, records):
@@ -116,6 +168,7 @@ def simulate(
             histogram=histogram,
             busy_periods=_BUSY_PERIODS if busy_log else None,
             records=rows if records else None,
+            control=not uncontrolled,
             **work,
         )
     if busy_log is not None:

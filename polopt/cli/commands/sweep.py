@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,11 +18,12 @@ from polopt.cli.options import (
     Method,
     ModelFile,
     NoConfirm,
+    NoControl,
     Scheduler,
     Seed,
     Trials,
 )
-from polopt.cli.running import check_output, keeping_a_copy, long_work, print_json
+from polopt.cli.running import check_output, keeping_a_copy, long_work, print_table_as_json
 from polopt.runtime.errors import ModelError
 
 if TYPE_CHECKING:
@@ -35,15 +35,6 @@ if TYPE_CHECKING:
 
 def _rows_with_headings(table: pd.DataFrame) -> Rows:
     return [list(table.columns), *table.itertuples(index=False)]
-
-
-def _print_as_json(table: pd.DataFrame, model: Model) -> None:
-    from polopt.arrays.results import jsonable
-    from polopt.system.model import columns_read
-
-    read = [asdict(column) for column in columns_read(model)]
-    warnings = [text for text in table["warnings"].unique() if text]
-    print_json(jsonable({"rows": table.to_dict("records"), "read": read, "warnings": warnings}))
 
 
 def _print_as_csv(table: pd.DataFrame, lead: str, model: Model) -> None:
@@ -84,6 +75,7 @@ def sweep(
     optimised: Annotated[bool, typer.Option("--optimize", help="Optimise at each point.")] = False,
     trials: Trials = None,
     unconfirmed: NoConfirm = False,
+    uncontrolled: NoControl = False,
     customers: Customers = None,
     seed: Seed = 0,
     scheduler: Scheduler = None,
@@ -109,6 +101,7 @@ def sweep(
             confirm=not unconfirmed,
             customers=customers,
             seed=seed,
+            control=not uncontrolled,
             **work,
         )
 
@@ -121,7 +114,7 @@ def sweep(
         except ModelError as error:
             failure = error  # the table is printed instead
     if as_json:
-        _print_as_json(table, model)
+        print_table_as_json(table, [model])
     else:
         page = sweep_page(table.to_dict("records"), list(grid), model)
         is_for_a_pipe = out is None and not details and not sys.stdout.isatty()

@@ -23,6 +23,7 @@ COUNTS = (
     "visits",  # counted only for a server that rests
     "full_visits",  # visits that a limit or a time ended
     "pairs",  # the sum over visits of n (n - 1), where n were served
+    "left_behind",  # the sum over visits of those still waiting; counted only under a hold time
 )
 
 # Only an extended kernel counts these.

@@ -33,6 +33,7 @@ STATION = np.dtype(
         *((key, QUEUE[key]) for key in QUEUE.names or ()),
         ("plain", "?"),  # only a limit or a gate can end a visit, so `_serve_plain` will do
         ("upcoming", "f8"),  # a lone stream's first arrival that its buffer has not yet taken in
+        ("taken", "i8"),  # how many a lone stream under a hold time has had served since the start
         ("has_timer", "?"),  # a source of its line is periodic
         ("probe_phase", "i8"),  # its place in the pattern of visits with and without a probe
         ("expiry", "f8"),  # when the station's rotation timer runs out
@@ -143,6 +144,23 @@ def _is_out_of_time(
 
 
 @inline_kernel
+def _count_left_behind(station: np.record, served: int, now: float) -> None:
+    """Count how many a visit that ends `now` leaves in the line of a lone Poisson stream.
+
+    The line is known only as far as its head, and nothing so far has depended on who came later. So
+    the mean of their number will do: the rest of the head's batch, and the arrivals since.
+    """
+    station.taken += served
+    if station.head > now:
+        return
+    rest_of_batch = station.batch  # a geometric batch has no memory
+    if not station.geometric:
+        rest_of_batch -= station.taken % int(station.batch)
+    arrivals_since = station.event_rate * station.batch * (now - station.head)
+    station.left_behind += rest_of_batch + arrivals_since
+
+
+@inline_kernel
 def _serve(
     server: np.record,
     stations: Records,
@@ -198,6 +216,8 @@ def _serve(
             break
 
     station.pairs += served * (served - 1)
+    if traffic is None and station.hold_time < math.inf:
+        _count_left_behind(station, served, now)
     # Under deficit round robin, a line that is left empty forfeits its credit.
     station.credit = credit - spent if station.head <= now else 0.0
     if station.uses_timer:
