@@ -33,8 +33,8 @@ def check_whole(name: str, value: object, least: int, most: float) -> None:
         return
     if _is_number(value) and float(value).is_integer() and least <= value <= most:
         return
-    message = f"{name} must be a whole number from {least} to {most:.0e}, got {value!r}"
-    raise ModelError(message.replace("e+0", "e").replace("e+", "e"))  # 1e7, and not 1e+07
+    highest = f"{most:.0e}".replace("e+0", "e").replace("e+", "e")  # 1e7, and not 1e+07
+    raise ModelError(f"{name} must be a whole number from {least} to {highest}, got {value!r}")
 
 
 def check_between(name: str, value: object, most: float, meaning: str) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from polopt.arrays.results import ColumnRead
 from polopt.arrays.rushes import unsteadiness
-from polopt.arrays.times import Time
+from polopt.arrays.times import Floats, Time
 from polopt.files.keys import Keys, is_time, names_samples, scale_of
 from polopt.files.tables.answers import Answers
 from polopt.files.text import beside, memory_errors
@@ -18,6 +18,7 @@ from polopt.runtime.units import ratio, time_unit
 from polopt.system.queues import Member
 
 if TYPE_CHECKING:
+    from polopt.files.measured.columns import Column
     from polopt.files.measured.samples import Samples
 
 # The options that may go with a file's name, and the types of each.
@@ -71,11 +72,10 @@ class SampleReader:
     def _read_file(self, key: str, path: Path, answers: Answers) -> Time:
         """Read a key's samples in the model's unit, and record what was read."""
         from polopt.files.measured.columns import read_columns
-        from polopt.files.measured.samples import GAPS, read_samples
+        from polopt.files.measured.samples import GAPS
 
         with located(path), memory_errors():
-            samples = read_samples(key, read_columns(path, self.notes, answers))
-            values = samples.measured.values * self._scale(key, samples)
+            samples, values = self._samples(key, read_columns(path, self.notes, answers))
             time = Time.discrete(values, samples.weights)
             if samples.how == GAPS:
                 self._check_steady(samples)
@@ -85,6 +85,36 @@ class SampleReader:
         label = samples.column.label
         self.read.append(ColumnRead(path.name, label, len(values), time.mean, unit, samples.how))
         return time
+
+    def _samples(self, key: str, columns: list[Column]) -> tuple[Samples, Floats]:
+        """Return a key's samples, and their values in the model's unit.
+
+        A question that earlier releases did not ask is only a warning, so that saved models open.
+        """
+        from polopt.files.measured.earlier import earlier_samples
+        from polopt.files.measured.samples import read_samples
+
+        notes_before = len(self.notes)
+        try:
+            samples = read_samples(key, columns)
+            return samples, samples.measured.values * self._scale(key, samples)
+        except ModelError as question:
+            todays_notes = self.notes[notes_before:]
+            del self.notes[notes_before:]
+            try:
+                samples = earlier_samples(key, columns)
+                values = samples.measured.values * self._scale(key, samples)
+            except ModelError:
+                self.notes[notes_before:] = todays_notes
+                raise question from None
+            column = samples.column
+            unit = self.model_unit or samples.measured.unit or ""
+            mean = f"{values.mean():.4g} {unit if is_time(key) else ''}".strip()
+            self.notes.append(
+                f"Column {column.label!r} of {column.table.name} was read as earlier releases read "
+                f"it, with a mean of {mean}, which may be wrong: {str(question).rstrip('.')}."
+            )
+            return samples, values
 
     def _check_steady(self, gaps: Samples) -> None:
         """Add a note if arrivals come in rushes, which a distribution of gaps cannot keep."""

@@ -17,7 +17,7 @@ import numpy as np
 from polopt.files.keys import clock_unit
 from polopt.files.kinds import Kinds
 from polopt.files.sheets.headings import NEARLY, columns_of, meanings_of
-from polopt.files.tables.grids import is_filled
+from polopt.files.tables.grids import Cells, is_filled
 from polopt.files.tables.table import InputTable
 from polopt.files.tables.vocabulary import Heading
 from polopt.runtime.errors import ModelError
@@ -75,6 +75,11 @@ def _title(cells: list[str]) -> str:
     return _AFTER_TITLE.split(first_cell)[0]
 
 
+def _with_cells(table: InputTable, cells: Cells) -> InputTable:
+    """Return the table with these cells, less any row that they leave empty."""
+    return replace(table, cells=cells).only(np.asarray(is_filled(cells).any(axis=1)))
+
+
 def _without(table: InputTable, texts: Collection[str]) -> InputTable:
     """Return the table with the columns that are headed so emptied, and less such rows above it."""
     cells = table.cells.copy()
@@ -84,8 +89,7 @@ def _without(table: InputTable, texts: Collection[str]) -> InputTable:
             cells[:, place] = ""
             headings[place] = Heading("", "")
     above = [(number, row) for number, row in table.above if _title(row) not in texts]
-    emptied = replace(table, headings=headings, cells=cells, above=above)
-    return emptied.only(np.asarray(is_filled(cells).any(axis=1)))
+    return _with_cells(replace(table, headings=headings, above=above), cells)
 
 
 def _fits_a_row(table: InputTable, text: str, kinds: Kinds, problem: Problem) -> bool:
@@ -102,7 +106,7 @@ def _fits_a_row(table: InputTable, text: str, kinds: Kinds, problem: Problem) ->
             cells = table.cells.copy()
             cells[:, place] = ""
             cells[row, place] = cell
-            if problem(replace(table, cells=cells)) is None:
+            if problem(_with_cells(table, cells)) is None:
                 return True
     return False
 

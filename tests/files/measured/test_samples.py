@@ -138,15 +138,8 @@ def test_what_is_left_out_or_assumed_is_said(load, content, words):
         ("ms\n1\n1e999\n", "row 3: .* too large"),
         ("Reply (ms)\n2 s\n", "conflicts with its heading"),
         ("10 ms\n12\n", "row 2: '12' has no unit"),
-        ("ms\n1.250\n980\n1.010\n", r'1.25 or 1250; write .*decimal = ","'),
-        ('n,s\n1,"1,250"\n2,"1,125"\n', "1.25 or 1250"),
-        ("ticket,duration_min\nT1,12.5\nT2,9\n", 'seems to be in min.*unit = "min"'),
         ("value,unit\n12,s\n9,s\n", "seems to be in s"),
         ("Handle time\n3:25\n1:10\n", 'unit = "m:ss"'),
-        ("from,to,time\n1,3,12.5\n2,4,15.1\n1,2,11.2\n", "'to - from', 'time'"),
-        ("start,end,wait_ms\n10,12,12.5\n20,23,9\n", "'end - start', 'wait_ms'"),
-        ("service,latency_ms\n80,12.5\n443,15.1\n80,11.2\n", "'service', 'latency_ms'"),
-        ("Time,Length\n0.0,66\n3.0,73\n4.0,80\n9.0,66\n11.0,73\n", "'Time', 'Length'"),
         ("metric,value\nduration,12.5\nbytes,900\n", 'only = "bytes"'),
         ("value,unit\n12,ms\n9,s\n", 'only = "ms"'),
         ("date,bytes\n2024-03-01,66\n2024-03-02,60\n", 'headed as a size.*column = "bytes"'),
@@ -157,6 +150,28 @@ def test_what_is_left_out_or_assumed_is_said(load, content, words):
 def test_what_cannot_be_read_for_sure_is_refused(load, content, words):
     with pytest.raises(polopt.ModelError, match=f"key 'service': .*times.csv: .*{words}"):
         load(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "values", "question"),
+    [
+        ("rtt_min\n1.2\n1.5\n1.1\n", [1.2, 1.5, 1.1], 'seems to be in min.*unit = "min"'),
+        ("US site\n12\n9\n", [12, 9], "seems to be in us"),
+        ("ms\n1.255\n120\n", [1.255, 120], '1.255 or 1255; write .*decimal = ","'),
+        ('n,s\n1,"1,250"\n2,"1,125"\n', [1250e3, 1125e3], "1.25 or 1250"),
+        ("day,size\n1 Mar 2024,6.5\n2 Mar 2024,4\n", [6.5, 4], "headed as a size"),
+        ("from,to,time\n1,3,12.5\n2,4,15.1\n1,2,11.2\n", [2, 2, 1], "'to - from', 'time'"),
+        ("start,end,wait_ms\n10,12,12.5\n20,23,9\n", [12.5, 9], "'end - start', 'wait_ms'"),
+        ("service,latency_ms\n80,12.5\n443,15.1\n80,11.2\n", [80, 443, 80], "'latency_ms'"),
+        ("Time,Length\n0.0,66\n3.0,73\n4.0,80\n9.0,66\n11.0,73\n", [66, 73, 80, 66, 73], "'Time'"),
+    ],
+)
+def test_what_an_earlier_release_read_opens_as_then_and_the_question_is_a_warning(
+    load, content, values, question
+):
+    model = load(content)
+    assert model.queues[0].service.mean == pytest.approx(np.mean(values))
+    assert re.search(f"as earlier releases read it.*{question}", " ".join(remarks_on(model)))
 
 
 @pytest.mark.parametrize(

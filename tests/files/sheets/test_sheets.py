@@ -360,3 +360,8 @@ def test_a_column_that_cannot_be_one_key_of_the_whole_model_is_left_out(write):
     model = polopt.load(write("name,rate,service,Servers\na,.02,8,17\nb,.02,8,3\n", "a.csv"))
     assert model.KIND == "polling"
     assert "'Servers' in a.csv cannot be a key" in remarks_on(model)[0]
+
+
+def test_a_spare_first_column_may_have_a_footnote_under_it(write):
+    sheet = "Phase,name,rate,service\nL1,a,0.1,1\nL2,b,0.1,1\nsee the plan for more,,,\n"
+    assert polopt.load(write(sheet, "queues.csv")).names == ("a", "b")
