@@ -19,11 +19,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polopt.advice.findings import Violation, each_once
+from polopt.advice.terms import figure_text
 from polopt.analytic.bounds import bound_columns
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats
-from polopt.runtime.errors import listed
+from polopt.runtime.errors import counted, listed
 from polopt.simulation.stability import is_constant, needs_a_run
 from polopt.simulation.statistics import Simulation
 from polopt.system.decisions import DECISIONS
@@ -32,6 +33,7 @@ from polopt.system.model import Model
 
 if TYPE_CHECKING:
     from polopt.advice.policy import PolicyFindings
+    from polopt.advice.scoring.evidence import Evidence
     from polopt.advice.scoring.score import Scorer
 
 # A run's clock rounds a wait by far less than this share of it and of a service.
@@ -156,6 +158,53 @@ def table_bound_fault(bound: float, attained: float) -> str:
     )
     warnings.warn(sentence, ProofContradicted, stacklevel=2)
     return sentence
+
+
+def _close_call(model: Model, key: str, name: str, value: float, width: float, cap: float) -> str:
+    """Return the words for one cap that lies within a run's interval."""
+    figure = key.removeprefix("max_")
+    simulated = figure_text(value, figure, model.time_unit, width)
+    allowed = figure_text(cap, figure, model.time_unit)
+    return f"{model.CAP_NAMES.get(key, key)} holds at {name!r} ({simulated} against {allowed})"
+
+
+def _simulated_caps(evidence: Evidence, result: Result) -> list[str]:
+    """Return the kinds of cap that a run has to judge, since no exact formula does."""
+    keys = list(evidence.system.stakes.capped)
+    if not evidence.trusted:
+        return keys
+    has_simulated_tails = np.nan_to_num(result.columns.get("late_ci", 0.0)).any()
+    return [key for key in keys if key == "max_late" and has_simulated_tails]
+
+
+def close_calls(model: Model, evidence: Evidence, scorer: Scorer, result: Result) -> list[Caveat]:
+    """Return a doubt if any cap lies within the interval of the run that judged it.
+
+    Only the heaviest traffic at which caps must hold is looked at, since they bind there.
+    """
+    if not evidence.runs:
+        return []
+    system = evidence.system
+    heaviest = len(scorer.capped_loads) - 1
+    calls = []
+    for key in _simulated_caps(evidence, result):
+        figure = key.removeprefix("max_")
+        caps = getattr(system.stakes, key)
+        values = getattr(evidence.score.figures[heaviest], figure)
+        widths = evidence.runs[heaviest].columns[f"{figure}_ci"]
+        for index in system.stakes.capped[key]:
+            # A cap of 0 is met by a proof, or broken by a single customer.
+            if caps[index] > 0 and abs(values[index] - caps[index]) < widths[index]:
+                name = system.names[index]
+                calls.append(
+                    _close_call(model, key, name, values[index], widths[index], caps[index])
+                )
+    if not calls:
+        return []
+    words = f"it is a close call whether {calls[0]}"
+    if len(calls) > 1:
+        words += f", as it is for {counted(len(calls) - 1, 'more cap')}"
+    return [Caveat("doubt", words)]
 
 
 def is_supported(caveats: Sequence[Caveat], *, was_compared: bool) -> bool | None:

@@ -77,6 +77,11 @@ class Violation:
             return f"Queue {self.queue!r} is unstable{when}."
         if self.key == "constraints":
             return "The constraints given from Python are not met."
+        if self.key == "loss":
+            return (
+                f"Queue {self.queue!r} loses {share(self.value)}, which is more than it does "
+                "today, and no max_loss allows that."
+            )
         cap = f"{self.key} = {setting(float(self.cap))}"
         if self.reason:
             return f"{cap} is not met at {self.queue!r}{when}: {self.reason}."

@@ -142,11 +142,15 @@ class StrictForm(Form):
 
 @dataclass(frozen=True)
 class Staffing:
-    """The fewest servers that meet the caps, as advised and under FCFS; None if no number does."""
+    """The fewest servers that meet the caps, as advised and under FCFS; None if no number does.
+
+    `obstacle` is then a clause that says what stands in the way.
+    """
 
     now: int
     servers: int | None
     fcfs_servers: int | None
+    obstacle: str = ""
 
     @property
     def saved(self) -> int | None:
@@ -155,8 +159,11 @@ class Staffing:
             return None
         return self.fcfs_servers - self.servers
 
-    def view(self) -> dict[str, int | None]:
-        return {**asdict(self), "saved": self.saved}
+    def view(self) -> dict[str, object]:
+        view = {**asdict(self), "saved": self.saved}
+        if not self.obstacle:
+            del view["obstacle"]
+        return view
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,9 +50,18 @@ def failure_words(key: str, queue: str | None, model: Model) -> str:
         return f"{queue!r} is overloaded"
     if key == "deadline":
         return f"{queue!r} can miss its deadline"
+    if key == "loss":
+        return f"{queue!r} loses more customers"
     if key == "constraints":
         return "a constraint given from Python fails"
     cap = model.CAP_NAMES.get(key, key)
     if queue is None:
         return f"{cap} fails"
     return f"{cap} fails at {queue!r}"
+
+
+def figure_text(value: float, figure: str, unit: str, half_width: float = 0.0) -> str:
+    """Return a queue's "wait", "completion", "loss" or "late" as text, with any interval."""
+    if figure in ("loss", "late"):
+        return f"{number(100 * value, half_width)}%"
+    return number(value, half_width, unit)

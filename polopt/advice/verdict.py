@@ -175,13 +175,6 @@ def _faults_today(broken_now: Sequence[Violation], model: Model) -> str:
     return faults
 
 
-def _caps_met(broken_now: Sequence[Violation], model: Model) -> str:
-    """Return the clause that says that the advice meets every constraint."""
-    if broken_now:
-        return f"every constraint is then met (today {_faults_today(broken_now, model)})"
-    return "every constraint is still met"
-
-
 def _compromise(front: Front, model: Model) -> str:
     """Return a clause on the advised point of a front."""
     first, second = (objective_words(name, model) for name in front.objectives)
@@ -206,14 +199,20 @@ def _outcome(advice: Advice, broken_now: Sequence[Violation], why_impossible: st
     effect = under_every_reading(_effect(advice, scan), advice.gain, advice.readings)
     if not advice.changes:
         return [f"Keep the present settings, as nothing tried does measurably better: {effect}."]
-    if broken_now or saves_servers(advice.changes):
+    action = _action(advice)
+    if broken_now and advice.is_assured:
+        faults = _faults_today(broken_now, advice.model)
+        effect = f"every constraint is then met (today {faults}), and {effect}"
+    elif broken_now:
+        action += f", since today {_faults_today(broken_now, advice.model)}"
+    elif saves_servers(advice.changes):
         if advice.is_assured:
-            effect = f"{_caps_met(broken_now, advice.model)}, and {effect}"
+            effect = f"every constraint is still met, and {effect}"
     elif not advice.worth_changing:
         return [f"The present settings will do: with the best within the bounds given, {effect}."]
     elif effect == scan and not (edge(advice) or advice.caveats):  # there is room for it alone
-        return [sentence(scan), sentence(_action(advice))]
-    return [sentence(f"{_action(advice)}: {effect}")]
+        return [sentence(scan), sentence(action)]
+    return [sentence(f"{action}: {effect}")]
 
 
 def edge(advice: Advice) -> str:
@@ -300,3 +299,9 @@ def in_words(
     if interrupted:
         return f"Interrupted. So far: {led(advice, *outcome)}"
     return led(advice, *outcome, edge(advice), _trust(advice))
+
+
+def beyond_servers(advice: Advice, obstacle: str) -> str:
+    """Return the verdict where no number of servers is enough. `obstacle` is a clause on why."""
+    _, nearest = _infeasible(advice.violations)
+    return led(advice, f"No number of servers meets the caps: {obstacle}.", nearest, _trust(advice))

@@ -97,6 +97,11 @@ class Stakes:
         return capped
 
     @cached_property
+    def caps_waits(self) -> bool:
+        """Whether it has a cap on anything but loss, which losing customers could help to meet."""
+        return bool(self.capped.keys() - {"max_loss"})
+
+    @cached_property
     def never_late(self) -> Bools:
         """The queues with `max_late = 0`, which only a proven bound can meet."""
         return np.asarray((self.rates > 0) & (self.max_late == 0))

@@ -13,10 +13,11 @@ from polopt.advice.loop.report import Outcome, Report
 from polopt.advice.parameters import CHANGE
 from polopt.advice.policy import Form, MixForm, PolicyFindings, SlopesForm, StrictForm
 from polopt.advice.scoring.objective import objective_name
+from polopt.analytic.bounds import unproven_feature
 from polopt.analytic.priority import bounds
 from polopt.arrays.classes import Rule
 from polopt.region.convex.certificate import PROVEN, gap
-from polopt.region.finder import Finder
+from polopt.region.finder import Finder, in_strict_order
 from polopt.region.proposer import PolicyProposer, model_in_form
 from polopt.runtime.digits import number
 from polopt.system.priority import PrioritySystem
@@ -151,7 +152,10 @@ def _remarks(finder: Finder, findings: PolicyFindings) -> Iterator[str]:
     if finder.relaxed:
         yield from finder.relaxed.warnings
     yield from _why_unproven(finder, findings)
-    if not findings.advised.feasible and finder.classes.stakes.never_late.any():
+    needs_proof = finder.classes.stakes.never_late.any()
+    # A bound that leaves out a feature says nothing, and the violation names that feature.
+    is_provable = not unproven_feature(in_strict_order(finder.classes))
+    if not findings.advised.feasible and needs_proof and is_provable:
         reason = bounds.why_no_order(finder.classes.scaled(scorer.loads[-1]))
         if reason:
             yield reason

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from polopt.files.logs.imported import ImportedLog
 
 _TITLES = {"wrap_up": "Wrap-up", "max_servers": "Caps on servers"}
-_OF_BLOCKS = "\xb1 is how far another log like this one could differ (95%)."
+_OF_BLOCKS = "\xb1 is for the mean of many logs like this one (95%); a single one can differ more."
 
 
 def noise_of(model: Model) -> str:

@@ -130,14 +130,9 @@ def _against_the_best(policy: PolicyFindings, objective: str, model: Model) -> I
 
 
 def _staffing_note(staffing: Staffing, model: PrioritySystem) -> str:
-    """Return how many servers the policy saves over FCFS, or that no number is enough."""
+    """Return how many servers the policy saves over FCFS, if any number is enough."""
     if staffing.servers is None:
-        note = "No number of servers meets the caps."
-        replay = model.to_arrays().sources.replay
-        if replay and replay.share_after_hours:
-            after_hours = share(replay.share_after_hours)
-            note += f" Longer hours may, since {after_hours} come while nobody is on duty."
-        return note
+        return ""
     if len(model.names) == 1 or model.policy == "fcfs":
         return ""
     if staffing.fcfs_servers is None or staffing.saved is None:

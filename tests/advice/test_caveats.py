@@ -58,3 +58,25 @@ def test_what_the_model_lacks_is_saved_with_it_and_told_by_every_answer(tmp_path
     model = polopt.load(tmp_path / "model.toml")
     assert "Jobs are wide." in polopt.evaluate(model).warnings
     assert polopt.optimize(model, confirm=False).supported is False
+
+
+@pytest.mark.parametrize(("cap", "is_close"), [(1.0, True), (2.0, False)])
+def test_a_close_call_is_called_one_in_the_first_sentence(cap, is_close):
+    # The cap on its servers makes it an M/M/1 queue, whose wait is 1, which only a run can tell.
+    queue = {"rate": 0.5, "max_servers": 1, "max_wait": cap}
+    model = classes({"rate": 0.01}, queue, servers=9, goal={"vary": "order"})
+    advice = polopt.optimize(model, customers=20_000)
+    assert ("close call whether max_wait holds at 'q2'" in first_sentence(advice)) == is_close
+    assert advice.is_assured != is_close
+    assert advice.supported is None
+
+
+def test_a_bound_that_ignores_a_cap_is_not_given_as_a_wait_that_can_happen():
+    timer = {"period": 10, "service_scv": 0}
+    urgent = timer | {"deadline": 0.5, "max_late": 0}
+    rival = timer | {"service": 3, "batch": 3, "max_servers": 1}
+    model = classes(urgent, rival, servers=2, goal={"vary": "order"})
+    advice = polopt.optimize(model, customers=2_000)
+    assert advice.after.columns["wait_max"][0] == 0
+    assert "no proof covers caps on servers" in advice.verdict
+    assert "can wait" not in str(advice)

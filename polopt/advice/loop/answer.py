@@ -25,13 +25,13 @@ from polopt.advice.loop.proposer import Proposer
 from polopt.advice.loop.race import Race, needs_no_run
 from polopt.advice.loop.report import Outcome, Report
 from polopt.advice.loop.sure_gains import SureGain
-from polopt.advice.losses import loss_remarks
+from polopt.advice.losses import cap_remarks, loss_remarks
 from polopt.advice.measured import measurements_of
 from polopt.advice.opportunities import Opportunity, opportunities, reading_gains
 from polopt.advice.options import Options
 from polopt.advice.scans import beside_scans, scan_advice
 from polopt.advice.scoring import evaluation
-from polopt.advice.scoring.evidence import Evidence, compare, doubts, gather
+from polopt.advice.scoring.evidence import Evidence, compare, gather, uncountable
 from polopt.advice.scoring.figures import Figures
 from polopt.advice.scoring.score import Scorer
 from polopt.advice.scoring.surrogate import D
@@ -186,6 +186,8 @@ class Answer(Generic[D]):
         if not self._scorer.most_loss:
             return []
         names = self._after.evidence.system.names
+        if self._after.violations:
+            return cap_remarks(names, self._scorer, self._surrogate.scored)
         advised = self._surrogate.score(self._choice.design)
         return loss_remarks(names, self._scorer, advised, self._surrogate.scored)
 
@@ -198,7 +200,7 @@ class Answer(Generic[D]):
         evidence = self._after.evidence
         warnings = []
         if self._choice.race.plans or not evidence.trusted:
-            warnings += doubts(evidence, self._scorer)
+            warnings += uncountable(evidence, self._scorer)
         if evidence.trusted:
             warnings += cautions.disagreements(self._after.result, evidence.runs[0])
         return warnings
@@ -282,6 +284,7 @@ class Answer(Generic[D]):
             *measurements.misfits,
             *model.caveats(original),
             *report.caveats,
+            *claims.close_calls(model, after.evidence, self._scorer, after.result),
             *cautions.rare_loss_doubts(after.evidence.system, final_run),
         )
         notes = (

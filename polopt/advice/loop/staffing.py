@@ -11,14 +11,17 @@ from typing import Any, NamedTuple
 
 import optuna
 
+from polopt.advice import verdict
 from polopt.advice.advice import Advice
 from polopt.advice.loop.proposer import Proposer
 from polopt.advice.loop.report import Reporter
 from polopt.advice.loop.run import Loop
 from polopt.advice.losses import staffing_remarks
+from polopt.advice.obstacles import obstacle
 from polopt.advice.options import Options
 from polopt.advice.parameters import CHANGE, TIME
 from polopt.advice.policy import Staffing
+from polopt.advice.scoring.score import Score
 from polopt.advice.scoring.surrogate import D
 from polopt.analytic.priority.presence import Presence
 from polopt.arrays.classes import Classes
@@ -137,15 +140,29 @@ class _ServerSearch:
             self._attempts[servers] = _Attempt(proposer, loop)
         return self._attempts[servers]
 
+    def _passes(self, servers: int, design: object, score: Score) -> bool:
+        """Return whether a design meets the caps, and not by losing more than today."""
+        proposer = self.at(servers).proposer
+        keeps_the_rule = self._model is self._original and design == proposer.present
+        if keeps_the_rule and servers >= self._original.peak_servers:
+            return score.meets_the_goal  # it can lose more than today only by chance
+        return score.passes
+
     def _seems_enough(self, servers: int) -> bool:
-        return self.at(servers).proposer.can_meet_caps()
+        proposer = self.at(servers).proposer
+        present = proposer.present
+        if present is not None and self._passes(
+            servers, present, proposer.surrogate.score(present)
+        ):
+            return True
+        return proposer.can_meet_caps()
 
     def _is_enough(self, servers: int) -> bool:
         """Return whether the loop's choice meets the caps; once time is short, the surrogate's."""
         loop = self.at(servers).loop
         if time.monotonic() < self._options.stop_at(TIME.proposing):
             evidence = loop.choice.race.evidence[loop.choice.design]
-            if not evidence.score.passes:
+            if not self._passes(servers, loop.choice.design, evidence.score):
                 return False
             # A run that had no time to settle is no better a guide than the surrogate.
             if all(run.is_settled for run in evidence.runs):
@@ -184,8 +201,8 @@ def advise_servers(model: PrioritySystem, search_for: SearchFor, options: Option
     """
     search = _ServerSearch(model, model, search_for, options)
     today = search.at(model.peak_servers)
-    heaviest_load = today.proposer.surrogate.scorer.loads[-1]
-    counts = server_range(model.to_arrays().scaled(heaviest_load))
+    scorer = today.proposer.surrogate.scorer
+    counts = server_range(model.to_arrays().scaled(scorer.loads[-1]))
     under_fcfs = model.with_policy(policy="fcfs", goal={"vary": "servers"})
     try:
         servers = search.fewest(counts)
@@ -199,9 +216,15 @@ def advise_servers(model: PrioritySystem, search_for: SearchFor, options: Option
     advice = search.at(advised_servers).loop.advice()
     if advice.study and not options.study.trials:
         options.study.add_trials(advice.study.trials)
+    staffing = Staffing(model.peak_servers, servers, fcfs_servers)
+    if servers is None and not advice.feasible:
+        assert isinstance(advice.model, PrioritySystem)
+        words = obstacle(advice.model, advice.violations, scorer, most_servers=counts[-1])
+        staffing = replace(staffing, obstacle=words)
+        advice = replace(advice, verdict=verdict.beyond_servers(advice, words))
     policy = advice.policy
     if policy is not None:
-        policy = replace(policy, staffing=Staffing(model.peak_servers, servers, fcfs_servers))
+        policy = replace(policy, staffing=staffing)
     warnings = advice.warnings
     if servers and servers - 1 in counts:
         one_fewer = search.at(servers - 1).proposer.surrogate

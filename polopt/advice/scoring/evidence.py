@@ -146,6 +146,20 @@ def _split_loss(system: System, run: Simulation, predicted: Floats) -> Floats:
     return np.where((run.loss <= caps) & (caps < highest), highest, estimate)
 
 
+def loss_noise(system: System, run: Result) -> Floats:
+    """Return how far chance may have moved each loss in a run, against another of the same traffic.
+
+    A replay's interval also covers other traffic, so there only its own draws count.
+    """
+    if not system.sources.replay:
+        return np.asarray(np.nan_to_num(run.columns["loss_ci"]))
+    passes = run.details["replays"]
+    if passes == 1:
+        return np.zeros(len(run.loss))
+    offered = passes * _customers_offered(system, run)
+    return np.asarray(2 * np.sqrt(run.loss / (offered + 1)))
+
+
 def _plausible_loss(system: System, run: Simulation, predicted: Floats) -> Floats:
     """Return the run's loss where it is precise, and else the prediction as far as it allows."""
     width = run.columns["loss_ci"]
@@ -166,6 +180,7 @@ def _run_over_prediction(system: System, run: Simulation, predicted: Figures) ->
         loss=_plausible_loss(system, run, predicted.loss),
         completion=np.where(np.isnan(completion), predicted.completion, completion),
         overload=overload,
+        loss_noise=loss_noise(system, run),
     )
 
 
@@ -294,7 +309,7 @@ def _listed_queues(system: System, where: Bools) -> str:
     return listed([system.names[index] for index in np.flatnonzero(where & system.active)])
 
 
-def _uncountable(evidence: Evidence, scorer: Scorer) -> Iterator[str]:
+def uncountable(evidence: Evidence, scorer: Scorer) -> Iterator[str]:
     """Yield a warning for each cap or objective that stands for too few of the run's customers."""
     system = evidence.system
     offered = _customers_offered(system, evidence.runs[-1])
@@ -321,24 +336,3 @@ def _uncountable(evidence: Evidence, scorer: Scorer) -> Iterator[str]:
     lost_customers = evidence.score.figures[-1].loss @ offered
     if "loss" in scorer.objectives and 0 < lost_customers < countable:
         yield "Too few are lost for the run to measure, so the loss rests on an estimate."
-
-
-def _close_calls(evidence: Evidence) -> Iterator[str]:
-    """Yield a warning for each kind of cap that lies within the run's interval."""
-    system = evidence.system
-    for key in system.stakes.capped:
-        if evidence.trusted and key != "max_late":
-            continue
-        figure = key.removeprefix("max_")
-        caps = getattr(system.stakes, key)
-        values = getattr(evidence.score.figures[-1], figure)
-        widths = evidence.runs[-1].columns[f"{figure}_ci"]
-        with np.errstate(invalid="ignore"):
-            is_close = np.abs(values - caps) < widths
-        if names := _listed_queues(system, is_close & (caps < math.inf)):
-            yield f"{key} at {names} lies within the simulation's interval, so it is a close call."
-
-
-def doubts(evidence: Evidence, scorer: Scorer) -> list[str]:
-    """Return warnings about the caps that the run is too short or too noisy to settle."""
-    return [*_uncountable(evidence, scorer), *_close_calls(evidence)]

@@ -52,6 +52,8 @@ class Figures(NamedTuple):
         From a simulation only, in which a window can fall behind although its wait is finite.
     spread
         From a simulation only: the percentiles, the variance and the longest of the waits.
+    loss_noise
+        From a long simulation only: how far chance may have moved `loss`.
     """
 
     wait: Floats
@@ -64,6 +66,7 @@ class Figures(NamedTuple):
     proven: Floats | None = None
     stable: Bools | None = None
     spread: dict[str, Floats] | None = None
+    loss_noise: Floats | float = 0.0
 
     def with_waits(self, wait: Floats) -> Figures:
         """Return the figures with other mean waits, and each completion moved by as much."""

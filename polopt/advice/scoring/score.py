@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,6 +30,12 @@ _SAME_EXCESS = 1e-3
 _EXCESS_RANGE = (-9.0, 50.0)
 # So that 1% more loss than is allowed outweighs a halving of the objective.
 _LOSS_PENALTY = 100.0
+# Where caps are at stake, a design is ruled out once its loss is this factor and this share of the
+# customers above today's. Up to there the penalty holds it back, and chance cannot rule it out.
+_MATERIAL_FACTOR = 1.1
+_MATERIAL_SHARE = 1e-3
+# So that the nearest design to a goal that cannot be met misses a cap, sooner than lose customers.
+_LOSS_WEIGHT = 10.0
 # So that any overload outweighs any breach of the caps.
 _OVERLOAD_WEIGHT = 1e6
 
@@ -49,6 +55,8 @@ class Score:
     caps, constraints
         ln(figure / cap) for each queue's cap, and the like for budgets and other constraints. A
         design is feasible if none is positive and every queue is stable.
+    losses
+        The like for each queue that may not lose materially more than today to meet the caps.
     """
 
     figures: FiguresByLoad
@@ -56,6 +64,7 @@ class Score:
     terms: Floats
     caps: Floats
     constraints: Floats
+    losses: Floats = field(default_factory=lambda: np.zeros(0))
     extra_loss: float = 0.0
     penalty: float = 0.0
 
@@ -73,8 +82,8 @@ class Score:
 
     @property
     def excess(self) -> Floats:
-        """The caps and the constraints together. Those above 0 are broken."""
-        return np.concatenate([self.caps, self.constraints])
+        """The caps, the constraints and the losses together. Those above 0 are broken."""
+        return np.concatenate([self.caps, self.constraints, self.losses])
 
     @property
     def overload(self) -> float:
@@ -94,6 +103,11 @@ class Score:
     @property
     def feasible(self) -> bool:
         return not self.violation
+
+    @property
+    def meets_the_goal(self) -> bool:
+        """Whether it is stable and keeps the user's own caps and constraints, whatever it loses."""
+        return not (self.overload or (self.caps > 0).any() or (self.constraints > 0).any())
 
     @property
     def passes(self) -> bool:
@@ -182,7 +196,8 @@ class Scorer:
     reads
         The most that its objectives read.
     most_loss
-        The most that each queue may lose for the objective's sake. Meeting a cap comes first.
+        The most that each queue may lose, which is what it loses today. More adds a penalty, and
+        where there are caps on waits, materially more is a violation.
     """
 
     objectives: tuple[Objective, ...]
@@ -264,7 +279,15 @@ class Scorer:
 
     def extra_losses(self, figures: Figures) -> Floats:
         """Return the share by which each queue loses more than it may."""
-        return np.fmax(figures.loss / self.most_loss - 1, 0)
+        return np.fmax((figures.loss - figures.loss_noise) / self.most_loss - 1, 0)
+
+    def _loss_check(self, system: System, today: Figures) -> _CapCheck:
+        """Return the check that no cap is met by losing more. With no such cap it is empty."""
+        most_loss = np.array(self.most_loss if system.stakes.caps_waits else ())
+        queues = np.flatnonzero(most_loss < math.inf)
+        sure_loss = np.maximum(today.loss - today.loss_noise, 0)
+        limits = _MATERIAL_FACTOR * most_loss + _MATERIAL_SHARE
+        return _CapCheck("loss", 1.0, queues, sure_loss[queues], limits[queues])
 
     def score(self, system: System, figures: FiguresByLoad) -> Score:
         """Return the score of a system with these figures. Objectives are at today's traffic."""
@@ -273,13 +296,18 @@ class Scorer:
         constraint_excess = self._constraint_excess(system, today, values)
         by_check = [check.excess for check in self._cap_checks(system, figures)]
         cap_excess = np.concatenate([[], *by_check])
-        extra_loss = float(self.extra_losses(today).sum()) if self.most_loss else 0.0
+        extra_loss = 0.0
+        loss_excess = np.zeros(0)
+        if self.most_loss:
+            extra_loss = float(self.extra_losses(today).sum())
+            loss_excess = _LOSS_WEIGHT * self._loss_check(system, today).excess
         return Score(
             figures=figures,
             values=values,
             terms=self._terms(self.focus, system, today, values[self.focus]),
             caps=cap_excess.clip(*_EXCESS_RANGE),
             constraints=constraint_excess.clip(*_EXCESS_RANGE),
+            losses=loss_excess.clip(*_EXCESS_RANGE),
             extra_loss=extra_loss,
             penalty=_LOSS_PENALTY * extra_loss,
         )
@@ -304,6 +332,12 @@ class Scorer:
                 else:
                     yield Violation(key, name, value, cap, load)
 
+    def _further_losses(self, system: System, today: Figures) -> Iterator[Violation]:
+        check = self._loss_check(system, today)
+        for index in check.queues[check.excess > 0]:
+            loss = float(today.loss[index])
+            yield Violation("loss", system.names[index], loss, self.most_loss[index])
+
     def violations(self, system: System, figures: FiguresByLoad) -> tuple[Violation, ...]:
         """Return everything that the design breaks, with each queue's cap once."""
         violations = list(self._unstable_queues(system, figures))
@@ -311,6 +345,7 @@ class Scorer:
             if not self.within_budgets(system, key):
                 violations.append(Violation(key, None, need, cap))
         violations += self._broken_caps(system, figures)
+        violations += self._further_losses(system, figures[0])
         if self.constraints:
             breach = self.constraints(figures[0].wait).max(initial=0)
             if breach:

@@ -440,8 +440,10 @@ def _nearest_miss(classes: Classes, placed: list[int], unplaced: list[int]) -> s
         others = [index for index in unplaced if index != nearest]
         reordered = classes.under(Rule.mix([*others, nearest, *placed]))
         return f"{name} has no bound: {why_unbounded(reordered, nearest)}"
+    longest = number(bounds[nearest], up=True)
+    against = f"against a deadline of {stakes.deadline[nearest]:g}"
+    # Only for plain timers on one server do some phases attain the bound.
+    if not classes.features().keys() <= {"timers", "batches", "renewal arrivals"}:
+        return f"the bound for {name} is {longest}, {against}"
     verb = "take" if stakes.by_completion[nearest] else "wait"
-    return (
-        f"{name} can {verb} {number(bounds[nearest], up=True)} for some phases of the timers, "
-        f"against a deadline of {stakes.deadline[nearest]:g}"
-    )
+    return f"{name} can {verb} {longest} for some phases of the timers, {against}"
