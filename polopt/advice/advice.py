@@ -44,6 +44,8 @@ class Advice(Shown):
     supported
         For a model of something measured: False if the measurements contradict a figure on which
         the advice turns, and True if they bear all of them out. None if nothing was measured.
+    measured
+        For a log with waits: each queue's own "wait", "completion", "loss" and "late" in it.
     caveats, notes
         What the verdict leads with, since it matters more than the advice or could overturn it;
         and further sentences that are not warnings.
@@ -109,6 +111,7 @@ class Advice(Shown):
     scans: tuple[ScanAdvice, ...] = ()
     readings: tuple[ReadingGain, ...] = ()
     supported: bool | None = None
+    measured: Mapping[str, Floats] = field(default_factory=dict)
     caveats: tuple[Caveat, ...] = ()
     notes: tuple[str, ...] = ()
     timetable: TimetableFindings | None = None
@@ -202,6 +205,7 @@ class Advice(Shown):
         A formula's figures have an interval of 0, and the simulation supplies any that it lacks.
         """
         extra = self._columns_before()
+        extra |= {f"{figure}_measured": values for figure, values in self.measured.items()}
         if self.simulation is not None:
             extra |= self._columns_simulated(self.simulation)
         columns = {key: np.asarray(values).tolist() for key, values in extra.items()}

@@ -24,13 +24,13 @@ from polopt.runtime.errors import listed
 from polopt.runtime.workers import Workers
 from polopt.simulation.runs import Plan
 from polopt.simulation.simulate import experiment_for, simulate_plan
+from polopt.system.decisions import STAFFING
 from polopt.system.model import Model
 
 # Today's figures come from a run of twice the default length. A design may exceed them by that
 # run's noise, and by a loss that is too small for such a run to measure.
 _EFFORT = 2.0
 _UNMEASURED = 1e-4
-_STAFFING = {"servers", "timetable"}
 
 
 def _buffers(system: System) -> Ints:
@@ -56,7 +56,7 @@ def _can_lose(model: Model, system: System) -> Bools:
 def _answered_for(scorer: Scorer, model: Model, system: System) -> Bools:
     """Return the queues whose loss the goal deals with itself, by a cap or in its objective."""
     has_cap = system.stakes.max_loss < math.inf
-    if _STAFFING & set(model.decisions()):  # the objective does not decide how many servers
+    if STAFFING & set(model.decisions()):
         return has_cap
     if {"loss", "total_buffer"} & set(scorer.objectives):
         return system.active

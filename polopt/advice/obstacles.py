@@ -6,7 +6,6 @@ lifted in turn. An obstacle is named only if lifting it is seen to help.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from typing import NamedTuple
 from polopt.advice.findings import Violation
 from polopt.advice.scoring.predictors import ByMethod
 from polopt.advice.scoring.score import Score, Scorer
-from polopt.advice.terms import figure_text
+from polopt.advice.terms import figure_clause
 from polopt.arrays.logs import Timetable
 from polopt.runtime.digits import number, share
 from polopt.runtime.errors import clause, joined
@@ -24,12 +23,6 @@ from polopt.system.priority import PrioritySystem
 _HELPS = 0.1
 # A higher cap is sought by so many steps, each a tenth higher than the last and at least by 1.
 _CAP_STEPS = 20
-_FIGURES_IN_WORDS = {
-    "late": "{value} of {name!r} are late",
-    "loss": "{value} of {name!r} are lost",
-    "wait": "{name!r} waits {value} on average",
-    "completion": "{name!r} takes {value} on average",
-}
 
 
 class _Trial:
@@ -49,15 +42,12 @@ class _Trial:
 
     def figure_words(self, model: PrioritySystem, violation: Violation) -> str:
         """Return a clause that gives the figure that a violation is about, under this model."""
+        name = violation.queue or ""
         figure = violation.key.removeprefix("max_")
-        if figure not in _FIGURES_IN_WORDS:
+        if violation.key == "stability":
             figure = "wait"
         values = getattr(self.score(model).figures[0], figure)
-        value = float(values[model.names.index(violation.queue or "")])
-        if value == math.inf:
-            return f"{violation.queue!r} is overloaded"
-        text = figure_text(value, figure, model.time_unit)
-        return _FIGURES_IN_WORDS[figure].format(value=text, name=violation.queue)
+        return figure_clause(values[model.names.index(name)], figure, name, model.time_unit)
 
 
 class _Suspect(NamedTuple):
@@ -69,6 +59,11 @@ class _Suspect(NamedTuple):
 
 def _without_caps(model: PrioritySystem) -> PrioritySystem:
     return model.replace_queues({name: {"max_servers": None} for name in model.names})
+
+
+def _without_delays(model: PrioritySystem) -> PrioritySystem:
+    delayed = [queue.name for queue in model.queues if queue.delay_time]
+    return model.replace_queues({name: {"delay": None, "delay_scv": 1.0} for name in delayed})
 
 
 def _keep_open(model: PrioritySystem) -> PrioritySystem:
@@ -107,10 +102,20 @@ def _describe_hours(trial: _Trial, violation: Violation) -> str:
     assert replay is not None
     if not replay.share_after_hours:
         return "the timetable has too few on duty at times"
-    return f"{share(replay.share_after_hours)} come while nobody is on duty; longer hours may help"
+    return f"{share(replay.share_after_hours)} come while nobody is on duty"
+
+
+def _describe_delay(trial: _Trial, violation: Violation) -> str:
+    model = trial.model
+    delay = model.queues[model.names.index(violation.queue or "")].delay_time
+    if delay is None:
+        return "other classes have a delay before they can be served"
+    mean = number(delay.mean, unit=model.time_unit)
+    return f"each has a delay of {mean} on average before it can be served"
 
 
 _SUSPECTS = (
+    _Suspect(_without_delays, _describe_delay),
     _Suspect(_keep_open, _describe_hours),
     _Suspect(_without_caps, _describe_cap),
 )

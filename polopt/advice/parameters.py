@@ -102,8 +102,25 @@ class CostParams:
     """What each customer adds."""
 
 
+@dataclass(frozen=True)
+class SupportParams:
+    """When a log contradicts the replay of today's settings."""
+
+    tolerance: float = 0.25
+    """The two may differ by this share of the measured figure, or of its cap if that is more."""
+    across_a_cap: float = 0.1
+    """They may differ by only this share where the log breaks a cap that the replay meets."""
+    standard_errors: float = 3.0
+    """They may always differ by so many standard errors of the measured figure,"""
+    fewest_customers: int = 3
+    """by so many customers in a share,"""
+    least_wait: float = 0.01
+    """and by this share of a mean service in a time."""
+
+
 CHANGE = ChangeParams()
 RUNS = RunParams()
+SUPPORT = SupportParams()
 TIME = TimeParams()
 COST = CostParams()
 USUAL_RACE = RaceParams(entrants=6, rounds=5, challengers=4, finalists=3, slack=RUNS.noise)

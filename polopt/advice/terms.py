@@ -20,6 +20,12 @@ _NAMES = {
     "total_buffer": "the total buffer",
     "cost": "the cost",
 }
+_FIGURE_CLAUSES = {
+    "late": "{value} of {queue!r} are late",
+    "loss": "{value} of {queue!r} are lost",
+    "wait": "the mean wait at {queue!r} is {value}",
+    "completion": "the mean completion at {queue!r} is {value}",
+}
 
 
 def objective_words(objective: str, model: Model) -> str:
@@ -63,5 +69,10 @@ def failure_words(key: str, queue: str | None, model: Model) -> str:
 def figure_text(value: float, figure: str, unit: str, half_width: float = 0.0) -> str:
     """Return a queue's "wait", "completion", "loss" or "late" as text, with any interval."""
     if figure in ("loss", "late"):
-        return f"{number(100 * value, half_width)}%"
-    return number(value, half_width, unit)
+        return f"{number(100 * value, 100 * half_width)}%"
+    return number(value, half_width, unit, infinite="unbounded")
+
+
+def figure_clause(value: float, figure: str, queue: str, unit: str) -> str:
+    """Return a clause that gives one of those figures, such as "12% of 'calls' are late"."""
+    return _FIGURE_CLAUSES[figure].format(value=figure_text(value, figure, unit), queue=queue)

@@ -242,8 +242,6 @@ def _trust(advice: Advice) -> str:
         if advice.supported is False and seems_to_fit:
             return ""  # a mean that matches would only blunt the first sentence
         return advice.fit.summary
-    if not advice.is_assured and advice.after.quality == "simulated":
-        return "The figures are simulated."
     if advice.after.quality == "exact":
         if advice.policy and advice.policy.optimal:
             return "The figures are exact for the model, and no rule does better."
@@ -253,7 +251,7 @@ def _trust(advice: Advice) -> str:
     if advice.after.quality != "simulated":
         return "The figures are a formula's estimates."
     gains = advice.gain.gain > 0 and advice.gain.significant
-    if gains and advice.changes and advice.feasible and not advice.front:
+    if gains and advice.changes and advice.feasible and advice.is_assured and not advice.front:
         return "A simulation of the model confirms the gain."
     return "The figures are simulated."
 
@@ -291,7 +289,7 @@ def in_words(
 ) -> str:
     """Return the advice's `verdict`. `broken_now` is what the present settings break.
 
-    `why_impossible` is the sentence for caps that are proven to be out of reach.
+    `why_impossible` is the sentence for caps that are known to be out of reach.
     """
     if interrupted and not advice.changes:
         return "Interrupted before any gain."
@@ -299,9 +297,3 @@ def in_words(
     if interrupted:
         return f"Interrupted. So far: {led(advice, *outcome)}"
     return led(advice, *outcome, edge(advice), _trust(advice))
-
-
-def beyond_servers(advice: Advice, obstacle: str) -> str:
-    """Return the verdict where no number of servers is enough. `obstacle` is a clause on why."""
-    _, nearest = _infeasible(advice.violations)
-    return led(advice, f"No number of servers meets the caps: {obstacle}.", nearest, _trust(advice))

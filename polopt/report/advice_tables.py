@@ -11,7 +11,7 @@ import numpy as np
 
 from polopt.advice.advice import Advice
 from polopt.advice.findings import POLICY_KEYS, RULE_KEYS, SERVER_HOURS, Change, Front, FrontPoint
-from polopt.advice.terms import failure_words, objective_text, objective_words
+from polopt.advice.terms import failure_words, figure_text, objective_text, objective_words
 from polopt.advice.verdict import edge
 from polopt.arrays.times import Floats
 from polopt.report import policy, stations, timetables
@@ -114,6 +114,10 @@ def _cap_text(cap: float, key: str, unit: str) -> str:
     return number(cap, unit=unit)
 
 
+def _measured_text(value: float, key: str, unit: str) -> str:
+    return "-" if math.isnan(value) else figure_text(value, key, unit)
+
+
 def _queue_urgencies(advice: Advice) -> list[float]:
     """Return each queue's claim to stay in a table that is cut.
 
@@ -150,6 +154,12 @@ def _figures_table(advice: Advice) -> Table:
 
     columns: dict[str, Sequence[str]] = {"queue": after.names}
     for key in keys:
+        # What a cap is on, or else the wait, is shown as it was measured too.
+        is_capped = f"max_{key}" in stakes.capped
+        if key in advice.measured and (is_capped or (key == "wait" and not stakes.capped)):
+            columns[f"{key} measured"] = [
+                _measured_text(value, key, unit) for value in advice.measured[key]
+            ]
         for suffix, result in sides.items():
             columns[key + suffix] = cells(result, key, unit)
         caps = np.where(stakes.rates > 0, getattr(stakes, f"max_{key}"), math.inf)

@@ -191,3 +191,7 @@ def unread_keys(names: Iterable[str], given: Iterable[str]) -> list[str]:
     keys_read = {key for name in names for key in DECISIONS[name].goal_keys}
     keys_of_any = {key for row in DECISIONS.values() for key in row.goal_keys}
     return [key for key in given if key in keys_of_any - keys_read]
+
+
+STAFFING = frozenset({"servers", "timetable"})
+"""The decisions that say how many serve. The caps decide those, and not the objective."""

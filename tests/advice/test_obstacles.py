@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from helpers import classes
 
 import polopt
@@ -41,3 +42,16 @@ def test_a_cap_that_does_not_bind_is_not_blamed():
 def test_a_proof_that_is_lacking_is_named():
     words = first_sentence(classes({"rate": 1, "deadline": 3, "max_late": 0}, goal=SERVERS))
     assert "never late needs a proof" in words
+
+
+def test_a_delay_is_named_and_so_is_a_cap_that_would_bind_without_it():
+    rng = np.random.default_rng(0)
+    log = {"arrival": rng.exponential(2, 2_000).cumsum(), "service": rng.exponential(1, 2_000)}
+    queue = {"delay": 3, "deadline": 1, "max_late": 0.1}
+    words = first_sentence(polopt.PrioritySystem(log=log, queues=[queue], goal=SERVERS))
+    assert "a delay of 3 on average" in words
+    assert math.isclose(percentages(words)[0], math.exp(-1 / 3), rel_tol=0.05)
+    queue["max_servers"] = 1
+    words = first_sentence(polopt.PrioritySystem(log=log, queues=[queue], goal=SERVERS))
+    assert "a delay of 3" in words
+    assert "max_servers = 1" in words

@@ -198,7 +198,7 @@ class Answer(Generic[D]):
         if not self._plans:
             return ["This advice is unconfirmed: the simulation that checks it was skipped."]
         evidence = self._after.evidence
-        warnings = []
+        warnings: list[str] = []
         if self._choice.race.plans or not evidence.trusted:
             warnings += uncountable(evidence, self._scorer)
         if evidence.trusted:
@@ -276,7 +276,7 @@ class Answer(Generic[D]):
         scans = () if interrupted else scan_advice(models, results, options.seed, options.workers)
 
         fit = fit_of(original)
-        measurements = measurements_of(original)
+        measurements = measurements_of(original, before.result, self._scorer)
         faults = fit.faults if fit else ()
         caveats = (
             *outweighing(faults, further_changes, gain),
@@ -341,6 +341,7 @@ class Answer(Generic[D]):
             readings=readings,
             read=columns_read(original),
             supported=claims.is_supported(caveats, was_compared=measurements.was_compared),
+            measured=measurements.columns,
             caveats=caveats,
             notes=notes,
             timetable=timetable,

@@ -221,7 +221,9 @@ def advise_servers(model: PrioritySystem, search_for: SearchFor, options: Option
         assert isinstance(advice.model, PrioritySystem)
         words = obstacle(advice.model, advice.violations, scorer, most_servers=counts[-1])
         staffing = replace(staffing, obstacle=words)
-        advice = replace(advice, verdict=verdict.beyond_servers(advice, words))
+        sentence = f"No number of servers meets the caps: {words}."
+        reworded = verdict.in_words(advice, (), interrupted=False, why_impossible=sentence)
+        advice = replace(advice, verdict=reworded)
     policy = advice.policy
     if policy is not None:
         policy = replace(policy, staffing=staffing)
