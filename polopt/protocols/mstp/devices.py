@@ -78,7 +78,7 @@ def _slowest_to_reply(timings: Sequence[DeviceTiming]) -> str:
     if not delays:
         return ""
     address = max(delays, key=delays.__getitem__)
-    return f" (the slowest, address {address}, takes {delays[address]:.3g} ms)"
+    return f", the slowest from address {address}"
 
 
 def quicker_replies(
@@ -93,6 +93,6 @@ def quicker_replies(
             f"Update or replace the devices that are slow to reply to "
             f"{listed(names, _MOST_NAMED)}: {USUAL_REPLY_DELAY:g} ms in place of {delay:.3g} ms",
             {name: {"reply_delay": USUAL_REPLY_DELAY} for name in names},
-            f"the devices that reply to {listed(names, _MOST_NAMED)} take {delay:.3g} ms to do so"
+            f"replies to {listed(names, _MOST_NAMED)} take {delay:.3g} ms"
             f"{_slowest_to_reply(timings)}",
         )

@@ -51,27 +51,29 @@ class TrunkFit(Fit):
 
 
 class Outage(NamedTuple):
-    """A spell of `length` ms without a token, and the address that had it last, if one is seen."""
+    """A spell of `length` ms without a token, and the address that had it last."""
 
     length: float
-    holder: int | None
+    holder: int
 
 
-def _last_holder(frames: Frames, first_stalled: int) -> int | None:
+def _last_holder(frames: Frames, first_stalled: int) -> int:
     """Return the address that had, or had just been given, the token as an outage began."""
     last = first_stalled - 1
-    if frames.after_jump[last] or not frames.is_taken[:last].any():
-        return None  # the ring had not been seen to run
     if frames.kind[last] == TOKEN:
         return int(frames.destination[last])
     return int(frames.holder[last])
 
 
 def outages(frames: Frames) -> list[Outage]:
-    """Return each spell in which the ring was down for over the lost-token timeout."""
+    """Return each spell in which the ring was down for over the lost-token timeout.
+
+    Until a token has been passed there is none to lose, so a trunk's start-up is no outage.
+    """
     spell_numbers = np.cumsum(~frames.is_stalled)  # stalled frames in a row share one number
     lengths = np.bincount(spell_numbers, np.where(frames.is_stalled, frames.elapsed, 0.0))
-    first_frames = np.flatnonzero(frames.is_stalled & ~previous(frames.is_stalled))
+    has_run = np.cumsum(frames.is_taken) > 0
+    first_frames = np.flatnonzero(frames.is_stalled & ~previous(frames.is_stalled) & has_run)
     spells = []
     for first in first_frames.tolist():
         length = float(lengths[spell_numbers[first]])
@@ -80,9 +82,9 @@ def outages(frames: Frames) -> list[Outage]:
     return spells
 
 
-def _time_by_holder(spells: list[Outage]) -> Counter[int | None]:
+def _time_by_holder(spells: list[Outage]) -> Counter[int]:
     """Return the whole ms of outage that began while each address had the token."""
-    lost_time: Counter[int | None] = Counter()
+    lost_time: Counter[int] = Counter()
     for spell in spells:
         lost_time[spell.holder] += round(spell.length)
     return lost_time
@@ -95,20 +97,17 @@ def _outage_fault(spells: list[Outage], duration: float) -> Fault:
     outage to end.
     """
     lengths = np.array([spell.length for spell in spells])
-    words = (
-        f"the token was lost for {lengths.sum() / MS_A_SECOND:.1f} s of the capture's "
-        f"{duration / MS_A_SECOND:.0f} s, in {counted(len(spells), 'outage')}"
-    )
-    lost_time = _time_by_holder([spell for spell in spells if spell.holder is not None])
-    remedy = "the wiring and any device that drops out"
-    if lost_time:
-        holder, _ = lost_time.most_common(1)[0]
-        times = sum(spell.holder == holder for spell in spells)
-        how_many = "" if times == len(spells) else f" {times} of them"
-        words += f",{how_many} while 'mac{holder}' had it"
-        remedy = "that device and its wiring"
+    lost_time = _time_by_holder(spells)
+    holder, holders_time = lost_time.most_common(1)[0]
+    culprit = f"while 'mac{holder}' had it"
+    if len(lost_time) > 1:
+        culprit = f"{holders_time / lost_time.total():.0%} of that time after 'mac{holder}' had it"
     return Fault(
-        clause=f"{words}; no setting cures that, so check {remedy}",
+        clause=(
+            f"the token was lost for {lengths.sum() / MS_A_SECOND:.1f} s of the capture's "
+            f"{duration / MS_A_SECOND:.0f} s, in {counted(len(spells), 'outage')}, {culprit}; "
+            "no setting cures that, so check that device and the wiring"
+        ),
         share=round(min(float(lengths.sum()) / duration, 1.0), 4),
         delay=round(float(lengths @ lengths) / (2 * duration), 1),
     )
@@ -116,11 +115,13 @@ def _outage_fault(spells: list[Outage], duration: float) -> Fault:
 
 def _damage_fault(frames: Frames, duration: float) -> Fault:
     """Return the fault of bad frames: the time that they took, and that of tokens sent again."""
-    wasted = frames.is_retry.copy()
+    running = ~(frames.is_stalled | frames.after_jump)  # outages are counted apart
+    wasted = frames.elapsed[frames.is_retry & running].sum()
     if frames.damaged:
-        wasted |= frames.after_loss
-    wasted &= ~(frames.is_stalled | frames.after_jump)  # outages are counted apart
-    part = float(np.clip(frames.elapsed[wasted].sum() / duration, 0, 1))
+        # The time before the frame that follows a damaged one holds its own time as well.
+        gaps = frames.elapsed[frames.after_loss & running]
+        wasted += gaps.sum() - len(gaps) * frames.elapsed[frames.is_timed].mean()
+    part = float(np.clip(wasted / duration, 0, 1))
     damaged = counted(frames.damaged, "damaged frame")
     retries = counted(int(frames.is_retry.sum()), "repeated token")
     return Fault(
@@ -155,7 +156,7 @@ def device_timings(frames: Frames, octet: float) -> Iterator[DeviceTiming]:
     spells = outages(frames)
     lost_time = _time_by_holder(spells)
     masters = frames.masters()
-    holders = {spell.holder for spell in spells if spell.holder is not None}
+    holders = {spell.holder for spell in spells}
     is_answer = frames.is_reply & ~frames.is_postponement & frames.is_timed
     was_unanswered = previous(frames.is_request) & ~frames.is_reply & ~frames.after_loss
     for address in sorted({*masters, *frames.slaves(), *holders}):
