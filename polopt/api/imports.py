@@ -9,10 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from polopt.api.kinds import IMPORTERS, loaded
-from polopt.files.contents import Import, start_of
+from polopt.api.kinds import IMPORTERS, loaded, model_classes
+from polopt.files import models
+from polopt.files.contents import Certainty, Import, start_of
 from polopt.report.layout import Page
 from polopt.runtime.errors import ModelError, located
+from polopt.system.model import Model, Source, attach_source, source_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +24,33 @@ def _importer_name(path: Path) -> str:
     """Return the name of the importer that is surest of a file."""
     start = start_of(path)
     return max(IMPORTERS, key=lambda name: loaded(IMPORTERS[name].recognise)(start))
+
+
+def kind_of_import(path: Path) -> str | None:
+    """Return what a file is, such as "capture", if it is surely one to import and so no model."""
+    start = start_of(path)
+    certainties = {name: loaded(row.recognise)(start) for name, row in IMPORTERS.items()}
+    name = max(certainties, key=lambda name: certainties[name])
+    return name if certainties[name] > Certainty.LAST_RESORT else None
+
+
+def model_from(path: Path, options: Mapping[str, object]) -> Model:
+    """Return the model in a model file, or else the one that importing the file gives.
+
+    A log looks much like a sheet, so a table is imported only if some of import's options are
+    given. The import's warnings come with every result of its model.
+    """
+    if path.suffix.lower() == ".toml":
+        if options:
+            raise ModelError(f"this is a model, to which --{min(options)} does not apply").at(path)
+        return models.load(path, model_classes())
+    # A pipe can be read only once, so nothing may look into it first.
+    if not options and not (path.is_file() and kind_of_import(path)):
+        return models.load(path, model_classes())
+    imported = _import(path, options)
+    source = source_of(imported.model) or Source(path)
+    attach_source(imported.model, replace(source, notes=imported.warnings))
+    return imported.model
 
 
 def _import(source: str | os.PathLike[str] | pd.DataFrame, options: Mapping[str, object]) -> Import:
@@ -34,6 +63,9 @@ def _import(source: str | os.PathLike[str] | pd.DataFrame, options: Mapping[str,
         name = "log"
     else:
         raise ModelError(f"a file's name or a DataFrame is needed, got {source!r:.60}")
+    interface = options.get("interface")
+    if isinstance(interface, str) and interface.isdecimal():  # as the command line gives it
+        options = {**options, "interface": int(interface)}
     importer = IMPORTERS[name]
     read = loaded(importer.read)
     unheeded = options.keys() - inspect.signature(read).parameters.keys()
@@ -55,7 +87,8 @@ def import_file(
     *,
     baud: float | None = None,
     between: Sequence[float] | None = None,
-    interface: int | None = None,
+    interface: int | str | None = None,
+    trace: str | os.PathLike[str] | None = None,
     columns: Mapping[str, str | int] | str | None = None,
     servers: int | None = None,
     decimal: str | None = None,
@@ -63,7 +96,7 @@ def import_file(
     unit: str | None = None,
     zone: str | None = None,
 ) -> Import:
-    """Make a model from an MS/TP capture, a log of customers or a CAN database.
+    """Make a model from an MS/TP capture, a log of customers, a CAN database or a CAN trace.
 
     They are told apart by their contents. The result has the `model`, `warnings` and `to_dict()`.
     An option that does not apply to the source is refused.
@@ -71,17 +104,20 @@ def import_file(
     Parameters
     ----------
     source
-        The name of a capture, a log or a DBC file; or a log as a DataFrame.
+        The name of a capture, a log, a database or a trace; or a log as a DataFrame.
     baud
-        For a capture or a DBC file: the bus's bits a second.
+        For a capture or a CAN file: the bus's bits a second.
     between, interface
-        For a capture: as for `import_capture`.
+        For a capture: as for `import_capture`. `interface` also names the channel of a CAN trace,
+        or the bus of a database that has several.
+    trace
+        For a CAN database: the name of a trace to set beside it.
     columns
         For a log: the heading or the number of each column that is not to be recognised.
     servers
         For a log: how many servers there were.
     decimal, dates, unit
-        For a log that can be read in two ways: the decimal mark, the order of a date's parts such
+        For a table that can be read in two ways: the decimal mark, the order of a date's parts such
         as "day-first", and the unit of the times that state none.
     zone
         For a log: the zone of its local stamps, such as "Europe/Berlin".
@@ -99,6 +135,7 @@ def import_file(
         "baud": baud,
         "between": between,
         "interface": interface,
+        "trace": trace,
         "columns": columns,
         "servers": servers,
         "decimal": decimal,

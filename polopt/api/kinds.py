@@ -10,7 +10,7 @@ A row may also hold the class or function itself.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -49,6 +49,9 @@ class Kind:
         Lay out each of those answers.
     figures
         Lists the figures of report.html.
+    study_files
+        Returns the contents of any further files for a study's folder, by name. It adds to the
+        list that it is given a warning for any that it could not make.
     """
 
     model: str | type[Model]
@@ -62,6 +65,7 @@ class Kind:
         "polopt.report.sweeps:page"
     )
     figures: str | Callable[[Advice], Iterable[Illustration]] = "polopt.report.page:figures"
+    study_files: str | Callable[[Advice, list[str]], Mapping[str, bytes]] | None = None
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,7 @@ KINDS = {
         advice_page="polopt.buses.can.pages:advice_page",
         sweep_page="polopt.buses.can.pages:sweep_page",
         figures="polopt.buses.can.plots:figures",
+        study_files="polopt.buses.can.databases.dbc_writer:study_files",
     ),
 }
 
@@ -128,9 +133,14 @@ IMPORTERS = {
         read="polopt.buses.mstp.importer:import_capture",
         page="polopt.buses.mstp.pages:import_page",
     ),
-    "DBC file": Importer(
-        recognise="polopt.buses.can.dbc:recognise",
-        read="polopt.buses.can.dbc:import_dbc",
+    "CAN database": Importer(
+        recognise="polopt.buses.can.databases.reading:recognise",
+        read="polopt.buses.can.importer:import_database",
+        page="polopt.buses.can.pages:import_page",
+    ),
+    "CAN trace": Importer(
+        recognise="polopt.buses.can.traces.reading:recognise",
+        read="polopt.buses.can.importer:import_trace",
         page="polopt.buses.can.pages:import_page",
     ),
     "log": Importer(
@@ -145,7 +155,10 @@ IMPORTERS = {
 WRITERS: dict[str, str | Callable[[Model | Advice, Path], list[str]]] = {
     ".csv": "polopt.files.sheets.writer:save_sheet",
     ".xlsx": "polopt.files.sheets.writer:save_sheet",
+    ".dbc": "polopt.buses.can.databases.dbc_writer:save_dbc",
 }
+# The endings whose writer gives the user's own kind of file, and no model.
+WRITTEN_BACK = (".dbc",)
 
 
 def loaded(entry: str | T) -> T:
@@ -159,6 +172,12 @@ def loaded(entry: str | T) -> T:
 def model_classes() -> Kinds:
     """Return the class of each kind, in the table's order, as the readers of files take them."""
     return tuple(loaded(kind.model) for kind in KINDS.values())
+
+
+def study_files(advice: Advice, warnings: list[str]) -> Mapping[str, bytes]:
+    """Return the files that the advice's kind adds to a study's folder."""
+    make = KINDS[advice.model.KIND].study_files
+    return loaded(make)(advice, warnings) if make else {}
 
 
 def result_page(result: Result, model: Model | None = None) -> Page:

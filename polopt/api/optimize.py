@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -20,7 +20,7 @@ from polopt.advice.options import Options
 from polopt.advice.scoring.objective import Objective, objective_name, what_is_read
 from polopt.advice.scoring.score import Scorer
 from polopt.api.arguments import about, check_between, check_run, check_whole, remarks_on, shown
-from polopt.api.kinds import advice_page, model_classes
+from polopt.api.kinds import advice_page, model_classes, study_files
 from polopt.api.routing import optimiser_for
 from polopt.files.study_folder import Journal, journal_in, open_study, write_results
 from polopt.runtime.errors import ModelError
@@ -147,7 +147,7 @@ def _run(advise: Callable[[Options], Advice], options: Options) -> tuple[Advice,
         return interruption.advice, True
 
 
-def _save(journal: Journal, advice: Advice, interrupted: bool) -> None:
+def _save(journal: Journal, advice: Advice, files: Mapping[str, bytes], interrupted: bool) -> None:
     """Write the folder's results. Whatever stops that, the caller still gets the advice."""
     folder = journal.path.parent
     try:
@@ -156,7 +156,7 @@ def _save(journal: Journal, advice: Advice, interrupted: bool) -> None:
 
         # A design from a broken run does not replace the results of one that finished.
         if not (interrupted and (folder / "result.json").exists()):
-            write_results(folder, advice, report_html(advice), model_classes())
+            write_results(folder, advice, report_html(advice), model_classes(), files)
     except KeyboardInterrupt:
         raise Interrupted(advice) from None
     except (ModelError, OSError, MemoryError) as error:
@@ -284,8 +284,11 @@ def optimize(
         )
         with about(model):
             advice, interrupted = _run(advise, options)
+        file_warnings: list[str] = []
+        files = {} if journal is None else study_files(advice, file_warnings)
         warnings = (
             *advice.warnings,
+            *file_warnings,
             *unused_keys,
             *study_warnings,
             *remarks_on(advice.model),
@@ -293,7 +296,7 @@ def optimize(
         )
         advice = _shown(replace(advice, warnings=tuple(dict.fromkeys(warnings))))
         if journal is not None:
-            _save(journal, advice, interrupted)
+            _save(journal, advice, files, interrupted)
     if interrupted:
         raise Interrupted(advice)
     return advice

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from polopt.api.kinds import WRITERS, loaded, model_classes
+from polopt.api.imports import kind_of_import
+from polopt.api.kinds import WRITERS, WRITTEN_BACK, loaded, model_classes
 from polopt.files import models
+from polopt.files.contents import start_of
+from polopt.files.kinds import queue_tables
 from polopt.files.text import write_atomically, write_together
+from polopt.runtime.errors import ModelError
 from polopt.system.model import Model
 
 if TYPE_CHECKING:
@@ -48,6 +53,34 @@ def _save_toml(subject: Model | Advice, path: Path) -> list[str]:
     return []
 
 
+def _what_is_there(path: Path) -> str | None:
+    """Return what a file is, in a user's words, unless it is a model or holds nothing to lose."""
+    start = start_of(path)
+    tables = "|".join(queue_tables(model_classes()))
+    if re.search(rf"^\s*(\[\[\s*({tables})\s*]]|({tables})\s*=)", start.text, re.MULTILINE):
+        return None  # a model, though it may have a mistake in it
+    imported = kind_of_import(path)
+    if imported:
+        return f"a {imported}"
+    if "\n" not in start.text.strip() and start.octets.isascii():
+        return None  # one line is a placeholder, such as a new temporary file's
+    try:
+        load(path)
+    except ModelError:
+        return "no model"
+    return None
+
+
+def _check_replaceable(path: Path) -> None:
+    """Refuse to write a model over a file that is not one."""
+    if not path.is_file():
+        return
+    contents = _what_is_there(path)
+    if contents:
+        fault = f"this is {contents}, so a model is not written over it; choose another name"
+        raise ModelError(fault).at(path)
+
+
 def save(subject: Model | Advice, path: str | os.PathLike[str]) -> list[str]:
     """Write a model, or an advised one: a sheet if the name ends in .csv or .xlsx, or else TOML.
 
@@ -55,12 +88,17 @@ def save(subject: Model | Advice, path: str | os.PathLike[str]) -> list[str]:
     timetable is written beside it. A sheet of advice notes each change. Returns the names of
     whatever a sheet could not hold.
 
+    For a CAN bus and a name that ends in .dbc, the DBC file that it came from is written with its
+    identifiers, and any file that this replaces is kept as .bak. The names that are returned are
+    then those of moved messages that the DBC file lacks.
+
     Parameters
     ----------
     subject
         A model, or the advice that `optimize` returned.
     path
-        The file to write. An old one is replaced whole, or not at all.
+        The file to write. An old model is replaced whole, or not at all.
+        A model is not written over a file that is not one.
 
     Examples
     --------
@@ -71,5 +109,8 @@ def save(subject: Model | Advice, path: str | os.PathLike[str]) -> list[str]:
     True
     """
     path = Path(path)
-    write = loaded(WRITERS.get(path.suffix.lower(), _save_toml))
+    ending = path.suffix.lower()
+    if ending not in WRITTEN_BACK:
+        _check_replaceable(path)
+    write = loaded(WRITERS.get(ending, _save_toml))
     return write(subject, path)

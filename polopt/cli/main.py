@@ -27,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit status: 0 done, 1 standard output closed or full, 2 bad input or a file not "
-    "written, 3 no feasible design, 130 interrupted.",
+    "written, 3 no feasible design or a failed --check, 130 interrupted.",
 )
 app.command()(init.init)
 app.command()(evaluate.evaluate)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypedDict
@@ -195,7 +195,9 @@ def json_text(data: object) -> str:
     return json.dumps(data, indent=2, allow_nan=False)
 
 
-def write_results(folder: Path, advice: Advice, report: str, kinds: Kinds) -> None:
+def write_results(
+    folder: Path, advice: Advice, report: str, kinds: Kinds, further: Mapping[str, bytes]
+) -> None:
     """Write all the results and any log that they need, or none, so two runs never mix."""
     rows = advice.trial_rows
     headings = list(rows[0]) if rows else ["trial"]
@@ -204,6 +206,7 @@ def write_results(folder: Path, advice: Advice, report: str, kinds: Kinds) -> No
         folder / "trials.csv": csv_bytes(trials),  # first, as the likeliest to be open elsewhere
         **companions(advice.original, folder),
         **model_files(advice.model, folder / "best.toml", kinds),
+        **{folder / name: content for name, content in further.items()},
         folder / "report.html": report,
         folder / "result.json": json_text(advice.to_dict()) + "\n",
     }

@@ -59,7 +59,7 @@ buses = {
 }
 if folder := os.environ.get("POLOPT_DATA"):
     real = polopt.import_file(Path(folder, "can", "ford_lincoln_base_pt.dbc"), baud=500_000).model
-    timed = [each.replace(fd=False) for each in real.messages if each.period]
+    timed = [each.replace(fd=False, min_gap=None) for each in real.messages if each.period]
     buses["a real vehicle, as classical frames"] = real.replace(messages=timed)
 rows = []
 for name, bus in buses.items():

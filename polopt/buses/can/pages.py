@@ -10,18 +10,18 @@ import numpy as np
 
 from polopt.advice.advice import Advice
 from polopt.arrays.results import Result
-from polopt.buses.can.verdict import late_messages, lateness
-from polopt.protocols.can.bus import CanBus
+from polopt.buses.can.coverage import cyclic_finding, late_messages, lateness, left_out
+from polopt.protocols.can.bus import CanBus, cyclic_load
 from polopt.protocols.can.frames import rate_text
 from polopt.report import sweeps
 from polopt.report.advice_tables import headroom_note
 from polopt.report.layout import Page, Part, Table
 from polopt.report.results import cells
 from polopt.runtime.digits import number, share
-from polopt.runtime.errors import counted
+from polopt.runtime.errors import counted, listed
 
 if TYPE_CHECKING:
-    from polopt.buses.can.dbc import ImportedBus
+    from polopt.buses.can.importer import ImportedBus, TraceFindings
 
 _BY_SLACK = "Proven worst responses, least slack first"
 
@@ -64,7 +64,9 @@ def _message_table(
 
 def result_page(result: Result, bus: CanBus) -> Page:
     """Lay out each message's proven worst response, and beside it whatever was simulated."""
-    lead = f"{lateness(result)} {_load_sentence(bus)}"
+    lead = f"{lateness(result, bus)} {_load_sentence(bus)}"
+    if late_messages(result):
+        lead = f"{lead} {cyclic_finding(bus)}".rstrip()
     columns = {
         "deadline": _time_cells(result, "deadline"),
         "worst response": _time_cells(result, "completion_bound"),
@@ -129,7 +131,9 @@ def advice_page(advice: Advice) -> Page:
         parts.append(responses)
     parts.append(_load_sentence(advised))
     if advice.feasible:
-        parts += [headroom_note(advice), _lowest_rates(advice, advised)]
+        if not left_out(advised):
+            parts.append(headroom_note(advice))
+        parts.append(_lowest_rates(advice, advised))
     parts += advice.notes
     parts += map(str, advice.read)
     is_good = advice.feasible and advice.is_assured
@@ -178,18 +182,78 @@ def sweep_page(rows: Sequence[sweeps.Row], keys: Sequence[str], bus: CanBus) -> 
     return sweeps.page(rows, keys, bus, _sweep_summary)
 
 
+def _ms(time: float | None) -> str:
+    return "-" if time is None else number(time, unit="ms")
+
+
+def _trace_page(imported: ImportedBus, trace: TraceFindings) -> Page:
+    """Lay out each identifier of a trace, with those that contradict the database first."""
+    comparison = trace.comparison
+    bus = imported.model
+    findings = {
+        **dict.fromkeys(comparison.never_seen, "never seen"),
+        **dict.fromkeys(comparison.slower, "slower"),
+        **dict.fromkeys(comparison.longer, "longer"),
+        **dict.fromkeys(comparison.undeclared, "undeclared"),
+        **dict.fromkeys(comparison.faster, "faster"),
+    }
+    rows = []
+    for row in sorted(comparison.measured, key=lambda row: row.name not in findings):
+        times = (row.period_declared, row.period, row.jitter, row.min_gap)
+        finding = findings.get(row.name, "")
+        identifier = "" if row.name == str(row.id) else str(row.id)
+        rows.append([row.name, identifier, finding, f"{row.count:,}", *map(_ms, times)])
+    headings = [
+        "message",
+        "id",
+        "finding",
+        "frames",
+        "declared",
+        "period",
+        "jitter",
+        "shortest gap",
+    ]
+    parts: list[Part] = [Table("Measured in the trace", headings, rows, labels=3)]
+    if comparison.never_seen:
+        count = counted(len(comparison.never_seen), "declared message")
+        parts.append(f"Never seen: {count} ({listed(comparison.never_seen)}).")
+    parts.append(f"The stamps step by {_ms(trace.resolution)}, which the jitter allows for.")
+    lead = (
+        f"The trace has {counted(trace.frame_count, 'frame')} of "
+        f"{counted(len(comparison.measured), 'identifier')} in "
+        f"{number(trace.duration / 1e3, unit='s')}. Its measured load is {share(trace.load)}, and "
+        f"the model's is {share(bus.load)}{_cyclic_share(bus)}, at {rate_text(bus.bit_rate)} with "
+        "worst stuffing."
+    )
+    return Page(lead, parts, warnings=imported.warnings)
+
+
+def _cyclic_share(bus: CanBus) -> str:
+    """Return the words that tell the cyclic load from the whole, if the two differ."""
+    if math.isclose(bus.load, cyclic_load(bus)):
+        return ""
+    return f" at its fastest and {share(cyclic_load(bus))} for the cyclic traffic alone"
+
+
 def import_page(imported: ImportedBus) -> Page:
-    """Lay out how many messages of each sort a database had."""
-    messages = imported.model.messages
+    """Lay out a trace, or else how many messages of each sort a database had."""
+    if imported.trace:
+        return _trace_page(imported, imported.trace)
+    bus = imported.model
+    messages = bus.messages
+    cyclic = [message for message in messages if message.period]
     with_default = len(imported.default_period)
-    without_period = len(imported.no_period)
     counts = {
-        "with a cycle time of their own": len(messages) - with_default - without_period,
+        "with a cycle time of their own": len(cyclic) - with_default,
         "with the default cycle time": with_default,
-        "with no cycle time": without_period,
+        "with no cycle time": len(messages) - len(cyclic),
+        "with a gap between events": len([message for message in messages if message.min_gap]),
+        "in multiplexed pages": len([message for message in messages if message.pages > 1]),
         "with a 29-bit identifier": len([message for message in messages if message.extended]),
         "in CAN FD frames": len([message for message in messages if message.fd]),
     }
     rows = [[sort, f"{count:,}"] for sort, count in counts.items() if count]
-    lead = f"The file has {counted(len(messages), 'message')}. {_load_sentence(imported.model)}"
+    lead = f"The file has {counted(len(messages), 'message')}. {_load_sentence(bus)}"
+    if _cyclic_share(bus):
+        lead += f" That is at their fastest; the cyclic traffic takes {share(cyclic_load(bus))}."
     return Page(lead, [Table("Messages", ["kind", "how many"], rows)], warnings=imported.warnings)

@@ -2,44 +2,80 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import polopt
 from polopt.api.kinds import result_page
-from polopt.cli.options import Customers, Details, Json, Method, ModelFile, Seed
-from polopt.cli.running import interruptible, long_work, print_json
+from polopt.cli.importing import with_import_options
+from polopt.cli.options import Customers, Details, Json, Method, Seed
+from polopt.cli.running import INFEASIBLE, interruptible, long_work, print_json
+
+_MOST_TOLD = 5  # of the violations
 
 
+@with_import_options
 def evaluate(
-    path: ModelFile,
+    path: Annotated[
+        Path,
+        typer.Argument(
+            metavar="MODEL",
+            help="A model file: TOML, CSV or xlsx. Or a file that `polopt import` takes, such as a "
+            "CAN database, with import's options.",
+            readable=False,
+        ),
+    ],
     method: Method = None,
     compare: Annotated[
         bool,
         typer.Option("--compare", help="Show every method that applies, next to a simulation."),
     ] = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit with 3 if any cap or deadline fails.")
+    ] = False,
     customers: Customers = None,
     seed: Seed = 0,
     details: Details = False,
     as_json: Json = False,
+    *,
+    import_options: Mapping[str, object],
 ) -> None:
     """Compute waits and losses at once: by a formula, or else by a short simulation."""
+    from polopt.api.imports import model_from
+    from polopt.arrays.results import jsonable
     from polopt.report import terminal
     from polopt.report.results import comparison_page
 
-    model = polopt.load(path)
+    model = model_from(path, import_options)
     result = interruptible(lambda: polopt.evaluate(model, method))
-    if not compare:
-        if as_json:
-            print_json(result.to_dict())
-        else:
-            terminal.show(result_page(result, model), details)
-        return
-    with long_work(None) as work:
-        results = polopt.compare(model, customers, seed, progress=work["progress"])
+    further_keys: dict[str, object] = {}
+    results = None
+    if compare:
+        with long_work(None) as work:
+            results = polopt.compare(model, customers, seed, progress=work["progress"])
+        further_keys["compared"] = [other.to_dict() for other in results]
+    violations = []
+    if check:
+        from polopt.api.checks import violations_in
+
+        violations = interruptible(lambda: violations_in(model, result, seed))
+        further_keys["violations"] = jsonable([asdict(violation) for violation in violations])
+
     if as_json:
-        compared = [other.to_dict() for other in results]
-        print_json(result.to_dict() | {"compared": compared})
-    else:
+        print_json(result.to_dict() | further_keys)
+    elif results:
         terminal.show(comparison_page(results, model), details)
+    else:
+        terminal.show(result_page(result, model), details)
+    if violations:
+        told = [str(violation) for violation in violations[:_MOST_TOLD]]
+        if len(violations) > _MOST_TOLD:
+            told.append(f"There are {len(violations) - _MOST_TOLD} more.")
+        terminal.remark(" ".join(["The check fails.", *told]))
+        raise typer.Exit(INFEASIBLE)
+    if check:
+        terminal.remark("The check passes: no cap or deadline fails.")

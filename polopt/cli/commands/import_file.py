@@ -19,7 +19,7 @@ def import_file(
         typer.Argument(
             metavar="FILE",
             help="An MS/TP capture (pcap, pcapng or tshark's fields), a log with a row for each "
-            "customer, or a CAN database (DBC).",
+            "customer, a CAN database (DBC, KCD, SYM or ARXML) or a CAN trace.",
             readable=False,
         ),
     ],
@@ -31,7 +31,7 @@ def import_file(
         typer.Option(
             metavar="RATE",
             parser=bits_a_second,
-            help="For a capture or a DBC file: the bus's bit rate, such as 38400 or 500k.",
+            help="For a capture or CAN: the bus's bit rate, such as 38400 or 500k.",
         ),
     ] = None,
     between: Annotated[
@@ -43,8 +43,18 @@ def import_file(
         ),
     ] = None,
     interface: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="The pcapng interface to read. By default, the busiest."),
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The pcapng interface to read, by default the busiest; or the channel of a CAN "
+            "trace, or the bus of a database.",
+        ),
+    ] = None,
+    trace: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="For a CAN database: a trace to set beside it.", readable=False
+        ),
     ] = None,
     columns: Annotated[
         str | None,
@@ -74,7 +84,7 @@ def import_file(
     details: Details = False,
     as_json: Json = False,
 ) -> None:
-    """Turn a capture, a log or a DBC file into a model."""
+    """Turn a capture, a log, a CAN database or a trace into a model."""
     from polopt.api.imports import import_page
     from polopt.report import terminal
 
@@ -86,6 +96,7 @@ def import_file(
         baud=baud,
         between=between,
         interface=interface,
+        trace=trace,
         columns=columns,
         servers=servers,
         decimal=decimal,

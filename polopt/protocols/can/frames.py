@@ -17,7 +17,6 @@ then its 18 extension bits. The lower rank wins.
 from __future__ import annotations
 
 import re
-from collections.abc import Container
 from numbers import Integral
 
 from polopt.runtime.errors import ModelError
@@ -28,7 +27,7 @@ SLOWEST_RATE = 1e3  # bits a second; a lower figure was meant as kbit/s
 STANDARD_RATES = (10e3, 20e3, 50e3, 100e3, 125e3, 250e3, 500e3, 800e3, 1e6)
 DATA_RATES = (2e6, 4e6, 5e6, 8e6)
 
-_FD_SIZES = (*range(MOST_CLASSICAL + 1), 12, 16, 20, 24, 32, 48, MOST_FD)
+FD_SIZES = (*range(MOST_CLASSICAL + 1), 12, 16, 20, 24, 32, 48, MOST_FD)
 _BASE_BITS = 11
 _EXTENSION_BITS = 18
 _EXTENDED_FLAG = 1 << _EXTENSION_BITS  # in a rank, the bit that only an extended frame sets
@@ -71,7 +70,7 @@ def frame_bits(size: int, extended: bool, fd: bool) -> tuple[int, int]:
     if not fd:
         overhead = 80 if extended else 55
         return overhead + 10 * size, 0
-    padded_size = next(allowed for allowed in _FD_SIZES if allowed >= size)
+    padded_size = next(allowed for allowed in FD_SIZES if allowed >= size)
     arbitration_bits = 57 if extended else 34
     data_overhead = 34 if extended else 33
     if padded_size > 16:
@@ -99,14 +98,6 @@ def _ids_before(limit: int, extended: bool) -> int:
 def ids_between(after: int, before: int, extended: bool) -> range:
     """Return the identifiers of one length whose ranks lie strictly between two ranks."""
     return range(_ids_before(after + 1, extended), _ids_before(before, extended))
-
-
-def first_free(numbers: range, *taken: Container[int]) -> int | None:
-    """Return the first of these numbers that is in none of the `taken`, if there is one."""
-    for number in numbers:
-        if not any(number in group for group in taken):
-            return number
-    return None
 
 
 def rate_text(bit_rate: float) -> str:

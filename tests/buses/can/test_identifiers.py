@@ -164,7 +164,7 @@ def test_the_example_is_confirmed_saved_and_drawn(tmp_path):
 def test_a_real_vehicles_messages_need_few_changes():
     path = DATA / "can" / "ford_lincoln_base_pt.dbc"
     model = polopt.import_file(path, baud=500_000).model
-    timed = [each.replace(fd=False) for each in model.messages if each.period]
+    timed = [each.replace(fd=False, min_gap=None) for each in model.messages if each.period]
     assert (len(model.messages), len(timed)) == (331, 150)
     advice = checked_advice(model.replace(messages=timed))
     assert (advice.before.columns["slack"] < 0).sum() == 12

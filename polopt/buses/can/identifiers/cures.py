@@ -1,4 +1,8 @@
-"""What a bus needs beyond identifiers: the lowest bit rate, and cures where no order is safe."""
+"""What a bus needs beyond identifiers: the lowest bit rate, and cures where no order is safe.
+
+Each cure is the least on a grid of round numbers, no more than 2.5% apart, for which identifiers
+are then found.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +10,7 @@ import bisect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,26 +19,42 @@ from polopt.buses.can.identifiers.parameters import IDS
 from polopt.buses.can.identifiers.placement import Placer
 from polopt.buses.can.verdict import Conflict, Cure
 from polopt.protocols.can import frames
-from polopt.protocols.can.bus import CanBus
+from polopt.protocols.can.bus import CanBus, Message
 
-_ROUND_NUMBERS = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
-_STRETCHES = (1.1, 1.2, 1.5, 2, 3, 5, 10, 100)  # factors on the periods of several messages
+# From 1 up to 10, in hundredths.
+_ROUND_NUMBERS = (*range(100, 200, 2), *range(200, 500, 5), *range(500, 1000, 10))
+_MOST_FOR_ONE = 10  # times as long as a message's period is now
+_MOST_FOR_ALL = 100
 
-CureTest = Callable[[CanBus], bool]
-"""Whether a changed bus is rid of the conflict."""
+
+class _CureTest(NamedTuple):
+    """Whether a changed bus has a safe order, which is quick to tell; and whether it is cured."""
+
+    has_order: Callable[[CanBus], bool]
+    is_cured: Callable[[CanBus], bool]
 
 
 def _least_cure(
-    values: Sequence[float], bus_with: Callable[[float], CanBus], is_cured: CureTest
+    values: Sequence[float], bus_with: Callable[[float], CanBus], test: _CureTest
 ) -> float | None:
-    """Return the first value whose bus is cured, by bisection: all after it must cure too."""
+    """Return the first value whose bus is cured, by bisection. That very bus has been checked."""
 
-    def cures(value: float) -> bool:
-        return is_cured(bus_with(value))
+    def first_passing(candidates: Sequence[float], passes: Callable[[CanBus], bool]) -> int | None:
+        def key(value: float) -> bool:
+            return passes(bus_with(value))
 
-    if not values or not cures(values[-1]):
+        if not candidates or not key(candidates[-1]):
+            return None
+        return bisect.bisect_left(candidates, True, hi=len(candidates) - 1, key=key)
+
+    least = first_passing(values, test.has_order)
+    if least is None:
         return None
-    return values[bisect.bisect_left(values, True, hi=len(values) - 1, key=cures)]
+    if test.is_cured(bus_with(values[least])):
+        return values[least]
+    larger = values[least + 1 :]
+    least = first_passing(larger, test.is_cured)
+    return None if least is None else larger[least]
 
 
 def _at_rate(bus: CanBus, rate: float) -> CanBus:
@@ -43,8 +64,8 @@ def _at_rate(bus: CanBus, rate: float) -> CanBus:
     return bus.replace(bit_rate=rate, data_bit_rate=max(bus.data_bit_rate, rate))
 
 
-def _with_period(bus: CanBus, name: str, period: float) -> CanBus:
-    return bus.replace_queues({name: {"period": period}})
+def _with_time(bus: CanBus, name: str, key: str, time: float) -> CanBus:
+    return bus.replace_queues({name: {key: time}})
 
 
 def _is_safe(bus: CanBus, load: float) -> bool:
@@ -60,59 +81,71 @@ def lowest_bit_rate(bus: CanBus, load: float) -> float | None:
     return None
 
 
-def _round_periods(period: float) -> list[float]:
-    """Return the round numbers above a period, up to ten times as long."""
-    power = math.floor(math.log10(period))
+def _round_numbers(above: float, most: float) -> list[float]:
+    """Return the round numbers in a range, in rising order."""
+    powers = range(math.floor(math.log10(above)), math.floor(math.log10(most)) + 1)
     # By way of text, so that 1.2 times 100 is exactly 120.
-    numbers = [
-        float(f"{digits}e{exponent}")
-        for exponent in (power, power + 1)
-        for digits in _ROUND_NUMBERS
-    ]
-    return [number for number in numbers if period < number <= 10 * period]
+    numbers = [float(f"{digits}e{power - 2}") for power in powers for digits in _ROUND_NUMBERS]
+    return [number for number in numbers if above < number <= most]
 
 
-def _rate_cures(bus: CanBus, is_cured: CureTest) -> Iterator[Cure]:
+def _rate_cures(bus: CanBus, test: _CureTest) -> Iterator[Cure]:
     """Yield the lowest standard bit rate that cures, and the lowest rate of the data phase."""
     faster = [rate for rate in frames.STANDARD_RATES if rate > bus.bit_rate]
-    bit_rate = _least_cure(faster, partial(_at_rate, bus), is_cured)
+    bit_rate = _least_cure(faster, partial(_at_rate, bus), test)
     if bit_rate:
         yield Cure("bit_rate", (), bit_rate)
     if not any(message.fd and message.bit_rate_switch for message in bus.messages):
         return
     faster = [rate for rate in frames.DATA_RATES if rate > (bus.data_bit_rate or bus.bit_rate)]
-    data_rate = _least_cure(faster, lambda rate: bus.replace(data_bit_rate=rate), is_cured)
+    data_rate = _least_cure(faster, lambda rate: bus.replace(data_bit_rate=rate), test)
     if data_rate:
         yield Cure("data_bit_rate", (), data_rate)
 
 
-def _one_period_cure(bus: CanBus, suspects: Sequence[int], is_cured: CureTest) -> Cure | None:
-    """Return the cure that stretches one suspect's period by the least factor, if any does."""
+def _governing_time(message: Message) -> tuple[Literal["period", "min_gap"], float]:
+    """Return the key that sets how fast a message comes, and its value."""
+    if message.min_gap and message.min_gap == message.gap:
+        return "min_gap", message.min_gap
+    assert message.period is not None
+    return "period", message.period
+
+
+def _one_message_cure(
+    bus: CanBus, suspects: Sequence[int], test: _CureTest
+) -> tuple[Cure | None, float]:
+    """Return the cure that slows one suspect by the least factor, if any does, and that factor."""
     cure = None
     least_factor = math.inf
     for index in suspects:
         message = bus.messages[index]
-        present = message.period or math.inf
-        longer = [period for period in _round_periods(present) if period / present < least_factor]
-        period = _least_cure(longer, partial(_with_period, bus, message.name), is_cured)
-        if period:
-            cure = Cure("period", (message.name,), period)
-            least_factor = period / present
-    return cure
+        key, present = _governing_time(message)
+        longer = _round_numbers(present, min(least_factor, _MOST_FOR_ONE) * present)
+        time = _least_cure(longer, partial(_with_time, bus, message.name, key), test)
+        if time and time / present < least_factor:
+            cure = Cure(key, (message.name,), time)
+            least_factor = time / present
+    return cure, least_factor
 
 
-def _all_periods_cure(bus: CanBus, messages: Sequence[int], is_cured: CureTest) -> Cure | None:
-    """Return the cure that stretches the periods of all these messages alike, if any does."""
-    periods = {bus.names[index]: bus.messages[index].period or 0.0 for index in messages}
+def _all_messages_cure(
+    bus: CanBus, indices: Sequence[int], below: float, test: _CureTest
+) -> Cure | None:
+    """Return any cure that slows all these messages alike, by a factor `below` this."""
+    messages = [bus.messages[index] for index in indices]
 
-    def stretched(factor: float) -> CanBus:
-        changes = {name: {"period": factor * period} for name, period in periods.items()}
+    def slowed(factor: float) -> CanBus:
+        changes = {}
+        for message in messages:
+            times = {"period": message.period, "min_gap": message.min_gap}
+            changes[message.name] = {key: factor * time for key, time in times.items() if time}
         return bus.replace_queues(changes)
 
-    factor = _least_cure(_STRETCHES, stretched, is_cured)
+    factors = [factor for factor in _round_numbers(1, _MOST_FOR_ALL) if factor < below]
+    factor = _least_cure(factors, slowed, test)
     if factor is None:
         return None
-    return Cure("period_factor", tuple(periods), factor)
+    return Cure("period_factor", tuple(message.name for message in messages), factor)
 
 
 def _responses_in_last_place(
@@ -128,12 +161,18 @@ def _responses_in_last_place(
     return {index: placer.worst.under(index, is_stuck) for index in may_be_last[: IDS.suspects]}
 
 
-def _pins_in_the_way(placer: Placer, stuck: Sequence[int], lacks_ids: bool) -> list[int]:
-    """Return the stuck messages that are pinned, unless no order is safe even without pins."""
-    pinned = [index for index in stuck if index not in placer.movable]
-    if pinned and not lacks_ids and placer.place(stuck, among=stuck, needs_ids=False).left:
+def _pins_in_the_way(bus: CanBus, load: float, stuck: Sequence[int]) -> list[str]:
+    """Return the stuck messages that are pinned, if identifiers are found without those pins."""
+    pinned = [bus.names[index] for index in stuck if bus.messages[index].pin]
+    if not pinned:
         return []
-    return pinned
+    unpinned = bus.replace_queues({name: {"pin": ()} for name in pinned})
+    return pinned if _is_cured(unpinned, load) else []
+
+
+def _is_cured(bus: CanBus, load: float) -> bool:
+    """Whether advice for the bus would find identifiers under which no message is late."""
+    return bus.load * load < 1 and Placer(bus, load).finds_ids()
 
 
 def _blocker(placer: Placer, stuck: Sequence[int]) -> str | None:
@@ -152,11 +191,12 @@ def conflict_in(bus: CanBus, placer: Placer, load: float) -> Conflict:
     if lacks_ids:
         stuck = placer.place(()).left
 
-    def is_cured(changed: CanBus) -> bool:
-        if lacks_ids or changed.load * load >= 1:
-            return _is_safe(changed, load)
+    def has_order(changed: CanBus) -> bool:
+        if changed.load * load >= 1:
+            return False
         return not Placer(changed, load).place(placer.movable, among=stuck, needs_ids=False).left
 
+    test = _CureTest(has_order, partial(_is_cured, load=load))
     deadlines = placer.classes.stakes.deadline
     responses = _responses_in_last_place(placer, stuck, lacks_ids)
     by_lateness = sorted(responses, key=lambda index: responses[index] / deadlines[index])
@@ -164,17 +204,16 @@ def conflict_in(bus: CanBus, placer: Placer, load: float) -> Conflict:
     least_late = by_lateness[0]
     suspects = list(dict.fromkeys([least_late, *by_load]))[: IDS.suspects]
 
-    cures = list(_rate_cures(bus, is_cured))
-    period_cure = _one_period_cure(bus, suspects, is_cured)
-    period_cure = period_cure or _all_periods_cure(bus, stuck, is_cured)
-    if period_cure:
-        cures.append(period_cure)
+    one_message_cure, factor = _one_message_cure(bus, suspects, test)
+    # Slowing many is worth telling only where each is then slowed by less.
+    all_messages_cure = _all_messages_cure(bus, stuck, factor, test)
+    cures = [*_rate_cures(bus, test), one_message_cure, all_messages_cure]
     return Conflict(
         messages=tuple(bus.names[index] for index in dict.fromkeys([*by_lateness, *by_load])),
-        pinned=tuple(bus.names[index] for index in _pins_in_the_way(placer, stuck, lacks_ids)),
+        pinned=tuple(_pins_in_the_way(bus, load, stuck)),
         blocker=_blocker(placer, stuck),
         response=responses[least_late],
         deadline=bus.messages[least_late].due,
         lacks_ids=lacks_ids,
-        cures=tuple(cures),
+        cures=tuple(cure for cure in cures if cure),
     )

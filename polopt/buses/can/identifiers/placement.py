@@ -2,7 +2,8 @@
 
 This is Audsley's argument, with the other messages held in their order. The lowest open place goes
 to any message that is safe there, since taking one from above the rest does them no harm. A message
-that moves also needs an unused identifier between its new neighbours.
+that moves also needs an unused identifier between its new neighbours, which it may be given.
+Under J1939 it has only eight, so a place goes to the safe message whose identifier is lowest in it.
 
 A message is known by its index in the file. It is *loose* if it may take any place, and *kept* if
 it keeps its identifier. To *lift* a kept message is to set it loose, so that it can go higher.
@@ -12,7 +13,8 @@ from __future__ import annotations
 
 import bisect
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Container, Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ from polopt.analytic.priority.bounds import WorstCase
 from polopt.arrays.times import Bools
 from polopt.buses.can.identifiers.parameters import IDS
 from polopt.protocols.can import frames
-from polopt.protocols.can.bus import CanBus
+from polopt.protocols.can.bus import CanBus, allowed_ids
 
 _BEFORE_ALL = -1  # a rank that wins against every frame
 
@@ -69,9 +71,10 @@ class _SafetyChecks:
 
 
 class Placer:
-    """Places the messages of a bus that have a period, with `load` times their traffic.
+    """Places the messages of a bus that are not silent, with `load` times their traffic.
 
-    `order` has those messages as they stand, highest first, and `movable` those with no pin.
+    `order` has those messages as they stand, highest first. The `movable` ones have no pin, and no
+    identifier that their protocol prescribes.
     """
 
     def __init__(self, bus: CanBus, load: float = 1.0) -> None:
@@ -82,8 +85,24 @@ class Placer:
         self.ranks = [message.rank for message in self.messages]
         self.taken_ids = {message.id for message in self.messages}
         by_rank: list[int] = self.classes.rule.orders[0].tolist()
-        self.order = [index for index in by_rank if self.messages[index].period]
-        self.movable = frozenset(index for index in self.order if not self.messages[index].pin)
+        self.order = [index for index in by_rank if self.messages[index].gap]
+        self.allowed = allowed_ids(bus)
+        self.movable = frozenset(index for index in self.order if self._may_move(index))
+
+    def _may_move(self, index: int) -> bool:
+        message = self.messages[index]
+        return not message.pin and not self.allowed.is_fixed(message.id, message.extended)
+
+    def first_free(self, index: int, numbers: range, given: Container[int]) -> int | None:
+        """Return the first of the `numbers` that a message may get, and that is not `given`."""
+        message = self.messages[index]
+        return self.allowed.first_free(numbers, message.id, message.extended, self.taken_ids, given)
+
+    def finds_ids(self) -> bool:
+        """Whether one of the two placements that every search begins with succeeds."""
+        if not self.place((), lifts=len(self.order)).left:
+            return True
+        return not self.place(self.movable).left
 
     def tightness(self, index: int) -> float:
         """Return a key that sorts the message with the most time to spare first."""
@@ -121,7 +140,7 @@ class Placer:
             if index in ids:
                 after = max(rank_above, self.ranks[index])
                 nearer = frames.ids_between(after, new_rank(index), self.messages[index].extended)
-                identifier = frames.first_free(nearer, self.taken_ids, ids.values())
+                identifier = self.first_free(index, nearer, ids.values())
                 if identifier is not None:
                     ids[index] = identifier
             rank_above = new_rank(index)
@@ -177,34 +196,51 @@ class _Placing:
     def _is_safe_here(self, index: int) -> bool:
         return self._placer.checks.is_safe(index, self.is_unplaced, self._unplaced_bits)
 
-    def _free_identifier(self, extended: bool) -> int | None:
-        """Return the last unused identifier of that length in the lowest open place, if any."""
+    def _free_identifier(self, index: int) -> int | None:
+        """Return the last identifier in the lowest open place that a message may get, if any."""
         rank_above = self._placer.ranks[self._kept[-1]] if self._kept else _BEFORE_ALL
+        extended = self._placer.messages[index].extended
         between = frames.ids_between(rank_above, self._rank_below, extended)
-        return frames.first_free(between[::-1], self._placer.taken_ids, self._given_ids)
+        return self._placer.first_free(index, between[::-1], self._given_ids)
+
+    def _moves_by_spare_time(self) -> Iterator[_Move]:
+        """Yield a move for each loose message that can have one, the most patient first."""
+        free: dict[bool, int | None] = {}  # messages of one length all get the same
+        for index in self._loose:
+            extended = self._placer.messages[index].extended
+            if extended not in free:
+                free[extended] = self._free_identifier(index)
+            if free[extended] is not None or not self._needs_ids:
+                yield _Move(index, free[extended])
+
+    def _moves_by_rank(self) -> list[_Move]:
+        """Return a move for each loose message that can have one, the lowest first.
+
+        Any other order would pass over identifiers that no other message can use.
+        """
+        ranked = []
+        for index in self._loose:
+            identifier = self._free_identifier(index)
+            if identifier is not None:
+                rank = frames.rank(identifier, self._placer.messages[index].extended)
+                ranked.append((-rank, _Move(index, identifier)))
+        return [move for _, move in sorted(ranked)]
 
     def _find_move(self, most_tried: int | None) -> _Move | None:
-        """Return a loose message that is safe here, trying those with the most time first."""
-        if not self._loose:
-            return None
-        free = {extended: self._free_identifier(extended) for extended in (False, True)}
-        tried = 0
-        for index in self._loose:
-            identifier = free[self._placer.messages[index].extended]
-            if identifier is None and self._needs_ids:
-                continue
-            if tried == most_tried:
-                break
-            tried += 1
-            if self._is_safe_here(index):
-                return _Move(index, identifier)
-        return None
+        """Return a loose message that is safe here, with an identifier for it."""
+        moves: Iterable[_Move]
+        if self._needs_ids and self._placer.allowed.protocol == "j1939":
+            moves = self._moves_by_rank()
+        else:
+            moves = islice(self._moves_by_spare_time(), most_tried)
+        return next((move for move in moves if self._is_safe_here(move.message)), None)
 
     def _make(self, move: _Move) -> None:
         index, identifier = move
         self._loose.remove(index)
         if self._needs_ids and identifier is not None:
-            self.ids[index] = identifier
+            if identifier != self._placer.messages[index].id:
+                self.ids[index] = identifier
             self._given_ids.add(identifier)
             self._rank_below = frames.rank(identifier, self._placer.messages[index].extended)
         self._mark_placed(index)

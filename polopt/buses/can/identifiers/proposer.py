@@ -14,12 +14,13 @@ from polopt.advice.scoring.predictors import ByMethod
 from polopt.advice.scoring.score import Scorer
 from polopt.advice.scoring.surrogate import Surrogate
 from polopt.arrays.system import System
+from polopt.buses.can.coverage import left_out
 from polopt.buses.can.identifiers.cures import conflict_in, lowest_bit_rate
 from polopt.buses.can.identifiers.fewest import FewestMoves, with_most_room
 from polopt.buses.can.identifiers.parameters import IDS
 from polopt.buses.can.identifiers.placement import Placer
 from polopt.buses.can.verdict import BusFindings, Conflict, in_bus_terms, with_deadlines
-from polopt.protocols.can.bus import CanBus
+from polopt.protocols.can.bus import CanBus, cyclic_load
 from polopt.runtime.errors import ModelError
 
 Ids = tuple[int, ...]
@@ -89,6 +90,14 @@ class IdProposer(Proposer[Ids]):
         return True
 
 
+def _lowest_rate(bus: CanBus, load: float) -> float | None:
+    """Return the lowest standard rate that would do. While traffic is left out, none is lower."""
+    rate = lowest_bit_rate(bus, load)
+    if rate and rate <= bus.bit_rate and left_out(bus):
+        return None
+    return rate
+
+
 def id_optimiser(bus: CanBus, scorer: Scorer) -> Callable[[Options], Advice]:
     """Return the function that advises on a bus's identifiers, if there is anything to advise."""
     if scorer.objectives != (bus.default_objective(),):
@@ -104,8 +113,9 @@ def id_optimiser(bus: CanBus, scorer: Scorer) -> Callable[[Options], Advice]:
         except Interrupted as stop:
             raise Interrupted(with_deadlines(stop.advice)) from None
         assert isinstance(advice.model, CanBus)
-        before = lowest_bit_rate(bus, load)
-        after = lowest_bit_rate(advice.model, load) if advice.changes else before
-        return in_bus_terms(advice, BusFindings(bus.load, after, before, proposer.conflict))
+        before = _lowest_rate(bus, load)
+        after = _lowest_rate(advice.model, load) if advice.changes else before
+        findings = BusFindings(bus.load, cyclic_load(bus), after, before, proposer.conflict)
+        return in_bus_terms(advice, findings)
 
     return advise

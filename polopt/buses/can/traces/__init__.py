@@ -1,0 +1,1 @@
+"""CAN traces: read the frames that a logger recorded, and measure each identifier's timing."""
