@@ -21,7 +21,7 @@ from polopt.arrays.logs import Replay
 from polopt.arrays.ring import Ring
 from polopt.arrays.system import S, System
 from polopt.arrays.times import Bools, Floats, Ints, Time
-from polopt.runtime.errors import listed
+from polopt.runtime.errors import ModelError, listed
 from polopt.simulation.experiment import Experiment, Run
 from polopt.simulation.kernels.streams import (
     SERVICES,
@@ -50,6 +50,12 @@ _CORRELATED = 0.2
 _GROWTH = 1.3
 # A delay with no longest value is taken to end within so many of its means, times 1 + its scv.
 _DELAY_REACH = 50
+# Other traffic may bring this many customers in one pass; or this many, if most of the pass is one
+# gap or one service of the log, which a stray stamp is far likelier to have made.
+_MOST_OTHERS = 100_000_000
+_MOST_OTHERS_IN_A_GAP = 5_000_000
+# Intervals cover the mean as they should in a log this many times as long as its queue's memory.
+_FEWEST_MEMORIES = 150
 
 
 def work_over_capacity(system: System) -> float:
@@ -62,6 +68,22 @@ def work_over_capacity(system: System) -> float:
     if replay.timetable and replay.closes:  # whoever comes after the last shift is lost
         work *= float((replay.arrival < replay.timetable.times[-1]).mean())
     return work / (replay.mean_servers(system.servers) or math.nan)
+
+
+def _memory(system: System, load: float) -> float:
+    """Return about how many customers it takes for the queue to forget how long it was.
+
+    In heavy traffic that is (ca^2 + cs^2) (load / (1 - load))^2, the time scale of the reflected
+    Brownian motion. Arrivals count as Poisson at worst, since nights are no sign of a long memory.
+    """
+    replay = system.sources.replay
+    assert replay is not None
+    gaps = np.diff(np.sort(replay.arrival))
+    if not gaps.any():
+        return 0.0
+    arrival_scv = min(gaps.var() / gaps.mean() ** 2, 1.0)
+    service_scv = np.nanvar(replay.service) / np.nanmean(replay.service) ** 2
+    return float((arrival_scv + service_scv) * (load / (1 - load)) ** 2)
 
 
 def _join_rows(rows: Floats, size: int) -> Floats:
@@ -196,6 +218,26 @@ class _Replaying(Experiment[S]):
         ]
         return (replay.span + max(reaches, default=0) + float(work) + last_shift) * self.clock.scale
 
+    def _check_other_traffic(self) -> None:
+        """Refuse a pass in which the queues with traffic of their own would take too long."""
+        replay = self.replay
+        other_rate = self.system.rates[~self.system.sources.logged].sum()
+        longest_service = float(np.nanmax(replay.service))
+        others = other_rate * max(replay.span, longest_service)
+        if others <= _MOST_OTHERS_IN_A_GAP:
+            return
+        longest_gap = np.diff(np.sort(replay.arrival)).max(initial=0)
+        longest = max(longest_gap, longest_service)
+        problem = f"while it is replayed, {others:.3g} customers would come to the other queues"
+        if longest > replay.length / 2:
+            part = "gap between arrivals" if longest == longest_gap else "service"
+            raise ModelError(
+                f"key 'log': {problem}, since it has one {part} of {longest:.3g}; look for a "
+                "stray time stamp"
+            )
+        if others > _MOST_OTHERS:
+            raise ModelError(f"key 'log': {problem}, which is too many; keep a shorter stretch")
+
     def _drain(self, run: Run, longest_pass: float) -> None:
         """Run on until nobody from the log waits, or until even a very long step serves none."""
         step = self.longest_step * self.clock.scale
@@ -211,6 +253,7 @@ class _Replaying(Experiment[S]):
 
     def _play(self, run: Run, plan: Plan) -> list[dict[str, Floats]]:
         """Pass over the log. Return the counts so far at each edge, and at the very end."""
+        self._check_other_traffic()
         longest_pass = self._longest_pass()
         counts = []
         for edge in self._on_grid(np.array(plan.edges)).tolist():
@@ -314,6 +357,13 @@ class _Replaying(Experiment[S]):
             )
         if totals.plan.groups < _FEWEST_BLOCKS / 2:
             warnings.append("The log is too short to cut into blocks, so no interval is sound.")
+        elif overload < 1 and len(self.replay.arrival) < _FEWEST_MEMORIES * _memory(
+            self.system, overload
+        ):
+            warnings.append(
+                f"The log is short for servers that are {overload:.0%} busy, so the mean waits of "
+                "a longer one may lie outside these intervals, and most likely above them."
+            )
         return np.asarray(~stranded | closes), warnings
 
     def summarise(self, totals: Totals) -> Simulation:
