@@ -14,6 +14,7 @@ from polopt.arrays.times import Bools
 from polopt.runtime.digits import number, share
 from polopt.runtime.errors import listed
 from polopt.simulation.rare_losses import untested_caps, why_not_split
+from polopt.simulation.statistics import Simulation
 from polopt.system.decisions import DECISIONS
 from polopt.system.fit import Caveat
 from polopt.system.model import Model
@@ -23,8 +24,9 @@ def _names_where(names: tuple[str, ...], where: Bools) -> list[str]:
     return [names[index] for index in np.flatnonzero(where)]
 
 
-def disagreements(formula: Result, run: Result) -> list[str]:
+def disagreements(formula: Result, run: Simulation) -> list[str]:
     """Return a warning if a run lies too far from the waits that decided for that to be chance."""
+    run = run.plain or run  # the formulas obey the conservation law, so it can confirm nothing
     with np.errstate(invalid="ignore"):
         is_apart = np.abs(run.wait - formula.wait) > 3 * run.columns["wait_ci"]
         if formula.quality == "upper_bound":  # a run below a bound agrees with it

@@ -39,7 +39,7 @@ _OF_CLASSES = ("batches", "shares", "head starts")
 
 # Chance alone takes the excess this many half-widths from zero in about one run of a million.
 _IMPLAUSIBLE = 3
-# An excess that varies by less than this share of the work is constant, but for rounding.
+# Whatever varies by less than this share of its size is constant, but for rounding.
 _ROUNDING = 1e-12
 # A fit is unsound where a single group decides more than this share of its own fitted value.
 _MOST_LEVERAGE = 0.95
@@ -209,7 +209,8 @@ def _sharpened(run: PlainRun, controls: Jackknifed | None) -> Simulation:
     estimates = {"wait": wait, "completion": completion, "mean_waiting": mean_waiting}
     for name, estimate in estimates.items():
         new_columns[name] = estimate.value
-        new_columns[f"{name}_ci"] = estimate.half_width
+        # Where the law fixes a figure outright, only rounding is left.
+        new_columns[f"{name}_ci"] = np.maximum(estimate.half_width, _ROUNDING * estimate.value)
     if isinstance(system, Ring) and _is_walking(system, totals):
         new_columns |= _visit_columns(system, totals, controls)
     columns = dict(plain.columns)

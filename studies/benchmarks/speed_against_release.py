@@ -5,25 +5,18 @@ two versions take turns. The advice is compared by the objective that each versi
 gave it. A quick run times only the present code's simulator.
 """
 
-import io
 import json
-import os
 import shutil
-import subprocess
-import sys
-import tarfile
 import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from studies.support.common import MODELS, Study
+from studies.support.versions import ROOT, Version, released
 
 RELEASE = "dfabcd8"
-ROOT = MODELS.parent
 EXAMPLE = MODELS / "real-trunk.toml"
 SIMULATE = """
 import sys, time, polopt
@@ -38,39 +31,9 @@ for model in (ring, classes):
 """
 
 
-@dataclass(frozen=True)
-class Version:
-    """Where the package is, and a folder for all that it compiles; by default beside it."""
-
-    name: str
-    source: Path
-    folder: Path | None = None
-
-    def run(self, *words):
-        """The process's wall seconds, and its output. Bytecode is kept, as in an installation."""
-        environment = os.environ | {"PYTHONPATH": str(self.source)}
-        if self.folder:
-            environment["NUMBA_CACHE_DIR"] = str(self.folder / "kernels")
-            environment["PYTHONPYCACHEPREFIX"] = str(self.folder / "bytecode")
-            environment.pop("PYTHONDONTWRITEBYTECODE", None)
-        words = [sys.executable, "-P", *map(str, words)]
-        start = time.perf_counter()
-        done = subprocess.run(words, env=environment, capture_output=True, check=True)
-        return time.perf_counter() - start, done.stdout
-
-    def command(self, *words):
-        return self.run("-m", "polopt", *words)
-
-    def simulate(self, customers):
-        """CPU seconds, for a ring and for classes."""
-        return list(map(float, self.run("-c", SIMULATE, customers)[1].split()))
-
-
-def released(folder):
-    words = ["git", "-C", ROOT, "archive", RELEASE, "polopt"]
-    with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(words))) as archive:
-        archive.extractall(folder, filter="data")
-    return Version(RELEASE, folder, folder)
+def simulate(version, customers):
+    """CPU seconds, for a ring and for classes."""
+    return list(map(float, version.run("-c", SIMULATE, customers)[1].split()))
 
 
 def medians(versions, measure):
@@ -107,7 +70,7 @@ def evaluation(versions, path):
 def compile_all(version):
     version.command("evaluate", MODELS / "plant-floor.toml")
     version.command("optimize", EXAMPLE)
-    version.simulate(1000)
+    simulate(version, 1000)
 
 
 def comparisons(versions):
@@ -118,7 +81,7 @@ def comparisons(versions):
     yield search(versions, EXAMPLE)
     yield evaluation(versions, MODELS / "plant-floor.toml")
     yield evaluation(versions, MODELS / "switch-port.toml")
-    ring, classes = medians(versions, lambda version: version.simulate(10_000_000)).T
+    ring, classes = medians(versions, lambda version: simulate(version, 10_000_000)).T
     yield row("simulate 10 queues, CPU", 1, ring)
     yield row("simulate 3 priority classes, CPU", 1, classes)
     yield row("the example with nothing compiled, wall", 1, medians(versions, first_answer))
@@ -127,8 +90,8 @@ def comparisons(versions):
 if __name__ == "__main__":
     study = Study.start(__doc__)
     if study.quick:
-        study.table([{"CPU seconds": each} for each in Version("present", ROOT).simulate(100_000)])
+        study.table([{"CPU seconds": each} for each in simulate(Version("present", ROOT), 100_000)])
     else:
         with tempfile.TemporaryDirectory() as name:
             present = Version("present", ROOT, Path(name) / "present")
-            study.table(comparisons((released(Path(name) / RELEASE), present)))
+            study.table(comparisons((released(RELEASE, Path(name) / RELEASE), present)))
