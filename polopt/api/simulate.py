@@ -124,6 +124,7 @@ def simulate(
     """
     # The simulator needs numba, which is slow to import, and `evaluate` often does without it.
     from polopt.simulation import simulate as simulation
+    from polopt.simulation.rare_losses import with_rare_losses
 
     check_run(customers, seed)
     check_whole("busy_periods", busy_periods, 1, _MOST_BUSY_PERIODS)
@@ -139,6 +140,7 @@ def simulate(
         run = simulation.simulate(
             system, customers, int(seed), workers, precision, levels, control=control
         )
+        run = with_rare_losses(system, run, int(seed), workers)
         if records:
             run = _with_records(run, system, int(records), int(seed))
     if histogram:

@@ -69,9 +69,11 @@ _QUALITIES = {
 def cells(result: Result, key: str, unit: str) -> list[str]:
     """Return one column of a result as text, with its intervals; blank if the result lacks it."""
     values = result.columns.get(key, np.full(len(result.names), math.nan))
+    widths = result.columns.get(f"{key}_ci", np.zeros(len(values)))
+    if key == "loss" and "split_losses" in result.details:  # these are far less precise than waits
+        return [number(value, width, digits=2) for value, width in zip(values, widths, strict=True)]
     if _SHARE.fullmatch(key):
         return [share(value) for value in values]
-    widths = result.columns.get(f"{key}_ci", np.zeros(len(values)))
     if not _TIME.fullmatch(key):
         unit = ""
     is_bound = key.endswith("_bound")  # rounding it down would make it false
@@ -222,6 +224,8 @@ def _source_sentence(result: Result, model: Model | None) -> str:
     """Return where the figures come from, and how well an imported model matched its file."""
     if result.quality == "simulated":
         source = f"Simulated with {result.details['customers']:,} customers"
+        if "split_losses" in result.details:
+            source += ", and the rare losses by splitting"
     else:
         source = f"The figures are {_QUALITIES[result.quality]} (method: {result.method})"
     fit = fit_of(model) if model else None

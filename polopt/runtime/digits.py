@@ -84,7 +84,7 @@ def share(value: float, digits: int = 3) -> str:
     """Return a share in percent, unless it is tiny. It reads 100% only if it is."""
     if not math.isfinite(value):
         return "-"
-    if 0 < abs(value) < 1e-6:
+    if 0 < abs(value) < 1e-5:
         return number(value)
     digits = digits_apart(value, 1.0, digits)
     return f"{number(100 * value, digits=digits)}%"

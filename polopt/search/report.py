@@ -47,6 +47,15 @@ def _hindrance_in_words(hindrance: Hindrance) -> str:
     return f"The bound {hindrance.key} holds the advice back{place}: {verb} it would {effect}."
 
 
+def _splitting_notes(outcome: Outcome[Candidate]) -> list[str]:
+    """Return a note that names the queues whose advised loss was found by splitting."""
+    runs = outcome.evidence(outcome.chosen).runs
+    if not runs or "split_losses" not in runs[0].details:
+        return []
+    names = listed(runs[0].details["split_losses"])
+    return [f"The loss at {names} is too rare for a plain run, so it is simulated by splitting."]
+
+
 def search_report(proposer: SearchProposer, outcome: Outcome[Candidate]) -> Report:
     """Return the study's trials, with warnings on how far the search went."""
     warnings = []
@@ -64,7 +73,12 @@ def search_report(proposer: SearchProposer, outcome: Outcome[Candidate]) -> Repo
             "The present settings lie outside the bounds given for the search. They are kept, "
             "since nothing within those bounds does measurably better."
         )
-    return Report(warnings, proposer.exploration.rows(), alternatives=proposer.outside_changes)
+    return Report(
+        warnings,
+        proposer.exploration.rows(),
+        notes=_splitting_notes(outcome),
+        alternatives=proposer.outside_changes,
+    )
 
 
 def _gap(proposer: SchedulerProposer, outcome: Outcome[Candidate]) -> float:

@@ -53,6 +53,8 @@ _BINS = 256
 # Levels end where the ring is this much rarer than the cap, and in any case at the highest.
 _BELOW_THE_CAP = 1e-4
 _HIGHEST_LEVEL = 60
+# A loss that is surely under this share of its cap need not be precise.
+_NEGLIGIBLE = 1e-3
 # The widest interval that will do, as a share of the estimate.
 _WANTED = 0.35
 # The estimate is skewed, so it settles a cap only from this many half-widths away.
@@ -315,9 +317,10 @@ class RareLoss:
 
     def _is_enough(self, *, to_settle: bool) -> bool:
         """Return whether the estimate is precise and, if need be, clear of the cap."""
-        meets_cap = self.loss + _CLEAR * self.half_width < self._cap
-        if self.loss == 0:
-            return meets_cap
+        highest = self.loss + _CLEAR * self.half_width
+        if highest < _NEGLIGIBLE * self._cap:
+            return True
+        meets_cap = highest < self._cap
         is_precise = self.half_width < _WANTED * self.loss
         return is_precise and (meets_cap or self.breaks_cap or not to_settle)
 
@@ -384,6 +387,8 @@ def with_rare_losses(system: System, run: Simulation, seed: int, workers: Worker
         widths[target] = estimate.half_width
         left_out[:, target] = estimate.loss  # it shares no random numbers with the run
         names.append(system.names[target])
+    if not names:
+        return run
     return replace(
         run,
         columns={**run.columns, "loss": loss, "loss_ci": widths},

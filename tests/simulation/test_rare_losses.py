@@ -5,6 +5,7 @@ import pytest
 from helpers import QUICK, ring
 
 import polopt
+from polopt.arrays.times import Time
 from polopt.runtime.workers import Workers
 from polopt.simulation.rare_losses import rare_losses
 from studies.support.exact_chain import exact_losses, fewest_places
@@ -27,28 +28,31 @@ def assert_near(model, losses, widths=0.0):
         {"limit": 2},
         {"discipline": "gated"},
         {"limit": 4, "service_scv": 0.5, "switchover_scv": 0.5},
-        {"service_scv": 2, "buffer": 34},
-        {"batch": 2, "rate": 0.08, "limit": 4, "buffer": 28},
+        {"service_scv": 2, "buffer": 30},
+        {"batch": 2, "rate": 0.08, "limit": 4, "buffer": 26},
     ],
     ids=str,
 )
 def test_losses_match_the_exact_chain(keys):
-    line = LINE | {"rate": 0.2, "buffer": 20} | keys
+    line = LINE | {"rate": 0.2, "buffer": 18} | keys
     model = ring(line | {"service": 0.7}, line | {"service": 1.5}, order=["q1", "q2", "q1"])
     losses = exact_losses(model)
     assert losses.max() < 1e-5
-    assert_near(model, losses)
+    caps = {name: {"max_loss": 9 * loss} for name, loss in zip(model.names, losses, strict=True)}
+    assert_near(model.replace_queues(caps), losses)
 
 
-def test_with_no_walk_it_is_the_single_queue_with_a_finite_room():
+def test_simulate_gives_the_rare_loss_of_a_single_queue_with_a_finite_room():
     places = 28  # and one in service
-    assert_near(ring({"rate": 0.5, "buffer": places, "max_loss": 1e-3}), [0.5 ** (places + 2)])
+    run = polopt.simulate(ring({"rate": 0.5, "buffer": places, "max_loss": 1e-8}), 20_000)
+    assert abs(run.loss[0] - 0.5 ** (places + 2)) < 2 * run.columns["loss_ci"][0] < run.loss[0]
+    assert "by splitting" in run.summary()
 
 
 @pytest.mark.parametrize(
     "keys",
     [
-        {"service": polopt.Time.discrete([0.5, 1, 12], [60, 38, 2]), "hold_time": 2},
+        {"service": Time.discrete([0.5, 1, 12], [60, 38, 2]), "hold_time": 2},
         {"service_scv": 0, "switchover_scv": 0, "arrival_scv": 3, "limit": 2},
         {"batch": 2, "batch_dist": "geometric", "rate": 0.1, "arrival_scv": 0.4, "buffer": 10},
     ],
@@ -79,16 +83,13 @@ def test_advised_buffers_meet_the_caps_with_hardly_a_place_to_spare():
     assert "closure" not in advice.verdict
 
 
-def test_buffers_that_only_the_closure_passes_are_not_feasible():
-    model = rare_ring(limit=1, buffer=16, max_loss=None)
-    losses = exact_losses(model)
-    by_closure = polopt.evaluate(model).loss
-    queue = np.argmax(losses / by_closure)
-    cap = losses[queue] / 1.3
-    assert by_closure[queue] < cap < 1e-4
-    model = model.replace_queues({model.names[queue]: {"max_loss": cap}})
-    advice = polopt.optimize(model.replace(goal={"vary": "order"}), **QUICK)
-    assert [violation.key for violation in advice.violations] == ["max_loss"]
+@pytest.mark.parametrize("factor", [0.75, 1.35])
+def test_feasible_follows_the_chain(factor):
+    model = rare_ring(buffer=20, max_loss=None)
+    cap = factor * exact_losses(model)[0]
+    model = model.replace_queues({"q1": {"max_loss": cap}}).replace(goal={"vary": "order"})
+    assert cap < 1e-5
+    assert polopt.optimize(model, **QUICK).feasible == (factor > 1)
 
 
 @pytest.mark.parametrize(("joins", "confirm"), [(None, False), ("q1", True)])
