@@ -4,10 +4,11 @@ import pytest
 from helpers import classes
 
 import polopt
-from polopt.system.fit import Match, with_fit
+from polopt.system.fit import Fault, Match, with_fit
 
 CLOSE = Match(name="rotation", measured=10, modelled=10.2)
 FAR = Match(name="load", measured=0.5, modelled=0.25, unit="%")
+LOOSE = Fault(clause="the cable is loose")
 
 
 def advice_after_import(figures, edit=None, **findings):
@@ -42,7 +43,7 @@ def test_a_figure_that_is_missed_opens_the_verdict_and_no_cap_is_called_met():
 
 
 def test_a_fault_comes_first_and_leaves_the_advice_supported():
-    advice = advice_after_import([CLOSE], faults=["the cable is loose"], notes=["It is blue."])
+    advice = advice_after_import([CLOSE], faults=[LOOSE], notes=["It is blue."])
     assert advice.verdict.startswith("The cable is loose. Use 2 servers")
     assert advice.supported
     assert advice.to_dict()["notes"] == ["It is blue."]
@@ -51,8 +52,8 @@ def test_a_fault_comes_first_and_leaves_the_advice_supported():
 
 
 def test_what_the_model_lacks_is_saved_with_it_and_told_by_every_answer(tmp_path):
-    advice = advice_after_import([CLOSE], faults=["a is loose"], misfits=["jobs are wide"])
-    lead = "A is loose; the trace does not support this advice: jobs are wide"
+    advice = advice_after_import([CLOSE], faults=[LOOSE], misfits=["jobs are wide"])
+    lead = "The cable is loose; the trace does not support this advice: jobs are wide"
     assert first_sentence(advice) == lead
     polopt.save(advice.original, tmp_path / "model.toml")
     model = polopt.load(tmp_path / "model.toml")
