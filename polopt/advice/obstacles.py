@@ -94,7 +94,7 @@ def _describe_cap(trial: _Trial, violation: Violation) -> str:
     if raised is None:
         return words
     figure = trial.figure_words(raised, violation)
-    return f"{words}; with a cap of {raised.queues[index].max_servers}, {figure}"
+    return f"{words} (with a cap of {raised.queues[index].max_servers}, {figure})"
 
 
 def _describe_hours(trial: _Trial, violation: Violation) -> str:

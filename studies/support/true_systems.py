@@ -284,9 +284,7 @@ def _impatient(system: TrueSystem, rng: np.random.Generator, retry: float) -> Tr
 
 def _delayed(system: TrueSystem, rng: np.random.Generator) -> TrueSystem:
     """Return the system with one delay for all, which is at times too long for a target."""
-    allowed = min(
-        kind.targets.get("deadline") or kind.targets["max_wait"] for kind in system.kinds
-    )
+    allowed = min(kind.targets.get("deadline") or kind.targets["max_wait"] for kind in system.kinds)
     delay = allowed * rng.uniform(0.2, 0.9)
     return _each_kind(system, lambda kind: {"delay": delay})
 
