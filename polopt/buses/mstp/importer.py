@@ -21,7 +21,7 @@ from polopt.protocols.mstp.frames import Frames, octet_time
 from polopt.protocols.mstp.patterns import tested_fit
 from polopt.protocols.mstp.stretches import check_stamps, span, steady_stretches, stretch_between
 from polopt.protocols.stations import MS_A_SECOND, scan_name
-from polopt.runtime.errors import ModelError, located
+from polopt.runtime.errors import ModelError, located, sentence
 from polopt.runtime.workers import working
 from polopt.simulation.simulate import experiment_for, simulate
 from polopt.system.description import LARGEST
@@ -77,6 +77,18 @@ def _rotation_match(traffic: Survey, run: Result) -> Match:
     )
 
 
+def _rate_misfits(rates: dict[str, RequestRate]) -> Iterator[str]:
+    """Yield a clause for each station whose rate of requests the model misses."""
+    for name, rate in rates.items():
+        measured = rate["measured"]
+        modelled = rate["simulated"]
+        if abs(modelled - measured) > _CLOSE_ENOUGH * measured:
+            yield (
+                f"the model's rate of requests at {name!r} is over {_CLOSE_ENOUGH:.0%} from the "
+                f"measured one: {modelled:.3g} a second, against {measured:.3g}"
+            )
+
+
 def _misfit_warnings(rotation: Match, rates: dict[str, RequestRate], run: Result) -> Iterator[str]:
     """Yield a warning for each way in which a run of the model falls short of the capture."""
     if not rotation.is_close:
@@ -84,14 +96,7 @@ def _misfit_warnings(rotation: Match, rates: dict[str, RequestRate], run: Result
             f"The model's mean rotation is over {_CLOSE_ENOUGH:.0%} from the measured one: the "
             "traffic was not steady. --between can fit a part in which it was."
         )
-    for name, rate in rates.items():
-        measured = rate["measured"]
-        modelled = rate["simulated"]
-        if abs(modelled - measured) > _CLOSE_ENOUGH * measured:
-            yield (
-                f"The model's rate of requests at {name!r} is over {_CLOSE_ENOUGH:.0%} from the "
-                f"measured one: {modelled:.3g} a second, against {measured:.3g}."
-            )
+    yield from map(sentence, _rate_misfits(rates))
     if not run.stable.all():
         yield "A station used all its frames throughout, so its true demand is higher."
 
@@ -164,7 +169,8 @@ def import_capture(
     # The doubts stay with the model, and every later answer repeats them.
     doubts = [*fitted.doubts, *_misfit_warnings(rotation, rates, run), *differences]
     faults = list(health.faults(frames))
-    model = with_fit(model, "capture", [rotation], doubts, faults=faults)
+    misfits = list(_rate_misfits(rates))
+    model = with_fit(model, "capture", [rotation], doubts, faults=faults, misfits=misfits)
     assert model.fit is not None
     timings = tuple(health.device_timings(frames, octet_time(model.baud)))
     model = model.replace(fit=model.fit.replace(devices=timings))

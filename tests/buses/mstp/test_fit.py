@@ -136,6 +136,9 @@ def test_a_rate_that_the_model_misses_is_warned_of_and_kept_for_the_advice(impor
     assert (rate["measured"], rate["simulated"]) == pytest.approx((60 / 12, 20 / 5), rel=0.02)
     assert warns(imported, "rate of requests at 'mac1'")
     assert any("rate of requests" in doubt for doubt in imported.model.fit.doubts)
+    advice = polopt.optimize(imported.model, trials=1, confirm=False)
+    assert advice.supported is False
+    assert "rate of requests at 'mac1'" in advice.verdict.split(". ")[0]
 
 
 @pytest.mark.parametrize(
