@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from polopt.api.kinds import IMPORTERS, loaded, model_classes
 from polopt.files import models
@@ -18,6 +18,8 @@ from polopt.system.model import Model, Source, attach_source, source_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+ImportSource: TypeAlias = "str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | pd.DataFrame"
 
 
 def _importer_name(path: Path) -> str:
@@ -53,11 +55,31 @@ def model_from(path: Path, options: Mapping[str, object]) -> Model:
     return imported.model
 
 
-def _import(source: str | os.PathLike[str] | pd.DataFrame, options: Mapping[str, object]) -> Import:
+def _paths_of_one_log(names: Sequence[object]) -> list[Path]:
+    """Return the paths of several files, each of which must be a log."""
+    paths = []
+    for name in names:
+        if not isinstance(name, str | os.PathLike):
+            raise ModelError(f"several sources must all be files' names, got {name!r:.60}")
+        path = Path(name)
+        kind = _importer_name(path)
+        if kind != "log":
+            raise ModelError(f"only logs are read several at once, and this is a {kind}").at(path)
+        paths.append(path)
+    return paths
+
+
+def _import(source: ImportSource, options: Mapping[str, object]) -> Import:
     """Import a source with the options that were given, all of which must apply to it."""
+    if isinstance(source, list | tuple) and len(source) == 1:
+        return _import(source[0], options)
     if isinstance(source, str | os.PathLike):
         source = path = Path(source)
         name = _importer_name(path)
+    elif isinstance(source, list | tuple) and source:
+        source = _paths_of_one_log(source)
+        path = None
+        name = "log"
     elif hasattr(source, "columns"):  # a DataFrame, told without loading pandas
         path = None
         name = "log"
@@ -83,13 +105,14 @@ def import_page(imported: Import) -> Page:
 
 
 def import_file(
-    source: str | os.PathLike[str] | pd.DataFrame,
+    source: ImportSource,
     *,
     baud: float | None = None,
     between: Sequence[float] | None = None,
     interface: int | str | None = None,
     trace: str | os.PathLike[str] | None = None,
     columns: Mapping[str, str | int] | str | None = None,
+    where: str | Sequence[str] | Mapping[str, object] | None = None,
     servers: int | None = None,
     decimal: str | None = None,
     dates: str | None = None,
@@ -104,7 +127,8 @@ def import_file(
     Parameters
     ----------
     source
-        The name of a capture, a log, a database or a trace; or a log as a DataFrame.
+        The name of a capture, a log, a database or a trace; or a log as a DataFrame, or as a list
+        of its files.
     baud
         For a capture or a CAN file: the bus's bits a second.
     between, interface
@@ -113,7 +137,10 @@ def import_file(
     trace
         For a CAN database: the name of a trace to set beside it.
     columns
-        For a log: the heading or the number of each column that is not to be recognised.
+        For a log: the heading or the number of each column that is not to be recognised. It also
+        takes the outcomes that were `served` or `lost`, and how many unusable rows to `omit`.
+    where
+        For a log: the rows to keep, as "HEADING=VALUE,VALUE", a list of such texts, or a mapping.
     servers
         For a log: how many servers there were.
     decimal, dates, unit
@@ -137,6 +164,7 @@ def import_file(
         "interface": interface,
         "trace": trace,
         "columns": columns,
+        "where": where,
         "servers": servers,
         "decimal": decimal,
         "dates": dates,

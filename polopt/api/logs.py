@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from polopt.api.arguments import check_whole
 from polopt.arrays.logs import Log
 from polopt.arrays.results import printable
 from polopt.files.logs.imported import ImportedLog, commented_text
+from polopt.files.logs.options import parsed_columns, parsed_where
 from polopt.files.logs.reading import read_log
-from polopt.files.logs.roles import parsed_columns
+from polopt.files.logs.sources import LogSource
 from polopt.files.tables.answers import Answers
 from polopt.fitting import account
 from polopt.fitting.fit import fit_log
@@ -21,9 +21,6 @@ from polopt.runtime.errors import ModelError, counted, explained_by, located
 from polopt.system.fit import with_fit
 from polopt.system.logs import MOST_SERVERS
 from polopt.system.model import Source, attach_source
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _ONLY_CLASS = "customers"  # the name of the class, in a log that names none
 
@@ -38,10 +35,20 @@ def _check_class_count(log: Log, columns: Mapping[str, str]) -> None:
         )
 
 
+def _name_of(source: LogSource) -> str:
+    """Return the name that a model takes from its file, or from the first of several."""
+    if isinstance(source, Path):
+        return printable(source.name)
+    if isinstance(source, Sequence):
+        return f"{printable(source[0].name)} and {counted(len(source) - 1, 'more file')}"
+    return ""
+
+
 def import_log(
-    source: Path | pd.DataFrame,
+    source: LogSource,
     *,
     columns: object = None,
+    where: object = None,
     servers: int | None = None,
     decimal: str | None = None,
     dates: str | None = None,
@@ -54,23 +61,23 @@ def import_log(
     notes: list[str] = []
     named_columns = parsed_columns(columns or {})
     answers = Answers(decimal=decimal, dates=dates, unit=unit, zone=zone)
+    conditions = parsed_where(where)
+    servers_given = servers is not None
     with located(path), explained_by(notes):
-        reading = read_log(source, named_columns, answers, notes)
+        reading = read_log(
+            source, named_columns, answers, notes, where=conditions, has_servers=servers_given
+        )
         log = reading.log
         if not any(log.names):
             log = replace(log, names=(_ONLY_CLASS,))
         _check_class_count(log, reading.columns)
         fitted = fit_log(log, reading.unit, None if servers is None else int(servers))
-    servers_given = servers is not None
     doubts = tuple(account.doubts(fitted, servers_given=servers_given))
 
     # These stay with the model, and every later answer repeats them.
-    lasting_doubts = list(doubts)
-    if reading.left_out:
-        rows = counted(sum(reading.left_out.values()), "row")
-        lasting_doubts.append(f"The import left out {rows} of the log.")
+    lasting_doubts = [*doubts, *reading.doubts]
     lasting_doubts += account.limits(fitted)
-    model = fitted.model.replace(name=printable(path.name) if path else "")
+    model = fitted.model.replace(name=_name_of(source))
     model = with_fit(model, "log", account.matches(fitted), lasting_doubts)
 
     imported = ImportedLog(
@@ -79,7 +86,7 @@ def import_log(
         held_out=fitted.held_out,
         columns=reading.columns,
         left_out=reading.left_out,
-        found=account.describe_findings(fitted, servers_given=servers_given),
+        found=reading.found | account.describe_findings(fitted, servers_given=servers_given),
         in_words=account.summary(fitted),
         warnings=(*dict.fromkeys(notes), *doubts),
     )

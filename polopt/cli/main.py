@@ -83,7 +83,9 @@ def _fail(message: str, status: int) -> NoReturn:
 
     _abandon(sys.stdout)
     with suppress(OSError):
-        print(f"Error: {printable(message)}", file=sys.stderr)
+        # A question goes on in indented lines. Any other line break is a user's, and is escaped.
+        lines = map(printable, message.split("\n  "))
+        print("Error:", "\n  ".join(lines), file=sys.stderr)
     _abandon(sys.stderr)
     sys.exit(status)
 

@@ -14,12 +14,13 @@ from polopt.runtime.errors import ModelError
 
 
 def import_file(
-    capture: Annotated[
-        Path,
+    files: Annotated[
+        list[Path],
         typer.Argument(
             metavar="FILE",
             help="An MS/TP capture (pcap, pcapng or tshark's fields), a log with a row for each "
-            "customer, a CAN database (DBC, KCD, SYM or ARXML) or a CAN trace.",
+            "customer, a CAN database (DBC, KCD, SYM or ARXML) or a CAN trace. A log may be in "
+            "several files.",
             readable=False,
         ),
     ],
@@ -63,6 +64,13 @@ def import_file(
             help="For a log: columns by heading or number, as in arrival=Opened,service=4.",
         ),
     ] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="HEADING=VALUE,...",
+            help="For a log: keep the rows with one of these values. It may be repeated.",
+        ),
+    ] = None,
     servers: Annotated[
         int | None, typer.Option(metavar="N", help="For a log: how many servers there were.")
     ] = None,
@@ -89,15 +97,16 @@ def import_file(
     from polopt.report import terminal
 
     check_output(out, ".toml", ".csv", ".xlsx")
-    if out.exists() and capture.exists() and out.samefile(capture):
+    if out.exists() and any(file.exists() and out.samefile(file) for file in files):
         raise ModelError(f"{out}: that is the file to import itself; give the model another name")
     imported = polopt.import_file(
-        capture,
+        files,
         baud=baud,
         between=between,
         interface=interface,
         trace=trace,
         columns=columns,
+        where=where or None,
         servers=servers,
         decimal=decimal,
         dates=dates,

@@ -56,8 +56,8 @@ def _read(
     key: str, value: object, folder: Path, unit: str, notes: list[str], read: list[ColumnRead]
 ) -> Log | Steps:
     """Read the log, the timetable or the profile that a key names, in the model's `unit`."""
+    from polopt.files.logs.options import parsed_columns
     from polopt.files.logs.reading import read_log
-    from polopt.files.logs.roles import parsed_columns
     from polopt.files.logs.timetables import read_steps
 
     options = dict(value) if isinstance(value, dict) else {"file": value}

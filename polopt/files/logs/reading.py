@@ -1,298 +1,280 @@
-"""Read a log of customers, or a timetable of servers, through the one reader of tables."""
+"""Read a log of customers, through the one reader of tables.
+
+The steps have a file each: the `sources` give columns, those get their `roles`, and the `rows` that
+are customers are chosen. Their `times` and `outcomes` settle who was served, and `omissions` weighs
+the rows that cannot be replayed. What is in doubt on the way goes into one `question`.
+"""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from polopt.arrays.logs import Log
-from polopt.arrays.times import Bools, Floats
-from polopt.arrays.zones import Zone
-from polopt.files.logs.roles import Named, Roles, find_roles
-from polopt.files.measured.columns import Column, Measured, read_columns
-from polopt.files.measured.stamps import read_stamps
+from polopt.arrays.times import Bools, Floats, Ints
+from polopt.files.logs import rows
+from polopt.files.logs.customers import Customers
+from polopt.files.logs.formats import check_not_events
+from polopt.files.logs.omissions import Omission
+from polopt.files.logs.options import Condition, Named
+from polopt.files.logs.outcomes import BLANK, Outcomes
+from polopt.files.logs.question import Question
+from polopt.files.logs.roles import Proposal, Roles, propose_roles
+from polopt.files.logs.sources import LogSource, Source, blank_out_midnights, read_source
+from polopt.files.logs.times import check_sums, completed, read_times
+from polopt.files.measured.columns import Column
 from polopt.files.tables.answers import Answers
 from polopt.files.tables.grids import Cells
-from polopt.files.tables.table import InputTable, left_out, spread
-from polopt.files.text import memory_errors, read_bytes
-from polopt.runtime.errors import ModelError, counted, listed
-from polopt.runtime.units import ratio, time_unit
-from polopt.system.logs import (
-    DURATIONS,
-    STAMPS,
-    check_size,
-    faults,
-    sorted_log,
-    with_durations,
-)
+from polopt.files.tables.table import ROWS_NAMED
+from polopt.files.text import memory_errors
+from polopt.runtime.errors import ModelError, counted, listed, sentence
+from polopt.system.logs import DURATIONS, MOST_SERVERS, STAMPS, sorted_log
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_UNKNOWN = -1  # what traces in the Standard Workload Format write for a time that is not known
-_UNNAMED = "other"
-_FEW_VALUES = 10  # as a column of classes may have
-_ADDS_UP = 0.1  # the share of all service that a log's ends may leave unexplained
-_SPARE_LINES = 1000  # for headings and comments
-
-# What the cells of a column of outcomes may say.
-_GAVE_UP = re.compile(
-    r"""
-      abandon | hang | hung | lost | cancel | time.?out | miss | drop | reneg | gave | reject
-    | expire | unanswer | ^no\W*ans
-    | ^(408|429|499|503|504)$   # HTTP's codes for a request that timed out or was turned away
-    """,
-    re.VERBOSE,
-)
-_WAS_SERVED = re.compile(r"answered|served|handled|complete|success|done|ok$")
-_YES = ("1", "true", "yes", "y")
-_NO = ("0", "false", "no", "n")
+_SHARE_OF_ENDINGS = 0.5  # the most that they can be of the rows, with a row for each event
 
 
 @dataclass(frozen=True)
 class LogRead:
-    """A log in `unit`, the column that had each role, and how many rows each reason left out."""
+    """A log in `unit`, the column that had each role, and how many rows each reason left out.
+
+    `found` says which rows were chosen and how the outcomes were taken. `doubts` are the warnings
+    that should stay with a model of the log. `widths` are the servers that each of its rows held.
+    """
 
     log: Log
     unit: str
     columns: dict[str, str]
     left_out: dict[str, int]
+    found: dict[str, str]
+    doubts: list[str]
+    widths: Floats | None
 
 
-def _measured(roles: Roles, *, in_a_model: bool) -> dict[str, Measured]:
-    """Read each column of times in its own unit: the durations first, and then the stamps."""
-    measured = {role: roles[role].measured for role in DURATIONS if role in roles}
-    stamp_roles = [role for role in STAMPS if role in roles]
-    stamp_columns = [roles[role] for role in stamp_roles]
-    has_our_headings = all(roles[role].heading.text == role for role in stamp_roles)
-    are_numbers = not (roles["arrival"].has_dates or roles["arrival"].has_clocks)
-    if in_a_model and has_our_headings and are_numbers and not roles["arrival"].answers.zone:
-        # As polopt saves a log: in the model's unit, even if the numbers look like Unix times.
-        stamps = [column.measured for column in stamp_columns]
-    else:
-        stamps = read_stamps(stamp_columns)
-    return measured | dict(zip(stamp_roles, stamps, strict=True))
+@dataclass
+class _Reading:
+    """A log on its way from columns with roles to a `LogRead`."""
 
+    source: Source
+    question: Question
+    notes: list[str]
+    model_unit: str | None
+    left_out: dict[str, int] = field(default_factory=dict)
+    found: dict[str, str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
 
-def _common_unit(columns: Iterable[Measured], model_unit: str | None) -> str:
-    """Return a model's own unit, or else the first that some column states, or the empty string."""
-    stated = next((column.unit for column in columns if column.unit), "")
-    if model_unit and stated and not time_unit(model_unit):
-        raise ModelError(f"it is in {stated}, but the model's time_unit is {model_unit!r}")
-    return model_unit or stated
+    @property
+    def is_import(self) -> bool:
+        return self.model_unit is None
 
+    def doubt(self, words: str) -> None:
+        """Keep a warning that says that the model may be wrong."""
+        self.notes.append(words)
+        self.doubts.append(words)
 
-def _is_dated(arrival: Column) -> bool:
-    """Return whether a log keeps its arrivals as dates. A zone makes dates of Unix times."""
-    return arrival.has_dates or bool(arrival.answers.zone)
+    def leave_out(self, reasons: Mapping[str, Bools], row_numbers: Ints) -> Bools:
+        """Return the rows that no reason marks. Each other row is counted under its first."""
+        kept = np.ones(len(row_numbers), dtype=bool)
+        for reason, marked in reasons.items():
+            newly_marked = marked & kept
+            if newly_marked.any():
+                count = int(newly_marked.sum())
+                why = reason if count <= ROWS_NAMED else f"{reason} ({count:,} in all)"
+                self.notes.append(self.source.left_out(row_numbers[newly_marked], why))
+                self.left_out[reason] = count
+                kept &= ~newly_marked
+        return kept
 
+    def choose_rows(self, where: Sequence[Condition]) -> Roles:
+        """Return the roles' columns with only the rows that are customers, and are asked for."""
+        columns = self.source.columns
+        roles = self.question.proposal.roles
+        table = columns[0].table
+        for role in roles.keys() & {*STAMPS, *DURATIONS}:
+            self.source.check_in_every_part(roles[role])
+        selected = rows.selected_rows(columns, roles, where)
+        surplus = rows.surplus_rows(self.source, roles, self.question.proposal.declined)
+        reasons = {reason: marked & selected for reason, marked in surplus.items()}
+        kept = self.leave_out(reasons, table.row_numbers) & selected
+        if not kept.any():
+            raise ModelError("no row meets all the conditions of where")
+        if where:
+            conditions = [f"{test.heading}={','.join(test.values)}" for test in where]
+            self.found["rows"] = (
+                f"{int(selected.sum()):,} of {len(selected):,}, where {' and '.join(conditions)}"
+            )
+        for role in ("start", "end"):
+            if role in roles and roles[role].has_clocks:
+                blank_out_midnights(roles[role])
+        table = table.only(kept)
+        chosen = {column: replace(column, table=table) for column in columns}
+        roles = {role: chosen[column] for role, column in roles.items()}
+        if self.is_import and "id" not in self.question.named.roles:
+            doubt = rows.alike_rows_doubt(list(chosen.values()), roles)
+            if doubt:
+                self.doubt(doubt)
+        return roles
 
-def _times(
-    roles: Roles, model_unit: str | None, notes: list[str]
-) -> tuple[dict[str, Floats], str, Zone | None]:
-    """Return each column of times, the unit that they are now in, and any zone of the stamps.
+    def labels(self, column: Column) -> Cells:
+        """Return a column's labels. A model's own log keeps them as its queues are spelled."""
+        return rows.merged_labels(column, self.notes) if self.is_import else column.cells
 
-    Dates stay in seconds. A time that is marked as unknown is infinite, which tells it from the
-    NaN of a cell that cannot be read.
-    """
-    measured = _measured(roles, in_a_model=model_unit is not None)
-    unit = _common_unit(measured.values(), model_unit)
-    is_dated = _is_dated(roles["arrival"])
-    target = time_unit(unit) or "s"
-    times = {}
-    for role, column in measured.items():
-        roles[role].check_unit(column, target)
-        is_date = is_dated and role in STAMPS
-        scale = ratio(column.unit or target, "s" if is_date else target)
-        times[role] = column.values * scale
-        if role != "arrival":
-            times[role][column.values == _UNKNOWN] = np.inf
-    without_unit = [roles[role].label for role, column in measured.items() if not column.unit]
-    if unit and without_unit and not model_unit:
-        notes.append(f"No unit is given for {listed(without_unit)}, so {unit} was assumed.")
-    return times, unit, measured["arrival"].zone
-
-
-def _outcome(word: str, heading: str) -> tuple[bool, bool]:
-    """Return whether a cell says that its customer gave up, and whether that it was served."""
-    # A yes or a no answers the heading, such as `abandoned`.
-    text = heading if word in _YES or word in _NO else word
-    gave_up = bool(_GAVE_UP.search(text))
-    was_served = not gave_up and bool(_WAS_SERVED.match(text))
-    if word in _NO:
-        return was_served, gave_up
-    return gave_up, was_served
-
-
-def _outcomes(column: Column) -> tuple[Bools, Bools]:
-    """Return which rows are said to have given up, and which to have been served."""
-    import pandas as pd
-
-    codes, words = pd.factorize(column.cells)
-    outcomes = [_outcome(word.lower(), column.heading.stem) for word in words]
-    gave_up, was_served = np.array(outcomes)[codes].T
-    return gave_up, was_served
-
-
-def _servers(column: Column, service: Floats) -> Cells:
-    """Return each row's server. A name that never served anyone, such as NO_AGENT, is blanked."""
-    import pandas as pd
-
-    codes, names = pd.factorize(column.cells)
-    has_served = np.bincount(codes, weights=(service > 0) & column.present) > 0
-    return np.asarray(np.where(has_served, names, "")[codes])
-
-
-def _real_services(
-    roles: Roles, service: Floats, server: Cells | None, notes: list[str]
-) -> tuple[Floats, Bools]:
-    """Return the services, NaN for whoever gave up, and which rows lack one though served."""
-    nobody = np.zeros(len(service), dtype=bool)
-    reached_server = no_server = gave_up = was_served = nobody
-    if server is not None:
-        reached_server = server != ""
-        no_server = ~reached_server
-    if "outcome" in roles:
-        gave_up, was_served = _outcomes(roles["outcome"])
-    if "start" in roles and "service" not in roles:  # with no end, it is still being served
-        reached_server = reached_server | roles["start"].present
-
-    # Many logs write a service of 0 for a customer who never had one.
-    stands_for_none = (service == 0) & (gave_up | no_server) & ~was_served
-    service = np.where(stands_for_none, np.nan, service)
-    cut_short = int((gave_up & (service > 0)).sum())
-    if cut_short:
-        notes.append(
-            f"Column {roles['outcome'].label!r} marks {counted(cut_short, 'row')} as lost that "
-            "had a service, which counts as served."
-        )
-    instant = int((service == 0).sum())
-    if instant:
-        notes.append(
-            f"A service of 0, in {counted(instant, 'row')}, counts as served. For a customer who "
-            "gave up, leave it empty."
-        )
-    should_have_service = was_served | (reached_server & ~gave_up)
-    return service, should_have_service & np.isnan(service)
-
-
-def _check_sums(roles: Roles, stay: Floats, times: Mapping[str, Floats], notes: list[str]) -> None:
-    """Add a note if waits and services do not add up to the stays.
-
-    The column of services may then include the wait, or be in another unit.
-    """
-    wait = times["wait"]
-    service = times["service"]
-    known = ~np.isnan(stay + wait + service)
-    unexplained = (stay - wait - service)[known].sum()
-    if abs(unexplained) <= _ADDS_UP * service[known].sum():
-        return
-    notes.append(
-        f"The wait and {roles['service'].label!r} do not add up to the time until "
-        f"{roles['end'].label!r}. To take the service from that, add --columns service=none."
-    )
-
-
-def _columns(source: Path | pd.DataFrame, answers: Answers, notes: list[str]) -> list[Column]:
-    """Return a log's columns, in which a cell that cannot be read is NaN and no error."""
-    # A log that is too long is refused by its count of lines, before they are parsed.
-    if isinstance(source, Path):
-        check_size(max(read_bytes(source).count(b"\n") - _SPARE_LINES, 1))
-    else:
-        check_size(len(source))
-    columns = read_columns(source, notes, answers)
-    check_size(len(columns[0].cells))
-    return [replace(column, is_lenient=True) for column in columns]
-
-
-def _suggest_classes(columns: list[Column], roles: Roles, notes: list[str]) -> None:
-    """Add a note on the first unused column that has few enough values to give the classes."""
-    for column in columns:
-        if column not in roles.values() and 1 < len(set(spread(column.cells))) <= _FEW_VALUES:
-            notes.append(
-                f"All rows were taken as one class. If {column.label!r} gives the classes, add "
-                f'--columns "queue={column.label}".'
+    def settle_outcomes(self, customers: Customers) -> None:
+        """Propose unknown outcomes with no service as losses. A model's own log only warns."""
+        undecided = customers.undecided()
+        if not undecided.any():
+            return
+        labels = customers.outcomes.labels_of(undecided)
+        whose = "no outcome" if labels == [BLANK] else f"the outcome {listed(labels)}"
+        doubt = f"{counted(int(undecided.sum()), 'row')} with {whose} and no service may be lost"
+        if not self.is_import:
+            self.notes.append(
+                f"{sentence(doubt)} If so, add lost={labels[0]} to the log's columns."
             )
             return
+        self.question.doubts.append(f"{doubt}; if not, write served= for lost=")
+        self.question.lost = labels
+        named = replace(self.question.named, lost=(*self.question.named.lost, *labels))
+        customers.outcomes = Outcomes.of(customers.roles.get("outcome"), len(undecided), named)
+
+    def read_customers(self, roles: Roles) -> Customers:
+        """Read each row's times, and settle who was served."""
+        named = self.question.named
+        outcomes = Outcomes.of(roles.get("outcome"), len(roles["arrival"].cells), named)
+        times = read_times(roles, self.model_unit, self.notes)
+        gave_up = outcomes.meaning("lost") & ~outcomes.among((BLANK,))
+        times = completed(times, roles, gave_up, self.notes)
+        customers = Customers(roles, times, outcomes, **times.customers())
+        if self.is_import and {"service", "end"} <= roles.keys():
+            check_sums(times, roles, customers.wait, self.notes)
+        if "server" in roles:
+            customers.name_servers(self.labels(roles["server"]))
+        self.settle_outcomes(customers)
+        customers.mark_losses(named, self.notes)
+        untimed = customers.estimate_lost_waits()
+        if untimed:
+            self.doubt(
+                f"The log does not say how long {counted(untimed, 'lost customer')} had waited. "
+                "Each is given half of the time until a later one was served, so patience is rough."
+            )
+        return customers
+
+    def usable_rows(self, customers: Customers) -> Bools:
+        """Return the rows that can be replayed. An import asks if the rest would change much."""
+        faults = customers.faults()
+        kept = self.leave_out(faults, customers.roles["arrival"].table.row_numbers)
+        if kept.all():
+            return kept
+        omission = Omission.of(~kept, customers.work(~kept), customers.may_be_lost())
+        is_accepted = omission.rows <= self.question.named.omit
+        is_most = 2 * kept.sum() < len(kept)
+        if is_most and not is_accepted:
+            self.question.doubts.append("most of its rows cannot be used, so check the columns")
+        if not is_accepted and (is_most or (omission.changes_picture and self.is_import)):
+            reasons = {reason: self.left_out.get(reason, 0) for reason in faults}
+            commonest = max(reasons, key=reasons.__getitem__)
+            self.question.omit = omission.rows
+            self.question.doubts.append(
+                f"leaving out {omission} would change the picture (mostly for this: {commonest})"
+            )
+            return kept
+        reader = "The import" if self.is_import else "Reading"
+        self.doubt(f"{reader} left out {omission}.")
+        return kept
+
+    def queues(self, column: Column, kept: Bools) -> Cells:
+        """Return each row's queue. Rows that name none share one."""
+        labels = self.labels(column)
+        blank = labels == ""
+        unnamed = int((kept & blank).sum())
+        if unnamed:
+            self.notes.append(
+                f"{counted(unnamed, 'row')} with no queue went to the queue {rows.UNNAMED!r}."
+            )
+        return np.where(blank, rows.UNNAMED, labels)
+
+    def read(self, where: Sequence[Condition], *, has_servers: bool) -> LogRead:
+        roles = self.choose_rows(where)
+        customers = self.read_customers(roles)
+        kept = self.usable_rows(customers)
+        is_lost = np.isnan(customers.service)
+        if "outcome" in roles:
+            self.found["outcomes"] = customers.outcomes.describe(kept & ~is_lost, kept & is_lost)
+            self.question.outcomes = self.found["outcomes"]
+        if self.is_import and not has_servers and np.isnan(customers.wait[~is_lost]).all():
+            self.question.servers = min(customers.most_in_service(), MOST_SERVERS)
+
+        labels = {}
+        if customers.server is not None:
+            labels["server"] = customers.server[kept]
+        if "queue" in roles:
+            labels["queue"] = self.queues(roles["queue"], kept)[kept]
+        times = {role: getattr(customers, role)[kept] for role in ("arrival", *DURATIONS)}
+        log = sorted_log(times, labels, is_dated=customers.times.is_dated)
+        log = replace(log, zone=customers.times.zone)
+        widths = None
+        if "width" in roles:
+            widths = _widths(roles["width"])[kept][np.argsort(times["arrival"], kind="stable")]
+        headings = {role: column.label for role, column in roles.items()}
+        unit = customers.times.unit
+        return LogRead(log, unit, headings, self.left_out, self.found, self.doubts, widths)
 
 
-def _leave_out(
-    reasons: Mapping[str, Bools], table: InputTable, notes: list[str]
-) -> tuple[Bools, dict[str, int]]:
-    """Return the rows that no reason marks, and how many each reason was the first to mark."""
-    kept = np.ones(len(table.cells), dtype=bool)
-    counts = {}
-    for reason, marked in reasons.items():
-        rows = marked & kept
-        if rows.any():
-            notes.append(left_out(table.row_numbers[rows].tolist(), table.name, reason))
-            counts[reason] = int(rows.sum())
-            kept &= ~rows
-    return kept, counts
+def _widths(column: Column) -> Floats:
+    """Return the servers that each row held, or NaN. No question is worth asking about them."""
+    import pandas as pd
+
+    widths = np.asarray(pd.to_numeric(column.cells, errors="coerce"), dtype=float)
+    return np.where(widths > 0, widths, np.nan)
 
 
-def _queues(column: Column, kept: Bools, notes: list[str]) -> Cells:
-    """Return each row's queue. Rows that name none share one."""
-    blank = column.cells == ""
-    unnamed = int((kept & blank).sum())
-    if unnamed:
-        notes.append(f"{counted(unnamed, 'row')} with no queue went to the queue {_UNNAMED!r}.")
-    return np.where(blank, _UNNAMED, column.cells)
+def _may_be_events(proposal: Proposal) -> bool:
+    """Return whether no headings give a service, or so few rows do that only some events might."""
+    if proposal.lacking or proposal.guessed:
+        return True
+    service = proposal.roles.get("service")
+    return service is not None and bool(service.present.mean() <= _SHARE_OF_ENDINGS)
 
 
 @memory_errors()
 def read_log(
-    source: Path | pd.DataFrame,
+    source: LogSource,
     named: Named,
     answers: Answers,
     notes: list[str],
     model_unit: str | None = None,
+    *,
+    where: Sequence[Condition] = (),
+    has_servers: bool = False,
 ) -> LogRead:
     """Read the rows that can be replayed. `notes` is told of the rest, and of what was assumed.
 
-    `model_unit` is None for a log that is being imported, and so has no model yet.
+    `model_unit` is None for a log that is being imported, and so has no model yet. With doubts, the
+    log is still read as proposed, so that the one question can hold all that comes up.
     """
     is_import = model_unit is None
-    columns = _columns(source, answers, notes)
-    roles = find_roles(columns, named, answers.in_file or "")
-    if is_import and "queue" not in named and "queue" not in roles:
-        _suggest_classes(columns, roles, notes)
-
-    times, unit, zone = _times(roles, model_unit, notes)
-    reasons = {
-        f"{roles[role].label!r} cannot be read": roles[role].present & np.isnan(values)
-        for role, values in times.items()
-    }
-    # Now that the unreadable are marked, an unknown time is simply a missing one.
-    times = {role: np.where(values == np.inf, np.nan, values) for role, values in times.items()}
-
-    is_dated = _is_dated(roles["arrival"])
-    stamp_scale = ratio("s", time_unit(unit) or "s") if is_dated else 1.0
-    end = times.get("end")
-    times = with_durations(times, stamp_scale)
-    if is_import and end is not None and "service" in roles:
-        _check_sums(roles, (end - times["arrival"]) * stamp_scale, times, notes)
-
-    labels = {}
-    if "server" in roles:
-        labels["server"] = _servers(roles["server"], times["service"])
-    times["service"], lacking = _real_services(roles, times["service"], labels.get("server"), notes)
-    reasons |= faults(**times)
-    reasons["served, but with no time of service"] = lacking
-    kept, counts = _leave_out(reasons, roles["arrival"].table, notes)
-
-    headings = {role: column.label for role, column in roles.items()}
-    if 2 * kept.sum() < len(kept):
-        words = ", ".join(f"{role}={label}" for role, label in headings.items())
-        raise ModelError(f"most of its rows cannot be used. Are these the right columns: {words}?")
-    if "queue" in roles:
-        labels["queue"] = _queues(roles["queue"], kept, notes)
-    times = {role: values[kept] for role, values in times.items()}
-    labels = {role: values[kept] for role, values in labels.items()}
-    log = replace(sorted_log(times, labels, is_dated=is_dated), zone=zone)
-    return LogRead(log, unit, headings, counts)
+    log_source = read_source(source, answers, notes)
+    columns = log_source.columns
+    proposal = propose_roles(
+        columns, named.roles, notes, is_import=is_import, is_filtered=bool(where)
+    )
+    question = Question(columns, proposal, named)
+    notes_so_far = len(notes)
+    if not proposal.lacking:
+        reading = _Reading(log_source, question, notes, model_unit)
+        try:
+            log_read = reading.read(where, has_servers=has_servers)
+        except ModelError as error:
+            if not question.is_needed:
+                raise
+            question.doubts.append(f"read so, {error}".removesuffix("."))
+    if question.is_needed:
+        if proposal.is_in_doubt or not question.omit:
+            del notes[notes_so_far:]  # they are of a reading that may be wrong
+        if _may_be_events(proposal):
+            check_not_events(columns)
+        raise question.error()
+    if is_import and "queue" not in named.roles and "queue" not in proposal.roles:
+        rows.suggest_classes(columns, proposal.roles, notes)
+    return log_read

@@ -419,6 +419,8 @@ def _without_comments(table: InputTable, notes: list[str]) -> InputTable:
     if "#" not in text and "//" not in text:  # far quicker than a look at each cell
         return table
     comments = np.fromiter(map(is_comment, first_cells), bool, len(first_cells))
+    if comments.all() and table.headings[0].text and len(table.headings) > 1:
+        return table  # they are numbered as tickets are: #1041
     with_data = [number for number, cells in table.only(comments).rows() if holds_data(cells)]
     if with_data:
         notes.append(left_out(with_data, table.name, "commented out"))

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from polopt.arrays.times import Bools, Ints
 from polopt.files.tables.answers import Answers
 from polopt.files.tables.separators import IsKey, separator_of
+from polopt.files.tables.sizes import MOST_SHARED, ROWS_AT_ONCE, check_size
 from polopt.files.tables.workbooks import NumberedRows, worksheets
 from polopt.files.text import INVISIBLE, decode, read_bytes
 from polopt.runtime.errors import ModelError
@@ -29,12 +30,6 @@ FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"  # how xls and encrypted xlsx files begin
 _ZIP = b"PK\x03\x04"  # how xlsx files begin
 
-# Cells are rows times the widest row. Reading this many takes under 4 GB.
-_MOST_ROWS = 10_000_000
-_MOST_CELLS = 25_000_000
-_MOST_SHARED = 100_000  # distinct cells that are remembered, so that their repeats share them
-# Rows are parsed in batches, of fewer lists than would wake the garbage collector.
-_ROWS_AT_ONCE = 500
 _LONGEST_LINE = 2000
 # What Markdown and databases draw round a table.
 _DRAWN_LINE = re.compile(
@@ -64,13 +59,6 @@ _TEXT_AS_FORMULA = re.compile(r'="([^"]*)"')
 
 Cells = NDArray[np.object_]
 """An array of `str`, in which an empty cell is the empty string."""
-
-
-def check_size(rows: int, width: int) -> None:
-    """Refuse a table that is too large for memory, with some room for headings and comments."""
-    if rows > _MOST_ROWS + _ROWS_AT_ONCE or rows * width > _MOST_CELLS:
-        most = f"{_MOST_ROWS:,} rows and {_MOST_CELLS:,} cells"
-        raise ModelError(f"a table holds at most {most}; keep fewer rows or columns")
 
 
 def is_filled(cells: Cells) -> Bools:
@@ -136,10 +124,10 @@ def _parse(text: str, separator: str, most_rows: int | None) -> tuple[list[str],
     rows_left = most_rows or math.inf
     try:
         while rows_left:
-            rows = list(islice(reader, int(min(rows_left, _ROWS_AT_ONCE))))
+            rows = list(islice(reader, int(min(rows_left, ROWS_AT_ONCE))))
             if not rows:
                 break
-            if len(shared) >= _MOST_SHARED:
+            if len(shared) >= MOST_SHARED:
                 shared = {}
             flat = list(chain.from_iterable(rows))
             cells += map(shared.setdefault, flat, flat)

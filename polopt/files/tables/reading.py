@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polopt.files.tables.answers import Answers
-from polopt.files.tables.grids import Grid, check_size, read_grids
+from polopt.files.tables.grids import Grid, read_grids
 from polopt.files.tables.heading_rows import (
     aligned_headings,
     headings_by_keys,
@@ -16,9 +16,12 @@ from polopt.files.tables.heading_rows import (
     is_row_of_units,
 )
 from polopt.files.tables.numbers import Stored
+from polopt.files.tables.records import is_json, json_columns
 from polopt.files.tables.separators import IsKey
+from polopt.files.tables.sizes import check_size
 from polopt.files.tables.table import MISSING, InputTable
 from polopt.files.tables.vocabulary import Heading
+from polopt.runtime.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,6 +58,20 @@ def _table_of(grid: Grid, heading_place: int | None, name: str, is_cut: bool) ->
     )
 
 
+def _json_table(path: Path, notes: list[str], most_rows: int | None) -> InputTable:
+    """Return the records of a JSON file as a table, numbered from 1."""
+    columns = json_columns(path, notes, most_rows)
+    headings = [Heading.of(text) for text in columns]
+    height = max(map(len, columns.values()), default=0)
+    if not height:
+        raise ModelError("it is JSON, and holds no records")
+    cells = np.empty((height, len(columns)), dtype=object)
+    for place, heading in enumerate(headings):
+        cells[:, place] = columns.pop(heading.text)  # each list is freed as soon as it is copied
+    row_numbers = np.arange(1, height + 1)
+    return InputTable(path.name, headings, cells, row_numbers, (), ",", height == most_rows)
+
+
 def read_table(
     path: Path,
     notes: list[str],
@@ -68,6 +85,8 @@ def read_table(
     With `is_key`, the headings are the row with the most keys. Without it they are the words
     above the values, and may be missing.
     """
+    if is_json(path):
+        return _json_table(path, notes, most_rows)
     grids = read_grids(path, notes, is_key, answers, most_rows)
     heading_place: int | None
     if is_key:

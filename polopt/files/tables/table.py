@@ -23,7 +23,7 @@ UNMEASURED = MISSING | {"NULL", "null", "Null", "None", "none", "\\N", "NAN", "n
 
 # A column's kind is judged on about this many rows from all over it. Reading checks every cell.
 _ROWS_JUDGED = 100
-_ROWS_NAMED = 5
+ROWS_NAMED = 5
 _NETWORK_PATH = re.compile(r"//[\w.-]+/")
 
 SPOILT = re.compile(
@@ -154,9 +154,9 @@ def spread(cells: Cells) -> Cells:
 def rows_named(numbers: Sequence[int], name: str) -> str:
     """Return `Row 4 of a.csv` or `Rows 4, 5, 6, 7, 8 and 20 more of a.csv`, to begin a sentence."""
     noun = "Rows" if len(numbers) > 1 else "Row"
-    shown = ", ".join(map(str, numbers[:_ROWS_NAMED]))
-    if len(numbers) > _ROWS_NAMED:
-        shown += f" and {len(numbers) - _ROWS_NAMED} more"
+    shown = ", ".join(map(str, numbers[:ROWS_NAMED]))
+    if len(numbers) > ROWS_NAMED:
+        shown += f" and {len(numbers) - ROWS_NAMED} more"
     return f"{noun} {shown} of {name}"
 
 

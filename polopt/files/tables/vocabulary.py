@@ -240,6 +240,32 @@ VAGUE_LOG_WORDS = {
     "queue": _words("service department team endpoint reason tenant flow"),
 }
 """These name a role only where no column has one of its `LOG_WORDS`."""
+HINTING_LOG_WORDS = {
+    "start": _words("starting dispatch scheduled launched launch run running called admitted"),
+    "end": _words(
+        "ending finishing available clear cleared deletion terminated checkout out updated"
+    ),
+    "service": _words("latency took taken response realtime walltime ser svc dur spent billsec"),
+    "wait": _words("answer ring ringing speed q lag"),
+}
+"""A column with one of these is proposed for a role that is still open, and the user is asked."""
+ROW_NAME_WORDS = _words("id uuid guid key name no nr number ticket ref reference")
+RUN_ON_IDENTIFIER = r"(job|call|task|row|unique|request|ticket|case|run|build|session)_?(id|no)"
+"""These two head the columns that tell one customer from another."""
+HAPPENING_WORDS = _words("event activity action")
+TRANSITION_WORDS = _words("transition lifecycle")
+"""These two head what happened, in a log with a row for each event. The second leaves no doubt."""
+LENGTH_OF_TIME_WORDS = _words("elapsed runtime talktime aht dauer bearbeitungszeit dur")
+"""These are as sure a sign of a duration as `time` is, unlike `run` or `work`."""
+SURE_CLASS_WORDS = _words("queue partition skill class")
+WIDTH_STEMS = (
+    r"(alloc|allocated)(cpus|cores|slots|procs|processors)",
+    r"(n|num|numberof)(cpus?|cores|slots|procs|processors)",
+    r"(req|requested)?(numberof)?(cpus|cores|slots|procs|processors|resources)|(cpu|core)count",
+    r"(n|num|alloc|req)?nodes|nodecount",
+    r"(n|num)gpus?|gpus|gpu(num|count)",
+)
+"""The headings of the servers that a job holds, in letters alone. The likeliest comes first."""
 FIGURE_WORDS = _AMOUNTS | _words(
     "position bytes tokens cost score rating estimated estimate expected limit max target"
 )

@@ -102,11 +102,11 @@ def test_it_asks_where_two_columns_could_have_a_role():
     assert model.log.service.tolist() == [3, 4]
 
 
-def test_of_two_starts_it_asks_which_is_the_arrival():
+def test_of_two_starts_the_earlier_is_the_arrival():
     log = pd.DataFrame({"Start time": [0, 1], "Answer time": [0, 4], "End time": [4, 5]})
-    with pytest.raises(polopt.ModelError, match='--columns "arrival=Start time"'):
-        polopt.import_file(log)
-    assert polopt.import_file(log, columns="arrival=Start time").total["wait"] == 1.5
+    imported = polopt.import_file(log)
+    assert warns(imported, "'Start time' was taken as the arrival")
+    assert imported.total["wait"] == 1.5
 
 
 def test_a_column_that_may_give_the_classes_is_pointed_out():
