@@ -31,8 +31,8 @@ _MEANS = {"wait": "mean_wait", "loss": "loss"}
 _ROUNDING = 1e-10
 
 _OTHER_LOG = (
-    "Its customers do not come as they do in the first design, so the change includes the "
-    "difference between the two logs."
+    "Its customers are not those of the first design, so the change includes the difference "
+    "between the two logs."
 )
 
 
@@ -89,14 +89,20 @@ def _check_correspondence(systems: Mapping[str, System]) -> None:
 
 
 def _has_other_log(system: System, first: System) -> bool:
-    """Return whether some queue's logged arrivals differ from those in the first design."""
+    """Return whether some queue's logged customers are not those of the first design.
+
+    They are the same ones if only their arrivals differ, or only their services.
+    """
     replay = system.sources.replay
     first_replay = first.sources.replay
     if replay is None or first_replay is None:
         return False
     for queue, name in enumerate(system.names):
-        first_arrivals = first_replay.arrival[first_replay.rows_of(first.names.index(name))]
-        if not np.array_equal(replay.arrival[replay.rows_of(queue)], first_arrivals):
+        rows = replay.rows_of(queue)
+        first_rows = first_replay.rows_of(first.names.index(name))
+        services = (replay.service[rows], first_replay.service[first_rows])
+        come_alike = np.array_equal(replay.arrival[rows], first_replay.arrival[first_rows])
+        if not (come_alike or np.array_equal(*services, equal_nan=True)):
             return True
     return False
 
@@ -146,8 +152,8 @@ def compare_designs(
 ) -> pd.DataFrame:
     """Simulate designs on the same random numbers, and return how each differs from the first.
 
-    The luck that they share cancels, so a difference has a narrower interval than separate runs
-    would give it.
+    The luck that they share cancels, so the difference between like designs has a far narrower
+    interval than separate runs would give it.
 
     Parameters
     ----------

@@ -28,7 +28,7 @@ study.table(
     [
         *strict,
         row("the best mix", advice.after.wait),
-        row("the mix, simulated", advice.simulation.wait),
+        row("the mix, simulated", polopt.simulate(advice.model, control=False).wait),
     ]
 )
 study.figure(polopt.plot_region(advice, "video", "voice", ax=study.axes()))

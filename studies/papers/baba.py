@@ -15,7 +15,7 @@ for (table, load), cells in list(BABA.items())[:: study.size(1, 6)]:
     for limit, formula, simulated in zip(BABA_LIMITS, *cells, strict=True):
         model = baba_model(table, load, limit)
         default = polopt.evaluate(model)
-        run = polopt.simulate(model, study.size(20_000_000, 20_000))
+        run = polopt.simulate(model, study.size(20_000_000, 20_000), control=False)
         cell = {"table": table, "load": load, "limit": limit or "none"}
         rows.append(
             {

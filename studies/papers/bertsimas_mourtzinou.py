@@ -20,7 +20,7 @@ for name, rates, scvs, formula, simulated in BERTSIMAS_MOURTZINOU[:: study.size(
     results = {
         "formula": polopt.evaluate(model, "bertsimas-mourtzinou"),
         "default": polopt.evaluate(model),
-        "simulation": polopt.simulate(model, study.size(20_000_000, 20_000)),
+        "simulation": polopt.simulate(model, study.size(20_000_000, 20_000), control=False),
     }
     ours = {key: as_printed(model, result.wait, formula) for key, result in results.items()}
     for place in range(len(formula)):
@@ -70,13 +70,15 @@ for name in study.size(["table-7-a", "table-7-b"], ["table-7-a"]):
     model = bertsimas_mourtzinou_model(name, None, None)
     for method in ("bertsimas-mourtzinou", None):
         goal = {"objective": "squared_wait", "method": method}
-        advice = polopt.optimize(model.replace(goal=goal), customers=study.size(20_000_000, 20_000))
+        customers = study.size(20_000_000, 20_000)
+        advice = polopt.optimize(model.replace(goal=goal), customers=customers)
+        run = polopt.simulate(advice.model, customers, control=False)
         rows.append(
             {
                 "model": name,
                 "set function": method or "default",
                 "predicted cost": (polopt.evaluate(advice.model, method).wait ** 2).sum(),
-                "simulated cost": (advice.simulation.wait**2).sum(),
+                "simulated cost": (run.wait**2).sum(),
             }
         )
 study.table(rows, "optimum")

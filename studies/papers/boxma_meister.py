@@ -27,7 +27,7 @@ def waits(table, load, limit):
         "formula": polopt.evaluate(model, "boxma-meister" if limit else "bux-truong-simple").wait,
         "refined": polopt.evaluate(model, "boxma-meister-capped" if limit else "bux-truong").wait,
         "default": polopt.evaluate(model).wait,
-        "simulation": polopt.simulate(model, study.size(20_000_000, 20_000)).wait,
+        "simulation": polopt.simulate(model, study.size(20_000_000, 20_000), control=False).wait,
     }
 
 

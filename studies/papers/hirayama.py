@@ -17,7 +17,7 @@ for number in (1, 2):
     for load in study.size((0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8), (0.4, 0.8)):
         model = with_services_scaled(polopt.load(MODELS / f"hirayama/model-{number}.toml"), load)
         exact = polopt.evaluate(model, "hirayama").queues
-        run = polopt.simulate(model, study.size(20_000_000, 20_000)).queues
+        run = polopt.simulate(model, study.size(20_000_000, 20_000), control=False).queues
         kept = exact[["name", "wait_before_gate", "wait_behind_gate", "wait"]]
         joined = kept.assign(
             model=number, load=load, simulation=run["wait"], interval=run["wait_ci"]

@@ -55,7 +55,7 @@ def exact_figures_lie_in_the_interval(model, run):
     exact = [each for each in polopt.compare(model, 1000)[:-1] if each.quality == "exact"]
     if not exact or not is_settled(run):
         return False
-    run = polopt.simulate(model, 10 * CUSTOMERS)
+    run = polopt.simulate(model, 10 * CUSTOMERS, control=False)
     for result in exact:
         for key in {"wait", "completion", "late", "loss"} & result.columns.keys():
             slack = SIGMAS * run.columns[f"{key}_ci"] + 1e-3
@@ -88,7 +88,7 @@ def the_event_list_agrees(model, run):
 
 def the_unit_changes_nothing(model, run):
     factor = (2.0**-10, 1e-3, 3600.0)[len(model.names) % 3]
-    other = polopt.simulate(in_other_unit(model, factor), CUSTOMERS)
+    other = polopt.simulate(in_other_unit(model, factor), CUSTOMERS, control=False)
     if not (is_settled(run) and is_settled(other)):
         return False
     for key, scale in (("wait", factor), ("loss", 1), ("throughput", 1 / factor)):
@@ -127,5 +127,5 @@ QUICK_CHECKS = (
 def checked(model, checks):
     """The names of the checks that had something to check."""
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        run = polopt.simulate(model, CUSTOMERS)
+        run = polopt.simulate(model, CUSTOMERS, control=False)
         return [check.__name__ for check in checks if check(model, run)]

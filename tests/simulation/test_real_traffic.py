@@ -174,7 +174,7 @@ RANDOM = {
 
 @pytest.mark.parametrize("name", RANDOM)
 def test_random_systems_agree_with_an_event_list(name):
-    run = polopt.simulate(RANDOM[name], RUN)
+    run = polopt.simulate(RANDOM[name], RUN, control=False)
     plain = [event_list.simulate(RANDOM[name], 4000, 200, seed) for seed in range(10)]
     for key in ("wait", "completion", "throughput", "loss"):
         values = np.array([each[key] for each in plain])
@@ -219,7 +219,7 @@ def test_poisson_batches_complete_as_the_exact_methods_say(dist):
         exact = polopt.evaluate(model)
         assert exact.quality == "exact"
         assert_within_interval(
-            polopt.simulate(model, 10**6), exact.columns["completion"], "completion"
+            polopt.simulate(model, 10**6, control=False), exact.columns["completion"], "completion"
         )
 
 

@@ -49,7 +49,10 @@ def test_work_is_conserved(policy, keys):
         own | {"rate": 0.2, "service": service, "service_scv": 0}
         for own, service in zip(keys, services, strict=True)
     ]
-    run, loads = polopt.simulate(classes(*queues, policy=policy), 500_000), 0.2 * services
+    run, loads = (
+        polopt.simulate(classes(*queues, policy=policy), 500_000, control=False),
+        0.2 * services,
+    )
     law = loads.sum() * (loads @ services / 2) / (1 - loads.sum())
     assert loads @ run.wait == pytest.approx(law, abs=loads @ run.columns["wait_ci"] * 1.5)
 
@@ -63,7 +66,7 @@ def test_round_robin_is_a_resting_rings():
 
 def test_a_head_start_longer_than_any_wait_is_a_strict_order():
     queues = {"rate": 0.3, "slope": 1, "head_start": 1e6}, {"rate": 0.4, "slope": 1}
-    run = polopt.simulate(classes(*queues, policy="accumulating"), 300_000)
+    run = polopt.simulate(classes(*queues, policy="accumulating"), 300_000, control=False)
     assert within(run, "wait", [0.7 / 0.7, 0.7 / 0.7 / 0.3])
 
 

@@ -54,7 +54,7 @@ def test_the_part_of_a_batch_that_fits_is_kept():
 
 def test_a_one_limited_ring_and_its_share_of_full_visits():
     model = ring({"count": 10, "rate": 0.07, "switchover": 0.1, "limit": 1})
-    run = polopt.simulate(model, 4_000_000)
+    run = polopt.simulate(model, 4_000_000, control=False)
     assert_within_interval(run, polopt.evaluate(model, "baba").wait)
     assert run.columns["at_limit"] == pytest.approx([0.07 / 0.3] * 10, rel=0.01)
 
@@ -64,7 +64,7 @@ def test_skipping_empty_rotations_changes_nothing(scv):
     model = ring(
         {"count": 4, "rate": 0.001, "service": 0.01, "switchover": 0.5, "switchover_scv": scv}
     )
-    run = polopt.simulate(model, 500_000)
+    run = polopt.simulate(model, 500_000, control=False)
     assert_within_interval(run, polopt.evaluate(model).wait)
     assert run.cycle["mean"] == pytest.approx(2, rel=1e-3)
     assert run.cycle["p99"] == pytest.approx(
@@ -137,7 +137,9 @@ def test_limits_hold_times_and_buffers_together_match_a_plain_simulator():
 def test_intervals_cover_at_about_the_stated_rate(model):
     exact = polopt.evaluate(model).wait
     with ThreadPoolExecutor(1) as one:
-        runs = [polopt.simulate(model, 60_000, seed, executor=one) for seed in range(200)]
+        runs = [
+            polopt.simulate(model, 60_000, seed, executor=one, control=False) for seed in range(200)
+        ]
     covered = np.mean([np.abs(run.wait - exact) <= run.columns["wait_ci"] for run in runs])
     assert 0.91 <= covered <= 0.98
 

@@ -146,7 +146,8 @@ def test_a_hold_time_with_constant_service_is_a_limit():
     )
     assert polopt.evaluate(held).wait == pytest.approx(polopt.evaluate(limited).wait, rel=1e-6)
     assert_within_interval(
-        polopt.simulate(held, 4_000_000), polopt.simulate(limited, 4_000_000).wait
+        polopt.simulate(held, 4_000_000, control=False),
+        polopt.simulate(limited, 4_000_000, control=False).wait,
     )
 
 

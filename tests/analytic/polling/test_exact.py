@@ -48,7 +48,7 @@ def test_a_table_with_a_matrix_and_batches_agrees_with_simulation():
         order=["q1", "q2", "q1", "q3", "q3"],
         switchover_matrix=[[0, 0.2, 0.9], [0.1, 0, 0], [0.4, 0, 0.3]],
     )
-    exact, run = polopt.evaluate(model), polopt.simulate(model)
+    exact, run = polopt.evaluate(model), polopt.simulate(model, control=False)
     assert_within_interval(run, exact.wait)
     assert run.cycle["mean"] == pytest.approx(exact.cycle["mean"], abs=2 * run.cycle["mean_ci"])
 
@@ -62,7 +62,7 @@ def test_zero_switchover_is_the_limit_of_equal_walks():
     )
     assert polopt.evaluate(zero).wait == pytest.approx(polopt.evaluate(tiny).wait, rel=1e-6)
     assert polopt.evaluate(zero).cycle["mean"] == 0
-    assert_within_interval(polopt.simulate(zero), polopt.evaluate(zero).wait)
+    assert_within_interval(polopt.simulate(zero, control=False), polopt.evaluate(zero).wait)
 
 
 @given(rings())

@@ -45,7 +45,10 @@ LIMITED = ring(
 
 def test_13_and_14_give_the_work_that_a_visit_leaves():
     _, _, served, left = watch_visits(LIMITED, 60_000)
-    pairs, waits = (served * (served - 1)).mean(axis=0), polopt.simulate(LIMITED).wait
+    pairs, waits = (
+        (served * (served - 1)).mean(axis=0),
+        polopt.simulate(LIMITED, control=False).wait,
+    )
     law = polopt.conservation_law(LIMITED, pairs)
     assert law.work_left(waits) == pytest.approx(left.mean(axis=0) * [1, 0.5], rel=0.06)
     assert law.work(waits) == pytest.approx(
@@ -67,7 +70,7 @@ def test_13_and_14_give_the_work_that_a_visit_leaves():
 def test_served_pairs_agree_with_the_simulator(keys):
     model = LIMITED.replace_queues(dict.fromkeys(LIMITED.names, keys))
     assert polopt.evaluate(model).columns["served_pairs"] == pytest.approx(
-        polopt.simulate(model, 1_000_000).columns["served_pairs"], rel=0.05
+        polopt.simulate(model, 1_000_000, control=False).columns["served_pairs"], rel=0.05
     )
 
 

@@ -42,7 +42,7 @@ def test_babas_law_holds_in_simulation_for_all_four_disciplines():
             for k in (None, 2)
         )
     )
-    run = polopt.simulate(model, 10_000_000)
+    run = polopt.simulate(model, 10_000_000, control=False)
     law = polopt.conservation_law(model, run)
     assert law.quality == "simulated"
     # With a limit of 2, N (N - 1) is 2 in a full visit and 0 in any other.
@@ -128,7 +128,10 @@ def test_renewal_polling_lies_near_the_papers_simulation(row):
 
 def test_renewal_polling_is_exact_for_poisson_arrivals():
     model = ring({"rate": 0.4, "service_scv": 0.5, "switchover": 2}, {"rate": 0.2, "switchover": 1})
-    result, run = polopt.evaluate(model, "bertsimas-mourtzinou"), polopt.simulate(model)
+    result, run = (
+        polopt.evaluate(model, "bertsimas-mourtzinou"),
+        polopt.simulate(model, control=False),
+    )
     assert_within_interval(run, result.wait)
     assert result.columns["busy_second_moment"] == pytest.approx(
         [1.5 / 0.6**3, 2 / 0.8**3], rel=1e-4

@@ -56,7 +56,7 @@ def test_the_mean_state_gives_the_steady_waits(number):
 
 def test_a_groups_mean_is_by_rate():
     model = grouped("gated", "priority")
-    run = polopt.simulate(model, 1_000_000).wait
+    run = polopt.simulate(model, 1_000_000, control=False).wait
     expected = {
         name: np.average(run[members], weights=np.take(RATES, members))
         for name, members in GROUPS.items()

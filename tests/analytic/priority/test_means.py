@@ -66,7 +66,7 @@ def test_every_policy_agrees_with_its_simulation(method, keys):
     model = three(**keys)
     result = polopt.evaluate(model)
     assert (result.method, result.quality) == (method, "exact")
-    assert_within_interval(polopt.simulate(model), result.wait)
+    assert_within_interval(polopt.simulate(model, control=False), result.wait)
 
 
 @pytest.mark.parametrize("keys", [keys for _, keys in POLICIES if not keys.get("preemptive")])
@@ -206,7 +206,7 @@ def test_groups_of_batches_agree_with_their_simulation(keys):
     batches = ({"batch": 3}, {"batch": 2, "batch_dist": "geometric"}, {"batch": 2})
     extras = [a | b for a, b in zip(keys["extras"], batches, strict=True)]
     model = three(extras, 0.35, groups=keys["groups"])
-    result, run = polopt.evaluate(model), polopt.simulate(model, 1_000_000)
+    result, run = polopt.evaluate(model), polopt.simulate(model, 1_000_000, control=False)
     assert result.quality == "exact"
     assert_within_interval(run, result.wait)
     assert_within_interval(run, result.columns["completion"], "completion")

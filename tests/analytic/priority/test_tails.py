@@ -54,7 +54,7 @@ def late(model):
 
 
 def assert_as_simulated(model, customers=1_000_000):
-    result, run = polopt.evaluate(model), polopt.simulate(model, customers)
+    result, run = polopt.evaluate(model), polopt.simulate(model, customers, control=False)
     assert result.quality == "exact"
     for key in ("late", "wait", "completion"):
         gap = np.abs(result.columns[key] - run.columns[key])

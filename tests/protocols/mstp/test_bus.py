@@ -38,7 +38,7 @@ def test_a_bus_with_no_gaps_is_a_one_limited_ring():
             "limit": 1,
         }
     )
-    run = polopt.simulate(model)
+    run = polopt.simulate(model, control=False)
     assert model.names == ("mac0", "mac1", "mac2", "mac3")
     # The wait goes on through the turnaround, to the frame's first octet.
     assert_within_interval(run, polopt.evaluate(plain, "baba").wait + 4 * OCTET)
