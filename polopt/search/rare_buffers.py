@@ -102,6 +102,8 @@ class BufferSearch:
         spare = 0.0
         for queue, curve in zip(targets, curves, strict=True):
             self._steps_left -= curve.steps
+            if math.isnan(curve.loss):  # the formula's figure stands in
+                continue
             places = float(ring.queues["buffer"][queue])
             if queue in self._buffers:
                 variable = self._space.variables[self._buffers[queue]]

@@ -36,6 +36,7 @@ _FEATURES = (
 )
 # A cap is rare if it allows fewer losses than this in a run of the default length.
 _FEW_LOSSES = 100
+_LARGEST_RARE_CAP = 5e-4  # the closure is near enough above this, however few customers come
 # A plain run's own figure stands if its interval is within this share of it.
 _PRECISE = 0.1
 
@@ -55,13 +56,19 @@ _BELOW_THE_CAP = 1e-4
 _HIGHEST_LEVEL = 60
 # A loss that is surely under this share of its cap need not be precise.
 _NEGLIGIBLE = 1e-3
-# The widest interval that will do, as a share of the estimate.
-_WANTED = 0.35
+# The widest interval that will do, as a share of the estimate: at first, and to settle a cap.
+_ROUGH = 0.28
+_FINE = 0.2
+# One that ends wider than this, and with the cap inside it, is given up.
+_USELESS = 0.6
+# The main path must meet this many events of each queue that can fill the target's buffer.
+_FEWEST_EVENTS = 30
+_FEWEST_FOR_A_CURVE = 5
 # The estimate is skewed, so it settles a cap only from this many half-widths away.
 _CLEAR = 1.5
 _LEAST_DECAY = 1e-3  # that is assumed of an overloaded queue, whose loss no buffer cures
 # Empty rotations are left out if under this share of them sees an arrival.
-_IDLE_LAP = 0.01
+_IDLE_LAP = 0.03
 
 # A law's table reaches a chance of exp(-80), in steps that keep its times to about 1e-4.
 _HAZARD_GRID = np.geomspace(1e-6, 80.0, 600)
@@ -73,7 +80,7 @@ def rare_caps(system: System) -> Bools:
         return np.zeros(len(system.names), dtype=bool)
     customers = DEFAULT_CUSTOMERS * system.rates / (system.rates.sum() or 1.0)
     caps = system.stakes.max_loss
-    is_rare = (caps > 0) & (caps < _FEW_LOSSES / (customers + 1))
+    is_rare = (caps > 0) & (caps < np.minimum(_FEW_LOSSES / (customers + 1), _LARGEST_RARE_CAP))
     return np.asarray(is_rare & system.active & system.lossy)
 
 
@@ -158,6 +165,9 @@ def _laws(ring: Ring) -> tuple[Records, Floats]:
     laws["last"] = np.cumsum(widths) - 1
     laws["first"] = laws["last"] - widths + 1
     laws["scv"] = [time.scv if time.scv >= CONSTANT_SCV else 0.0 for time in times]
+    for law, time in zip(laws, times, strict=True):
+        if time.is_discrete and law["scv"]:
+            law["tosses"] = math.log2(time.weights.sum() / time.weights[-1])
     return laws, np.hstack(tables)
 
 
@@ -177,12 +187,19 @@ class _Paths:
 
     def __init__(self, ring: Ring, target: int, seed: int) -> None:
         self._rate = float(ring.rates[target])
+        # A queue matters if the target may well get a customer while one of its events is served.
+        matters = ring.active & (self._rate * ring.batches * ring.services > 0.5)
+        matters[target] = True
+        self._least_event_rate = float(ring.queues["event_rate"][matters].min())
         self._queues = _settings(ring)
         self._ring_arrays = (self._queues, _stops(ring), *_laws(ring))
         self._tally = np.zeros(1, splitting.TALLY)
         entropy = np.random.SeedSequence(seed, spawn_key=(target,))
         self._tally["counter"] = entropy.generate_state(1, np.uint64)
         self._tally["target"] = target
+        rarest = _BELOW_THE_CAP * ring.stakes.max_loss[target]
+        self._highest = min(math.ceil(-math.log2(rarest)), _HIGHEST_LEVEL)
+        self._tally["highest_level"] = self._highest
         self._tally["rests"] = ring.walks.sum() * ring.queues["event_rate"].sum() < _IDLE_LAP
         # The last bin begins at a full buffer.
         self._tally["bins_a_place"] = (_BINS - 0.5) / ring.queues["buffer"][target]
@@ -214,9 +231,13 @@ class _Paths:
         """Return the steps that ended in each bin or above it: a row by weight, one by number."""
         return np.cumsum(self._occupancy[:, ::-1], axis=1)[:, ::-1]
 
-    def place_levels(self, rarest: float) -> None:
-        """Raise the levels by pilot runs, up to a full buffer or to a chance of `rarest`."""
-        highest = min(math.ceil(-math.log2(rarest)), _HIGHEST_LEVEL)
+    def fewest_events(self, offered: float) -> float:
+        """Return the events of the rarest queue that matters, while the target gets so many."""
+        return offered / self._rate * self._least_event_rate
+
+    def place_levels(self) -> None:
+        """Raise the levels by pilot runs, up to a full buffer or to far below the cap."""
+        highest = self._highest
         for pilot in range(_MOST_PILOTS):
             self._occupancy[:] = 0.0
             # The higher the levels, the longer a path takes to climb them.
@@ -270,14 +291,19 @@ class LossCurve(NamedTuple):
 
 
 def loss_curve(ring: Ring, seed: int, target: int) -> LossCurve:
-    """Return roughly how a queue's loss depends on its buffer, from one short run."""
+    """Return roughly how a queue's loss depends on its buffer, from one short run.
+
+    Its loss is NaN if that run cannot tell.
+    """
     places = float(ring.queues["buffer"][target])
     paths = _Paths(ring, target, seed)
     try:
-        paths.place_levels(_BELOW_THE_CAP * ring.stakes.max_loss[target])
+        paths.place_levels()
         stretch = paths.run(_ROUND_STEPS / 2)
     except _OutOfHand:
-        return LossCurve(places, 1.0, _LEAST_DECAY, paths.steps)
+        return LossCurve(places, math.nan, math.nan, paths.steps)
+    if paths.fewest_events(stretch.offered) < _FEWEST_FOR_A_CURVE:
+        return LossCurve(places, math.nan, math.nan, paths.steps)
     loss = max(stretch.lost, paths.least_weight) / max(stretch.offered, 1.0)
     # A loss falls about geometrically from 1, which stands in where few lengths were seen.
     decay = max(paths.decay(), -math.log(loss) / places / 2, _LEAST_DECAY)
@@ -297,6 +323,7 @@ class RareLoss:
         self._cap = float(ring.stakes.max_loss[target])
         self._paths = _Paths(ring, target, seed)
         self._stretches: list[_Stretch] = []
+        self._is_thorough = False
 
     def _double(self) -> None:
         """Make the run twice as long, and update the estimate."""
@@ -309,6 +336,7 @@ class RareLoss:
         unseen = 3 * self._paths.least_weight / float(offered.sum())
         self.loss = float(share.value)
         self.half_width = max(float(share.half_width), unseen)
+        self._is_thorough = self._paths.fewest_events(float(offered.sum())) >= _FEWEST_EVENTS
 
     @property
     def breaks_cap(self) -> bool:
@@ -317,18 +345,28 @@ class RareLoss:
 
     def _is_enough(self, *, to_settle: bool) -> bool:
         """Return whether the estimate is precise and, if need be, clear of the cap."""
+        if not self._is_thorough:
+            return False
         highest = self.loss + _CLEAR * self.half_width
         if highest < _NEGLIGIBLE * self._cap:
             return True
-        meets_cap = highest < self._cap
-        is_precise = self.half_width < _WANTED * self.loss
-        return is_precise and (meets_cap or self.breaks_cap or not to_settle)
+        if not to_settle:
+            return self.half_width < _ROUGH * self.loss
+        return self.half_width < _FINE * self.loss and (highest < self._cap or self.breaks_cap)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the run has seen enough to say anything of the cap."""
+        if self.breaks_cap:
+            return True
+        is_far_below = self.loss + 2 * _CLEAR * self.half_width < self._cap
+        return self._is_thorough and (is_far_below or self.half_width < _USELESS * self.loss)
 
     def refined(self, *, to_settle: bool) -> Self:
         """Run on until the estimate is precise, or with `to_settle` until it decides the cap."""
         try:
             if not self._stretches:
-                self._paths.place_levels(_BELOW_THE_CAP * self._cap)
+                self._paths.place_levels()
             while not self._is_enough(to_settle=to_settle):
                 if len(self._stretches) >= _MOST_ROUNDS * GROUPS:
                     break
@@ -340,14 +378,14 @@ class RareLoss:
 
 
 def rare_losses(ring: Ring, targets: Sequence[int], seed: int, workers: Workers) -> list[RareLoss]:
-    """Return the estimates for those of the target queues whose paths could be kept in hand.
+    """Return the estimates for those of the target queues at which splitting gives a sound one.
 
     Once one queue clearly breaks its cap, no work goes into settling the others'.
     """
     estimates = [RareLoss(ring, target, seed) for target in targets]
     for to_settle in (False, True):
         refined = workers.map(partial(RareLoss.refined, to_settle=to_settle), estimates)
-        estimates = [estimate for estimate in refined if not math.isnan(estimate.loss)]
+        estimates = [estimate for estimate in refined if estimate.is_sound]
         if any(estimate.breaks_cap for estimate in estimates):
             break
     return estimates

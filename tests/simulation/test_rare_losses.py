@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import QUICK, ring
+from scipy.stats import poisson
 
 import polopt
 from polopt.arrays.times import Time
@@ -63,6 +64,36 @@ def test_beyond_the_chain_it_matches_a_plain_run(keys):
     model = ring(line, switchover_matrix=[[0, 0.2], [0.5, 0]])
     run = polopt.simulate(model, 1_000_000)
     assert_near(model, run.loss, run.columns["loss_ci"])
+
+
+def single_queue_loss(rate, values, chances, places):
+    """The loss of M/G/1 with a finite room, from the chain of the numbers that departures leave."""
+    more_than = poisson.sf(np.arange(places + 1)[:, None], rate * values) @ chances
+    law = [1.0]
+    for level in range(places):  # as many steps go up past each level as come down
+        upward = more_than[level] + np.dot(law[1:], more_than[level:0:-1])
+        law.append(upward / (1 - more_than[0]))
+    counts = np.arange(2000)
+    arrivals = poisson.pmf(counts[:, None], rate * values) @ chances
+    free = [places - max(left - 1, 0) for left in range(places + 1)]
+    lost = np.dot(law, [arrivals @ np.maximum(counts - room, 0) for room in free]) / sum(law)
+    return lost / (1 + lost)
+
+
+@pytest.mark.parametrize(("outlier", "chance"), [(40, 1e-4), (100, 1e-8)])
+def test_a_rare_outlier_among_the_samples_is_not_missed(outlier, chance):
+    values, chances = np.array([0.5, 1.5, outlier]), np.array([0.5, 0.5 - chance, chance])
+    loss = single_queue_loss(0.4, values, chances, 30)
+    assert loss > 1000 * single_queue_loss(0.4, values[:2], np.full(2, 0.5), 30)
+    queue = {"rate": 0.4, "service": Time.discrete(values, chances), "buffer": 30}
+    assert_near(ring(queue | {"max_loss": 3 * loss}), [loss])
+
+
+def test_there_is_no_estimate_where_the_cause_of_the_loss_is_too_seldom_seen():
+    model = ring(
+        LINE | {"rate": 0.3, "buffer": 25, "max_loss": 1e-7}, {"rate": 1e-8, "service": 999}
+    )
+    assert rare_losses(model.to_arrays(), [0], 0, Workers()) == []
 
 
 def rare_ring(**keys):

@@ -10,6 +10,10 @@ A buffer often fills during one very long service, so paths must also split with
 therefore draws every time under way afresh, given how long that time has lasted so far. For a time
 with the cumulative hazard H(t) = -ln P(T > t), that is the t at which H has grown by an exponential
 variate. A table of H serves for any distribution.
+
+A time that is drawn from samples may leap to a rare outlier, with nothing on the way to split at.
+So it is settled as it begins, by tossing coins for whether it lies in the upper half of what is
+left of its law. After the first few, each toss that it wins counts as a further level.
 """
 
 from __future__ import annotations
@@ -24,7 +28,15 @@ from polopt.runtime.kernels import inline_kernel, inner_kernel, tight_kernel
 from polopt.simulation.kernels.variates import fast_log, uniform
 
 # The law of a time with a mean of 1. An exponential one needs no table, and has `last` = `first`.
-LAW = np.dtype([("first", "i8"), ("last", "i8"), ("scv", "f8")], align=True)
+LAW = np.dtype(
+    [
+        ("first", "i8"),
+        ("last", "i8"),
+        ("scv", "f8"),
+        ("tosses", "f8"),  # that it takes to reach the largest sample; 0 if there are no samples
+    ],
+    align=True,
+)
 # The rows of the table of hazards, in which each law has the columns from `first` to `last`.
 _TIMES = 0
 _HAZARDS = 1
@@ -66,6 +78,7 @@ PATH = np.dtype(
         ("mean_time", "f8"),
         ("began", "f8"),
         ("ends", "f8"),
+        ("tosses", "i8"),  # won so far, while a time from samples is not yet settled
         ("visit_began", "f8"),
         ("allowed", "f8"),  # how many more the limit and the gate let this visit serve
         ("batch_queue", "i8"),
@@ -84,6 +97,7 @@ TALLY = np.dtype(
     [
         ("counter", "u8"),  # of the random numbers
         ("target", "i8"),
+        ("highest_level", "i8"),
         ("bins_a_place", "f8"),
         ("rests", "?"),  # empty rotations are too short to be worth walking
         ("steps", "i8"),  # of all the paths
@@ -94,6 +108,8 @@ TALLY = np.dtype(
 
 # A copy lives on until it is more than this many levels below its birth, since `_peak` wavers.
 _GRACE = 1
+# So many tosses are made at once and raise no level, since a plain run sees what they lead to.
+_PLAIN_TOSSES = 5
 
 
 @inline_kernel
@@ -127,9 +143,27 @@ def _duration(tally: np.record, hazards: Floats, law: np.record, mean: float, ag
     return max(mean * _across(hazards, law, _HAZARDS, hazard + further_hazard), age)
 
 
+@inner_kernel
+def _toss(tally: np.record, path: np.record, hazards: Floats, law: np.record, tosses: int) -> None:
+    """Toss so many coins for the activity's time, and settle it unless they are all won."""
+    further = -fast_log(uniform(tally)) / math.log(2.0)
+    if further > tosses and path.tosses + tosses < law.tosses:
+        path.tosses += tosses
+        path.ends = path.began + path.mean_time  # for `_peak` alone, until it is settled
+        return
+    hazard = (path.tosses + further) * math.log(2.0)
+    path.ends = path.began + path.mean_time * _across(hazards, law, _HAZARDS, hazard)
+    path.tosses = 0
+
+
 @inline_kernel
-def _time_left(path: np.record, scv: float) -> float:
+def _time_left(path: np.record, law: np.record) -> float:
     """Return roughly what is left of the activity. With age it tends to the mean times the scv."""
+    if path.activity == _RESTING:
+        return 0.0
+    if law.tosses:
+        return float(path.ends - path.now)
+    scv: float = law.scv
     age = path.now - path.began
     mean: float = path.mean_time
     if scv <= 1:
@@ -143,11 +177,11 @@ def _peak(
 ) -> float:
     """Return the target's length now, or at its next visit if that is more, were all times means.
 
-    It reads nothing that the path has drawn for its future.
+    It reads nothing that a copy of the path would draw afresh.
     """
     for index in range(len(queues)):
         queues[index].foreseen = 0.0
-    ahead = _time_left(path, laws[path.law].scv)
+    ahead = _time_left(path, laws[path.law])
     position = path.position
     is_visiting = path.activity == _SERVING
     allowed = path.allowed
@@ -168,6 +202,14 @@ def _peak(
         allowed = math.inf
     length = lines[target].length
     return float(max(length, length + queues[target].rate * ahead - queues[target].foreseen))
+
+
+@inline_kernel
+def _is_empty(lines: Records) -> bool:
+    waiting = 0.0
+    for index in range(len(lines)):
+        waiting += lines[index].length
+    return waiting == 0
 
 
 @inline_kernel
@@ -206,16 +248,16 @@ def _begin_activity(
         path.activity = _WALKING
         path.law = _LAWS_A_QUEUE * index + _WALK_LAW
         path.mean_time = stops[path.position].walk
-    path.ends = path.now + _duration(tally, hazards, laws[path.law], path.mean_time, 0.0)
-
-    if tally.rests and path.activity == _WALKING:
-        waiting = 0.0
-        for other in range(len(lines)):
-            waiting += lines[other].length
-        if waiting == 0:
+        if tally.rests and _is_empty(lines):
             path.activity = _RESTING
-            path.mean_time = 0.0
             path.ends = math.inf
+            return
+
+    law = laws[path.law]
+    if law.tosses:
+        _toss(tally, path, hazards, law, _PLAIN_TOSSES)
+    else:
+        path.ends = path.now + _duration(tally, hazards, law, path.mean_time, 0.0)
 
 
 @inline_kernel
@@ -241,6 +283,9 @@ def _step(
     hazards: Floats,
 ) -> bool:
     """Move a path past one arrival, service or walk. Return whether the target lost a customer."""
+    if path.tosses:
+        _toss(tally, path, hazards, laws[path.law], 1)
+        return False
     if path.batch_left == 0:
         first = 0
         for index in range(1, len(lines)):
@@ -286,7 +331,7 @@ def _split(
     paths[top + 1] = paths[top]
     copy = paths[top + 1]
     copy.born = copy.splits
-    if copy.activity != _RESTING:
+    if copy.activity != _RESTING and not laws[copy.law].tosses:
         age = copy.now - copy.began
         copy.ends = copy.began + _duration(tally, hazards, laws[copy.law], copy.mean_time, age)
     for index in range(len(queues)):
@@ -339,7 +384,8 @@ def follow_paths(
         place = int(min(peak * tally.bins_a_place, len(levels) - 1))
         occupancy[0, place] += weight
         occupancy[1, place] += 1
-        path.level = levels[place]
+        won_levels = max(path.tosses - _PLAIN_TOSSES, 0)
+        path.level = min(levels[place] + won_levels, tally.highest_level)
         grace = min(_GRACE, path.level)  # at the lowest level every copy must end
         path.splits = min(path.splits, path.level + grace)
         if path.splits < path.born:
