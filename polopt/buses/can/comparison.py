@@ -72,7 +72,10 @@ class Comparison:
                 "time, which the model therefore does not give them."
             )
         if self.missed:
-            yield f"The trace never shows {_some(self.missed)} with a period; the model keeps it."
+            yield (
+                f"The trace never shows {_some(self.missed)}, whose periods the model keeps. For "
+                "a model of only what was seen, import the trace alone."
+            )
         if self.slower:
             yield f"The trace shows {_some(self.slower)} slower than declared."
 

@@ -35,11 +35,14 @@ class Cure:
     messages: tuple[str, ...]
     value: float
 
-    def __str__(self) -> str:
+    def words(self, bus: CanBus) -> str:
+        """Return the change in words."""
         if self.key in ("period", "min_gap"):
             return f"a {self.key} of {self.value:g} ms for {self.messages[0]!r}"
         if self.key == "period_factor":
-            return f"periods {self.value:g} times as long for all of them"
+            has_gaps = any(message.min_gap for message in bus.messages)
+            times = "periods and gaps" if has_gaps else "periods"
+            return f"{times} {self.value:g} times as long for all of them"
         return f"a {self.key.replace('_', ' ')} of {rate_text(self.value)}"
 
 
@@ -104,9 +107,9 @@ def _cause_sentences(conflict: Conflict, bus: CanBus) -> Iterator[str]:
         yield f"One must go after the rest, and at best {nearest} then {can_take}."
 
 
-def _remedy_sentences(conflict: Conflict) -> Iterator[str]:
+def _remedy_sentences(conflict: Conflict, bus: CanBus) -> Iterator[str]:
     """Yield the sentences that say what would end a conflict."""
-    remedies = [str(cure) for cure in conflict.cures]
+    remedies = [cure.words(bus) for cure in conflict.cures]
     if conflict.pinned:
         remedies.append(f"unpinning {listed(conflict.pinned)}")
     effect = "cure it" if conflict.lacks_ids else "allow a safe order"
@@ -126,7 +129,7 @@ def _verdict_sentences(advice: Advice, findings: BusFindings) -> Iterator[str]:
     with_margin = f" with {margin:.0%} more traffic" if margin else ""
     if findings.conflict:
         yield from _cause_sentences(findings.conflict, bus)
-        yield from _remedy_sentences(findings.conflict)
+        yield from _remedy_sentences(findings.conflict, bus)
         if margin:
             yield f"All that is{with_margin}, as load_margin asks."
         yield cyclic_finding(bus)

@@ -27,8 +27,9 @@ _PAUSE_AT_RESTART = 1e7  # ms put between the parts, so that no gap is measured 
 _FEWEST_CYCLIC = 3  # frames
 _ON_TIME = 0.25  # a gap within this share of the usual one is regular
 _FEWEST_BURSTS = 4
+_MOST_CYCLES_LOST = 8  # a longer gap is a pause, after which the timer may have another phase
 _FEWEST_BITS = 47  # of a frame with no data and no stuffing, and the gap after it
-_SIGNIFICANT = 0.05  # of the steps between stamps
+_SIGNIFICANT = 0.05  # a share
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +126,24 @@ def _steady_period(stamps: Floats, resolution: float) -> float | None:
         return float(gaps.mean())
     regular = gaps[deviations <= _ON_TIME * usual]
     spread = 4 * float(np.median(np.abs(regular - usual))) + resolution
-    return float(regular[np.abs(regular - usual) <= spread].mean())
+    rough = float(regular[np.abs(regular - usual) <= spread].mean())
+    return _across_lost_frames(stamps, rough, resolution) if rough else None
+
+
+def _across_lost_frames(stamps: Floats, rough: float, resolution: float) -> float:
+    """Return a finer period than the `rough` one, by counting the cycles in each short gap.
+
+    The errors of the stamps then cancel as they would with no frame lost. Extra frames spoil the
+    count, and the rough period then stands.
+    """
+    gaps = np.diff(stamps)
+    cycles = np.round(gaps / rough)
+    is_short = cycles <= _MOST_CYCLES_LOST
+    finer = float(gaps[is_short].sum() / max(cycles[is_short].sum(), 1))
+    is_near = abs(finer / rough - 1) < _SIGNIFICANT
+    if is_near and not is_extra_frame(lead(stamps, finer, resolution), rough):
+        return finer
+    return rough
 
 
 def _period(stamps: Floats, resolution: float) -> float | None:
