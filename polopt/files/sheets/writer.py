@@ -46,7 +46,8 @@ def _cell(model: Model, key: str, value: object) -> object:
     if isinstance(value, dict):
         return json.dumps(value)
     if isinstance(value, list | tuple):
-        return " ".join(map(str, value)) or None
+        items = [_cell(model, key, item) for item in value]  # a pair becomes two of them
+        return " ".join(map(str, items)) or None
     return value
 
 

@@ -8,7 +8,6 @@ give the strict order.
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, ClassVar, Literal, Self
@@ -38,18 +37,17 @@ _ROUNDING = 1e-9
 _NOT_FOR_CAN = "Not for CAN, where a message has only its deadline."
 _ASSUMED = (
     "The proof assumes that each node offers its most urgent frame first, that no frame is hit by "
-    "an error, and that no message is sent more often than its period and jitter allow."
+    "an error, and that no message is sent more often than its period, gap and jitter allow."
 )
 
 
 def _spans(value: object) -> tuple[tuple[int, int], ...]:
-    """Return ranges of identifiers, from pairs or from a sheet's text such as "0x100-0x1FF"."""
-    entries = [value] if isinstance(value, str) else value
-    if not isinstance(entries, list | tuple):
+    """Return ranges of identifiers. A sheet gives the pairs one after another in one list."""
+    if not isinstance(value, list | tuple):
         raise ModelError(f"must be a list of [first, last] pairs, got {value!r:.60}")
-    if all(isinstance(entry, str) for entry in entries):
-        words = re.findall(r"\w+", " ".join(entries))
-        entries = [words[start : start + 2] for start in range(0, len(words), 2)]
+    entries = value
+    if not any(isinstance(entry, list | tuple) for entry in value):
+        entries = [value[start : start + 2] for start in range(0, len(value), 2)]
     spans = []
     for entry in entries:
         if not isinstance(entry, list | tuple) or len(entry) != 2:
