@@ -38,7 +38,7 @@ def asc(frames):
 def trc(frames):
     yield ";$FILEVERSION=1.1\n;$STARTTIME=45000.5\n"
     for number, (time, identifier) in enumerate(frames, 1):
-        yield f"{number:6}) {time:11.1f}  Rx  {_hex_id(identifier, 4)}  8  01 02 03 04 05 06 07 08\n"
+        yield f"{number:6}) {time:11.1f} Rx {_hex_id(identifier, 4)}  8  01 02 03 04 05 06 07 08\n"
 
 
 def savvycan(frames):
