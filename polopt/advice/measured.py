@@ -66,12 +66,14 @@ class _Mean(NamedTuple):
 
 
 class _Comparison(NamedTuple):
-    """One figure as it was measured and as it is modelled, with the `words` that give both.
+    """One figure as it was measured and as it is modelled.
 
+    `in_the_log` is a clause that gives the first, and `in_the_model` is the second as text.
     `noise` is the most that the two may differ by chance, and `cap` is 0 where there is none.
     """
 
-    words: str
+    in_the_log: str
+    in_the_model: str
     measured: float
     modelled: float
     noise: float
@@ -89,6 +91,12 @@ class _Comparison(NamedTuple):
             tolerance = SUPPORT.across_a_cap
         allowed = max(tolerance * max(self.measured, self.cap), self.noise)
         return abs(self.modelled - self.measured) / allowed
+
+    @property
+    def words(self) -> str:
+        """A clause that gives both figures."""
+        link = "against" if self.misfit > 1 else "and"
+        return f"in the log {self.in_the_log}, {link} {self.in_the_model} in the model"
 
 
 def _class_means(
@@ -156,10 +164,9 @@ def _capped_comparisons(
             modelled = float(
                 np.nan_to_num(today.columns[figure][index], nan=math.inf, posinf=math.inf)
             )
-            in_the_log = figure_clause(mean.value, figure, system.names[index], model.time_unit)
-            in_the_model = figure_text(modelled, figure, model.time_unit)
             yield _Comparison(
-                words=f"in the log {in_the_log}, against {in_the_model} in the model",
+                in_the_log=figure_clause(mean.value, figure, system.names[index], model.time_unit),
+                in_the_model=figure_text(modelled, figure, model.time_unit),
                 measured=mean.value,
                 modelled=modelled,
                 noise=_noise(figure, mean, system.services[index]),
@@ -188,11 +195,14 @@ def _objective_comparisons(
     measured = float(weights @ [means[index][figure].value for index in shown])
     modelled = float(weights @ np.nan_to_num(today.columns[figure][shown], posinf=1e300))
     noises = [_noise(figure, means[index][figure], system.services[index]) for index in shown]
-    in_the_log = figure_text(measured, figure, model.time_unit)
-    in_the_model = figure_text(modelled, figure, model.time_unit)
     subject = objective_words(objective, model)
-    words = f"in the log {subject} is {in_the_log}, against {in_the_model} in the model"
-    yield _Comparison(words, measured, modelled, float(np.linalg.norm(weights * noises)))
+    yield _Comparison(
+        in_the_log=f"{subject} is {figure_text(measured, figure, model.time_unit)}",
+        in_the_model=figure_text(modelled, figure, model.time_unit),
+        measured=measured,
+        modelled=modelled,
+        noise=float(np.linalg.norm(weights * noises)),
+    )
 
 
 def _of_log(model: Replayable, today: Result, scorer: Scorer) -> Measurements:
@@ -208,6 +218,9 @@ def _of_log(model: Replayable, today: Result, scorer: Scorer) -> Measurements:
     fit = fit_of(model)
     if clauses and fit and fit.edited:
         clauses[0] += ", which was edited after import"
+    if not clauses and fit and fit.caveats:
+        # The model lacks something, and the reader is still owed the figure that is furthest out.
+        clauses = [comparison.words for comparison in comparisons[:1]]
     columns = {
         figure: np.array([by_figure[figure].value for by_figure in means]) for figure in _FIGURES
     }

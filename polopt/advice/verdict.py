@@ -259,6 +259,8 @@ def _trust(advice: Advice) -> str:
 def _leading_clauses(advice: Advice) -> list[str]:
     """Return the clauses of the weightiest caveats. The first misfit says what it comes to."""
     ranked = sorted(advice.caveats, key=lambda caveat: _KINDS_IN_ORDER.index(caveat.kind))
+    if advice.supported is False:  # doubts about the model's figures then hardly matter
+        ranked = [caveat for caveat in ranked if caveat.kind != "doubt"]
     leading = ranked[:_MOST_LEADING]
     clauses = [caveat.clause for caveat in leading]
     kinds = [caveat.kind for caveat in leading]

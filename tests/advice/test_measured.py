@@ -6,6 +6,7 @@ import pytest
 from helpers import classes
 
 import polopt
+from polopt.system.fit import with_fit
 
 SERVERS = {"vary": "servers"}
 
@@ -70,6 +71,15 @@ def test_with_no_caps_the_objective_is_compared():
     log["wait"] *= 2
     advice = advise(log, {}, goal={"vary": "order"})
     assert advice.verdict.startswith("The log does not support this advice: in the log the mean")
+
+
+def test_what_the_model_lacks_is_told_with_both_figures_even_where_they_agree():
+    log = lindley_log()
+    model = polopt.PrioritySystem(log=log, queues=[{"max_wait": 1}], goal=SERVERS)
+    advice = polopt.optimize(with_fit(model, "log", [], misfits=["one", "two", "three"]))
+    wait = f"{log.wait.mean():.3g}"
+    assert advice.supported is False
+    assert f"is {wait}, and {wait} in the model" in advice.verdict.split(". ")[0]
 
 
 def test_a_log_with_no_waits_supports_nothing():

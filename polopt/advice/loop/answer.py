@@ -278,10 +278,14 @@ class Answer(Generic[D]):
         fit = fit_of(original)
         measurements = measurements_of(original, before.result, self._scorer)
         faults = fit.faults if fit else ()
+        lacking = fit.caveats if fit else ()
         caveats = (
             *outweighing(faults, further_changes, gain),
-            *(fit.caveats if fit else ()),
-            *measurements.misfits,
+            # The first sentence has room for only a few, and must give the measured figures.
+            *lacking[:1],
+            *measurements.misfits[:1],
+            *lacking[1:],
+            *measurements.misfits[1:],
             *model.caveats(original),
             *report.caveats,
             *claims.close_calls(model, after.evidence, self._scorer, after.result),
