@@ -1,7 +1,9 @@
 """How the import and the replay of a log grow with its rows, beside a steady simulation.
 
 The import is a whole `polopt import` process, on a call centre's log with dates, named agents,
-shifts and callers who give up. Times are CPU seconds, and medians where they are short.
+shifts and callers who give up. It is imported again
+from JSON Lines, with an identifier, three stamps and nested fields in each. Times are CPU seconds,
+and medians where they are short.
 """
 
 import os
@@ -39,6 +41,24 @@ def call_log(rows):
     return records.set_axis(HEADINGS, axis="columns")
 
 
+def write_json_lines(calls, path):
+    arrival, kind, service, wait, agent = (calls[heading] for heading in HEADINGS)
+    start = arrival + pd.to_timedelta(wait, "s")
+    end = start + pd.to_timedelta(service.fillna(0), "s")
+    records = pd.DataFrame(
+        {
+            "id": [f"call-{number:08}" for number in range(len(calls))],
+            "created_at": arrival,
+            "started_at": start.where(service.notna()),
+            "completed_at": end,
+            "queue": [{"name": name} for name in kind],
+            "agent": [{"name": name} for name in agent],
+            "status": np.where(service.notna(), "answered", "abandoned"),
+        }
+    )
+    records.to_json(path, orient="records", lines=True, date_format="iso")
+
+
 def command(*words):
     """Its CPU seconds and its peak memory in MB. A quick study stays in this process."""
     if study.quick:
@@ -64,9 +84,13 @@ study = Study.start(__doc__)
 results = []
 with tempfile.TemporaryDirectory() as folder:
     file = Path(folder, "calls.csv")
+    lines = Path(folder, "calls.jsonl")
     saved = Path(folder, "model.toml")
     for rows in study.size((MONTH, 100_000, 1_000_000), (1000,)):
-        call_log(rows).to_csv(file, index=False)
+        calls = call_log(rows)
+        calls.to_csv(file, index=False)
+        write_json_lines(calls, lines)
+        json_seconds, json_memory = command("import", lines, "-o", saved)
         repeats = 3 if MONTH <= rows < 1_000_000 else 1
         runs = [command("import", file, "-o", saved) for _ in range(repeats)]
         model = polopt.load(saved)
@@ -85,6 +109,8 @@ with tempfile.TemporaryDirectory() as folder:
                 "rows": rows,
                 "import": statistics.median(seconds for seconds, _ in runs),
                 "MB": max(memory for _, memory in runs),
+                "JSON": json_seconds,
+                "its MB": json_memory,
                 "advice": advice,
                 "replay": replayed,
                 "speed over steady": median_seconds(steady, rows) / (replayed or 1),

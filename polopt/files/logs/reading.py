@@ -145,7 +145,10 @@ class _Reading:
         times = read_times(roles, self.model_unit, self.notes)
         gave_up = outcomes.meaning("lost") & ~outcomes.among((BLANK,))
         times = completed(times, roles, gave_up, self.notes)
-        customers = Customers(roles, times, outcomes, **times.customers())
+        lengths = times.customers()
+        customers = Customers(
+            roles, times, outcomes, lengths["arrival"], lengths["service"], lengths["wait"]
+        )
         if self.is_import and {"service", "end"} <= roles.keys():
             check_sums(times, roles, customers.wait, self.notes)
         if "server" in roles:

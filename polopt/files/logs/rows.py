@@ -89,21 +89,23 @@ def _in_an_earlier_file(source: Source) -> Bools:
     return np.asarray(rows.duplicated())
 
 
+def _names_customers(identifiers: Sequence[Column], arrival: Column) -> bool:
+    """Return whether identifiers come with under two arrivals each, as a project's do not."""
+    names = _groups(identifiers).max() + 1
+    return bool(2 * names > _groups([*identifiers, arrival]).max() + 1)
+
+
 def _repeats(identifiers: Sequence[Column], roles: Roles) -> Bools:
     """Return the rows of a customer who has another row: the same one, or a later, finished one.
 
-    A customer is an identifier together with an arrival, since a caller may call again. Identifiers
-    that come with many arrivals, such as a user's or a project's, name no customer.
+    A customer is an identifier together with an arrival, since a caller may call again.
     """
     none = np.zeros(len(roles["arrival"].cells), dtype=bool)
     if not identifiers:
         return none
-    names = _groups(identifiers)
-    if names.max() + 1 == len(names):
+    if "id" not in roles and not _names_customers(identifiers, roles["arrival"]):
         return none
     customers = _groups([*identifiers, roles["arrival"]])
-    if "id" not in roles and 2 * (names.max() + 1) < customers.max() + 1:
-        return none
     is_finished = roles.get("end", roles.get("service", roles["arrival"])).present
     has_finished = np.bincount(customers, weights=is_finished) > 0
     is_outdated = ~is_finished & has_finished[customers]
@@ -129,16 +131,23 @@ def surplus_rows(source: Source, roles: Roles, declined: Sequence[str]) -> dict[
 
 
 def alike_rows_doubt(columns: Sequence[Column], roles: Roles) -> str | None:
-    """Return a warning if many rows are alike in all but their count, and so may be repeats."""
-    telling = [roles[role] for role in (*STAMPS, *DURATIONS) if role in roles]
+    """Return a warning if many rows that stay may be repeats: they are alike but for a number."""
     others = [column for column in columns if not vocabulary.is_index(column.heading.text)]
-    alike = int(_seen_before(_groups([*telling, *others])).sum())
-    if alike < max(_FEW_ALIKE, _SHARE_ALIKE * len(telling[0].cells)):
+    identifiers = [column for column in others if is_identifier(column)]
+    # A database may have numbered the repeats too, beside the customer's own identifier.
+    shared = [column for column in identifiers if _seen_before(_groups([column])).any()]
+    naming = [column for column in shared if _names_customers([column], roles["arrival"])]
+    if naming:
+        others = [column for column in others if column in shared or column not in identifiers]
+    times = [roles[role] for role in (*STAMPS, *DURATIONS) if role in roles]
+    alike = int(_seen_before(_groups([*times, *others])).sum())
+    if alike < max(_FEW_ALIKE, _SHARE_ALIKE * len(times[0].cells)):
         return None
+    identifier = naming[0] if naming else roles["arrival"]
     return (
-        f"{counted(alike, 'row')} are the same as another, and no identifier says whether they are "
-        "repeats, so each counts as a customer. If they are repeats, add "
-        f'--columns "id={roles["arrival"].label}".'
+        f"{counted(alike, 'row')} are the same as another, and no identifier says for sure that "
+        "they are repeats, so each counts as a customer. If they are, add "
+        f'--columns "id={identifier.label}".'
     )
 
 

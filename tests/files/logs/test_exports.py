@@ -1,0 +1,329 @@
+"""Logs as systems export them: each must give the figures of the tidy log that it was made from."""
+
+import datetime
+import re
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from helpers import warns
+
+import polopt
+from polopt.files.tables.durations import duration_seconds
+
+STAMPS = ["Arrived", "Started", "Ended"]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(log, name="calls.csv"):
+        log.to_csv(tmp_path / name, index=False)
+        return tmp_path / name
+
+    return save
+
+
+def seconds(log, first, last):
+    return (log[last] - log[first]).dt.total_seconds()
+
+
+def with_durations(calls):
+    """Return the calls as a telephone system lists them, with a talk time of 0 for the lost."""
+    log = calls[["Arrived", "Type"]].copy()
+    log["Wait (s)"] = seconds(calls, "Arrived", "Started").fillna(120)
+    log["Talk time (s)"] = seconds(calls, "Started", "Ended").fillna(0)
+    return log
+
+
+def asked(source, **options):
+    """Return the one question, and the import that its option gives."""
+    with pytest.raises(polopt.ModelError) as error:
+        polopt.import_file(source, **options)
+    option = re.search(r'^ +--columns "(.*)"( --servers (\d+))?$', str(error.value), re.MULTILINE)
+    options["columns"] = option[1]
+    if option[3]:
+        options["servers"] = int(option[3])
+    return str(error.value), polopt.import_file(source, **options)
+
+
+# ---- A row is one customer ----
+
+
+def test_repeated_rows_are_dropped_by_their_identifier_and_counted(calls, assert_is_calls):
+    imported = polopt.import_file(pd.concat([calls, calls]))
+    assert_is_calls(imported)
+    assert imported.left_out == {"a repeat of another row": 300}
+
+
+def test_of_two_rows_of_a_job_the_finished_one_is_kept(calls, assert_is_calls):
+    earlier_export = calls[:40].assign(Ended=None)
+    assert_is_calls(polopt.import_file(pd.concat([calls[:20], earlier_export, calls[20:]])))
+
+
+def test_an_identifier_that_comes_again_with_a_new_arrival_is_a_new_customer(calls):
+    calls["Call ID"] %= 200
+    assert polopt.import_file(calls).total["customers"] == 300
+
+
+@pytest.mark.parametrize("numbered", [False, True])
+def test_rows_that_are_alike_with_no_sure_identifier_stay_with_a_warning(calls, numbered):
+    doubled = pd.concat([calls, calls])
+    doubled = doubled.assign(id=range(600)) if numbered else doubled.drop(columns="Call ID")
+    imported = polopt.import_file(doubled)
+    assert imported.total["customers"] == 600
+    (warning,) = [text for text in imported.warnings if "same as another" in text]
+    columns = re.search('--columns "(.*)"', warning)[1]
+    assert polopt.import_file(doubled, columns=columns).total["customers"] == 300
+
+
+def test_the_steps_of_a_job_are_dropped_before_rows_are_chosen(calls, saved, assert_is_calls):
+    jobs = calls.rename(columns={"Call ID": "JobID"}).assign(State="FAILED")
+    steps = jobs.dropna().assign(JobID=lambda step: step["JobID"].astype(str) + ".batch")
+    log = saved(pd.concat([jobs, steps.assign(Type="", State="COMPLETED")]))
+    imported = polopt.import_file(log)
+    assert_is_calls(imported)
+    assert imported.left_out == {"a step of a job that has its own row": len(steps)}
+    with pytest.raises(polopt.ModelError, match="no row meets"):
+        polopt.import_file(log, where="State=COMPLETED")
+
+
+def test_several_files_are_one_log_even_if_they_overlap(calls, saved, polopt_command, tmp_path):
+    calls = calls.drop(columns="Call ID")
+    files = [saved(calls[:180], "a.csv"), saved(calls[150:][calls.columns[::-1]], "b.csv")]
+    imported = polopt.import_file(files)
+    assert imported.model.log == polopt.import_file(calls).model.log
+    assert warns(imported, "Rows 2, 3, 4, 5, 6 and 25 more of b.csv were left out: a repeat")
+    run = polopt_command("import", *files, "--where", "Type=urgent", "-o", "m.toml", "--json")
+    assert run.json["total"]["customers"] == 100
+    with pytest.raises(polopt.ModelError, match=r"c\.csv has no column 'Started'"):
+        polopt.import_file([files[0], saved(calls[180:].drop(columns="Started"), "c.csv")])
+
+
+def test_where_keeps_some_rows(calls):
+    calls["Site"] = np.resize(["Leeds, north", "York", "Hull", "York"], 300)
+
+    def count(where):
+        return polopt.import_file(calls, where=where).total["customers"]
+
+    assert count("site=leeds, North,HULL") == count(["Site=Hull", "Site=Leeds, north"]) == 150
+    assert count({"Site": "York", "queue": ["urgent"]}) == 50
+    with pytest.raises(polopt.ModelError, match="'Yrok'; did you mean 'York'"):
+        count("Site=Yrok")
+    with pytest.raises(polopt.ModelError, match="HEADING=VALUE"):
+        count("York")
+
+
+def test_labels_that_differ_by_case_or_spaces_are_one_class_but_not_in_a_saved_model(calls, write):
+    calls["Type"] = np.resize(["Tech support", "Tech support", "tech  SUPPORT", "sales"], 300)
+    assert polopt.import_file(calls).model.names == ("Tech support", "sales")
+    write("arrival,queue,service\n0,a,1\n1,A,1", "log.csv")
+    queues = 'queue = [{ name = "a" }, { name = "A" }]'
+    assert polopt.load(write(f'kind = "priority"\nlog = "log.csv"\n{queues}')).log.names == (
+        "A",
+        "a",
+    )
+
+
+def test_other_formats_are_named_as_what_they_are(calls, write, saved):
+    events = calls.melt("Call ID", STAMPS, "What", "Time").dropna().sort_values("Time")
+    formats = {
+        "a row for each event": saved(events),
+        "an XES log": write('<?xml version="1.0"?>\n<log>\n<trace></trace></log>', "a.xes"),
+        "a Parquet file": write(b"PAR1\x15\x04", "a.parquet"),
+        "key=value": write("JobId=1 Name=a Submit=0 End=4\n" * 3, "a.log"),
+    }
+    for name, path in formats.items():
+        with pytest.raises(polopt.ModelError, match=f"{name}.*pandas.*import-a-log.md"):
+            polopt.import_file(path)
+
+
+@pytest.mark.parametrize("text", ["; c\n7.23|NA", "a,b\n,\nNA,NA", "[{}]", '{"a": 1}', "id\n1.2"])
+def test_a_file_with_next_to_nothing_is_refused(text, write):
+    with pytest.raises(polopt.ModelError):
+        polopt.import_file(write(text, "log.txt"))
+
+
+# ---- One question at most ----
+
+
+def test_all_doubts_are_one_question_with_samples_and_an_option(calls, assert_is_calls):
+    log = with_durations(calls).assign(Tier=np.resize(list("ab"), 300))
+    log["Handle time (s)"] = log["Talk time (s)"] * 1.2
+    log["Status"] = np.where(calls["Started"].isna(), "Voicemail", "Transferred")
+    question, imported = asked(log)
+    assert_is_calls(imported)
+    assert "'Talk time (s)', 'Handle time (s)' could each be the service" in question
+    assert "'Type', 'Tier' could each be the queue" in question
+    assert re.search(rf"arrival +'Arrived' +such as '{calls['Arrived'][0]}'", question)
+    assert re.search(r"served for 'Transferred' .*; lost for 'Voicemail'", question)
+    assert "lost for 'Voicemail'" in imported.found["outcomes"]
+    answer = "service=Talk time (s),queue=Type,served=Voicemail"
+    assert polopt.import_file(log, columns=answer).total["loss_measured"] == 0
+
+
+def test_the_command_prints_the_question_in_lines(calls, saved, polopt_command):
+    log = saved(calls[STAMPS].set_axis(["a", "b $x", "c"], axis="columns"))
+    run = polopt_command("import", log, "-o", "m.toml")
+    assert run.status == 2
+    assert '    --columns "arrival=a,start=2,end=c"' in run.err.splitlines()
+
+
+def test_stamps_with_unknown_headings_are_proposed_in_their_order(calls, assert_is_calls):
+    names = {"Arrived": "TimeCreate", "Started": "TimeDispatch", "Ended": "TimeClear"}
+    log = calls.rename(columns=names).iloc[:, ::-1]
+    log["TimeArrive"] = calls["Started"] + pd.Timedelta(seconds=5)  # on the scene
+    assert_is_calls(asked(log)[1])
+
+
+def test_a_log_with_no_waits_is_asked_for_its_servers_in_the_same_question(calls):
+    question, imported = asked(calls[["Started", "Ended"]].dropna())
+    assert "all the time from the arrival to the end would count as service" in question
+    assert imported.model.servers == 2
+    assert imported.model.log.service.sum() == seconds(calls, "Started", "Ended").sum()
+
+
+def test_an_arrival_does_not_follow_its_start(calls):
+    log = with_durations(calls).rename(columns={"Arrived": "Call_Start_Time"})
+    log["Unit_Arrival_Time"] = calls["Ended"]
+    assert polopt.import_file(log).columns["arrival"] == "Call_Start_Time"
+    shifts = with_durations(calls).assign(**{"Shift start": pd.Timestamp("2024-02-28 20:00")})
+    assert polopt.import_file(shifts).columns["arrival"] == "Arrived"
+
+
+def test_the_stamps_show_which_duration_is_the_service_and_its_unit(calls, assert_is_calls):
+    calls["Total duration"] = seconds(calls, "Arrived", "Ended")
+    calls["Run time"] = seconds(calls, "Started", "Ended")
+    calls["run_attempt"] = 1
+    assert_is_calls(polopt.import_file(calls))
+    calls["Run time"] /= 60
+    assert polopt.import_file(calls).model.time_unit == "min"
+    assert "service" not in polopt.import_file(calls[[*STAMPS, "run_attempt"]]).columns
+
+
+def test_a_column_with_no_values_has_no_role(calls, assert_is_calls):
+    log = calls.assign(Reason=np.resize(["None", ""], 300), Priority="NULL", Worker="None")
+    assert_is_calls(polopt.import_file(log))
+
+
+def test_a_day_and_a_time_in_rows_out_of_order_are_one_stamp(calls, assert_is_calls):
+    log = with_durations(calls).assign(Answered=calls["Started"].notna())
+    arrived = log.pop("Arrived")
+    log = log.assign(Date=arrived.dt.normalize(), Time=arrived.dt.time)
+    assert_is_calls(polopt.import_file(log.sample(frac=1, random_state=1)))
+
+
+def test_clocks_with_no_colon_are_not_taken_for_numbers(calls):
+    log = with_durations(calls).assign(Arrived=calls["Arrived"].dt.strftime("%H%M").astype(int))
+    with pytest.raises(polopt.ModelError, match="times of day such as 1530"):
+        polopt.import_file(log)
+
+
+@pytest.mark.parametrize("word", ["Not answered", "NO_ANSWER", "unserved", "CANCELLED by 17"])
+def test_an_outcome_says_that_a_service_of_0_is_none(word, calls, assert_is_calls):
+    log = with_durations(calls).assign(Status=np.where(calls["Started"].isna(), word, "Answered"))
+    assert_is_calls(polopt.import_file(log))
+
+
+# ---- No work is dropped in silence ----
+
+
+@pytest.mark.parametrize("none", ["0000-00-00 00:00:00", "1970-01-01 01:00:00", "Unknown"])
+def test_a_stamp_may_stand_for_none(none, calls, assert_is_calls):
+    calls["Started"] = calls["Started"].astype(str).where(calls["Started"].notna(), none)
+    assert_is_calls(polopt.import_file(calls.drop(columns="Agent")))
+
+
+def test_those_who_gave_up_at_an_unknown_time_are_still_lost(calls, assert_is_calls):
+    is_lost = calls["Started"].isna()
+    calls["Ended"] = calls["Ended"].mask(is_lost)
+    question, imported = asked(calls)
+    assert "lost=blank" in question
+    assert_is_calls(imported)
+    imported = polopt.import_file(calls.assign(Status=np.where(is_lost, "Abandoned", "Answered")))
+    assert_is_calls(imported)
+    assert warns(imported, "does not say how long")
+
+
+@pytest.mark.parametrize("heading", ["Arrived", "Started", "Wait (s)", "Talk time (s)"])
+def test_a_cell_that_cannot_be_read_is_taken_from_the_others(heading, calls, assert_is_calls):
+    log = with_durations(calls).join(calls[["Started", "Ended"]]).astype(object)
+    log.loc[calls.dropna().index[5::4], heading] = "####"
+    imported = polopt.import_file(log)
+    assert_is_calls(imported)
+    assert warns(imported, f"{heading!r} is missing or cannot be read, and was taken from")
+
+
+def test_rows_that_would_change_the_picture_stop_an_import_but_not_a_model(calls, saved, write):
+    service = seconds(calls, "Started", "Ended")
+    longest = service.nlargest(12).index
+    log = calls.astype(object)
+    log.loc[longest, "Arrived"] = "?"
+    question, imported = asked(saved(log))
+    percent = float(re.search(r"12 rows of the log, with ([\d.]+)% of the work", question)[1])
+    assert percent == pytest.approx(100 * service[longest].sum() / service.sum(), abs=0.01)
+    assert imported.total["customers"] == 288
+    queues = 'queue = [{ name = "normal", patience = 1 }, { name = "urgent", patience = 1 }]'
+    model = polopt.load(write(f'kind = "priority"\nlog = "calls.csv"\nservers = 2\n{queues}'))
+    assert warns(polopt.evaluate(model), "left out 12 rows of the log")
+
+    log = calls.astype(object)
+    log.loc[calls.index[calls["Started"].isna()][:12], "Arrived"] = "?"
+    share = 12 / calls["Started"].isna().sum()
+    assert f"up to {100 * share:.3g}% of the losses" in asked(log)[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1-02:05:00", "P1DT2H5M", "PT1565M", "1 day, 2:05:00", "1.02:05:00", "1d 2h 5m", "26:05:00"],
+)
+def test_a_duration_may_hold_days(text):
+    assert duration_seconds(text) == datetime.timedelta(days=1, hours=2, minutes=5).total_seconds()
+
+
+def test_a_workbook_may_hold_a_time_of_over_a_day(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["arrival", "duration"])
+    for arrival, hours in enumerate((1, 26, 3)):
+        book.active.append([arrival, hours / 24])
+        book.active.cell(arrival + 2, 2).number_format = "h:mm:ss"
+    book.save(tmp_path / "log.xlsx")
+    log = polopt.import_file(tmp_path / "log.xlsx", servers=1).model.log
+    assert log.service.tolist() == [3600, 93_600, 10_800]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%b %d %H:%M:%S",  # with no year, over 29 February
+        "[%d/%b/%Y:%H:%M:%S +0200]",
+        "%a %b %d %Y %H:%M:%S GMT+0200 (Central European Time)",
+    ],
+)
+def test_spellings_of_stamps(form, calls, write, assert_is_calls):
+    log = calls.assign(**{stamp: calls[stamp].dt.strftime(form) for stamp in STAMPS})
+    assert_is_calls(polopt.import_file(write(log.to_csv(index=False), "log.csv")))
+
+
+def test_a_title_does_not_make_spaces_the_separator(calls, write, assert_is_calls):
+    log = with_durations(calls).assign(Agent=calls["Agent"])
+    text = f"Call report\nPeriod: March\nAll teams\n\n{log.to_csv(index=False)}"
+    assert_is_calls(polopt.import_file(write(text, "log.csv")))
+
+
+@pytest.mark.parametrize("stamps", [("31/12/99", "01/01/00"), ("Dec 31", "Jan 1")])
+def test_a_service_may_pass_into_the_next_year(stamps):
+    before, after = f"{stamps[0]} 23:50", f"{stamps[1]} 00:10"
+    log = pd.DataFrame({"arrived": [before] * 2, "started": before, "finished": after})
+    assert polopt.import_file(log).model.log.service.tolist() == [1200, 1200]
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+def test_unix_times_show_their_unit_whatever_that_of_the_durations(unit, calls, assert_is_calls):
+    ticks = (calls[STAMPS] - pd.Timestamp(0)) / pd.Timedelta(1, unit)
+    ticks = ticks.fillna(0).astype("int64")
+    log = with_durations(calls).assign(Arrived=ticks["Arrived"], Agent=calls["Agent"])
+    log.columns = ["timestamp", "type", "wait", "duration", "agent"]
+    assert_is_calls(polopt.import_file(log, unit="s"))
+    if unit != "ms":  # in which a model can count
+        assert_is_calls(polopt.import_file(ticks))
