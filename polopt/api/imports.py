@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 ImportSource: TypeAlias = "str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | pd.DataFrame"
 
 
+_REPORT = "report of intervals"
+
+
 def _importer_name(path: Path) -> str:
     """Return the name of the importer that is surest of a file."""
     start = start_of(path)
@@ -56,17 +59,27 @@ def model_from(path: Path, options: Mapping[str, object]) -> Model:
 
 
 def _paths_of_one_log(names: Sequence[object]) -> list[Path]:
-    """Return the paths of several files, each of which must be a log."""
+    """Return the paths of several files, each of which must be a log or a report."""
     paths = []
     for name in names:
         if not isinstance(name, str | os.PathLike):
             raise ModelError(f"several sources must all be files' names, got {name!r:.60}")
         path = Path(name)
         kind = _importer_name(path)
-        if kind != "log":
+        if kind not in ("log", _REPORT):
             raise ModelError(f"only logs are read several at once, and this is a {kind}").at(path)
         paths.append(path)
     return paths
+
+
+def _importer_by_roles(columns: object) -> str | None:
+    """Return whether a table is a log or a report, if the roles that the user names tell."""
+    from polopt.files.logs.options import named_roles
+
+    roles = named_roles(columns)
+    if "count" in roles:
+        return _REPORT
+    return "log" if "arrival" in roles else None
 
 
 def _import(source: ImportSource, options: Mapping[str, object]) -> Import:
@@ -79,12 +92,16 @@ def _import(source: ImportSource, options: Mapping[str, object]) -> Import:
     elif isinstance(source, list | tuple) and source:
         source = _paths_of_one_log(source)
         path = None
-        name = "log"
+        name = _importer_name(source[0])
     elif hasattr(source, "columns"):  # a DataFrame, told without loading pandas
+        from polopt.files.logs.report_columns import is_report_frame
+
         path = None
-        name = "log"
+        name = _REPORT if is_report_frame(source) else "log"
     else:
         raise ModelError(f"a file's name or a DataFrame is needed, got {source!r:.60}")
+    if name in ("log", _REPORT) and options.get("columns"):
+        name = _importer_by_roles(options["columns"]) or name
     interface = options.get("interface")
     if isinstance(interface, str) and interface.isdecimal():  # as the command line gives it
         options = {**options, "interface": int(interface)}
@@ -121,7 +138,8 @@ def import_file(
 ) -> Import:
     """Make a model from an MS/TP capture, a log of customers, a CAN database or a CAN trace.
 
-    They are told apart by their contents. The result has the `model`, `warnings` and `to_dict()`.
+    A report of counts for each interval gives a model too. All are told apart by their contents.
+    The result has the `model`, `warnings` and `to_dict()`.
     An option that does not apply to the source is refused.
 
     Parameters

@@ -143,6 +143,11 @@ IMPORTERS = {
         read="polopt.buses.can.importer:import_trace",
         page="polopt.buses.can.pages:import_page",
     ),
+    "report of intervals": Importer(
+        recognise="polopt.files.logs.report_columns:recognise",
+        read="polopt.api.interval_reports:import_report",
+        page="polopt.report.interval_reports:import_page",
+    ),
     "log": Importer(
         recognise="polopt.files.contents:recognise_anything",
         read="polopt.api.logs:import_log",

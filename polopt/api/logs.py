@@ -35,7 +35,7 @@ def _check_class_count(log: Log, columns: Mapping[str, str]) -> None:
         )
 
 
-def _name_of(source: LogSource) -> str:
+def name_of(source: LogSource) -> str:
     """Return the name that a model takes from its file, or from the first of several."""
     if isinstance(source, Path):
         return printable(source.name)
@@ -77,7 +77,7 @@ def import_log(
     # These stay with the model, and every later answer repeats them.
     lasting_doubts = [*doubts, *reading.doubts]
     lasting_doubts += account.limits(fitted)
-    model = fitted.model.replace(name=_name_of(source))
+    model = fitted.model.replace(name=name_of(source))
     model = with_fit(model, "log", account.matches(fitted), lasting_doubts)
 
     imported = ImportedLog(

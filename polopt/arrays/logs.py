@@ -155,6 +155,7 @@ class Timetable(_ByContent):
     From each of `times` on there are that many `counts`, and before the first there are none. It
     reads as a sequence of (time, count). If it `is_dated`, times are seconds since 1970, and are
     written in its `zone`, if any. `assumed` has warnings on how it was put on its log's clock.
+    If it was written in times of day or of the week, it has the `period` that its times fill.
     """
 
     times: Floats
@@ -162,6 +163,7 @@ class Timetable(_ByContent):
     is_dated: bool = False
     zone: Zone | None = None
     assumed: tuple[str, ...] = ()
+    period: float | None = None
 
     def _contents(self) -> Iterator[object]:
         yield from (self.is_dated, self.times, self.counts)
@@ -214,11 +216,13 @@ class Timetable(_ByContent):
 class Profile(_ByContent):
     """A factor that changes over a repeat. It reads as a sequence of (time, factor).
 
-    Each of the `factors` holds from its time on, and the last also before the first.
+    Each of the `factors` holds from its time on, and the last also before the first. Its
+    `period` is as a `Timetable`'s.
     """
 
     times: Floats
     factors: Floats
+    period: float | None = None
 
     def _contents(self) -> Iterator[object]:
         yield from (self.times, self.factors)

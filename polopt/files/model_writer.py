@@ -13,6 +13,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import AoT
 
+from polopt.arrays.logs import Profile
 from polopt.arrays.results import printable
 from polopt.files.keys import names_samples
 from polopt.files.kinds import Kinds, file_keys, member_table, plain, queue_tables
@@ -183,7 +184,11 @@ def model_text(model: Model, kinds: Kinds) -> str:
     }
     if source is not None and 0 < len(source.text) < _LARGEST_EDITED:
         with suppress(ModelError, TOMLKitError, ValueError):
-            before = parse(source.text, kinds, source.path.parent, in_own_files)
+            # The file's own times of day may be all that gives a profile its repeat.
+            at_hand: dict[str, object] = dict(in_own_files)
+            if any(isinstance(table, Profile) for table in in_own_files.values()):
+                at_hand["repeat"] = dict(model)["repeat"]
+            before = parse(source.text, kinds, source.path.parent, at_hand)
             text = _edited_text(source.text, before, model, kinds)
             # An edit is kept only if it reads back as this very model, with no other file at hand.
             no_folder = Path(source.path.name) / "nowhere"

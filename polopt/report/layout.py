@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Literal
@@ -143,6 +143,12 @@ class Table:
         blanks = [""] * (len(self.headings) - 1)
         rows.append([f"and {len(self.rows) - most:,} more", *blanks])
         return replace(self, rows=rows)
+
+
+def bars(values: Iterable[float], highest: float) -> str:
+    """Return a bar chart as a line of text, with a dot for a value that is unknown."""
+    heights = (value / highest * (len(BARS) - 1) for value in values)
+    return "".join("." if math.isnan(height) else BARS[round(height)] for height in heights)
 
 
 Part = Table | str

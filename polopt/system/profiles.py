@@ -21,7 +21,7 @@ from polopt.arrays.zones import FIRST_MONDAY
 from polopt.runtime.errors import ModelError
 from polopt.system.description import LARGEST
 from polopt.system.logs import MOST_ROWS, seconds_in
-from polopt.system.repeats import repeat_length, within_repeat, wrapped
+from polopt.system.repeats import NAMED_REPEATS, filling, repeat_length, within_repeat, wrapped
 from polopt.system.steps import Steps, steps_of
 from polopt.system.traffic import Traffic
 
@@ -56,21 +56,24 @@ def _profile(value: object, info: ValidationInfo) -> Profile | None:
         return None
     repeat = info.data.get("repeat")
     unit = info.data.get("time_unit", "")
-    if isinstance(value, Profile):
-        steps = Steps(value.times, value.factors)
-    else:
-        steps = steps_of(value, PROFILE_EXAMPLE)
     if repeat is None:
         raise ModelError("it needs a 'repeat', after which it starts over, such as \"day\"")
+    length = repeat_length(repeat, unit)
+    if isinstance(value, Profile):
+        is_by_the_clock = value.period is not None
+        steps = filling(Steps(value.times, value.factors), value.period, length)
+    else:
+        steps = steps_of(value, PROFILE_EXAMPLE)
+        is_by_the_clock = steps.clock in NAMED_REPEATS
     if steps.clock == "date":
-        steps = _dates_within(steps, repeat_length(repeat, unit), unit)
+        steps = _dates_within(steps, length, unit)
     steps = within_repeat(steps, repeat, unit)
     is_factor = (steps.values >= 0) & (steps.values <= LARGEST)
     if not is_factor.all():
         raise ModelError(f"a factor is a number from 0 up, got {steps.values[~is_factor][0]:g}")
     if not steps.values.any():
         raise ModelError("its factors must not all be 0")
-    return Profile(steps.times, steps.values)
+    return Profile(steps.times, steps.values, length if is_by_the_clock else None)
 
 
 ProfileValue = Annotated[Profile | None, PlainValidator(_profile)]
@@ -109,7 +112,7 @@ def _samples(time: Time, count: int, rng: np.random.Generator) -> Floats:
         return rng.gamma(1 / time.scv, time.mean * time.scv, count)
     is_fast = rng.random(count) < time.fast_share
     phase_shares = np.where(is_fast, time.fast_share, 1 - time.fast_share)
-    return rng.exponential(time.mean / (2 * phase_shares))
+    return np.asarray(rng.exponential(time.mean / (2 * phase_shares)))
 
 
 def _steady_events(gap: Time, until: float, rng: np.random.Generator) -> Floats:

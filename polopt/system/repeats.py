@@ -64,23 +64,28 @@ def wrapped(times: Floats, values: Floats, length: float) -> Steps:
     return Steps(places[order], values[order])
 
 
+def filling(steps: Steps, period: float | None, length: float) -> Steps:
+    """Return steps that start over each `period`, if they do, as often as fills a longer repeat."""
+    if period is None or length <= period:
+        return steps
+    copies = round(length / period)
+    if not math.isclose(copies * period, length) or copies * len(steps.times) > _MOST_UNROLLED:
+        raise ModelError(
+            f"its times start over after {period:g}, which does not go into the 'repeat' of "
+            f"{length:g}"
+        )
+    once = wrapped(steps.times, steps.values, period)
+    times = np.add.outer(period * np.arange(copies), once.times).ravel()
+    return Steps(times, np.tile(once.values, copies))
+
+
 def within_repeat(steps: Steps, repeat: float | str, unit: str) -> Steps:
     """Return undated steps as numbers from the start of a repeat. A day's fill each of a week."""
     length = repeat_length(repeat, unit)
-    times = steps.times
     if steps.clock != "number":
-        times = times / seconds_in(unit)
-        own_length = repeat_length(steps.clock, unit)
-        copies = round(length / own_length)
-        if math.isclose(copies * own_length, length) and copies * len(times) < _MOST_UNROLLED:
-            one = wrapped(times, steps.values, own_length)
-            tiled = np.add.outer(own_length * np.arange(copies), one.times).ravel()
-            return Steps(tiled, np.tile(one.values, copies))
-        if length > own_length:
-            raise ModelError(
-                f"its times start over each {steps.clock}, which does not go into the 'repeat' of "
-                f"{length:g}"
-            )
+        in_unit = Steps(steps.times / seconds_in(unit), steps.values)
+        steps = filling(in_unit, repeat_length(steps.clock, unit), length)
+    times = steps.times
     if times[0] < 0 or times[-1] > length:
         stray = times[0] if times[0] < 0 else times[-1]
         raise ModelError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,14 @@ from polopt.runtime.digits import share
 from polopt.runtime.errors import ModelError
 from polopt.runtime.units import ratio, time_unit
 from polopt.system.logs import DATE_DIGITS, MOST_SERVERS, from_first_arrival, seconds_in
-from polopt.system.repeats import Cycle, calendar_scale, repeat_length, within_repeat, wrapped
+from polopt.system.repeats import (
+    Cycle,
+    calendar_scale,
+    filling,
+    repeat_length,
+    within_repeat,
+    wrapped,
+)
 from polopt.system.steps import Steps, holds_steps, steps_of
 
 TIMETABLE_EXAMPLE = "a timetable is a list of [time, count], such as [[0, 2], [3600, 5]]"
@@ -199,23 +207,41 @@ def _follows_the_log(steps: Steps, log: Log, unit: str) -> bool:
     return steps.clock == "date" or bool(scale and _hidden_dates(steps, log, scale))
 
 
+def _under_repeat(
+    timetable: Timetable, log: Log | None, repeat: float | str, unit: str
+) -> Timetable:
+    """Return a timetable that a model already had, under a `repeat` that may be new."""
+    length = repeat_length(repeat, unit)
+    if timetable.period and length > timetable.period:
+        steps = Steps(timetable.times, timetable.counts.astype(float))
+        return replace(_timetable(filling(steps, timetable.period, length)), period=length)
+    if is_cyclic(timetable, repeat, unit) or (timetable.is_dated and not (log and log.is_dated)):
+        return timetable
+    if log is None:
+        steps = Steps(timetable.times, timetable.counts.astype(float))
+        return _timetable(within_repeat(steps, repeat, unit))
+    return _repeating(timetable, log, repeat, unit)
+
+
 def count_or_timetable(
     value: Any, as_count: ValidatorFunctionWrapHandler, info: ValidationInfo
 ) -> int | Timetable:
     """Validate the key `servers`: a count, or [time, count] pairs in a list or a DataFrame."""
-    if isinstance(value, Timetable):  # it is on its log's clock already
-        return value
     if not holds_steps(value):
         return int(as_count(value))
-    steps = steps_of(value, TIMETABLE_EXAMPLE)
     log = info.data.get("log")
     repeat = info.data.get("repeat")
     unit = info.data.get("time_unit", "")
+    if isinstance(value, Timetable):  # it is on its log's clock already
+        return value if repeat is None else _under_repeat(value, log, repeat, unit)
+    steps = steps_of(value, TIMETABLE_EXAMPLE)
     if repeat is not None and steps.clock != "date":
-        if steps.clock != "number" or log is None or steps.times[-1] <= repeat_length(repeat, unit):
-            return _timetable(within_repeat(steps, repeat, unit))
+        length = repeat_length(repeat, unit)
+        if steps.clock != "number":
+            return replace(_timetable(within_repeat(steps, repeat, unit)), period=length)
         # A fitted timetable is as long as its log. `repeat` then speaks of one that is sought.
-        if not (info.data.get("fit") or _follows_the_log(steps, log, unit)):
+        may_outlast = log and (info.data.get("fit") or _follows_the_log(steps, log, unit))
+        if steps.times[-1] <= length or not may_outlast:
             return _timetable(within_repeat(steps, repeat, unit))
     if log is None:
         return _timetable(steps)

@@ -19,8 +19,8 @@ def import_file(
         typer.Argument(
             metavar="FILE",
             help="An MS/TP capture (pcap, pcapng or tshark's fields), a log with a row for each "
-            "customer, a CAN database (DBC, KCD, SYM or ARXML) or a CAN trace. A log may be in "
-            "several files.",
+            "customer, a report of intervals, a CAN database (DBC, KCD, SYM or ARXML) or a CAN "
+            "trace. A log may be in several files.",
             readable=False,
         ),
     ],
@@ -113,7 +113,7 @@ def import_file(
         unit=unit,
         zone=zone,
     )
-    if getattr(imported.model, "log", None):  # a sheet cannot hold one
+    if any(getattr(imported.model, key, None) for key in ("log", "profile")):  # no sheet holds one
         check_output(out, ".toml")
     with keeping_a_copy(out):
         polopt.save(imported.model, out)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from polopt.runtime.errors import ModelError, unknown
 from polopt.runtime.units import folded
@@ -64,12 +65,18 @@ def _values(given: object) -> tuple[str, ...]:
     return tuple(value.strip() for value in str(given).split(","))
 
 
-def parsed_columns(columns: object) -> Named:
-    """Check the columns that a user names, in a mapping or as `arrival=Opened,service=4`."""
+def named_roles(columns: object) -> Mapping[str, Any]:
+    """Return what a user names for each role, in a mapping or as `arrival=Opened,service=4`."""
     if isinstance(columns, str):
         columns = _parse_pairs(columns)
     if not isinstance(columns, Mapping):
         raise ModelError(f"columns must give a heading or a number for each role, got {columns!r}")
+    return columns
+
+
+def parsed_columns(given: object) -> Named:
+    """Check the columns that a user names for a log."""
+    columns = named_roles(given)
     roles = {role: name for role, name in columns.items() if role not in _ANSWERS}
     for role, name in roles.items():
         if role not in ROLES:

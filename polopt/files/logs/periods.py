@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from polopt.arrays.times import Floats
-from polopt.arrays.zones import DAY_SECONDS, UTC, Zone
+from polopt.arrays.zones import DAY_SECONDS, FIRST_MONDAY, UTC, Zone
 from polopt.files.measured.columns import Column
 from polopt.files.measured.stamps import read_stamps
 from polopt.files.measured.zones import named_zone
 from polopt.files.tables import vocabulary
+from polopt.files.tables.clocks import DATE_ORDERS
 from polopt.runtime.errors import ModelError
 from polopt.runtime.units import ratio, time_unit
 from polopt.system.logs import seconds_in
@@ -51,7 +53,7 @@ def _clock_times(cell: str) -> list[ClockTime]:
     return times
 
 
-def _holds_clock_times(column: Column) -> bool:
+def holds_clock_times(column: Column) -> bool:
     """Return whether a column gives times of day, and not the time that has passed since some."""
     if column.heading.has_any(vocabulary.ELAPSED_WORDS) or column.answers.unit == "m:ss":
         return False
@@ -99,25 +101,44 @@ def _following(starts: Floats, ends: Floats) -> Floats:
     return np.asarray(starts + np.where(lengths == 0, DAY_SECONDS, lengths))
 
 
+def _midnights(dates: Column, weekdays: Sequence[Column]) -> Floats:
+    """Return the start of each date. Weekdays beside them may settle the order of day and month."""
+
+    def read(order: str | None) -> Floats:
+        answers = replace(dates.answers, zone=None, dates=order)
+        (stamps,) = read_stamps([replace(dates, answers=answers, is_lenient=False)])
+        wall = stamps.zone.wall(stamps.values) if stamps.zone else stamps.values
+        return wall // DAY_SECONDS * DAY_SECONDS
+
+    if weekdays and not dates.answers.dates:
+        for order in DATE_ORDERS:
+            with suppress(ModelError):
+                midnights = read(order)
+                numbers = (midnights - FIRST_MONDAY) / DAY_SECONDS % 7
+                if np.array_equal(numbers, _weekday_numbers(weekdays[0]), equal_nan=True):
+                    return midnights
+    return read(dates.answers.dates)
+
+
+def _weekday_numbers(column: Column) -> Floats:
+    return np.array([weekday_number(cell) for cell in column.cells], dtype=float)
+
+
 def _on_days(periods: Periods, columns: Sequence[Column]) -> Periods:
     """Return times of day on the date or the weekday that another column gives, if one does."""
     others = [column for column in columns if column not in periods.columns]
-    dates = [column for column in others if column.has_dates and not _holds_clock_times(column)]
+    dates = [column for column in others if column.has_dates and not holds_clock_times(column)]
     weekdays = [column for column in others if _holds_weekdays(column)]
     zone = None
     if periods.clock == "day" and dates:
-        local_days = replace(dates[0], answers=replace(dates[0].answers, zone=None))
-        (stamps,) = read_stamps([local_days])
-        days = stamps.zone.wall(stamps.values) if stamps.zone else stamps.values
-        starts = periods.starts + days // DAY_SECONDS * DAY_SECONDS
+        starts = periods.starts + _midnights(dates[0], weekdays)
         periods = replace(
             periods, starts=starts, clock="date", columns=(*periods.columns, dates[0])
         )
         if dates[0].answers.zone:
             zone = named_zone(dates[0].answers.zone, starts)
     elif periods.clock == "day" and weekdays:
-        numbers = np.array([weekday_number(cell) for cell in weekdays[0].cells], dtype=float)
-        starts = periods.starts + DAY_SECONDS * numbers
+        starts = periods.starts + DAY_SECONDS * _weekday_numbers(weekdays[0])
         used = (*periods.columns, weekdays[0])
         periods = replace(periods, starts=starts, clock="week", columns=used)
     ends = periods.ends
@@ -130,13 +151,13 @@ def _on_days(periods: Periods, columns: Sequence[Column]) -> Periods:
 
 
 def _read_dates(column: Column) -> Periods:
-    (stamps,) = read_stamps([column])
+    (stamps,) = read_stamps([replace(column, is_lenient=False)])
     return Periods(stamps.values, None, "date", (column,), stamps.zone)
 
 
-def _read_numbers(column: Column, unit: str) -> Periods:
+def _read_numbers(column: Column, unit: str, on_calendar: bool) -> Periods:
     """Read times that are numbers or durations, into the model's unit if they state their own."""
-    if column.answers.zone and column.epoch_unit:
+    if (column.answers.zone or on_calendar) and column.epoch_unit:
         (stamps,) = read_stamps([column])
         seconds = stamps.values * ratio(column.epoch_unit, "s")
         return Periods(seconds, None, "date", (column,), stamps.zone)
@@ -150,6 +171,29 @@ def _read_numbers(column: Column, unit: str) -> Periods:
             raise ModelError(f"it is in {measured.unit}, but the model's time_unit is {unit!r}")
         times = times * ratio(measured.unit, symbol)
     return Periods(times, None, "number", (column,))
+
+
+def _numbers_as_clock(column: Column) -> Periods | None:
+    """Read a column of hours such as 8, or of times of day such as 830; None if it is neither."""
+    is_hours = column.heading.has_any(vocabulary.HOUR_WORDS) or column.headed_unit == "h"
+    if column.has_dates or not (is_hours or column.heading.has_any(vocabulary.PERIOD_WORDS)):
+        return None
+    numbers = column.first_numbers
+    if not len(numbers) or numbers.min() < 0:
+        return None
+    if is_hours and numbers.max() <= 24:
+        return Periods(3600 * column.measured.values, None, "day", (column,))
+    if 100 <= numbers.max() <= 2400 and np.isin(numbers % 100, (0, 15, 30, 45)).all():
+        hours, minutes = np.divmod(column.measured.values, 100)
+        return Periods(3600 * hours + 60 * minutes, None, "day", (column,))
+    return None
+
+
+def _holds_only_days(column: Column) -> bool:
+    """Return whether a column gives weekdays, or dates with no time of day."""
+    if column.has_dates:
+        return not re.search(r"[1-9]\d?:|:\d?[1-9]", "\n".join(column.cells.tolist()))
+    return _holds_weekdays(column)
 
 
 def _time_first(columns: Sequence[Column], value_words: frozenset[str]) -> list[Column]:
@@ -178,15 +222,23 @@ def _starts_first(columns: Sequence[Column]) -> list[Column]:
     return sorted(columns, key=unlikeliness)
 
 
-def read_periods(columns: Sequence[Column], unit: str, value_words: frozenset[str]) -> Periods:
+def read_periods(
+    columns: Sequence[Column], unit: str, value_words: frozenset[str], *, on_calendar: bool = False
+) -> Periods:
     """Find and read the columns that say when: times of day, or else dates, or else numbers.
 
     Numbers come in the model's `unit`. A column with one of the `value_words` is no time.
+    Numbers are read as hours of the day beside a column of days, or if they must lie `on_calendar`.
     """
-    clocks = _starts_first([column for column in columns if _holds_clock_times(column)])
+    clocks = _starts_first([column for column in columns if holds_clock_times(column)])
     if clocks:
         first, *others = map(_read_clock_times, clocks)
         return _on_days(_with_ends(first, others), columns)
+    if on_calendar or any(map(_holds_only_days, columns)):
+        numeric = [column for column in columns if not column.heading.has_any(value_words)]
+        by_numbers = [times for times in map(_numbers_as_clock, _starts_first(numeric)) if times]
+        if by_numbers:
+            return _on_days(_with_ends(by_numbers[0], by_numbers[1:]), columns)
     dates = _starts_first([column for column in columns if column.has_dates])
     if dates:
         first, *others = map(_read_dates, dates)
@@ -195,8 +247,8 @@ def read_periods(columns: Sequence[Column], unit: str, value_words: frozenset[st
     if not numbers:
         raise ModelError("no column says when each row begins")
     ends = [column for column in numbers[1:] if column.heading.has_any(vocabulary.END_WORDS)]
-    periods = _read_numbers(numbers[0], unit)
-    periods = _with_ends(periods, [_read_numbers(column, unit) for column in ends])
+    periods = _read_numbers(numbers[0], unit, on_calendar)
+    periods = _with_ends(periods, [_read_numbers(column, unit, on_calendar) for column in ends])
     if periods.clock == "number" and any(map(_holds_weekdays, columns)):
         # Beside weekdays, numbers are the time of day.
         to_seconds = seconds_in(unit)

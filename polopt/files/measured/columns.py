@@ -310,6 +310,8 @@ class Column:
         that is not wanted asks nothing and leaves no note.
         """
         cells = self.cells[self.present][:_ROWS_JUDGED]
+        if not len(cells):
+            return np.empty(0)
         table = InputTable("", [Heading("", "")], cells[:, None], np.arange(len(cells)))
         decimal = self.answers.decimal or table.style_of(cells.tolist(), []).decimal or "."
         try:

@@ -285,6 +285,37 @@ ELAPSED_WORDS = _words("elapsed offset since after")
 """Under these, 08:00:00 is eight hours into the log, and no time of day."""
 SERVER_COUNT_WORDS = _words("servers server agents staff staffed workers runners count headcount")
 FACTOR_WORDS = _words("factor multiplier weight load")
+HOUR_WORDS = _words("hour hours hr h")
+
+# ---- Reports with a row for each interval ----
+
+REPORT_WORDS = {
+    "customers": _words(
+        "calls call contacts count volume requests jobs tickets customers chats interactions n"
+    ),
+    "offered": _ARRIVED | _words("offered received presented incoming inbound entered queued nco"),
+    "answered": _words("answered handled served completed acd nch"),
+    "abandoned": _words("abandoned abandon abandons aban abn lost missed"),
+    "handling": _words("aht handle handling handled service duration runtime run processing"),
+    "talk": _words("talk att acd"),
+    "wrap_up": _words("wrap wrapup acw after"),
+    "hold": _words("hold"),
+    "wait": _WAITED - {"queued"} | _words("asa speed delay queue answer"),
+    "servers": _words("servers agents staff staffed staffing headcount fte workers operators"),
+    "queue": _words(
+        "queue skill split class type priority campaign channel group lob business partition"
+    ),
+    "interval": _words("interval intervals slot bucket"),
+    "mean": _words("avg average mean aht att asa"),
+    "total": _words("total sum"),
+    "time": _words("time duration sec secs seconds s min minutes ms hours"),
+    "not a count": _words("% < > pct percent rate level within in id number type max date"),
+    "not a time": _words(
+        "% < > pct percent rate level id type max maximum longest target estimated std sd"
+    ),
+    "not servers": _words("% required needed id name occupancy"),
+}
+"""The words that tell the columns of such a report apart."""
 
 # ---- Sheets of queues ----
 
