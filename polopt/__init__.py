@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from polopt.protocols.token_ring import TokenRing
     from polopt.region.region import AchievableRegion
     from polopt.report.diagrams import plot_region, plot_ring
-    from polopt.report.log_plots import plot_fit
+    from polopt.report.log_plots import plot_causes, plot_fit
     from polopt.report.plots import plot_headroom, plot_waits
     from polopt.report.search_plots import plot_agreement, plot_front, plot_progress
     from polopt.report.sweep_plots import plot_sweep
@@ -66,7 +66,7 @@ _HOMES = {
     "protocols.token_ring": "TokenRing",
     "region.region": "AchievableRegion",
     "report.diagrams": "plot_region plot_ring",
-    "report.log_plots": "plot_fit",
+    "report.log_plots": "plot_causes plot_fit",
     "report.plots": "plot_headroom plot_waits",
     "report.search_plots": "plot_agreement plot_front plot_progress",
     "report.sweep_plots": "plot_sweep",
@@ -107,6 +107,7 @@ __all__ = [
     "load",
     "optimize",
     "plot_agreement",
+    "plot_causes",
     "plot_fit",
     "plot_front",
     "plot_headroom",

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from polopt.api.arguments import check_whole
 from polopt.arrays.logs import Log
 from polopt.arrays.results import printable
-from polopt.files.logs.imported import ImportedLog, commented_text
+from polopt.files.logs.imported import ImportedLog, PoolRow, commented_text
 from polopt.files.logs.options import parsed_columns, parsed_where
 from polopt.files.logs.reading import read_log
 from polopt.files.logs.sources import LogSource
 from polopt.files.tables.answers import Answers
-from polopt.fitting import account
-from polopt.fitting.fit import fit_log
+from polopt.fitting import explanation, words
+from polopt.fitting.fit import Fitted, fit_log
 from polopt.fitting.parameters import MISFIT
-from polopt.runtime.errors import ModelError, counted, explained_by, located
+from polopt.runtime.errors import ModelError, counted, explained_by, located, sentence
 from polopt.system.fit import with_fit
 from polopt.system.logs import MOST_SERVERS
 from polopt.system.model import Source, attach_source
@@ -42,6 +42,12 @@ def name_of(source: LogSource) -> str:
     if isinstance(source, Sequence):
         return f"{printable(source[0].name)} and {counted(len(source) - 1, 'more file')}"
     return ""
+
+
+def _pool_rows(fitted: Fitted, columns: explanation.Columns) -> Iterator[PoolRow]:
+    for pool in fitted.pools:
+        where = explanation.where_of(pool, fitted, columns)
+        yield PoolRow(servers=pool.servers, queues=pool.queues(fitted.activity.log), where=where)
 
 
 def import_log(
@@ -72,13 +78,18 @@ def import_log(
             log = replace(log, names=(_ONLY_CLASS,))
         _check_class_count(log, reading.columns)
         fitted = fit_log(log, reading.unit, None if servers is None else int(servers))
-    doubts = tuple(account.doubts(fitted, servers_given=servers_given))
+    doubts = tuple(words.doubts(fitted, servers_given=servers_given))
 
     # These stay with the model, and every later answer repeats them.
     lasting_doubts = [*doubts, *reading.doubts]
-    lasting_doubts += account.limits(fitted)
+    lasting_doubts += words.assumptions(fitted)
+    columns_read = explanation.Columns(reading.columns, reading.widths)
+    misfits = explanation.misfits(fitted, columns_read)
+    limits = list(words.limits(fitted))
     model = fitted.model.replace(name=name_of(source))
-    model = with_fit(model, "log", account.matches(fitted), lasting_doubts)
+    model = with_fit(
+        model, "log", words.matches(fitted), lasting_doubts, misfits=misfits, notes=limits
+    )
 
     imported = ImportedLog(
         model=model,
@@ -86,9 +97,12 @@ def import_log(
         held_out=fitted.held_out,
         columns=reading.columns,
         left_out=reading.left_out,
-        found=reading.found | account.describe_findings(fitted, servers_given=servers_given),
-        in_words=account.summary(fitted),
-        warnings=(*dict.fromkeys(notes), *doubts),
+        found=reading.found | words.describe_findings(fitted, servers_given=servers_given),
+        in_words=words.summary(fitted),
+        warnings=(*map(sentence, misfits), *dict.fromkeys(notes), *doubts),
+        lead=explanation.lead(fitted),
+        waiting=fitted.causes,
+        pools=tuple(_pool_rows(fitted, columns_read)),
     )
     attach_source(model, Source(path or Path("the log"), commented_text(imported)))
     return imported

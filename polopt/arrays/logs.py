@@ -96,6 +96,8 @@ class Log(_ByContent):
         The wall clock, if the stamps were more than local times. Arrivals are then in UTC.
     repeat
         For a log that was drawn from a profile, the length of that.
+    server_names
+        The name for each of those numbers, where they are known.
     """
 
     names: tuple[str, ...]
@@ -107,6 +109,7 @@ class Log(_ByContent):
     is_dated: bool = False
     zone: Zone | None = None
     repeat: float | None = None
+    server_names: tuple[str, ...] = ()
 
     def _contents(self) -> Iterator[object]:
         yield from (self.names, self.is_dated, self.queue, self.arrival, self.service, self.wait)
@@ -131,7 +134,7 @@ class Log(_ByContent):
         """Whether it says how long any who were served had waited."""
         return not np.isnan(self.wait[self.served]).all()
 
-    def rows(self, kept: Bools | slice) -> Log:
+    def rows(self, kept: Bools | Ints | slice) -> Log:
         """Return a log of some of the rows, with all of the names."""
         columns = ("queue", "arrival", "service", "wait", "server")
         return replace(self, **{name: getattr(self, name)[kept] for name in columns})

@@ -1,1 +1,1 @@
-"""Fit a model to a log: who was on duty, the pause between services, patience and the rule."""
+"""Fit a model to a log: servers, pauses, delays, patience and the rule; and why people waited."""

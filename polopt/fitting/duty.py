@@ -10,7 +10,7 @@ A `Timetable` is a count that changes over time, so it also holds how many wait 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ import numpy as np
 from polopt.arrays.logs import Log, Timetable, last_digit
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.fitting.parameters import DUTY
+from polopt.runtime.digits import significant
 
 # A timetable is written to this many digits after the first of a mean service.
 _DIGITS = 4
@@ -37,13 +38,31 @@ class Spells(NamedTuple):
         return Spells(self.server[order], self.start[order], self.end[order])
 
 
-def _count_open(starts: Floats, ends: Floats) -> Timetable:
+def count_open(starts: Floats, ends: Floats) -> Timetable:
     """Return how many of the stretches from `starts` to `ends` hold each instant."""
     times, places = np.unique(np.concatenate([starts, ends]), return_inverse=True)
     signs = np.repeat([1, -1], len(starts))
     steps = np.bincount(places, signs).astype(np.int64)
     changed = steps != 0
     return Timetable(times[changed], np.cumsum(steps)[changed])
+
+
+def area_until(count: Timetable, times: Floats) -> Floats:
+    """Return the integral of a count up to each of these instants. The count must end at 0."""
+    if len(count) == 0:
+        return np.zeros(len(times))
+    totals = np.append(0, np.cumsum(count.counts[:-1] * np.diff(count.times)))
+    return np.asarray(np.interp(times, count.times, totals))
+
+
+def always(count: int) -> Timetable:
+    """Return a count that holds from time 0 on."""
+    return Timetable(np.zeros(1), np.array([count]))
+
+
+def count_within(sorted_times: Floats, low: Floats, high: Floats) -> Ints:
+    """Return how many of the times lie from each `low` to its `high`, both included."""
+    return np.searchsorted(sorted_times, high, "right") - np.searchsorted(sorted_times, low)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +73,26 @@ class Activity:
     ----------
     arrival
         The log's arrivals on the replay's clock, which starts at the first of them.
-    known_pause, known_caps
-        Values for `pause` and `caps` that were fitted already. None has them found in this log.
+    known_pause, known_caps, known_tick
+        Values for `pause`, `caps` and `tick` that are known already. None has them found here.
     """
 
     log: Log
     arrival: Floats
     known_pause: float | None = None
     known_caps: dict[int, int] | None = None
+    known_tick: float | None = None
+
+    def knowing(self, pause: float, caps: dict[int, int]) -> Activity:
+        """Return the same activity with this pause and these caps."""
+        return replace(self, known_pause=pause, known_caps=caps, known_tick=self.tick)
+
+    def after_delays(self, delays: Floats) -> Activity:
+        """Return the activity in which each row arrives only when its delay is over."""
+        ready = self.arrival + delays
+        order = np.argsort(ready, kind="stable")
+        log = replace(self.log, wait=self.log.wait - delays).rows(order)
+        return replace(self, log=log, arrival=ready[order], known_tick=self.tick)
 
     # The services, and how finely they were timed
 
@@ -72,11 +103,18 @@ class Activity:
     @cached_property
     def tick(self) -> float:
         """How far rounding may have moved a time."""
+        if self.known_tick is not None:
+            return self.known_tick
         columns = (self.arrival, self.log.wait, self.log.service)
         digit = max(last_digit(column) for column in columns)
         float_noise = 1e-12 * float(self.arrival[-1])
         rounding = 0.0 if self._is_exact(digit) else digit
         return max(rounding, float_noise)
+
+    @property
+    def margin(self) -> float:
+        """How far apart two events may seem that really came together."""
+        return 2 * max(self.tick, DUTY.finest_tick * self.mean_service)
 
     def _is_exact(self, digit: float) -> bool:
         """Return whether times that are multiples of `digit` are truly so, and not rounded."""
@@ -87,7 +125,7 @@ class Activity:
 
     def _starts_as_others_end(self, digit: float) -> bool:
         """Return whether nearly all who waited began in the very tick in which a service ended."""
-        services = self._services
+        services = self.services
         had_waited = self.log.wait[self.log.served] > 0
         starts = np.rint(services.start[had_waited] / digit)
         ends = np.rint(services.end / digit)
@@ -98,26 +136,40 @@ class Activity:
         return bool(unmatched <= max(DUTY.most_overlaps * len(starts), DUTY.fewest_pauses))
 
     @cached_property
-    def _wait_ends(self) -> Floats:
+    def wait_ends(self) -> Floats:
         """When each customer stopped waiting."""
         return self.arrival + np.nan_to_num(self.log.wait)
 
     @cached_property
-    def _services(self) -> Spells:
+    def services(self) -> Spells:
         """The services in the log's order, without the pause after each."""
         served = self.log.served
-        start = self._wait_ends[served]
+        start = self.wait_ends[served]
         return Spells(self.log.server[served], start, start + self.log.service[served])
+
+    def held_by(self, rows: Bools | bool = True, margin: float = 0.0) -> Timetable:
+        """Return how many servers these rows hold, until `margin` after each pause has ended."""
+        kept = np.broadcast_to(rows, len(self.log))[self.log.served]
+        return count_open(self.services.start[kept], self.services.end[kept] + self.pause + margin)
+
+    @cached_property
+    def releases(self) -> Floats:
+        """The times at which servers became free, in order."""
+        return np.sort(self.services.end) + self.pause
+
+    def follows_release(self, times: Floats) -> Bools:
+        """Return which of these instants come just as a server becomes free."""
+        return count_within(self.releases, times - self.margin, times + self.margin) > 0
 
     @cached_property
     def _by_server(self) -> Ints:
         """The order that sorts the services by server, and then by time."""
-        return np.lexsort((self._services.start, self._services.server))
+        return np.lexsort((self.services.start, self.services.server))
 
     @cached_property
     def names_servers(self) -> bool:
         """Whether each service has a server's name, and a server serves one at a time."""
-        server, start, end = self._services.rows(self._by_server)
+        server, start, end = self.services.rows(self._by_server)
         is_unnamed = server < 0
         is_same_server = server[1:] == server[:-1]
         overlaps = is_same_server & (start[1:] < end[:-1] - 2 * self.tick)
@@ -135,13 +187,13 @@ class Activity:
             return 0.0
         median = float(np.median(pauses))
         if median > self.tick / 2:
-            return float(f"{median:.3g}")
+            return significant(median, 3)
         return 0.0
 
     def _pauses_of_named(self) -> Floats:
         """Return the gaps between a server's services, where the next customer was there."""
         arrival = self.arrival[self.log.served]
-        server, start, end = self._services
+        server, start, end = self.services
         before = self._by_server[:-1]
         after = self._by_server[1:]
         was_waiting = (server[before] == server[after]) & (arrival[after] < end[before])
@@ -156,16 +208,10 @@ class Activity:
         starts at random times would lag much more.
         """
         arrival = self.arrival[self.log.served]
-        ends = np.sort(self._services.end)
-        rows = np.flatnonzero(self._services.start > arrival + self.tick)
-        rows = rows[:: len(rows) // _MOST_STARTS + 1]
-        starts = self._services.start[rows]
-
-        # The lags have a row for each start, and a column for each recent end, the latest first.
-        last_end = np.searchsorted(ends, starts + self.tick / 2, side="right") - 1
-        recent_ends = last_end[:, None] - np.arange(DUTY.ends_before)
-        exists = recent_ends >= 0
-        lags = np.where(exists, starts[:, None] - ends[recent_ends.clip(0)], math.nan)
+        ends = np.sort(self.services.end)
+        rows, lags = self._lags_behind_ends()
+        starts = self.services.start[rows]
+        exists = ~np.isnan(lags)
 
         step = max(self.tick, 1e-6 * self.mean_service)
         lags_in_steps, counts = np.unique(np.rint(lags[exists] / step), return_counts=True)
@@ -178,6 +224,45 @@ class Activity:
         if len(last_lags) > 1 and np.median(last_lags) < DUTY.prompt * np.median(np.diff(ends)):
             return np.asarray(last_lags)
         return np.zeros(0)
+
+    def _lags_behind_ends(self) -> tuple[Ints, Floats]:
+        """Return some services that followed a wait, and how long after recent ends each began.
+
+        The lags have a row for each service, and a column for each recent end, the latest first.
+        """
+        ends = np.sort(self.services.end)
+        rows = np.flatnonzero(self.services.start > self.arrival[self.log.served] + self.tick)
+        rows = rows[:: len(rows) // _MOST_STARTS + 1]
+        starts = self.services.start[rows]
+        last_end = np.searchsorted(ends, starts + self.tick / 2, side="right") - 1
+        recent_ends = last_end[:, None] - np.arange(DUTY.ends_before)
+        lags = starts[:, None] - ends[recent_ends.clip(0)]
+        return rows, np.where(recent_ends >= 0, lags, math.nan)
+
+    def fixed_pause(self) -> float:
+        """Return the lag of starts behind ends that stands out from its neighbours, or else 0.
+
+        Unlike `pause`, it is not misled by customers who waited for something else than a server.
+        """
+        if self.names_servers:
+            lags = self._pauses_of_named()
+        else:
+            _, lags = self._lags_behind_ends()
+        lags = np.sort(lags[~np.isnan(lags)])
+        if len(lags) == 0:
+            return 0.0
+        half = self.margin / 2
+        counts = count_within(lags, lags - half, lags + half)
+        lag = lags[np.argmax(counts)]
+        # Windows of the same width on either side show how many would share a lag by chance.
+        offsets = np.outer([-1, 1], 3 * half * np.arange(1, 6))
+        neighbours = count_within(lags, lag + offsets - half, lag + offsets + half)
+        by_chance = neighbours.mean(axis=1).max()
+        needed = max(DUTY.fewest_pauses, by_chance + DUTY.beyond_chance * math.sqrt(by_chance))
+        pause = float(np.median(lags[np.abs(lags - lag) <= half]))
+        if counts.max() < needed or pause <= half / 2:
+            return 0.0
+        return significant(pause, 6)
 
     # Caps on the servers that a class may hold
 
@@ -202,11 +287,11 @@ class Activity:
         in_class = self.log.queue == queue
         served_at_once = self.log.served & (self.log.wait <= self.tick)
         times = self.arrival[served_at_once & ~in_class]
-        waiting = self._number_waiting(in_class, margin=2 * self.tick)
+        waiting = self.number_waiting(in_class, margin=2 * self.tick)
         passed_at = times[waiting.at(times) > 0]
         if len(passed_at) < DUTY.fewest_passed:
             return None
-        servers_held = self._servers_held_by(queue)
+        servers_held = self.held_by(in_class)
         occasions = np.bincount(servers_held.at(passed_at))
         cap = int(np.argmax(occasions))
         if cap == 0 or occasions[cap] < DUTY.at_cap * len(passed_at):
@@ -214,11 +299,6 @@ class Activity:
         if self._is_exceeded(servers_held, cap):
             return None
         return cap
-
-    def _servers_held_by(self, queue: int) -> Timetable:
-        _, start, end = self._services
-        in_class = self.log.queue[self.log.served] == queue
-        return _count_open(start[in_class], end[in_class] + self.pause)
 
     def _is_exceeded(self, busy: Timetable, count: int) -> bool:
         """Return whether more than `count` are busy for longer than rounding explains."""
@@ -234,7 +314,7 @@ class Activity:
         """For each class with a cap, a count of 1 while it holds that many, and otherwise of 0."""
         timetables = {}
         for queue, cap in self.caps.items():
-            servers_held = self._servers_held_by(queue)
+            servers_held = self.held_by(self.log.queue == queue)
             is_full = servers_held.counts >= cap
             timetables[queue] = Timetable(servers_held.times, is_full.astype(np.int64))
         return timetables
@@ -246,17 +326,22 @@ class Activity:
         """Whether anyone waited for longer than rounding explains."""
         return bool(np.nanmax(self.log.wait) > self.tick)
 
-    def _number_waiting(self, rows: Bools | bool = True, margin: float = 0.0) -> Timetable:
+    @cached_property
+    def wait_deviation(self) -> float:
+        """The standard deviation of the waits."""
+        return float(np.nanstd(self.log.wait))
+
+    def number_waiting(self, rows: Bools | bool = True, margin: float = 0.0) -> Timetable:
         """Return how many of these rows wait, over `margin` from either end of their wait."""
-        waited = rows & (self._wait_ends > self.arrival + 2 * margin)
-        return _count_open(self.arrival[waited] + margin, self._wait_ends[waited] - margin)
+        waited = rows & (self.wait_ends > self.arrival + 2 * margin)
+        return count_open(self.arrival[waited] + margin, self.wait_ends[waited] - margin)
 
     @cached_property
     def _waiting_for_a_server(self) -> Timetable:
         """How many wait whom a free server could take: not those whose class is at its cap."""
-        waiting = self._number_waiting()
+        waiting = self.number_waiting()
         for queue, at_cap in self.at_cap.items():
-            in_class = self._number_waiting(self.log.queue == queue)
+            in_class = self.number_waiting(self.log.queue == queue)
             times = np.unique(np.concatenate([waiting.times, in_class.times, at_cap.times]))
             barred = np.where(at_cap.at(times) > 0, in_class.at(times), 0)
             waiting = Timetable(times, waiting.at(times) - barred)
@@ -264,30 +349,28 @@ class Activity:
 
     def _waited_until(self, times: Floats) -> Floats:
         """Return the time that customers had waited in all, by each of these instants."""
-        waiting = self._waiting_for_a_server
-        if len(waiting) == 0:
-            return np.zeros(len(times))
-        totals = np.append(0, np.cumsum(waiting.counts[:-1] * np.diff(waiting.times)))
-        return np.asarray(np.interp(times, waiting.times, totals))
+        return area_until(self._waiting_for_a_server, times)
 
-    def idle_share(self, servers: Timetable | int) -> float:
-        """Return the share of all waiting that was done while fewer were busy than on duty."""
-        if isinstance(servers, int):
-            servers = Timetable(np.zeros(1), np.array([servers]))
-        # Each service is drawn out by two ticks, so that rounding does not look like idleness.
-        busy = _count_open(self._services.start, self._services.end + self.pause + 2 * self.tick)
-        bounds = np.array([0, self._wait_ends.max()])
-        times = np.unique(np.concatenate([bounds, busy.times, servers.times]))
+    @cached_property
+    def busy(self) -> Timetable:
+        """How many servers are held. Each is held a little longer, lest rounding look idle."""
+        return self.held_by(margin=self.margin)
+
+    def _idle_share(self, servers: int) -> float:
+        """Return the share of all waiting that was done while fewer than so many were busy."""
+        times = np.union1d([0, self.wait_ends.max()], self.busy.times)
         waited = np.diff(self._waited_until(times))
-        has_idle_server = (busy.at(times) < servers.at(times))[:-1]
+        has_idle_server = self.busy.at(times[:-1]) < servers
         waited_in_all = np.nansum(self.log.wait) or 1
         return float(waited @ has_idle_server / waited_in_all)
 
-    @property
-    def overtaken_share(self) -> float:
-        """The share of those who waited whom a later customer of their own class overtook."""
+    def overtaken_share(self, blur: float) -> float:
+        """Return the share of those who waited whom a later customer of their own class overtook.
+
+        Arrivals that are within `blur` of each other may have been in either order.
+        """
         has_start = self.log.served & (self.log.wait >= 0)
-        starts = np.where(has_start, self._wait_ends, math.inf)
+        starts = np.where(has_start, self.wait_ends, math.inf)
         overtaken = 0
         for queue in range(len(self.log.names)):
             in_class = self.log.queue == queue
@@ -295,8 +378,8 @@ class Activity:
             # The earliest start among each row and all those after it.
             earliest_start = np.minimum.accumulate(starts[in_class][::-1])[::-1]
             earliest_start = np.append(earliest_start, math.inf)
-            next_to_come = np.searchsorted(arrival, arrival + self.tick, "right")
-            is_overtaken = earliest_start[next_to_come] < self._wait_ends[in_class] - 2 * self.tick
+            next_to_come = np.searchsorted(arrival, arrival + blur, "right")
+            is_overtaken = earliest_start[next_to_come] < self.wait_ends[in_class] - 2 * self.tick
             overtaken += int(is_overtaken.sum())
         waited = int((self.log.wait > self.tick).sum())
         return overtaken / max(waited, 1)
@@ -309,27 +392,34 @@ class Activity:
         If nobody waited, return as many as were seen.
         """
         if not self.shows_waiting:
-            count = max(self._most_busy(), 1)
-            if self.names_servers:
-                count = max(count, len(np.unique(self._services.server)))
-            return count
-        busy = _count_open(self._services.start, self._services.end + self.pause)
+            return self.servers_seen()
+        busy = self.held_by()
         waited_by_count = np.bincount(busy.counts[:-1], np.diff(self._waited_until(busy.times)))
         count = int(np.argmax(waited_by_count))
         if self.caps and waited_by_count.sum() <= DUTY.never_idle * np.nansum(self.log.wait):
-            count = self._most_busy()  # the caps explain all waiting
+            count = self.most_busy()  # the caps explain all waiting
         if count == 0 or self._is_exceeded(busy, count):
             return None
-        return count if self.idle_share(count) <= DUTY.never_idle else None
+        return count if self._idle_share(count) <= DUTY.never_idle else None
 
-    def _most_busy(self) -> int:
-        return int(self._lanes().server.max(initial=0))
+    def most_busy(self, rows: Bools | bool = True) -> int:
+        """Return the most servers that these rows held at once, which is taken as at least 1."""
+        return int(self._lanes(rows).server.max(initial=1))
 
-    def _lanes(self) -> Spells:
+    def servers_seen(self, rows: Bools | bool = True) -> int:
+        """Return how many servers these rows show: by name, unless names are used only briefly."""
+        kept = np.broadcast_to(rows, len(self.log))[self.log.served]
+        names = len(np.unique(self.services.server[kept]))
+        are_lasting = len(self.log) < DUTY.many_rows or names * DUTY.lasting <= kept.sum()
+        if self.names_servers and are_lasting:
+            return max(self.most_busy(rows), names)
+        return self.most_busy(rows)
+
+    def _lanes(self, rows: Bools | bool = True) -> Spells:
         """Return the spells in which k or more services ran, as those of server k, from 1 on."""
-        start = self._services.start
-        end = self._services.end + self.pause
-        has_length = end > start
+        start = self.services.start
+        end = self.services.end + self.pause
+        has_length = (end > start) & np.broadcast_to(rows, len(self.log))[self.log.served]
         start = start[has_length]
         end = end[has_length]
 
@@ -353,7 +443,7 @@ class Activity:
 
     def _named_spells(self) -> Spells:
         """Return each server's services in order of time, each with the pause after it."""
-        server, start, end = self._services.rows(self._by_server)
+        server, start, end = self.services.rows(self._by_server)
         # A service with no name is taken as the only one of a server.
         server = np.where(server < 0, -1 - np.arange(len(server)), server)
         return Spells(server, start, end + self.pause)
@@ -377,7 +467,7 @@ class Activity:
         # A lane that was free while nobody waited may well have been on duty. That holds for its
         # gaps, and for the times before its first spell and after its last.
         is_last = np.roll(is_first, -1)
-        log_end = self._wait_ends.max(keepdims=True)
+        log_end = self.wait_ends.max(keepdims=True)
         quiet_before = self._waited_until(start) - self._waited_until(previous_end) <= 2 * self.tick
         quiet_after = self._waited_until(log_end) - self._waited_until(end) <= 2 * self.tick
         start = np.where(quiet_before & is_first, 0.0, start)
@@ -400,7 +490,7 @@ class Activity:
         steps_per_unit = 10.0 ** (_DIGITS - math.floor(math.log10(self.mean_service)))
         starts = np.floor(spells.start[begins_shift] * steps_per_unit + 1e-3)
         ends = np.maximum(np.rint(spells.end[ends_shift] * steps_per_unit), starts + 1)
-        on_duty = _count_open(starts / steps_per_unit, ends / steps_per_unit)
+        on_duty = count_open(starts / steps_per_unit, ends / steps_per_unit)
         # Those who are on duty at the last start of service stay to the end.
-        kept = on_duty.times <= self._services.start.max() + 1e-3 / steps_per_unit
+        kept = on_duty.times <= self.services.start.max() + 1e-3 / steps_per_unit
         return Timetable(on_duty.times[kept], on_duty.counts[kept])

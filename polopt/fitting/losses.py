@@ -2,8 +2,9 @@
 
 One who was served would have waited longer, so patience is censored. Kaplan and Meier's estimate
 of its survival is S(t) = product over the times u <= t of 1 - d(u) / n(u), where n(u) still waited
-at u and d(u) gave up then. Where few still wait, an exponential tail takes over, at the rate at
-which the later half of those who gave up did so.
+at u and d(u) gave up then. Times tie only where they were rounded, so half of those who were served
+at u count in n(u), as in a life table. Where few still wait, an exponential tail takes over, at
+the rate at which the later half of those who gave up did so.
 """
 
 from __future__ import annotations
@@ -11,7 +12,9 @@ from __future__ import annotations
 import numpy as np
 
 from polopt.arrays.times import Bools, Floats, Time
+from polopt.fitting.duty import count_within
 from polopt.fitting.parameters import PATIENCE
+from polopt.runtime.digits import significant
 
 _NO_TIME = 1e-12  # a patience for those who never wait at all
 
@@ -77,17 +80,18 @@ def patience_of(wait: Floats, gave_up: Bools) -> Time | None:
         masses = np.append(masses, np.full(len(tail), survival[-1] / len(tail)))
     if not values.any():
         values = values + _NO_TIME
-    return Time.discrete(_four_digits(values), _four_digits(masses))
+    return tidy_time(values, masses)
 
 
 def kaplan_meier(wait: Floats, gave_up: Bools) -> tuple[Floats, Floats, Floats]:
     """Return the times u at which someone gave up, with S(u) and n(u)."""
     times, leaving = np.unique(wait[gave_up], return_counts=True)
-    # One who is served at the very time that another gives up shows nothing of that time.
     served_waits = np.sort(wait[~gave_up])
     served_later = len(served_waits) - np.searchsorted(served_waits, times, "right")
     leaving_then_or_later = np.cumsum(leaving[::-1])[::-1]
-    at_risk = served_later + leaving_then_or_later
+    # Those with no wait at all mostly found a free server, and show nothing of their patience.
+    served_then = np.where(times > 0, count_within(served_waits, times, times), 0)
+    at_risk = served_later + served_then / 2 + leaving_then_or_later
     survival = np.cumprod(1 - leaving / at_risk)
     return times, survival, at_risk.astype(float)
 
@@ -96,7 +100,8 @@ def _exponential_tail(start: float, wait: Floats, gave_up: Bools) -> Floats:
     """Return equally likely values of an exponential time after `start`."""
     # Its mean is the time that anyone waited beyond the median, for each who gave up from then on.
     median = float(np.median(wait[gave_up]))
-    mean = np.maximum(wait - median, 0).sum() / (wait[gave_up] >= median).sum()
+    leavers = (wait[gave_up] > median).sum() + (wait[gave_up] == median).sum() / 2
+    mean = np.maximum(wait - median, 0).sum() / max(leavers, 1)
     quantiles = (np.arange(PATIENCE.tail_points) + 0.5) / PATIENCE.tail_points
     return np.asarray(start - mean * np.log1p(-quantiles))
 
@@ -117,5 +122,7 @@ def _pool_neighbours(times: Floats, masses: Floats, at_risk: Floats) -> tuple[Fl
     return np.bincount(groups, masses * times) / group_masses, group_masses
 
 
-def _four_digits(numbers: Floats) -> list[float]:
-    return [float(f"{number:.4g}") for number in numbers]
+def tidy_time(values: Floats, masses: Floats) -> Time:
+    """Return a distribution whose numbers are short enough for a model file."""
+    short_values = [significant(value, 4) for value in values]
+    return Time.discrete(short_values, [significant(mass, 4) for mass in masses])

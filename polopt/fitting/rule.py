@@ -18,6 +18,7 @@ import numpy as np
 from polopt.arrays.logs import Log, Timetable
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.fitting.parameters import RULE
+from polopt.runtime.digits import significant
 
 _ROUNDS_FOR_SHARES = 200
 
@@ -288,4 +289,4 @@ def _favours_the_oldest(choices: _Choices, tiers: Ints, shares: Floats) -> bool:
 
 
 def _three_digits(values: Floats) -> list[float]:
-    return [float(f"{value:.3g}") for value in values]
+    return [significant(value, 3) for value in values]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polopt.arrays.times import Floats
+from polopt.fitting.causes import CAUSES
 from polopt.report.layout import BARS, NOISE, Page, Part, Table
 from polopt.runtime.digits import number, share
 from polopt.system.model import Model
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 _TITLES = {"wrap_up": "Wrap-up", "max_servers": "Caps on servers"}
 _OF_BLOCKS = "\xb1 is for the mean of many logs like this one (95%); a single one can differ more."
+_LEAST_SHOWN = 0.0005  # of the waiting
 
 
 def noise_of(model: Model) -> str:
@@ -38,6 +40,8 @@ def _comparison_table(imported: ImportedLog) -> Table:
         "customers": [f"{row['customers']:,}" for row in rows],
         "wait measured": [time(row["wait_measured"]) for row in rows],
         "wait modelled": [time(row["wait"]) for row in rows],
+        "p90 measured": [time(row["wait_p90_measured"]) for row in rows],
+        "p90 modelled": [time(row["wait_p90"]) for row in rows],
         "loss measured": [share(row["loss_measured"]) for row in rows],
         "loss modelled": [share(row["loss"]) for row in rows],
     }
@@ -86,16 +90,33 @@ def _over_time_table(imported: ImportedLog) -> Table:
     return Table("Over time", headings, rows, labels=2)
 
 
+def _causes_table(imported: ImportedLog) -> Table:
+    """Return each cause's share of the waiting, with bars over time that are all to one scale."""
+    rows = []
+    waiting = imported.waiting
+    if waiting is not None and waiting.total:
+        top = max(times.max() for times in waiting.waited.values())
+        for cause, part in sorted(waiting.shares.items(), key=lambda pair: -pair[1]):
+            if part >= _LEAST_SHOWN:
+                rows.append([CAUSES[cause], _bars(waiting.waited[cause], top), f"{part:.1%}"])
+    headings = ["", f"a bar for each {_stretch_text(imported)}", "share"]
+    return Table("Why they waited (measured)", headings, rows, labels=2)
+
+
 def import_page(imported: ImportedLog) -> Page:
-    """Lay out how well a model fits its log, what was read, and how each key was found."""
+    """Lay out why customers waited, how well the model fits, and how each key was found."""
     columns = ", ".join(f"{role}={label}" for role, label in imported.columns.items())
     kept = imported.total["customers"]
     left_out = sum(imported.left_out.values())
     parts: list[Part] = [
+        _causes_table(imported),
         _comparison_table(imported),
         _over_time_table(imported),
-        f"Read {kept:,} rows and left out {left_out or 'none'}, with {columns}.",
     ]
+    if imported.lead:
+        parts.append(imported.in_words)
+    parts.append(f"Read {kept:,} rows and left out {left_out or 'none'}, with {columns}.")
     for key, how in imported.found.items():
         parts.append(f"{_TITLES.get(key, key.capitalize())}: {how}.")
-    return Page(imported.in_words, parts, warnings=imported.warnings, is_good=not imported.warnings)
+    lead = imported.lead or imported.in_words
+    return Page(lead, parts, warnings=imported.warnings, is_good=not imported.warnings)

@@ -90,6 +90,11 @@ def share(value: float, digits: int = 3) -> str:
     return f"{number(100 * value, digits=digits)}%"
 
 
+def significant(value: float, digits: int) -> float:
+    """Return a value to so many significant digits, as a model file should have it."""
+    return float(f"{value:.{digits}g}")
+
+
 def digits_apart(one: float, other: float, least: int = 3) -> int:
     """Return the fewest digits that tell two figures apart, such as a wait and a broken cap.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from polopt.arrays.system import System
 from polopt.arrays.times import Floats
 from polopt.runtime.workers import Workers
 from polopt.simulation.control import PlainRun, controlled
+from polopt.simulation.kernels.histograms import Bins
 from polopt.simulation.polling import RingExperiment
 from polopt.simulation.priority import PriorityExperiment
 from polopt.simulation.replay import PriorityReplay, RingReplay
@@ -64,12 +66,33 @@ def short_run(system: System, plan: Plan | None = None) -> Simulation:
     return experiment.summarise(run(experiment, plan, Workers()))
 
 
-def over_time(system: System, passes: int, cuts: Floats) -> dict[str, Floats]:
-    """Return each queue's mean counts in each stretch of a replay that is cut at these times."""
+class OverTime(NamedTuple):
+    """The counts of a replay, with a row for each stretch of time and a column for each queue.
+
+    `histograms` has a third axis, which counts the waits in each of the `bins`.
+    """
+
+    sums: dict[str, Floats]
+    histograms: Floats
+    bins: Bins
+
+
+def over_time(system: System, passes: int, cuts: Floats, *, by_stretch: bool = False) -> OverTime:
+    """Return the mean counts of up to so many passes over a log, which is cut at these times.
+
+    Histograms are large, so they have one row for the whole log unless they are `by_stretch`.
+    """
     experiment = _replay_for(system)
+    if not experiment._is_random:
+        passes = 1
     plan = experiment.plan_of_passes(0, passes, tuple(cuts.tolist()))
-    sums = run(experiment, plan, Workers()).sums
-    return {name: sums[name][0] / passes for name in ("served", "lost", "waited", "stranded")}
+    if by_stretch:  # any percentile makes a run keep them apart
+        plan = replace(plan, percentiles=(50.0,))
+    totals = run(experiment, plan, Workers())
+    names = ("served", "lost", "waited", "stranded")
+    sums = {name: totals.sums[name][0] / passes for name in names}
+    histograms = totals.sums["waits"][0] if by_stretch else totals.histograms["waits"][None]
+    return OverTime(sums, histograms / passes, experiment._wait_bins)
 
 
 def _precision_of(result: Simulation) -> float:

@@ -136,7 +136,8 @@ def sorted_log(
     servers = np.where(is_unnamed, -1, servers)
     if is_dated:
         arrival = arrival.round(DATE_DIGITS)
-    return Log(tuple(map(str, queue_names)), queues, arrival, service, wait, servers, is_dated)
+    log = Log(tuple(map(str, queue_names)), queues, arrival, service, wait, servers, is_dated)
+    return replace(log, server_names=tuple(map(str, server_names)))
 
 
 def _holds_dates(column: pd.Series) -> bool:

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import DATA, classes, warns
+from true_logs import true_log
 
 import polopt
-from polopt.fitting.losses import kaplan_meier
+from polopt.fitting.losses import kaplan_meier, patience_of
 
 LOGS = DATA / "logs"
 needs_real_logs = pytest.mark.skipif(not LOGS.is_dir(), reason="POLOPT_DATA holds no logs")
@@ -157,6 +158,12 @@ def test_kaplan_meier_by_hand():
     assert survival == pytest.approx([4 / 5, 4 / 15])
 
 
+def test_waits_in_whole_minutes_give_the_true_patience():
+    log = true_log({"a": {"rate": 1, "service": 5, "patience": 5}}, 5, rows=12_000)
+    patience = patience_of(log.wait.round().to_numpy(), log.service.isna().to_numpy())
+    assert patience.mean == pytest.approx(5, rel=0.1)
+
+
 def test_idle_servers_and_a_class_that_is_far_out_are_warned_of_and_advice_repeats_it():
     records = records_of(three_classes({}, {}, {}, servers=3), 3000)
     imported = polopt.import_file(records, servers=5)
@@ -178,9 +185,12 @@ def test_arrivals_and_services_alone_need_the_servers():
         "customers": 3,
         "wait": 1,
         "wait_measured": None,
+        "wait_p90": pytest.approx(3, rel=0.04),
+        "wait_p90_measured": None,
         "loss": 0,
         "loss_measured": None,
     }
+    assert imported.causes is None
     assert warns(imported, "nothing checks")
 
 

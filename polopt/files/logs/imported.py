@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypedDict
 
 from polopt.arrays.results import Shown, jsonable
 from polopt.files.model_writer import comment, fit_text, fresh_text
+from polopt.fitting.causes import Causes
 from polopt.fitting.comparison import Comparison, FitRow
 from polopt.system.priority import PrioritySystem
 
@@ -15,6 +17,14 @@ _HOW_TO_OPTIMIZE = """\
 # [optimize]
 # vary = ["policy", "servers"]
 """
+
+
+class PoolRow(TypedDict):
+    """A pool's number of servers, the classes that it serves, and the `where` that imports it."""
+
+    servers: int
+    queues: list[str]
+    where: str
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +43,12 @@ class ImportedLog(Shown):
         What was found for the servers, the wrap-up, patience and the rule, and how.
     in_words
         How well it fits, in words.
+    lead
+        Why customers waited and what would cure it, in words. It is empty if the log has no waits.
+    waiting
+        The time waited for each cause, in each stretch of the `comparison`.
+    pools
+        The groups of servers that never share work, if there are several.
     """
 
     model: PrioritySystem
@@ -43,6 +59,14 @@ class ImportedLog(Shown):
     found: dict[str, str]
     in_words: str
     warnings: tuple[str, ...]
+    lead: str = ""
+    waiting: Causes | None = None
+    pools: tuple[PoolRow, ...] = ()
+
+    @property
+    def causes(self) -> dict[str, float] | None:
+        """Each cause's share of all the waiting; None if the log does not show its waits."""
+        return self.waiting.shares if self.waiting else None
 
     @property
     def queues(self) -> list[FitRow]:
@@ -58,7 +82,9 @@ class ImportedLog(Shown):
             "method": "simulation",
             "quality": "simulated",
             "time_unit": self.model.time_unit,
-            "summary": self.in_words,
+            "summary": f"{self.lead} {self.in_words}".strip(),
+            "causes": self.causes,
+            "pools": self.pools,
             "queues": self.queues,
             "total": self.total,
             "held_out": self.held_out,
@@ -74,6 +100,8 @@ def commented_text(imported: ImportedLog) -> str:
     """Return an imported log's model file, whose comments say how each key was found."""
     model = imported.model
     paragraphs = [f"Fitted to {model.name or 'a log'}. {imported.in_words}"]
+    if imported.lead:
+        paragraphs.append(imported.lead)
     paragraphs += [f"Warning: {warning}" for warning in imported.warnings]
     opening = "\n#\n".join(map(comment, paragraphs))
 

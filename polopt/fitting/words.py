@@ -10,10 +10,11 @@ import numpy as np
 from polopt.arrays.logs import Timetable
 from polopt.fitting.comparison import FitRow, far_out
 from polopt.fitting.duty import Activity
+from polopt.fitting.explanation import delay_range, describe_speeds
 from polopt.fitting.fit import Fitted
 from polopt.fitting.parameters import MISFIT, RULE
-from polopt.runtime.digits import number, share
-from polopt.runtime.errors import counted, listed
+from polopt.runtime.digits import number, share, significant
+from polopt.runtime.errors import counted, listed, sentence
 from polopt.system.fit import Match
 
 _MAY_BE_ROUND_ROBIN = (
@@ -24,7 +25,7 @@ _MAY_BE_ROUND_ROBIN = (
 
 def summary(fitted: Fitted) -> str:
     """Return how well the model fits, in a sentence or two."""
-    if fitted.activity is None:
+    if fitted.causes is None:
         how_many = "too few" if fitted.comparison.measured.timed.any() else "no"
         return f"The log has {how_many} waits, so nothing checks that the model fits it."
     overall = f"In all, the replay gives {_describe_row(fitted.comparison.total, fitted)}."
@@ -70,8 +71,13 @@ def describe_findings(fitted: Fitted, *, servers_given: bool) -> dict[str, str]:
         else:
             source = "the median between two services while someone waited"
         phrases["wrap_up"] = f"{_describe_time(findings.pause, fitted)}, {source}"
+    names = fitted.model.names
+    if findings.delays:
+        delayed = listed([names[place] for place in findings.delays])
+        phrases["delay"] = (
+            f"{delay_range(fitted)} for {delayed}, from the waits that ended beside a free server"
+        )
     if findings.caps:
-        names = fitted.model.names
         caps = ", ".join(f"{cap} for {names[place]!r}" for place, cap in findings.caps.items())
         phrases["max_servers"] = f"{caps}, the most held while waiting beside a free server"
     buffered = listed([name for name, keys in findings.losses.items() if "buffer" in keys])
@@ -93,15 +99,15 @@ def _describe_servers(fitted: Fitted, *, servers_given: bool) -> str:
         return f"a timetable of up to {servers.peak}, each on duty {_describe_duty(fitted)}"
     if servers_given:
         return f"{servers}, as given"
-    assert fitted.activity is not None
-    if fitted.activity.shows_waiting:
+    if not fitted.account.shows_queueing:
+        return f"{servers}, as many as were seen"
+    if fitted.account.is_settled and not (fitted.findings.delays or fitted.findings.caps):
         return f"{servers}, all busy whenever someone waited"
-    return f"{servers}, as many as were seen"
+    return f"{servers}, the most that were busy at once"
 
 
 def _describe_duty(fitted: Fitted) -> str:
     """Return a phrase that says when a server of the timetable is on duty."""
-    assert fitted.activity is not None
     if fitted.activity.names_servers:
         duty = "from its first service to its last"
     else:
@@ -134,16 +140,21 @@ def doubts(fitted: Fitted, *, servers_given: bool) -> Iterator[str]:
     has_classes = len(fitted.model.queues) > 1
     if has_classes and fitted.findings.rule.choices < RULE.fewest_choices:
         yield "The log does not show the rule in use, so first come, first served is assumed."
-    activity = fitted.activity
-    if activity is None:
+    if fitted.causes is None:
         yield summary(fitted)
         return
-    yield from _figures_far_out(fitted, activity.mean_service)
-    yield from _behaviour_not_modelled(fitted, activity)
-    yield from _gaps_in_the_log(fitted, activity, servers_given=servers_given)
+    yield from _figures_far_out(fitted)
+    idle_share = fitted.causes.shares["unexplained"]
+    if idle_share > MISFIT.idle and fitted.activity.shows_waiting:
+        yield (
+            f"A server stood idle during {idle_share:.0%} of the time that customers waited. The "
+            "model keeps no server idle while anyone waits, so it cannot vouch for such spells."
+        )
+    yield from _behaviour_not_modelled(fitted)
+    yield from _gaps_in_the_log(fitted, fitted.activity, servers_given=servers_given)
 
 
-def _figures_far_out(fitted: Fitted, mean_service: float) -> Iterator[str]:
+def _figures_far_out(fitted: Fitted) -> Iterator[str]:
     """Yield a warning for each class, or other part of the log, that the replay misses by far."""
     comparison = fitted.comparison
     rows = {f"Class {row['name']!r}": row for row in comparison.queues}
@@ -152,19 +163,21 @@ def _figures_far_out(fitted: Fitted, mean_service: float) -> Iterator[str]:
     if fitted.held_out:
         rows["The half that was not fitted"] = fitted.held_out
     for subject, row in rows.items():
-        figures = far_out(row, mean_service)
+        figures = far_out(row, fitted.activity)
         if figures:
             misses = _describe_figures(row, figures, fitted)
             yield f"{subject} is over {MISFIT.far_out:.0%} out, with {misses}."
 
 
-def _behaviour_not_modelled(fitted: Fitted, activity: Activity) -> Iterator[str]:
+def _behaviour_not_modelled(fitted: Fitted) -> Iterator[str]:
     """Yield a warning for each thing that the log's servers did, and the model's do not."""
-    if fitted.idle_share > MISFIT.idle:
+    if fitted.speeds and not fitted.speeds.matter:
+        yield sentence(describe_speeds(fitted))
+    account = fitted.account
+    if account.delays and not account.delays.is_independent:
         yield (
-            f"A server stood idle during {fitted.idle_share:.0%} of the time that customers "
-            "waited. The model keeps no server idle while anyone waits, so it cannot vouch for "
-            "such spells."
+            "The delays come in spells, or partly end as services do. The model draws each afresh, "
+            "so some of that waiting may have another cause."
         )
     rule = fitted.findings.rule
     errors = rule.errors or 0
@@ -173,7 +186,7 @@ def _behaviour_not_modelled(fitted: Fitted, activity: Activity) -> Iterator[str]
             f"No rule explains well who was taken next. The model has {_describe_rule(fitted)}, "
             "so a gain over today's rule is uncertain."
         )
-    overtaken_share = activity.overtaken_share
+    overtaken_share = account.queueing.overtaken_share(account.blur)
     if overtaken_share > MISFIT.overtaken:
         yield (
             f"Of those who waited, {overtaken_share:.0%} were overtaken by a later one of their "
@@ -184,8 +197,9 @@ def _behaviour_not_modelled(fitted: Fitted, activity: Activity) -> Iterator[str]
 
 def _gaps_in_the_log(fitted: Fitted, activity: Activity, *, servers_given: bool) -> Iterator[str]:
     """Yield a warning for each thing that the log does not show, or shows unusably."""
-    if not activity.shows_waiting and not servers_given:
-        yield "Nobody waited, so there may have been more servers than were seen; use --servers."
+    if fitted.findings.servers and not (fitted.account.shows_queueing or servers_given):
+        who = "Hardly anyone waited for a server" if activity.shows_waiting else "Nobody waited"
+        yield f"{who}, so there may have been more servers than were seen; use --servers."
     has_server_names = (activity.log.server >= 0).any()
     # Under preemption, the services of one server are expected to overlap.
     if has_server_names and not activity.names_servers and not fitted.model.preemptive:
@@ -198,9 +212,15 @@ def _gaps_in_the_log(fitted: Fitted, activity: Activity, *, servers_given: bool)
         yield f"The wait is missing in {counted(missing_waits, 'row')}, replayed but not compared."
 
 
+def assumptions(fitted: Fitted) -> Iterator[str]:
+    """Yield warnings that later answers need, and that the import tells among its findings."""
+    if fitted.model.policy == "weighted":
+        yield f"{_MAY_BE_ROUND_ROBIN}."
+
+
 def matches(fitted: Fitted) -> list[Match]:
     """Return the measured and modelled figures that the model keeps, for advice to repeat."""
-    if fitted.activity is None:
+    if fitted.causes is None:
         return []
     total = fitted.comparison.total
     figures = {
@@ -210,8 +230,8 @@ def matches(fitted: Fitted) -> list[Match]:
     return [
         Match(
             name=name,
-            measured=_four_digits(measured),
-            modelled=_four_digits(modelled),
+            measured=significant(measured, 4),
+            modelled=significant(modelled, 4),
             tolerance=MISFIT.far_out,
         )
         for name, (measured, modelled) in figures.items()
@@ -219,22 +239,16 @@ def matches(fitted: Fitted) -> list[Match]:
     ]
 
 
-def _four_digits(value: float) -> float:
-    return float(f"{value:.4g}")
-
-
 def limits(fitted: Fitted) -> Iterator[str]:
     """Yield sentences on what the fit is no evidence of, and on what no replay can show."""
     findings = fitted.findings
-    if findings.longest_gap < math.inf:
+    if findings.is_pause_fitted or findings.longest_gap < math.inf:
         subject = "wrap-up" if findings.is_pause_fitted else "timetable"
         remark = f"The {subject} was fitted to match the mean wait."
         if fitted.held_out:
             held_out = _describe_figures(fitted.held_out, ["wait"], fitted)
             remark += f" The half of the log that was not fitted has {held_out}."
         yield remark
-    if fitted.model.policy == "weighted":
-        yield f"{_MAY_BE_ROUND_ROBIN}."
     habits = "services, pauses and patience" if any(findings.losses.values()) else "services"
     yield (
         f"A replay cannot vouch for traffic unlike the log's, nor that {habits} stay as they were "
