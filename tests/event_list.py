@@ -61,6 +61,7 @@ class World:
         names = list(model.names)
         self.host = [names.index(getattr(q, "joins", None) or q.name) for q in self.queues]
         self.lines = [deque() for _ in names]
+        self.deficits = {}  # of the lines that have customers, in the order of Linux's list
         self.held = [deque() for _ in names]
         self.places = [q.window or float("inf") for q in self.queues]
         self.records = [Record() for _ in names]
@@ -159,8 +160,13 @@ class World:
         line = self.lines[self.host[i]]
         if customer in line:
             line.remove(customer)
+            self.unlist_if_empty(self.host[i])
             self.lose(now, customer, gives_up=True)
             self.leave(now, customer, now)
+
+    def unlist_if_empty(self, host):
+        if not self.lines[host]:
+            del self.deficits[host]
 
     def leave(self, now, customer, end):
         """The customer is out of its line now, and out of its window at `end`."""
@@ -178,6 +184,7 @@ class World:
         i, patience = customer.queue, self.queues[customer.queue].patience_time
         self.places[i] -= 1
         self.lines[self.host[i]].append(customer)
+        self.deficits.setdefault(self.host[i], self.number(self.queues[i].quantum or 0))
         if patience:
             limit = self.draw(patience) if customer.patience is None else customer.patience
             self.at(now + limit - customer.delay, i, partial(self.give_up, customer), rank=0)
@@ -217,6 +224,7 @@ class World:
     def serve(self, now, host):
         """Start the customer at the head of a line, and return when its service ends."""
         customer = self.lines[host].popleft()
+        self.unlist_if_empty(host)
         end = now + customer.service
         customer.event.end = max(customer.event.end, end)
         if self.measured(now):
@@ -289,6 +297,17 @@ def in_turn(model, world, ready, turns, credits):
     return circle[0]
 
 
+def first_in_list(model, world, ready):
+    """Deficit round robin among the `ready`, with the list that Linux keeps."""
+    while True:
+        i = next(i for i in world.deficits if i in ready)
+        quantum, service = model.queues[i].quantum, world.lines[i][0].service
+        if quantum is None or service - 1e-9 <= world.deficits[i]:
+            world.deficits[i] -= service
+            return i
+        world.deficits[i] = world.deficits.pop(i) + world.number(quantum)
+
+
 def run_classes(model, world, until):
     queues, order = model.queues, model.order or model.names
     now, busy, turns, credits = 0, [], {}, [0] * len(queues)
@@ -315,6 +334,8 @@ def run_classes(model, world, until):
             chosen = min(ready, key=lambda i: order.index(queues[i].name))
         elif model.policy == "weighted":
             chosen = world.rng.choices(ready, [queues[i].share for i in ready])[0]
+        elif model.rejoin == "tail":
+            chosen = first_in_list(model, world, ready)
         elif model.policy == "round-robin":
             chosen = in_turn(model, world, ready, turns, credits)
         else:

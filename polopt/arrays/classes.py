@@ -40,7 +40,8 @@ class Rule:
 
     A rule with `shares` draws among a tier's waiting classes instead, and one with `quanta` takes
     them in deficit round robin. Under any other rule these are 0. Like `slopes` and `head_starts`,
-    they are given by class.
+    they are given by class. So is `rejoins_tail`, by which an emptied class loses its place in the
+    round.
     """
 
     orders: Ints
@@ -52,6 +53,7 @@ class Rule:
     head_starts: Floats
     shares: Floats
     quanta: Floats
+    rejoins_tail: Bools
 
     def _bytes(self) -> bytes:
         return b"".join(array.tobytes() for array in vars(self).values())
@@ -80,6 +82,7 @@ class Rule:
             head_starts=zeros,
             shares=zeros,
             quanta=zeros,
+            rejoins_tail=nowhere,
         )
 
     @classmethod
@@ -109,13 +112,19 @@ class Rule:
 
     @classmethod
     def round_robin(
-        cls, tiers: ArrayLike, quanta: ArrayLike, order: ArrayLike | None = None
+        cls,
+        tiers: ArrayLike,
+        quanta: ArrayLike,
+        order: ArrayLike | None = None,
+        *,
+        rejoins_tail: bool = False,
     ) -> Rule:
         """Return tiers that each take their classes in deficit round robin.
 
         A class that has a tier to itself needs no quantum, and may be given 0.
         """
-        return cls._tiered(tiers, order, quanta=quanta)
+        rule = cls._tiered(tiers, order, quanta=quanta)
+        return replace(rule, rejoins_tail=np.full(len(rule.tiers), rejoins_tail))
 
     @classmethod
     def grouped(cls, groups: list[tuple[list[int], bool, bool]]) -> Rule:

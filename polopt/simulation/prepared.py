@@ -182,6 +182,7 @@ class PreparedSystem(Generic[S]):
         patience_left = sources["patience"] - sources["delay"]
         leaves = sources["due"] + patience_left
         leaves = np.where(patience_left < 0, leaves, np.maximum(leaves, just_after(sources["due"])))
+        records["opened"] = records["head"]
         records["work"] = sources["work"][heads]
         records["delay"] = sources["delay"][heads]
         records["leaves"] = np.where(is_fed, leaves[heads], math.inf)

@@ -19,10 +19,17 @@ from polopt.arrays.ring import UNLIMITED, Records
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.simulation import statistics
 from polopt.simulation.experiment import Experiment, Run
-from polopt.simulation.kernels.choice import BY_SHARE, BY_URGENCY, IN_TURN, POSITION
+from polopt.simulation.kernels.choice import BY_SHARE, BY_URGENCY, FROM_A_LIST, IN_TURN, POSITION
 from polopt.simulation.kernels.histograms import WAIT_PRECISION, Bins
 from polopt.simulation.kernels.priority import CLASS, SERVER, run_classes
-from polopt.simulation.kernels.streams import CLASS_STREAMS, Streams
+from polopt.simulation.kernels.scheduler import BUFFERED, SchedulerState, run_scheduler
+from polopt.simulation.kernels.streams import (
+    CLASS_STREAMS,
+    SERVICES,
+    OpenStreams,
+    Streams,
+    first_variates,
+)
 from polopt.simulation.prepared import offsets_of
 from polopt.simulation.runs import Totals
 from polopt.simulation.settling import patience_times
@@ -32,6 +39,18 @@ from polopt.simulation.statistics import Simulation
 # A customer costs about as much to simulate as looking past this many empty classes.
 _LOOKS_A_CUSTOMER = 40
 _NO_DRIFT = 1e-9  # in servers
+# A model with no features but these runs on the scheduler's loop.
+_OF_A_PLAIN_SCHEDULER = frozenset(
+    (
+        "several servers",
+        "renewal arrivals",
+        "shares",
+        "quanta",
+        "caps on servers",
+        "finite buffers",
+        "head starts",
+    )
+)
 
 
 def _spare_capacity(classes: Classes, loads: Floats, index: int) -> float:
@@ -207,6 +226,7 @@ class PriorityExperiment(Experiment[Classes]):
         queues["cap_offset"] = offsets_of(self._caps)
         queues["buffer"] = self.system.buffers
         queues["walks_in"] = True
+        queues["joined"] = -math.inf
         self._lay_out_lines(queues, np.arange(size))
         return queues
 
@@ -217,6 +237,8 @@ class PriorityExperiment(Experiment[Classes]):
         positions = np.zeros(len(self.system.names), POSITION)
         if rule.shares.any():
             positions["rule"] = BY_SHARE
+        elif rule.rejoins_tail.any():
+            positions["rule"] = FROM_A_LIST
         elif rule.quanta.any():
             positions["rule"] = IN_TURN
         else:
@@ -238,6 +260,38 @@ class PriorityExperiment(Experiment[Classes]):
         server["next_shift"] = math.inf
         return server
 
+    @cached_property
+    def _is_plain_scheduler(self) -> bool:
+        """Whether the scheduler's quicker loop can take the place of the extended one."""
+        classes = self.system
+        has_one_order = len(classes.rule.orders) == 1 and not classes.rule.gated.any()
+        counts_only_waits = not self._queues["timing_events"].any()
+        is_covered = classes.features().keys() <= _OF_A_PLAIN_SCHEDULER
+        return bool(self._extended) and is_covered and has_one_order and counts_only_waits
+
+    def _scheduler_run(
+        self, server: Records, queues: Records, positions: Records, streams: OpenStreams
+    ) -> Run:
+        """Return a run on the scheduler's loop, for queues that have their first arrivals."""
+        count, size = queues.shape
+        queues["work"] = first_variates(streams, CLASS_STREAMS * np.arange(size) + SERVICES)
+        queues["ready"] = queues["head"]
+        queues["upcoming"] = queues["head"]
+        queues["upcoming_work"] = queues["work"]
+        queues["opened"] = queues["head"]
+        state = SchedulerState(
+            free_at=np.zeros((count, self.system.servers)),
+            cap_heaps=np.zeros((count, self._reserved_places)),
+            buffered=np.zeros((count, self._buffer_places), BUFFERED),
+        )
+        order = self.system.rule.orders[0]
+        waits = self._empty_histograms()
+        kernel = partial(run_scheduler, server, queues, positions, order, streams, state, waits)
+        return Run(server, queues, None, {"waits": waits}, kernel)
+
+    def _empty_histograms(self) -> Records:
+        return np.zeros((len(self.system.names), self._wait_bins.count), "u4")
+
     def start(self, seed: int, replications: range, traced: int = 0) -> Run:
         classes = self.system
         size = len(classes.names)
@@ -246,6 +300,9 @@ class PriorityExperiment(Experiment[Classes]):
         queues = starts.copies(self._queues)
         streams = self._open_streams(starts)
         queues["head"] = self._first_events(streams, starts)
+        positions = starts.copies(self._positions)
+        if self._is_plain_scheduler and not traced:
+            return self._scheduler_run(server, queues, positions, streams)
 
         # Each replication draws which order of a mix is in force first.
         cumulative_shares = np.cumsum(classes.rule.probabilities)
@@ -257,12 +314,12 @@ class PriorityExperiment(Experiment[Classes]):
             traffic = self._traffic(queues["head"], starts, traced)
             self._line_up(queues, np.arange(size), traffic, streams)
 
-        waits = np.zeros((size, self._wait_bins.count), "u4")
+        waits = self._empty_histograms()
         kernel = partial(
             run_classes,
             server,
             queues,
-            starts.copies(self._positions),
+            positions,
             classes.rule.orders,
             cumulative_shares,
             streams,

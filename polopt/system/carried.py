@@ -20,7 +20,7 @@ _CLASSIC = """rate service service_scv switchover switchover_scv switchover_matr
 # Each of these shows in `features()`, and only what lists the feature gives figures for it.
 _OF_FEATURES = """interarrival arrival_scv batch batch_dist period phase jitter window think limit
     hold_time buffer quantum joins idle servers patience patience_scv overrun share head_start
-    max_servers log repeat profile service_profile wrap_up delay delay_scv"""
+    rejoin max_servers log repeat profile service_profile wrap_up delay delay_scv"""
 _CARRIED = frozenset(f"{_WITHOUT_EFFECT} {_OF_THE_GOAL} {_CLASSIC} {_OF_FEATURES}".split())
 
 

@@ -80,6 +80,11 @@ class PrioritySystem(Replayable):
         'The rule in use: `"strict"`, `"fcfs"`, `"mix"`, `"accumulating"`, `"weighted"` or '
         '`"round-robin"`.',
     )
+    rejoin: Literal["place", "tail"] = key(
+        "place",
+        'Under `"round-robin"`, a class keeps its `"place"` in the round. With `"tail"` it leaves '
+        "the round when its last customer is taken, and comes back last, as under Linux.",
+    )
     mix: tuple[MixEntry, ...] = key((), "The orders of a mix, one `[[mix]]` table each.")
     groups: tuple[Group, ...] = key((), "The groups, highest first, one `[[group]]` table each.")
     servers: Servers = key(
@@ -163,7 +168,8 @@ class PrioritySystem(Replayable):
         if self.policy == "weighted":
             return Rule.weighted(tiers, [queue.share for queue in self.queues])
         if self.policy == "round-robin":
-            return Rule.round_robin(tiers, [queue.quantum or 0.0 for queue in self.queues], order)
+            quanta = [queue.quantum or 0.0 for queue in self.queues]
+            return Rule.round_robin(tiers, quanta, order, rejoins_tail=self.rejoin == "tail")
         if self.policy != "strict":
             # First come, first served is accumulating priority with equal slopes.
             slopes = [queue.slope or 1.0 for queue in self.queues]
@@ -311,4 +317,6 @@ class PrioritySystem(Replayable):
             pins = [name for name in queue.pin if name not in cleared]
             changed.append({**queue.given(), **cleared, **new_keys, "pin": pins})
         no_policy: dict[str, object] = {"policy": "strict", "mix": (), "groups": ()}
+        if keys.get("policy") != "round-robin" and self.goal.named_form != "round-robin":
+            no_policy["rejoin"] = "place"
         return self.replace(queues=changed, **(no_policy | keys))

@@ -44,6 +44,9 @@ class PriorityKeys(Protocol):
 
     def log_names(self) -> dict[str, str]: ...
 
+    @property
+    def rejoin(self) -> str: ...
+
     def check_order(self, order: Sequence[str], *, repeats: bool) -> None: ...
 
 
@@ -58,6 +61,10 @@ def check_system(model: PriorityKeys) -> None:
         raise ModelError("keys 'preemptive' and 'servers': several servers do not preempt")
     if model.preemptive and model.policy in ("weighted", "round-robin"):
         raise ModelError(f"key 'preemptive': policy = \"{model.policy}\" does not preempt")
+    if model.rejoin != "place" and "round-robin" not in (model.policy, model.goal.named_form):
+        raise ModelError(
+            "key 'rejoin' needs policy = \"round-robin\", or that form under [optimize]"
+        )
     check_places(model.queues)
     _check_mix(model)
     _check_groups(model)

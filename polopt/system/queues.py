@@ -30,6 +30,7 @@ _TOP_KEYS = (
     "idle",
     "policy",
     "preemptive",
+    "rejoin",
     "servers",
     "repeat",
     "profile",

@@ -156,6 +156,8 @@ def random_priority(dice):
         setting = "share" if policy == "weighted" else "quantum"
         for queue in queues:
             queue |= {setting: dice.pick(0.5, 1, 4), "tier": dice.pick(1, 2, 2, 2)}
+        if policy == "round-robin":
+            keys["rejoin"] = dice.pick("place", "tail")
     elif policy == "mix":
         keys["mix"] = [{"order": names[::way], "probability": 0.5} for way in (1, -1)]
     elif policy == "groups":

@@ -8,6 +8,7 @@ import pytest
 
 import polopt
 from polopt import PollingSystem, PrioritySystem
+from polopt.simulation.priority import PriorityExperiment
 from studies.support.claim_checks import CUSTOMERS, the_event_list_agrees
 from studies.support.random_models import random_model
 
@@ -256,6 +257,63 @@ def agrees_with_the_event_list(seed):
     )
 
 
+def linux_port(*quanta, **keys):
+    pairs = zip((0.5, 0.15, 0.15), quanta, strict=True)
+    queues = [{"rate": rate, "service_scv": 0, "quantum": size} | keys for rate, size in pairs]
+    return classes(*queues, policy="round-robin", rejoin="tail")
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"buffer": 4, "patience": 8}, {"patience": 2, "batch": 2}],
+    ids=["plain", "buffers and patience", "batches and patience"],
+)
+def test_rejoining_at_the_tail_follows_a_real_list(keys):
+    model = linux_port(8, 1, 1, **keys)
+    run = polopt.simulate(model, 200_000)
+    listed = event_list.simulate(model, 40_000, seed=1)
+    assert run.wait == pytest.approx(listed["wait"], rel=0.06)
+    in_place = polopt.simulate(model.replace(rejoin="place"), 200_000)
+    assert in_place.wait[0] < 0.93 * run.wait[0]
+
+
+def test_advice_meets_its_cap_under_linuxs_rule_and_keeps_that_rule():
+    model = linux_port(1, 1, 1).replace_queues({"q0": {"max_wait": 1.5}, "q1": {"weight": 5}})
+    advice = polopt.optimize(model, 8, customers=200_000)
+    assert (advice.feasible, advice.model.rejoin) == (True, "tail")
+    assert polopt.simulate(advice.model, 400_000, seed=5).wait[0] < 1.5 * 1.03
+
+
+@pytest.mark.parametrize(
+    ("policy", "setting", "keys"),
+    [
+        ("weighted", "share", {"servers": 3}),
+        ("round-robin", "quantum", {"servers": 2}),
+        ("round-robin", "quantum", {"servers": 2, "rejoin": "tail"}),
+        ("accumulating", "slope", {"servers": 20}),
+    ],
+)
+def test_the_schedulers_loop_gives_the_extended_loops_figures(monkeypatch, policy, setting, keys):
+    rate = 0.33 * keys["servers"]
+    traffic = {"buffer": 3}, {"max_servers": keys["servers"] - 1}, {"buffer": 1, "arrival_scv": 2}
+    queues = [each | {"rate": rate, setting: n + 1} for n, each in enumerate(traffic)]
+    model = classes(*queues, policy=policy, **keys)
+    quick = polopt.simulate(model, 50_000)
+    monkeypatch.setattr(PriorityExperiment, "_is_plain_scheduler", False)
+    extended = polopt.simulate(model, 50_000)
+    assert (quick.wait.tolist(), quick.loss.tolist()) == (
+        extended.wait.tolist(),
+        extended.loss.tolist(),
+    )
+
+
+@pytest.mark.parametrize("phases", [2, 4, 8])
+def test_erlang_services_give_the_pollaczek_khinchine_wait(phases):
+    model = classes({"rate": 0.5, "service_scv": 1 / phases})
+    run = polopt.simulate(model, 400_000, control=False)
+    assert within(run, "wait", [(1 + 1 / phases) / 2])
+
+
 def test_random_models_against_the_event_list():
     assert sum(map(agrees_with_the_event_list, range(20))) >= 3
 
@@ -264,6 +322,7 @@ def test_random_models_against_the_event_list():
     ("queue", "keys", "words"),
     [
         ({"share": 2}, {}, "'share' needs policy = \"weighted\""),
+        ({}, {"rejoin": "tail"}, "'rejoin' needs policy = \"round-robin\""),
         ({"head_start": 2}, {"policy": "fcfs"}, "'head_start' needs policy"),
         ({"count": 2}, {"policy": "round-robin"}, "'quantum' is required"),
         ({"quantum": 1e-6}, {"policy": "round-robin"}, "a quantum is a time"),

@@ -9,6 +9,8 @@ from __future__ import annotations
 from polopt.arrays.times import Floats
 from polopt.runtime.kernels import inline_kernel, inner_kernel
 
+_MOST_SORTED = 16
+
 
 @inner_kernel
 def replace_earliest(heap: Floats, offset: int, size: int, time: float) -> None:
@@ -40,3 +42,19 @@ def push(heap: Floats, offset: int, size: int, time: float) -> None:
         heap[offset + place] = heap[offset + parent]
         place = parent
     heap[offset + place] = time
+
+
+@inline_kernel
+def replace_earliest_quickly(heap: Floats, offset: int, size: int, time: float) -> None:
+    """Do as `replace_earliest` does, for a heap that began sorted and that nothing else changes.
+
+    A small heap is kept sorted. That takes more steps, but none that is hard to predict.
+    """
+    if size > _MOST_SORTED:
+        replace_earliest(heap, offset, size, time)
+        return
+    for place in range(offset, offset + size - 1):
+        following = heap[place + 1]
+        heap[place] = min(following, time)
+        time = max(following, time)
+    heap[offset + size - 1] = time

@@ -45,6 +45,8 @@ LINE = [
     ("work", "f8"),  # the service of the customer at the head
     ("leaves", "f8"),  # when that customer gives up
     ("delay", "f8"),  # how long that customer had waited when it entered the line
+    ("opened", "f8"),  # when a customer last found the line empty, or will next
+    ("cleared", "f8"),  # the latest time at which anyone who is past the head was still in line
     ("first_leaves", "f8"),  # nobody in the buffer gives up before this
     ("skips", "?"),  # one of its sources is a timer that skips
     ("walks_in", "?"),  # one who is served on arrival needs no place in the buffer
@@ -53,7 +55,7 @@ LINE = [
 
 
 @inline_kernel
-def _place(station: np.record, ahead: int) -> int:
+def place_of(station: np.record, ahead: int) -> int:
     """Return where the customer with so many `ahead` of it is kept in the shared array."""
     place: int = station.front + ahead
     if place >= station.buffer:
@@ -63,7 +65,7 @@ def _place(station: np.record, ahead: int) -> int:
 
 
 @inline_kernel
-def _drop_front(station: np.record) -> None:
+def drop_front(station: np.record) -> None:
     """Take the first customer out of a finite buffer."""
     station.length -= 1
     station.front += 1
@@ -78,7 +80,7 @@ def fill_buffer(
     """Take a lone stream's arrivals up to `now` into its finite buffer, and lose the excess."""
     while station.upcoming <= now:
         if station.length < station.buffer:
-            places[_place(station, station.length)] = station.upcoming
+            places[place_of(station, station.length)] = station.upcoming
             station.length += 1
         else:
             station.lost += 1
@@ -94,7 +96,7 @@ def advance_head(
         station.head += draw(streams, RING_STREAMS * index)
         return
     fill_buffer(station, index, now, streams, places)
-    _drop_front(station)
+    drop_front(station)
     if station.length:
         station.head = places[station.offset + station.front]
     else:
@@ -140,7 +142,7 @@ def _thin_out(stations: Records, index: int, traffic: SourceState) -> None:
     station.first_leaves = math.inf
     kept = 0
     for ahead in range(station.length):
-        customer = traffic.queued[_place(station, ahead)]
+        customer = traffic.queued[place_of(station, ahead)]
         if customer.leaves <= time:
             queue = stations[customer.owner]
             source = traffic.sources[customer.owner]
@@ -150,10 +152,11 @@ def _thin_out(stations: Records, index: int, traffic: SourceState) -> None:
             continue
         station.first_leaves = min(station.first_leaves, customer.leaves)
         if kept < ahead:
-            traffic.queued[_place(station, kept)] = customer
+            traffic.queued[place_of(station, kept)] = customer
         kept += 1
     if station.length == station.buffer:
         _hold_back(station, traffic.sources, time)
+    station.cleared = max(station.cleared, time)
     station.length = kept
 
 
@@ -208,7 +211,7 @@ def fill_line(
         event = source.event
         delay = source.delay
         if extended is not None and not is_full:
-            customer = traffic.queued[_place(station, station.length)]
+            customer = traffic.queued[place_of(station, station.length)]
             customer.work = source.work
             customer.delay = delay
             customer.leaves = leaving_time(source, due)
@@ -221,15 +224,17 @@ def fill_line(
             queue.lost += 1
             note_customer(traffic, owner, due - delay, due, math.nan)
             # If the end of a batch is lost, its event completes with the last who got in.
-            newest = traffic.queued[_place(station, station.length - 1)]
+            newest = traffic.queued[place_of(station, station.length - 1)]
             if last and newest.owner == owner and newest.event == event:
                 newest.last = True
         else:
-            customer = traffic.queued[_place(station, station.length)]
+            customer = traffic.queued[place_of(station, station.length)]
             customer.entered = due
             customer.event = event
             customer.owner = owner
             customer.last = last
+            if extended is not None and not station.length and due > station.cleared:
+                station.opened = due
             station.length += 1
     if is_full:
         _hold_back(station, sources, now)
@@ -283,7 +288,7 @@ def advance_line(
             customer = traffic.queued[station.offset + station.front]
             event = customer.event
             last = customer.last
-            _drop_front(station)
+            drop_front(station)
         else:
             event = source.event
             last = take(source, queue.single, streams, openings, extended)
@@ -295,6 +300,9 @@ def advance_line(
             arrived = station.head - station.delay
             abandon(queue, source, event, last, arrived, station.leaves, openings)
             note_customer(traffic, station.owner, arrived, station.leaves, math.nan)
+
+    if extended is not None:
+        station.cleared = max(station.cleared, min(now, station.leaves))
 
     # The new head is the first in the buffer, if anyone is there.
     if station.length:
@@ -318,3 +326,5 @@ def advance_line(
         station.work = source.work
         station.delay = source.delay
         station.leaves = leaving_time(source, station.head)
+        if station.head > station.cleared:
+            station.opened = station.head

@@ -46,6 +46,13 @@ CLASS = np.dtype(
         ("under_cap", "f8"),  # the earliest time in that heap
         ("ready", "f8"),  # the later of that and `head`, as last seen
         ("wrap_up", "f8"),  # for how long each service keeps its server after it ends
+        # These three place it in Linux's list of the classes that have customers.
+        ("joined", "f8"),  # the line's `opened` when it last joined
+        ("listed", "f8"),  # when it last went to the tail
+        ("move", "i8"),  # the tier's count of moves then, or 0 if it joined
+        # A scheduler's kernel keeps here the first arrival that is not yet in a finite buffer.
+        ("upcoming", "f8"),
+        ("upcoming_work", "f8"),
         *LINE,
     ],
     align=True,

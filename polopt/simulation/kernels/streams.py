@@ -45,6 +45,9 @@ _GAMMA = 1
 _EXPONENTIAL = 2
 _HYPEREXPONENTIAL = 3
 _DISCRETE = 4
+_ERLANG = 5  # a gamma whose shape is a small whole number
+
+_MOST_PHASES = 8
 
 # The rows of the table of points, which holds all discrete times and recorded values.
 _VALUES = 0
@@ -103,7 +106,7 @@ def _unit_variate(stream: np.record, points: Floats) -> float:
     shape: float = stream.shape_parameter
     if stream.family == _CONSTANT:
         return 1.0
-    if stream.family == _GAMMA:
+    if stream.family in (_GAMMA, _ERLANG):
         return gamma(stream, shape) / shape
     if stream.family == _DISCRETE:
         return _discrete_variate(stream, points)
@@ -137,6 +140,21 @@ def _refill(stream: np.record, block: Floats, points: Floats) -> None:
         for place in range(len(block)):
             counter += COUNTER_STEP
             block[place] = -mean * fast_log(uniform_at(counter))
+        stream.counter = counter
+        return
+
+    # A sum of exponentials is the logarithm of a product of uniforms, which needs no branch either.
+    if stream.family == _ERLANG and stream.batch == 1:
+        counter = stream.counter
+        for place in range(len(block)):
+            block[place] = 1.0
+        for _ in range(round(stream.shape_parameter)):
+            for place in range(len(block)):
+                counter += COUNTER_STEP
+                block[place] *= uniform_at(counter)
+        phase_mean = mean / stream.shape_parameter
+        for place in range(len(block)):
+            block[place] = -phase_mean * fast_log(block[place])
         stream.counter = counter
         return
 
@@ -214,6 +232,15 @@ def first_variates(streams: OpenStreams, numbers: Ints) -> Floats:
     return variates
 
 
+def _gamma_family(shape: float) -> int:
+    """Return the quickest family that draws a gamma time of this shape, which is at least 1."""
+    if shape == 1:
+        return _EXPONENTIAL
+    if shape <= _MOST_PHASES and shape.is_integer():
+        return _ERLANG
+    return _GAMMA
+
+
 @dataclass(frozen=True, eq=False)
 class Streams:
     """The distributions of a set of streams, ready to be opened for any replication."""
@@ -243,7 +270,7 @@ class Streams:
                 record["first"] = first_columns[time]
                 record["last"] = first_columns[time] + len(time.values) - 1
             elif time.scv <= 1:
-                record["family"] = _GAMMA if time.scv < 1 else _EXPONENTIAL
+                record["family"] = _gamma_family(float(1 / time.scv))
                 record["shape_parameter"] = 1 / time.scv
             else:
                 record["family"] = _HYPEREXPONENTIAL
