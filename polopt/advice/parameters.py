@@ -59,6 +59,8 @@ class RunParams:
     """The most designs on a front."""
     brief: float = 0.15
     """The share of a default run that shows the gain of a change outside the search."""
+    sharpened: float = 0.6
+    """The share of its length that a run needs, if the conservation law sharpens all it decides."""
     misranked: float = 0.01
     """Short runs replace the formula if its favourite loses the first race by this share."""
     misjudged: float = 0.15

@@ -46,28 +46,27 @@ def advice(path, trials, customers):
 """
 
 
-def measure(version, name, paths, *arguments):
-    """Return one of the `MEASURES` for each model. With no version, this process takes them."""
-    calls = f"[{name}(path, *{arguments}) for path in {list(map(str, paths))}]"
+def measure(version, name, path, *arguments):
+    """Return one of the `MEASURES`. With no version, this process takes it."""
+    call = f"{name}({str(path)!r}, *{arguments})"
     if version is None:
         names = {}
-        exec(f"{MEASURES}\nanswers = {calls}", names)
-        return names["answers"]
-    _, output = version.run("-c", f"{MEASURES}\nimport json\nprint(json.dumps({calls}))")
+        exec(f"{MEASURES}\nanswer = {call}", names)
+        return names["answer"]
+    _, output = version.run("-c", f"{MEASURES}\nimport json\nprint(json.dumps({call}))")
     return json.loads(output)
 
 
-def saved(models, folder):
-    paths = [folder / f"{number}.toml" for number in range(len(models))]
-    for model, path in zip(models, paths, strict=True):
-        polopt.save(model, path)
-    return paths
+def in_turns(versions, name, model, folder, *arguments):
+    """Return each version's measure. They take turns, since a shared machine's pace drifts."""
+    path = folder / "model.toml"
+    polopt.save(model, path)
+    return [measure(version, name, path, *arguments) for version in versions]
 
 
 def simulation_rows(family, models, versions, folder, customers, seeds):
-    paths = saved(models, folder)
-    measured = [measure(version, "runs", paths, customers, seeds) for version in versions]
-    for model, old, new in zip(models, *measured, strict=True):
+    for model in models:
+        old, new = in_turns(versions, "runs", model, folder, customers, seeds)
         system = model.to_arrays()
         shares = system.stakes.shares
         truth = polopt.simulate(model, 100 * customers, seed=seeds).wait
@@ -85,9 +84,8 @@ def simulation_rows(family, models, versions, folder, customers, seeds):
 
 
 def advice_rows(models, versions, folder, trials, customers):
-    paths = saved(models, folder)
-    measured = [measure(version, "advice", paths, trials, customers) for version in versions]
-    for model, old, new in zip(models, *measured, strict=True):
+    for model in models:
+        old, new = in_turns(versions, "advice", model, folder, trials, customers)
         yield {
             "queues": len(model.names),
             "time ratio": new["seconds"] / old["seconds"],
@@ -106,8 +104,8 @@ def report(study, versions, folder):
     rows = []
     for family, models in families.items():
         rows += simulation_rows(family, models, versions, folder, *size)
-    runs = study.table(rows, "runs")
-    print(runs.groupby("family").median(), runs.median(numeric_only=True), sep="\n")
+    runs = study.table(rows)
+    print(runs.groupby("family").median().to_string(), runs.median(numeric_only=True), sep="\n")
 
     effort = study.size((None, None), (2, 10_000))
     rows = advice_rows(families["budgeted"][:7], versions, folder, *effort)

@@ -212,6 +212,11 @@ def _shortened(plan: Plan, system: System, seconds: float) -> Plan:
     return replace(plan, warm_up=warm_up, length=length, rounds=rounds, groups=groups)
 
 
+def _turns_on_mean_wait(system: System, scorer: Scorer) -> bool:
+    """Return whether only the weighted mean wait decides, which gains most from the control."""
+    return scorer.objectives == ("mean_wait",) and not (system.stakes.capped or scorer.constraints)
+
+
 def plans_for(
     systems: Sequence[System],
     scorer: Scorer,
@@ -230,6 +235,8 @@ def plans_for(
         loaded = [system.scaled(load) for system in systems]
         experiments = [experiment_for(system) for system in loaded]
         plan = Plan.for_customers(experiments, customers, seed, effort)
+        if plan.control and _turns_on_mean_wait(loaded[0], scorer):
+            plan = Plan.for_customers(experiments, customers, seed, RUNS.sharpened * effort)
         plan = _shortened(plan, loaded[0], seconds / len(scorer.loads))
         if scorer.reads == "spread":
             plan = replace(plan, percentiles=PERCENTILES)
