@@ -9,9 +9,13 @@ import numpy as np
 
 from polopt.advice.findings import SERVER_HOURS, Change, Violation
 from polopt.arrays.times import Floats, Ints
-from polopt.runtime.digits import number
 from polopt.system.design import Design
 from polopt.system.intervals import Intervals
+
+
+def hours_text(hours: float) -> str:
+    """Return server-hours as a sentence gives them, with no whole hour rounded away."""
+    return f"{hours:,.0f}" if hours >= 100 else f"{hours:.3g}"
 
 
 @dataclass(frozen=True)
@@ -102,8 +106,8 @@ class TimetableFindings:
     def instruction(self) -> str:
         """Return the clause of a verdict that advises this timetable."""
         return (
-            f"use a timetable of {number(self.server_hours)} {self.intervals.hours_in_words} in "
-            f"place of {number(self.server_hours_before)}"
+            f"use a timetable of {hours_text(self.server_hours)} {self.intervals.hours_in_words} in "
+            f"place of {hours_text(self.server_hours_before)}"
         )
 
     def in_changes(self, changes: Sequence[Change]) -> tuple[Change, ...]:

@@ -7,20 +7,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from polopt.advice.advice import Advice
-from polopt.advice.timetable import TimetableFindings
+from polopt.advice.timetable import TimetableFindings, hours_text
 from polopt.arrays.times import Floats, Ints
 from polopt.report.layout import Table
-from polopt.runtime.digits import number, share
+from polopt.runtime.digits import share
 from polopt.system.intervals import Intervals
 
-# A row of the grid has at most so many intervals, so that it fits a terminal.
-_MOST_COLUMNS = 24
+# So many hours fit across a terminal. A longer day is folded into two halves.
+_MOST_COLUMNS = 18
+_HALF_A_DAY = 12
 
 
 def _grid(title: str, intervals: Intervals, named_counts: dict[str, Floats | Ints]) -> Table:
     """Return a table of counts, with a column for each interval of a day that has any.
 
-    A day with more intervals than fit across is turned on its side.
+    Intervals that do not start on the hour are listed down the page instead.
     """
     rows = {}
     for name, counts in named_counts.items():
@@ -29,10 +30,16 @@ def _grid(title: str, intervals: Intervals, named_counts: dict[str, Floats | Int
     shown = np.flatnonzero(np.any(list(rows.values()), axis=0)).tolist()
     times = [intervals.time_label(index) for index in shown]
     cells = {name: [str(counts[index]) for index in shown] for name, counts in rows.items()}
-    if len(shown) > _MOST_COLUMNS or not all(time.endswith(":00") for time in times):
+    if not all(time.endswith(":00") for time in times):
         return Table.of(title, {"from": times, **cells})
-    hours = [time.removesuffix(":00") for time in times]
-    return Table(title, ["hour", *hours], [[name, *row] for name, row in cells.items()])
+    lines = {"hour": [time.removesuffix(":00") for time in times], **cells}
+    width = len(shown) if len(shown) <= _MOST_COLUMNS else _HALF_A_DAY
+    folded = []
+    for first in range(0, len(shown), width):
+        for name, line in lines.items():
+            part = line[first : first + width]
+            folded.append([name, *part, *[""] * (width - len(part))])
+    return Table(title, folded[0], folded[1:])
 
 
 def grids(advice: Advice) -> Iterator[Table]:
@@ -61,10 +68,10 @@ def grids(advice: Advice) -> Iterator[Table]:
 def _against_fcfs(findings: TimetableFindings) -> str:
     assert findings.fcfs_hours is not None
     assert findings.saved_hours is not None
-    needs = f"First come, first served needs {number(findings.fcfs_hours)}"
+    needs = f"First come, first served needs {hours_text(findings.fcfs_hours)}"
     if findings.saved_hours < 0:
-        return f"{needs}, which is {number(-findings.saved_hours)} fewer."
-    saving = number(findings.saved_hours) if findings.saved_hours else "none"
+        return f"{needs}, which is {hours_text(-findings.saved_hours)} fewer."
+    saving = hours_text(findings.saved_hours) if findings.saved_hours else "none"
     return f"{needs}, so the rule saves {saving}."
 
 
@@ -75,8 +82,8 @@ def notes(advice: Advice) -> Iterator[str]:
         return
     intervals = findings.intervals
     hours = (
-        f"That is {number(findings.server_hours)} {intervals.hours_in_words}, against "
-        f"{number(findings.server_hours_before)} today and {number(findings.erlang_c_hours)} by "
+        f"That is {hours_text(findings.server_hours)} {intervals.hours_in_words}, against "
+        f"{hours_text(findings.server_hours_before)} today and {hours_text(findings.erlang_c_hours)} by "
         f"Erlang C for each {intervals.interval_in_words}."
     )
     has_a_choice = bool({"policy", "order"} & set(advice.model.goal.vary or ()))
@@ -84,6 +91,6 @@ def notes(advice: Advice) -> Iterator[str]:
     if is_telling and findings.fcfs_hours is not None:
         hours += f" {_against_fcfs(findings)}"
     if findings.shrinkage:
-        roster_hours = number(intervals.hours(findings.roster))
+        roster_hours = hours_text(intervals.hours(findings.roster))
         hours += f" With a shrinkage of {share(findings.shrinkage)}, roster {roster_hours}."
     yield f"{hours} Building shifts from these counts is for a rostering tool."

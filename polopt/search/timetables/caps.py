@@ -12,6 +12,7 @@ from polopt.advice.scoring.score import Scorer
 from polopt.arrays.capacity import HOLD_TOLERANCE
 from polopt.arrays.classes import Classes
 from polopt.arrays.objectives import Stakes
+from polopt.arrays.sources import UNLIMITED
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.search.timetables.parameters import TIMETABLE
 from polopt.simulation.replay import PriorityReplay
@@ -39,6 +40,15 @@ class Cap(NamedTuple):
         return TIMETABLE.fewest_customers
 
 
+def loss_caps(classes: Classes, scorer: Scorer) -> list[Cap]:
+    """Return the caps that hold each class with no `max_loss` to what it loses today, overall."""
+    return [
+        Cap("max_loss", queue, most_loss, is_stated=False, by_interval=False)
+        for queue, most_loss in enumerate(scorer.most_loss)
+        if most_loss < math.inf and classes.lossy[queue]
+    ]
+
+
 def caps_of(classes: Classes, scorer: Scorer, intervals: Intervals) -> list[Cap]:
     """Return the model's caps, and those that guard the classes which have too few."""
     stakes = classes.stakes
@@ -51,10 +61,15 @@ def caps_of(classes: Classes, scorer: Scorer, intervals: Intervals) -> list[Cap]
     capped_queues = {cap.queue for cap in caps}
     for queue in np.flatnonzero(classes.active).tolist():
         if queue not in capped_queues:
-            caps.append(Cap("max_wait", queue, intervals.day / 2, False, by_interval=False))
-    for queue, most_loss in enumerate(scorer.most_loss):
-        if most_loss < math.inf:
-            caps.append(Cap("max_loss", queue, most_loss, is_stated=False))
+            caps.append(
+                Cap("max_wait", queue, intervals.day / 2, is_stated=False, by_interval=False)
+            )
+    # One who gives up is late, so a `max_late` guards each interval unless there is a buffer.
+    is_guarded = (stakes.max_late < math.inf) & (classes.buffers == UNLIMITED)
+    for cap in loss_caps(classes, scorer):
+        if not is_guarded[cap.queue]:
+            limit = TIMETABLE.loss_in_an_interval * cap.limit
+            caps.append(cap._replace(limit=limit, by_interval=True))
     return caps
 
 

@@ -116,7 +116,7 @@ class Demand:
         """The number of those on which nobody came, though the timetable's day has customers."""
         per_day = self.intervals.per_day
         days = np.setdiff1d(self._spanned // per_day, self._observed // per_day)
-        has_customers = self.arrivals.reshape(-1, per_day).any(axis=1)
+        has_customers = self.arrivals.reshape(-1, per_day).sum(axis=1) > 0
         return int(has_customers[days % self.intervals.days].sum())
 
     def share_seen(self, times: int) -> float:
@@ -161,7 +161,8 @@ class Demand:
         answered_on_any_day = answered.reshape(by_day).sum(axis=0)
         is_usual = answered_on_any_day >= _NEARLY_ALL * arrivals_on_any_day
         is_usual &= arrivals_on_any_day >= _ENOUGH_TO_TELL
-        return (answered > _NEARLY_ALL * self.arrivals) & np.tile(is_usual, self.intervals.days)
+        is_answered = answered > _NEARLY_ALL * self.arrivals
+        return np.asarray(is_answered & np.tile(is_usual, self.intervals.days))
 
     @cached_property
     def is_open(self) -> Bools:
@@ -187,6 +188,24 @@ class Demand:
         if self.replay.timetable is None:
             return np.where(self.needs_a_server, float(self.classes.servers), 0.0)
         return self._mean_on_duty(self.replay.timetable)
+
+    @cached_property
+    def steady_counts(self) -> Ints | None:
+        """Today's count in each interval, if that is the same all through it in every repeat."""
+        timetable = self.replay.timetable
+        if timetable is None:
+            return np.full(self.intervals.size, self.classes.servers)
+        mean_squares = self._mean_on_duty(Timetable(timetable.times, timetable.counts**2))
+        if self.is_declared and np.allclose(mean_squares, self.servers_today**2):  # no variance
+            return np.rint(self.servers_today).astype(np.int64)
+        return None
+
+    def busiest_and_others(self) -> tuple[Floats, Floats]:
+        """Return each interval's arrivals in its busiest repeat, and its mean in the others."""
+        by_number = np.bincount(self.interval_numbers)
+        busiest = np.zeros(self.intervals.size)
+        np.maximum.at(busiest, np.arange(len(by_number)) % self.intervals.size, by_number)
+        return busiest, (self.arrivals - busiest) / np.maximum(self._folded(self._observed) - 1, 1)
 
     def halves(self) -> tuple[Demand, Demand] | None:
         """Return the log cut in two between days, if each half covers about a whole repeat."""

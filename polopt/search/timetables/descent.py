@@ -25,7 +25,7 @@ _PATIENCE = 3
 
 def _first_steps(counts: Ints) -> Ints:
     """Return steps that grow as the spare servers do, with the square root of the count."""
-    return np.maximum(np.sqrt(counts) // 3, 1).astype(np.int64)
+    return np.asarray(np.maximum(np.sqrt(counts) // 3, 1), dtype=np.int64)
 
 
 def _nearest(among: Bools, culprits: Bools, lean: float) -> Ints:

@@ -9,20 +9,22 @@ class TimetableParams:
 
     most_intervals: int = 2016
     """The most intervals in a repeat: a week, by five minutes."""
-    customers: int = 400_000
+    customers: int = 800_000
     """About how many customers the redrawn log has."""
     customers_a_second: int = 15_000
     """Under a time limit, it has at most so many for each second."""
-    repeats: tuple[int, int] = (12, 1000)
+    repeats: tuple[int, int] = (40, 2000)
     """The fewest and the most repeats in it."""
-    standard_errors: float = 1.0
+    standard_errors: float = 0.75
     """Its traffic lies so many standard errors above the log's."""
-    alike: float = 2.5
+    alike: float = 3.0
     """Two days of the week are pooled if they differ by less than so many standard errors."""
-    fewest_customers: int = 100
+    fewest_customers: int = 250
     """An interval borrows from its neighbours until a class has so many customers."""
-    fewest_at_the_cap: int = 20
+    fewest_at_the_cap: int = 50
     """It also borrows until a cap on a share stands for so many."""
+    loss_in_an_interval: float = 2.0
+    """With no `max_loss`, an interval may lose this many times what its class does overall today."""
     rules: int = 60
     """The most rules that are tried against one timetable, in each form."""
     worth_a_new_rule: float = 5e-3

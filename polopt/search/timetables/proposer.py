@@ -19,7 +19,7 @@ from polopt.advice.scoring.surrogate import Surrogate
 from polopt.arrays.classes import Rule
 from polopt.arrays.logs import Timetable
 from polopt.arrays.times import Ints
-from polopt.search.timetables.caps import caps_of
+from polopt.search.timetables.caps import caps_of, loss_caps
 from polopt.search.timetables.demand import Demand
 from polopt.search.timetables.descent import CountDescent
 from polopt.search.timetables.erlang import erlang_counts
@@ -87,8 +87,12 @@ class TimetableProposer(Proposer[Staffed]):
             lambda design: self.model(design).to_arrays(), scorer, predictor, options.workers
         )
         self.present = None
-        self.log_trial = Trial(demand, demand.replay, self._caps, options.seed)
         self.pattern = Pattern(demand)
+        # Today's loss is the log's, so only that is held to it. A log that is drawn from a profile
+        # is no evidence about any one interval, and its clumps must not decide one.
+        log_caps = [*self._caps, *loss_caps(demand.classes, scorer)]
+        widening = self.pattern.dispersion if model.log is None else 1.0
+        self.log_trial = Trial(demand, demand.replay, log_caps, options.seed, widening)
         self.erlang_counts = erlang_counts(demand, self._growth)
         self.fcfs: Staffed | None = None
         self.held_out: tuple[Ints, Trial] | None = None
@@ -130,27 +134,6 @@ class TimetableProposer(Proposer[Staffed]):
         """Note the counts so far under the present rule, so that Ctrl-C loses none of the work."""
         self._best = Staffed.of(counts, self.demand.classes.rule)
 
-    @cached_property
-    def _today(self) -> Staffed | None:
-        """Today's servers as a design, if they keep to the same intervals in every repeat."""
-        demand = self.demand
-        if demand.replay.timetable is None:
-            counts = np.full(demand.intervals.size, demand.classes.servers)
-        elif demand.is_declared:
-            counts = np.rint(demand.servers_today).astype(np.int64)
-            timetable = demand.replay.timetable
-            changes = timetable.times[
-                (timetable.times > 0) & (timetable.times < demand.replay.length)
-            ]
-            times = np.append(changes, demand.intervals.starts + demand.intervals.length)
-            middles = times + 1e-6 * demand.intervals.interval
-            in_repeat = demand.intervals.numbers(middles) % demand.intervals.size
-            if (timetable.at(middles) != counts[in_repeat]).any():
-                return None
-        else:
-            return None
-        return Staffed.of(counts, demand.classes.rule)
-
     def _under_the_present_rule(self) -> None:
         """Search from Erlang's counts. Today's stay if they pass and have no more hours."""
         demand = self.demand
@@ -158,11 +141,11 @@ class TimetableProposer(Proposer[Staffed]):
         # One who still waits when the last customer has come may be worth a server's while.
         follows_customers = np.roll(demand.needs_a_server, 1) & demand.is_open
         self._keep(descent.run(np.maximum(self.erlang_counts, follows_customers)))
-        today = self._today
-        if today is None or sum(today.counts) > sum(self._best.counts):
+        today = demand.steady_counts
+        if today is None or today.sum() > sum(self._best.counts):
             return
-        if not descent.culprits(today.servers).any():
-            self._keep(descent.run(today.servers))
+        if not descent.culprits(today).any():
+            self._keep(descent.run(today))
 
     def _under(self, model: PrioritySystem) -> Staffed:
         """Return the best counts under another model's rule."""
@@ -211,16 +194,19 @@ class TimetableProposer(Proposer[Staffed]):
         if halves is None or not self._in_time:
             return
         early, late = halves
-        seed = self._options.seed
         trials = (
-            Trial(self.demand, early.replay, self._caps, seed),
+            replace(self.log_trial, replay=early.replay),
             self._redrawn_trial(Pattern(early)),
         )
         descent = replace(self._descent(self._best.rule), trials=trials)
         start = np.maximum(erlang_counts(early, self._growth), self.demand.needs_a_server)
         counts = descent.run(np.where(self.demand.is_open, start, 0))
         if self._in_time:
-            self.held_out = (counts, Trial(self.demand, late.replay, self._caps, seed))
+            self.held_out = (counts, replace(self.log_trial, replay=late.replay))
+
+    def with_plenty(self, rule: Rule) -> Staffed:
+        """Return the design with so many servers in every open interval that more cannot help."""
+        return Staffed.of(self.log_trial.plenty, rule)
 
     def _made_to_pass(self, guide: Surrogate[Staffed], design: Staffed) -> Staffed:
         """Return the design with enough more servers to meet the caps as the loop reckons them.
@@ -230,7 +216,7 @@ class TimetableProposer(Proposer[Staffed]):
         """
         if guide.score(design).passes:
             return design
-        best_possible = guide.score(Staffed.of(self.log_trial.plenty, design.rule))
+        best_possible = guide.score(self.with_plenty(design.rule))
         for share in _TIGHTER:
             score = guide.score(design)
             breaks_a_cap = ((score.caps > 0) & (best_possible.caps <= 0)).any()
@@ -264,7 +250,8 @@ class TimetableProposer(Proposer[Staffed]):
 
     def keeps_the_servers(self, design: Staffed) -> bool:
         """Return whether the design has today's servers."""
-        return self._today is not None and design.counts == self._today.counts
+        today = self.demand.steady_counts
+        return today is not None and np.array_equal(design.servers, today)
 
     def model(self, design: Staffed) -> PrioritySystem:
         model = self._models_by_rule[design.rule]

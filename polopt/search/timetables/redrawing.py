@@ -30,6 +30,9 @@ _SLOTS_AN_HOUR = 4
 _WHOLE_DAY = 0.97
 _SD_OVER_MEDIAN_DEVIATION = 1.4826  # of a normal distribution
 _MOST_ERROR = 0.5  # a rate that rests on a handful of customers gets no wider margin than this
+# A redrawn log grows by at most these factors: for clumps, and to have enough repeats.
+_MOST_FOR_CLUMPS = 2
+_MOST_OVER_WANTED = 4
 
 
 def _chi_square(table: Floats) -> tuple[float, int]:
@@ -121,7 +124,7 @@ class Pattern:
         return np.asarray(np.arange(self.demand.intervals.days)[:, None] == self._weekdays)
 
     @cached_property
-    def _dispersion(self) -> float:
+    def dispersion(self) -> float:
         """The variance of an interval's arrivals over their mean, given their day's total."""
         statistics = [_chi_square(self._by_interval[days]) for days in self._is_weekday]
         statistic, freedom = np.sum(statistics, axis=0)
@@ -132,7 +135,7 @@ class Pattern:
         """The standard deviation of a day's total about its weekday's, as a share of that."""
         totals = self._by_interval.sum(axis=1)
         logs = np.log(totals)
-        by_chance = math.sqrt(self._dispersion / totals.mean())
+        by_chance = math.sqrt(self.dispersion / totals.mean())
         freedom = len(logs) - len(set(self._weekdays.tolist()))
         if freedom:
             means = self._is_weekday @ logs / np.maximum(self._is_weekday.sum(axis=1), 1)
@@ -151,7 +154,7 @@ class Pattern:
         for one in observed:
             for other in observed[observed > one]:
                 statistic, freedom = _chi_square(sums[[one, other]])
-                limit = self._dispersion * (freedom + TIMETABLE.alike * math.sqrt(2 * freedom))
+                limit = self.dispersion * (freedom + TIMETABLE.alike * math.sqrt(2 * freedom))
                 if statistic <= limit and (opening_hours[one] == opening_hours[other]).all():
                     is_alike[one, other] = True
                     is_alike[other, one] = True
@@ -194,8 +197,8 @@ class Pattern:
             return np.ones(per_day)
         places = self.demand.interval_numbers[self._rows][is_served] % per_day
         sizes = np.bincount(places, minlength=per_day)
-        deviations = np.bincount(places, services / services.mean() - 1, per_day)
-        deviations = deviations / np.maximum(sizes, 1)
+        summed = np.bincount(places, services / services.mean() - 1, per_day)
+        deviations = summed / np.maximum(sizes, 1)
         variance = services.var() / services.mean() ** 2
         true_variance = (sizes @ deviations**2 - np.count_nonzero(sizes) * variance) / sizes.sum()
         if true_variance <= 0:
@@ -211,7 +214,7 @@ class Pattern:
         share of that, and from the mean service.
         """
         of_totals = self._daily_spread**2 / np.maximum(self._total_pools.sum(axis=1), 1)
-        of_shapes = self._dispersion / np.maximum(self._shape_pools @ self._by_interval, 1)
+        of_shapes = self.dispersion / np.maximum(self._shape_pools @ self._by_interval, 1)
         services = self._relative_services[~np.isnan(self._relative_services)]
         of_services = float(((services - 1) ** 2).sum()) / max(len(services), 1) ** 2
         errors = np.sqrt(of_totals[:, None] + of_shapes + of_services)
@@ -251,7 +254,11 @@ class Pattern:
         intervals = self.demand.intervals
         replay = self.demand.replay
         repeats_a_turn = int(self._is_weekday.sum(axis=1).max())
-        repeats = np.clip(customers / (growth * self._expected.sum()), *TIMETABLE.repeats)
+        customers_a_repeat = growth * self._expected.sum()
+        # Customers who come in clumps tell less, so it takes more of them.
+        wanted = customers * min(self.dispersion, _MOST_FOR_CLUMPS) / customers_a_repeat
+        affordable = _MOST_OVER_WANTED * customers / customers_a_repeat
+        repeats = min(np.clip(wanted, *TIMETABLE.repeats), affordable)
         turns = np.random.default_rng(seed).random(max(round(repeats / repeats_a_turn), 1))
         by_class = [
             self._turned(queue, turns, repeats_a_turn, growth)

@@ -9,11 +9,13 @@ import numpy as np
 
 from polopt.advice.findings import Violation, each_once
 from polopt.advice.loop.report import Outcome, Report
-from polopt.advice.timetable import HeldOut, TimetableFindings
-from polopt.arrays.times import Floats, Ints
+from polopt.advice.obstacles import obstacle
+from polopt.advice.timetable import HeldOut, TimetableFindings, hours_text
+from polopt.arrays.times import Bools, Floats, Ints
 from polopt.runtime.digits import number, share
 from polopt.runtime.errors import counted, listed
-from polopt.search.timetables.caps import Customers
+from polopt.search.timetables.caps import Customers, loss_caps
+from polopt.search.timetables.demand import Demand
 from polopt.search.timetables.proposer import Staffed, TimetableProposer
 from polopt.search.timetables.trials import Tally, Trial
 from polopt.system.fit import Caveat
@@ -21,13 +23,16 @@ from polopt.system.intervals import Intervals
 
 # The kind of cap whose figure is shown for each interval is the first of these that the model has.
 _SHOWN_KEYS = ("max_late", "max_wait", "max_loss", "max_completion")
+# A rush is told of if it brings this many times the usual customers, and so many more than usual.
+_RUSH_FACTOR = 3
+_RUSH_CUSTOMERS = 50
 
 
 def _figure_text(key: str, value: float, unit: str) -> str:
     return share(value) if key in ("max_late", "max_loss") else number(value, unit=unit)
 
 
-def _is_over(trial: Trial, tally: Tally) -> np.ndarray:
+def _is_over(trial: Trial, tally: Tally) -> Bools:
     """Return where each of the model's own caps is broken, with a column for each interval."""
     is_stated = np.array([cap.is_stated for cap in trial.caps])
     is_over = trial.figures(tally).windows > trial.limits[:, None]
@@ -40,7 +45,7 @@ def _violations(trial: Trial, tally: Tally, unit: str) -> tuple[Violation, ...]:
     figures = trial.figures(tally).windows
     is_over = _is_over(trial, tally)
     violations = []
-    for row in np.flatnonzero(is_over.any(axis=1)):
+    for row in np.flatnonzero(is_over.any(axis=1)).tolist():
         cap = trial.caps[row]
         worst = int(figures[row].argmax())
         value = float(figures[row, worst])
@@ -70,7 +75,8 @@ def _held_out(proposer: TimetableProposer, chosen: Staffed) -> HeldOut | None:
     tally = trial.tally(counts, chosen.rule)
     overall = trial.figures(tally).overall
     stated = [row for row, cap in enumerate(trial.caps) if cap.is_stated]
-    nearest = max(stated, key=lambda row: overall[row] / max(trial.limits[row], 1e-9))
+    ratios = overall / np.maximum(trial.limits, 1e-9)
+    nearest = stated[int(ratios[stated].argmax())]
     cap = trial.caps[nearest]
     return HeldOut(
         server_hours=trial.demand.intervals.hours(counts),
@@ -109,11 +115,24 @@ def _held_out_note(held_out: HeldOut, intervals: Intervals, unit: str) -> str:
     figure = _figure_text(held_out.key, held_out.value, unit)
     cap = _figure_text(held_out.key, held_out.cap, unit)
     return (
-        f"Designed on the log's first half alone, it has {number(held_out.server_hours)} "
+        f"Designed on the log's first half alone, it has {hours_text(held_out.server_hours)} "
         f"{intervals.hours_in_words}. On the second half that gives {figure} against the "
         f"{held_out.key} of {cap} at {held_out.queue!r}, and {held_out.intervals_over} of "
         f"{counted(held_out.intervals, intervals.interval_in_words)} are over a cap."
     )
+
+
+def _rush_notes(demand: Demand, counts: Ints) -> Iterator[str]:
+    """Yield a note on the largest rush that came only once, since the timetable allows for it."""
+    busiest, usual = demand.busiest_and_others()
+    surplus = np.where((busiest > _RUSH_FACTOR * usual) & (counts > 0), busiest - usual, 0)
+    index = int(surplus.argmax())
+    if surplus[index] > _RUSH_CUSTOMERS:
+        yield (
+            f"The {counts[index]} from {demand.intervals.label(index)} allow for one rush of "
+            f"{busiest[index]:,.0f} customers, where {usual[index]:,.0f} are usual. If that will not "
+            "come again, leave its day out of the log."
+        )
 
 
 def _notes(proposer: TimetableProposer, findings: TimetableFindings, left: int) -> Iterator[str]:
@@ -125,6 +144,14 @@ def _notes(proposer: TimetableProposer, findings: TimetableFindings, left: int) 
     if proposer.base.log is not None:
         margin = float(np.average(proposer.pattern.margins, weights=demand.load))
         yield f"It allows for {share(margin, 2)} more traffic, as the log's own spread calls for."
+        yield from _rush_notes(demand, findings.servers)
+    losers = [cap.queue for cap in loss_caps(demand.classes, proposer.surrogate.scorer)]
+    if losers:
+        names = listed([demand.classes.names[queue] for queue in losers])
+        yield f"The loss at {names} is held to today's. A max_loss there may allow fewer hours."
+    if demand.empty_days and intervals.has_days:
+        days = counted(demand.empty_days, "day")
+        yield f"Nobody came on {days} of the log. The hours, today's too, are for the other days."
     if demand.replay.timetable is None and not demand.needs_a_server.all():
         yield "Today's servers are counted only for the hours in which anyone comes."
     after_hours = float(demand.arrivals[~demand.is_open].sum() / demand.arrivals.sum())
@@ -140,7 +167,20 @@ def _notes(proposer: TimetableProposer, findings: TimetableFindings, left: int) 
         )
 
 
-def _caveats(proposer: TimetableProposer, findings: TimetableFindings) -> Iterator[Caveat]:
+def _obstacles(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> Iterator[Caveat]:
+    """Yield what stands in the way, if no number of servers would meet the caps overall."""
+    if outcome.evidence(outcome.chosen).score.meets_the_goal:
+        return
+    surrogate = proposer.surrogate
+    plenty = proposer.with_plenty(outcome.chosen.rule)
+    score = surrogate.score(plenty)
+    if not score.meets_the_goal:
+        violations = surrogate.scorer.violations(surrogate.system(plenty), score.figures)
+        words = obstacle(proposer.model(plenty), violations, surrogate.scorer, max(plenty.counts))
+        yield Caveat("fault", f"no number of servers meets the caps: {words}")
+
+
+def _doubts(proposer: TimetableProposer, findings: TimetableFindings) -> Iterator[Caveat]:
     """Yield a doubt if the log's first half was a poor guide to its second."""
     held_out = findings.held_out
     if held_out and held_out.value > held_out.cap and not findings.violations:
@@ -161,11 +201,6 @@ def _warnings(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> Iterato
         yield "A timetable is solved for and not sampled, so it takes no `trials`."
     if proposer.is_cut_short:
         yield "The time limit ended the search, so fewer server-hours may do."
-    if demand.empty_days and demand.intervals.has_days:
-        yield (
-            f"Nobody came on {counted(demand.empty_days, 'day')} of the log. The timetable is for "
-            "the other days, though the advised model repeats it on all."
-        )
     is_unlogged = demand.classes.active & ~demand.classes.sources.logged
     if is_unlogged.any():
         names = [demand.classes.names[index] for index in np.flatnonzero(is_unlogged)]
@@ -205,6 +240,6 @@ def timetable_report(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> 
     return Report(
         warnings=list(_warnings(proposer, outcome)),
         notes=list(_notes(proposer, findings, left)),
-        caveats=list(_caveats(proposer, findings)),
+        caveats=[*_obstacles(proposer, outcome), *_doubts(proposer, findings)],
         timetable=findings,
     )

@@ -80,13 +80,15 @@ def _most_to_blame(avoidable: Floats, excess: float) -> Ints:
 class Trial:
     """One log on which timetables are tried, always with the same random numbers.
 
-    `demand` gives the classes and the opening hours, and `replay` the customers.
+    `demand` gives the classes and the opening hours, and `replay` the customers. Windows hold
+    `widening` times the usual number of those.
     """
 
     demand: Demand
     replay: Replay
     caps: Sequence[Cap]
     seed: int
+    widening: float = 1.0
 
     @cached_property
     def limits(self) -> Floats:
@@ -136,7 +138,7 @@ class Trial:
 
     @cached_property
     def _radii(self) -> Floats:
-        fewest = np.array([cap.fewest_customers for cap in self.caps])
+        fewest = self.widening * np.array([cap.fewest_customers for cap in self.caps])
         return _radii(self._least.customers * self.demand.is_open, fewest)
 
     @cached_property
