@@ -57,6 +57,8 @@ class TimetableFindings:
         The caps that some interval breaks, as advised and today.
     fcfs_hours
         The server-hours under first come, first served, if those were found and meet the caps.
+    obstacle
+        A clause on why no number of servers meets the caps, if none does.
     """
 
     intervals: Intervals
@@ -74,6 +76,7 @@ class TimetableFindings:
     shrinkage: float
     fcfs_hours: float | None
     held_out: HeldOut | None
+    obstacle: str
 
     @property
     def server_hours(self) -> float:
@@ -105,10 +108,12 @@ class TimetableFindings:
 
     def instruction(self) -> str:
         """Return the clause of a verdict that advises this timetable."""
-        return (
-            f"use a timetable of {hours_text(self.server_hours)} {self.intervals.hours_in_words} in "
-            f"place of {hours_text(self.server_hours_before)}"
-        )
+        advised = f"{hours_text(self.server_hours)} {self.intervals.hours_in_words}"
+        return f"use a timetable of {advised} in place of {hours_text(self.server_hours_before)}"
+
+    def why_impossible(self) -> str:
+        """Return the sentence of a verdict that names the `obstacle`, if there is one."""
+        return f"No timetable meets the caps: {self.obstacle}." if self.obstacle else ""
 
     def in_changes(self, changes: Sequence[Change]) -> tuple[Change, ...]:
         """Return the changes, with those that make up a timetable told as one, in server-hours."""
@@ -147,6 +152,7 @@ class TimetableFindings:
             "shrinkage": self.shrinkage,
             "roster_hours": self.intervals.hours(self.roster),
             "held_out": asdict(self.held_out) if self.held_out else None,
+            "obstacle": self.obstacle or None,
             "intervals": self.rows(),
         }
         return {"staffing": staffing}

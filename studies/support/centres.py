@@ -86,7 +86,9 @@ class Centre:
         """Return a model that replays so many days, and asks for a timetable."""
         arrivals, services, _ = self.days(days, seed)
         caps = {"deadline": self.deadline, "max_late": self.max_late, "patience": self.patience}
-        if self.patience:  # one who gives up is late, so this cap only lifts the one on today's loss
+        if (
+            self.patience
+        ):  # one who gives up is late, so this cap only lifts the one on today's loss
             caps["max_loss"] = self.max_late
         is_open = np.array(self.shape) > 0
         servers = np.ceil(2 * self.hourly_calls.max() * self.service / HOUR) * is_open

@@ -24,7 +24,7 @@ class TimetableParams:
     fewest_at_the_cap: int = 50
     """It also borrows until a cap on a share stands for so many."""
     loss_in_an_interval: float = 2.0
-    """With no `max_loss`, an interval may lose this many times what its class does overall today."""
+    """With no `max_loss`, an interval may lose this many times its class's loss today."""
     rules: int = 60
     """The most rules that are tried against one timetable, in each form."""
     worth_a_new_rule: float = 5e-3

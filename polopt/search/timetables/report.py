@@ -130,8 +130,8 @@ def _rush_notes(demand: Demand, counts: Ints) -> Iterator[str]:
     if surplus[index] > _RUSH_CUSTOMERS:
         yield (
             f"The {counts[index]} from {demand.intervals.label(index)} allow for one rush of "
-            f"{busiest[index]:,.0f} customers, where {usual[index]:,.0f} are usual. If that will not "
-            "come again, leave its day out of the log."
+            f"{busiest[index]:,.0f} customers, where {usual[index]:,.0f} are usual. If that will "
+            "not come again, leave its day out of the log."
         )
 
 
@@ -167,17 +167,17 @@ def _notes(proposer: TimetableProposer, findings: TimetableFindings, left: int) 
         )
 
 
-def _obstacles(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> Iterator[Caveat]:
-    """Yield what stands in the way, if no number of servers would meet the caps overall."""
+def _obstacle(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> str:
+    """Return a clause on what stands in the way, if no number of servers meets the caps overall."""
     if outcome.evidence(outcome.chosen).score.meets_the_goal:
-        return
+        return ""
     surrogate = proposer.surrogate
     plenty = proposer.with_plenty(outcome.chosen.rule)
     score = surrogate.score(plenty)
-    if not score.meets_the_goal:
-        violations = surrogate.scorer.violations(surrogate.system(plenty), score.figures)
-        words = obstacle(proposer.model(plenty), violations, surrogate.scorer, max(plenty.counts))
-        yield Caveat("fault", f"no number of servers meets the caps: {words}")
+    if score.meets_the_goal:
+        return ""
+    violations = surrogate.scorer.violations(surrogate.system(plenty), score.figures)
+    return obstacle(proposer.model(plenty), violations, surrogate.scorer, max(plenty.counts))
 
 
 def _doubts(proposer: TimetableProposer, findings: TimetableFindings) -> Iterator[Caveat]:
@@ -235,11 +235,12 @@ def timetable_report(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> 
         shrinkage=proposer.base.goal.shrinkage,
         fcfs_hours=_fcfs_hours(proposer, chosen),
         held_out=_held_out(proposer, chosen),
+        obstacle=_obstacle(proposer, outcome),
     )
     left = _left_at_closing(customers, chosen.servers, demand.intervals)
     return Report(
         warnings=list(_warnings(proposer, outcome)),
         notes=list(_notes(proposer, findings, left)),
-        caveats=[*_obstacles(proposer, outcome), *_doubts(proposer, findings)],
+        caveats=list(_doubts(proposer, findings)),
         timetable=findings,
     )
