@@ -265,7 +265,7 @@ def optimize(
         stack.enter_context(_quiet_optuna())
         journal = None
         if folder is not None:
-            journal, storage = stack.enter_context(journal_in(folder))
+            journal, storage = stack.enter_context(journal_in(folder, model))
         minimised = (cost,) if cost else scorer.objectives
         objective_names = list(map(objective_name, minimised))
         place = str(folder or "storage")

@@ -26,6 +26,7 @@ from polopt.system.model import Model
 
 STUDY_NAME = "polopt"
 _RESULTS = ("best.toml", "result.json", "trials.csv", "report.html")
+_TIMETABLE = "timetable.csv"
 
 
 class _Identity(TypedDict):
@@ -81,9 +82,12 @@ def _drop_torn_line(journal: Path) -> None:
         file.truncate(end_of_whole_lines)
 
 
-def _refuse_stray_results(folder: Path) -> None:
+def _refuse_stray_results(folder: Path, model: Model) -> None:
     """Raise a `ModelError` if a new study would overwrite a file that is already there."""
-    for name in _RESULTS:
+    names = list(_RESULTS)
+    if "timetable" in model.decisions():
+        names.append(_TIMETABLE)
+    for name in names:
         if (folder / name).exists():
             raise ModelError(
                 f"{folder}: it holds a {name} that is no part of a study; choose another folder"
@@ -107,12 +111,12 @@ def _open_journal(path: Path) -> tuple[Journal, JournalStorage]:
 
 
 @contextmanager
-def journal_in(folder: Path) -> Iterator[tuple[Journal, JournalStorage]]:
-    """Open the folder's journal, and lock the folder against other runs meanwhile."""
+def journal_in(folder: Path, model: Model) -> Iterator[tuple[Journal, JournalStorage]]:
+    """Open the journal of a model's study, and lock the folder against other runs meanwhile."""
     path = folder / "study.log"
     check_writable(path)
     if not path.exists():
-        _refuse_stray_results(folder)
+        _refuse_stray_results(folder, model)
     with file_errors(folder, "written"):
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / ".lock", blocking=False)
@@ -213,5 +217,5 @@ def write_results(
     if advice.timetable:
         intervals = advice.timetable.rows()
         timetable: Rows = [list(intervals[0]), *(list(row.values()) for row in intervals)]
-        contents[folder / "timetable.csv"] = csv_bytes(timetable)
+        contents[folder / _TIMETABLE] = csv_bytes(timetable)
     write_together(contents)

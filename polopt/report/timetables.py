@@ -81,10 +81,10 @@ def notes(advice: Advice) -> Iterator[str]:
     if findings is None:
         return
     intervals = findings.intervals
+    advised = f"{hours_text(findings.server_hours)} {intervals.hours_in_words}"
     hours = (
-        f"That is {hours_text(findings.server_hours)} {intervals.hours_in_words}, against "
-        f"{hours_text(findings.server_hours_before)} today and {hours_text(findings.erlang_c_hours)} by "
-        f"Erlang C for each {intervals.interval_in_words}."
+        f"That is {advised}, against {hours_text(findings.server_hours_before)} today and "
+        f"{hours_text(findings.erlang_c_hours)} by Erlang C for each {intervals.interval_in_words}."
     )
     has_a_choice = bool({"policy", "order"} & set(advice.model.goal.vary or ()))
     is_telling = len(advice.model.names) > 1 and (has_a_choice or findings.saved_hours)

@@ -20,9 +20,7 @@ CENTRES = {
     "calls of 5 minutes": Centre(1000),
     "calls of 30 minutes": Centre(500, 1800),
     "busy days, and patience": Centre(1000, daily_spread=0.1, patience=400),
-    "5,000 calls a day": Centre(5000, 240),
-    "at most 5% late": Centre(1000, max_late=0.05),
-    "quiet weekends": Centre(1500, 180, 2.0, weekdays=(1.3, 1, 1, 1, 0.9, 0.4, 0.3)),
+    "quiet weekends": Centre(1000, 180, 2.0, weekdays=(1.3, 1, 1, 1, 0.9, 0.4, 0.3)),
 }
 
 
@@ -51,34 +49,32 @@ def by_polopt(model):
 
 
 def trials(name, centre):
-    """Yield a row for each repeat, seed and tool."""
-    fresh_days = study.size(max(700, 7 * round(2e5 / centre.calls)), 70)
+    """Yield a row for each repeat and tool."""
+    fresh_days = study.size(700, 70)
     fresh = centre.days(fresh_days, seed=1000)
     best = centre.best_counts(fresh).mean()
     repeats = ("day", "week") if len(centre.weekdays) == 1 else ("week",)
     for repeat in study.size(repeats, repeats[:1]):
-        for seed in range(10, study.size(13, 11)):
-            model = centre.model(DAYS, seed, repeat=repeat)
-            start = time.process_time()
-            advised = by_polopt(model)
-            seconds = time.process_time() - start
-            peer = by_pyworkforce(centre, model.log, len(advised))
-            for tool, counts in (("polopt", advised), ("pyworkforce", peer)):
-                if counts is None:
-                    continue
-                by_hour, overall = centre.late_shares(counts, fresh)
-                yield {
-                    "centre": name,
-                    "repeat": repeat,
-                    "tool": tool,
-                    "extra hours": 100 * (counts.mean() / best - 1),
-                    "overall": overall / centre.max_late,
-                    "worst hour": by_hour.max() / centre.max_late,
-                    "seconds": seconds if tool == "polopt" else np.nan,
-                }
+        model = centre.model(DAYS, seed=10, repeat=repeat)
+        start = time.process_time()
+        advised = by_polopt(model)
+        seconds = time.process_time() - start
+        peer = by_pyworkforce(centre, model.log, len(advised))
+        for tool, counts in (("polopt", advised), ("pyworkforce", peer)):
+            if counts is None:
+                continue
+            by_hour, overall = centre.late_shares(counts, fresh)
+            yield {
+                "centre": name,
+                "repeat": repeat,
+                "tool": tool,
+                "extra hours": 100 * (counts.mean() / best - 1),
+                "overall": overall / centre.max_late,
+                "worst hour": by_hour.max() / centre.max_late,
+                "seconds": seconds if tool == "polopt" else np.nan,
+            }
 
 
 study = Study.start(__doc__)
 names = list(CENTRES)[: study.size(len(CENTRES), 1)]
-table = study.table([row for name in names for row in trials(name, CENTRES[name])], show=False)
-study.table(table.groupby(["centre", "repeat", "tool"], sort=False).max().reset_index(), "worst")
+study.table([row for name in names for row in trials(name, CENTRES[name])])

@@ -350,7 +350,8 @@ class Answer(Generic[D]):
             notes=notes,
             timetable=timetable,
         )
+        why_impossible = timetable.why_impossible() if timetable else tables.why_impossible
         words = verdict.in_words(
-            advice, before.violations, interrupted=interrupted, why_impossible=tables.why_impossible
+            advice, before.violations, interrupted=interrupted, why_impossible=why_impossible
         )
         return replace(advice, verdict=words)

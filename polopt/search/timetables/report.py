@@ -183,7 +183,8 @@ def _obstacle(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> str:
 def _doubts(proposer: TimetableProposer, findings: TimetableFindings) -> Iterator[Caveat]:
     """Yield a doubt if the log's first half was a poor guide to its second."""
     held_out = findings.held_out
-    if held_out and held_out.value > held_out.cap and not findings.violations:
+    seems_enough = not (findings.violations or findings.obstacle)
+    if seems_enough and held_out and held_out.value > held_out.cap:
         unit = proposer.base.time_unit
         figure = _figure_text(held_out.key, held_out.value, unit)
         cap = _figure_text(held_out.key, held_out.cap, unit)
