@@ -38,7 +38,8 @@ def _grid(title: str, intervals: Intervals, named_counts: dict[str, Floats | Int
     for first in range(0, len(shown), width):
         for name, line in lines.items():
             part = line[first : first + width]
-            folded.append([name, *part, *[""] * (width - len(part))])
+            blanks = ["" for _ in range(width - len(part))]
+            folded.append([name, *part, *blanks])
     return Table(title, folded[0], folded[1:])
 
 

@@ -40,7 +40,7 @@ def two_classes(urgent=(), bulk=(), goal=(), **keys):
 
 @pytest.fixture(scope="module")
 def rush():
-    return polopt.optimize(RUSH.model(20, seed=0, shrinkage=0.3), customers=100_000)
+    return polopt.optimize(RUSH.model(20, seed=0, shrinkage=0.3), **SHORT)
 
 
 def test_one_rush_gets_its_servers_in_the_rush_alone(rush):
@@ -63,21 +63,21 @@ def test_erlang_c_is_the_textbooks_for_each_hour(rush):
     rates = np.bincount((log.arrival // HOUR).astype(int) % 24, minlength=24) / 20 / HOUR
     service = log.service.mean()
 
-    def fewest(load):
-        for servers in range(math.floor(load) + 1, 99):
-            last = load**servers / math.factorial(servers) / (1 - load / servers)
-            delayed = last / (last + sum(load**k / math.factorial(k) for k in range(servers)))
-            if delayed * math.exp(-(servers - load) * 20 / service) <= 0.2:
-                return servers
+    def late(servers, load):
+        last = load**servers / math.factorial(servers) / (1 - load / servers)
+        delayed = last / (last + sum(load**k / math.factorial(k) for k in range(servers)))
+        return delayed * math.exp(-(servers - load) * 20 / service)
 
-    hours = sum(fewest(rate * service) for rate in rates if rate)
+    hours = 0
+    for load in service * rates[rates > 0]:
+        hours += next(n for n in range(math.floor(load) + 1, 99) if late(n, load) <= 0.2)
     assert rush.details["staffing"]["erlang_c_hours"] == hours
 
 
 def test_the_held_out_half_is_what_another_simulator_finds(rush):
     first_half = RUSH.model(20, seed=0)
     early = first_half.log.arrival < 10 * DAY
-    alone = polopt.optimize(first_half.replace(log=first_half.log.rows(early)), customers=100_000)
+    alone = polopt.optimize(first_half.replace(log=first_half.log.rows(early)), **SHORT)
     second_half = [column[~early] for column in RUSH.days(20, seed=0)]
     _, late = RUSH.late_shares(counts_of(alone), second_half)
     held_out = rush.details["staffing"]["held_out"]
@@ -91,7 +91,7 @@ def test_the_held_out_half_is_what_another_simulator_finds(rush):
     ids=["long calls", "busy days and patience"],
 )
 def test_the_advice_holds_on_fresh_days_with_few_hours_to_spare(centre):
-    counts = counts_of(polopt.optimize(centre.model(28, seed=3), customers=150_000))
+    counts = counts_of(polopt.optimize(centre.model(28, seed=3), customers=100_000))
     fresh = centre.days(400, seed=4)
     by_hour, overall = centre.late_shares(counts, fresh)
     assert overall <= centre.max_late
@@ -191,7 +191,7 @@ def test_a_cap_that_holds_overall_but_not_in_a_rush_is_not_met():
 
 
 def test_advice_on_its_own_timetable_keeps_it(rush):
-    again = polopt.optimize(rush.model, customers=100_000)
+    again = polopt.optimize(rush.model, **SHORT)
     assert again.changes == ()
     assert again.design["timetable"] == rush.design["timetable"]
 
