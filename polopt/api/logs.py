@@ -100,7 +100,7 @@ def import_log(
         found=reading.found | words.describe_findings(fitted, servers_given=servers_given),
         in_words=words.summary(fitted),
         warnings=(*map(sentence, misfits), *dict.fromkeys(notes), *doubts),
-        lead=explanation.lead(fitted),
+        lead=explanation.lead(fitted, columns_read),
         waiting=fitted.causes,
         pools=tuple(_pool_rows(fitted, columns_read)),
     )

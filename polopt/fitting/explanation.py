@@ -41,7 +41,7 @@ def delay_range(fitted: Fitted) -> str:
     return " to ".join(dict.fromkeys(texts))
 
 
-def _cause_and_cure(cause: str, fitted: Fitted) -> str:
+def _cause_and_cure(cause: str, fitted: Fitted, columns: Columns) -> str:
     """Return what a part of the waiting "was", with what would cure it."""
     if cause == "busy":
         return "done with every server busy, which more servers would cure"
@@ -53,6 +53,8 @@ def _cause_and_cure(cause: str, fitted: Fitted) -> str:
             "how long it takes to start a service"
         )
     if cause == "unexplained":
+        if any(_wide_jobs(fitted, columns)):
+            return "done while few jobs ran, probably because some hold several servers each"
         return (
             "done beside a free server, for no cause that polopt models: look for breaks, skills "
             "or jobs that need several servers"
@@ -72,7 +74,7 @@ def _portion(share: float) -> str:
     return "nearly all" if share >= 0.995 else f"{share:.0%}"
 
 
-def lead(fitted: Fitted) -> str:
+def lead(fitted: Fitted, columns: Columns) -> str:
     """Return why customers waited, what would cure each part, and what no servers can remove."""
     if fitted.causes is None:
         return ""
@@ -85,7 +87,7 @@ def lead(fitted: Fitted) -> str:
     for cause in sorted(shares, key=shares.__getitem__, reverse=True):
         if shares[cause] >= MISFIT.worth_telling:
             subject = _portion(shares[cause]) + ("" if sentences else " of the waiting")
-            sentences.append(sentence(f"{subject} was {_cause_and_cure(cause, fitted)}"))
+            sentences.append(sentence(f"{subject} was {_cause_and_cure(cause, fitted, columns)}"))
 
     beyond_servers = shares["delay"] + shares["off_duty"]
     if not fitted.pools:
