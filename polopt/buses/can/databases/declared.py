@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, cast
 
+from polopt.buses.can.libraries import using
 from polopt.files.keys import Keys
 from polopt.protocols.can import frames
 from polopt.protocols.can.allowed import Protocol
@@ -16,8 +16,6 @@ from polopt.runtime.errors import ModelError, counted, listed
 
 if TYPE_CHECKING:
     import cantools.database.can as parsed
-
-NEEDS_EXTRA = "pip install 'polopt[can]'"
 
 # The warning for each assumption that a message may need.
 _DOUBTS = {
@@ -138,22 +136,15 @@ class Database:
 
 def parse(text: str, format_name: str, fault: str) -> parsed.Database:
     """Return cantools' database of a text. An error begins with the words in `fault`."""
-    try:
+    with using("cantools", f"this {format_name} file"):
         import cantools
-    except ImportError:
-        raise ModelError(f"reading a {format_name} file needs cantools: {NEEDS_EXTRA}") from None
-    # cantools would log repeated identifiers, of which the import has a warning of its own.
-    logger = logging.getLogger("cantools")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        database = cantools.database.load_string(text, format_name.lower(), strict=False)
-    except Exception as error:  # cantools lets its parser's and Python's own errors through
-        # The text may have been tidied, so a place in it would mean nothing to the user.
-        cause = re.sub(r" at line \d+, column \d+", "", str(error))
-        raise ModelError(f"{fault}: {cause:.200}") from None
-    finally:
-        logger.setLevel(level)
+
+        try:
+            database = cantools.database.load_string(text, format_name.lower(), strict=False)
+        except Exception as error:  # cantools lets its parser's and Python's own errors through
+            # The text may have been tidied, so a place in it would mean nothing to the user.
+            cause = re.sub(r" at line \d+, column \d+", "", str(error))
+            raise ModelError(f"{fault}: {cause:.200}") from None
     return cast("parsed.Database", database)
 
 

@@ -6,21 +6,19 @@ contents choose its reader, which is handed the lines and started again after a 
 
 from __future__ import annotations
 
-import logging
 import re
 import struct
 import zlib
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from polopt.buses.can.databases.declared import NEEDS_EXTRA
+from polopt.buses.can.libraries import using
 from polopt.buses.can.traces.trace import MOST_FRAMES, Trace, check_length
 from polopt.files.contents import FileStart
 from polopt.files.text import opened, opened_text
@@ -134,7 +132,7 @@ def _text_messages(
     with opened_text(path) as file:
         lines: Iterator[str] = file
         preamble = []
-        reader: Any
+        reader: can.ASCReader | can.TRCReader | can.CanutilsLogReader
         if format_name == "ASC":
             base = re.search(r"^base[ \t]+(hex|dec)\b.*", start.text, re.MULTILINE)
             lines = _asc_lines(file, is_relative=bool(base and "relative" in base[0]))
@@ -148,7 +146,7 @@ def _text_messages(
             lines = _candump_lines(lines, skipped)
             reader = can.CanutilsLogReader(_Lines(lines))  # type: ignore[arg-type]
         for _ in range(MOST_FRAMES):
-            reader.file = _Lines(lines, preamble)
+            reader.file = _Lines(lines, preamble)  # type: ignore[assignment]
             try:
                 yield from reader
                 return
@@ -171,22 +169,6 @@ def _blf_messages(path: Path, notes: list[str]) -> Iterator[can.Message]:
             raise
         except (BLFParseError, struct.error, zlib.error, ValueError):
             notes.append(f"{path.name} is damaged or cut off, and was read only up to that place.")
-
-
-@contextmanager
-def _python_can() -> Iterator[None]:
-    """Check that python-can is there, and keep it from logging a line for each odd frame."""
-    try:
-        import can  # noqa: F401
-    except ImportError:
-        raise ModelError(f"reading this trace needs python-can: {NEEDS_EXTRA}") from None
-    logger = logging.getLogger("can")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
 
 
 def _collected(messages: Iterable[can.Message], first_channel: int, skipped: Counter[str]) -> Trace:
@@ -234,7 +216,7 @@ def _collected(messages: Iterable[can.Message], first_channel: int, skipped: Cou
 def read_log(path: Path, format_name: str, start: FileStart, notes: list[str]) -> Trace:
     """Return the data frames in one of python-can's formats, and note what is left out."""
     skipped: Counter[str] = Counter()
-    with _python_can():
+    with using("can", "this trace"):
         if format_name == "BLF":
             messages = _blf_messages(path, notes)
         else:

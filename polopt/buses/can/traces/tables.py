@@ -80,9 +80,13 @@ def _places(row: Sequence[str]) -> dict[str, int]:
 
 
 def _has_repeated_identifiers(cells: Sequence[str]) -> bool:
-    """Return whether the cells are hexadecimal and come again, as a customer's number does not."""
-    matches = [_HEXADECIMAL.fullmatch(cell) for cell in cells]
-    return all(matches) and 0 < 2 * len(set(cells)) <= len(cells)
+    """Return whether the cells look like identifiers.
+
+    A customer's number does not come again, and that of a class has only a digit or two.
+    """
+    if not all(map(_HEXADECIMAL.fullmatch, cells)):
+        return False
+    return any(len(cell) > 2 for cell in cells) and 2 * len(set(cells)) <= len(cells)
 
 
 def are_headings_of_trace(rows: Sequence[Sequence[str]]) -> bool:
@@ -209,7 +213,7 @@ def _sizes(lengths: _CodedColumn, layout: _Layout) -> Ints:
     """Return each frame's octets, or -1. Under `DLC`, 9 to 15 are CAN FD's length codes."""
 
     def length(cell: str) -> int:
-        digits = re.fullmatch(r"\[?(\d\d?)\]?", cell)
+        digits = re.fullmatch(r"\[?(\d\d?)([.,]0+)?\]?", cell)
         return int(digits[1]) if digits else -1
 
     sizes = lengths.read(length)

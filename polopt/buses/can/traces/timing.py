@@ -152,7 +152,8 @@ def _period(stamps: Floats, resolution: float) -> float | None:
         return None
     gaps = np.diff(stamps)
     period = _steady_period(stamps, resolution)
-    within_burst = 3 * (period or float(np.quantile(gaps, 0.25))) + resolution
+    short_gap = period or float(np.quantile(gaps, 0.25))
+    within_burst = 3 * short_gap + resolution
     pauses = gaps[(gaps > within_burst) & (gaps < _PAUSE_AT_RESTART)]
     is_mostly_paused = pauses.sum() > gaps[gaps <= within_burst].sum()
     if len(pauses) + 1 < _FEWEST_BURSTS or not is_mostly_paused:
