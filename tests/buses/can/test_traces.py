@@ -82,9 +82,10 @@ def test_a_unit_that_is_guessed_is_told_and_can_be_given(write):
 
 
 def test_a_log_of_customers_and_a_sheet_are_no_traces(write):
-    rows = "".join(f"{3 * number},{number},2\n" for number in range(50))
-    with pytest.raises(polopt.ModelError, match="this is a log"):
-        imported(write, ["time,id,length\n", rows])
+    for distinct_ids in (500, 2):
+        rows = "".join(f"{3 * number},{number % distinct_ids},2\n" for number in range(200))
+        with pytest.raises(polopt.ModelError, match="this is a log"):
+            imported(write, ["time,id,length\n", rows])
     with pytest.raises(polopt.ModelError, match="this is a log"):
         imported(write, ["name,id,dlc,cycle time\na,0x10,8,10\n"])
 
@@ -107,6 +108,18 @@ def test_jitter_is_found_despite_a_pause_and_lost_frames(write):
     result = imported(write, candump(f for f in frames if not 20_000 < f[0] < 35_000))
     assert measured(result) == pytest.approx({1: 10, 2: 50}, rel=5e-3)
     assert measured(result, "jitter") == pytest.approx({1: 3, 2: 3}, rel=0.15)
+
+
+def test_jitter_of_whole_milliseconds_is_not_put_down_to_the_stamps(write):
+    frames = [(10.0 * cycle + 2 * (cycle % 2), 1) for cycle in range(200)]
+    (row,) = imported(write, candump(frames)).to_dict()["measured"]
+    assert (row["period"], row["jitter"], row["min_gap"]) == pytest.approx((10, 2, 8), rel=0.01)
+
+
+def test_rows_in_no_order_and_a_clock_that_starts_again(write):
+    lines = list(candump(FRAMES))
+    for reordered in (np.random.default_rng(0).permutation(lines), lines[::-1], lines + lines):
+        assert measured(imported(write, reordered)) == pytest.approx(PERIODS, rel=1e-3)
 
 
 def test_events_and_bursts_give_a_shortest_gap(write):

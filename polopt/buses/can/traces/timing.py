@@ -3,8 +3,11 @@
 With frames at t_1, t_2, ..., and a logger whose stamps step by r,
 
     the period P   is the mean of the gaps that are near the usual one, so pauses do not count
-    the jitter J   is the most by which any n frames in a row come sooner than n periods, less r:
-                   the largest n P - (t_{k+n} - t_k) - r
+    the jitter J   is the most by which any n frames in a row come sooner than n periods:
+                   the largest n P - (t_{k+n} - t_k)
+
+Stamps alone can make frames seem early by r, so that much is taken off J. Where they step by a
+millisecond or less and J is clearly more, it stands whole, since the true one may be as large.
 
 So a timer with that period and jitter could have sent every run of frames. A stamp marks the end
 of a frame, so J includes the waits for the bus, which errs on the safe side.
@@ -26,6 +29,7 @@ _RESTART = 1000.0  # ms; a stamp that goes back by more shows a clock that began
 _PAUSE_AT_RESTART = 1e7  # ms put between the parts, so that no gap is measured across them
 _FEWEST_CYCLIC = 3  # frames
 _ON_TIME = 0.25  # a gap within this share of the usual one is regular
+_FINE_STAMPS = 1.0  # ms
 _FEWEST_BURSTS = 4
 _MOST_CYCLES_LOST = 8  # a longer gap is a pause, after which the timer may have another phase
 _FEWEST_BITS = 47  # of a frame with no data and no stuffing, and the gap after it
@@ -68,6 +72,8 @@ def _on_one_clock(times: Floats, notes: list[str]) -> tuple[Floats, float]:
         times = -times
         steps = -steps
     restarts = np.flatnonzero(steps < -_RESTART) + 1
+    if len(restarts) > _SIGNIFICANT * len(steps):  # the rows are simply in no order
+        return times, float(np.ptp(times))
     parts = np.split(times, restarts)
     if len(parts) > 1:
         notes.append(
@@ -104,7 +110,7 @@ def _resolution(times: Floats) -> float:
 
 
 def lead(stamps: Floats, period: float, resolution: float) -> float:
-    """Return the most by which some run of frames comes sooner than at this period: J above."""
+    """Return the most by which some run of frames comes sooner than at this period, less r."""
     runs = range(1, min(len(stamps) - 1, _LONGEST_RUN) + 1)
     most = max((run * period - (stamps[run:] - stamps[:-run]).min() for run in runs), default=0.0)
     return max(float(most) - resolution, 0.0)
@@ -120,10 +126,11 @@ def _steady_period(stamps: Floats, resolution: float) -> float | None:
     deviations = np.abs(gaps - usual) - resolution
     if usual <= 0 or np.mean(deviations <= _ON_TIME * usual) < 0.5:
         return None
-    # Without pauses or extra frames, the errors of all but the first and last stamp cancel.
+    # Without pauses or extra frames, a line through all the stamps gives it best.
     has_no_pause = gaps.max() < 1.75 * usual + resolution
     if has_no_pause and not is_extra_frame(lead(stamps, gaps.mean(), resolution), usual):
-        return float(gaps.mean())
+        slope, _ = np.polyfit(np.arange(len(stamps)), stamps - stamps[0], 1)
+        return float(slope)
     regular = gaps[deviations <= _ON_TIME * usual]
     spread = 4 * float(np.median(np.abs(regular - usual))) + resolution
     rough = float(regular[np.abs(regular - usual) <= spread].mean())
@@ -191,6 +198,8 @@ def _timing(trace: Trace, resolution: float, bit_rate: float) -> Timing:
     if period and min_gap:
         jitter = lead(stamps, period, resolution)
         has_extra_frames = is_extra_frame(jitter, period)
+        if resolution <= _FINE_STAMPS and jitter > resolution / 2:
+            jitter = min(jitter + resolution, period)
         min_gap = min(max(min_gap, period - jitter), period)
     fd_frames = trace.only(trace.fd)
     return Timing(
