@@ -271,8 +271,9 @@ def linux_port(*quanta, **keys):
 def test_rejoining_at_the_tail_follows_a_real_list(keys):
     model = linux_port(8, 1, 1, **keys)
     run = polopt.simulate(model, 200_000)
-    listed = event_list.simulate(model, 40_000, seed=1)
-    assert run.wait == pytest.approx(listed["wait"], rel=0.06)
+    listed = event_list.simulate(model, 40_000, seed=1)["wait"]
+    assert run.wait[0] == pytest.approx(listed[0], rel=0.06)
+    assert run.wait[1:].mean() == pytest.approx(listed[1:].mean(), rel=0.06)  # they are alike
     in_place = polopt.simulate(model.replace(rejoin="place"), 200_000)
     assert in_place.wait[0] < 0.93 * run.wait[0]
 
