@@ -43,10 +43,11 @@ _PRECISE = 0.1
 # Work is counted in steps, each an arrival, a service or a walk.
 _PILOT_STEPS = 20_000
 _MOST_PILOTS = 24
+_LEVELS_A_PILOT = 6
 _ROUND_STEPS = 400_000
-_MOST_ROUNDS = 16
-# Paths have multiplied out of hand if one pilot or stretch takes this many.
-_MOST_STEPS = 8_000_000
+_ENOUGH_STEPS = 5_000_000  # after which a run is not doubled again
+# Paths have multiplied out of hand if all the runs for one estimate take this many.
+_MOST_STEPS = 30_000_000
 _FEWEST_MAIN_STEPS = 20  # in a stretch
 # A pilot places a level only where it has spent this many steps above it.
 _SEEN = 150
@@ -209,20 +210,21 @@ class _Paths:
         self._occupancy = np.zeros((2, _BINS))
         self._levels = np.zeros(_BINS, dtype=np.int64)
         self._steps_a_main_step = 1.0
-        self.steps = 0
+
+    @property
+    def steps(self) -> int:
+        """The steps of all the runs so far."""
+        return int(self._tally["steps"][0])
 
     def run(self, steps: float) -> _Stretch:
         """Go on for about so many steps, and return what they counted."""
         tally = self._tally
-        tally["steps"] = 0
         tally["lost"] = 0.0
         start = float(self._paths["now"][0])
         main_steps = max(round(steps / self._steps_a_main_step), _FEWEST_MAIN_STEPS)
         state = (tally, self._paths, self._lines, *self._ring_arrays)
         limits = (main_steps, _MOST_STEPS)
-        is_done = splitting.follow_paths(*state, self._levels, self._occupancy, *limits)
-        self.steps += int(tally["steps"][0])
-        if not is_done:
+        if not splitting.follow_paths(*state, self._levels, self._occupancy, *limits):
             raise _OutOfHand
         offered = self._rate * (float(self._paths["now"][0]) - start)
         return _Stretch(float(tally["lost"][0]), offered)
@@ -237,7 +239,6 @@ class _Paths:
 
     def place_levels(self) -> None:
         """Raise the levels by pilot runs, up to a full buffer or to far below the cap."""
-        highest = self._highest
         for pilot in range(_MOST_PILOTS):
             self._occupancy[:] = 0.0
             # The higher the levels, the longer a path takes to climb them.
@@ -246,14 +247,16 @@ class _Paths:
             weight_above, steps_above = self._tails()
             is_seen = steps_above >= _SEEN
             chances = weight_above[is_seen] / weight_above[0]
-            levels = np.minimum(np.floor(-np.log2(chances)), highest).astype(np.int64)
-            self._levels[is_seen] = levels
+            levels = np.floor(-np.log2(chances))
+            # Far above the last levels a pilot meets only outliers, and misses the commoner ways.
+            ceiling = min(self._levels[-1] + _LEVELS_A_PILOT, self._highest)
+            self._levels[is_seen] = np.minimum(levels, ceiling)
             self._levels[:] = np.maximum.accumulate(self._levels)
             weights = self._occupancy[0] / weight_above[0]
             # Each level takes about half the main path's work, even if this pilot saw less.
             seen_work = float(weights @ 2.0**self._levels)
             self._steps_a_main_step = max(seen_work, self._levels[-1] / 2, 1)
-            if is_seen[-1] or levels[-1] == highest:
+            if (is_seen[-1] and levels[-1] <= ceiling) or self._levels[-1] == self._highest:
                 return
 
     @property
@@ -368,7 +371,7 @@ class RareLoss:
             if not self._stretches:
                 self._paths.place_levels()
             while not self._is_enough(to_settle=to_settle):
-                if len(self._stretches) >= _MOST_ROUNDS * GROUPS:
+                if self._stretches and self._paths.steps >= _ENOUGH_STEPS:
                     break
                 self._double()
         except _OutOfHand:

@@ -175,13 +175,15 @@ def _time_left(path: np.record, law: np.record) -> float:
 def _peak(
     path: np.record, lines: Records, queues: Records, stops: Records, laws: Records, target: int
 ) -> float:
-    """Return the target's length now, or at its next visit if that is more, were all times means.
+    """Return the target's length after this activity or at its next visit, whichever is more.
 
-    It reads nothing that a copy of the path would draw afresh.
+    Every time ahead is taken at its mean. It reads nothing that a copy would draw afresh.
     """
     for index in range(len(queues)):
         queues[index].foreseen = 0.0
     ahead = _time_left(path, laws[path.law])
+    length = lines[target].length
+    after_activity = length + queues[target].rate * ahead
     position = path.position
     is_visiting = path.activity == _SERVING
     allowed = path.allowed
@@ -200,8 +202,8 @@ def _peak(
             break
         is_visiting = True
         allowed = math.inf
-    length = lines[target].length
-    return float(max(length, length + queues[target].rate * ahead - queues[target].foreseen))
+    at_next_visit = length + queues[target].rate * ahead - queues[target].foreseen
+    return float(max(after_activity, at_next_visit))
 
 
 @inline_kernel
