@@ -11,7 +11,7 @@ from studies.support.random_tables import FAMILIES, bound_over_best, random_ring
 from studies.support.scoring import objective
 
 study = Study.start(__doc__)
-rings, tables, advised_rings = study.size((120, 60, 6), (2, 6, 0))
+rings, tables, advised_rings = study.size((60, 60, 4), (2, 6, 0))
 rows = []
 for number, family in enumerate(FAMILIES):
     rng = np.random.default_rng(number)
