@@ -12,6 +12,7 @@ from polopt.arrays.times import Floats
 DAY_SECONDS = 86_400
 WEEK_SECONDS = 7 * DAY_SECONDS
 FIRST_MONDAY = 4 * DAY_SECONDS  # 1970 began on a Thursday
+EXCEL_DAYS_TO_1970 = 25_569
 
 # No place changes its clocks twice in so short a time, or by more than this.
 _SHORTEST_SEASON = 14 * DAY_SECONDS

@@ -269,6 +269,26 @@ def _check_spreads(slots: _Slots, findings: ReportFindings) -> None:
         findings.notes.append(f"The report has no row for {joined(unseen)}, so nobody comes then.")
 
 
+def _assumed_servers(peak_load: float, findings: ReportFindings) -> int:
+    """Return enough servers for the busiest interval, by the square-root rule, and say so."""
+    servers = min(math.ceil(peak_load + math.sqrt(peak_load)), MOST_SERVERS)
+    findings.doubts.append(
+        f"The report gives no servers, so the import assumed {servers} at all hours, for a highest "
+        f"load of {number(peak_load)}. --servers N gives the real number."
+    )
+    return servers
+
+
+def _cap_losses(
+    report: IntervalReport, queues: list[dict[str, object]], findings: ReportFindings
+) -> None:
+    """Cap each queue's loss at the report's. Advice would hold it to that of assumed servers."""
+    for place, keys in enumerate(queues):
+        if "patience" in keys:
+            keys["max_loss"] = _rounded(min(report.loss(report.queue == place), 1))
+            findings.found["max_loss"] = "the share who gave up, so that no advice loses more"
+
+
 def fit_report(
     report: IntervalReport, servers: int | None
 ) -> tuple[PrioritySystem, ReportFindings]:
@@ -278,12 +298,13 @@ def fit_report(
     overall = report.mean(report.service)
     by_queue = [report.mean(report.service, report.queue == n) for n in range(len(report.names))]
     services = np.array([service if service > 0 else overall for service in by_queue])
+    queues = _queues(slots, services, findings)
     counts = slots.means(report.count)
     keys: dict[str, object] = {
         "time_unit": report.unit,
         "repeat": slots.repeat,
         "profile": slots.steps(counts / counts.mean()),
-        "queues": _queues(slots, services, findings),
+        "queues": queues,
     }
     if len(report.names) > 1:
         keys["policy"] = "fcfs"
@@ -310,10 +331,7 @@ def fit_report(
             "the report's mean in each interval; the last stay for one more, for those who wait"
         )
     else:
-        peak = float(work.max()) * seconds_in(report.unit) / report.interval
-        keys["servers"] = min(math.ceil(peak + math.sqrt(peak)), MOST_SERVERS)
-        findings.doubts.append(
-            f"The report gives no servers, so the import assumed {keys['servers']} at all hours, "
-            f"for a highest load of {number(peak)}. --servers N gives the real number."
-        )
+        peak_load = float(work.max()) * seconds_in(report.unit) / report.interval
+        keys["servers"] = _assumed_servers(peak_load, findings)
+        _cap_losses(report, queues, findings)
     return PrioritySystem.build(keys), findings

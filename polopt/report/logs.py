@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from polopt.arrays.times import Floats
 from polopt.fitting.causes import CAUSES
-from polopt.report.layout import BARS, NOISE, Page, Part, Table
+from polopt.report.layout import NOISE, Page, Part, Table, bars
 from polopt.runtime.digits import number, share
 from polopt.system.model import Model
 
@@ -49,12 +47,6 @@ def _comparison_table(imported: ImportedLog) -> Table:
     return Table.of("The log against its replay (simulated)", columns, urgency=urgency)
 
 
-def _bars(values: Floats, highest: float) -> str:
-    """Return a bar chart as a line of text, with a dot for a value that is unknown."""
-    heights = np.rint(values / highest * (len(BARS) - 1))
-    return "".join("." if math.isnan(height) else BARS[int(height)] for height in heights)
-
-
 def _stretch_text(imported: ImportedLog) -> str:
     """Return the time that one bar stands for, as in "a bar for each day"."""
     comparison = imported.comparison
@@ -85,7 +77,7 @@ def _over_time_table(imported: ImportedLog) -> Table:
                 peak = number(peaks[side], unit=imported.model.time_unit)
             else:
                 peak = share(peaks[side])
-            rows.append([f"{figure} {side}", _bars(values, top), peak])
+            rows.append([f"{figure} {side}", bars(values, top), peak])
     headings = ["", f"a bar for each {_stretch_text(imported)}", "highest"]
     return Table("Over time", headings, rows, labels=2)
 
@@ -98,7 +90,7 @@ def _causes_table(imported: ImportedLog) -> Table:
         top = max(times.max() for times in waiting.waited.values())
         for cause, part in sorted(waiting.shares.items(), key=lambda pair: -pair[1]):
             if part >= _LEAST_SHOWN:
-                rows.append([CAUSES[cause], _bars(waiting.waited[cause], top), f"{part:.1%}"])
+                rows.append([CAUSES[cause], bars(waiting.waited[cause], top), f"{part:.1%}"])
     headings = ["", f"a bar for each {_stretch_text(imported)}", "share"]
     return Table("Why they waited (measured)", headings, rows, labels=2)
 

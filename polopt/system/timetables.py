@@ -10,7 +10,7 @@ from pydantic import ValidationInfo, ValidatorFunctionWrapHandler
 
 from polopt.arrays.logs import Log, Timetable, as_dates
 from polopt.arrays.times import Floats
-from polopt.arrays.zones import DAY_SECONDS, UTC, WEEK_SECONDS, offset_text
+from polopt.arrays.zones import DAY_SECONDS, EXCEL_DAYS_TO_1970, UTC, WEEK_SECONDS, offset_text
 from polopt.runtime.digits import share
 from polopt.runtime.errors import ModelError
 from polopt.runtime.units import ratio, time_unit
@@ -27,7 +27,6 @@ from polopt.system.steps import Steps, holds_steps, steps_of
 
 TIMETABLE_EXAMPLE = "a timetable is a list of [time, count], such as [[0, 2], [3600, 5]]"
 
-_EXCEL_DAYS_TO_1970 = 25_569
 _LONGEST_TIMETABLE = 3650 * DAY_SECONDS
 # A timetable is doubted if it says nothing of the time in which this share of the customers come.
 _UNCOVERED = 0.2
@@ -56,7 +55,7 @@ def _hidden_dates(steps: Steps, log: Log, scale: float) -> Steps | None:
     """
     first, last = log.arrival[[0, -1]] * scale
     readings = [(steps.times * ratio(unit, "s"), UTC) for unit in ("s", "ms", "us", "ns")]
-    excel_seconds = ((steps.times - _EXCEL_DAYS_TO_1970) * DAY_SECONDS).round()
+    excel_seconds = ((steps.times - EXCEL_DAYS_TO_1970) * DAY_SECONDS).round()
     for seconds, zone in (*readings, (excel_seconds, None)):
         is_near = (seconds > first - WEEK_SECONDS) & (seconds < last + DAY_SECONDS)
         is_rising = (np.diff(seconds) > 0).all()

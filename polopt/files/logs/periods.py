@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polopt.arrays.times import Floats
-from polopt.arrays.zones import DAY_SECONDS, FIRST_MONDAY, UTC, Zone
+from polopt.arrays.zones import DAY_SECONDS, EXCEL_DAYS_TO_1970, FIRST_MONDAY, UTC, Zone
 from polopt.files.measured.columns import Column
 from polopt.files.measured.stamps import read_stamps
 from polopt.files.measured.zones import named_zone
@@ -101,8 +101,18 @@ def _following(starts: Floats, ends: Floats) -> Floats:
     return np.asarray(starts + np.where(lengths == 0, DAY_SECONDS, lengths))
 
 
+def _holds_days(column: Column) -> bool:
+    """Return whether a column gives dates, which may be Excel's counts of days if headed so."""
+    if column.has_dates:
+        return not holds_clock_times(column)
+    is_headed = column.heading.has_any(vocabulary.DAY_WORDS)
+    return is_headed and column.is_whole and bool(column.first_numbers.min() > EXCEL_DAYS_TO_1970)
+
+
 def _midnights(dates: Column, weekdays: Sequence[Column]) -> Floats:
     """Return the start of each date. Weekdays beside them may settle the order of day and month."""
+    if not dates.has_dates:
+        return (np.floor(dates.measured.values) - EXCEL_DAYS_TO_1970) * DAY_SECONDS
 
     def read(order: str | None) -> Floats:
         answers = replace(dates.answers, zone=None, dates=order)
@@ -127,7 +137,7 @@ def _weekday_numbers(column: Column) -> Floats:
 def _on_days(periods: Periods, columns: Sequence[Column]) -> Periods:
     """Return times of day on the date or the weekday that another column gives, if one does."""
     others = [column for column in columns if column not in periods.columns]
-    dates = [column for column in others if column.has_dates and not holds_clock_times(column)]
+    dates = [column for column in others if _holds_days(column)]
     weekdays = [column for column in others if _holds_weekdays(column)]
     zone = None
     if periods.clock == "day" and dates:

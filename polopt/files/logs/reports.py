@@ -12,9 +12,10 @@ from polopt.arrays.times import Bools, Floats, Ints
 from polopt.arrays.zones import DAY_SECONDS
 from polopt.files.logs.periods import Periods, read_periods
 from polopt.files.logs.report_columns import is_total
+from polopt.files.logs.rows import UNNAMED, merged_labels
 from polopt.files.measured.columns import Column, Measured
 from polopt.files.tables import vocabulary
-from polopt.files.tables.table import left_out
+from polopt.files.tables.table import left_out, rows_named
 from polopt.fitting.intervals import IntervalReport
 from polopt.fitting.parameters import MISFIT
 from polopt.runtime.errors import ModelError, counted
@@ -116,11 +117,12 @@ def _means(column: Column, answered: Floats, unit: str) -> Floats:
     return times
 
 
-def _queues(roles: Roles, count: Floats) -> tuple[tuple[str, ...], Ints]:
+def _queues(roles: Roles, count: Floats, notes: list[str]) -> tuple[tuple[str, ...], Ints]:
     """Return the names of the queues that have any customers, and each row's place among them."""
     if "queue" not in roles:
         return (_ONLY_CLASS,), np.zeros(len(count), dtype=np.int64)
-    labels = np.where(roles["queue"].cells == "", "other", roles["queue"].cells)
+    labels = merged_labels(roles["queue"], notes)
+    labels = np.where(labels == "", UNNAMED, labels)
     labels = np.where(np.isin(labels, labels[count > 0]), labels, labels[count.argmax()])
     names, places = np.unique(labels.astype(str), return_inverse=True)
     if len(names) > MISFIT.most_classes:
@@ -178,6 +180,11 @@ def read_report(columns: Sequence[Column], roles: Roles, notes: list[str]) -> In
         for role in ("answered", "abandoned", "servers")
     )
     count = _numbers(roles["count"]).values if "count" in roles else unknown
+    is_uncounted = kept & np.isnan(count) & np.isnan(answered)
+    if is_uncounted.any():
+        table = columns[0].table
+        rows = rows_named(table.row_numbers[is_uncounted].tolist(), table.name)
+        notes.append(f"{rows}: an interval with no count was taken to have no customers.")
     count = np.where(np.isnan(count), np.nansum([answered, abandoned], axis=0), count)
     if "count" not in roles and "abandoned" not in roles:
         notes.append("The report counts only those who were served, and not any who gave up.")
@@ -192,7 +199,7 @@ def read_report(columns: Sequence[Column], roles: Roles, notes: list[str]) -> In
     if not (answered * np.nan_to_num(service))[kept].any() or not count[kept].any():
         raise ModelError("no row has both a count and a mean service above 0")
     wait = _means(roles["wait"], answered, unit) if "wait" in roles else unknown
-    names, queue = _queues(roles, np.where(kept, count, 0))
+    names, queue = _queues(roles, np.where(kept, count, 0), notes)
     report = IntervalReport(
         starts=starts[kept],
         interval=interval,

@@ -31,6 +31,8 @@ HALF_HOUR = pd.Timedelta("30min")
         report("start,count,mean_service_s", lambda t, n: f"{t},{n},240"),
         report("Interval End;Volume;AHT", lambda t, n: f"{t + HALF_HOUR:%H:%M};{n};0:04:00"),
         report("Date,Interval,Contacts,AHT (sec)", lambda t, n: f"{t:%m/%d/%Y,%H%M},{n},240"),
+        report("Date,Time,Calls,AHT (s)", lambda t, n: f"45364,{t:%H:%M},{n},240"),
+        report("Time,Skill,Calls,AHT (s)", lambda t, n: f"{t:%H:%M},{'aA'[n > 50]},{n},240"),
         report("time,calls,handle time (s)", lambda t, n: f"{t:%I:%M %p},{n},240" if n else ""),
         report(
             "Time,ACD Calls,Aban Calls,Avg ACD Time,Avg ACW Time",
@@ -48,7 +50,8 @@ HALF_HOUR = pd.Timedelta("30min")
 def test_a_day_in_any_spelling_gives_its_own_rates(write, content):
     imported = polopt.import_file(write(content, "report.csv"))
     model = imported.model
-    assert (model.repeat, model.log, model.queues[0].service) == ("day", None, 240)
+    (queue,) = model.queues
+    assert (model.repeat, model.log, queue.service) == ("day", None, 240)
     rates, _ = by_slot(model, 1800 * np.arange(15, 25) + 1.0)
     assert 1800 * rates == pytest.approx([0, *COUNTS, 0], rel=1e-5)
     assert warns(imported, "gives no servers")
@@ -57,9 +60,9 @@ def test_a_day_in_any_spelling_gives_its_own_rates(write, content):
 def month(seed, busy_days=0.0, slow_afternoons=1.0):
     rng = np.random.default_rng(seed)
     starts = pd.date_range("2024-03-06", periods=28 * 24, freq="h")
-    starts = starts[(starts.hour >= 8) & (starts.hour < 18) & (starts.weekday < 5)]
-    days = np.exp(busy_days * rng.standard_normal(366))[starts.dayofyear]
-    counts = rng.poisson(np.where(starts.weekday == 0, 200, 100) * days)
+    starts = starts[(starts.hour >= 8) & (starts.hour < 18) & (starts.day_of_week < 5)]
+    days = np.exp(busy_days * rng.standard_normal(366))[starts.day_of_year]
+    counts = rng.poisson(np.where(starts.day_of_week == 0, 200, 100) * days)
     means = np.where(starts.hour >= 13, 3 * slow_afternoons, 3)
     services = rng.gamma(counts, means / counts)
     return pd.DataFrame({"Interval start": starts, "Calls": counts, "AHT (min)": services})
@@ -79,7 +82,7 @@ def test_weeks_are_averaged_and_only_what_is_no_chance_is_kept_or_told(tmp_path)
     imported = polopt.import_file(tmp_path / "report.xlsx")
     assert warns(imported, "Like days differ")
     starts = table["Interval start"]
-    at_three = table[(starts.dt.weekday == 1) & (starts.dt.hour == 15)]
+    at_three = table[(starts.dt.day_of_week == 1) & (starts.dt.hour == 15)]
     _, work = by_slot(imported.model, np.array([39 * 60.0]))
     assert 60 * work[0] == pytest.approx(
         (at_three["Calls"] * at_three["AHT (min)"]).mean(), rel=1e-4
@@ -107,6 +110,8 @@ def test_the_report_of_a_simulated_centre_gives_back_its_patience_and_its_waits(
     assert imported.model.queues[0].patience == pytest.approx(10, rel=0.15)
     assert row["wait"] == pytest.approx(row["wait_measured"], rel=0.2)
     assert row["loss"] == pytest.approx(row["loss_measured"], rel=0.25)
+    unstaffed = polopt.import_file(table.drop(columns="agents")).model
+    assert unstaffed.queues[0].max_loss == pytest.approx(row["loss_measured"], rel=1e-5)
     assert list(imported.model.servers)[:3] == [(0, 5), (540, 9), (900, 5)]
 
 
