@@ -147,8 +147,9 @@ class Customers:
         work = np.where(self.service >= 0, self.service, np.nan)
         # The rest of a stay is the most that a service can have taken.
         stay = self.times.span("arrival", "end")
-        rest = np.where(stay <= 0, 0.0, stay - np.nan_to_num(self.wait))
-        work = np.where(np.isnan(work) & (rest >= 0), rest, work)
+        rest = stay - np.nan_to_num(self.wait)
+        work = np.where(np.isnan(work) & (rest > 0), rest, work)
+        work = np.where(np.isnan(work) & (stay <= 0), 0.0, work)
         had_none = np.isnan(self.service) & (self._is_known_lost | ~omitted)
         return np.where(had_none, 0.0, work)
 

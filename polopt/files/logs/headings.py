@@ -146,6 +146,18 @@ def loose_durations(role: str, free: Sequence[Column]) -> list[Column]:
     return [column for column in hinted if not column.epoch_unit and not column.is_ordered]
 
 
+def unread_times(free: Sequence[Column]) -> list[Column]:
+    """Return the columns that are headed as times and have digits, which are no time to polopt."""
+    words = frozenset().union(*(LOG_WORDS[role] for role in (*STAMPS, *DURATIONS)))
+    unread = [column for column in free if not column.holds_values and not is_identifier(column)]
+    return [
+        column
+        for column in unread
+        if column.heading.has_any(words | vocabulary.TIME_WORDS)
+        and re.search(r"\d\d", "".join(column.cells[column.present][:1]))
+    ]
+
+
 def is_identifier(column: Column) -> bool:
     """Return whether a column is headed as the name or number of something, such as `JobID`."""
     heading = column.heading

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from polopt.files.logs.headings import unread_times
 from polopt.files.logs.options import Named
 from polopt.files.logs.outcomes import outcome_key
 from polopt.files.logs.roles import Proposal
@@ -22,6 +23,14 @@ def _sample(column: Column) -> str:
     cells = column.cells[column.present][:100].tolist()
     cell = next((cell for cell in cells if cell.strip("0:.")), next(iter(cells), ""))
     return repr(str(cell)[:_LONGEST_SAMPLE])
+
+
+def unreadable_column(column: Column) -> str:
+    """Return the words for a column of times of which none can be read."""
+    return (
+        f"column {column.label!r} holds times such as {_sample(column)}, which polopt cannot read; "
+        "write a stamp as 2024-01-31 10:00:00, and a duration as a number or as 0:01:30"
+    )
 
 
 def _name(column: Column, columns: Sequence[Column]) -> str:
@@ -110,6 +119,9 @@ class Question:
         unclear = [*self.proposal.guessed, *self.proposal.lacking]
         if unclear:
             doubts.insert(0, f"no column is clearly the {' or the '.join(unclear)}")
+        unread = unread_times(self.columns) if self.proposal.lacking else []
+        if unread:
+            doubts.append(unreadable_column(unread[0]))
         if self.servers:
             doubts.append("it does not say how long customers waited")
         how = "To accept this, add the following, or change what is wrong in it:"

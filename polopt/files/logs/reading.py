@@ -20,7 +20,7 @@ from polopt.files.logs.formats import check_not_events
 from polopt.files.logs.omissions import Omission
 from polopt.files.logs.options import Condition, Named
 from polopt.files.logs.outcomes import BLANK, Outcomes
-from polopt.files.logs.question import Question
+from polopt.files.logs.question import Question, unreadable_column
 from polopt.files.logs.roles import Proposal, Roles, propose_roles
 from polopt.files.logs.sources import LogSource, Source, blank_out_midnights, read_source
 from polopt.files.logs.times import check_sums, completed, read_times
@@ -29,9 +29,11 @@ from polopt.files.tables.answers import Answers
 from polopt.files.tables.grids import Cells
 from polopt.files.tables.table import ROWS_NAMED
 from polopt.files.text import memory_errors
+from polopt.runtime.digits import share
 from polopt.runtime.errors import ModelError, counted, listed, sentence
 from polopt.system.logs import DURATIONS, MOST_SERVERS, STAMPS, sorted_log
 
+_MANY_ROWS = 100  # so many that no one of them should outweigh the rest
 _SHARE_OF_ENDINGS = 0.5  # the most that they can be of the rows, with a row for each event
 
 
@@ -111,7 +113,9 @@ class _Reading:
         chosen = {column: replace(column, table=table) for column in columns}
         roles = {role: chosen[column] for role, column in roles.items()}
         if self.is_import and "id" not in self.question.named.roles:
-            doubt = rows.alike_rows_doubt(list(chosen.values()), roles)
+            columns = list(chosen.values())
+            doubt = rows.alike_rows_doubt(columns, roles)
+            doubt = doubt or rows.split_customers_doubt(columns, roles)
             if doubt:
                 self.doubt(doubt)
         return roles
@@ -143,6 +147,10 @@ class _Reading:
         named = self.question.named
         outcomes = Outcomes.of(roles.get("outcome"), len(roles["arrival"].cells), named)
         times = read_times(roles, self.model_unit, self.notes)
+        for role, unreadable in times.unreadable.items():
+            is_needed = role == "arrival" or not roles.keys() & DURATIONS
+            if is_needed and unreadable.any() and np.isnan(times[role]).all():
+                raise ModelError(unreadable_column(roles[role]))
         gave_up = outcomes.meaning("lost") & ~outcomes.among((BLANK,))
         times = completed(times, roles, gave_up, self.notes)
         lengths = times.customers()
@@ -186,6 +194,16 @@ class _Reading:
         self.doubt(f"{reader} left out {omission}.")
         return kept
 
+    def check_longest(self, customers: Customers, kept: Bools) -> None:
+        """Warn of one row that holds most of the work, as it does if its end is a stray stamp."""
+        work = np.where(kept, np.nan_to_num(customers.service), 0)
+        if self.is_import and kept.sum() >= _MANY_ROWS and 2 * work.max() > work.sum():
+            row = customers.roles["arrival"].table.row_numbers[work.argmax()]
+            self.doubt(
+                f"{self.source.row_named(row)} alone holds {share(work.max() / work.sum())} of "
+                "the work. Check its times."
+            )
+
     def queues(self, column: Column, kept: Bools) -> Cells:
         """Return each row's queue. Rows that name none share one."""
         labels = self.labels(column)
@@ -201,6 +219,7 @@ class _Reading:
         roles = self.choose_rows(where)
         customers = self.read_customers(roles)
         kept = self.usable_rows(customers)
+        self.check_longest(customers, kept)
         is_lost = np.isnan(customers.service)
         if "outcome" in roles:
             self.found["outcomes"] = customers.outcomes.describe(kept & ~is_lost, kept & is_lost)

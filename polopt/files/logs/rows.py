@@ -130,6 +130,22 @@ def surplus_rows(source: Source, roles: Roles, declined: Sequence[str]) -> dict[
     }
 
 
+def split_customers_doubt(columns: Sequence[Column], roles: Roles) -> str | None:
+    """Return a warning if rows that stay share their identifiers and their arrival."""
+    identifiers = _identifiers(columns, roles, ())
+    if not identifiers or not _names_customers(identifiers, roles["arrival"]):
+        return None
+    is_named = np.any([column.present for column in identifiers], axis=0)
+    further = int((_seen_before(_groups([*identifiers, roles["arrival"]])) & is_named).sum())
+    if not further:
+        return None
+    return (
+        f"In {counted(further, 'row')}, {identifiers[0].label!r} and the arrival are those of "
+        "another row, but the rest differs. Each counts as a customer; if they are parts of one, "
+        "choose among them with --where."
+    )
+
+
 def alike_rows_doubt(columns: Sequence[Column], roles: Roles) -> str | None:
     """Return a warning if many rows that stay may be repeats: they are alike but for a number."""
     others = [column for column in columns if not vocabulary.is_index(column.heading.text)]

@@ -17,7 +17,7 @@ from polopt.files.tables.answers import Answers
 from polopt.files.tables.grids import Cells
 from polopt.files.tables.records import count_json_lines, is_json, is_json_lines
 from polopt.files.tables.sizes import check_size as check_table_size
-from polopt.files.tables.table import InputTable, left_out, spread
+from polopt.files.tables.table import InputTable, left_out, rows_named, spread
 from polopt.files.tables.vocabulary import DATE, as_key
 from polopt.files.text import read_bytes
 from polopt.runtime.errors import ModelError, located
@@ -33,7 +33,7 @@ _SPARE_LINES = 1000  # for headings and comments
 # What systems write among their stamps for a moment that never came: a word, or their zero.
 _NO_MOMENT = re.compile(
     r"""
-    ^ (?: unknown | never | undefined | nil | invalid[ ]date | -1 | 0 (?:\.0+)?
+    ^ (?: unknown | never | undefined | nil | --+ | invalid[ ]date | -1 | 0 (?:\.0+)?
         | (?: 0000 | 0001 | 1601 | 1753 | 1899 | 1900 | 1969 | 1970 | 9999 ) [-/] \d\d [-/] \d\d .*
         | \d\d? [-/.] \d\d? [-/.] (?: 0000 | 0001 | 1899 | 1900 | 1969 | 1970 ) \b .*
     ) $
@@ -67,6 +67,11 @@ class Source:
     def part_of(self, row_numbers: Ints) -> Ints:
         """Return the place in `parts` of each row's file."""
         return np.searchsorted([part.offset for part in self.parts], row_numbers) - 1
+
+    def row_named(self, row_number: int) -> str:
+        """Return words such as `Row 4 of a.csv`."""
+        part = self.parts[self.part_of(np.array([row_number]))[0]]
+        return rows_named([row_number - part.offset], part.name)
 
     def left_out(self, row_numbers: Ints, why: str) -> str:
         """Return the note that rows were left out, by their numbers in the first file with any."""

@@ -78,7 +78,8 @@ _NUMERIC_DAY = re.compile(r"(?<![\d/.-])(\d\d?)[-/.](\d\d?)[-/.](?P<last>\d{4}|\
 _LEAP_DAY = re.compile(r"feb[a-z.]* +29\b|\b29\W+feb", re.IGNORECASE)
 _ASIDE = re.compile(
     r"""
-      ^\[ | \] \s* $              # the brackets of a web server
+      \[ [A-Za-z_/]+ \] \s* $      # Java's name of the zone, which repeats its offset
+    | ^\[ | \] \s* $              # the brackets of a web server
     | [ ] \( [^\d()]* \) \s* $    # JavaScript's name of the zone, which repeats its offset
     | [ ] m=[+-][\d.]+ \s* $      # Go's reading of a second clock
     """,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from polopt.runtime.units import ratio, time_unit
 
@@ -41,6 +41,7 @@ _PART = re.compile(
 )
 # `1h2m3.5s` or `2 days, 3 hours`. One part alone is a number with its unit.
 _PARTS = re.compile(rf"(?: {_PART.pattern} ,? [ ]? ){{2,5}}", re.ASCII | re.VERBOSE)
+_MINUTES = re.compile(r"\d{1,12} ?m", re.ASCII)
 
 
 def _seconds_of_parts(cell: str) -> float:
@@ -62,7 +63,10 @@ def duration_seconds(cell: str) -> float | None:
     return None
 
 
-def durations(cells: Iterable[str]) -> dict[str, float]:
-    """Return the seconds in each of the cells that is a duration."""
+def durations(cells: Sequence[str]) -> dict[str, float]:
+    """Return the seconds in each of the cells that is a duration. Beside `1m30s`, so is `2m`."""
     readings = ((cell, duration_seconds(cell)) for cell in cells)
-    return {cell: seconds for cell, seconds in readings if seconds is not None}
+    lengths = {cell: seconds for cell, seconds in readings if seconds is not None}
+    if any(map(_PARTS.fullmatch, lengths)):
+        lengths |= {cell: _seconds_of_parts(cell) for cell in filter(_MINUTES.fullmatch, cells)}
+    return lengths

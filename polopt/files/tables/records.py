@@ -28,8 +28,9 @@ LARGEST_LINES = 512 * 2**20
 _MOST_FIELDS = 5000
 _LONGEST_FIRST_LINE = 2**20
 _BYTES_AT_ONCE = 2**22
-_JSON_START = re.compile(r'[\s\ufeff]*(\{\s*"|\[[\s\[]*[{"]|\[{32})')
-_BETWEEN_VALUES = re.compile(r"\s*")
+_GAP = r"(?:[\s\ufeff]|```\w*+|//.*+)*+"  # between values: spaces, a Markdown fence or a comment
+_JSON_START = re.compile(_GAP + r'(\{\s*"|\[[\s\[]*[{"]|\[{32})')
+_BETWEEN_VALUES = re.compile(_GAP)
 _UNIX_TIME = re.compile(r"1\d{9}(\d{3})*(\.\d+)?")
 _NOT_TEXT = re.compile("[\x00\ud800-\udfff]")  # what an escape can make, and no file can hold
 _TOO_DEEP = f"JSON is read to a depth of {DEEPEST}, and this is nested deeper"
@@ -77,8 +78,8 @@ def count_json_lines(path: Path) -> int:
 
 
 def _values_of_lines(path: Path, notes: list[str]) -> Iterator[Json]:
-    with opened(path) as file:
-        for number, line in enumerate(io.TextIOWrapper(file, "utf-8-sig", "replace"), 1):
+    with opened(path) as file, io.TextIOWrapper(file, "utf-8-sig", "replace") as lines:
+        for number, line in enumerate(lines, 1):
             if line.isspace():
                 continue
             try:

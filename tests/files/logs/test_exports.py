@@ -77,6 +77,13 @@ def test_rows_that_are_alike_with_no_sure_identifier_stay_with_a_warning(calls, 
     assert polopt.import_file(doubled, columns=columns).total["customers"] == 300
 
 
+def test_rows_that_share_an_identifier_and_differ_in_their_times_stay_with_a_warning(calls):
+    second_legs = calls[:3].assign(Started=calls["Ended"], Ended=calls["Ended"].max())
+    imported = polopt.import_file(pd.concat([calls, second_legs]))
+    assert imported.total["customers"] == 303
+    assert warns(imported, "In 3 rows, 'Call ID' and the arrival are those of another row")
+
+
 def test_the_steps_of_a_job_are_dropped_before_rows_are_chosen(calls, saved, assert_is_calls):
     jobs = calls.rename(columns={"Call ID": "JobID"}).assign(State="FAILED")
     steps = jobs.dropna().assign(JobID=lambda step: step["JobID"].astype(str) + ".batch")
@@ -281,6 +288,16 @@ def test_a_duration_may_hold_days(text):
     assert duration_seconds(text) == datetime.timedelta(days=1, hours=2, minutes=5).total_seconds()
 
 
+def test_whole_minutes_are_read_beside_other_durations():
+    log = pd.DataFrame({"arrival": [0, 1, 2], "duration": ["1m30s", "2m", "45s"]})
+    assert polopt.import_file(log, servers=1).model.log.service.tolist() == [90, 120, 45]
+
+
+def test_one_row_that_holds_most_of_the_work_is_pointed_out(calls, saved):
+    calls.loc[0, "Ended"] += pd.Timedelta(days=365)
+    assert warns(polopt.import_file(saved(calls)), "Row 2 of calls.csv alone holds 99.9%")
+
+
 def test_a_workbook_may_hold_a_time_of_over_a_day(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["arrival", "duration"])
@@ -298,11 +315,19 @@ def test_a_workbook_may_hold_a_time_of_over_a_day(tmp_path):
         "%b %d %H:%M:%S",  # with no year, over 29 February
         "[%d/%b/%Y:%H:%M:%S +0200]",
         "%a %b %d %Y %H:%M:%S GMT+0200 (Central European Time)",
+        "%Y-%m-%dT%H:%M:%S+01:00[Europe/Berlin]",
     ],
 )
 def test_spellings_of_stamps(form, calls, write, assert_is_calls):
     log = calls.assign(**{stamp: calls[stamp].dt.strftime(form) for stamp in STAMPS})
     assert_is_calls(polopt.import_file(write(log.to_csv(index=False), "log.csv")))
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d_%H-%M-%S", "%Y%m%d-%H%M%S"])
+def test_stamps_that_cannot_be_read_are_named_as_the_cause(form, calls):
+    log = calls.assign(**{stamp: calls[stamp].dt.strftime(form) for stamp in STAMPS})
+    with pytest.raises(polopt.ModelError, match="'Arrived' holds times such as '2024"):
+        polopt.import_file(log)
 
 
 def test_a_title_does_not_make_spaces_the_separator(calls, write, assert_is_calls):

@@ -35,6 +35,7 @@ def pages(records):
 
 SHAPES = {
     "a list": lambda records: json.dumps(records, indent=1),
+    "in a fence": lambda records: f"```json\n// jobs\n{json.dumps(records)}\n```",
     "lines": lines,
     "packed lines": lambda records: gzip.compress(lines(records).encode()),
     "lines in UTF-16": lambda records: lines(records).encode("utf-16"),
