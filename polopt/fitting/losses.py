@@ -91,9 +91,9 @@ def kaplan_meier(wait: Floats, gave_up: Bools) -> tuple[Floats, Floats, Floats]:
     leaving_then_or_later = np.cumsum(leaving[::-1])[::-1]
     # Those with no wait at all mostly found a free server, and show nothing of their patience.
     served_then = np.where(times > 0, count_within(served_waits, times, times), 0)
-    at_risk = served_later + served_then / 2 + leaving_then_or_later
+    at_risk = np.asarray(served_later + served_then / 2 + leaving_then_or_later, dtype=float)
     survival = np.cumprod(1 - leaving / at_risk)
-    return times, survival, at_risk.astype(float)
+    return times, survival, at_risk
 
 
 def _exponential_tail(start: float, wait: Floats, gave_up: Bools) -> Floats:

@@ -164,7 +164,7 @@ class RingExperiment(Experiment[Ring]):
         return (self._rough_cycle + self._mean_service) or 1.0
 
     @cached_property
-    def _wait_bins(self) -> Bins:
+    def wait_bins(self) -> Bins:
         return Bins.around(self._rough_wait, WAIT_PRECISION, self.clock.scale)
 
     @cached_property
@@ -241,7 +241,7 @@ class RingExperiment(Experiment[Ring]):
         server["probe_runs"] = clock.ticks(self._probe_runs)
         server["timer_rule"] = ring.timer_rule
         server["target_rotation"] = clock.ticks(ring.target_rotation)
-        server["first_wait_bin"] = self._wait_bins.first
+        server["first_wait_bin"] = self.wait_bins.first
         server["first_cycle_bin"] = self._cycle_bins.first
         return server
 
@@ -295,7 +295,7 @@ class RingExperiment(Experiment[Ring]):
                 self._place_server(server, starts)
 
         places = np.empty((starts.count, self._buffer_places))
-        waits = np.zeros((len(ring.names), self._wait_bins.count), "u4")
+        waits = np.zeros((len(ring.names), self.wait_bins.count), "u4")
         cycles = np.zeros(self._cycle_bins.count)
         state = (server, stations, self._visits, streams, places, traffic, self._extended, waits)
         if ring.stays:
@@ -374,7 +374,7 @@ class RingExperiment(Experiment[Ring]):
 
     def summarise(self, totals: Totals) -> Simulation:
         stable, warnings = self._stability(totals)
-        result = statistics.summarise(self.system, totals, stable, self._wait_bins)
+        result = statistics.summarise(self.system, totals, stable, self.wait_bins)
         cycle, cycles_left_out = self._cycle(totals, stable)
         rotations = totals.sums["cycles"].sum()
         is_short = rotations < _FEW_ROTATIONS_A_GROUP * totals.plan.groups

@@ -197,7 +197,7 @@ class PriorityExperiment(Experiment[Classes]):
         return int(buffers[buffers != UNLIMITED].sum())
 
     @cached_property
-    def _wait_bins(self) -> Bins:
+    def wait_bins(self) -> Bins:
         rate = float(self.system.rates.sum())
         mean_service = float(self.system.loads.sum()) / rate if rate else 1.0
         return Bins.around(mean_service, WAIT_PRECISION, self.clock.scale)
@@ -255,7 +255,7 @@ class PriorityExperiment(Experiment[Classes]):
         """The `SERVER` record, before any random choice."""
         server = np.zeros(1, SERVER)
         server["preemptive"] = self.system.preemptive and self.system.rule.is_strict
-        server["first_wait_bin"] = self._wait_bins.first
+        server["first_wait_bin"] = self.wait_bins.first
         server["on_duty"] = self.system.servers
         server["next_shift"] = math.inf
         return server
@@ -290,7 +290,7 @@ class PriorityExperiment(Experiment[Classes]):
         return Run(server, queues, None, {"waits": waits}, kernel)
 
     def _empty_histograms(self) -> Records:
-        return np.zeros((len(self.system.names), self._wait_bins.count), "u4")
+        return np.zeros((len(self.system.names), self.wait_bins.count), "u4")
 
     def start(self, seed: int, replications: range, traced: int = 0) -> Run:
         classes = self.system
@@ -336,5 +336,5 @@ class PriorityExperiment(Experiment[Classes]):
 
     def summarise(self, totals: Totals) -> Simulation:
         stable, warnings = self._stability(totals)
-        result = statistics.summarise(self.system, totals, stable, self._wait_bins)
+        result = statistics.summarise(self.system, totals, stable, self.wait_bins)
         return result.warned(*warnings)

@@ -139,7 +139,7 @@ class _Replaying(Experiment[S]):
         return bool(self.system.lossy.any()) or super()._needs_extended_kernel()
 
     @property
-    def _is_random(self) -> bool:
+    def is_random(self) -> bool:
         """Whether anything is drawn, so that one pass differs from the next."""
         sources = self.system.sources
         return bool(
@@ -299,7 +299,7 @@ class _Replaying(Experiment[S]):
 
     def _passes(self, customers: float) -> int:
         """Return how many passes give about so many customers, or 1 if all passes are alike."""
-        if not self._is_random:
+        if not self.is_random:
             return 1
         customers_a_pass = self.arrival_rate * self.replay.span
         return min(max(round(customers / customers_a_pass), 1), _MOST_PASSES)
@@ -394,11 +394,11 @@ class RingReplay(_Replaying[Ring], RingExperiment):
     """A ring that replays a log."""
 
     @property
-    def _is_random(self) -> bool:
+    def is_random(self) -> bool:
         has_random_walks = self.system.queues["switchover_scv"].any()
         # With no walks, an arrival finds the server at a random place.
         walks_vanish = not (self.lap or self.system.stays)
-        return bool(super()._is_random or has_random_walks or walks_vanish)
+        return bool(super().is_random or has_random_walks or walks_vanish)
 
 
 @dataclass(frozen=True, eq=False)
@@ -408,9 +408,9 @@ class PriorityReplay(_Replaying[Classes], PriorityExperiment):
     EXTENSIONS: ClassVar[tuple[str, ...]] = (*PriorityExperiment.EXTENSIONS, "delays")
 
     @property
-    def _is_random(self) -> bool:
+    def is_random(self) -> bool:
         rule = self.system.rule
-        return bool(super()._is_random or len(rule.orders) > 1 or rule.shares.any())
+        return bool(super().is_random or len(rule.orders) > 1 or rule.shares.any())
 
     def _open_streams(self, starts: Starts) -> OpenStreams:
         """Return the streams of one pass, in which customers enter as their delays end.

@@ -83,7 +83,7 @@ def over_time(system: System, passes: int, cuts: Floats, *, by_stretch: bool = F
     Histograms are large, so they have one row for the whole log unless they are `by_stretch`.
     """
     experiment = _replay_for(system)
-    if not experiment._is_random:
+    if not experiment.is_random:
         passes = 1
     plan = experiment.plan_of_passes(0, passes, tuple(cuts.tolist()))
     if by_stretch:  # any percentile makes a run keep them apart
@@ -92,7 +92,7 @@ def over_time(system: System, passes: int, cuts: Floats, *, by_stretch: bool = F
     names = ("served", "lost", "waited", "stranded")
     sums = {name: totals.sums[name][0] / passes for name in names}
     histograms = totals.sums["waits"][0] if by_stretch else totals.histograms["waits"][None]
-    return OverTime(sums, histograms / passes, experiment._wait_bins)
+    return OverTime(sums, histograms / passes, experiment.wait_bins)
 
 
 def _precision_of(result: Simulation) -> float:
