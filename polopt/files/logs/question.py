@@ -13,6 +13,7 @@ from polopt.files.logs.roles import Proposal
 from polopt.files.measured.columns import Column, named_column
 from polopt.runtime.errors import ModelError, listed
 
+_HOW_TO_WRITE = "write a stamp as 2024-01-31 10:00:00, and a duration as a number or as 0:01:30"
 _MOST_SHOWN = 20  # of the columns that have no role
 _LONGEST_SAMPLE = 40
 _PLAIN = re.compile(r"[\w .:/()\[\]+#@-]+")  # what any shell and TOML leave alone in quotes
@@ -29,7 +30,7 @@ def unreadable_column(column: Column) -> str:
     """Return the words for a column of times of which none can be read."""
     return (
         f"column {column.label!r} holds times such as {_sample(column)}, which polopt cannot read; "
-        "write a stamp as 2024-01-31 10:00:00, and a duration as a number or as 0:01:30"
+        f"{_HOW_TO_WRITE}"
     )
 
 
@@ -120,7 +121,9 @@ class Question:
         if unclear:
             doubts.insert(0, f"no column is clearly the {' or the '.join(unclear)}")
         unread = unread_times(self.columns) if self.proposal.lacking else []
-        if unread:
+        if not any(column.holds_values for column in self.columns):
+            doubts.append(f"no column holds times that polopt can read; {_HOW_TO_WRITE}")
+        elif unread:
             doubts.append(unreadable_column(unread[0]))
         if self.servers:
             doubts.append("it does not say how long customers waited")
