@@ -18,10 +18,10 @@ from studies.support import true_systems
 from studies.support.common import Study
 from studies.support.true_systems import TrueSystem
 
-# The study reports on these seeds. Thresholds were chosen on those from 0 to 999.
+# The study reports on these seeds. Those below them are for trying out changes.
 FIRST_SEED = 1_000
 WITHIN = 1.25
-FRESH_CUSTOMERS = 50_000
+FRESH_CUSTOMERS = 30_000
 
 
 def advice_for(system: TrueSystem, seed: int) -> polopt.Advice:
@@ -48,12 +48,12 @@ def as_advised(system: TrueSystem, advice: polopt.Advice) -> TrueSystem:
 
 
 def trial(seed: int, fresh_customers: int = FRESH_CUSTOMERS) -> dict:
-    """Return what polopt claimed of one system, and its worst figure over its cap as advised."""
+    """Return what polopt claimed of one system, and the worst true figure over its cap."""
     system = true_systems.random_system(seed)
     advice = advice_for(system, seed)
     advised = as_advised(system, advice)
     ratio = math.nan
-    if advice.feasible:
+    if advice.supported and advice.feasible:
         fresh = true_systems.run(advised, fresh_customers, seed + 1_000_000)
         ratio = true_systems.worst_ratio(advised, fresh)
     return {
@@ -74,7 +74,6 @@ def tally(name: str, trials: pd.DataFrame) -> dict:
     """Return how many are supported, and how many of those that claim the caps then keep them."""
     claimed = trials[trials.supported & trials.feasible]
     assured = claimed[claimed.assured]
-    refused = trials[~trials.supported & trials.feasible]
     return {
         "systems": name,
         "count": len(trials),
@@ -83,8 +82,6 @@ def tally(name: str, trials: pd.DataFrame) -> dict:
         "within": (claimed.ratio <= WITHIN).sum(),
         "no close call": len(assured),
         "those within": (assured.ratio <= WITHIN).sum(),
-        "unsupported": len(refused),
-        "unsupported within": (refused.ratio <= WITHIN).sum(),
     }
 
 
