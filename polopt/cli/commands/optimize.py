@@ -101,6 +101,8 @@ def optimize(
             )
         if out:
             remarks.append(f"Wrote {out / 'best.toml'} and {out / 'report.html'}.")
+            if advice.timetable:
+                remarks.append(f"Wrote {out / 'timetable.csv'}.")
     except polopt.Interrupted as interruption:
         advice = interruption.advice
         was_interrupted = True

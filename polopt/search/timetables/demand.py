@@ -32,12 +32,15 @@ def with_rows(replay: Replay, rows: Ints, arrival: Floats, service: Floats) -> R
     queues = queue_of_rows(replay)[rows]
     order = np.lexsort((arrival, queues))
     sizes = np.bincount(queues, minlength=len(replay.sizes))
+    # A queue that is left with no rows has no delays to draw.
+    delays = tuple(delay if sizes[queue] else None for queue, delay in enumerate(replay.delays))
     return replace(
         replay,
         first=np.append(0, np.cumsum(sizes)),
         arrival=arrival[order],
         service=service[order],
         patience=replay.patience[rows[order]],
+        delays=delays,
     )
 
 

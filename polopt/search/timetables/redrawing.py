@@ -30,8 +30,7 @@ _SLOTS_AN_HOUR = 4
 _WHOLE_DAY = 0.97
 _SD_OVER_MEDIAN_DEVIATION = 1.4826  # of a normal distribution
 _MOST_ERROR = 0.5  # a rate that rests on a handful of customers gets no wider margin than this
-# A redrawn log grows by at most these factors: for clumps, and to have enough repeats.
-_MOST_FOR_CLUMPS = 2
+# To have enough repeats, a redrawn log may have up to this many times the customers asked for.
 _MOST_OVER_WANTED = 4
 
 
@@ -254,11 +253,8 @@ class Pattern:
         intervals = self.demand.intervals
         replay = self.demand.replay
         repeats_a_turn = int(self._is_weekday.sum(axis=1).max())
-        customers_a_repeat = growth * self._expected.sum()
-        # Customers who come in clumps tell less, so it takes more of them.
-        wanted = customers * min(self.dispersion, _MOST_FOR_CLUMPS) / customers_a_repeat
-        affordable = _MOST_OVER_WANTED * customers / customers_a_repeat
-        repeats = min(np.clip(wanted, *TIMETABLE.repeats), affordable)
+        wanted = customers / (growth * self._expected.sum())
+        repeats = min(np.clip(wanted, *TIMETABLE.repeats), _MOST_OVER_WANTED * wanted)
         turns = np.random.default_rng(seed).random(max(round(repeats / repeats_a_turn), 1))
         by_class = [
             self._turned(queue, turns, repeats_a_turn, growth)
