@@ -160,6 +160,25 @@ def _distinct_rows(columns: Sequence[Column], starts: Floats, notes: list[str]) 
     return np.asarray(~np.isnan(starts) & ~is_repeated)
 
 
+def _counts(roles: Roles, kept: Bools, notes: list[str]) -> tuple[Floats, Floats, Floats]:
+    """Return how many came, were served and gave up in each row. The others fill a missing one."""
+    unknown = np.full(len(kept), math.nan)
+    count, answered, abandoned = (
+        _numbers(roles[role]).values if role in roles else unknown
+        for role in ("count", "answered", "abandoned")
+    )
+    is_uncounted = kept & np.isnan(count) & np.isnan(answered)
+    if is_uncounted.any():
+        table = roles["service"].table
+        rows = rows_named(table.row_numbers[is_uncounted].tolist(), table.name)
+        notes.append(f"{rows}: an interval with no count was taken to have no customers.")
+    if "count" not in roles and "abandoned" not in roles:
+        notes.append("The report counts only those who were served, and not any who gave up.")
+    count = np.where(np.isnan(count), np.nansum([answered, abandoned], axis=0), count)
+    answered = np.where(np.isnan(answered), count - np.nan_to_num(abandoned), answered)
+    return count, answered.clip(0), abandoned
+
+
 def read_report(columns: Sequence[Column], roles: Roles, notes: list[str]) -> IntervalReport:
     """Return a report's rows, from its columns and their roles. `notes` is told what is assumed."""
     periods = _periods(columns, roles)
@@ -174,22 +193,7 @@ def read_report(columns: Sequence[Column], roles: Roles, notes: list[str]) -> In
     if periods.clock != "date":
         starts = starts % NAMED_REPEATS[periods.clock]
 
-    unknown = np.full(len(starts), math.nan)
-    answered, abandoned, servers = (
-        _numbers(roles[role]).values if role in roles else unknown
-        for role in ("answered", "abandoned", "servers")
-    )
-    count = _numbers(roles["count"]).values if "count" in roles else unknown
-    is_uncounted = kept & np.isnan(count) & np.isnan(answered)
-    if is_uncounted.any():
-        table = columns[0].table
-        rows = rows_named(table.row_numbers[is_uncounted].tolist(), table.name)
-        notes.append(f"{rows}: an interval with no count was taken to have no customers.")
-    count = np.where(np.isnan(count), np.nansum([answered, abandoned], axis=0), count)
-    if "count" not in roles and "abandoned" not in roles:
-        notes.append("The report counts only those who were served, and not any who gave up.")
-    answered = np.where(np.isnan(answered), count - np.nan_to_num(abandoned), answered).clip(0)
-
+    count, answered, abandoned = _counts(roles, kept, notes)
     unit = _service_unit(roles["service"], notes)
     service = _means(roles["service"], answered, unit)
     for role in ("wrap_up", "hold"):
@@ -198,6 +202,8 @@ def read_report(columns: Sequence[Column], roles: Roles, notes: list[str]) -> In
     service = np.where(service > 0, service, math.nan)  # a mean of nobody is often written as 0
     if not (answered * np.nan_to_num(service))[kept].any() or not count[kept].any():
         raise ModelError("no row has both a count and a mean service above 0")
+    unknown = np.full(len(starts), math.nan)
+    servers = _numbers(roles["servers"]).values if "servers" in roles else unknown
     wait = _means(roles["wait"], answered, unit) if "wait" in roles else unknown
     names, queue = _queues(roles, np.where(kept, count, 0), notes)
     report = IntervalReport(

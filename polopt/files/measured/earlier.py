@@ -111,6 +111,11 @@ class _Column:
         return self.column.heading.words
 
     @property
+    def has_dates(self) -> bool:
+        """Whether it holds dates, among which 20240301 did not count."""
+        return self.column.has_dates and not self.column.first_value.isdecimal()
+
+    @property
     def unit(self) -> str | None:
         unit = self.column.heading.unit
         return time_unit(unit) if _UNIT.fullmatch(unit) else None
@@ -126,7 +131,7 @@ class _Column:
 
     @cached_property
     def measured(self) -> Measured:
-        if not self.column.has_dates:
+        if not self.has_dates:
             return self.bare.measured
         if not _DATE.match(self.column.first_value):
             raise ModelError("such dates were not read")
@@ -134,7 +139,7 @@ class _Column:
 
     @cached_property
     def stamps(self) -> Measured:
-        if self.column.has_dates or self.column.has_clocks:
+        if self.has_dates or self.column.has_clocks:
             return self.measured
         return read_stamps([self.bare])[0]
 
@@ -150,7 +155,7 @@ class _Column:
     def holds_values(self) -> bool:
         """Whether its cells counted as values, which `10:05` and `1 March` did not."""
         first = self.column.first_value
-        is_text = SHORT_CLOCK.fullmatch(first) or (self.column.has_dates and not _DAY.match(first))
+        is_text = SHORT_CLOCK.fullmatch(first) or (self.has_dates and not _DAY.match(first))
         return self.column.holds_values and not is_text
 
     @property
@@ -183,7 +188,7 @@ class _Column:
 
     @cached_property
     def is_stamps(self) -> bool:
-        if self.column.has_dates or "timestamp" in self.words:
+        if self.has_dates or "timestamp" in self.words:
             return True
         if self.says_duration:
             return False
@@ -199,7 +204,7 @@ class _Column:
         if key == "interarrival":
             fewest = 3 if self.words & _CLOCKS else 4
             return self.is_stamps or (not self.says_duration and self.rises(fewest))
-        is_surely = self.words & _STAMPS or self.column.has_dates or self.bare.epoch_unit
+        is_surely = self.words & _STAMPS or self.has_dates or self.bare.epoch_unit
         if is_surely or not self.only_rises:
             return self.is_stamps
         return self.is_stamps and bool(np.mean(np.diff(self.numbers) == 0) < _TIED_SHARE)
@@ -241,7 +246,11 @@ def _candidates(key: str, columns: Sequence[_Column], valued: Sequence[_Column])
     elif durations and key != "interarrival":
         is_outranked = any(column.says_time for column in durations)
         stamps = [column for column in stamps if column.says_time and not is_outranked]
-    candidates = [*durations, *stamps]
+    return _headed_as(key, [*durations, *stamps])
+
+
+def _headed_as(key: str, candidates: list[_Column]) -> list[_Column]:
+    """Return the candidates whose heading names the key, if all have headings and any does."""
     if not all(column.column.heading.text for column in candidates):
         return candidates
     if key == "interarrival":
