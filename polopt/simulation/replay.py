@@ -337,10 +337,21 @@ class _Replaying(Experiment[S]):
         self._pilots[seed, plan.edges] = pilot
         return replace(plan, joined=_stretches_a_block(pilot))
 
+    def _falling_behind(self, totals: Totals) -> Bools:
+        """Return the queues of an overloaded profile whose backlog grows from repeat to repeat.
+
+        They are those that lose nobody, and wait longest or for longer than a whole repeat.
+        """
+        served = np.maximum(totals.sums["served"].sum(axis=0), 1)
+        waits = totals.sums["waited"].sum(axis=0) / served / self.clock.scale
+        waits = np.where(self.system.lossy, 0.0, waits)
+        return np.asarray((waits > self.replay.day) | (waits == waits.max()))
+
     def _stability(self, totals: Totals) -> tuple[Bools, list[str]]:
         """Return which queues are stable, and warnings.
 
-        A log ends, so its waits are finite unless other traffic keeps the server for ever.
+        A log ends, so its waits are finite unless other traffic keeps the server for ever. A
+        profile does not end.
         """
         stranded = np.asarray(totals.sums["stranded"].any(axis=0))
         closes = self.replay.closes
@@ -350,7 +361,14 @@ class _Replaying(Experiment[S]):
             cause = "the timetable ends with nobody on duty" if closes else "others keep the server"
             warnings.append(f"Some customers of {names} are never served, since {cause}.")
         overload = work_over_capacity(self.system)
-        if overload > 1:
+        stable = np.asarray(~stranded | closes)
+        if overload > 1 and self.replay.is_drawn:
+            stable = stable & ~self._falling_behind(totals)
+            warnings.append(
+                f"The profile brings {overload:.3g} times the work that the servers can do in each "
+                "repeat, so waits grow without end."
+            )
+        elif overload > 1:
             warnings.append(
                 f"The log brings more work than can be done between its first arrival and its last,"
                 f" {overload:.3g} times as much. If that went on, waits would grow without end."
@@ -364,7 +382,7 @@ class _Replaying(Experiment[S]):
                 f"The log is short for servers that are {overload:.0%} busy, so the mean waits of "
                 "a longer one may lie outside these intervals, and most likely above them."
             )
-        return np.asarray(~stranded | closes), warnings
+        return stable, warnings
 
     def summarise(self, totals: Totals) -> Simulation:
         """Return the estimates for the mean of all passes, with blocks in place of groups."""

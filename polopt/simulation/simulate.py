@@ -132,9 +132,10 @@ def simulate(
         if reached <= precision:
             return result
         if system.sources.replay:
+            source = "drawn log" if system.sources.replay.is_drawn else "log"
             return result.warned(
-                f"The log gives a precision of {reached:.2%}, short of the {precision:.2%} asked "
-                "for. Only a longer log would give more."
+                f"The {source} gives a precision of {reached:.2%}, short of the {precision:.2%} "
+                "asked for. Only a longer log would give more."
             )
         next_plan = longer_plan(experiment, plan, reached / precision, customers)
         if next_plan == plan:

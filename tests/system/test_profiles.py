@@ -168,3 +168,10 @@ def test_what_a_drawn_log_cannot_keep_is_refused_or_told():
         by_the_hour({"rate": 1, "service": 0.1, "window": 2})
     model = by_the_hour({"rate": 1, "service": 0.1}, {"name": "timer", "period": 1, "service": 0.1})
     assert "does not apply to 'timer'" in " ".join(polopt.simulate(model, 2000).warnings)
+
+
+def test_a_profile_with_more_work_than_its_servers_can_do_is_unstable_from_the_last_class():
+    model = by_the_hour({"rate": 1, "service": 0.2}, {"rate": 10, "service": 0.5}, servers=4)
+    result = polopt.simulate(model, 20_000)
+    assert result.stable.tolist() == [True, False]
+    assert "waits grow without end" in " ".join(result.warnings)

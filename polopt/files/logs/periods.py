@@ -112,7 +112,7 @@ def _holds_days(column: Column) -> bool:
 def _midnights(dates: Column, weekdays: Sequence[Column]) -> Floats:
     """Return the start of each date. Weekdays beside them may settle the order of day and month."""
     if not dates.has_dates:
-        return (np.floor(dates.measured.values) - EXCEL_DAYS_TO_1970) * DAY_SECONDS
+        return np.asarray((np.floor(dates.measured.values) - EXCEL_DAYS_TO_1970) * DAY_SECONDS)
 
     def read(order: str | None) -> Floats:
         answers = replace(dates.answers, zone=None, dates=order)

@@ -85,8 +85,7 @@ def _is_count_odd(arrivals: Floats, change: Change) -> bool:
 
     def is_odd(shift: float) -> bool:
         before, count, after = (
-            np.count_nonzero(change.holds(arrivals, shift + step * change.length))
-            for step in (-1, 0, 1)
+            int(change.holds(arrivals, shift + step * change.length).sum()) for step in (-1, 0, 1)
         )
         if not change.goes_back:
             return not count and min(before, after) > 0 and before + after > _DEVIATIONS**2
