@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
@@ -13,13 +14,14 @@ from polopt.arrays.times import Floats
 from polopt.arrays.zones import DAY_SECONDS
 from polopt.files.measured.columns import Column, Measured
 from polopt.files.measured.stamps import between
-from polopt.files.tables.clocks import SHORT_CLOCKS
+from polopt.files.tables.clocks import DAY, SHORT_CLOCKS
 from polopt.files.tables.table import spread
 from polopt.runtime.errors import ModelError
 from polopt.runtime.units import ratio
 
-Clock = Literal["dates", "Unix times", "numbers"]
+Clock = Literal["dates", "dates with no year", "Unix times", "numbers"]
 
+_YEAR = re.compile(r"\d{4}|\d[-/.]\w+[-/.]\d\d")
 _UNITS = ("s", "ms", "us", "ns", "min", "h", "d")
 # Rounded stamps and a little overhead leave sums this far apart. Units are much further.
 _SAME_SUM = 0.1
@@ -28,6 +30,9 @@ _NEARLY_ALL = 0.9
 
 def clock_of(column: Column) -> Clock:
     """Return what kind of stamps a column would hold. Those of one log are all of one kind."""
+    lacks_year = DAY.match(column.first_value) and not _YEAR.search(column.first_value)
+    if column.has_dates and lacks_year:
+        return "dates with no year"
     if column.has_dates or (column.has_clocks and column.is_time_of_day):
         return "dates"
     return "Unix times" if column.epoch_unit else "numbers"

@@ -72,6 +72,11 @@ def _named_roles(columns: Sequence[Column], named: Mapping[str, str | int | None
     return roles
 
 
+def _on_one_clock(stamps: Sequence[Column]) -> list[Column]:
+    """Return the stamps that are of the same kind as the first, and so can be compared with it."""
+    return [column for column in stamps if clock_of(column) == clock_of(stamps[0])]
+
+
 def _unlikeliness(column: Column) -> tuple[int, bool]:
     """Rank a column of labels: a record's own field before a nested one, then by its words."""
     return column.label.count("."), not column.heading.has_any(vocabulary.SURE_CLASS_WORDS)
@@ -164,7 +169,8 @@ class _Finder:
         if "arrival" in self.roles:
             self.add_time_of_day()
             return
-        starts = self.in_order(self.candidates("start")) if self.is_open("start") else []
+        starts = self.candidates("start") if self.is_open("start") else []
+        starts = self.in_order(_on_one_clock(starts))
         has_second_start = len(starts) > 1 and self.evidence.order(starts[1], starts[0]) > 0
         if starts and (late or has_second_start):
             self.roles["arrival"] = starts[0]
@@ -176,8 +182,7 @@ class _Finder:
             return
         stamps = [*starts, *headings.loose_stamps(self.free)]
         if stamps:
-            alike = [column for column in stamps if clock_of(column) == clock_of(stamps[0])]
-            self.guess("arrival", self.in_order(alike)[0])
+            self.guess("arrival", self.in_order(_on_one_clock(stamps))[0])
 
     def add_time_of_day(self) -> None:
         """Propose a column of clocks in place of arrivals that are only days. It takes its day."""

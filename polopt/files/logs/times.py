@@ -124,6 +124,16 @@ def _unit_by_stamps(measured: Mapping[str, Measured]) -> str | None:
     return None
 
 
+def _with_units_by_stamps(measured: Mapping[str, Measured]) -> dict[str, Measured]:
+    """Return the columns, with the unit that the stamps show given to durations that state none."""
+    unit = _unit_by_stamps(measured)
+    columns = dict(measured)
+    for role in measured.keys() & DURATIONS:
+        if unit and not measured[role].unit:
+            columns[role] = replace(measured[role], unit=unit, seeming_unit=None)
+    return columns
+
+
 def _common_unit(columns: Iterable[Measured], model_unit: str | None) -> str:
     """Return a model's own unit, or else the first that some column states, or the empty string."""
     stated = next((column.unit for column in columns if column.unit), "")
@@ -141,10 +151,7 @@ def _are_too_fine(stamps: Measured, unit: str) -> bool:
 def read_times(roles: Roles, model_unit: str | None, notes: list[str]) -> Times:
     """Read the columns of times, in the model's unit if there is a model already."""
     measured = _measured(roles, notes, in_a_model=model_unit is not None)
-    shown_unit = _unit_by_stamps(measured)
-    for role in DURATIONS:
-        if shown_unit and role in measured and not measured[role].unit:
-            measured[role] = replace(measured[role], unit=shown_unit, seeming_unit=None)
+    measured = _with_units_by_stamps(measured)
     unit = _common_unit(measured.values(), model_unit)
     # A zone makes dates of Unix times.
     is_dated = roles["arrival"].has_dates or bool(roles["arrival"].answers.zone)

@@ -142,6 +142,12 @@ def _cells_of(record: Json) -> dict[str, str]:
     return cells
 
 
+def _are_columns(values: list[Json]) -> bool:
+    """Return whether lists, or mappings from row numbers as pandas writes, are of one length."""
+    are_numbered = all(isinstance(value, list) or all(map(str.isdigit, value)) for value in values)
+    return are_numbered and len(set(map(len, values))) == 1
+
+
 def _tabulated(container: Record) -> list[Record]:
     """Return the records that a mapping holds as a table: by columns, or each under its name."""
     values = list(container.values())
@@ -149,8 +155,7 @@ def _tabulated(container: Record) -> list[Record]:
         return _records_of_lists([container["columns"], *container["data"]])
     if len(values) < 2 or not all(isinstance(value, dict | list) for value in values):
         return []
-    are_numbered = [isinstance(value, list) or all(map(str.isdigit, value)) for value in values]
-    if all(are_numbered) and len(set(map(len, values))) == 1:
+    if _are_columns(values):
         columns = [list(value.values()) if isinstance(value, dict) else value for value in values]
         return [dict(zip(container, row, strict=True)) for row in zip(*columns, strict=True)]
     are_alike = all(isinstance(value, dict) and value.keys() & values[0] for value in values)

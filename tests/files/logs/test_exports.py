@@ -208,6 +208,11 @@ def test_the_stamps_show_which_duration_is_the_service_and_its_unit(calls, asser
     assert "service" not in polopt.import_file(calls[[*STAMPS, "run_attempt"]]).columns
 
 
+def test_a_stamp_that_is_spelled_again_with_no_year_has_no_role(calls, assert_is_calls):
+    calls["Started (pretty)"] = calls["Started"].dt.strftime("%a, %d %b, %I:%M %p")
+    assert_is_calls(polopt.import_file(calls))
+
+
 def test_a_column_with_no_values_has_no_role(calls, assert_is_calls):
     log = calls.assign(Reason=np.resize(["None", ""], 300), Priority="NULL", Worker="None")
     assert_is_calls(polopt.import_file(log))
