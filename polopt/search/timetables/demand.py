@@ -203,13 +203,6 @@ class Demand:
             return np.rint(self.servers_today).astype(np.int64)
         return None
 
-    def busiest_and_others(self) -> tuple[Floats, Floats]:
-        """Return each interval's arrivals in its busiest repeat, and its mean in the others."""
-        by_number = np.bincount(self.interval_numbers)
-        busiest = np.zeros(self.intervals.size)
-        np.maximum.at(busiest, np.arange(len(by_number)) % self.intervals.size, by_number)
-        return busiest, (self.arrivals - busiest) / np.maximum(self._folded(self._observed) - 1, 1)
-
     def halves(self) -> tuple[Demand, Demand] | None:
         """Return the log cut in two between days, if each half covers about a whole repeat."""
         replay = self.replay

@@ -15,7 +15,6 @@ from polopt.arrays.times import Bools, Floats, Ints
 from polopt.runtime.digits import number, share
 from polopt.runtime.errors import counted, listed
 from polopt.search.timetables.caps import Customers, loss_caps
-from polopt.search.timetables.demand import Demand
 from polopt.search.timetables.proposer import Staffed, TimetableProposer
 from polopt.search.timetables.trials import Tally, Trial
 from polopt.system.fit import Caveat
@@ -23,9 +22,10 @@ from polopt.system.intervals import Intervals
 
 # The kind of cap whose figure is shown for each interval is the first of these that the model has.
 _SHOWN_KEYS = ("max_late", "max_wait", "max_loss", "max_completion")
-# A rush is told of if it brings this many times the usual customers, and so many more than usual.
-_RUSH_FACTOR = 3
-_RUSH_CUSTOMERS = 50
+# A count stands out if it is so many times, and so many servers, above what Erlang C's would be at
+# the usual ratio between the two.
+_OUTLYING_FACTOR = 1.5
+_OUTLYING_SERVERS = 4
 
 
 def _figure_text(key: str, value: float, unit: str) -> str:
@@ -122,16 +122,19 @@ def _held_out_note(held_out: HeldOut, intervals: Intervals, unit: str) -> str:
     )
 
 
-def _rush_notes(demand: Demand, counts: Ints) -> Iterator[str]:
-    """Yield a note on the largest rush that came only once, since the timetable allows for it."""
-    busiest, usual = demand.busiest_and_others()
-    surplus = np.where((busiest > _RUSH_FACTOR * usual) & (counts > 0), busiest - usual, 0)
+def _outlier_notes(findings: TimetableFindings) -> Iterator[str]:
+    """Yield a note on the count that stands out most, since one day of the log may have set it."""
+    counts = findings.servers
+    erlang_counts = findings.erlang_c_servers
+    has_load = erlang_counts > 0
+    usual = erlang_counts * np.median(counts[has_load] / erlang_counts[has_load])
+    surplus = np.where(has_load & (counts > _OUTLYING_FACTOR * usual), counts - usual, 0)
     index = int(surplus.argmax())
-    if surplus[index] > _RUSH_CUSTOMERS:
+    if surplus[index] > _OUTLYING_SERVERS:
         yield (
-            f"The {counts[index]} from {demand.intervals.label(index)} allow for one rush of "
-            f"{busiest[index]:,.0f} customers, where {usual[index]:,.0f} are usual. If that will "
-            "not come again, leave its day out of the log."
+            f"The {counts[index]} from {findings.intervals.label(index)} stand out against Erlang "
+            f"C's {erlang_counts[index]}. Look for a burst there in the log, and leave its day out "
+            "if it will not come again."
         )
 
 
@@ -144,7 +147,7 @@ def _notes(proposer: TimetableProposer, findings: TimetableFindings, left: int) 
     if proposer.base.log is not None:
         margin = float(np.average(proposer.pattern.margins, weights=demand.load))
         yield f"It allows for {share(margin, 2)} more traffic, as the log's own spread calls for."
-        yield from _rush_notes(demand, findings.servers)
+        yield from _outlier_notes(findings)
     losers = [cap.queue for cap in loss_caps(demand.classes, proposer.surrogate.scorer)]
     if losers:
         names = listed([demand.classes.names[queue] for queue in losers])

@@ -190,6 +190,14 @@ def test_a_cap_that_holds_overall_but_not_in_a_rush_is_not_met():
     assert "no number of servers cures" in advice.verdict
 
 
+def test_a_count_that_one_burst_sets_is_pointed_out():
+    arrival, service, _ = RUSH.days(4, seed=0)
+    burst = np.linspace(15.2 * HOUR, 15.3 * HOUR, 70)
+    log = {"arrival": np.append(arrival, burst), "service": np.append(service, np.full(70, 200))}
+    advice = polopt.optimize(RUSH.model(4, seed=0).replace(log=log), customers=10_000)
+    assert any("from 15:00 stand out" in note for note in advice.notes)
+
+
 def test_advice_on_its_own_timetable_keeps_it(rush):
     again = polopt.optimize(rush.model, **SHORT)
     assert again.changes == ()
