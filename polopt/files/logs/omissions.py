@@ -41,7 +41,7 @@ class Omission:
         kept_work = float(np.nansum(work[~omitted]))
         shown_work = float(np.nansum(work[omitted]))
         unknown = int(np.isnan(work[omitted]).sum())
-        typical = kept_work / max(np.count_nonzero(work[~omitted] > 0), 1)
+        typical = kept_work / max(int((work[~omitted] > 0).sum()), 1)
         omitted_work = shown_work + unknown * typical
         work_share = omitted_work / (kept_work + omitted_work or 1)
         losses = int((may_be_lost & omitted).sum())

@@ -188,7 +188,7 @@ def _rows_with(column: Column, values: Sequence[str], is_queue: bool) -> Bools:
             raise ModelError(unknown(f"value of {column.label!r},", rest[0], labels[:1000]))
         wanted.add(key)
         del rest[: runs[key]]
-    return np.array([key in wanted for key in keys])[codes]
+    return np.asarray(np.array([key in wanted for key in keys])[codes])
 
 
 def selected_rows(columns: Sequence[Column], roles: Roles, where: Sequence[Condition]) -> Bools:
@@ -223,7 +223,7 @@ def merged_labels(column: Column, notes: list[str]) -> Cells:
             f"In column {column.label!r}, labels that differ only by case or spaces were taken as "
             f"one: {listed(changed)} joined the commoner spelling."
         )
-    return np.array(merged, dtype=object)[codes]
+    return np.asarray(np.array(merged, dtype=object)[codes])
 
 
 def suggest_classes(columns: Sequence[Column], roles: Roles, notes: list[str]) -> None:

@@ -18,7 +18,7 @@ from polopt.files.tables.grids import Cells
 from polopt.files.tables.records import count_json_lines, is_json, is_json_lines
 from polopt.files.tables.sizes import check_size as check_table_size
 from polopt.files.tables.table import InputTable, left_out, rows_named, spread
-from polopt.files.tables.vocabulary import DATE, as_key
+from polopt.files.tables.vocabulary import DATE, Heading, as_key
 from polopt.files.text import read_bytes
 from polopt.runtime.errors import ModelError, located
 from polopt.system.logs import check_size
@@ -108,7 +108,7 @@ def _column_keys(table: InputTable) -> list[tuple[str, int]]:
 
 def _joined(tables: Sequence[InputTable]) -> tuple[InputTable, list[Part]]:
     """Return tables one below the other, with the columns matched by their headings."""
-    headings = {}
+    headings: dict[tuple[str, int], Heading] = {}
     for table in reversed(tables):
         headings.update(zip(_column_keys(table), table.headings, strict=True))
     keys = list(dict.fromkeys(key for table in tables for key in _column_keys(table)))

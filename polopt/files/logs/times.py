@@ -112,8 +112,12 @@ def _unit_by_stamps(measured: Mapping[str, Measured]) -> str | None:
     """Return the unit of the durations that state none, if the time between stamps shows it."""
     stamp_unit = measured["arrival"].unit
     bare = {role for role in DURATIONS if role in measured and not measured[role].unit}
-    sums = [("start", "end", {"service"}), ("arrival", "start", {"wait"})]
-    sums.append(("arrival", "end", {"service", "wait"}))
+    sums = [
+        ("start", "end", {"service"}),
+        ("arrival", "start", {"wait"}),
+        ("arrival", "end", {"service", "wait"}),
+        ("arrival", "end", {"service"}),  # if hardly anyone waited
+    ]
     for first, last, parts in sums:
         if stamp_unit and parts <= bare and {first, last} <= measured.keys():
             lengths = np.sum([measured[role].values for role in parts], axis=0)

@@ -6,6 +6,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from polopt.arrays.times import Bools, Ints
 from polopt.files.tables import vocabulary
@@ -39,6 +43,7 @@ SPOILT = re.compile(
 )
 """A cell that was meant as a value and cannot be read. It is no heading and no comment."""
 
+_Kind = TypeVar("_Kind", bound=np.generic)
 NumberedRow = tuple[int, list[str]]
 """A row's number as the user sees it, and its cells."""
 
@@ -145,7 +150,7 @@ def _looks_grouped(marked: Sequence[str], shapes: set[str]) -> bool:
     return ends_in_zero and any(map(str.isdigit, shapes))
 
 
-def spread(cells: Cells) -> Cells:
+def spread(cells: NDArray[_Kind]) -> NDArray[_Kind]:
     """Return evenly spaced rows, by which to judge them all."""
     step = max(len(cells) // _ROWS_JUDGED, 1)
     return cells[::step]
