@@ -9,12 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
-from polopt.api.kinds import IMPORTERS, loaded, model_classes
-from polopt.files import models
+from polopt.api.kinds import IMPORTERS, loaded
 from polopt.files.contents import Certainty, Import, start_of
 from polopt.report.layout import Page
 from polopt.runtime.errors import ModelError, located
-from polopt.system.model import Model, Source, attach_source, source_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,25 +35,6 @@ def kind_of_import(path: Path) -> str | None:
     certainties = {name: loaded(row.recognise)(start) for name, row in IMPORTERS.items()}
     name = max(certainties, key=lambda name: certainties[name])
     return name if certainties[name] > Certainty.LAST_RESORT else None
-
-
-def model_from(path: Path, options: Mapping[str, object]) -> Model:
-    """Return the model in a model file, or else the one that importing the file gives.
-
-    A log looks much like a sheet, so a table is imported only if some of import's options are
-    given. The import's warnings come with every result of its model.
-    """
-    if path.suffix.lower() == ".toml":
-        if options:
-            raise ModelError(f"this is a model, to which --{min(options)} does not apply").at(path)
-        return models.load(path, model_classes())
-    # A pipe can be read only once, so nothing may look into it first.
-    if not options and not (path.is_file() and kind_of_import(path)):
-        return models.load(path, model_classes())
-    imported = _import(path, options)
-    source = source_of(imported.model) or Source(path)
-    attach_source(imported.model, replace(source, notes=imported.warnings))
-    return imported.model
 
 
 def _paths_of_one_log(names: Sequence[object]) -> list[Path]:
@@ -82,10 +61,10 @@ def _importer_by_roles(columns: object) -> str | None:
     return "log" if "arrival" in roles else None
 
 
-def _import(source: ImportSource, options: Mapping[str, object]) -> Import:
+def import_with(source: ImportSource, options: Mapping[str, object]) -> Import:
     """Import a source with the options that were given, all of which must apply to it."""
     if isinstance(source, list | tuple) and len(source) == 1:
-        return _import(source[0], options)
+        return import_with(source[0], options)
     if isinstance(source, str | os.PathLike):
         source = path = Path(source)
         name = _importer_name(path)
@@ -190,4 +169,4 @@ def import_file(
         "zone": zone,
     }
     given = {name: value for name, value in options.items() if value is not None}
-    return _import(source, given)
+    return import_with(source, given)

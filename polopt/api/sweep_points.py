@@ -1,4 +1,4 @@
-"""The model at one point of a sweep."""
+"""The model at one point of a sweep, or with the keys that `--set` gives."""
 
 from __future__ import annotations
 
@@ -122,7 +122,7 @@ class _Changes:
             self.top_level[key] = value
         else:
             others = [] if name else [*top_keys, *SCALINGS, "method", *Goal.model_fields]
-            raise ModelError(unknown("key to sweep,", key, [*queue_keys, *others]))
+            raise ModelError(unknown("key", key, [*queue_keys, *others]))
 
 
 def _queues_taking(model: Model, key: str, swept: Keys) -> set[str]:
@@ -147,7 +147,7 @@ def _keys_by_queue(model: Model, changes: _Changes, notes: list[str]) -> dict[st
             by_queue[name][key] = value
         others = [name for name in model.names if name not in takers]
         if others:
-            notes.append(f"The swept {key} does not apply to {listed(others)}.")
+            notes.append(f"The given {key} does not apply to {listed(others)}.")
     groups_first = sorted(changes.named, key=lambda name: name in model.names)
     for name in groups_first:
         if changes.counts.get(name) == 0:  # it is left out at this point
@@ -178,7 +178,7 @@ def _top_level_keys(model: Model, swept: Keys, notes: list[str]) -> Keys:
     if not isinstance(peak, numbers.Real):
         return swept
     checked_peak = model.replace(servers=peak).peak_servers
-    notes.append("The swept servers are the timetable's peak, and every shift moves along.")
+    notes.append("The given servers are the timetable's peak, and every shift moves along.")
     return swept | {"servers": model.servers.with_peak(checked_peak)}
 
 

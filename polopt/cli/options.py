@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import tomllib
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +12,13 @@ import typer
 from polopt.runtime.errors import ModelError
 
 ModelFile = Annotated[
-    Path, typer.Argument(metavar="MODEL", help="A model file: TOML, CSV or xlsx.", readable=False)
+    Path,
+    typer.Argument(
+        metavar="MODEL",
+        help="A model file: TOML, CSV or xlsx. Or a capture, a log, a trace or a database, with "
+        "the options of `polopt import`.",
+        readable=False,
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 Details = Annotated[
@@ -117,6 +124,29 @@ def grid_from(axes: list[str]) -> dict[str, list[Value]]:
         else:
             grid[key] = [_value(word) for word in values.split(",")]
     return grid
+
+
+def _setting(text: str) -> object:
+    """Parse one value of --set: as for --vary, or else a list, a table or quoted text of TOML."""
+    if not text.startswith(("[", "{", '"')):
+        return _value(text)
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        raise ModelError(
+            f"--set: {text!r:.60} is no list, table or text as TOML writes it"
+        ) from None
+
+
+def settings_from(texts: list[str]) -> dict[str, object]:
+    """Return the value of each key, from the arguments of --set."""
+    settings = {}
+    for text in texts:
+        key, _, value = (part.strip() for part in text.partition("="))
+        if not key or not value or key in settings:
+            raise ModelError(f"--set takes each key once, as in deadline=30, got {text!r}")
+        settings[key] = _setting(value)
+    return settings
 
 
 def utilisations_from(texts: list[str]) -> dict[str, float]:

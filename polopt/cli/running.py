@@ -40,14 +40,15 @@ def print_json(data: object) -> None:
     print(json.dumps(data, indent=2, allow_nan=False))
 
 
-def print_table_as_json(table: pd.DataFrame, models: Iterable[Model]) -> None:
+def print_table_as_json(table: pd.DataFrame, models: Iterable[Model], **further: object) -> None:
     """Print a table's rows, what was read for its models, and each of its warnings once."""
     from polopt.arrays.results import jsonable
     from polopt.system.model import columns_read
 
     read = [asdict(column) for model in models for column in columns_read(model)]
     warnings = [text for text in table["warnings"].unique() if text]
-    print_json(jsonable({"rows": table.to_dict("records"), "read": read, "warnings": warnings}))
+    whole = {"rows": table.to_dict("records"), "read": read, "warnings": warnings}
+    print_json(jsonable(whole) | further)
 
 
 @contextmanager

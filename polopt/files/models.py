@@ -215,7 +215,7 @@ def load(path: Path, kinds: Kinds) -> Model:
     notes: list[str] = []
     read: list[ColumnRead] = []
     with located(path), explained_by(notes):
-        if _is_sheet(path):
+        if is_sheet(path):
             text = ""
             model = _with_sheet(path, {}, kinds, path.parent, notes, read)
         else:
@@ -227,6 +227,7 @@ def load(path: Path, kinds: Kinds) -> Model:
     return model
 
 
-def _is_sheet(path: Path) -> bool:
+def is_sheet(path: Path) -> bool:
+    """Return whether a file's name is that of a sheet, and not of a model file."""
     is_toml_from_notepad = path.name.lower().endswith(".toml.txt")  # it adds .txt to a name
     return path.suffix.lower() in SUFFIXES and not is_toml_from_notepad

@@ -102,7 +102,7 @@ def test_a_key_for_all_skips_the_queues_that_it_does_not_apply_to():
         {"name": "a", "service": 1, "period": 5},
         {"name": "b", "service": 1, "period": 8, "jitter": 1},
     ]
-    assert notes == ["The swept jitter does not apply to 'a'."]
+    assert notes == ["The given jitter does not apply to 'a'."]
 
 
 def test_a_sweep_can_optimise_at_each_point():

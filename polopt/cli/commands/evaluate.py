@@ -2,33 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import asdict
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import polopt
 from polopt.api.kinds import result_page
-from polopt.cli.importing import with_import_options
-from polopt.cli.options import Customers, Details, Json, Method, Seed
-from polopt.cli.running import INFEASIBLE, interruptible, long_work, print_json
+from polopt.cli.importing import Opener, print_answer, show_answer, with_opener
+from polopt.cli.options import Customers, Details, Json, Method, ModelFile, Seed
+from polopt.cli.running import INFEASIBLE, interruptible, long_work
 
 _MOST_TOLD = 5  # of the violations
 
 
-@with_import_options
+@with_opener
 def evaluate(
-    path: Annotated[
-        Path,
-        typer.Argument(
-            metavar="MODEL",
-            help="A model file: TOML, CSV or xlsx. Or a file that `polopt import` takes, such as a "
-            "CAN database, with import's options.",
-            readable=False,
-        ),
-    ],
+    path: ModelFile,
     method: Method = None,
     compare: Annotated[
         bool,
@@ -42,15 +32,15 @@ def evaluate(
     details: Details = False,
     as_json: Json = False,
     *,
-    import_options: Mapping[str, object],
+    opener: Opener,
 ) -> None:
     """Compute waits and losses at once: by a formula, or else by a short simulation."""
-    from polopt.api.imports import model_from
     from polopt.arrays.results import jsonable
     from polopt.report import terminal
     from polopt.report.results import comparison_page
 
-    model = model_from(path, import_options)
+    opened = opener.open(path)
+    model = opened.model
     result = interruptible(lambda: polopt.evaluate(model, method))
     further_keys: dict[str, object] = {}
     results = None
@@ -66,11 +56,11 @@ def evaluate(
         further_keys["violations"] = jsonable([asdict(violation) for violation in violations])
 
     if as_json:
-        print_json(result.to_dict() | further_keys)
+        print_answer(result.to_dict() | further_keys, opened)
     elif results:
-        terminal.show(comparison_page(results, model), details)
+        show_answer(comparison_page(results, model), opened, details)
     else:
-        terminal.show(result_page(result, model), details)
+        show_answer(result_page(result, model), opened, details)
     if violations:
         told = [str(violation) for violation in violations[:_MOST_TOLD]]
         if len(violations) > _MOST_TOLD:

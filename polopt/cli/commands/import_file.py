@@ -14,7 +14,7 @@ from polopt.runtime.errors import ModelError
 
 
 def import_file(
-    files: Annotated[
+    capture: Annotated[  # the argument's released name, though it takes any files
         list[Path],
         typer.Argument(
             metavar="FILE",
@@ -40,7 +40,7 @@ def import_file(
         typer.Option(
             metavar="FROM TO",
             help="For a capture: the stretch to fit, in seconds from the first record. By default, "
-            "the longest with steady membership.",
+            "all those with steady membership.",
         ),
     ] = None,
     interface: Annotated[
@@ -96,6 +96,7 @@ def import_file(
     from polopt.api.imports import import_page
     from polopt.report import terminal
 
+    files = capture
     check_output(out, ".toml", ".csv", ".xlsx")
     if out.exists() and any(file.exists() and out.samefile(file) for file in files):
         raise ModelError(f"{out}: that is the file to import itself; give the model another name")

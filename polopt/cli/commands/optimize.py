@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import shlex
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import polopt
 from polopt.api.kinds import advice_page
+from polopt.cli.importing import Opener, print_answer, show_answer, with_opener
 from polopt.cli.options import (
     Customers,
     Details,
@@ -25,9 +28,11 @@ from polopt.cli.running import (
     check_output,
     keeping_a_copy,
     long_work,
-    print_json,
 )
 from polopt.runtime.errors import ModelError
+
+if TYPE_CHECKING:
+    from polopt.api.opening import Opened
 
 
 def _write_sheet(advice: polopt.Advice, sheet: Path) -> str:
@@ -39,6 +44,42 @@ def _write_sheet(advice: polopt.Advice, sheet: Path) -> str:
     return f"Wrote {sheet}."
 
 
+def _lacks_a_target(opened: Opened, opener: Opener, form: str | None) -> bool:
+    """Return whether a log or a report was given with nothing that says what to aim for."""
+    has_rows = any(getattr(opened.model, key, None) for key in ("log", "profile"))
+    return opened.imported is not None and has_rows and not (opener.settings or form)
+
+
+def _ask_for_a_target(opened: Opened, *, details: bool, as_json: bool) -> None:
+    """Say what a log shows, and give this command again with a target that suits the log."""
+    from polopt.api.imports import import_page
+    from polopt.api.targets import likely_target
+    from polopt.arrays.results import printable
+    from polopt.report import terminal
+
+    assert opened.imported is not None
+    target = likely_target(opened.model)
+    settings = [
+        word for key, value in target.settings.items() for word in ("--set", f"{key}={value}")
+    ]
+    command = shlex.join(["polopt", *sys.argv[1:], *settings])
+    if as_json:
+        print_answer({"command": command}, opened)
+        return
+    terminal.show(import_page(opened.imported), details)
+    print(f"\nThere is no target to advise on. For {target.in_words}, run:")
+    print(printable(command))  # on one line, so that it can be copied
+
+
+def _keep_model(opened: Opened, out: Path) -> str:
+    """Write the imported model into a study's folder, and return a remark that says so."""
+    path = out / "model.toml"
+    with keeping_a_copy(path):
+        polopt.save(opened.model, path)
+    return f"Wrote the imported model as {path}."
+
+
+@with_opener
 def optimize(
     path: ModelFile,
     out: Annotated[
@@ -74,12 +115,18 @@ def optimize(
     scheduler: Scheduler = None,
     details: Details = False,
     as_json: Json = False,
+    *,
+    opener: Opener,
 ) -> None:
     """Find the best settings, and confirm them by simulation."""
     from polopt.api.optimize import NotSaved
     from polopt.report import terminal
 
-    model = polopt.load(path)
+    opened = opener.open(path)
+    model = opened.model
+    if _lacks_a_target(opened, opener, form):
+        _ask_for_a_target(opened, details=details, as_json=as_json)
+        return
     if sheet is not None:
         check_output(sheet, ".csv", ".xlsx")
     remarks = []
@@ -113,15 +160,17 @@ def optimize(
         failures.append(f"{error} Run the same command again to write them.")
 
     # Files come before the terminal, so that neither is lost with the other.
-    if sheet is not None and not was_interrupted:
-        try:
+    try:
+        if sheet is not None and not was_interrupted:
             remarks.append(_write_sheet(advice, sheet))
-        except ModelError as error:
-            failures.append(str(error))
+        if out is not None and opened.imported is not None:
+            remarks.append(_keep_model(opened, out))
+    except ModelError as error:
+        failures.append(str(error))
     if as_json:
-        print_json(advice.to_dict())
+        print_answer(advice.to_dict(), opened)
     else:
-        terminal.show(advice_page(advice), details)
+        show_answer(advice_page(advice), opened, details)
     for remark in remarks:
         terminal.remark(remark)
 

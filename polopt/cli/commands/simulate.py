@@ -9,12 +9,12 @@ import typer
 
 import polopt
 from polopt.api.kinds import result_page
+from polopt.cli.importing import Opener, print_answer, show_answer, with_opener
 from polopt.cli.options import Customers, Details, Json, ModelFile, NoControl, Scheduler, Seed
 from polopt.cli.running import (
     check_output,
     keeping_a_copy,
     long_work,
-    print_json,
     print_table_as_json,
 )
 from polopt.files.text import write_atomically
@@ -72,12 +72,12 @@ def _write_records(table: pd.DataFrame, path: Path) -> None:
     terminal.remark(f"Wrote {len(table):,} customers to {path}.")
 
 
-def _load_designs(paths: list[Path]) -> dict[str, Model]:
-    """Return the model in each file, under its path."""
+def _load_designs(paths: list[Path], opener: Opener) -> dict[str, Model]:
+    """Return the model in each file, under its path. Any `--set` applies to them all."""
     for path in paths:
         if paths.count(path) > 1:
             raise ModelError(f"--against: {path} is given twice")
-    return {str(path): polopt.load(path) for path in paths}
+    return {str(path): opener.open(path).model for path in paths}
 
 
 def _print_designs(
@@ -92,6 +92,7 @@ def _print_designs(
         terminal.show(page(table.to_dict("records"), designs), details)
 
 
+@with_opener
 def simulate(
     path: ModelFile,
     customers: Customers = None,
@@ -134,10 +135,10 @@ def simulate(
     scheduler: Scheduler = None,
     details: Details = False,
     as_json: Json = False,
+    *,
+    opener: Opener,
 ) -> None:
     """Simulate waits, percentiles and losses, with intervals."""
-    from polopt.report import terminal
-
     if against:
         for_one_model = (precision, percentiles, busy_log, records)
         if histogram or any(option is not None for option in for_one_model):
@@ -145,7 +146,7 @@ def simulate(
                 "--against compares mean waits and losses, so it does not go with --precision, "
                 "--percentiles, --histogram, --busy-log or --records"
             )
-        designs = _load_designs([path, *against])
+        designs = _load_designs([path, *against], opener)
         with long_work(scheduler) as work:
             table = polopt.compare_designs(
                 designs, customers, seed, control=not uncontrolled, **work
@@ -153,7 +154,8 @@ def simulate(
         _print_designs(table, designs, details=details, as_json=as_json)
         return
 
-    model = polopt.load(path)
+    opened = opener.open(path)
+    model = opened.model
     for output in (busy_log, records):
         if output is not None:
             check_output(output, ".csv")
@@ -176,6 +178,6 @@ def simulate(
     if records is not None and result.records is not None:
         _write_records(result.records, records)
     if as_json:
-        print_json(result.to_dict())
+        print_answer(result.to_dict(), opened)
     else:
-        terminal.show(result_page(result, model), details)
+        show_answer(result_page(result, model), opened, details)

@@ -11,6 +11,7 @@ import typer
 import polopt
 from polopt.api.kinds import sweep_page
 from polopt.cli import options
+from polopt.cli.importing import Opener, import_keys, show_answer, with_opener
 from polopt.cli.options import (
     Customers,
     Details,
@@ -51,6 +52,7 @@ def _print_as_csv(table: pd.DataFrame, lead: str, model: Model) -> None:
     print("\n".join(printable(line) for line in lines))
 
 
+@with_opener
 def sweep(
     path: ModelFile,
     vary: Annotated[
@@ -81,12 +83,15 @@ def sweep(
     scheduler: Scheduler = None,
     details: Details = False,
     as_json: Json = False,
+    *,
+    opener: Opener,
 ) -> None:
     """Vary keys, counts, methods or the load over a grid, into a table."""
     from polopt.files.tables.writing import write_grid
     from polopt.report import terminal
 
-    model = polopt.load(path)
+    opened = opener.open(path)
+    model = opened.model
     grid = options.grid_from(vary)
     if out is not None:
         check_output(out, ".csv", ".xlsx")
@@ -114,13 +119,13 @@ def sweep(
         except ModelError as error:
             failure = error  # the table is printed instead
     if as_json:
-        print_table_as_json(table, [model])
+        print_table_as_json(table, [model], **import_keys(opened))
     else:
         page = sweep_page(table.to_dict("records"), list(grid), model)
         is_for_a_pipe = out is None and not details and not sys.stdout.isatty()
         if failure or is_for_a_pipe:
             _print_as_csv(table, page.lead, model)
         else:
-            terminal.show(page, details)
+            show_answer(page, opened, details)
     if failure:
         raise failure
