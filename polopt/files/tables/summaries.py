@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from polopt.arrays.times import Floats
+from polopt.files.tables.clocks import is_date
 from polopt.files.tables.grids import Cells
 from polopt.files.tables.numbers import NumberStyle, is_made_of, is_number
 from polopt.files.tables.table import InputTable, holds_data, left_out, rows_named
@@ -156,6 +157,8 @@ def _is_unlabelled_summary(
     table: InputTable, row: int, rows_are: RowKind, skipped: Collection[int]
 ) -> bool:
     """Return whether a row with no label stands apart, and holds the sum or mean of those above."""
+    if sum(map(is_date, table.cells[row])) > 1:
+        return False  # it is a customer, whose number 3 is the sum of 1 and 2 by chance
     telling = {"sum"}
     if rows_are == "samples" and row > 2:  # among fewer, a sample is often the others' mean
         telling.add("mean")
