@@ -129,16 +129,28 @@ def test_the_manuals_links_and_snippets_work(page, polopt_command, tmp_path):
                     assert run.status == 0, f"{line}: {run.err}"
 
 
-def test_the_readme_shows_what_its_example_prints(polopt_command):
+def assert_same_text(shown, printed):
     """Word for word; a last digit may differ on another processor."""
-    (shown,) = re.findall(r"its answer:\n\n```text\n(.*?)```", MANUAL[:4000], re.DOTALL)
-    printed = polopt_command("optimize", ROOT / "models/real-trunk.toml").out
     (words, figures), (own_words, own_figures) = (
         (re.sub(r"\d+(\.\d+)?", "", text).split(), re.findall(r"\d+(?:\.\d+)?", text))
         for text in (shown, printed)
     )
     assert words == own_words
     assert list(map(float, figures)) == pytest.approx(list(map(float, own_figures)), rel=0.02)
+
+
+def test_the_readme_shows_what_its_example_prints(polopt_command):
+    (shown,) = re.findall(r"its answer:\n\n```text\n(.*?)```", MANUAL[:4000], re.DOTALL)
+    assert_same_text(shown, polopt_command("optimize", ROOT / "models/real-trunk.toml").out)
+
+
+def test_the_readme_shows_what_its_python_prints(capsys):
+    readme, names = PAGES[0].read_text(encoding="utf-8"), {}
+    uses = re.findall(r"```python\n([^`]*)```\n\n```text\n([^`]*)```", readme)
+    assert len(uses) == 3
+    for code, shown in uses:
+        exec(code, names)
+        assert_same_text(shown, capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("study", STUDIES, ids=lambda path: path.stem)
