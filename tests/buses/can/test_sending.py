@@ -39,6 +39,8 @@ def knobs(write, *attributes, baud=125e3):
         ("MsgSendType 4", "MsgDelayTime 3"),
         ("SigSendType 1", "MsgDelayTime 3"),
         ("SigSendType 2", "MsgCycleTimeFast 3"),
+        ("SigCycleTimeActive 3",),
+        ("MsgSendtype 2", "MsgDelaytime 3"),
     ],
 )
 def test_events_at_their_fastest_overload_the_bus(write, attributes):
@@ -52,6 +54,23 @@ def test_events_at_their_fastest_overload_the_bus(write, attributes):
     for text in (" ".join(result.summary().split()), advice.verdict):
         assert "overload the bus" in text
         assert "at a load of 13.9%, every cyclic message is proven" in text
+
+
+@pytest.mark.parametrize(
+    ("lines", "gap"),
+    [
+        ('BA_ "GenSigCycleTime" SG_ 1 Turn 5;', 5),
+        ('BA_DEF_DEF_ "GenSigCycleTime" 5;', 100),
+        ('BA_ "SendType" BO_ 1 "Event";\nBA_DEF_DEF_ "GenMsgDelayTime" 5;', 5),
+        ('BA_ "Site" "http://a"; BA_ "GenMsgCycleTimeFast" BO_ 1 5;', 5),
+        ('// BA_ "GenMsgCycleTimeFast" BO_ 1 5;', 100),
+        ('BA_ "GenMsgSendType" BO_ 1 "CyclicIfActive";\nBA_DEF_DEF_ "GenMsgCycleTimeFast" 5;', 5),
+    ],
+)
+def test_other_ways_to_say_that_a_message_comes_faster(write, lines, gap):
+    text = f'BO_ 1 Knob: 8 A\n SG_ Turn : 0|8@1+\nBA_ "GenMsgCycleTime" BO_ 1 100;\n{lines}\n'
+    model = polopt.import_file(write(text, "bus.dbc"), baud=125e3).model
+    assert model.load == pytest.approx(1.08 / gap)
 
 
 def test_a_gap_means_nothing_to_a_message_that_is_only_cyclic(write):

@@ -28,6 +28,10 @@ from polopt.protocols.can.allowed import Protocol
 _PERIODS = ("GenMsgCycleTime",)
 _LEAST_GAPS = ("GenMsgDelayTime", "GenMsgInhibitTime")
 _FAST_CYCLES = ("GenMsgCycleTimeFast", "GenMsgCycleTimeActive")
+_SEND_TYPES = ("GenMsgSendType", "SendType")
+# A signal with a cycle of its own takes its whole message along.
+_SIGNAL_PERIODS = ("GenSigCycleTime",)
+_SIGNAL_FAST_CYCLES = ("GenSigCycleTimeActive",)
 _FORMAT = "VFrameFormat"
 _J1939_FORMAT = "J1939PG"
 # The choices of a frame's format, by their numbers, for a file that does not declare them.
@@ -44,7 +48,8 @@ _FORMATS = (
 # Send types, in lower case and without spaces or underscores.
 _UNSAID = {"", "none", "nomsgsendtype", "nosigsendtype", "vectorleerstring"}
 _CYCLIC = {"cyclic", "cycle", "cyclicx", "periodic", "fixedperiodic", "enabledperiodic"}
-_CYCLIC |= {"cyclicifactive"}
+_CYCLIC_IF_ACTIVE = "cyclicifactive"
+_CYCLIC |= {_CYCLIC_IF_ACTIVE}
 _WHEN_ACTIVE = {"ifactive", "ifactivewithrepetition", "cyclicifactivefast", "ca"}
 _ON_EVENTS = re.compile("event|spontan|change|write|trigger|^mixed$|^ce$")
 
@@ -53,10 +58,13 @@ def _folded(send_type: str) -> str:
     return re.sub(r"[\s_]", "", send_type.lower())
 
 
-def _least_time(attributes: Attributes, names: Sequence[str], owner: Owner) -> Value | None:
-    """Return the least of some times that a message has. A file says that it has none by 0."""
-    values = [attributes.get(name, owner) for name in names]
-    times = [value for value in values if value and value.number() > 0]
+def _times(attributes: Attributes, names: Sequence[str], *owners: Owner) -> list[Value]:
+    """Return the times that the owners have by these names. A file says that one has none by 0."""
+    values = [attributes.get(name, owner) for name in names for owner in owners]
+    return [value for value in values if value and value.number() > 0]
+
+
+def _least(times: Sequence[Value]) -> Value | None:
     return min(times, key=Value.number, default=None)
 
 
@@ -68,26 +76,31 @@ def _is_stated(value: Value | None) -> bool:
 def _sending(message: MessageLines, attributes: Attributes) -> Sending:
     """Return all that the attributes of a message and of its signals say of when it is sent."""
     owner = (message.number, "")
-    period = _least_time(attributes, _PERIODS, owner)
-    least_gap = _least_time(attributes, _LEAST_GAPS, owner)
-    fast_cycle = _least_time(attributes, _FAST_CYCLES, owner)
+    signals = [(message.number, signal) for signal in message.signals]
+    periods = _times(attributes, _PERIODS, owner)
+    # Tools fill in a default for every signal, which must not outweigh the message's own cycle.
+    periods += filter(_is_stated, _times(attributes, _SIGNAL_PERIODS, *signals))
+    period = _least(periods)
+    fast_cycles = _times(attributes, _FAST_CYCLES, owner)
+    fast_cycles += _times(attributes, _SIGNAL_FAST_CYCLES, *signals)
+    fast_cycle = _least(fast_cycles)
+    least_gap = _least(_times(attributes, _LEAST_GAPS, owner))
 
-    message_type = attributes.word("GenMsgSendType", owner)
-    send_types = {message_type}
-    for signal in message.signals:
-        send_types.add(attributes.word("GenSigSendType", (message.number, signal)))
+    message_types = {attributes.word(name, owner) for name in _SEND_TYPES}
+    send_types = message_types | {attributes.word("GenSigSendType", signal) for signal in signals}
     acyclic = {word for word in send_types if _folded(word) not in _UNSAID | _CYCLIC}
     when_active = {word for word in acyclic if _folded(word) in _WHEN_ACTIVE}
     on_events = acyclic - when_active
     unknown = [word for word in on_events if not _ON_EVENTS.search(_folded(word))]
     # Where no word says how it is sent, a gap of its own shows that someone expects events.
-    has_telling_gap = _folded(message_type) in _UNSAID and _is_stated(least_gap)
+    has_telling_gap = set(map(_folded, message_types)) <= _UNSAID and _is_stated(least_gap)
+    has_active_cycle = bool(fast_cycles) and _CYCLIC_IF_ACTIVE in map(_folded, message_types)
     return Sending(
         period=period.number() if period else None,
         has_default_period=period is not None and period.is_default,
         on_events=bool(on_events) or has_telling_gap,
         least_gap=least_gap.number() if least_gap else None,
-        when_active=bool(when_active) or _is_stated(fast_cycle),
+        when_active=bool(when_active) or has_active_cycle or any(map(_is_stated, fast_cycles)),
         fast_cycle=fast_cycle.number() if fast_cycle else None,
         pages=max(len(message.pages), 1),
         unknown_types=tuple(sorted(unknown)),

@@ -31,7 +31,10 @@ _ATTRIBUTE = re.compile(
 )
 # Only a properly closed text hides further lines, so that no stray quote hides a message.
 CLOSED_TEXT = r'"(?:[^"\\]|\\[\s\S])*"(?=\s*;|[ \t]*\r?$)'
-_COMMENT = re.compile(rf'^[ \t]*CM_[ \t][^"\n]*(?:\n\s*)?{CLOSED_TEXT}|//.*', re.MULTILINE)
+# A text is matched only to be kept, since the // of an address in it begins no remark.
+_COMMENT = re.compile(
+    rf'^[ \t]*CM_[ \t][^"\n]*(?:\n\s*)?{CLOSED_TEXT}|//.*|(?P<text>"[^"\n]*")', re.MULTILINE
+)
 
 Owner = tuple[int, str]
 """Whose attribute it is: a message's number, and the name of one of its signals or else ""."""
@@ -83,7 +86,7 @@ def marked_number(digits: str) -> int:
 
 def without_comments(text: str) -> str:
     """Return the text less its comments. Each leaves its line ends, so lines keep their numbers."""
-    return _COMMENT.sub(lambda comment: "\n" * comment[0].count("\n"), text)
+    return _COMMENT.sub(lambda match: match["text"] or "\n" * match[0].count("\n"), text)
 
 
 def _message_in(line: str, line_number: int) -> MessageLines:
@@ -129,13 +132,13 @@ def messages_in(text: str) -> list[MessageLines]:
 
 
 class Attributes:
-    """The attributes in a text that has no comments.
+    """The attributes in a text that has no comments. Their names may be in any case.
 
     `usual_choices` has some attributes' words by number, for a file that declares none.
     """
 
     def __init__(self, text: str, usual_choices: Mapping[str, Sequence[str]]) -> None:
-        self._choices = dict(usual_choices)
+        self._choices = {name.lower(): words for name, words in usual_choices.items()}
         self._values: dict[tuple[str, Owner], Value] = {}
         line = 1
         counted_to = 0
@@ -146,12 +149,13 @@ class Attributes:
             if match["statement"] != "BA_DEF_":
                 owner = _owner_of(match)
                 value = match["value"].strip(' \t"')
-                self._values[name, owner] = Value(name, value, line, owner == _DEFAULT)
+                self._values[name.lower(), owner] = Value(name, value, line, owner == _DEFAULT)
             elif match["value"].startswith("ENUM"):
-                self._choices[name] = re.findall(r'"([^"]*)"', match["value"])
+                self._choices[name.lower()] = re.findall(r'"([^"]*)"', match["value"])
 
     def get(self, name: str, owner: Owner = FILE) -> Value | None:
         """Return the value that the owner has, or else the default, if there is one."""
+        name = name.lower()
         value = self._values.get((name, owner)) or self._values.get((name, _DEFAULT))
         choices = self._choices.get(name, ())
         if value and value.text.isdecimal() and int(value.text) < len(choices):
