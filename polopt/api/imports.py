@@ -61,6 +61,23 @@ def _importer_by_roles(columns: object) -> str | None:
     return "log" if "arrival" in roles else None
 
 
+def _unheeded_option(option: str, name: str, path: Path | None) -> ModelError:
+    """Return the refusal of an option that the importer of this name does not take."""
+    if path is None or name != "log":
+        return ModelError(f"this is a {name}, to which --{option} does not apply")
+    # Any unknown file is tried as a log, so the option says best what the user takes it for.
+    meant = [f"a {other}" for other in IMPORTERS if option in _options_of(other)]
+    return ModelError(
+        f"--{option} is for {' or '.join(meant)}, and this is none in a format that polopt reads; "
+        f"if it is one, convert it. To a log of customers, --{option} does not apply"
+    )
+
+
+def _options_of(name: str) -> set[str]:
+    """Return the options that an importer takes."""
+    return set(inspect.signature(loaded(IMPORTERS[name].read)).parameters)
+
+
 def import_with(source: ImportSource, options: Mapping[str, object]) -> Import:
     """Import a source with the options that were given, all of which must apply to it."""
     if isinstance(source, list | tuple) and len(source) == 1:
@@ -86,10 +103,10 @@ def import_with(source: ImportSource, options: Mapping[str, object]) -> Import:
         options = {**options, "interface": int(interface)}
     importer = IMPORTERS[name]
     read = loaded(importer.read)
-    unheeded = options.keys() - inspect.signature(read).parameters.keys()
+    unheeded = options.keys() - _options_of(name)
     if unheeded:
         with located(path):
-            raise ModelError(f"this is a {name}, to which --{min(unheeded)} does not apply")
+            raise _unheeded_option(min(unheeded), name, path)
     imported: Any = read(source, **options)  # a dataclass, which a protocol cannot say
     return cast(Import, replace(imported, lay_out=loaded(importer.page)))
 

@@ -81,12 +81,18 @@ def test_a_unit_that_is_guessed_is_told_and_can_be_given(write):
     assert measured(imported(write, lines, unit="s"))[0x123] == pytest.approx(20_000, rel=2e-3)
 
 
+def test_an_unknown_format_is_not_called_a_log(write):
+    lines = [f"{1.6e9 + time / 1e3:.6f} 1R11 {number:X} 00 aa\n" for time, number in FRAMES]
+    with pytest.raises(polopt.ModelError, match="CAN trace, and this is none in a format"):
+        imported(write, ["1600000000.0 CXX OVMS CRTD\n", *lines])
+
+
 def test_a_log_of_customers_and_a_sheet_are_no_traces(write):
     for distinct_ids in (500, 2):
         rows = "".join(f"{3 * number},{number % distinct_ids},2\n" for number in range(200))
-        with pytest.raises(polopt.ModelError, match="this is a log"):
+        with pytest.raises(polopt.ModelError, match="--baud does not apply"):
             imported(write, ["time,id,length\n", rows])
-    with pytest.raises(polopt.ModelError, match="this is a log"):
+    with pytest.raises(polopt.ModelError, match="--baud does not apply"):
         imported(write, ["name,id,dlc,cycle time\na,0x10,8,10\n"])
 
 
