@@ -36,8 +36,8 @@ with tempfile.TemporaryDirectory() as folder:
         else:
             with path.open("w", encoding="ascii") as file:
                 file.writelines(TEXT_FORMATS[name](frames))
-        run = subprocess.run([sys.executable, "-c", IMPORT, path], capture_output=True, check=True)
-        measured, seconds, megabytes = json.loads(run.stdout)
+        output = subprocess.check_output([sys.executable, "-c", IMPORT, path])
+        measured, seconds, megabytes = json.loads(output)
         errors = [abs(row["period"] / PERIODS[row["id"]] - 1) for row in measured]
         rows.append(
             {
