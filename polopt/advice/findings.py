@@ -97,6 +97,15 @@ class Violation:
         return f"{cap} is broken at {self.queue!r}{when}: its {_NOUNS[self.key]} is {size}."
 
 
+@dataclass(frozen=True)
+class LeftOut:
+    """The queues with traffic that a proof leaves out, in `words`, and their unproven deadlines."""
+
+    names: tuple[str, ...] = ()
+    words: str = ""
+    violations: tuple[Violation, ...] = ()
+
+
 def each_once(violations: Iterable[Violation]) -> tuple[Violation, ...]:
     """Return the first violation of each key at each queue."""
     first: dict[tuple[str, str | None], Violation] = {}

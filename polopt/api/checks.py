@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from polopt.advice.findings import Violation
+from polopt.advice.findings import LeftOut, Violation
 from polopt.advice.scoring.figures import Figures
 from polopt.advice.scoring.score import Scorer
 from polopt.analytic.bounds import deadline_bounds
+from polopt.api.kinds import KINDS, loaded
 from polopt.api.simulate import simulate
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
@@ -49,9 +50,16 @@ def _in_model_terms(violation: Violation, model: Model, system: System) -> Viola
     return replace(violation, key=key, unit=model.time_unit)
 
 
+def left_out_of(model: Model) -> LeftOut:
+    """Return the traffic that the model names, but that no check of it covers."""
+    unchecked = KINDS[model.KIND].unchecked
+    return loaded(unchecked)(model) if unchecked else LeftOut()
+
+
 def violations_in(model: Model, result: Result, seed: int = 0) -> list[Violation]:
     """Return what `evaluate`'s result shows to fail: stability, caps, deadlines and budgets."""
     system = model.to_arrays()
     scorer = Scorer((), max_rotation=model.goal.max_rotation, total_buffer=model.goal.total_buffer)
     violations = scorer.violations(system, (_figures(model, system, result, seed),))
-    return [_in_model_terms(violation, model, system) for violation in violations]
+    broken = [_in_model_terms(violation, model, system) for violation in violations]
+    return [*broken, *left_out_of(model).violations]

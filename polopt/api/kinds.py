@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 if TYPE_CHECKING:
     from polopt.advice.advice import Advice
+    from polopt.advice.findings import LeftOut
     from polopt.advice.options import Options
     from polopt.advice.scoring.score import Scorer
     from polopt.arrays.results import Result
@@ -52,6 +53,8 @@ class Kind:
     study_files
         Returns the contents of any further files for a study's folder, by name. It adds to the
         list that it is given a warning for any that it could not make.
+    unchecked
+        Returns the traffic that a model's proof leaves out, for `evaluate --check`.
     """
 
     model: str | type[Model]
@@ -66,6 +69,7 @@ class Kind:
     )
     figures: str | Callable[[Advice], Iterable[Illustration]] = "polopt.report.page:figures"
     study_files: str | Callable[[Advice, list[str]], Mapping[str, bytes]] | None = None
+    unchecked: str | Callable[[Any], LeftOut] | None = None
 
 
 @dataclass(frozen=True)
@@ -123,6 +127,7 @@ KINDS = {
         sweep_page="polopt.buses.can.pages:sweep_page",
         figures="polopt.buses.can.plots:figures",
         study_files="polopt.buses.can.databases.dbc_writer:study_files",
+        unchecked="polopt.buses.can.coverage:unchecked",
     ),
 }
 

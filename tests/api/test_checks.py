@@ -48,3 +48,20 @@ def test_a_database_is_checked_directly(polopt_command, write):
     assert failed.status == 3
     assert "deadline" in {violation["key"] for violation in failed.json["violations"]}
     assert "--baud" in polopt_command("evaluate", path, "--check").err
+
+
+@pytest.mark.parametrize("keys", [{}, {"period": 50, "unlimited_events": True}])
+def test_a_pass_says_what_it_leaves_out(polopt_command, keys):
+    messages = [{"id": 2, "size": 8, "period": 10}, {"name": "door", "id": 1, "size": 8} | keys]
+    assert status(polopt_command, polopt.CanBus(bit_rate=5e5, messages=messages)) == 0
+    run = polopt_command("evaluate", "model.toml", "--check", "--json")
+    assert run.json["left_out"] == ["door"]
+    assert "passes only in part" in run.err
+
+
+def test_what_is_not_proven_does_not_pass(polopt_command):
+    timed = {"id": 2, "size": 8, "period": 10}
+    silent = {"id": 1, "size": 8}
+    with_deadline = polopt.CanBus(bit_rate=5e5, messages=[timed, silent | {"deadline": 5}])
+    assert status(polopt_command, with_deadline) == 3
+    assert status(polopt_command, polopt.CanBus(bit_rate=5e5, messages=[silent])) == 2

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from polopt.advice.claims import with_proofs
+from polopt.advice.findings import LeftOut, Violation
 from polopt.advice.scoring.evaluation import evaluate
 from polopt.arrays.results import Result
 from polopt.protocols.can.bus import (
@@ -18,7 +19,7 @@ from polopt.protocols.can.bus import (
     with_unlimited_events,
 )
 from polopt.runtime.digits import digits_apart, number, share
-from polopt.runtime.errors import clause, counted, joined, sentence
+from polopt.runtime.errors import ModelError, clause, counted, joined, sentence
 
 
 def late_messages(result: Result) -> list[int]:
@@ -46,6 +47,20 @@ def left_out(bus: CanBus) -> str:
     if unlimited:
         parts.append(f"the events of {counted(len(unlimited), 'message')}")
     return " and ".join(parts)
+
+
+def unchecked(bus: CanBus) -> LeftOut:
+    """Return what `--check` cannot judge, and refuse a bus of which it could judge nothing."""
+    silent = silent_messages(bus)
+    if len(silent) == len(bus.messages):
+        raise ModelError("no message has a period or a min_gap, so there is nothing to check")
+    reason = "it has no period or min_gap, so nothing is proven of it"
+    violations = tuple(
+        Violation("deadline", message.name, math.nan, message.deadline, reason=reason, unit="ms")
+        for message in bus.messages
+        if message.deadline and message.gap is None
+    )
+    return LeftOut((*silent, *with_unlimited_events(bus)), left_out(bus), violations)
 
 
 def _fastest(bus: CanBus) -> str:

@@ -12,6 +12,7 @@ from polopt.api.kinds import result_page
 from polopt.cli.importing import Opener, print_answer, show_answer, with_opener
 from polopt.cli.options import Customers, Details, Json, Method, ModelFile, Seed
 from polopt.cli.running import INFEASIBLE, interruptible, long_work
+from polopt.runtime.errors import located
 
 _MOST_TOLD = 5  # of the violations
 
@@ -50,8 +51,11 @@ def evaluate(
         further_keys["compared"] = [other.to_dict() for other in results]
     violations = []
     if check:
-        from polopt.api.checks import violations_in
+        from polopt.api.checks import left_out_of, violations_in
 
+        with located(path):
+            left_out = left_out_of(model)
+        further_keys["left_out"] = list(left_out.names)
         violations = interruptible(lambda: violations_in(model, result, seed))
         further_keys["violations"] = jsonable([asdict(violation) for violation in violations])
 
@@ -67,5 +71,10 @@ def evaluate(
             told.append(f"There are {len(violations) - _MOST_TOLD} more.")
         terminal.remark(" ".join(["The check fails.", *told]))
         raise typer.Exit(INFEASIBLE)
-    if check:
+    if check and left_out.names:
+        terminal.remark(
+            f"The check passes only in part: it leaves out {left_out.words}, and that traffic "
+            "could make others late."
+        )
+    elif check:
         terminal.remark("The check passes: no cap or deadline fails.")
