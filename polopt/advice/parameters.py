@@ -106,7 +106,7 @@ class CostParams:
 
 @dataclass(frozen=True)
 class SupportParams:
-    """When a log contradicts the replay of today's settings."""
+    """When a log contradicts the replay of today's settings, and how far it is trusted."""
 
     tolerance: float = 0.25
     """The two may differ by this share of the measured figure, or of its cap if that is more."""
@@ -118,6 +118,10 @@ class SupportParams:
     """by so many customers in a share,"""
     least_wait: float = 0.01
     """and by this share of a mean service in a time."""
+    overshoot: float = 0.25
+    """A new number of servers keeps each figure's whole interval within this share over its cap,"""
+    most_spares: int = 3
+    """if so many more than the fewest can do that."""
 
 
 CHANGE = ChangeParams()

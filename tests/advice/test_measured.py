@@ -82,6 +82,16 @@ def test_what_the_model_lacks_is_told_with_both_figures_even_where_they_agree():
     assert f"is {wait}, and {wait} in the model" in advice.verdict.split(". ")[0]
 
 
+def test_a_count_that_only_just_meets_a_cap_on_a_short_log_is_not_relied_on():
+    log = lindley_log(rows=400)
+    on_two = polopt.evaluate(polopt.PrioritySystem(log=log, queues=[{}], servers=2)).wait[0]
+    queue = {"max_wait": 1.01 * on_two}
+    advice = advise(log, queue)
+    assert advice.model.servers == 3
+    assert any("With 1 fewer" in note for note in advice.notes)
+    assert advise(log.drop(columns="wait"), queue).model.servers == 2
+
+
 def test_a_log_with_no_waits_supports_nothing():
     advice = advise(lindley_log().drop(columns="wait"), {"max_wait": 1})
     assert advice.supported is None

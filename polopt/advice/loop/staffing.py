@@ -19,7 +19,7 @@ from polopt.advice.loop.run import Loop
 from polopt.advice.losses import staffing_remarks
 from polopt.advice.obstacles import obstacle
 from polopt.advice.options import Options
-from polopt.advice.parameters import CHANGE, TIME
+from polopt.advice.parameters import CHANGE, SUPPORT, TIME
 from polopt.advice.policy import Staffing
 from polopt.advice.scoring.score import Score
 from polopt.advice.scoring.surrogate import D
@@ -176,6 +176,25 @@ class _ServerSearch:
         guess = least_passing(counts, self._seems_enough, first)
         return least_passing(counts, self._is_enough, guess or counts[-1])
 
+    def dependable(self, fewest: int | None, counts: range) -> int | None:
+        """Return the first number from `fewest` on that should also do for the next such log.
+
+        The fewest that meet the caps on one log are often lucky. That matters where the log has
+        waits, since the advice then claims its support. Today's number needs no such margin.
+        """
+        log = self._original.log
+        if fewest is None or log is None or not log.has_waits:
+            return fewest
+        today = self._original.peak_servers
+        for servers in range(fewest, fewest + SUPPORT.most_spares + 1):
+            if servers not in counts or time.monotonic() > self._options.stop_at(TIME.proposing):
+                break
+            choice = self.at(servers).loop.choice
+            is_risky = choice.race.evidence[choice.design].may_exceed_caps(1 + SUPPORT.overshoot)
+            if (servers == today or not is_risky) and self._is_enough(servers):
+                return servers
+        return fewest
+
     def _violation(self, servers: int) -> float:
         proposer = self.at(servers).proposer
         if proposer.present is None:
@@ -205,11 +224,13 @@ def advise_servers(model: PrioritySystem, search_for: SearchFor, options: Option
     counts = server_range(model.to_arrays().scaled(scorer.loads[-1]))
     under_fcfs = model.with_policy(policy="fcfs", goal={"vary": "servers"})
     try:
-        servers = search.fewest(counts)
+        fewest = search.fewest(counts)
+        servers = search.dependable(fewest, counts)
         if model.policy == "fcfs" and model.decisions() == ("servers",):
             fcfs_servers = servers
         else:
-            fcfs_servers = _ServerSearch(model, under_fcfs, search_for, options).fewest(counts)
+            fcfs_search = _ServerSearch(model, under_fcfs, search_for, options)
+            fcfs_servers = fcfs_search.dependable(fcfs_search.fewest(counts), counts)
         advised_servers = servers or search.nearest(counts)
     except KeyboardInterrupt:
         raise today.loop.interrupted() from None
@@ -231,4 +252,10 @@ def advise_servers(model: PrioritySystem, search_for: SearchFor, options: Option
     if servers and servers - 1 in counts:
         one_fewer = search.at(servers - 1).proposer.surrogate
         warnings += tuple(staffing_remarks(model.names, one_fewer.scorer, one_fewer.scored))
-    return replace(advice, policy=policy, warnings=warnings, study=options.study)
+    notes = advice.notes
+    if servers and fewest and servers > fewest:
+        notes += (
+            f"With {servers - fewest} fewer, the servers would meet the caps on this log, but too "
+            "narrowly to be relied on for the next.",
+        )
+    return replace(advice, policy=policy, warnings=warnings, notes=notes, study=options.study)

@@ -81,6 +81,19 @@ class Evidence:
         samples = _jackknife_figures(self.runs[0], self.score.figures[0])
         return np.array([objective_value(objective, self.system, figures) for figures in samples])
 
+    def may_exceed_caps(self, factor: float) -> bool:
+        """Return whether any figure's interval, at today's traffic, passes `factor` x its cap."""
+        if not self.runs:
+            return False
+        stakes = self.system.stakes
+        columns = self.runs[0].columns
+        for key, queues in stakes.capped.items():
+            figure = key.removeprefix("max_")
+            highest = columns[figure] + columns[f"{figure}_ci"]
+            if (highest > factor * getattr(stakes, key))[queues].any():
+                return True
+        return False
+
     def cap_noise(self) -> float:
         """Return the widest interval of any figure that is near its cap, as a share of the cap."""
         stakes = self.system.stakes
