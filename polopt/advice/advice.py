@@ -11,9 +11,8 @@ import numpy as np
 from polopt.advice.findings import Change, Front, Gain, Headroom, StepGain, Violation
 from polopt.advice.policy import Form, PolicyFindings
 from polopt.advice.timetable import TimetableFindings
-from polopt.arrays.results import ColumnRead, Result, Shown, jsonable
+from polopt.arrays.results import ColumnRead, Result, Shown, jsonable, remarks_view
 from polopt.arrays.times import Floats
-from polopt.runtime.errors import clause
 from polopt.system.design import Design
 from polopt.system.fit import Caveat, FitFindings, fit_of
 from polopt.system.model import Model
@@ -46,9 +45,8 @@ class Advice(Shown):
         the advice turns, and True if they bear all of them out. None if nothing was measured.
     measured
         For a log with waits: each queue's own "wait", "completion", "loss" and "late" in it.
-    caveats, notes
-        What the verdict leads with, since it matters more than the advice or could overturn it;
-        and further sentences that are not warnings.
+    caveats
+        What the verdict leads with, since it matters more than the advice or could overturn it.
     gain
         The objective before and after, with intervals.
     violations
@@ -59,7 +57,7 @@ class Advice(Shown):
         The advised design as `evaluate` sees it, and as the simulator does.
     headroom
         How far traffic can grow before a cap or stability fails.
-    warnings, read, lay_out
+    warnings, notes, next_steps, read, lay_out
         As in a `Result`.
     scans
         For each station that reads points: its scan time, a write's wait, and its shortest period.
@@ -113,10 +111,10 @@ class Advice(Shown):
     supported: bool | None = None
     measured: Mapping[str, Floats] = field(default_factory=dict)
     caveats: tuple[Caveat, ...] = ()
-    notes: tuple[str, ...] = ()
     timetable: TimetableFindings | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         # The class is frozen, so the field is set past its guard.
         object.__setattr__(self, "details", {**self.details, **self._views()})
 
@@ -163,12 +161,6 @@ class Advice(Shown):
     def is_assured(self) -> bool:
         """Whether nothing measured and no doubt stands against what the model says of it."""
         return all(caveat.kind == "fault" for caveat in self.caveats)
-
-    @property
-    def further_warnings(self) -> tuple[str, ...]:
-        """The warnings that the verdict does not already give."""
-        verdict = self.verdict.lower()
-        return tuple(warning for warning in self.warnings if clause(warning).lower() not in verdict)
 
     @property
     def headline(self) -> str:
@@ -247,8 +239,7 @@ class Advice(Shown):
             "headroom": self.headroom,
             **self.details,
             "read": [asdict(column) for column in self.read],
-            "notes": self.notes,
-            "warnings": self.warnings,
+            **remarks_view(self),
         }
         return dict(jsonable(whole))
 

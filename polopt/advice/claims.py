@@ -25,6 +25,7 @@ from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import counted, listed
+from polopt.runtime.remarks import doubt
 from polopt.simulation.stability import is_constant, needs_a_run
 from polopt.simulation.statistics import Simulation
 from polopt.system.decisions import DECISIONS
@@ -86,8 +87,11 @@ def with_proofs(system: System, result: Result, run: Result | None = None) -> Re
     unsettled = _named(system, (result.wait == math.inf) & (columns["wait_bound"] < math.inf))
     if unsettled:
         result = result.warned(
-            f"The wait at {listed(unsettled)} has a proven bound, so it does not grow without end: "
-            "the run was too short to see it settle. Simulate more customers."
+            doubt(
+                "run",
+                f"The wait at {listed(unsettled)} has a proven bound, so it does not grow without "
+                "end: the run was too short to see it settle. Simulate more customers.",
+            )
         )
     if not withdrawn.any():
         return result

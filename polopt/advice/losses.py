@@ -21,6 +21,7 @@ from polopt.arrays.sources import UNLIMITED
 from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.runtime.errors import listed
+from polopt.runtime.remarks import Note
 from polopt.runtime.workers import Workers
 from polopt.simulation.runs import Plan
 from polopt.simulation.simulate import experiment_for, simulate_plan
@@ -85,9 +86,9 @@ def held_to_todays_loss(scorer: Scorer, model: Model, seed: int) -> Scorer:
 
 
 def _by_losing_more(gain: str, names: tuple[str, ...], scorer: Scorer, score: Score) -> str:
-    """Return the sentence that names where a design with this score loses too much."""
+    """Return the note that names where a design with this score loses too much."""
     queues = [names[index] for index in np.flatnonzero(scorer.extra_losses(score.figures[0]))]
-    return (
+    return Note(
         f"{gain} could be had by losing more at {listed(queues)}. That is never advised unless a "
         "max_loss there allows it."
     )

@@ -12,6 +12,7 @@ from polopt.advice.parameters import CHANGE, RUNS
 from polopt.advice.scoring.evidence import Evidence, compare, gather, plans_for
 from polopt.advice.scoring.score import Scorer
 from polopt.arrays.results import Cycle
+from polopt.runtime.remarks import Step, doubt
 from polopt.runtime.workers import Workers
 from polopt.simulation.runs import Plan
 from polopt.system.model import Alternative, Model, Reading
@@ -76,9 +77,10 @@ class ReadingGain:
             return "The gain hardly depends on that."
         return f"If so, the advice gains {under_reading}, not {as_advised}."
 
-    def warning(self, advised: Gain) -> str:
+    def remarks(self, advised: Gain) -> tuple[str, ...]:
         """Return the doubt, what it means for the `advised` gain, and how to tell what is right."""
-        return f"{self.reading.doubt} {self._effect(advised)} {self.reading.check}"
+        warning = doubt("devices", f"{self.reading.doubt} {self._effect(advised)}")
+        return (warning, Step(self.reading.check))
 
     def view(self) -> dict[str, object]:
         reading = self.reading

@@ -18,6 +18,7 @@ from polopt.arrays.objectives import TIME_OBJECTIVES
 from polopt.arrays.ring import Ring
 from polopt.arrays.times import Floats
 from polopt.runtime.digits import number
+from polopt.runtime.remarks import doubt
 from polopt.system.model import Model
 
 # The bound holds for every design that these decisions make, and is not proven under limits.
@@ -109,7 +110,7 @@ def _impossibility(tables: Tables, scorer: Scorer, stop_at: float) -> TableFindi
         return TableFindings()
     when = f" with {load - 1:.0%} more traffic" if load != 1 else ""
     sentence = f"No table can meet these caps{when}, however long it is."
-    return TableFindings(why_impossible=sentence, warnings=(sentence,))
+    return TableFindings(why_impossible=sentence, warnings=(doubt("overload", sentence),))
 
 
 def table_findings(

@@ -14,6 +14,7 @@ from polopt.arrays.ring import Ring
 from polopt.arrays.system import System, absence_of, unlisted_feature
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import listed
+from polopt.runtime.remarks import caused_by
 
 S = TypeVar("S")
 
@@ -121,5 +122,5 @@ def ring_result(
 ) -> Result:
     """Return a ring's result, with any further `columns`, and a warning of overloaded queues."""
     basics = wait_columns(wait, ring.active, loss)
-    warnings = overload_warnings(ring, basics["stable"], basics["loss"])
+    warnings = caused_by("overload", overload_warnings(ring, basics["stable"], basics["loss"]))
     return Result(method, quality, ring.names, basics | columns, {"mean": cycle}, tuple(warnings))

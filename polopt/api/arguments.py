@@ -15,6 +15,7 @@ from polopt.api.kinds import result_page
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError, located
+from polopt.runtime.remarks import caused_by
 from polopt.system.fit import fit_of
 from polopt.system.model import Model, columns_read, source_of
 
@@ -67,10 +68,10 @@ def about(model: Model) -> Iterator[None]:
 
 
 def remarks_on(model: Model) -> tuple[str, ...]:
-    """Return the warnings about how a model's files were read, and about its description."""
+    """Return the remarks on how a model's files were read, and on its description."""
     source = source_of(model)
     notes = source.notes if source else ()
-    return (*notes, *model.remarks())
+    return (*caused_by("reading", notes), *caused_by("keys", model.remarks()))
 
 
 def shown(result: Result, model: Model | None) -> Result:
@@ -81,9 +82,9 @@ def shown(result: Result, model: Model | None) -> Result:
 def finished(model: Model, system: System, result: Result) -> Result:
     """Return the result with all that its model adds: figures, remarks, and what was read."""
     result = shown(with_proofs(system, result), model)
-    remarks = [*remarks_on(model), *model.remarks_on_today()]
     fit = fit_of(model)
-    if fit:
-        remarks += fit.warnings
+    remarks = [*fit.remarks] if fit else []
+    remarks += remarks_on(model)
+    remarks += caused_by("keys", model.remarks_on_today())
     result = model.annotate(result).warned(*remarks)
     return replace(result, read=columns_read(model))

@@ -15,6 +15,7 @@ from polopt.arrays.results import Result
 from polopt.files.measured.logs import read_busy_periods
 from polopt.files.tables.answers import Answers
 from polopt.runtime.errors import ModelError, explained_by, located
+from polopt.runtime.remarks import caused_by
 
 
 def _queue_names(utilisations: Mapping[str, float] | Sequence[float]) -> list[str]:
@@ -84,5 +85,5 @@ def estimate(
         result = busy_periods.estimate(
             utilisations, log.lengths, starters, moments, count, discipline
         )
-    result = replace(result, read=(log.read,)).warned(*notes)
+    result = replace(result, read=(log.read,)).warned(*caused_by("reading", notes))
     return shown(result, None)

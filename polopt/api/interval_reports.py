@@ -23,6 +23,7 @@ from polopt.fitting.intervals import IntervalReport, fit_report
 from polopt.fitting.parameters import MISFIT
 from polopt.runtime.digits import number
 from polopt.runtime.errors import ModelError, explained_by, located
+from polopt.runtime.remarks import caused_by
 from polopt.system.fit import Match, with_fit
 from polopt.system.logs import MOST_SERVERS, seconds_in
 from polopt.system.model import Source, attach_source
@@ -132,7 +133,7 @@ def import_report(
         found=findings.found,
         in_words=_summary(report, model),
         notes=tuple(findings.notes),
-        warnings=(*dict.fromkeys(notes), *doubts),
+        warnings=(*caused_by("fit", doubts), *caused_by("reading", notes)),
     )
     attach_source(model, Source(path or Path("the report"), commented_text(imported)))
     return imported

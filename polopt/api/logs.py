@@ -18,6 +18,7 @@ from polopt.fitting import explanation, words
 from polopt.fitting.fit import Fitted, fit_log
 from polopt.fitting.parameters import MISFIT
 from polopt.runtime.errors import ModelError, counted, explained_by, located, sentence
+from polopt.runtime.remarks import caused_by
 from polopt.system.fit import with_fit
 from polopt.system.logs import MOST_SERVERS
 from polopt.system.model import Source, attach_source
@@ -99,7 +100,10 @@ def import_log(
         left_out=reading.left_out,
         found=reading.found | words.describe_findings(fitted, servers_given=servers_given),
         in_words=words.summary(fitted),
-        warnings=(*map(sentence, misfits), *dict.fromkeys(notes), *doubts),
+        warnings=(
+            *caused_by("fit", [*map(sentence, misfits), *doubts]),
+            *caused_by("reading", notes),
+        ),
         lead=explanation.lead(fitted, columns_read),
         waiting=fitted.causes,
         pools=tuple(_pool_rows(fitted, columns_read)),

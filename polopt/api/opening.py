@@ -14,6 +14,7 @@ from polopt.files.contents import Import, start_of
 from polopt.files.keys import key_types, with_units_converted
 from polopt.files.tables.vocabulary import LOG_WORDS, as_key
 from polopt.runtime.errors import ModelError, located
+from polopt.runtime.remarks import Note, caused_by, sentences_of
 from polopt.system.fit import fit_of
 from polopt.system.model import Model, Source, attach_source, source_of
 
@@ -48,8 +49,10 @@ def _imported(path: Path, options: Mapping[str, object]) -> Opened:
     """Import a file. Its warnings come with every result, as those in its fit do already."""
     imported = import_with(path, options)
     fit = fit_of(imported.model)
-    repeated = fit.warnings if fit else ()
-    notes = tuple(warning for warning in imported.warnings if warning not in repeated)
+    repeated = sentences_of([*(fit.warnings if fit else ()), *imported.model.remarks()])
+    further = [words for words in sentences_of(imported.warnings) if words not in repeated]
+    # To whoever asks for more than the import, they all say that the model may not be the file's.
+    notes = (*caused_by("fit", further), *map(Note, imported.notes))
     return Opened(_with_notes(imported.model, path, notes), imported)
 
 

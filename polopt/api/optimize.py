@@ -24,6 +24,7 @@ from polopt.api.kinds import advice_page, model_classes, study_files
 from polopt.api.routing import optimiser_for
 from polopt.files.study_folder import Journal, journal_in, open_study, write_results
 from polopt.runtime.errors import ModelError
+from polopt.runtime.remarks import caused_by
 from polopt.runtime.workers import Progress, working
 from polopt.system.decisions import unread_keys
 from polopt.system.model import Model
@@ -289,12 +290,12 @@ def optimize(
         warnings = (
             *advice.warnings,
             *file_warnings,
-            *unused_keys,
+            *caused_by("keys", unused_keys),
             *study_warnings,
             *remarks_on(advice.model),
-            *model.remarks_on_today(),
+            *caused_by("keys", model.remarks_on_today()),
         )
-        advice = _shown(replace(advice, warnings=tuple(dict.fromkeys(warnings))))
+        advice = _shown(replace(advice, warnings=warnings))
         if journal is not None:
             _save(journal, advice, files, interrupted)
     if interrupted:

@@ -12,6 +12,7 @@ import numpy as np
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.digits import number
 from polopt.runtime.errors import counted
+from polopt.runtime.remarks import Note, Step, sorted_remarks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +38,8 @@ def jsonable(value: Any) -> Any:
         return {key: jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [jsonable(item) for item in value]
+    if isinstance(value, str):
+        return str(value)
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value
@@ -85,10 +88,17 @@ class _Page(Protocol):
 class Shown:
     """A base for answers that print as the command line does, in a terminal or a notebook.
 
-    The public functions supply `lay_out`, since pages are made on a higher floor.
+    The public functions supply `lay_out`, since pages are made on a higher floor. Each kind of
+    answer has `warnings`. Any notes and steps that are given among those go to their own fields.
     """
 
     lay_out: Callable[[Any], _Page] | None = field(default=None, kw_only=True, compare=False)
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
+    next_steps: tuple[str, ...] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        # The class is frozen, so the fields are set past its guard.
+        vars(self).update(sorted_remarks(remarks_of(self))._asdict())
 
     def summary(self, details: bool = False) -> str:
         """Return the answer in words and tables: one screen of it, or with `details` the whole."""
@@ -101,6 +111,16 @@ class Shown:
 
     def _repr_html_(self) -> str | None:
         return self.lay_out(self).html() if self.lay_out else None
+
+
+def remarks_of(answer: Shown) -> tuple[str, ...]:
+    """Return an answer's notes, next steps and warnings, each marked as what it is."""
+    return (*map(Note, answer.notes), *map(Step, answer.next_steps), *vars(answer)["warnings"])
+
+
+def remarks_view(answer: Shown) -> dict[str, object]:
+    """Return the keys with which every answer's JSON ends."""
+    return {key: getattr(answer, key) for key in ("notes", "next_steps", "warnings")}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,7 +140,9 @@ class Result(Shown):
     cycle
         A ring's rotation: its `mean`, and from a simulation its `cv`, `p99` and `max`.
     warnings
-        Sentences on whatever should make you doubt the figures.
+        Whatever should make you doubt the figures, with one text for each cause.
+    notes, next_steps
+        Sentences that are only worth knowing, and those that say what to do next.
     details
         Whatever else the method reports. It joins the top level of `to_dict()`.
     read
@@ -181,8 +203,8 @@ class Result(Shown):
         ]
 
     def warned(self, *warnings: str) -> Self:
-        """Return a copy with more warnings. None is repeated."""
-        return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))
+        """Return a copy with more warnings, or other remarks. None is repeated."""
+        return replace(self, warnings=(*self.warnings, *warnings))
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
@@ -193,7 +215,7 @@ class Result(Shown):
             "cycle": self.cycle,
             **self.details,
             "read": [asdict(column) for column in self.read],
-            "warnings": self.warnings,
+            **remarks_view(self),
         }
         return dict(jsonable(whole))
 

@@ -20,6 +20,7 @@ from polopt.region.convex.certificate import PROVEN, gap
 from polopt.region.finder import Finder, in_strict_order
 from polopt.region.proposer import PolicyProposer, model_in_form
 from polopt.runtime.digits import number
+from polopt.runtime.remarks import Note, caused_by, doubt
 from polopt.system.priority import PrioritySystem
 
 _SAME_MEANS = 1e-3  # relative: slopes whose mean waits are this near a mix's stand in for it
@@ -120,12 +121,14 @@ def _slopes_sentence(findings: PolicyFindings) -> str:
 
 
 def _why_unproven(finder: Finder, findings: PolicyFindings) -> Iterator[str]:
-    """Yield a warning if the policy is not proven optimal, where a user might expect that."""
+    """Yield a remark if the policy is not proven optimal, where a user might expect that."""
     could_be_optimal = finder.is_convex and findings.form != "strict" and findings.advised.feasible
     if finder.function is not None and finder.function.caveat:
         yield f"No optimum is claimed, since {finder.function.caveat}."
     elif finder.surrogate.simulates and not finder.classes.sources.replay:
-        yield "No formula covers this model and its goal, so short simulations scored the policies."
+        yield Note(
+            "No formula covers this model and its goal, so short simulations scored the policies."
+        )
     elif could_be_optimal and not findings.optimal:
         bound = ""
         if findings.gap < 1:
@@ -140,7 +143,7 @@ def _mix_passed_over(findings: PolicyFindings) -> Iterator[str]:
     assert mix is not None
     saving = (value - mix.value) / abs(value) if 0 < abs(value) < math.inf else 0.0
     if mix.feasible and len(mix.model.mix) > 1 and saving > CHANGE.worth_telling:
-        yield (
+        yield Note(
             f"A mix of orders meets the caps too, with an objective {saving:.1%} lower, but it "
             'draws its order at random. Compare the tails, and ask for form "mix" if you want it.'
         )
@@ -151,16 +154,16 @@ def _remarks(finder: Finder, findings: PolicyFindings) -> Iterator[str]:
     scorer = finder.surrogate.scorer
     if finder.relaxed:
         yield from finder.relaxed.warnings
-    yield from _why_unproven(finder, findings)
+    yield from caused_by("formula", _why_unproven(finder, findings))
     needs_proof = finder.classes.stakes.never_late.any()
     # A bound that leaves out a feature says nothing, and the violation names that feature.
     is_provable = not unproven_feature(in_strict_order(finder.classes))
     if not findings.advised.feasible and needs_proof and is_provable:
         reason = bounds.why_no_order(finder.classes.scaled(scorer.loads[-1]))
         if reason:
-            yield reason
+            yield doubt("overload", reason)
     if findings.recommended != findings.form and not findings.kept:
-        yield _slopes_sentence(findings)
+        yield Note(_slopes_sentence(findings))
     if finder.request.form is None and len(scorer.objectives) == 1:
         yield from _mix_passed_over(findings)
 
@@ -198,9 +201,9 @@ def _record_as_trials(
 
 def policy_report(proposer: PolicyProposer, outcome: Outcome[Rule]) -> Report:
     """Return the findings on each form of policy. There are none if the search was cut short."""
-    warnings = []
+    warnings: list[str] = []
     if outcome.options.trials or outcome.options.sampler:
-        warnings.append("A policy is solved for and not sampled, so it takes no `trials`.")
+        warnings.append(Note("A policy is solved for and not sampled, so it takes no `trials`."))
     if not outcome.alternatives:
         return Report(warnings)
     findings = _findings(proposer, outcome)

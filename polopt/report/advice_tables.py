@@ -19,6 +19,7 @@ from polopt.report.layout import Page, Part, Table
 from polopt.report.logs import noise_of
 from polopt.report.results import cells, control_note, rotation, shows_completion
 from polopt.runtime.digits import number, setting, share
+from polopt.runtime.remarks import beyond
 from polopt.system.decisions import DECISIONS
 from polopt.system.design import GroupDesign
 from polopt.system.model import Model
@@ -291,11 +292,10 @@ def page(advice: Advice, own_details: Sequence[Part] = ()) -> Page:
         *policy.notes(advice),
         headroom_note(advice),
         stations.best_opportunity(advice),
-        *advice.notes,
         control_note(advice.simulation and advice.simulation.details.get("control")),
         *map(str, advice.read),
     ]
-    violations = [text for text in map(str, advice.violations) if text not in advice.warnings]
+    violations = beyond(" ".join(advice.warnings), map(str, advice.violations))
     more: list[Part] = [
         stations.opportunities_table(advice),
         *_steps_table(advice),
@@ -311,7 +311,7 @@ def page(advice: Advice, own_details: Sequence[Part] = ()) -> Page:
         lead=advice.verdict,
         parts=parts,
         more=more,
-        warnings=advice.further_warnings,
+        warnings=advice.warnings,
         is_good=advice.feasible and advice.is_assured,
         noise=noise_of(advice.model),
-    )
+    ).with_remarks(advice)

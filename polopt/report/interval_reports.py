@@ -55,5 +55,5 @@ def import_page(imported: ImportedReport) -> Page:
     parts: list[Part] = [_queues_table(imported), _profile_table(imported), f"Read {columns}."]
     for key, how in imported.found.items():
         parts.append(f"{key.replace('_', ' ').capitalize()}: {how}.")
-    parts += imported.notes
-    return Page(imported.in_words, parts, warnings=imported.warnings, is_good=not imported.warnings)
+    page = Page(imported.in_words, parts, warnings=imported.warnings, is_good=not imported.warnings)
+    return page.with_remarks(imported)

@@ -1,7 +1,8 @@
 """The one layout of an answer, for a terminal, a notebook and the report.
 
-A `Page` leads with the answer in words. Tables and notes follow, and warnings come last. By default
-the text is cut to a screen; with `details` it is whole. Warnings are never cut.
+A `Page` leads with the answer in words. Tables and notes follow, then the next steps, and warnings
+come last. By default the text is cut to a screen; with `details` it is whole. Steps and warnings
+are never cut.
 """
 
 from __future__ import annotations
@@ -13,7 +14,8 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Literal
 
-from polopt.arrays.results import printable
+from polopt.arrays.results import Shown, printable
+from polopt.runtime.remarks import beyond
 
 WIDTH = 100
 BARS = "\u2581\u2582\u2583\u2584\u2585\u2586\u2587\u2588"
@@ -255,9 +257,15 @@ def _has_interval(part: Part) -> bool:
     return "\xb1" in part
 
 
+def _printable_unless_markup(value: object) -> object:
+    if isinstance(value, str) and not hasattr(value, "__html__"):
+        return printable(value)
+    return value
+
+
 @dataclass(frozen=True)
 class Page:
-    """An answer: a `lead` in words, its tables and notes, and its warnings.
+    """An answer: a `lead` in words, its tables and notes, its `next_steps` and its warnings.
 
     `more` holds what only `details` and the report show. `is_good` sets the colour of the lead, and
     `noise` explains any interval.
@@ -269,10 +277,20 @@ class Page:
     warnings: Sequence[str] = ()
     is_good: bool = True
     noise: str = NOISE
+    next_steps: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parts", _tidied_parts(self.parts))
         object.__setattr__(self, "more", _tidied_parts(self.more))
+
+    def with_remarks(self, answer: Shown) -> Page:
+        """Return the page with an answer's notes and steps, and no warning that the lead gives."""
+        return replace(
+            self,
+            parts=[*self.parts, *answer.notes],
+            warnings=beyond(self.lead, self.warnings),
+            next_steps=answer.next_steps,
+        )
 
     def noise_note(self, parts: Sequence[Part]) -> list[str]:
         """Return the note that explains intervals, if any of these parts shows one."""
@@ -291,10 +309,16 @@ class Page:
         lines = _wrapped(self.lead, width, "bold green" if self.is_good else "bold red")
         for table in tables:
             lines += [_EMPTY_LINE, *_table_lines(table, width)]
-        if notes or self.warnings:
+        if notes:
             lines.append(_EMPTY_LINE)
         for note in notes:
             lines += _wrapped(note, width)
+        if self.next_steps:
+            lines += [_EMPTY_LINE, ("What to do next", "bold")]
+        for number, step in enumerate(self.next_steps, 1):
+            lines += _wrapped(f"{number}. {step}", width, indent="   ")
+        if self.warnings and (self.next_steps or not notes):
+            lines.append(_EMPTY_LINE)
         for warning in self.warnings:
             lines += _wrapped(f"Warning: {warning}", width, "yellow", indent="  ")
         return lines
@@ -361,7 +385,6 @@ class Page:
             trim_blocks=True,
             lstrip_blocks=True,
             undefined=jinja2.StrictUndefined,
-            # Markup is a subclass of str, and must pass unchanged.
-            finalize=lambda value: printable(value) if type(value) is str else value,
+            finalize=_printable_unless_markup,
         )
         return environment.get_template(template).render(page=self, **values)

@@ -111,4 +111,5 @@ def import_page(imported: ImportedLog) -> Page:
     for key, how in imported.found.items():
         parts.append(f"{_TITLES.get(key, key.capitalize())}: {how}.")
     lead = imported.lead or imported.in_words
-    return Page(lead, parts, warnings=imported.warnings, is_good=not imported.warnings)
+    page = Page(lead, parts, warnings=imported.warnings, is_good=not imported.warnings)
+    return page.with_remarks(imported)

@@ -309,7 +309,7 @@ def page(result: Result, model: Model | None, own_details: Sequence[Part] = ()) 
     other_keys = [key for key in result.columns if key not in elsewhere and not key.endswith("_ci")]
     more = [_queue_table("Further figures", other_keys, result, model, unit), *own_details]
     is_good = bool(result.stable.all()) and not exceeded
-    return Page(lead, parts, more, result.warnings, is_good, noise)
+    return Page(lead, parts, more, result.warnings, is_good, noise).with_remarks(result)
 
 
 def _largest_error(result: Result, run: Result) -> float:
@@ -358,4 +358,4 @@ def comparison_page(results: Sequence[Result], model: Model) -> Page:
     parts += map(str, results[0].read)
 
     warnings = [f"{result.method}: {warning}" for result in results for warning in result.warnings]
-    return Page(lead, parts, warnings=warnings)
+    return Page(lead, parts, warnings=warnings).with_remarks(run)

@@ -11,6 +11,7 @@ from polopt.advice.loop.report import Outcome, Report
 from polopt.advice.policy import Form, PolicyFindings
 from polopt.arrays.classes import Classes
 from polopt.runtime.errors import listed
+from polopt.runtime.remarks import Note, doubt
 from polopt.search.parameters import SEARCH
 from polopt.search.proposer import Hindrance, SearchProposer
 from polopt.search.scheduler import SchedulerProposer
@@ -24,18 +25,27 @@ def _why_cut_short(proposer: SearchProposer, outcome: Outcome[Candidate]) -> lis
     exploration = proposer.exploration
     if not (space.variables or space.varies_order):
         if proposer.base.goal.vary == ("phases",):
-            return ["Phases matter only between timers, and no timer is free to move."]
+            return [
+                doubt("keys", "Phases matter only between timers, and no timer is free to move.")
+            ]
         if outcome.has_sure_gains:
             return []
-        return ["Every setting is pinned or has no effect, so there was nothing to search."]
+        return [
+            doubt(
+                "keys", "Every setting is pinned or has no effect, so there was nothing to search."
+            )
+        ]
     if outcome.options.time_limit and not exploration.is_done:
-        return [f"The time limit ended the search at trial {len(exploration.trials)}."]
+        return [
+            doubt("run", f"The time limit ended the search at trial {len(exploration.trials)}.")
+        ]
     if min(len(space.names), len(space.variables)) > SEARCH.many_queues:
-        return ["With so many queues the search is cut short; try more trials."]
+        return [doubt("run", "With so many queues the search is cut short; try more trials.")]
     return []
 
 
 def _hindrance_in_words(hindrance: Hindrance) -> str:
+    """Return a note on a bound, or a warning if it may be why no design meets the caps."""
     if hindrance.gain == math.inf:
         effect = "meet every constraint"
     elif hindrance.is_feasible:
@@ -44,7 +54,10 @@ def _hindrance_in_words(hindrance: Hindrance) -> str:
         effect = "come nearer to meeting the constraints"
     place = f" at {listed(hindrance.queues)}" if hindrance.queues else ""
     verb = "doubling" if hindrance.is_budget else "lifting"
-    return f"The bound {hindrance.key} holds the advice back{place}: {verb} it would {effect}."
+    words = f"The bound {hindrance.key} holds the advice back{place}: {verb} it would {effect}."
+    if hindrance.is_feasible and hindrance.gain < math.inf:
+        return Note(words)
+    return doubt("overload", words)
 
 
 def _splitting_notes(outcome: Outcome[Candidate]) -> list[str]:
@@ -70,8 +83,11 @@ def search_report(proposer: SearchProposer, outcome: Outcome[Candidate]) -> Repo
     settings = zip(proposer.space.variables, outcome.chosen.choices, strict=True)
     if any(choice == KEEP and not variable.may_stay for variable, choice in settings):
         warnings.append(
-            "The present settings lie outside the bounds given for the search. They are kept, "
-            "since nothing within those bounds does measurably better."
+            doubt(
+                "keys",
+                "The present settings lie outside the bounds given for the search. They are kept, "
+                "since nothing within those bounds does measurably better.",
+            )
         )
     return Report(
         warnings,

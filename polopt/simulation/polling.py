@@ -15,6 +15,7 @@ from polopt.arrays.results import Cycle
 from polopt.arrays.ring import QUEUE, UNLIMITED, Records, Ring
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.runtime.errors import ModelError
+from polopt.runtime.remarks import caused_by, doubt
 from polopt.simulation import settling, statistics
 from polopt.simulation.experiment import Experiment, Run
 from polopt.simulation.kernels.histograms import CYCLE_PRECISION, WAIT_PRECISION, Bins
@@ -380,12 +381,16 @@ class RingExperiment(Experiment[Ring]):
         is_short = rotations < _FEW_ROTATIONS_A_GROUP * totals.plan.groups
         if is_short and stable.all() and self._needs_many_rotations(totals):
             warnings.append(
-                f"The run held only {rotations:.0f} rotations, too few for sound estimates; "
-                "simulate more customers."
+                doubt(
+                    "run",
+                    f"The run held only {rotations:.0f} rotations, too few for sound estimates; "
+                    "simulate more customers.",
+                )
             )
         columns = {**result.columns, **self._visit_columns(totals)}
         left_out = result.left_out | {"cycle": cycles_left_out}
-        return replace(result, columns=columns, cycle=cycle, left_out=left_out).warned(*warnings)
+        result = replace(result, columns=columns, cycle=cycle, left_out=left_out)
+        return result.warned(*caused_by("overload", warnings))
 
 
 def busy_periods(ring: Ring, count: int, seed: int) -> tuple[Floats, Floats]:

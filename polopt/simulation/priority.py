@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from polopt.arrays.classes import Classes
 from polopt.arrays.ring import UNLIMITED, Records
 from polopt.arrays.times import Bools, Floats, Ints
+from polopt.runtime.remarks import caused_by
 from polopt.simulation import statistics
 from polopt.simulation.experiment import Experiment, Run
 from polopt.simulation.kernels.choice import BY_SHARE, BY_URGENCY, FROM_A_LIST, IN_TURN, POSITION
@@ -337,4 +338,4 @@ class PriorityExperiment(Experiment[Classes]):
     def summarise(self, totals: Totals) -> Simulation:
         stable, warnings = self._stability(totals)
         result = statistics.summarise(self.system, totals, stable, self.wait_bins)
-        return result.warned(*warnings)
+        return result.warned(*caused_by("overload", warnings))

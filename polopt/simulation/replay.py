@@ -22,6 +22,7 @@ from polopt.arrays.ring import Ring
 from polopt.arrays.system import S, System
 from polopt.arrays.times import Bools, Floats, Ints, Time
 from polopt.runtime.errors import ModelError, listed
+from polopt.runtime.remarks import doubt
 from polopt.simulation.experiment import Experiment, Run
 from polopt.simulation.kernels.streams import (
     SERVICES,
@@ -374,13 +375,18 @@ class _Replaying(Experiment[S]):
                 f" {overload:.3g} times as much. If that went on, waits would grow without end."
             )
         if totals.plan.groups < _FEWEST_BLOCKS / 2:
-            warnings.append("The log is too short to cut into blocks, so no interval is sound.")
+            warnings.append(
+                doubt("run", "The log is too short to cut into blocks, so no interval is sound.")
+            )
         elif overload < 1 and len(self.replay.arrival) < _FEWEST_MEMORIES * _memory(
             self.system, overload
         ):
             warnings.append(
-                f"The log is short for servers that are {overload:.0%} busy, so the mean waits of "
-                "a longer one may lie outside these intervals, and most likely above them."
+                doubt(
+                    "run",
+                    f"The log is short for servers that are {overload:.0%} busy, so the mean waits "
+                    "of a longer one may lie outside these intervals, and most likely above them.",
+                )
             )
         return stable, warnings
 

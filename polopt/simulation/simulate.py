@@ -10,6 +10,7 @@ import numpy as np
 from polopt.arrays.ring import Ring
 from polopt.arrays.system import System
 from polopt.arrays.times import Floats
+from polopt.runtime.remarks import doubt
 from polopt.runtime.workers import Workers
 from polopt.simulation.control import PlainRun, controlled
 from polopt.simulation.kernels.histograms import Bins
@@ -134,13 +135,19 @@ def simulate(
         if system.sources.replay:
             source = "drawn log" if system.sources.replay.is_drawn else "log"
             return result.warned(
-                f"The {source} gives a precision of {reached:.2%}, short of the {precision:.2%} "
-                "asked for. Only a longer log would give more."
+                doubt(
+                    "run",
+                    f"The {source} gives a precision of {reached:.2%}, short of the "
+                    f"{precision:.2%} asked for. Only a longer log would give more.",
+                )
             )
         next_plan = longer_plan(experiment, plan, reached / precision, customers)
         if next_plan == plan:
             return result.warned(
-                f"The run ended at {result.details['customers']:,} customers with a precision of "
-                f"{reached:.2%}, short of the {precision:.2%} asked for."
+                doubt(
+                    "run",
+                    f"The run ended at {result.details['customers']:,} customers with a precision "
+                    f"of {reached:.2%}, short of the {precision:.2%} asked for.",
+                )
             )
         plan = next_plan

@@ -16,6 +16,7 @@ from polopt.arrays.results import Result, wait_columns
 from polopt.arrays.system import System
 from polopt.arrays.times import Bools, Floats
 from polopt.runtime.errors import listed
+from polopt.runtime.remarks import caused_by
 from polopt.simulation.runs import Totals, t_quantile
 from polopt.simulation.stability import endless_waits, names_where, starved
 
@@ -339,5 +340,6 @@ def judge_length(
     # A line that loses customers has not settled before one of them has passed through it.
     passage = result.wait[system.lossy & np.isfinite(result.wait)].max(initial=0)
     relaxation = max(relaxation, passage)
-    warnings = (*_length_warnings(system, totals, result, relaxation), *result.warnings)
+    too_short = caused_by("run", _length_warnings(system, totals, result, relaxation))
+    warnings = (*too_short, *result.warnings)
     return replace(result, warnings=warnings, is_settled=totals.plan.warm_up >= relaxation)

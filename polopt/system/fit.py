@@ -15,6 +15,7 @@ from typing import Literal, NamedTuple, Protocol, Self, TypeVar
 
 from polopt.arrays.times import Time
 from polopt.runtime.errors import sentence
+from polopt.runtime.remarks import Cause, Note, caused_by, doubt, sentences_of
 from polopt.system.description import Amount, Description, Name, Share, key
 
 # The keys that only label a model or steer its advice, so that changing one leaves the fit whole.
@@ -23,6 +24,7 @@ _ADVICE_ONLY = """name goal fit pin slaves absent_masters guessed weight deadlin
     min_limit max_limit min_buffer max_buffer min_hold_time max_hold_time min_quantum max_quantum
     min_period max_period max_visits apdu_timeout protocol reserved_ids database"""
 _LEFT_OUT = frozenset(_ADVICE_ONLY.split())
+_CAUSES: dict[str, Cause] = {"fault": "fault", "misfit": "fit", "doubt": "run"}
 
 
 class Caveat(NamedTuple):
@@ -42,6 +44,11 @@ class Caveat(NamedTuple):
 
     def __str__(self) -> str:
         return sentence(self.clause)
+
+    @property
+    def warning(self) -> str:
+        """The caveat as a warning, which others of its kind join."""
+        return doubt(_CAUSES[self.kind], str(self))
 
 
 class Match(Description):
@@ -96,7 +103,7 @@ class Fit(Description):
     misfits: tuple[str, ...] = key(
         (), "What the file shows and the model lacks. With any, no advice is `supported`."
     )
-    notes: tuple[str, ...] = key((), "Sentences that advice repeats, and that are no warnings.")
+    notes: tuple[str, ...] = key((), "Sentences that answers repeat, and that are no warnings.")
     digest: str = key("", "A digest of the model as imported, by which a later edit is noticed.")
 
 
@@ -128,7 +135,13 @@ class FitFindings:
     def warnings(self) -> tuple[str, ...]:
         """What every answer on the model warns of."""
         faults = [fault.in_words for fault in self.faults]
-        return (*faults, *map(str, self.caveats), *self.doubts)
+        misfits = [caveat.warning for caveat in self.caveats]
+        return (*caused_by("fault", faults), *misfits, *caused_by("fit", self.doubts))
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """The warnings and the notes, which every answer on the model repeats."""
+        return (*self.warnings, *map(Note, self.notes))
 
     @property
     def vouches(self) -> bool:
@@ -215,7 +228,7 @@ def with_fit(
     fit = Fit(
         source=source,
         figures=tuple(figures),
-        doubts=tuple(doubts),
+        doubts=tuple(sentences_of(doubts)),
         faults=tuple(faults),
         misfits=tuple(misfits),
         notes=tuple(notes),

@@ -243,23 +243,19 @@ class Model(Description):
         return self.names
 
     def advice_remarks(self) -> tuple[str, ...]:
-        """Return warnings for whoever is about to put these settings to use."""
+        """Return warnings, notes and steps for whoever is about to put these settings to use."""
         return ()
 
     def change_remarks(self, before: Model) -> tuple[str, ...]:
-        """Return warnings about going from the settings of `before` to these."""
+        """Return warnings, notes and steps for going from the settings of `before` to these."""
         return ()
 
     def caveats(self, before: Model) -> tuple[Caveat, ...]:
         """Return what the advice to go from `before` to these settings must lead with."""
         return ()
 
-    def advice_notes(self, before: Model) -> tuple[str, ...]:
-        """Return sentences for the advice to go from `before` to these, which are no warnings."""
-        return ()
-
     def remarks(self) -> tuple[str, ...]:
-        """Return warnings about the description itself."""
+        """Return warnings and notes about the description itself."""
         return ()
 
     def remarks_on_today(self) -> tuple[str, ...]:

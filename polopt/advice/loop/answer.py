@@ -36,9 +36,10 @@ from polopt.advice.scoring.figures import Figures
 from polopt.advice.scoring.score import Scorer
 from polopt.advice.scoring.surrogate import D
 from polopt.advice.table_gap import table_findings
-from polopt.arrays.results import Result
+from polopt.arrays.results import Result, remarks_of
 from polopt.arrays.system import System
 from polopt.runtime.errors import ModelError
+from polopt.runtime.remarks import caused_by
 from polopt.simulation.runs import Plan
 from polopt.system.fit import fit_of
 from polopt.system.model import Model, columns_read
@@ -181,8 +182,8 @@ class Answer(Generic[D]):
             control=self._runs.of_control,
         )
 
-    def _loss_warnings(self) -> list[str]:
-        """Return a remark if the search passed over a better design because it loses more."""
+    def _loss_notes(self) -> list[str]:
+        """Return a note if the search passed over a better design because it loses more."""
         if not self._scorer.most_loss:
             return []
         names = self._after.evidence.system.names
@@ -232,13 +233,15 @@ class Answer(Generic[D]):
             return (), ["The time limit left no time to simulate changes outside `vary`."]
         return (), []
 
-    def _design_warnings(self) -> list[str]:
+    def _design_remarks(self) -> list[str]:
         """Return the caps that the advised design breaks, and the cautions on its figures."""
         after = self._after
+        broken_caps = map(str, after.violations[:_MOST_VIOLATIONS_WARNED])
+        unguarded = cautions.unguarded(after.model, self._scorer, self._before.result, after.result)
         return [
-            *(str(violation) for violation in after.violations[:_MOST_VIOLATIONS_WARNED]),
-            *after.result.warnings,
-            *cautions.unguarded(after.model, self._scorer, self._before.result, after.result),
+            *caused_by("overload", broken_caps),
+            *remarks_of(after.result),
+            *caused_by("goal", unguarded),
         ]
 
     def advice(self, report: Report) -> Advice:
@@ -291,25 +294,17 @@ class Answer(Generic[D]):
             *claims.close_calls(model, after.evidence, self._scorer, after.result),
             *cautions.rare_loss_doubts(after.evidence.system, final_run),
         )
-        notes = (
-            *self._choice.notes,
-            *tables.notes,
-            *report.notes,
-            *model.advice_notes(original),
-            *(fit.notes if fit else ()),
-        )
-        warnings = (
-            *map(str, caveats),
-            *(fault.in_words for fault in faults),
+        notes = (*self._choice.notes, *tables.notes, *report.notes)
+        remarks = (
+            *(caveat.warning for caveat in caveats),
+            *(fit.remarks if fit else ()),
             *self._choice.warnings,
             *tables.warnings,
             *report.warnings,
-            *self._loss_warnings(),
-            *self._simulation_warnings(),
-            *time_warnings,
-            *self._design_warnings(),
-            *(reading.warning(gain) for reading in readings),
-            *(fit.doubts if fit else ()),
+            *self._loss_notes(),
+            *caused_by("run", [*self._simulation_warnings(), *time_warnings]),
+            *self._design_remarks(),
+            *(remark for reading in readings for remark in reading.remarks(gain)),
             *model.advice_remarks(),
             *model.change_remarks(original),
         )
@@ -333,7 +328,7 @@ class Answer(Generic[D]):
             surrogate=by_formula,
             simulation=simulation,
             headroom=beside_scans(room, model, after.result),
-            warnings=tuple(dict.fromkeys(warnings)),
+            warnings=remarks,
             trial_rows=report.trial_rows,
             study=options.study,
             worth_changing=is_worth_changing(changes, gain, before.violations, after.violations),

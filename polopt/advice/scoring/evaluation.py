@@ -5,6 +5,7 @@ from __future__ import annotations
 from polopt.analytic import methods
 from polopt.arrays.results import Result
 from polopt.arrays.system import System
+from polopt.runtime.remarks import doubt
 from polopt.runtime.workers import Workers
 
 # Enough for intervals of a percent or two, in a fraction of a second.
@@ -34,6 +35,9 @@ def _by_short_simulation(system: System) -> Result:
     if system.sources.replay:  # it has passed over the whole log, as any longer run would
         return result
     return result.warned(
-        f"This is a short simulation, since the formulas assume {methods.why_uncovered(system)}; "
-        "`simulate` runs a longer one."
+        doubt(
+            "run",
+            "This is a short simulation, since the formulas assume "
+            f"{methods.why_uncovered(system)}; `simulate` runs a longer one.",
+        )
     )

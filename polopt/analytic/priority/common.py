@@ -10,6 +10,7 @@ from polopt.analytic.method import broken_at
 from polopt.arrays.classes import Classes
 from polopt.arrays.results import Quality, Result, wait_columns
 from polopt.arrays.times import Floats, Ints, Time
+from polopt.runtime.remarks import caused_by
 
 FULL_LOAD = 1 - 1e-12  # a load that only rounding keeps below 1 is not carried
 TINY = 1e-300  # stands for a divisor of 0 where the quotient is not used
@@ -127,5 +128,5 @@ def priority_result(
     """Return the result for these mean waits, with the mean numbers waiting by Little's law."""
     basics = wait_columns(np.where(classes.stable(), wait, math.inf), classes.active)
     basics["mean_waiting"] = classes.rates * np.nan_to_num(basics["wait"], posinf=math.inf)
-    warnings = tuple(classes.overload_warnings())
+    warnings = tuple(caused_by("overload", classes.overload_warnings()))
     return Result(method, quality, classes.names, basics | columns, warnings=warnings)

@@ -26,6 +26,7 @@ from polopt.arrays.classes import Classes
 from polopt.arrays.results import Quality, Result
 from polopt.arrays.times import Floats
 from polopt.runtime.errors import listed
+from polopt.runtime.remarks import caused_by
 
 # The warnings' rules, drawn on the seeds from 1000 up of studies/benchmarks/accuracy_priority.py.
 _LARGE_CORRECTION = 0.45  # renewal terms of this size, against the wait that they are part of
@@ -46,10 +47,11 @@ def _result(classes: Classes, name: str, **columns: Floats) -> Result:
     result = priority_result(classes, name, quality, waits, completion=completion, **columns)
     if tails.covers(classes):
         tail_columns, notes = tails.columns(classes)
-        result = replace(result, columns={**result.columns, **tail_columns}).warned(*notes)
+        result = replace(result, columns={**result.columns, **tail_columns})
+        result = result.warned(*caused_by("formula", notes))
     if exact:
         return result
-    return result.warned(*_doubts(classes))
+    return result.warned(*caused_by("formula", _doubts(classes)))
 
 
 def _doubts(classes: Classes) -> list[str]:

@@ -7,7 +7,7 @@ import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from polopt.arrays.results import Shown, jsonable, printable
+from polopt.arrays.results import Shown, jsonable, printable, remarks_view
 from polopt.buses.can.channels import Interfaces
 from polopt.buses.can.comparison import Comparison, compare
 from polopt.buses.can.databases.declared import Database, Rate
@@ -21,6 +21,7 @@ from polopt.protocols.can import allowed, frames
 from polopt.protocols.can.bus import TRACE, CanBus, Message, cyclic_load
 from polopt.runtime.digits import share
 from polopt.runtime.errors import ModelError, counted, listed, located, sentence
+from polopt.runtime.remarks import caused_by
 from polopt.system.fit import Match, with_fit
 from polopt.system.model import Source, attach_source
 
@@ -86,7 +87,7 @@ class ImportedBus(Shown):
                 "undeclared": comparison.undeclared,
                 "never_seen": comparison.never_seen,
             }
-        return dict(jsonable(whole | {"warnings": self.warnings}))
+        return dict(jsonable(whole | remarks_view(self)))
 
 
 def _bit_rate(in_file: Rate | None, baud: float | None, notes: list[str]) -> float:
@@ -219,15 +220,14 @@ def _imported(
         notes.append(f"{count} took the file's default cycle time: {listed(default_period, 3)}.")
     if trace:
         assert bus.fit is not None
-        notes += trace.comparison.warnings()
-        notes += [sentence(misfit) for misfit in bus.fit.misfits]
+        notes += caused_by("fit", [*map(sentence, bus.fit.misfits), *trace.comparison.warnings()])
     heading = _FROM_TRACE if trace else _FROM_DATABASE.format(format=database.format)
     attach_source(bus, Source(path, heading + fresh_text(bus)))
     return ImportedBus(
         model=bus,
         default_period=default_period,
         no_period=tuple(message.name for message in bus.messages if message.gap is None),
-        warnings=(*notes, *bus.doubts()),
+        warnings=tuple(caused_by("reading", [*notes, *bus.doubts()])),
         trace=trace,
     )
 

@@ -80,7 +80,8 @@ def result_page(result: Result, bus: CanBus) -> Page:
         lead += f" Simulated with {result.details['customers']:,} frames, at random phases."
     responses = _message_table(_BY_SLACK, bus, columns, by_slack(result))
     parts: list[Part] = [responses, *map(str, result.read)]
-    return Page(lead, parts, warnings=result.warnings, is_good=not late_messages(result))
+    page = Page(lead, parts, warnings=result.warnings, is_good=not late_messages(result))
+    return page.with_remarks(result)
 
 
 def _lowest_rates(advice: Advice, bus: CanBus) -> str:
@@ -134,10 +135,9 @@ def advice_page(advice: Advice) -> Page:
         if not left_out(advised):
             parts.append(headroom_note(advice))
         parts.append(_lowest_rates(advice, advised))
-    parts += advice.notes
     parts += map(str, advice.read)
     is_good = advice.feasible and advice.is_assured
-    return Page(advice.verdict, parts, more, advice.further_warnings, is_good)
+    return Page(advice.verdict, parts, more, advice.warnings, is_good).with_remarks(advice)
 
 
 def _slacks(rows: Sequence[sweeps.Row]) -> dict[str, float]:
@@ -225,7 +225,7 @@ def _trace_page(imported: ImportedBus, trace: TraceFindings) -> Page:
         f"the model's is {share(bus.load)}{_cyclic_share(bus)}, at {rate_text(bus.bit_rate)} with "
         "worst stuffing."
     )
-    return Page(lead, parts, warnings=imported.warnings)
+    return Page(lead, parts, warnings=imported.warnings).with_remarks(imported)
 
 
 def _cyclic_share(bus: CanBus) -> str:
@@ -256,4 +256,5 @@ def import_page(imported: ImportedBus) -> Page:
     lead = f"The file has {counted(len(messages), 'message')}. {_load_sentence(bus)}"
     if _cyclic_share(bus):
         lead += f" That is at their fastest; the cyclic traffic takes {share(cyclic_load(bus))}."
-    return Page(lead, [Table("Messages", ["kind", "how many"], rows)], warnings=imported.warnings)
+    table = Table("Messages", ["kind", "how many"], rows)
+    return Page(lead, [table], warnings=imported.warnings).with_remarks(imported)

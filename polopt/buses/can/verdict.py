@@ -22,6 +22,7 @@ from polopt.buses.can.coverage import (
 from polopt.protocols.can.bus import CanBus, silent_messages, with_unlimited_events
 from polopt.protocols.can.frames import rate_text
 from polopt.runtime.errors import counted, listed, sentence
+from polopt.runtime.remarks import beyond
 
 
 @dataclass(frozen=True)
@@ -160,11 +161,11 @@ def with_deadlines(advice: Advice) -> Advice:
 
     They leave the warnings, since a table shows whatever is late.
     """
-    violation_texts = {str(violation) for violation in advice.violations}
+    violation_texts = " ".join(map(str, advice.violations))
     return replace(
         advice,
         violations=tuple(_as_deadline(violation, advice.after) for violation in advice.violations),
-        warnings=tuple(warning for warning in advice.warnings if warning not in violation_texts),
+        warnings=beyond(violation_texts, advice.warnings),
     )
 
 

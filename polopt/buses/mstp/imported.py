@@ -8,7 +8,7 @@ from typing import TypedDict
 
 import tomlkit
 
-from polopt.arrays.results import Shown, jsonable
+from polopt.arrays.results import Shown, jsonable, remarks_view
 from polopt.files.kinds import FORMAT, plain
 from polopt.files.model_writer import comment, fit_text
 from polopt.protocols.mstp.bus import MstpBus, device_timings_of
@@ -89,7 +89,7 @@ class Imported(Shown):
             "requests_per_s": self.request_rates,
             "postponed_replies": self.postponed,
             "devices": [dict(device) for device in device_timings_of(self.model)],
-            "warnings": self.warnings,
+            **remarks_view(self),
         }
         return dict(jsonable(whole))
 
@@ -115,7 +115,7 @@ def _heading(imported: Imported) -> Iterator[str]:
         yield f"#   without outages{measured['mean_without_outages']:8.1f}"
     yield f"#   this model     {simulated['mean']:8.1f} {simulated['p99']:8.0f}   (simulated)"
     warnings = [f"Warning: {warning}" for warning in imported.warnings]
-    for paragraph in (_CANNOT_SHOW, *warnings):
+    for paragraph in (_CANNOT_SHOW, *imported.notes, *warnings, *imported.next_steps):
         yield f"#\n{comment(paragraph)}"
 
 

@@ -22,6 +22,7 @@ from polopt.protocols.mstp.patterns import tested_fit
 from polopt.protocols.mstp.stretches import check_stamps, span, steady_stretches, stretch_between
 from polopt.protocols.stations import MS_A_SECOND, scan_name
 from polopt.runtime.errors import ModelError, located, sentence
+from polopt.runtime.remarks import caused_by
 from polopt.runtime.workers import working
 from polopt.simulation.simulate import experiment_for, simulate
 from polopt.system.description import LARGEST
@@ -89,14 +90,13 @@ def _rate_misfits(rates: dict[str, RequestRate]) -> Iterator[str]:
             )
 
 
-def _misfit_warnings(rotation: Match, rates: dict[str, RequestRate], run: Result) -> Iterator[str]:
+def _misfit_warnings(rotation: Match, run: Result) -> Iterator[str]:
     """Yield a warning for each way in which a run of the model falls short of the capture."""
     if not rotation.is_close:
         yield (
             f"The model's mean rotation is over {_CLOSE_ENOUGH:.0%} from the measured one: the "
             "traffic was not steady. --between can fit a part in which it was."
         )
-    yield from map(sentence, _rate_misfits(rates))
     if not run.stable.all():
         yield "A station used all its frames throughout, so its true demand is higher."
 
@@ -167,7 +167,7 @@ def import_capture(
     rotation = _rotation_match(traffic, run)
     rates = _request_rates(traffic, model, run)
     # The doubts stay with the model, and every later answer repeats them.
-    doubts = [*fitted.doubts, *_misfit_warnings(rotation, rates, run), *differences]
+    doubts = [*fitted.doubts, *_misfit_warnings(rotation, run), *differences]
     faults = list(health.faults(frames))
     misfits = list(_rate_misfits(rates))
     model = with_fit(model, "capture", [rotation], doubts, faults=faults, misfits=misfits)
@@ -175,12 +175,17 @@ def import_capture(
     timings = tuple(health.device_timings(frames, octet_time(model.baud)))
     model = model.replace(fit=model.fit.replace(devices=timings))
 
+    remarks = (
+        *caused_by("fault", [fault.in_words for fault in faults]),
+        *caused_by("fit", [*map(sentence, misfits), *doubts]),
+        *caused_by("reading", [*notes, *fitted.warnings]),
+    )
     scanning = [master.name for master in model.stations if master.points]
     imported = Imported(
         model=model,
         measured=traffic.measured,
         simulated={"mean": run.cycle["mean"], "p99": run.cycle["p99"]},
-        warnings=(*(fault.in_words for fault in faults), *notes, *fitted.warnings, *doubts),
+        warnings=remarks,
         between=span(traffic.stretch),
         request_rates={name: rates[name] for name in scanning},
         baud_assumed=baud is None,

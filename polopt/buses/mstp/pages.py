@@ -133,7 +133,7 @@ def import_page(imported: Imported) -> Page:
         parts,
         more=[_devices_table(imported.model)],
         warnings=imported.warnings,
-    )
+    ).with_remarks(imported)
 
 
 def advice_page(advice: Advice) -> Page:

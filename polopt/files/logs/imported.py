@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TypedDict
 
-from polopt.arrays.results import Shown, jsonable
+from polopt.arrays.results import Shown, jsonable, remarks_view
 from polopt.files.model_writer import comment, fit_text, fresh_text
 from polopt.fitting.causes import Causes
 from polopt.fitting.comparison import Comparison, FitRow
@@ -91,7 +91,7 @@ class ImportedLog(Shown):
             "columns": self.columns,
             "left_out": self.left_out,
             "found": self.found,
-            "warnings": self.warnings,
+            **remarks_view(self),
         }
         return dict(jsonable(fields))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TypedDict
 
-from polopt.arrays.results import Shown, jsonable
+from polopt.arrays.results import Shown, jsonable, remarks_view
 from polopt.files.model_writer import comment, fit_text, fresh_text
 from polopt.system.priority import PrioritySystem
 
@@ -53,7 +53,6 @@ class ImportedReport(Shown):
     columns: dict[str, str]
     found: dict[str, str]
     in_words: str
-    notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, object]:
@@ -67,8 +66,7 @@ class ImportedReport(Shown):
             "queues": self.queues,
             "columns": self.columns,
             "found": self.found,
-            "notes": self.notes,
-            "warnings": self.warnings,
+            **remarks_view(self),
         }
         return dict(jsonable(fields))
 

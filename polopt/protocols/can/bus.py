@@ -22,6 +22,7 @@ from polopt.protocols.can.allowed import DIAGNOSTIC, AllowedIds, Protocol
 from polopt.protocols.can.frames import Identifier, rate_text
 from polopt.runtime.digits import share
 from polopt.runtime.errors import ModelError, counted, listed, located
+from polopt.runtime.remarks import Note, Step, caused_by, doubt
 from polopt.system.description import ONE_OR_MORE, Amount, Count, Name, Positive, Share, Whole, key
 from polopt.system.design import Design
 from polopt.system.model import Model
@@ -35,7 +36,7 @@ _MS_A_SECOND = 1e3
 _LENGTH_CODES = {9, 10, 11, 13, 14, 15}  # of CAN FD, which are no frame's number of octets
 _ROUNDING = 1e-9
 _NOT_FOR_CAN = "Not for CAN, where a message has only its deadline."
-_ASSUMED = (
+_ASSUMED = Note(
     "The proof assumes that each node offers its most urgent frame first, that no frame is hit by "
     "an error, and that no message is sent more often than its period, gap and jitter allow."
 )
@@ -297,13 +298,15 @@ class CanBus(Model):
         if result.quality != "simulated" or not any(message.jitter for message in messages):
             return result
         return result.warned(
-            "Simulated times and late shares count from when a frame is queued, so they leave out "
-            "its own jitter. The proven worst response includes it."
+            Note(
+                "Simulated times and late shares count from when a frame is queued, so they leave "
+                "out its own jitter. The proven worst response includes it."
+            )
         )
 
     def doubts(self) -> Iterator[str]:
-        """Warnings about this bus in particular."""
-        yield from _traffic_doubts(self)
+        """Yield the remarks on this bus in particular."""
+        yield from caused_by("traffic", _traffic_doubts(self))
         sizes = {message.size for message in self.messages}
         if max(sizes) in _LENGTH_CODES:
             yield (
@@ -324,17 +327,20 @@ class CanBus(Model):
     def change_remarks(self, before: Model) -> tuple[str, ...]:
         pairs = zip(before.members, self.messages, strict=True)
         moved = [new for old, new in pairs if old.id != new.id]
-        remarks = []
+        remarks: list[str] = []
         if moved:
             remarks.append(
-                "A new identifier must be set at its sender, and in every receiver's filter."
+                Step("A new identifier must be set at its sender, and in every receiver's filter.")
             )
         extended = [message.name for message in moved if message.extended]
         if extended and self.protocol is None:
             remarks.append(
-                f"The extended identifier of {listed(extended)} may carry meaning: under J1939 it "
-                "holds a priority, a parameter group and the sender's address. If so, set "
-                'protocol = "j1939" and ask again.'
+                doubt(
+                    "keys",
+                    f"The extended identifier of {listed(extended)} may carry meaning: under J1939 "
+                    "it holds a priority, a parameter group and the sender's address. If so, set "
+                    'protocol = "j1939" and ask again.',
+                )
             )
         return tuple(remarks)
 
@@ -404,4 +410,4 @@ def _traffic_doubts(bus: CanBus) -> Iterator[str]:
             f"traffic alone takes {share(cyclic_load(bus))}."
         )
     if is_from_trace(bus):
-        yield "The proof holds only for traffic like that in the trace."
+        yield Note("The proof holds only for traffic like that in the trace.")

@@ -29,6 +29,7 @@ from polopt.protocols.mstp.master import MOST_INFO_FRAMES, Address, Master
 from polopt.protocols.stations import Keys, TokenProtocol, scan_name
 from polopt.runtime.digits import number
 from polopt.runtime.errors import ModelError
+from polopt.runtime.remarks import doubt
 from polopt.system.description import ONE_OR_MORE, Positive, Whole, key
 from polopt.system.model import Alternative, Model, Reading, Timeout
 from polopt.system.polling import PollingSystem
@@ -367,9 +368,12 @@ class MstpBus(TokenProtocol):
         long_rotation = result.cycle.get("p99", 0.0)
         if long_rotation > self.apdu_timeout:
             result = result.warned(
-                f"One rotation in 100 lasts {number(long_rotation, unit='ms')} or more, past the "
-                f"APDU timeout of {number(self.apdu_timeout, unit='ms')}. Clients then ask again, "
-                "which the model leaves out."
+                doubt(
+                    "devices",
+                    f"One rotation in 100 lasts {number(long_rotation, unit='ms')} or more, past "
+                    f"the APDU timeout of {number(self.apdu_timeout, unit='ms')}. Clients then ask "
+                    "again, which the model leaves out.",
+                )
             )
         ring = self.to_arrays()
         cycle = result.cycle["mean"]

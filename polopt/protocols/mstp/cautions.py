@@ -1,7 +1,7 @@
 """What someone should know before typing an MS/TP trunk's advised settings into its devices.
 
-Each `about_` function yields its cautions as sentences. `before` and `after` are the same masters,
-in the same order, with their present and their advised settings.
+Each `about_` function yields its warnings, notes or steps. `before` and `after` are the same
+masters, in the same order, with their present and their advised settings.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from polopt.protocols.mstp.frames import TOP_ADDRESS
 from polopt.protocols.mstp.master import POSTPONEMENT, Master
 from polopt.runtime.errors import listed
+from polopt.runtime.remarks import Note, Step, doubt
 
 # Self-addressing ("zero-configuration") masters claim an address from here to the top.
 _SELF_ADDRESSING_FROM = 64
@@ -23,18 +24,18 @@ def _top(masters: Sequence[Master]) -> Master:
 
 
 def about_reach(masters: Sequence[Master], room: int) -> Iterator[str]:
-    """Warn of too little `room` above the top master, and of the devices that are shut out."""
+    """Note any lack of `room` above the top master, and the devices that are shut out."""
     reach = min(master.max_master for master in masters)
     top = _top(masters)
     if reach - top.address < room:
-        yield (
+        yield Note(
             f"Above the top address there is room for {reach - top.address}, not {room}; "
             "further devices need the unused addresses below it."
         )
     if reach == TOP_ADDRESS:
         return
     locked_out = "all" if reach < _SELF_ADDRESSING_FROM else "some"
-    yield (
+    yield Note(
         f"A new device above address {reach} will not get the token, which shuts out {locked_out} "
         f"self-addressing devices ({_SELF_ADDRESSING_FROM} to {TOP_ADDRESS}); `new_devices` under "
         "[optimize] leaves more room."
@@ -47,7 +48,9 @@ def about_max_master(before: Sequence[Master], after: Sequence[Master]) -> Itera
         new for old, new in zip(before, after, strict=True) if new.max_master < old.max_master
     ]
     if len(lowered) > 1:
-        yield f"Set Max_Master first at {_top(after).name!r}, the top master, for all of its gain."
+        yield Step(
+            f"Set Max_Master first at {_top(after).name!r}, the top master, for all of its gain."
+        )
 
 
 def _address_ranges(addresses: Sequence[int]) -> str:
@@ -70,11 +73,11 @@ def _address_ranges(addresses: Sequence[int]) -> str:
 def about_addresses(
     before: Sequence[Master], after: Sequence[Master], slaves: Sequence[int]
 ) -> Iterator[str]:
-    """Warn that an address that is new to the masters may belong to an unknown slave."""
+    """Ask for a check that no unknown slave has an address that is new to the masters."""
     taken = sorted({master.address for master in after} - {master.address for master in before})
     if taken:
         known_slaves = _address_ranges(sorted(slaves)) or "none"
-        yield (
+        yield Step(
             f"Before you renumber, check that no slave has address {_address_ranges(taken)}. The "
             f"advice avoids only those in `slaves` ({known_slaves}), and a capture "
             "misses any that was not asked."
@@ -89,9 +92,11 @@ def about_limits(before: Sequence[Master], after: Sequence[Master]) -> Iterator[
         if new.max_info_frames > max(2 * old.max_info_frames, _MODEST_LIMIT)
     ]
     if rising:
-        yield (
+        yield doubt(
+            "devices",
             f"Max_Info_Frames rises far at {listed(rising)}, which can backfire: as rotations "
-            f"lengthen, some controllers idle the bus for {POSTPONEMENT:g} ms and postpone a reply."
+            f"lengthen, some controllers idle the bus for {POSTPONEMENT:g} ms and postpone a "
+            "reply.",
         )
     instant = [
         new.name
@@ -101,10 +106,11 @@ def about_limits(before: Sequence[Master], after: Sequence[Master]) -> Iterator[
         and not new.think
     ]
     if instant:
-        yield (
+        yield doubt(
+            "devices",
             f"With think = 0, the scan at {listed(instant)} has its next request ready the instant "
             "that a reply ends. A client that needs any time for that sends one request a visit, "
-            "and gains nothing from Max_Info_Frames; set `think` to that time."
+            "and gains nothing from Max_Info_Frames; set `think` to that time.",
         )
 
 
@@ -115,13 +121,16 @@ def about_postponements(before: Sequence[Master], after: Sequence[Master]) -> It
             continue
         finding = f"{old.postponed:.0%} of the replies to {old.name!r} are postponed"
         if new.max_info_frames < old.max_info_frames:
-            yield (
+            yield doubt(
+                "devices",
                 f"{finding}. The gain from its lower Max_Info_Frames assumes that this falls in "
                 f"proportion, to {new.postponed:.0%}. If it does not, put the limit back: those "
-                "controllers are just slow."
+                "controllers are just slow.",
             )
         else:
-            yield f"{finding}, and a higher Max_Info_Frames may postpone more, so none is advised."
+            yield Note(
+                f"{finding}, and a higher Max_Info_Frames may postpone more, so none is advised."
+            )
 
 
 def about_checking(before: Sequence[Master], after: Sequence[Master]) -> Iterator[str]:
@@ -132,4 +141,4 @@ def about_checking(before: Sequence[Master], after: Sequence[Master]) -> Iterato
     pairs = zip(before, after, strict=True)
     if any(new.max_info_frames > old.max_info_frames for old, new in pairs):
         remedy = "; with more Reply Postponed frames, lower Max_Info_Frames again"
-    yield f"After the change, capture again to check the masters and the rotation{remedy}."
+    yield Step(f"After the change, capture again to check the masters and the rotation{remedy}.")

@@ -30,8 +30,9 @@ def doubt(master: Master) -> str:
 def check(master: Master) -> str:
     """Return a sentence on what to look up on the device, to tell which reading is true."""
     return (
-        "Look up its Max_Info_Frames, and how many requests its client keeps outstanding: the "
-        f"queue is full only if the first is {master.max_info_frames} and the second is more."
+        f"At {master.name!r}, look up Max_Info_Frames, and how many requests its client keeps "
+        f"outstanding: the queue is full only if the first is {master.max_info_frames} and the "
+        "second is more."
     )
 
 

@@ -12,6 +12,7 @@ from polopt.arrays.times import Bools
 from polopt.protocols.mstp.frames import OUTAGE_MS, Frames, previous
 from polopt.protocols.stations import MS_A_SECOND
 from polopt.runtime.errors import ModelError
+from polopt.runtime.remarks import Note
 
 # Stamps are judged if there are this many, and their spread within a second over this many ms.
 _STAMPS_TO_JUDGE = 100
@@ -118,7 +119,7 @@ def span(stretch: Frames) -> tuple[float, float]:
 
 
 def stretch_warnings(capture: Frames, stretch: Frames) -> list[str]:
-    """Return warnings on changes in the ring, and whether they lie inside the stretch."""
+    """Return remarks on changes in the ring, and whether they lie inside the stretch."""
     warnings = []
     if capture.after_jump.any():
         warnings.append("The time stamps jump backwards, as in captures joined end to end.")
@@ -128,12 +129,14 @@ def stretch_warnings(capture: Frames, stretch: Frames) -> list[str]:
             "in it throughout. Without --between, only steady stretches are fitted."
         )
     elif _has_new_successor(capture).any():
-        warnings.append("The ring's membership changed outside the stretch that was fitted.")
+        warnings.append(Note("The ring's membership changed outside the stretch that was fitted."))
     absent = sorted(set(capture.masters()) - set(stretch.masters()))
     if absent:
         noun = "masters" if len(absent) > 1 else "master"
         warnings.append(
-            f"The {noun} at {', '.join(map(str, absent))} had the token only outside that "
-            "stretch. They are listed in absent_masters, so that no advice shuts them out."
+            Note(
+                f"The {noun} at {', '.join(map(str, absent))} had the token only outside that "
+                "stretch. They are listed in absent_masters, so that no advice shuts them out."
+            )
         )
     return warnings

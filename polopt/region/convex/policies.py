@@ -23,6 +23,7 @@ from polopt.region.convex.program import NoSolution, Optimum, Program
 from polopt.region.convex.strict_orders import RankingByMeans
 from polopt.region.region import achievability
 from polopt.region.set_function import SetFunction
+from polopt.runtime.remarks import doubt
 
 # What lifting a cap would save takes a solve for each, so it is found for small programs only.
 _MOST_CAPS_LIFTED = 8
@@ -151,7 +152,7 @@ class PolicyProgram:
             return max(self._program(caps, order).least_stretch() * _SOLVED_STRETCH, 1.0)
         check = achievability(self._function, caps)
         if not check.achievable and not self._function.caveat:
-            warnings.append(str(check))
+            warnings.append(doubt("overload", str(check)))
         return max(check.factor * _EXACT_STRETCH, 1.0)
 
     def _best_mix(self, caps: Floats, start: _Mix) -> _Mix:

@@ -14,6 +14,7 @@ from polopt.advice.timetable import HeldOut, TimetableFindings, hours_text
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.runtime.digits import number, share
 from polopt.runtime.errors import counted, listed
+from polopt.runtime.remarks import Note, doubt
 from polopt.search.timetables.caps import Customers, loss_caps
 from polopt.search.timetables.proposer import Staffed, TimetableProposer
 from polopt.search.timetables.trials import Tally, Trial
@@ -202,13 +203,16 @@ def _doubts(proposer: TimetableProposer, findings: TimetableFindings) -> Iterato
 def _warnings(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> Iterator[str]:
     demand = proposer.demand
     if outcome.options.trials or outcome.options.sampler:
-        yield "A timetable is solved for and not sampled, so it takes no `trials`."
+        yield Note("A timetable is solved for and not sampled, so it takes no `trials`.")
     if proposer.is_cut_short:
-        yield "The time limit ended the search, so fewer server-hours may do."
+        yield doubt("run", "The time limit ended the search, so fewer server-hours may do.")
     is_unlogged = demand.classes.active & ~demand.classes.sources.logged
     if is_unlogged.any():
         names = [demand.classes.names[index] for index in np.flatnonzero(is_unlogged)]
-        yield f"The log does not feed {listed(names)}, whose traffic is the same at every hour."
+        yield doubt(
+            "keys",
+            f"The log does not feed {listed(names)}, whose traffic is the same at every hour.",
+        )
 
 
 def timetable_report(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> Report:

@@ -10,6 +10,7 @@ from polopt.analytic.polling.exact import fits_in_memory
 from polopt.arrays.results import Quality, Result
 from polopt.arrays.ring import Ring
 from polopt.runtime.errors import ModelError
+from polopt.runtime.remarks import caused_by, doubt
 
 _COVERED = (
     "limits",
@@ -67,11 +68,14 @@ def evaluate(ring: Ring) -> Result:
     result = ring_result(ring, "closure", quality, wait, cycle, solution.loss, **columns)
     if not solution.converged:
         result = result.warned(
-            "The formula did not converge, so do not rely on it here; use `simulate`."
+            doubt(
+                "formula",
+                "The formula did not converge, so do not rely on it here; use `simulate`.",
+            )
         )
     if quality == "exact":
         return result
-    return result.warned(*cautions(ring, solution))
+    return result.warned(*caused_by("formula", cautions(ring, solution)))
 
 
 METHOD = Method("closure", evaluate, without(allowed=_COVERED), _mergeable, fits_in_memory)
