@@ -40,6 +40,14 @@ def warns(result, words):
     return any(words in warning for warning in result.warnings)
 
 
+def notes(result, words):
+    return any(words in note for note in result.notes)
+
+
+def asks(result, words):
+    return any(words in step for step in result.next_steps)
+
+
 @st.composite
 def rings(draw, limits=(None,), tables=False):
     """Stable rings with Poisson batches."""

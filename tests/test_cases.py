@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import assert_within_interval, classes, ring, warns
+from helpers import assert_within_interval, classes, notes, ring, warns
 
 import polopt
 from polopt.advice import claims
@@ -229,4 +229,4 @@ def test_a_bound_that_the_user_set_holds_and_its_cost_is_told():
         case("long-switchovers").replace(goal={"max_limit": 32}), 8, confirm=False
     )
     assert max(advice.design["limits"].values()) == 32
-    assert warns(advice, "max_limit holds the advice back")
+    assert notes(advice, "max_limit holds the advice back")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import classes, ring, warns
+from helpers import classes, notes, ring
 
 import polopt
 
@@ -18,7 +18,7 @@ def test_servers_are_saved_by_loss_only_as_far_as_max_loss_allows(cause):
 
     held = advice_for()
     assert held.model.servers == 10
-    assert warns(held, "Fewer servers could be had by losing more")
+    assert notes(held, "Fewer servers could be had by losing more")
     allowed = advice_for(max_loss=0.15)
     assert allowed.model.servers < 10
     assert held.after.loss[0] < allowed.after.loss[0] <= 0.15
@@ -49,7 +49,7 @@ def test_a_cap_is_not_met_by_starving_those_who_give_up():
     queues = [{"rate": 0.5, "patience": 2}, {"rate": 0.4, "max_wait": 1.3}]
     advice = polopt.optimize(classes(*queues, goal={"vary": "order"}), customers=60_000)
     assert (advice.feasible, advice.changes) == (False, ())
-    assert warns(advice, "meets the caps could be had by losing more at 'q1'")
+    assert notes(advice, "meets the caps could be had by losing more at 'q1'")
     queues[0]["max_loss"] = 0.7
     advice = polopt.optimize(classes(*queues, goal={"vary": "order"}), customers=60_000)
     assert advice.feasible

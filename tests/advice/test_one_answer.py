@@ -1,7 +1,7 @@
 """A goal has one answer however it is put, and a setting is heeded or refused."""
 
 import pytest
-from helpers import classes, ring, warns
+from helpers import classes, notes, ring, warns
 
 import polopt
 from polopt.report.advice_tables import page
@@ -92,7 +92,7 @@ def test_the_default_length_of_a_table_gives_way():
     )
     assert len(free.design["order"]) > 8 == len(held.design["order"])
     assert free.gain.after < 0.9 * held.gain.after
-    assert warns(held, "max_visits holds the advice back")
+    assert notes(held, "max_visits holds the advice back")
 
 
 def test_a_protocols_highest_limit_holds():
@@ -119,13 +119,13 @@ def test_a_front_goes_beyond_a_default_bound():
     ],
 )
 def test_a_budget_or_a_lower_bound_that_binds_is_told_of(keys, bound):
-    assert warns(advise(long_switchovers(**keys), trials=4), f"{bound} holds the advice back")
+    assert notes(advise(long_switchovers(**keys), trials=4), f"{bound} holds the advice back")
 
 
 def test_a_bound_that_the_present_settings_are_beyond_holds_nothing_back():
     advice = advise(long_switchovers(limit=None, max_limit=32), trials=4)
     assert not advice.changes
-    assert not warns(advice, "holds the advice back")
+    assert not notes(advice, "holds the advice back")
 
 
 def test_changes_that_leave_every_overload_are_not_worth_making():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, classes, warns
+from helpers import DATA, classes, notes, warns
 from true_logs import true_log
 
 import polopt
@@ -172,7 +172,7 @@ def test_idle_servers_and_a_class_that_is_far_out_are_warned_of_and_advice_repea
     advice = polopt.optimize(imported.model.replace(goal={"vary": "order"}))
     assert "misses the log's mean wait" in advice.verdict
     assert warns(advice, "stood idle")
-    assert warns(advice, "cannot vouch")
+    assert notes(advice, "cannot vouch")
 
 
 def test_arrivals_and_services_alone_need_the_servers():

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import MODELS, assert_within_interval, classes, random_classes, warns
+from helpers import MODELS, assert_within_interval, classes, notes, random_classes, warns
 
 import polopt
 from polopt.report.policy_plots import plot_tails
@@ -77,7 +77,7 @@ def test_slopes_cost_no_more_than_any_on_a_grid_and_a_better_mix_is_named():
     assert 0 < len(met) < 11
     assert advice.after.wait[1] <= min(met)
     assert advice.forms["mix"].value < advice.gain.after
-    assert warns(advice, "A mix of orders meets the caps too")
+    assert notes(advice, "A mix of orders meets the caps too")
 
 
 def test_the_best_order_under_deadlines_is_the_one_that_enumeration_finds():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import classes, ring, warns
+from helpers import classes, notes, ring, warns
 
 import polopt
 
@@ -108,7 +108,7 @@ def test_a_shorter_wait_is_not_bought_with_loss():
     queues = [{"rate": 0.4, "patience": 2}, {"rate": 0.4}]
     held = polopt.optimize(classes(*queues, goal={"vary": "order"}), customers=100_000)
     assert not held.changes
-    assert warns(held, "losing more at 'q1'")
+    assert notes(held, "losing more at 'q1'")
     queues[0]["max_loss"] = 0.6
     free = polopt.optimize(classes(*queues, goal={"vary": "order"}), customers=100_000)
     assert free.design["order"] == ["q2", "q1"]
@@ -119,7 +119,7 @@ def test_servers_are_not_saved_by_letting_callers_give_up():
     caller = {"rate": 3, "patience": 0.5, "max_wait": 1}
     advice = polopt.optimize(classes(caller, servers=4, goal={"vary": "servers"}), confirm=False)
     assert advice.model.servers == 4
-    assert warns(advice, "Fewer servers could be had by losing more at 'q1'")
+    assert notes(advice, "Fewer servers could be had by losing more at 'q1'")
 
 
 def test_shares_protect_a_class_from_an_overload_that_nothing_can_mend():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import MODELS, warns
+from helpers import MODELS, notes, warns
 from wire import play
 
 import polopt
@@ -37,7 +37,7 @@ def test_each_step_of_the_advice_has_its_own_gain():
     assert set(advice.design["max_master"].values()) == {28 + 8}
     assert advice.design["max_info_frames"]["vav-1"] == 1
     assert warns(advice, "misses any that was not asked")
-    assert warns(advice, "shuts out all self-addressing")
+    assert notes(advice, "shuts out all self-addressing")
 
 
 @pytest.mark.parametrize("seed", range(12))

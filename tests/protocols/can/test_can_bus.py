@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import MODELS, warns
+from helpers import MODELS, notes, warns
 
 import polopt
 from polopt.protocols.can import frames
@@ -55,7 +55,7 @@ def test_a_later_frame_of_a_busy_period_can_be_the_worst():
     assert result.columns["completion_bound"] == pytest.approx([2, 3, 3.5])
     assert result.columns["slack"] == pytest.approx([0.5, 0.25, -0.25])
     assert result.details["bus_load"] == pytest.approx(1 / 2.5 + 2 / 3.5)
-    assert warns(result, "most urgent frame")
+    assert notes(result, "most urgent frame")
 
 
 def test_a_frame_queued_within_a_bit_time_still_wins():
