@@ -93,10 +93,13 @@ class TimeoutGuard(Generic[D]):
             if not gain >= CHANGE.worth_telling:
                 return f"The advice keeps 99% of rotations {bound}, at next to no cost."
             benefit = f"gain {share(gain, 2)} more"
+        long_rotation = self._long_rotation(free)
+        figure = number(long_rotation, unit=unit)
+        if long_rotation <= self._timeout.length:
+            figure += ", which leaves too little to spare"
         return (
             f"The advice keeps 99% of rotations {bound}. Higher limits would {benefit}, but take "
-            f"that figure to {number(self._long_rotation(free), unit=unit)}; if the clients wait "
-            f"so long, raise `{self._timeout.key}`."
+            f"that figure to {figure}; if the clients wait longer, raise `{self._timeout.key}`."
         )
 
     def kept_within(self, design: D) -> tuple[D, list[str]]:
