@@ -144,7 +144,11 @@ class MstpBus(TokenProtocol):
             if master.points:
                 yield master, True
 
-    def _idle_rotation(self) -> float:
+    def gap_sizes(self) -> dict[str, int]:
+        """Return the number of unused addresses that each master polls, by its name."""
+        return gaps(self._by_master("address"), self._by_master("max_master"))
+
+    def idle_rotation(self) -> float:
         """Return the mean ms of a rotation with no data: the token's passes, and the polls."""
         plan = self._address_plan(varies_max_master=False)
         octet = plan.octet
@@ -153,7 +157,7 @@ class MstpBus(TokenProtocol):
 
     def to_polling(self) -> PollingSystem:
         octet = octet_time(self.baud)
-        rotation = self._idle_rotation()
+        rotation = self.idle_rotation()
         queues = []
         for master, is_scan in self._queue_owners():
             if is_scan:
@@ -169,7 +173,7 @@ class MstpBus(TokenProtocol):
         """Add the polls and pauses, for which a polling system has no keys. Masters whose gaps are
         equal began to poll together, and stay in step."""
         octet = octet_time(self.baud)
-        gap = gaps(self._by_master("address"), self._by_master("max_master"))
+        gap = self.gap_sizes()
         ring = polling.to_arrays()
         owners = [master for master, _ in self._queue_owners()]
         # `polling` may end with queues of no master's, as when a fit is tested. They never poll.
@@ -219,7 +223,7 @@ class MstpBus(TokenProtocol):
         present_reach = self._by_master("max_master")
         gain = plan.polling_time(plan.present, present_reach) - plan.polling_time(addresses, reach)
         makes_room = addresses == plan.present and min(reach.values()) > min(present_reach.values())
-        if gain < _WORTH_A_WALK * self._idle_rotation() and not (makes_room and plan.room):
+        if gain < _WORTH_A_WALK * self.idle_rotation() and not (makes_room and plan.room):
             return self
         return self.replace_queues(
             {name: {"address": addresses[name], "max_master": reach[name]} for name in self.names}

@@ -12,6 +12,7 @@ is the client's window. Times are in ms, and `duration` is that of the stretch b
 from __future__ import annotations
 
 import math
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -53,8 +54,7 @@ _FEW = 0.1
 # many standard deviations of chance.
 _SOONER = 1.5
 _DEVIATIONS = 4.0
-# Of the pauses that are tried, those within this many visits a scan of the best are as good.
-_PAUSES_TRIED = 60
+# A pause explains the skipped visits if it is within this many visits a scan of their number.
 _EQUALLY_GOOD = 0.01
 
 
@@ -277,7 +277,10 @@ def _timer(visits: Visits, pause: int, duration: float) -> Scan | None:
         return None  # among so many other requests, a few runs can be alike by chance
 
     scans = requests / points
-    if scans >= _ALWAYS * duration / period - 1:
+    firings = duration / period
+    if scans > firings + 1:  # the long runs then hold other requests too
+        requests = round(points * firings)
+    if scans >= _ALWAYS * firings - 1:
         return _timed_scan(visits, runs, points, period, requests, remark="")
     remark = (
         f"Its timer of {period / MS_A_SECOND:.3g} s ran for only part of the stretch, between "
@@ -340,13 +343,17 @@ def _pause(visits: Visits, scans: float, longest: float) -> float:
     busy = np.flatnonzero(visits.requests)
     # The total time for which the token has been away, at the start of each visit.
     time_away = np.append(0, np.cumsum(visits.absences))
-    pauses = np.linspace(0, longest, _PAUSES_TRIED + 1)[1:]
-    skips_a_scan = []
-    for pause in pauses:
+
+    def skips_a_scan(pause: int) -> float:
         next_visits = np.searchsorted(time_away, time_away[busy] + pause)
-        skips_a_scan.append((next_visits - busy - 1).mean())
-    errors = np.abs(scans * np.array(skips_a_scan) - _skipped(visits).sum())
-    return float(np.median(pauses[errors <= errors.min() + _EQUALLY_GOOD * scans]))
+        return float((next_visits - busy - 1).mean())
+
+    # The skips grow in steps with the pause, so a range of pauses explains them. Take its middle.
+    measured = _skipped(visits).sum() / scans
+    pauses = range(math.ceil(longest))
+    lowest = bisect_left(pauses, measured - _EQUALLY_GOOD, key=skips_a_scan)
+    highest = bisect_right(pauses, measured + _EQUALLY_GOOD, key=skips_a_scan)
+    return (lowest + highest) / 2
 
 
 def _resumes_too_soon(visits: Visits, duration: float) -> bool:

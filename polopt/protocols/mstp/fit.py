@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polopt.protocols.mstp import polls, readings, traffic
-from polopt.protocols.mstp.addresses import gaps
+from polopt.protocols.mstp.as_captured import with_polls_as_seen, with_time_unseen
 from polopt.protocols.mstp.bus import MstpBus
 from polopt.protocols.mstp.clients import Scan, arrival_keys, may_wait_or_queue, possible_scans
 from polopt.protocols.mstp.frames import (
@@ -42,11 +42,8 @@ _ROOM_FOR_NEW_DEVICES = 4
 # Postponed replies bear on the limit once there are this many, and each request loses this many ms.
 _POSTPONEMENTS_TO_JUDGE = 10
 _COSTLY_STALLS = 5.0
-# To test a fit, rests are stretched if the polls seen and those expected differ by this share of a
-# rotation,
-_POLLING_TOLERANCE = 0.03
-# and by a factor in this range.
-_REST_FACTORS = np.geomspace(0.02, 50, 401)
+# A master must wait at least this many ms for the answer to a poll.
+_LEAST_POLL_TIMEOUT = 20.0
 _NO_ROTATIONS = (
     "its MS/TP frames do not show the token going round two or more masters; capture for longer, "
     "with token frames left in"
@@ -70,9 +67,8 @@ class Survey:
 class FittedTrunk:
     """The model, and notes on each master's keys, by address.
 
-    `as_captured` is the model with as many polls as the stretch happened to hold, and is the one
-    to set beside the capture. `warnings` are about the capture, and `doubts` still matter when the
-    model is used.
+    `as_captured` is the model with what the stretch happened to hold, and is the one to set beside
+    the capture. `warnings` are about the capture, and `doubts` still matter when the model is used.
     """
 
     model: MstpBus
@@ -148,9 +144,8 @@ def _postponement_keys(activity: MasterActivity, octet: float) -> Keys:
     share = stalls.frames / (stalls.frames + activity.replies.frames)
     delay = stalls.silence(TOKEN_OCTETS, octet)
     keys: Keys = {"postponed_share": _rounded(share), "postponed_delay": _rounded(delay)}
-    loss_a_request = share * (
-        stalls.time - activity.replies.time
-    )  # with no replies, their time is 0
+    # With no replies, their time is 0.
+    loss_a_request = share * (stalls.time - activity.replies.time)
     if stalls.frames >= _POSTPONEMENTS_TO_JUDGE and loss_a_request >= _COSTLY_STALLS:
         keys["postponed_at"] = min(activity.visits.limit, MOST_INFO_FRAMES)
     return keys
@@ -193,27 +188,33 @@ def _traffic_keys(activity: MasterActivity, scan: Scan | None, duration: float) 
     return keys
 
 
+def _poll_timeout(activity: MasterActivity, octet: float) -> float | None:
+    """Return the ms that a master waits after a poll, or None if its polls do not show that."""
+    timeout = activity.polls.silence(TOKEN_OCTETS, octet)
+    # The steps of a coarse clock can make a few polls seem shorter than any may be.
+    if timeout < _LEAST_POLL_TIMEOUT and activity.polls.frames < _FRAMES_TO_TIME:
+        return None
+    return _rounded(timeout)
+
+
 def _polling_keys(capture: Frames, activity: MasterActivity, address: int, octet: float) -> Keys:
-    """Return a master's rest between runs of polls, and its timeout if it was seen to poll."""
+    """Return a master's rest between runs of polls, and its timeout if that was seen."""
     keys: Keys = {"poll_rest": polls.poll_rest(capture, address) or USUAL_REST}
-    if activity.polls.frames:
-        keys["poll_timeout"] = _rounded(activity.polls.silence(TOKEN_OCTETS, octet))
+    timeout = _poll_timeout(activity, octet)
+    if timeout is not None:
+        keys["poll_timeout"] = timeout
     return keys
-
-
-def _gap_sizes(model: MstpBus) -> dict[str, int]:
-    """Return the number of unused addresses that each master polls, by its name."""
-    addresses = {master.name: master.address for master in model.stations}
-    max_masters = {master.name: master.max_master for master in model.stations}
-    return gaps(addresses, max_masters)
 
 
 def _unseen_settings(survey: Survey, model: MstpBus) -> Iterator[str]:
     """Yield a warning that names the settings of polls which the capture is too short to show."""
-    gap_sizes = _gap_sizes(model)
+    gap_sizes = model.gap_sizes()
     polling = [master for master in model.stations if gap_sizes[master.name]]
     no_rest = [master for master in polling if not polls.poll_rest(survey.capture, master.address)]
-    no_timeout = [master for master in polling if not survey.masters[master.address].polls.frames]
+    octet = octet_time(survey.baud)
+    no_timeout = [
+        master for master in polling if _poll_timeout(survey.masters[master.address], octet) is None
+    ]
     clauses = []
     if no_rest:
         names = listed([master.name for master in no_rest])
@@ -224,42 +225,6 @@ def _unseen_settings(survey: Survey, model: MstpBus) -> Iterator[str]:
         clauses.append(f"poll_timeout at {names}, which takes the usual {usual:g} ms")
     if clauses:
         yield f"No steady stretch is long enough to show {', or '.join(clauses)}."
-
-
-def _with_polls_as_seen(model: MstpBus, stretch: Frames, warnings: list[str]) -> MstpBus:
-    """Return the model with rests that make it poll as much as the stretch did.
-
-    Polls come in long runs, so a short stretch can hold more or fewer than its share. Then every
-    rest is changed by one factor, and a sentence is added to `warnings`.
-    """
-    masters = model.stations
-    octet = octet_time(model.baud)
-    gap_by_name = _gap_sizes(model)
-    runs = np.array([gap_by_name[master.name] for master in masters])
-    rests = np.array([master.poll_rest for master in masters])
-    poll_times = np.array([master.poll_time(octet) for master in masters])
-
-    # These three are in ms a rotation.
-    seen = poll_times @ [polls.polling_share(stretch, master.address) for master in masters]
-    expected = poll_times @ (runs / (runs + rests))
-    passing = sum(TOKEN_OCTETS * octet + master.pause(octet).mean for master in masters)
-    if not runs.any() or abs(seen - expected) <= _POLLING_TOLERANCE * (passing + seen):
-        return model
-
-    trial_rests = np.maximum(np.rint(np.outer(_REST_FACTORS, rests)), 1)  # a row for every factor
-    trial_times = runs / (runs + trial_rests) @ poll_times
-    best_rests = trial_rests[np.abs(trial_times - seen).argmin()]
-    warnings.append(
-        f"The stretch holds {'more' if seen > expected else 'fewer'} polls of unused addresses "
-        f"than a long one would: {seen:.0f} ms a rotation, against {expected:.0f}. The model is "
-        "checked with as many polls as the stretch, and describes the long run."
-    )
-    changes = {
-        master.name: {"poll_rest": int(rest)}
-        for master, rest, run in zip(masters, best_rests, runs, strict=True)
-        if run
-    }
-    return model.replace_queues(changes)
 
 
 def _reply_times(stretch: Frames, master: int) -> dict[int, float]:
@@ -418,7 +383,9 @@ def fit(survey: Survey, choices: Mapping[int, int]) -> FittedTrunk:
     }
     model = MstpBus.build(keys)
     doubts.extend(_unseen_settings(survey, model))
-    as_captured = _with_polls_as_seen(model, stretch, warnings)
+    as_captured = with_polls_as_seen(model, stretch, warnings)
+    rotation = survey.measured["mean_without_outages"]
+    as_captured = with_time_unseen(as_captured, stretch, masters, rotation, warnings)
     warnings.extend(_guess_warnings(model))
     notes = {
         address: _notes(stretch, address, activity, scans.get(address))

@@ -21,7 +21,7 @@ class _Polls(NamedTuple):
 
     addresses: Ints
     visits: Ints  # the number of the visit in which each was made
-    restarts: Ints  # how often the ring had been down before each
+    breaks: Ints  # how often the ring had been down, or frames missing, before each
     visit_count: int  # of all the master's visits, with or without a poll
 
 
@@ -31,8 +31,8 @@ def _polls(frames: Frames, master: int) -> _Polls:
     visit_numbers = np.cumsum(from_master & frames.is_pass)
     is_poll = from_master & (frames.kind == POLL)
     addresses = frames.destination[is_poll].astype(np.int64)
-    restarts = np.cumsum(frames.is_stalled | frames.after_jump)[is_poll]
-    return _Polls(addresses, visit_numbers[is_poll], restarts, int(visit_numbers[-1]))
+    breaks = np.cumsum(~frames.is_timed)[is_poll]
+    return _Polls(addresses, visit_numbers[is_poll], breaks, int(visit_numbers[-1]))
 
 
 def max_master(frames: Frames, top: int) -> int | None:
@@ -60,10 +60,11 @@ def max_master(frames: Frames, top: int) -> int | None:
 def poll_rest(frames: Frames, master: int) -> int | None:
     """Return the usual number of visits between two runs of polls, if seen more than once."""
     polls = _polls(frames, master)
-    breaks = np.diff(polls.visits) - 1
-    # A master starts its polls afresh after an outage, so a rest with one in it was cut short.
-    is_whole = np.diff(polls.restarts) == 0
-    rests = breaks[is_whole & (breaks >= _SHORTEST_REST)]
+    visits_between = np.diff(polls.visits) - 1
+    # A master starts its polls afresh after an outage, and a missing frame can hide a visit. So a
+    # rest with either in it may seem short.
+    is_whole = np.diff(polls.breaks) == 0
+    rests = visits_between[is_whole & (visits_between >= _SHORTEST_REST)]
     if len(rests) <= 1:
         return None
     return int(statistics.median_low(rests))

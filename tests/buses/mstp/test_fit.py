@@ -4,7 +4,7 @@ import json
 
 import pytest
 from helpers import warns
-from wire import BUS, CAPTURES, frames_of, public, records_of, with_outages, write_capture
+from wire import BUS, CAPTURES, TOKEN, frames_of, public, records_of, with_outages, write_capture
 
 import polopt
 
@@ -126,6 +126,45 @@ def test_spells_of_unequal_length_are_counted_once(imported_from):
         parts += [frames_of(with_client(points=50, think=2), seconds), idle]
     rate = imported_from(joined(*parts)).request_rates["mac1"]
     assert rate["simulated"] == pytest.approx(rate["measured"], rel=0.01)
+
+
+def test_a_timer_explains_no_more_requests_than_it_fires(imported_from):
+    timed = frames_of(with_client(points=4, scan_period=5000, think=2), 60)
+    long_read = frames_of(with_client(points=40, scan_period=20_000, think=2), 10)
+    rate = imported_from(joined(timed, long_read, timed)).request_rates["mac1"]
+    assert rate["simulated"] == pytest.approx(rate["measured"], rel=0.05)
+
+
+def test_one_long_silence_does_not_blur_a_clients_pause(imported_from):
+    pausing = frames_of(with_client(points=8, scan_pause=200, think=2), 200)
+    imported = imported_from(joined(pausing, frames_of(with_client(), 20), pausing))
+    rate = imported.request_rates["mac1"]
+    assert imported.model.stations[0].scan_pause
+    assert rate["simulated"] == pytest.approx(rate["measured"], rel=0.03)
+
+
+def test_time_lost_among_missing_frames_is_allowed_for_in_the_check_alone(imported_from):
+    """It is about 3% of the time, which a load of 0.75 makes 11% of a rotation."""
+    bus = BUS.replace_queues({"mac1": {"requests_per_s": 16, "max_info_frames": 30}})
+    frames, delay = [], 0.0
+    for number, (time, *rest) in enumerate(frames_of(bus, 200)):
+        if rest[:3] == [TOKEN, 2, 20] and number % 20 == 0:
+            delay += 0.15
+        else:
+            frames.append((time + delay, *rest))
+    imported = imported_from(frames)
+    assert imported.simulated["mean"] == pytest.approx(imported.measured["mean"], rel=0.04)
+    assert warns(imported, "where frames are missing")
+    assert imported.model.stations[0].token_delay == pytest.approx(3)
+
+
+def test_a_rest_or_a_timeout_that_was_seen_badly_takes_the_usual_value(imported_from):
+    lossy = [frame for number, frame in enumerate(frames_of(BUS, 60)) if number % 13]
+    assert [each.poll_rest for each in imported_from(lossy).model.stations] == [50, 50, 50]
+    hasty = BUS.replace_queues({"mac2": {"address": 3}, "mac1": {"poll_timeout": 0}})
+    imported = imported_from(frames_of(hasty, 10))
+    assert imported.model.stations[0].poll_timeout == 30
+    assert warns(imported, "poll_timeout at 'mac1'")
 
 
 def test_a_rate_that_the_model_misses_is_warned_of_and_kept_for_the_advice(imported_from):
