@@ -18,7 +18,7 @@ from polopt.fitting import explanation, words
 from polopt.fitting.fit import Fitted, fit_log
 from polopt.fitting.parameters import MISFIT
 from polopt.runtime.errors import ModelError, counted, explained_by, located, sentence
-from polopt.runtime.remarks import caused_by
+from polopt.runtime.remarks import beyond, caused_by
 from polopt.system.fit import with_fit
 from polopt.system.logs import MOST_SERVERS
 from polopt.system.model import Source, attach_source
@@ -86,6 +86,7 @@ def import_log(
     lasting_doubts += words.assumptions(fitted)
     columns_read = explanation.Columns(reading.columns, reading.widths)
     misfits = explanation.misfits(fitted, columns_read)
+    lasting_doubts = list(beyond("; ".join(misfits), lasting_doubts))
     limits = list(words.limits(fitted))
     model = fitted.model.replace(name=name_of(source))
     model = with_fit(

@@ -178,7 +178,9 @@ def _much_unexplained(fitted: Fitted) -> Iterator[str]:
         return  # rounding alone could make it
     is_out = "wait" in far_out(fitted.comparison.total, activity)
     if share > (UNMODELLED.unexplained_if_out if is_out else UNMODELLED.unexplained):
-        yield (
-            f"the model cannot explain the {share:.0%} of the waiting that was done beside a free "
-            "server"
-        )
+        yield describe_idleness(share)
+
+
+def describe_idleness(share: float) -> str:
+    """Return a clause on the share of the waiting that has no cause in the model."""
+    return f"the model cannot explain the {share:.0%} of the waiting done while a server stood idle"

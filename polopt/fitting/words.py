@@ -10,7 +10,7 @@ import numpy as np
 from polopt.arrays.logs import Timetable
 from polopt.fitting.comparison import FitRow, far_out
 from polopt.fitting.duty import Activity
-from polopt.fitting.explanation import delay_range, describe_speeds
+from polopt.fitting.explanation import delay_range, describe_idleness, describe_speeds
 from polopt.fitting.fit import Fitted
 from polopt.fitting.parameters import MISFIT, RULE
 from polopt.runtime.digits import number, share, significant
@@ -146,10 +146,7 @@ def doubts(fitted: Fitted, *, servers_given: bool) -> Iterator[str]:
     yield from _figures_far_out(fitted)
     idle_share = fitted.causes.shares["unexplained"]
     if idle_share > MISFIT.idle and fitted.activity.shows_waiting:
-        yield (
-            f"A server stood idle during {idle_share:.0%} of the time that customers waited. The "
-            "model keeps no server idle while anyone waits, so it cannot vouch for such spells."
-        )
+        yield sentence(describe_idleness(idle_share))
     yield from _behaviour_not_modelled(fitted)
     yield from _gaps_in_the_log(fitted, fitted.activity, servers_given=servers_given)
 

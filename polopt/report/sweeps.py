@@ -16,6 +16,7 @@ from polopt.report.logs import noise_of
 from polopt.report.results import control_note
 from polopt.runtime.digits import number, setting, share
 from polopt.runtime.errors import counted
+from polopt.runtime.remarks import sorted_remarks
 from polopt.system.fit import fit_of
 from polopt.system.model import Model, columns_read
 
@@ -184,5 +185,7 @@ def page(
     labels = {key: [point.values[key] for point in points] for key in keys}
     table = Table.of("Each point", labels | figures, labels=len(keys), urgency=urgency)
     controls = dict.fromkeys(control_note(row.get("control")) for row in rows)
-    parts: list[Part] = [table, *controls, *map(str, columns_read(model))]
+    fit = fit_of(model)
+    notes = sorted_remarks([*model.remarks(), *(fit.remarks if fit else ())]).notes
+    parts: list[Part] = [table, *notes, *controls, *map(str, columns_read(model))]
     return Page(lead, parts, warnings=list(_warnings(points)), noise=noise_of(model))

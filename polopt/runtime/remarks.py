@@ -14,10 +14,9 @@ from polopt.runtime.errors import clause
 
 Cause = Literal[
     "fault",  # the real system is broken in a way that the model leaves out
-    "fit",  # the model is not all that was measured
+    "fit",  # the model lacks part of the real system, or misses what was measured
     "reading",  # part of a file was left out, or had to be guessed
     "keys",  # the model's keys may not say what was meant
-    "traffic",  # a proof does not cover all that may be sent
     "devices",  # devices may not take to a new setting as the model's do
     "formula",  # an approximation is weak here
     "run",  # a simulation, a log or a search is too short to be sure

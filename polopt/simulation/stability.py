@@ -15,7 +15,7 @@ from polopt.arrays.classes import Classes
 from polopt.arrays.ring import Ring
 from polopt.arrays.system import S, System, with_rates
 from polopt.arrays.times import Bools, Floats
-from polopt.runtime.errors import listed
+from polopt.runtime.errors import joined, listed
 from polopt.simulation.runs import Totals
 
 # A backlog grows if its growth is this many standard errors, and more than rounding.
@@ -203,7 +203,7 @@ def _round_up(period: float) -> float:
 
 
 def _period_warnings(system: System, stable: Bools, throughput: Floats) -> list[str]:
-    """Return a warning for each timer that falls behind, with the period that would do.
+    """Return warnings that name the timers that fall behind, with the periods that would do.
 
     Such a timer shows how fast it can go, and its load must also fit the server.
     """
@@ -212,19 +212,28 @@ def _period_warnings(system: System, stable: Bools, throughput: Floats) -> list[
     room = system.servers - float(system.loads[~behind & ~sources.endless].sum())
     # The periods of all who are behind must grow by this factor for their load to fit.
     stretch = float(system.loads[behind].sum()) / room if room > 0 else math.inf
-    warnings = []
+    warnings: list[str] = []
+    others = []
     for index in np.flatnonzero(behind)[:_MOST_NAMED]:
+        name = system.names[index]
         period = float(sources.period[index])
         measured = system.batches[index] / throughput[index] if throughput[index] else 0.0
         needed = max(measured, period * stretch, period)
         if needed < math.inf and (measured or stretch > 1):
-            remedy = f"The shortest period that would do is about {_round_up(needed):.10g}."
+            enough = f"about {_round_up(needed):.10g}"
+            remedy = f"The shortest period that would do is {enough}."
         else:
+            enough = "no period"
             remedy = "No period is long enough while the other traffic fills the server."
-        warnings.append(
-            f"What {system.names[index]!r} sends cannot be served within its period of {period:g}, "
-            f"so it falls ever further behind. {remedy}"
-        )
+        if warnings:
+            others.append(f"{name!r} ({enough} would do)")
+        else:
+            warnings.append(
+                f"What {name!r} sends cannot be served within its period of {period:g}, "
+                f"so it falls ever further behind. {remedy}"
+            )
+    if others:
+        warnings.append(f"The same holds for {joined(others)}.")
     return warnings
 
 

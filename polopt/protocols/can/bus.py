@@ -306,7 +306,7 @@ class CanBus(Model):
 
     def doubts(self) -> Iterator[str]:
         """Yield the remarks on this bus in particular."""
-        yield from caused_by("traffic", _traffic_doubts(self))
+        yield from caused_by("fit", _traffic_doubts(self))
         sizes = {message.size for message in self.messages}
         if max(sizes) in _LENGTH_CODES:
             yield (
