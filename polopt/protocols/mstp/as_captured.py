@@ -14,6 +14,7 @@ from polopt.protocols.mstp import polls
 from polopt.protocols.mstp.bus import MstpBus
 from polopt.protocols.mstp.frames import TOKEN_OCTETS, Frames, octet_time
 from polopt.protocols.mstp.traffic import MasterActivity
+from polopt.runtime.remarks import Note
 
 # Rests are stretched if the polls seen and those expected differ by this share of a rotation,
 _POLLING_TOLERANCE = 0.03
@@ -49,9 +50,11 @@ def with_polls_as_seen(model: MstpBus, stretch: Frames, warnings: list[str]) -> 
     trial_times = runs / (runs + trial_rests) @ poll_times
     best_rests = trial_rests[np.abs(trial_times - seen).argmin()]
     warnings.append(
-        f"The stretch holds {'more' if seen > expected else 'fewer'} polls of unused addresses "
-        f"than a long one would: {seen:.0f} ms a rotation, against {expected:.0f}. The model is "
-        "checked with as many polls as the stretch, and describes the long run."
+        Note(
+            f"The stretch holds {'more' if seen > expected else 'fewer'} polls of unused addresses "
+            f"than a long one would: {seen:.0f} ms a rotation, against {expected:.0f}. The model "
+            "is checked with as many polls as the stretch, and describes the long run."
+        )
     )
     changes = {
         master.name: {"poll_rest": int(rest)}

@@ -32,6 +32,7 @@ from polopt.protocols.mstp.stretches import stretch_warnings
 from polopt.protocols.mstp.traffic import FrameMeans, MasterActivity
 from polopt.protocols.stations import MS_A_SECOND, Keys
 from polopt.runtime.errors import ModelError, counted, listed
+from polopt.runtime.remarks import Step
 
 _COMMONEST_BAUD = 38400
 # The mean of fewer frames, and fewer octets, than this is lost in the steps of a coarse clock.
@@ -350,10 +351,11 @@ def _chosen_scans(survey: Survey, choices: Mapping[int, int]) -> dict[int, Scan]
 
 
 def _guess_warnings(model: MstpBus) -> Iterator[str]:
-    """Yield a warning for every master that may have a waiting client or a full queue."""
+    """Yield a warning and a step for each master that may have a waiting client or a full queue."""
     for master in model.stations:
         if master.is_taken_to_wait or master.is_taken_to_queue:
-            yield f"{readings.doubt(master)} {readings.check(master)}"
+            yield readings.doubt(master)
+            yield Step(readings.check(master))
 
 
 def fit(survey: Survey, choices: Mapping[int, int]) -> FittedTrunk:

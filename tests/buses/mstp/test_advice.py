@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import MODELS, notes, warns
+from helpers import MODELS, asks, notes, warns
 from wire import play
 
 import polopt
@@ -36,7 +36,7 @@ def test_each_step_of_the_advice_has_its_own_gain():
     assert sorted(advice.design["address"].values()) == list(range(29))
     assert set(advice.design["max_master"].values()) == {28 + 8}
     assert advice.design["max_info_frames"]["vav-1"] == 1
-    assert warns(advice, "misses any that was not asked")
+    assert asks(advice, "misses any that was not asked")
     assert notes(advice, "shuts out all self-addressing")
 
 
@@ -69,7 +69,7 @@ def test_a_change_that_gains_next_to_nothing_is_not_asked_for():
 def test_six_quiet_twins_need_only_max_master():
     advice = advise(bus({"address": 1, "count": 6, "unconfirmed_per_s": 0.1}, baud=76800))
     assert {(change.key, change.advised) for change in advice.changes} == {("max_master", 6)}
-    assert warns(advice, "first at 'mac6'")
+    assert asks(advice, "first at 'mac6'")
 
 
 def test_an_idle_trunk_is_judged_by_its_rotation():

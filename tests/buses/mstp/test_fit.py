@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from helpers import warns
+from helpers import notes, warns
 from wire import BUS, CAPTURES, TOKEN, frames_of, public, records_of, with_outages, write_capture
 
 import polopt
@@ -53,7 +53,7 @@ def test_a_master_that_came_and_went_is_never_shut_out(imported_from):
     imported = imported_from(frames)
     assert imported.between == pytest.approx((20, 70), abs=0.4)
     assert (imported.model.names, imported.model.absent_masters) == (("mac1", "mac2"), (20,))
-    assert warns(imported, "membership")
+    assert notes(imported, "membership")
     assert {each.max_master for each in imported.model.sure_gains()[-1][1].stations} == {20}
     assert imported_from(frames, between=(1, 19)).model.names == BUS.names
 
@@ -61,7 +61,7 @@ def test_a_master_that_came_and_went_is_never_shut_out(imported_from):
 def test_a_stretch_shorter_than_a_round_of_polls_still_fits(imported_from):
     imported = imported_from(frames_of(BUS, 30), between=(0, 2.5))
     assert imported.simulated["mean"] == pytest.approx(imported.measured["mean"], rel=0.05)
-    assert warns(imported, "more polls of unused addresses than a long one would")
+    assert notes(imported, "more polls of unused addresses than a long one would")
     assert [each.poll_rest for each in imported.model.stations] == [50, 50, 50]
 
 
@@ -174,7 +174,7 @@ def test_a_rate_that_the_model_misses_is_warned_of_and_kept_for_the_advice(impor
     rate = imported.request_rates["mac1"]
     assert (rate["measured"], rate["simulated"]) == pytest.approx((60 / 12, 20 / 5), rel=0.02)
     assert warns(imported, "rate of requests at 'mac1'")
-    assert any("rate of requests" in doubt for doubt in imported.model.fit.doubts)
+    assert any("rate of requests" in misfit for misfit in imported.model.fit.misfits)
     advice = polopt.optimize(imported.model, trials=1, confirm=False)
     assert advice.supported is False
     assert "rate of requests at 'mac1'" in advice.verdict.split(". ")[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import MODELS, warns
+from helpers import MODELS, asks, notes, warns
 from wire import POSTPONED, Device, frames_of, play
 
 import polopt
@@ -111,7 +111,7 @@ def test_the_gain_is_also_given_for_a_client_that_waits(limit):
     before, after = (np.mean(play(bus, 600)[1][0].scan_times) for bus in (waiting, changed))
     (reading,) = advice.to_dict()["readings"]
     assert reading["gain"] / reading["before"] == pytest.approx(1 - after / before, abs=0.05)
-    assert warns(advice, "Look up its Max_Info_Frames")
+    assert asks(advice, "look up Max_Info_Frames")
 
 
 def test_a_busy_random_stream_is_marked_as_a_guess_and_a_light_one_is_not(imported_from):
@@ -129,8 +129,8 @@ def test_the_advised_limit_holds_with_controllers_that_look_only_at_the_head():
     assert any("risk of postponed replies" in each.action for each in advice.opportunities)
     far = advice.model.replace_queues({"router": {"max_info_frames": 23}})
     assert any("can backfire" in each for each in far.change_remarks(advice.original))
-    assert warns(advice, "capture again")
-    assert not warns(advice, "max_limit")
+    assert asks(advice, "capture again")
+    assert not notes(advice, "max_limit")
 
 
 def test_a_bound_that_is_given_replaces_the_caution():
