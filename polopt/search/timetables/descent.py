@@ -2,6 +2,9 @@
 
 Raise the intervals that break a cap until none does, and then lower any that can spare a server.
 Intervals that lie apart hardly affect each other, so one replay tries a step in many of them.
+
+That alone leaves spikes: an interval with too many servers lets its neighbours go too low, and can
+then spare none. So the spikes are cut off, and the counts are raised and lowered once more.
 """
 
 from __future__ import annotations
@@ -13,12 +16,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from polopt.arrays.classes import Rule
-from polopt.arrays.times import Bools, Ints
+from polopt.arrays.times import Bools, Floats, Ints
 from polopt.search.timetables.trials import Trial
 
-# In each sweep, every so-manyth interval is lowered together. The second sweep has other
+# In each sweep, every so-manyth interval is lowered together. The last sweep has other
 # neighbours, which frees an interval that took the blame for another.
-_STRIDES = (3, 4)
+_FIRST_STRIDE = 3
+_LAST_STRIDE = 4
+# A count is compared with those of so many intervals on each side.
+_NEIGHBOURS = 2
 # An interval that is blamed so many times takes longer steps, and raises its neighbours too.
 _PATIENCE = 3
 
@@ -40,14 +46,33 @@ def _nearest(among: Bools, culprits: Bools, lean: float) -> Ints:
     return np.asarray(np.unique(places[distances.argmin(axis=1)]))
 
 
+def _without_spikes(counts: Ints, load: Floats) -> Ints:
+    """Return the counts, with none more generous for its load than the median of those around it.
+
+    The measure is b in the square-root rule, count = load + b sqrt(load), which is about the same
+    at any load for one quality of service (Halfin and Whitt, 1981). So a real rush is not cut.
+    """
+    places = np.flatnonzero((load > 0) & (counts > 0))
+    roots = np.sqrt(load[places])
+    grades = np.full(len(counts), np.nan)
+    grades[places] = (counts[places] - load[places]) / roots
+    around = (places[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)) % len(counts)
+    usual = np.ceil(load[places] + np.nanmedian(grades[around], axis=1) * roots - 1e-9)
+    levelled = counts.copy()
+    levelled[places] = usual.clip(1, counts[places])
+    return levelled
+
+
 @dataclass(frozen=True, eq=False)
 class CountDescent:
     """Searches counts until the clock reads `stop_at`. The cheapest trial comes first.
 
-    `on_step` is told of the counts after each step. Figures must come down to `share` of each cap.
+    `load` is each interval's expected work, in servers. `on_step` is told of the counts after each
+    step. Figures must come down to `share` of each cap.
     """
 
     trials: Sequence[Trial]
+    load: Floats
     rule: Rule
     stop_at: float
     on_step: Callable[[Ints], None]
@@ -112,9 +137,13 @@ class CountDescent:
                 self.on_step(counts)
         return counts
 
+    def lowered(self, counts: Ints) -> Ints:
+        """Return counts that pass, less the servers that they can spare."""
+        return self._swept(counts, _LAST_STRIDE)
+
     def run(self, start: Ints) -> Ints:
         """Return the counts that the search ends at, from any start."""
-        counts = self.raised(start)
-        for stride in _STRIDES:
-            counts = self._swept(counts, stride)
-        return counts
+        counts = self._swept(self.raised(start), _FIRST_STRIDE)
+        if self._is_late:
+            return counts
+        return self.lowered(self.raised(_without_spikes(counts, self.load)))

@@ -19,6 +19,8 @@ class TimetableParams:
     """Its traffic lies so many standard errors above the log's."""
     alike: float = 3.0
     """Two days of the week are pooled if they differ by less than so many standard errors."""
+    burst: float = 3.5
+    """A slot has a burst if it lies so many standard errors above that of every like day."""
     fewest_customers: int = 250
     """An interval borrows from its neighbours until a class has so many customers."""
     fewest_at_the_cap: int = 50

@@ -109,10 +109,24 @@ class TimetableProposer(Proposer[Staffed]):
         replay = pattern.redrawn(share * customers, self._growth, options.seed)
         return Trial(self.demand, replay, self._caps, options.seed)
 
+    def _trials_for(self, pattern: Pattern) -> list[Trial]:
+        """Return the trials on a pattern's log, and on that log redrawn. The first is by interval.
+
+        A burst that came once may come at any hour next time, as it does in the redrawn log. In the
+        log itself it counts only overall.
+        """
+        on_log = replace(self.log_trial, replay=pattern.demand.replay)
+        redrawn = self._redrawn_trial(pattern)
+        if not pattern.bursts:
+            return [on_log, redrawn]
+        overall_caps = [cap._replace(by_interval=False) for cap in on_log.caps]
+        by_interval = replace(on_log, replay=pattern.without_bursts())
+        return [by_interval, replace(on_log, caps=overall_caps), redrawn]
+
     @cached_property
-    def trials(self) -> tuple[Trial, Trial]:
-        """The log itself, and the log redrawn."""
-        return self.log_trial, self._redrawn_trial(self.pattern)
+    def trials(self) -> list[Trial]:
+        """The trials that the advised timetable must pass."""
+        return self._trials_for(self.pattern)
 
     def _descent(self, rule: Rule, on_step: Callable[[Ints], None] | None = None) -> CountDescent:
         """Return the search for counts under a rule, which reports its progress at each step."""
@@ -123,7 +137,8 @@ class TimetableProposer(Proposer[Staffed]):
             self._options.workers.report(_STAGE, self._descents_done, self._descents_in_all)
 
         self._descents_done += 1
-        return CountDescent(self.trials, rule, self._options.stop_at(TIME.proposing), report)
+        stop_at = self._options.stop_at(TIME.proposing)
+        return CountDescent(self.trials, self.pattern.load, rule, stop_at, report)
 
     @property
     def _descents_in_all(self) -> int:
@@ -145,7 +160,7 @@ class TimetableProposer(Proposer[Staffed]):
         if today is None or today.sum() > sum(self._best.counts):
             return
         if not descent.culprits(today).any():
-            self._keep(descent.run(today))
+            self._keep(descent.lowered(today))
 
     def _under(self, model: PrioritySystem) -> Staffed:
         """Return the best counts under another model's rule."""
@@ -194,11 +209,9 @@ class TimetableProposer(Proposer[Staffed]):
         if halves is None or not self._in_time:
             return
         early, late = halves
-        trials = (
-            replace(self.log_trial, replay=early.replay),
-            self._redrawn_trial(Pattern(early)),
-        )
-        descent = replace(self._descent(self._best.rule), trials=trials)
+        pattern = Pattern(early)
+        descent = self._descent(self._best.rule)
+        descent = replace(descent, trials=self._trials_for(pattern), load=pattern.load)
         start = np.maximum(erlang_counts(early, self._growth), self.demand.needs_a_server)
         counts = descent.run(np.where(self.demand.is_open, start, 0))
         if self._in_time:

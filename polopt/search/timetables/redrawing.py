@@ -1,7 +1,8 @@
 """Draw many more repeats like a log's, so that a timetable is not cut to fit one month's luck.
 
 1. Estimate each class's arrival rate through the repeat. Days of the week that do not differ
-   measurably share one shape, and one total if their totals do not differ either.
+   measurably share one shape, and one total if their totals do not differ either. A burst that
+   came only once is left out of this estimate.
 2. Measure the log's arrivals in expected arrivals, and not in time. This is the time rescaling of a
    point process (Daley and Vere-Jones, An Introduction to the Theory of Point Processes, 7.4). It
    takes out the pattern of the day, and leaves the batches, the bursts and the busy days.
@@ -21,6 +22,7 @@ import numpy as np
 
 from polopt.arrays.logs import Replay
 from polopt.arrays.times import Bools, Floats, Ints
+from polopt.search.timetables.bursts import Burst, bursts_in
 from polopt.search.timetables.demand import Demand, queue_of_rows, with_rows
 from polopt.search.timetables.parameters import TIMETABLE
 
@@ -105,17 +107,58 @@ class Pattern:
         return queue_of_rows(self.demand.replay)[self._rows]
 
     @cached_property
+    def _slots(self) -> Ints:
+        return self._slot_times.astype(np.int64)
+
+    @cached_property
+    def _logged(self) -> Floats:
+        """The arrivals of all classes by day and slot, with the bursts."""
+        counts = np.bincount(self._slots, minlength=len(self._days) * self._slots_a_day)
+        return counts.reshape(len(self._days), -1).astype(float)
+
+    @cached_property
+    def bursts(self) -> list[Burst]:
+        """The bursts that came only once, the largest first."""
+        return bursts_in(self._logged, self._weekdays, self.dispersion)
+
+    def interval_of(self, burst: Burst) -> int:
+        """Return the interval of the repeat in which a burst came."""
+        first_of_day = int(self._weekdays[burst.day]) * self.demand.intervals.per_day
+        return first_of_day + burst.slot // self._slots_an_interval
+
+    @cached_property
+    def _is_surplus(self) -> Bools:
+        """Which of the rows make a burst more than is usual. They are spread evenly through it."""
+        is_surplus = np.zeros(len(self._rows), dtype=bool)
+        for burst in self.bursts:
+            places = np.flatnonzero(self._slots == burst.day * self._slots_a_day + burst.slot)
+            kept = np.linspace(0, len(places), burst.usual, endpoint=False).astype(np.int64)
+            is_surplus[np.delete(places, kept)] = True
+        # A class keeps its rows if it has no others, since it would then have no pattern at all.
+        return is_surplus & np.isin(self._queues, self._queues[~is_surplus])
+
+    def without_bursts(self) -> Replay:
+        """Return the log, with each burst thinned to what is usual."""
+        replay = self.demand.replay
+        rows = np.delete(np.arange(len(replay.arrival)), self._rows[self._is_surplus])
+        return with_rows(replay, rows, replay.arrival[rows], replay.service[rows])
+
+    @cached_property
     def _counts(self) -> Floats:
-        """The arrivals by class, day and slot."""
-        counts = np.zeros((len(self.demand.classes.names), len(self._days) * self._slots_a_day))
-        np.add.at(counts, (self._queues, self._slot_times.astype(np.int64)), 1)
+        """The arrivals by class, day and slot, without the bursts."""
+        counts = np.zeros((len(self.demand.classes.names), self._logged.size))
+        is_usual = ~self._is_surplus
+        np.add.at(counts, (self._queues[is_usual], self._slots[is_usual]), 1)
         return counts.reshape(len(counts), len(self._days), -1)
+
+    def _in_intervals(self, by_slot: Floats) -> Floats:
+        """Return each row's sums over the slots of each interval."""
+        return np.asarray(by_slot.reshape(len(by_slot), -1, self._slots_an_interval).sum(axis=2))
 
     @cached_property
     def _by_interval(self) -> Floats:
         """The arrivals of all classes by day and interval."""
-        by_slot = self._counts.sum(axis=0)
-        return np.asarray(by_slot.reshape(len(self._days), -1, self._slots_an_interval).sum(axis=2))
+        return self._in_intervals(self._counts.sum(axis=0))
 
     @cached_property
     def _is_weekday(self) -> Bools:
@@ -125,7 +168,8 @@ class Pattern:
     @cached_property
     def dispersion(self) -> float:
         """The variance of an interval's arrivals over their mean, given their day's total."""
-        statistics = [_chi_square(self._by_interval[days]) for days in self._is_weekday]
+        by_interval = self._in_intervals(self._logged)
+        statistics = [_chi_square(by_interval[days]) for days in self._is_weekday]
         statistic, freedom = np.sum(statistics, axis=0)
         return max(float(statistic / max(freedom, 1)), 1.0)
 
@@ -176,6 +220,12 @@ class Pattern:
         pool_sizes = np.maximum(self._total_pools.sum(axis=1), 1)
         totals = self._counts.sum(axis=2) @ self._total_pools.T / pool_sizes
         return np.asarray(shapes * totals[:, :, None])
+
+    @cached_property
+    def load(self) -> Floats:
+        """The work that the log's classes are expected to bring in each interval, in servers."""
+        work = np.tensordot(self.demand.classes.services, self._expected, axes=1)
+        return self._in_intervals(work).ravel() / self.demand.intervals.interval
 
     @cached_property
     def _relative_services(self) -> Floats:

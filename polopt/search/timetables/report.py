@@ -23,10 +23,6 @@ from polopt.system.intervals import Intervals
 
 # The kind of cap whose figure is shown for each interval is the first of these that the model has.
 _SHOWN_KEYS = ("max_late", "max_wait", "max_loss", "max_completion")
-# A count stands out if it is so many times, and so many servers, above what Erlang C's would be at
-# the usual ratio between the two.
-_OUTLYING_FACTOR = 1.5
-_OUTLYING_SERVERS = 4
 
 
 def _figure_text(key: str, value: float, unit: str) -> str:
@@ -67,6 +63,13 @@ def _pooled(trial: Trial, tally: Tally, key: str) -> Floats:
     rows = [row for row, cap in enumerate(trial.caps) if cap.key == key and cap.is_stated]
     customers = tally.customers[rows].sum(axis=0)
     return np.asarray(tally.amounts[rows].sum(axis=0) / np.where(customers, customers, math.nan))
+
+
+def _as_today(trial: Trial) -> Tally:
+    """Return the tally under today's servers and rule."""
+    demand = trial.demand
+    classes = trial.classes(demand.replay.timetable, demand.classes.rule)
+    return trial.tally_of(Customers.replayed(classes, trial.seed))
 
 
 def _held_out(proposer: TimetableProposer, chosen: Staffed) -> HeldOut | None:
@@ -123,20 +126,19 @@ def _held_out_note(held_out: HeldOut, intervals: Intervals, unit: str) -> str:
     )
 
 
-def _outlier_notes(findings: TimetableFindings) -> Iterator[str]:
-    """Yield a note on the count that stands out most, since one day of the log may have set it."""
-    counts = findings.servers
-    erlang_counts = findings.erlang_c_servers
-    has_load = erlang_counts > 0
-    usual = erlang_counts * np.median(counts[has_load] / erlang_counts[has_load])
-    surplus = np.where(has_load & (counts > _OUTLYING_FACTOR * usual), counts - usual, 0)
-    index = int(surplus.argmax())
-    if surplus[index] > _OUTLYING_SERVERS:
-        yield (
-            f"The {counts[index]} from {findings.intervals.label(index)} stand out against Erlang "
-            f"C's {erlang_counts[index]}. Look for a burst there in the log, and leave its day out "
-            "if it will not come again."
-        )
+def _burst_note(proposer: TimetableProposer, findings: TimetableFindings) -> str:
+    """Return a note on the bursts that came only once, which names the largest."""
+    bursts = proposer.pattern.bursts
+    largest = bursts[0]
+    index = proposer.pattern.interval_of(largest)
+    intervals = findings.intervals
+    figure = _figure_text(findings.key, findings.figure[index], proposer.base.time_unit)
+    return (
+        f"The log has {counted(len(bursts), 'burst')} that no like day has, and a burst is taken "
+        f"to come at any hour. The largest, in the {intervals.interval_in_words} from "
+        f"{intervals.label(index)}, brought {largest.arrivals:,} where {largest.usual:,} would be "
+        f"many. With it, the replay gives {figure} there against the {findings.key}."
+    )
 
 
 def _notes(proposer: TimetableProposer, findings: TimetableFindings, left: int) -> Iterator[str]:
@@ -148,7 +150,8 @@ def _notes(proposer: TimetableProposer, findings: TimetableFindings, left: int) 
     if proposer.base.log is not None:
         margin = float(np.average(proposer.pattern.margins, weights=demand.load))
         yield f"It allows for {share(margin, 2)} more traffic, as the log's own spread calls for."
-        yield from _outlier_notes(findings)
+        if proposer.pattern.bursts:
+            yield _burst_note(proposer, findings)
     losers = [cap.queue for cap in loss_caps(demand.classes, proposer.surrogate.scorer)]
     if losers:
         names = listed([demand.classes.names[queue] for queue in losers])
@@ -224,8 +227,7 @@ def timetable_report(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> 
     stakes = demand.classes.stakes
     customers = trial.customers(chosen.servers, chosen.rule)
     advised = trial.tally_of(customers)
-    as_today = trial.classes(demand.replay.timetable, demand.classes.rule)
-    today = trial.tally_of(Customers.replayed(as_today, trial.seed))
+    by_interval = proposer.trials[0]
     key = next(key for key in _SHOWN_KEYS if key in stakes.capped)
     findings = TimetableFindings(
         intervals=demand.intervals,
@@ -236,10 +238,10 @@ def timetable_report(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> 
         load=demand.load,
         key=key,
         figure=_pooled(trial, advised, key),
-        figure_before=_pooled(trial, today, key),
+        figure_before=_pooled(trial, _as_today(trial), key),
         cap=float(getattr(stakes, key)[stakes.capped[key]].min()),
-        violations=_violations(trial, advised, unit),
-        violations_before=_violations(trial, today, unit),
+        violations=_violations(by_interval, by_interval.tally(chosen.servers, chosen.rule), unit),
+        violations_before=_violations(by_interval, _as_today(by_interval), unit),
         shrinkage=proposer.base.goal.shrinkage,
         fcfs_hours=_fcfs_hours(proposer, chosen),
         held_out=_held_out(proposer, chosen),
