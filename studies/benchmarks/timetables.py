@@ -1,9 +1,10 @@
 """Advised timetables for made-up centres, run on fresh days by a simulator of their own.
 
-Each is designed on 28 days. It is set beside the best timetable that is found on the fresh days
-themselves, and beside pyworkforce's Erlang C for each hour of the same 28 days, which comes with
-the `peers` extra. `extra hours` is in percent of the best timetable's. `overall` and `worst hour`
-are late shares, as multiples of the cap. Times are CPU seconds.
+Each is designed on 28 days. It is set beside the best timetable that is found on 700 other days,
+and beside pyworkforce's Erlang C for each hour of the same 28 days, which comes with the `peers`
+extra. `extra hours` is in percent of the best timetable's. `overall` and `worst hour` are late
+shares on 14,000 fresh days, as multiples of the cap. It takes that many, since the worst of a
+week's 168 hours is otherwise mostly chance. Times are CPU seconds.
 """
 
 import time
@@ -50,9 +51,8 @@ def by_polopt(model):
 
 def trials(name, centre):
     """Yield a row for each repeat and tool."""
-    fresh_days = study.size(700, 70)
-    fresh = centre.days(fresh_days, seed=1000)
-    best = centre.best_counts(fresh).mean()
+    best = centre.best_counts(centre.days(study.size(700, 70), seed=1000)).mean()
+    fresh = centre.days(study.size(14_000, 70), seed=1001)
     repeats = ("day", "week") if len(centre.weekdays) == 1 else ("week",)
     for repeat in study.size(repeats, repeats[:1]):
         model = centre.model(DAYS, seed=10, repeat=repeat)

@@ -3,6 +3,9 @@ polopt's. Times are in seconds, from a Monday's midnight."""
 
 from __future__ import annotations
 
+import heapq
+import math
+from collections import deque
 from dataclasses import dataclass
 
 import numba
@@ -17,7 +20,7 @@ TWO_PEAKS = (*[1] * 6, 2, 5, 9, 12, 12, 10, 8, 9, 11, 11, 9, 7, 5, 4, 3, 2, 2, 1
 ONE_RUSH = (*[0] * 8, 1, 1, 4.5, 4.5, *[1] * 6, *[0] * 6)
 
 
-@numba.njit
+@numba.njit(cache=True)
 def first_come_first_served(arrivals, services, patience, counts):
     """Return each caller's wait, which is infinite if it gave up.
 
@@ -45,6 +48,29 @@ def first_come_first_served(arrivals, services, patience, counts):
             ends[place] = ends[place - 1]
             place -= 1
         ends[place] = now + services[caller]
+    return waits
+
+
+def by_priority(arrivals, services, ranks, counts):
+    """Return each caller's wait if the lowest rank is served first. The hours' counts repeat."""
+    lines = [deque() for _ in range(max(ranks) + 1)]
+    ends = []
+    waits = np.empty(len(arrivals))
+    caller = 0
+    now = 0.0
+    while caller < len(arrivals) or any(lines):
+        next_arrival = arrivals[caller] if caller < len(arrivals) else math.inf
+        now = min(next_arrival, *ends[:1], (now // HOUR + 1) * HOUR)
+        if now == next_arrival:
+            lines[ranks[caller]].append(caller)
+            caller += 1
+        while ends and ends[0] <= now:
+            heapq.heappop(ends)
+        for line in lines:
+            while line and len(ends) < counts[int(now // HOUR) % len(counts)]:
+                served = line.popleft()
+                waits[served] = now - arrivals[served]
+                heapq.heappush(ends, now + services[served])
     return waits
 
 
@@ -86,9 +112,8 @@ class Centre:
         """Return a model that replays so many days, and asks for a timetable."""
         arrivals, services, _ = self.days(days, seed)
         caps = {"deadline": self.deadline, "max_late": self.max_late, "patience": self.patience}
-        if (
-            self.patience
-        ):  # one who gives up is late, so this cap only lifts the one on today's loss
+        # One who gives up is late, so this cap only lifts the one on today's loss.
+        if self.patience:
             caps["max_loss"] = self.max_late
         is_open = np.array(self.shape) > 0
         servers = np.ceil(2 * self.hourly_calls.max() * self.service / HOUR) * is_open

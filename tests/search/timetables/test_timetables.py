@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,11 @@ import pytest
 import polopt
 from polopt.advice.scoring.score import Scorer
 from polopt.search.timetables.caps import caps_of
+from polopt.search.timetables.descent import CountDescent
 from polopt.search.timetables.redrawing import Pattern
 from polopt.search.timetables.request import demand_for
 from polopt.search.timetables.trials import Trial
-from studies.support.centres import DAY, HOUR, ONE_RUSH, Centre
+from studies.support.centres import DAY, HOUR, ONE_RUSH, Centre, by_priority
 
 RUSH = Centre(400, 200, shape=ONE_RUSH, deadline=20)
 SHORT = {"customers": 30_000}
@@ -137,14 +139,10 @@ def test_a_trials_figures_are_those_of_a_result():
     assert overall == pytest.approx(expected, rel=0.05)
 
 
-@pytest.mark.parametrize("form", [None, "accumulating", "weighted", "round-robin", "head-start"])
+@pytest.mark.parametrize("form", ["accumulating", "weighted", "round-robin", "head-start"])
 def test_a_rule_saves_hours_against_first_come_first_served(form):
-    goal = (
-        {"vary": ["timetable", "policy"], "form": form}
-        if form
-        else {"vary": ["timetable", "order"]}
-    )
-    advice = polopt.optimize(two_classes(goal=goal), **SHORT)
+    goal = {"vary": ["timetable", "policy"], "form": form, "interval": 3 * HOUR}
+    advice = polopt.optimize(two_classes(goal=goal), customers=10_000)
     staffing = advice.details["staffing"]
     assert staffing["saved_hours"] == staffing["fcfs_hours"] - staffing["server_hours"] > 0
     assert "so the rule saves" in " ".join(advice.summary().split())
@@ -190,12 +188,62 @@ def test_a_cap_that_holds_overall_but_not_in_a_rush_is_not_met():
     assert "no number of servers cures" in advice.verdict
 
 
-def test_a_count_that_one_burst_sets_is_pointed_out():
+def with_bursts(days):
+    """Four days of the one rush, with 70 more calls just after 15:00 on some of them."""
     arrival, service, _ = RUSH.days(4, seed=0)
-    burst = np.linspace(15.2 * HOUR, 15.3 * HOUR, 70)
-    log = {"arrival": np.append(arrival, burst), "service": np.append(service, np.full(70, 200))}
-    advice = polopt.optimize(RUSH.model(4, seed=0).replace(log=log), customers=10_000)
-    assert any("from 15:00 stand out" in note for note in advice.notes)
+    bursts = np.add.outer(DAY * np.array(days), HOUR * np.linspace(15.1, 15.2, 70)).ravel()
+    log = {
+        "arrival": np.append(arrival, bursts),
+        "service": np.append(service, np.full(len(bursts), 200)),
+    }
+    return polopt.optimize(RUSH.model(4, seed=0).replace(log=log), customers=10_000)
+
+
+def test_a_burst_sets_the_count_of_its_hour_only_if_it_comes_again():
+    once = with_bursts([1])
+    counts = counts_of(once)
+    assert counts[15] <= counts[[13, 14, 16, 17]].max() + 1
+    assert once.feasible
+    assert any("1 burst" in note and "from 15:00" in note for note in once.notes)
+
+    twice = with_bursts([1, 3])
+    assert counts_of(twice)[15] > 2 * counts[15]
+    assert not any("burst" in note for note in twice.notes)
+
+
+def test_no_spike_is_left_to_prop_up_the_hour_after_it():
+    """Each hour needs 30 servers, and one fewer if the hour before has 40."""
+
+    def culprits(counts, rule, share):
+        needed = 30 - (np.roll(counts, 1) >= 40)
+        return counts < needed
+
+    demand = SimpleNamespace(needs_a_server=np.ones(12, dtype=bool))
+    trial = SimpleNamespace(demand=demand, plenty=np.full(12, 99), culprits=culprits)
+    descent = CountDescent([trial], np.full(12, 20.0), None, math.inf, lambda counts: None)
+    start = np.full(12, 30)
+    start[4:6] = (40, 29)
+    assert descent.lowered(start).tolist() == start.tolist()
+    assert descent.run(start).tolist() == [30] * 12
+
+
+def test_each_class_keeps_its_cap_on_fresh_days_under_the_advised_order():
+    model = two_classes(goal={"vary": ["timetable", "order"]})
+    advice = polopt.optimize(model, **SHORT)
+    staffing = advice.details["staffing"]
+    assert staffing["saved_hours"] == staffing["fcfs_hours"] - staffing["server_hours"] > 0
+    assert list(advice.model.order) == ["urgent", "bulk"]
+
+    arrival, service, _ = Centre(600).days(300, seed=2)
+    ranks = np.random.default_rng(1).integers(2, size=len(arrival))
+    waits = by_priority(
+        *(column.tolist() for column in (arrival, service, ranks, counts_of(advice)))
+    )
+    for rank, deadline in enumerate((20, 900)):
+        is_late = waits[ranks == rank] > deadline
+        quarters = (arrival[ranks == rank] % DAY // (6 * HOUR)).astype(int)
+        assert is_late.mean() <= 0.1
+        assert (np.bincount(quarters, is_late) / np.bincount(quarters)).max() <= 0.1 * 4 / 3
 
 
 def test_advice_on_its_own_timetable_keeps_it(rush):
