@@ -68,13 +68,15 @@ class World:
         self.agenda, self.tie = [], itertools.count()
         self.waiting_points = [set() for _ in names]
         self.knocking = [deque() for _ in names]
+        self.profile = model.profile
+        self.repeat = model.repeat
         self.has_classes = model.KIND == "priority"
         for i, q in enumerate(self.queues):
             if q.period:
                 phase = self.rng.uniform(0, q.period) if q.phase == "random" else q.phase
                 self.at(self.number(phase), i, self.fire)
             elif q.rate:
-                self.at(self.rng.expovariate(q.rate), i, self.fire)
+                self.at(self.next_random(0, q.rate), i, self.fire)
             elif q.window and q.rate is None:
                 self.at(0, i, self.admit)
         if model.log is not None:
@@ -114,13 +116,22 @@ class World:
             time, _, i, _, action = heapq.heappop(self.agenda)
             action(time, i)
 
+    def next_random(self, now, rate):
+        """The next time of a Poisson stream. A profile thins one that comes at its peak rate."""
+        if self.profile is None:
+            return now + self.rng.expovariate(rate)
+        steps = list(self.profile)
+        peak = max(factor for _, factor in steps)
+        while True:
+            now += self.rng.expovariate(peak * rate)
+            begun = [factor for time, factor in steps if time <= now % self.repeat]
+            if peak * self.rng.random() < begun[-1]:
+                return now
+
     def fire(self, now, i):
         q = self.queues[i]
-        self.at(
-            now + (self.number(q.period) if q.period else self.rng.expovariate(q.rate)),
-            i,
-            self.fire,
-        )
+        next_time = now + self.number(q.period) if q.period else self.next_random(now, q.rate)
+        self.at(next_time, i, self.fire)
         self.at(now + self.rng.uniform(0, q.jitter) if q.jitter else now, i, self.arrive)
 
     def new_event(self, now, i):

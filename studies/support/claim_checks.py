@@ -31,8 +31,8 @@ def no_bound_is_exceeded(model, run):
     Completions are checked by making each bound a deadline."""
     bounds = run.columns["wait_bound"]
     assert not (run.columns["wait_max"] > bounds * (1 + 1e-6) + 1e-6).any()
-    if any(queue.gives_up_by for queue in model.queues):
-        assert np.isnan(bounds).all(), "no proof covers giving up"
+    if model.profile is not None or any(queue.gives_up_by for queue in model.queues):
+        assert np.isnan(bounds).all(), "no proof covers giving up, or a profile"
         return False
     on_completion = {"deadline": 1, "deadline_for": "completion", "max_late": None}
     timed = model.replace_queues(dict.fromkeys(model.names, on_completion))

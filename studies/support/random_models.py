@@ -10,7 +10,7 @@ import polopt
 TIME_KEYS = (
     *("service", "interarrival", "period", "phase", "jitter", "think", "deadline", "switchover"),
     *("hold_time", "quantum", "max_wait", "max_completion", "min_period", "switchover_matrix"),
-    *("patience", "head_start"),
+    *("patience", "head_start", "repeat"),
 )
 
 
@@ -76,9 +76,9 @@ def without_refusals(queues, goal):
     return queues
 
 
-def traffic(dice, servers=1):
+def traffic(dice, servers=1, may_be_clocked=True):
     size = dice.pick(1, 2, 2, 3, 3, 4)
-    clocked = dice.chance(0.65)
+    clocked = dice.chance(0.65) and may_be_clocked
     bounded = dice.chance(0.75 if clocked else 0.2)
     total = servers * dice.pick(0.15, 0.3, 0.3, 0.5, 0.5, 0.7, 0.85, 1.15)
     queues = []
@@ -140,9 +140,9 @@ def random_ring(dice):
     return polopt.PollingSystem(queues=without_refusals(queues, goal), goal=goal, **keys)
 
 
-def random_priority(dice):
+def random_priority(dice, may_be_clocked=True):
     servers = dice.pick(1, 1, 1, 2, 3, 5)
-    queues, _ = traffic(dice, servers)
+    queues, _ = traffic(dice, servers, may_be_clocked)
     names = [queue["name"] for queue in queues]
     policy = dice.pick(
         "strict", "strict", "fcfs", "accumulating", "mix", "groups", "weighted", "round-robin"
@@ -196,7 +196,22 @@ def random_calls(dice):
     return polopt.PrioritySystem(queues=queues, servers=servers, policy="fcfs", goal=goal)
 
 
+def random_rush(dice):
+    """Classes whose rates follow a profile with a mean of 1."""
+    model = random_priority(dice, may_be_clocked=False)
+    factors = dice.pick((0.5, 2, 0.5), (0, 1, 2), (1.25, 0.75, 1))
+    step = dice.pick(2, 10)
+    profile = [[step * place, factor] for place, factor in enumerate(factors)]
+    # A profile refuses a cap on a batch's completion.
+    on_waits = {"deadline_for": "wait", "max_completion": None}
+    batched = [queue.name for queue in model.queues if queue.batch > 1]
+    model = model.replace_queues(dict.fromkeys(batched, on_waits))
+    return model.replace(profile=profile, repeat=3 * step)
+
+
 def random_model(seed):
+    if seed % 30 == 27:
+        return random_rush(Dice(seed))
     if seed % 30 == 21:
         return random_calls(Dice(seed))
     return (random_ring, random_priority)[seed % 2](Dice(seed))
@@ -209,6 +224,8 @@ def in_other_unit(model, factor):
         for key, value in keys.items():
             if key == "rate":
                 yield key, value / factor
+            elif key == "profile":
+                yield key, [[time * factor, level] for time, level in value]
             elif key in TIME_KEYS and hasattr(value, "scaled"):
                 yield key, value.scaled(factor)
             elif key in TIME_KEYS and not isinstance(value, str):
