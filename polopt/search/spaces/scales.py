@@ -207,6 +207,9 @@ def _count_grid(key: QueueKey) -> ValueGrid:
     if is_limit and scope.highest_limit and high >= scope.highest_limit:
         bound = Bound("the protocol's highest limit")
         high = scope.highest_limit * scope.reach.factor(bound)
+    if is_limit and key.present and not scope.rates[key.index]:
+        # A line with no traffic gains nothing from a higher limit.
+        return ValueGrid(range(low, max(int(min(key.present, high)), low) + 1), is_count=True)
 
     counts: Sequence[float] = range(low, int(high) + 1)
     upper: Bound | None = bound

@@ -105,6 +105,12 @@ def test_advice_keeps_rotations_within_the_apdu_timeout_and_says_what_that_costs
     assert not any("Max_Info_Frames" in each.action for each in advice.opportunities)
 
 
+def test_a_short_search_raises_no_limit_at_a_master_that_sends_nothing():
+    bus = polopt.MstpBus(baud=38400, stations=[ROUTER, {"address": 20}, {"address": 70}])
+    advice = polopt.optimize(bus, 6, customers=40_000)
+    assert [each.max_info_frames for each in advice.model.stations[1:]] == [1, 1]
+
+
 def test_the_timeout_is_the_users_to_set_and_todays_rotations_are_always_allowed():
     patient = advise(BUSY.replace(apdu_timeout=20_000), customers=100_000)
     assert patient.after.cycle["p99"] > 3000
