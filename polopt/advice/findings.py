@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # A change to any of these keys is told as a new rule, which also covers those of `RULE_KEYS`.
-POLICY_KEYS = ("order", "policy", "mix", "groups", "group", "slope", "tier")
+POLICY_KEYS = ("order", "policy", "mix", "groups", "group", "slope", "tier", "rejoin")
 RULE_KEYS = ("tier", "slope", "head_start", "share", "quantum")
 SERVER_HOURS = "server_hours"
 """The key of the one change that stands for a whole new timetable."""

@@ -278,6 +278,13 @@ def test_rejoining_at_the_tail_follows_a_real_list(keys):
     assert in_place.wait[0] < 0.93 * run.wait[0]
 
 
+def test_advice_in_another_form_does_not_ask_to_change_rejoin():
+    model = linux_port(1, 1, 1).replace_queues({"q1": {"weight": 9}})
+    advice = polopt.optimize(model.replace(goal={"form": "strict"}), 2, customers=20_000)
+    assert advice.model.policy == "strict"
+    assert "rejoin" not in advice.summary()
+
+
 def test_advice_meets_its_cap_under_linuxs_rule_and_keeps_that_rule():
     model = linux_port(1, 1, 1).replace_queues({"q0": {"max_wait": 1.5}, "q1": {"weight": 5}})
     advice = polopt.optimize(model, 8, customers=200_000)
