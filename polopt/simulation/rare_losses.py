@@ -49,6 +49,10 @@ _ENOUGH_STEPS = 5_000_000  # after which a run is not doubled again
 # Paths have multiplied out of hand if all the runs for one estimate take this many.
 _MOST_STEPS = 30_000_000
 _FEWEST_MAIN_STEPS = 20  # in a stretch
+# A queue's paths climb only as its customers come. If it has under this share of the busiest
+# queue's events, all those numbers of steps grow in proportion, by at most this factor.
+_LIGHT_SHARE = 0.02
+_MOST_EFFORT = 8
 # A pilot places a level only where it has spent this many steps above it.
 _SEEN = 150
 _BINS = 256
@@ -184,9 +188,13 @@ class _Stretch(NamedTuple):
 
 
 class _Paths:
-    """The paths of one ring towards a loss at the queue `target`."""
+    """The paths of one ring towards a loss at the queue `target`.
 
-    def __init__(self, ring: Ring, target: int, seed: int) -> None:
+    Each run takes `effort` times the steps that it is asked for.
+    """
+
+    def __init__(self, ring: Ring, target: int, seed: int, effort: float = 1.0) -> None:
+        self.effort = effort
         self._rate = float(ring.rates[target])
         # A queue matters if the target may well get a customer while one of its events is served.
         matters = ring.active & (self._rate * ring.batches * ring.services > 0.5)
@@ -221,9 +229,9 @@ class _Paths:
         tally = self._tally
         tally["lost"] = 0.0
         start = float(self._paths["now"][0])
-        main_steps = max(round(steps / self._steps_a_main_step), _FEWEST_MAIN_STEPS)
+        main_steps = max(round(self.effort * steps / self._steps_a_main_step), _FEWEST_MAIN_STEPS)
         state = (tally, self._paths, self._lines, *self._ring_arrays)
-        limits = (main_steps, _MOST_STEPS)
+        limits = (main_steps, round(self.effort * _MOST_STEPS))
         if not splitting.follow_paths(*state, self._levels, self._occupancy, *limits):
             raise _OutOfHand
         offered = self._rate * (float(self._paths["now"][0]) - start)
@@ -239,8 +247,12 @@ class _Paths:
 
     def place_levels(self) -> None:
         """Raise the levels by pilot runs, up to a full buffer or to far below the cap."""
+        highest_placed = -1
         for pilot in range(_MOST_PILOTS):
-            self._occupancy[:] = 0.0
+            # The counts of pilots that raised nothing add up, until they show the next level.
+            if self._levels[-1] > highest_placed:
+                self._occupancy[:] = 0.0
+            highest_placed = self._levels[-1]
             # The higher the levels, the longer a path takes to climb them.
             steps = _PILOT_STEPS * (1 + pilot / 2)
             self.run(steps)
@@ -305,9 +317,11 @@ def loss_curve(ring: Ring, seed: int, target: int) -> LossCurve:
         stretch = paths.run(_ROUND_STEPS / 2)
     except _OutOfHand:
         return LossCurve(places, math.nan, math.nan, paths.steps)
-    if paths.fewest_events(stretch.offered) < _FEWEST_FOR_A_CURVE:
-        return LossCurve(places, math.nan, math.nan, paths.steps)
     loss = max(stretch.lost, paths.least_weight) / max(stretch.offered, 1.0)
+    # With nobody lost that is only a ceiling, which says nothing if it lies above the cap.
+    is_blind = stretch.lost == 0 and loss > ring.stakes.max_loss[target]
+    if is_blind or paths.fewest_events(stretch.offered) < _FEWEST_FOR_A_CURVE:
+        return LossCurve(places, math.nan, math.nan, paths.steps)
     # A loss falls about geometrically from 1, which stands in where few lengths were seen.
     decay = max(paths.decay(), -math.log(loss) / places / 2, _LEAST_DECAY)
     return LossCurve(places, loss, decay, paths.steps)
@@ -324,7 +338,9 @@ class RareLoss:
         self.loss = math.nan
         self.half_width = math.nan
         self._cap = float(ring.stakes.max_loss[target])
-        self._paths = _Paths(ring, target, seed)
+        event_rates = ring.queues["event_rate"]
+        lightness = _LIGHT_SHARE * event_rates.max() / event_rates[target]
+        self._paths = _Paths(ring, target, seed, float(np.clip(lightness, 1, _MOST_EFFORT)))
         self._stretches: list[_Stretch] = []
         self._is_thorough = False
 
@@ -371,7 +387,7 @@ class RareLoss:
             if not self._stretches:
                 self._paths.place_levels()
             while not self._is_enough(to_settle=to_settle):
-                if self._stretches and self._paths.steps >= _ENOUGH_STEPS:
+                if self._stretches and self._paths.steps >= self._paths.effort * _ENOUGH_STEPS:
                     break
                 self._double()
         except _OutOfHand:
