@@ -121,7 +121,7 @@ def table_findings(
     if not varied <= _COVERED_DECISIONS:
         return TableFindings()
     ring = advised.to_arrays()
-    if not isinstance(ring, Ring) or not has_table_bound(ring):
+    if not isinstance(ring, Ring) or not has_table_bound(ring) or exact.METHOD.objection(ring):
         return TableFindings()
     tables = Tables(ring, any_discipline="disciplines" in varied)
     if is_feasible:

@@ -5,6 +5,7 @@ from helpers import MODELS, ring, warns
 
 import polopt
 from polopt.advice import claims, table_gap
+from polopt.analytic.polling import exact
 from studies.support.scoring import objective
 
 BRIEF = {"trials": 4, "customers": 50_000}
@@ -57,6 +58,12 @@ def test_a_bound_that_the_advice_beats_is_withdrawn(monkeypatch):
         advice = polopt.optimize(ring(*QUEUES, goal={"vary": "order"}), 4, confirm=False)
     assert advice.gain.lower_bound is None
     assert warns(advice, "withdrawn")
+
+
+def test_a_ring_too_large_for_exact_waits_gets_no_bound(monkeypatch):
+    monkeypatch.setattr(exact, "MOST_QUEUES", 4)
+    advice = polopt.optimize(ring(*QUEUES, goal={"vary": "order"}), 4, confirm=False)
+    assert advice.gain.lower_bound is None
 
 
 def test_limits_get_no_bound_but_point_to_a_table():
