@@ -46,6 +46,12 @@ HOLDS = {
     "a gated hold time": pair(GEOMETRIC | GATED | {"hold_time": 1.5}),
     "no walks": ring({"rate": 0.3, "limit": 1}, {"rate": 0.3, "hold_time": 1}),
     "a table": ring(FIRST | GATED, SECOND, {"rate": 0.1}, order=["q1", "q2", "q1", "q3"]),
+    "a table under a matrix": ring(
+        GEOMETRIC | GATED | {"switchover_scv": 1},
+        {"rate": 0.3},
+        order=["q1", "q1", "q2"],
+        switchover_matrix=[[0.1, 0.6], [0.2, 0]],
+    ),
     "a silent queue": ring(FIRST | {"limit": 2}, SECOND, {"rate": 0, "switchover": 0.1}),
     "samples": pair({"service": [0.2, 0.5, 3], "limit": 2}),
     "a token ring": polopt.MstpBus(
@@ -66,9 +72,17 @@ FAILS = {
     "limits in a table": pair({"limit": 2}, order=["q1", "q2", "q1"]),
     "an overload": pair({"limit": 1, "switchover": 2}),
     "one queue": ring(FIRST),
+    "a shared line": ring(FIRST, SECOND, {"rate": 0.1, "joins": "q1"}),
+    "a profile": pair({}, profile=[[0, 0.5], [100, 1.3]], repeat=200),
+    "polls of empty addresses": HOLDS["a token ring"].replace(
+        stations=[{"address": 0, "count": 3, "max_master": 9, "requests_per_s": 2}]
+    ),
     "preemption": two_classes({"service_scv": 0}, preemptive=True),
     "servers": two_classes({}, servers=2),
     "quanta": two_classes({"quantum": 1}, {"quantum": 2}, policy="round-robin"),
+    "quanta in a list": two_classes(
+        {"quantum": 1}, {"quantum": 2}, policy="round-robin", rejoin="tail"
+    ),
     "a log": polopt.PrioritySystem(
         log=pd.DataFrame({"arrival": np.arange(400.0), "service": 0.9, "queue": ["a", "b"] * 200}),
         queues=[{"name": "a"}, {"name": "b"}],
