@@ -30,7 +30,7 @@ def phases(mean, scv):
     return [(share, 2 * share / mean, None) for share in (fast, 1 - fast)]
 
 
-@numba.njit
+@numba.njit(cache=True)
 def _gauss_seidel(starts, sources, rates, outflow, law):
     """Balance each state's flows in turn, until even the rarest state has all but stopped."""
     for _ in range(100_000):

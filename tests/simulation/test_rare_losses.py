@@ -8,7 +8,7 @@ from scipy.stats import poisson
 import polopt
 from polopt.arrays.times import Time
 from polopt.runtime.workers import Workers
-from polopt.simulation.rare_losses import rare_losses
+from polopt.simulation.rare_losses import loss_curve, rare_losses
 from studies.support.exact_chain import exact_losses, fewest_places
 
 LINE = {"switchover": 0.3, "switchover_scv": 1, "max_loss": 1e-3}
@@ -41,6 +41,19 @@ def test_losses_match_the_exact_chain(keys):
     assert losses.max() < 1e-5
     caps = {name: {"max_loss": 9 * loss} for name, loss in zip(model.names, losses, strict=True)}
     assert_near(model.replace_queues(caps), losses)
+
+
+def test_a_queue_with_a_six_hundredth_of_the_traffic():
+    line = LINE | {"limit": 2}
+    model = ring(line | {"rate": 0.0007, "buffer": 2}, line | {"rate": 0.4, "buffer": 15})
+    losses = exact_losses(model)[:1]
+    assert losses[0] < 1e-6
+    assert_near(model.replace_queues({"q1": {"max_loss": 9 * losses[0]}}), losses)
+
+
+def test_a_short_run_that_sees_no_way_to_a_loss_gives_no_curve():
+    model = ring(LINE | {"rate": 1e-4, "buffer": 3, "max_loss": 1e-9}, LINE | {"rate": 0.4})
+    assert np.isnan(loss_curve(model.to_arrays(), 0, 0).loss)
 
 
 def test_simulate_gives_the_rare_loss_of_a_single_queue_with_a_finite_room():
