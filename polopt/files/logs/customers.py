@@ -21,7 +21,7 @@ _FEW_SHARE = 0.005
 
 
 @dataclass
-class Customers:
+class LoggedCustomers:
     """A log's rows while it is settled who was served. One who was lost has a service of NaN."""
 
     roles: Roles

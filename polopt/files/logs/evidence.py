@@ -53,7 +53,7 @@ def fitting_unit(lengths: Floats, spans: Floats, unit_of_spans: str) -> str | No
     return None
 
 
-class Evidence:
+class RowSample:
     """About a hundred rows from all over a log. Reading them asks nothing and leaves no note."""
 
     def __init__(self, column: Column) -> None:

@@ -15,14 +15,14 @@ import numpy as np
 from polopt.arrays.logs import Log
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.files.logs import rows
-from polopt.files.logs.customers import Customers
+from polopt.files.logs.customers import LoggedCustomers
 from polopt.files.logs.formats import check_not_events
 from polopt.files.logs.omissions import Omission
 from polopt.files.logs.options import Condition, Named
 from polopt.files.logs.outcomes import BLANK, Outcomes
 from polopt.files.logs.question import Question, unreadable_column
 from polopt.files.logs.roles import Proposal, Roles, propose_roles
-from polopt.files.logs.sources import LogSource, Source, blank_out_midnights, read_source
+from polopt.files.logs.sources import LogSource, LogTable, blank_out_midnights, read_source
 from polopt.files.logs.times import check_sums, completed, read_times
 from polopt.files.measured.columns import Column
 from polopt.files.tables.answers import Answers
@@ -55,10 +55,10 @@ class LogRead:
 
 
 @dataclass
-class _Reading:
+class _LogReader:
     """A log on its way from columns with roles to a `LogRead`."""
 
-    source: Source
+    source: LogTable
     question: Question
     notes: list[str]
     model_unit: str | None
@@ -124,7 +124,7 @@ class _Reading:
         """Return a column's labels. A model's own log keeps them as its queues are spelled."""
         return rows.merged_labels(column, self.notes) if self.is_import else column.cells
 
-    def settle_outcomes(self, customers: Customers) -> None:
+    def settle_outcomes(self, customers: LoggedCustomers) -> None:
         """Propose unknown outcomes with no service as losses. A model's own log only warns."""
         undecided = customers.undecided()
         if not undecided.any():
@@ -142,7 +142,7 @@ class _Reading:
         named = replace(self.question.named, lost=(*self.question.named.lost, *labels))
         customers.outcomes = Outcomes.of(customers.roles.get("outcome"), len(undecided), named)
 
-    def read_customers(self, roles: Roles) -> Customers:
+    def read_customers(self, roles: Roles) -> LoggedCustomers:
         """Read each row's times, and settle who was served."""
         named = self.question.named
         outcomes = Outcomes.of(roles.get("outcome"), len(roles["arrival"].cells), named)
@@ -154,7 +154,7 @@ class _Reading:
         gave_up = outcomes.meaning("lost") & ~outcomes.among((BLANK,))
         times = completed(times, roles, gave_up, self.notes)
         lengths = times.customers()
-        customers = Customers(
+        customers = LoggedCustomers(
             roles, times, outcomes, lengths["arrival"], lengths["service"], lengths["wait"]
         )
         if self.is_import and {"service", "end"} <= roles.keys():
@@ -171,7 +171,7 @@ class _Reading:
             )
         return customers
 
-    def usable_rows(self, customers: Customers) -> Bools:
+    def usable_rows(self, customers: LoggedCustomers) -> Bools:
         """Return the rows that can be replayed. An import asks if the rest would change much."""
         faults = customers.faults()
         kept = self.leave_out(faults, customers.roles["arrival"].table.row_numbers)
@@ -194,7 +194,7 @@ class _Reading:
         self.doubt(f"{reader} left out {omission}.")
         return kept
 
-    def check_longest(self, customers: Customers, kept: Bools) -> None:
+    def check_longest(self, customers: LoggedCustomers, kept: Bools) -> None:
         """Warn of one row that holds most of the work, as it does if its end is a stray stamp."""
         work = np.where(kept, np.nan_to_num(customers.service), 0)
         if self.is_import and kept.sum() >= _MANY_ROWS and 2 * work.max() > work.sum():
@@ -284,7 +284,7 @@ def read_log(
     question = Question(columns, proposal, named)
     notes_so_far = len(notes)
     if not proposal.lacking:
-        reading = _Reading(log_source, question, notes, model_unit)
+        reading = _LogReader(log_source, question, notes, model_unit)
         try:
             log_read = reading.read(where, has_servers=has_servers)
         except ModelError as error:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 from functools import cmp_to_key
 
 from polopt.files.logs import headings
-from polopt.files.logs.evidence import Evidence, clock_of
+from polopt.files.logs.evidence import RowSample, clock_of
 from polopt.files.logs.options import LABELS, ROLES
 from polopt.files.logs.outcomes import count_known_outcomes
 from polopt.files.measured.columns import Column, named_column
@@ -82,7 +82,7 @@ def _unlikeliness(column: Column) -> tuple[int, bool]:
     return column.label.count("."), not column.heading.has_any(vocabulary.SURE_CLASS_WORDS)
 
 
-class _Finder:
+class _RoleFinder:
     """Gives the roles out one by one, to the columns that are still free."""
 
     def __init__(
@@ -99,7 +99,7 @@ class _Finder:
         self.is_import = is_import
         self.roles = _named_roles(columns, named)
         self.proposal = Proposal(self.roles)
-        self.evidence = Evidence(columns[0])
+        self.evidence = RowSample(columns[0])
 
     @property
     def free(self) -> list[Column]:
@@ -338,7 +338,7 @@ def propose_roles(
             roles, ["it has no headings, and seems to be in the Standard Workload Format"]
         )
 
-    finder = _Finder(columns, named, notes, is_import=is_import)
+    finder = _RoleFinder(columns, named, notes, is_import=is_import)
     finder.find_arrival()
     finder.find_stamp("start")
     finder.find_stamp("end")

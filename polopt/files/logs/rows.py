@@ -12,7 +12,7 @@ from polopt.arrays.times import Bools, Ints
 from polopt.files.logs.headings import is_identifier
 from polopt.files.logs.options import Condition, label_key
 from polopt.files.logs.roles import Roles
-from polopt.files.logs.sources import Source
+from polopt.files.logs.sources import LogTable
 from polopt.files.measured.columns import Column, named_column
 from polopt.files.tables import vocabulary
 from polopt.files.tables.grids import Cells
@@ -74,7 +74,7 @@ def _steps(identifiers: Sequence[Column], height: int) -> Bools:
     return np.zeros(height, dtype=bool)
 
 
-def _in_an_earlier_file(source: Source) -> Bools:
+def _in_an_earlier_file(source: LogTable) -> Bools:
     """Return the rows that an earlier file has too, cell for cell, as where exports overlap."""
     import pandas as pd
 
@@ -116,7 +116,7 @@ def _repeats(identifiers: Sequence[Column], roles: Roles) -> Bools:
     return np.asarray(is_named & (is_outdated | has_later_copy))
 
 
-def surplus_rows(source: Source, roles: Roles, declined: Sequence[str]) -> dict[str, Bools]:
+def surplus_rows(source: LogTable, roles: Roles, declined: Sequence[str]) -> dict[str, Bools]:
     """Return the rows that are no customers of their own, under each reason."""
     identifiers = _identifiers(source.columns, roles, declined)
     is_copy = _in_an_earlier_file(source)

@@ -49,7 +49,7 @@ _UNIX_TIME = re.compile(r"1\d{9}(\d{3})*(\.\d*)?")
 
 
 @dataclass(frozen=True)
-class Part:
+class LogFile:
     """One file of a log. Its rows are numbered on from `offset`, and fill these `places`."""
 
     name: str
@@ -58,11 +58,11 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Source:
+class LogTable:
     """A log's columns, in which a cell that cannot be read is NaN and no error, and its files."""
 
     columns: list[Column]
-    parts: list[Part]
+    parts: list[LogFile]
 
     def part_of(self, row_numbers: Ints) -> Ints:
         """Return the place in `parts` of each row's file."""
@@ -106,7 +106,7 @@ def _column_keys(table: InputTable) -> list[tuple[str, int]]:
     return [(name, names[:place].count(name)) for place, name in enumerate(names)]
 
 
-def _joined(tables: Sequence[InputTable]) -> tuple[InputTable, list[Part]]:
+def _joined(tables: Sequence[InputTable]) -> tuple[InputTable, list[LogFile]]:
     """Return tables one below the other, with the columns matched by their headings."""
     headings: dict[tuple[str, int], Heading] = {}
     for table in reversed(tables):
@@ -124,7 +124,7 @@ def _joined(tables: Sequence[InputTable]) -> tuple[InputTable, list[Part]]:
         offset = int(row_numbers.max())
         cells[rows, places] = table.cells
         row_numbers[rows] = offset + table.row_numbers
-        parts.append(Part(table.name, offset, frozenset(places)))
+        parts.append(LogFile(table.name, offset, frozenset(places)))
         top = rows.stop
     name = f"the {len(tables)} files"
     separator = tables[0].separator
@@ -179,7 +179,7 @@ def _tables_of_files(paths: Sequence[Path], answers: Answers, notes: list[str]) 
     return tables
 
 
-def read_source(source: LogSource, answers: Answers, notes: list[str]) -> Source:
+def read_source(source: LogSource, answers: Answers, notes: list[str]) -> LogTable:
     """Read the columns that hold anything."""
     if isinstance(source, Path | Sequence):
         tables = _tables_of_files([source] if isinstance(source, Path) else source, answers, notes)
@@ -187,7 +187,7 @@ def read_source(source: LogSource, answers: Answers, notes: list[str]) -> Source
         check_size(len(source))
         tables = [read_columns(source, notes, answers)[0].table]
     table = tables[0]
-    parts = [Part(table.name, 0, frozenset(range(len(table.headings))))]
+    parts = [LogFile(table.name, 0, frozenset(range(len(table.headings))))]
     if len(tables) > 1:
         table, parts = _joined(tables)
     check_size(len(table.cells))
@@ -195,4 +195,6 @@ def read_source(source: LogSource, answers: Answers, notes: list[str]) -> Source
     for place in used:
         _spell_out_short_days(Column(table, place))
         _blank_out_no_moments(Column(table, place))
-    return Source([Column(table, place, answers, notes, is_lenient=True) for place in used], parts)
+    return LogTable(
+        [Column(table, place, answers, notes, is_lenient=True) for place in used], parts
+    )

@@ -178,7 +178,7 @@ def _likeliest(
 
 
 @dataclass(frozen=True)
-class _Choice:
+class _ColumnChoice:
     """The likeliest reading among some `candidates`, and the reasons to doubt it.
 
     `is_unfit` says that its heading names something other than what is wanted.
@@ -275,7 +275,7 @@ def choose(
     column = reading.column
     is_length_of_time = column.role == "length" and not column.is_whole  # sizes are whole
     is_unfit = column.role in unfit and column not in wanted and not is_length_of_time
-    choice = _Choice(reading, candidates, is_unfit, takes_stamps)
+    choice = _ColumnChoice(reading, candidates, is_unfit, takes_stamps)
     rivals = rivals or choice.rivals()
     if rivals:
         raise _which_reading([reading, *rivals])

@@ -28,7 +28,7 @@ _DEVIATIONS = 3.5
 _SORTED_SHARE = 0.99
 
 
-class Change(NamedTuple):
+class ClockChange(NamedTuple):
     """The wall times from `first` until `last`, which a change of the clocks repeats or skips."""
 
     first: float
@@ -48,13 +48,13 @@ class Change(NamedTuple):
         return f"{'back' if self.goes_back else 'forward'} on {day}"
 
 
-def changes_of(zone: Zone) -> Iterator[Change]:
+def changes_of(zone: Zone) -> Iterator[ClockChange]:
     """Yield each change of a zone's clocks."""
     for instant, old, new in zip(zone.changes, zone.offsets, zone.offsets[1:], strict=False):
-        yield Change(instant + min(old, new), instant + max(old, new), goes_back=new < old)
+        yield ClockChange(instant + min(old, new), instant + max(old, new), goes_back=new < old)
 
 
-def _second_pass_by_order(stamps: Floats, change: Change) -> tuple[int, Bools] | None:
+def _second_pass_by_order(stamps: Floats, change: ClockChange) -> tuple[int, Bools] | None:
     """Return the column by which the rows are sorted, and which come after it steps back.
 
     None says that the order of the rows does not tell the two passes of a repeated hour apart.
@@ -76,7 +76,7 @@ def _runs_backwards(stamps: Floats) -> Bools:
     return np.asarray((stamps < np.fmax.accumulate(stamps)).any(axis=0))
 
 
-def _is_count_odd(arrivals: Floats, change: Change) -> bool:
+def _is_count_odd(arrivals: Floats, change: ClockChange) -> bool:
     """Return whether the hour has about none or twice the arrivals that those round it suggest.
 
     Given the sum of three like hours, the middle one's count is binomial with a chance of 1/3. An
@@ -96,7 +96,7 @@ def _is_count_odd(arrivals: Floats, change: Change) -> bool:
     return is_odd(0) and not is_odd(-DAY_SECONDS) and not is_odd(DAY_SECONDS)
 
 
-def _shows(stamps: Floats, change: Change) -> bool:
+def _shows(stamps: Floats, change: ClockChange) -> bool:
     """Return whether the stamps bear the marks of a change."""
     inside = change.holds(stamps)
     if change.goes_back:
@@ -119,7 +119,7 @@ def _shows(stamps: Floats, change: Change) -> bool:
     return _is_count_odd(stamps[0], change)
 
 
-def _steps_far_back(column: Floats, change: Change) -> bool:
+def _steps_far_back(column: Floats, change: ClockChange) -> bool:
     """Return whether no step against the rows' order is as large as one within the change."""
     known = column[~np.isnan(column)]
     steps = np.diff(known) * np.sign(known[-1] - known[0])
@@ -128,7 +128,7 @@ def _steps_far_back(column: Floats, change: Change) -> bool:
     return bool(steps[within].min(initial=0) < 2 * others.min(initial=0))
 
 
-def noticed_change(stamps: Floats, zone: Zone) -> tuple[Change, str] | None:
+def noticed_change(stamps: Floats, zone: Zone) -> tuple[ClockChange, str] | None:
     """Return a change that local stamps show and their `zone` lacks, and a zone that has it."""
     known = set(changes_of(zone))
     for name in _COMMON_ZONES:
@@ -138,7 +138,7 @@ def noticed_change(stamps: Floats, zone: Zone) -> tuple[Change, str] | None:
     return None
 
 
-def _passes(stamps: Floats, change: Change) -> tuple[Bools, Bools]:
+def _passes(stamps: Floats, change: ClockChange) -> tuple[Bools, Bools]:
     """Return which stamps are in the second pass of a repeated hour, and which rows are a guess.
 
     A row takes the reading with the shortest stay among those that keep its stamps in order and

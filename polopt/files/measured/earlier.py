@@ -100,7 +100,7 @@ _TIED_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class _Column:
+class _EarlierColumn:
     """A column as it was judged then. Only a unit in brackets or in the last word counted."""
 
     column: Column
@@ -224,7 +224,9 @@ def _decimal(columns: Sequence[Column]) -> str | None:
     return "."
 
 
-def _durations(columns: Sequence[_Column], valued: Sequence[_Column]) -> list[_Column]:
+def _durations(
+    columns: Sequence[_EarlierColumn], valued: Sequence[_EarlierColumn]
+) -> list[_EarlierColumn]:
     """Return the columns that may hold durations. A few rows of 1, 2, 3 did, if alone."""
     durations = [column for column in valued if not (column.is_counter or column.is_stamps)]
     if durations or len(valued) < len(columns) or any(column.is_stamps for column in valued):
@@ -233,7 +235,9 @@ def _durations(columns: Sequence[_Column], valued: Sequence[_Column]) -> list[_C
     return [column for column in short if column.says_time or len(columns) == 1]
 
 
-def _candidates(key: str, columns: Sequence[_Column], valued: Sequence[_Column]) -> list[_Column]:
+def _candidates(
+    key: str, columns: Sequence[_EarlierColumn], valued: Sequence[_EarlierColumn]
+) -> list[_EarlierColumn]:
     """Return the columns that may hold a key's samples, or those of them that are headed so."""
     are_stamps = columns[0].column.answers.stamps
     durations = [] if are_stamps else _durations(columns, valued)
@@ -249,7 +253,7 @@ def _candidates(key: str, columns: Sequence[_Column], valued: Sequence[_Column])
     return _headed_as(key, [*durations, *stamps])
 
 
-def _headed_as(key: str, candidates: list[_Column]) -> list[_Column]:
+def _headed_as(key: str, candidates: list[_EarlierColumn]) -> list[_EarlierColumn]:
     """Return the candidates whose heading names the key, if all have headings and any does."""
     if not all(column.column.heading.text for column in candidates):
         return candidates
@@ -259,7 +263,9 @@ def _headed_as(key: str, candidates: list[_Column]) -> list[_Column]:
     return [column for column in candidates if column.column.heading.stem in stems] or candidates
 
 
-def _only_candidate(key: str, columns: Sequence[_Column], valued: Sequence[_Column]) -> _Column:
+def _only_candidate(
+    key: str, columns: Sequence[_EarlierColumn], valued: Sequence[_EarlierColumn]
+) -> _EarlierColumn:
     candidates = _candidates(key, columns, valued)
     if len(candidates) == 1:
         (chosen,) = candidates
@@ -271,7 +277,7 @@ def _only_candidate(key: str, columns: Sequence[_Column], valued: Sequence[_Colu
     raise ModelError("no one column was taken")
 
 
-def _span(columns: Sequence[_Column], valued: Sequence[_Column]) -> Samples | None:
+def _span(columns: Sequence[_EarlierColumn], valued: Sequence[_EarlierColumn]) -> Samples | None:
     """Return the end less the start, if there is one of each and no column gives a duration."""
     starts = [column for column in valued if column.words & _STARTS]
     ends = [column for column in valued if column.words & _ENDS]
@@ -288,7 +294,7 @@ def _span(columns: Sequence[_Column], valued: Sequence[_Column]) -> Samples | No
     return Samples(lengths, ends[0].column, f"less column {starts[0].column.label!r}")
 
 
-def _gaps(key: str, chosen: _Column, columns: Sequence[_Column]) -> Samples:
+def _gaps(key: str, chosen: _EarlierColumn, columns: Sequence[_EarlierColumn]) -> Samples:
     """Return the gaps between stamps that are in order, and all of one kind of event."""
     events = [other.column for other in columns if other.words & _EVENTS]
     is_mixed = any(len(set(other.cells) - {""}) > 1 for other in events if not other.holds_values)
@@ -302,7 +308,7 @@ def _gaps(key: str, chosen: _Column, columns: Sequence[_Column]) -> Samples:
     )
 
 
-def _check_plausible(key: str, chosen: _Column, columns: Sequence[Column]) -> None:
+def _check_plausible(key: str, chosen: _EarlierColumn, columns: Sequence[Column]) -> None:
     """Refuse a column as one sample of durations, where the table shows that it is none."""
     column = chosen.column
     holds_clock = key == "interarrival" and column.has_clocks and column.looks_like_a_clock
@@ -332,7 +338,7 @@ def earlier_samples(key: str, present_columns: Sequence[Column]) -> Samples:
     if any(answer is not None for answer in newer_answers) or ":" in (answers.unit or ""):
         raise ModelError("these options are newer")
     decimal = _decimal(present_columns)
-    columns = [_Column(column, decimal) for column in present_columns]
+    columns = [_EarlierColumn(column, decimal) for column in present_columns]
     valued = [column for column in columns if column.holds_values]
     samples = None
     if key != "interarrival" and answers.column is None:

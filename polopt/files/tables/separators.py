@@ -40,7 +40,7 @@ IsKey = Callable[[str], bool]
 """Whether a cell is a heading that the caller knows."""
 
 
-class _Fit(NamedTuple):
+class _SeparatorFit(NamedTuple):
     """How well a separator fits. Larger is better, and known headings count first."""
 
     known_headings: int
@@ -77,7 +77,7 @@ def _is_one_value(line: str) -> bool:
     return is_value(cell)
 
 
-def _fit(lines: Sequence[str], separator: str, is_key: IsKey | None) -> _Fit:
+def _fit(lines: Sequence[str], separator: str, is_key: IsKey | None) -> _SeparatorFit:
     """Return how much the lines look like a table when they are split at a separator."""
     rows = [_split(line, separator) for line in lines]
     known_headings = 0
@@ -85,19 +85,19 @@ def _fit(lines: Sequence[str], separator: str, is_key: IsKey | None) -> _Fit:
         top_rows = rows[:_LINES_WITH_HEADINGS]
         known_headings = max((sum(map(is_key, row)) for row in top_rows), default=0)
     if not separator:  # a line that is one value earns both points
-        return _Fit(known_headings, 2 * sum(map(_is_one_value, lines)))
+        return _SeparatorFit(known_headings, 2 * sum(map(_is_one_value, lines)))
 
     split_rows = [row for row in rows if len(row) > 1 and not row[0].startswith("#")]
     of_usual_width = max(Counter(map(len, split_rows)).values(), default=0)
     with_value = sum(any(map(is_value, row)) for row in split_rows)
     if separator != " ":
-        return _Fit(known_headings, of_usual_width + with_value)
+        return _SeparatorFit(known_headings, of_usual_width + with_value)
 
     # Spaces also split titles and names, so they count only where they set values apart.
     is_padding = any(map(_SPACE_AFTER_SEPARATOR.search, lines[-2:]))
     if is_padding or not 2 * with_value >= len(split_rows) > 0:
         known_headings = 0
-    return _Fit(known_headings, min(of_usual_width, with_value) + with_value)
+    return _SeparatorFit(known_headings, min(of_usual_width, with_value) + with_value)
 
 
 def counts_rows(cells: Sequence[str]) -> bool:
