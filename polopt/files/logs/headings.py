@@ -15,8 +15,17 @@ from polopt.files.tables.vocabulary import LOG_WORDS
 from polopt.system.logs import DURATIONS, STAMPS
 
 _LONGEST_DAY = len("31 Jan 2024")
+_RUN_ON_TIME = re.compile(r"(\w+?)(?:datetime|timestamp|time|date|at)")
 # This order settles headings such as `wait duration`, `service start` and `agent group`.
 _PRECEDENCE = ("wait", "end", "start", "arrival", "service", "queue", "server", "outcome")
+
+
+def _is_run_on(role: str, column: Column) -> bool:
+    """Return whether a heading is a role's word and `time` in one, as `starttime` is."""
+    run_on = [_RUN_ON_TIME.fullmatch(word) for word in column.heading.words]
+    # `queuedtime` may be either, and is told by its cells.
+    is_of_kind = role in (STAMPS if column.is_stamps or column.epoch_unit else DURATIONS)
+    return is_of_kind and any(word and word[1] in LOG_WORDS[role] for word in run_on)
 
 
 def _is_headed_as_time(column: Column) -> bool:
@@ -79,11 +88,15 @@ def _likeliest_stamps(columns: list[Column]) -> list[Column]:
     return not_days or clocks
 
 
+def _seems_a_service(column: Column) -> bool:
+    return hints_at("service", column) and clock_of(column) == "numbers"
+
+
 def candidates_for(role: str, free: Sequence[Column]) -> list[Column]:
     """Return the columns that show the surest sign of a role that any column shows.
 
-    The role's own name is the surest sign, then one of its words, and then a vague one. Last, any
-    dates may be the arrivals.
+    The role's own name is the surest sign, then one of its words, then a vague one, and then a
+    word that runs on into `time`. Last, any dates may be the arrivals.
     """
     fitting = [column for column in free if _could_be(role, column)]
     unclaimed = [column for column in fitting if role_by_words(column) is None]
@@ -92,7 +105,10 @@ def candidates_for(role: str, free: Sequence[Column]) -> list[Column]:
     by_name = [column for column in fitting if column.heading.stem == role]
     by_word = [column for column in fitting if role_by_words(column) == role]
     by_vague_word = [column for column in unclaimed if column.heading.has_any(vague_words)]
-    candidates = by_name or by_word or by_vague_word
+    if role == "arrival":  # a `response time` is none, even where it grows from row to row
+        by_vague_word = [column for column in by_vague_word if not _seems_a_service(column)]
+    by_run_on_word = [column for column in unclaimed if _is_run_on(role, column)]
+    candidates = by_name or by_word or by_vague_word or by_run_on_word
     if not candidates and role == "arrival":
         candidates = [column for column in unclaimed if column.has_dates]
     if role in STAMPS and len(candidates) > 1:

@@ -55,6 +55,7 @@ class Question:
 
     `lost` has the unknown outcomes that are proposed as losses, and `omit` the rows that would be
     left out. `servers` is proposed for a log with no waits. `outcomes` says how they were taken.
+    `assumed` has the answers, such as the order of dates, that were proposed so as to read on.
     """
 
     columns: Sequence[Column]
@@ -65,6 +66,7 @@ class Question:
     omit: int = 0
     servers: int = 0
     outcomes: str = ""
+    assumed: dict[str, str] = field(default_factory=dict)
 
     @property
     def is_needed(self) -> bool:
@@ -82,13 +84,13 @@ class Question:
         return ",".join(f"{key}={value}" for key, value in answers.items() if value)
 
     def _option(self) -> str:
-        in_file = self.columns[0].answers.in_file
-        if in_file:
-            return f'log = {{ file = "{in_file}", columns = "{self._answer()}" }}'
+        answers = self.columns[0].answers
+        if answers.in_file:  # these words keep all other answers, also those assumed
+            return f"log = {answers.words(columns=self._answer())}"
         option = f'--columns "{self._answer()}"'
         if self.servers:
             option += f" --servers {self.servers}"
-        return option
+        return f"{option} {answers.words(**self.assumed)}".rstrip()
 
     def _mapping(self) -> list[str]:
         """Return a line for each role, with its column and a value from it."""
@@ -137,7 +139,7 @@ class Question:
         if self.servers:
             lines.append(
                 "With no waits, the number of servers cannot be found, and needs --servers N. "
-                f"If nobody waited, {self.servers} were busy at the most."
+                f"If nobody waited, the most that were busy at once is {self.servers}."
             )
         lines += [how, f"  {self._option()}", "Nothing was imported."]
         return ModelError("\n  ".join(lines))

@@ -25,6 +25,7 @@ from polopt.files.logs.roles import Proposal, Roles, propose_roles
 from polopt.files.logs.sources import LogSource, LogTable, blank_out_midnights, read_source
 from polopt.files.logs.times import check_sums, completed, read_times
 from polopt.files.measured.columns import Column
+from polopt.files.tables.ambiguity import AmbiguityError
 from polopt.files.tables.answers import Answers
 from polopt.files.tables.grids import Cells
 from polopt.files.tables.table import ROWS_NAMED
@@ -273,30 +274,51 @@ def read_log(
     """Read the rows that can be replayed. `notes` is told of the rest, and of what was assumed.
 
     `model_unit` is None for a log that is being imported, and so has no model yet. With doubts, the
-    log is still read as proposed, so that the one question can hold all that comes up.
+    log is still read as proposed, so that the one question can hold all that comes up. Where its
+    cells can be read in two ways, it is read again in the likelier one.
     """
     is_import = model_unit is None
-    log_source = read_source(source, answers, notes)
-    columns = log_source.columns
-    proposal = propose_roles(
-        columns, named.roles, notes, is_import=is_import, is_filtered=bool(where)
-    )
-    question = Question(columns, proposal, named)
-    notes_so_far = len(notes)
-    if not proposal.lacking:
-        reading = _LogReader(log_source, question, notes, model_unit)
+    table = read_source(source, answers, notes)
+    notes_of_table = len(notes)
+    ambiguities: list[AmbiguityError] = []
+    assumed: dict[str, str] = {}
+    while True:
+        proposal = propose_roles(
+            table.columns,
+            named.roles,
+            notes,
+            is_import=is_import,
+            is_filtered=bool(where),
+            has_servers=has_servers,
+        )
+        question = Question(table.columns, proposal, named, assumed=assumed)
+        notes_so_far = len(notes)
+        if proposal.lacking:
+            break
         try:
-            log_read = reading.read(where, has_servers=has_servers)
+            reader = _LogReader(table, question, notes, model_unit)
+            log_read = reader.read(where, has_servers=has_servers)
         except ModelError as error:
-            if not question.is_needed:
+            if isinstance(error, AmbiguityError) and error.likelier.keys().isdisjoint(assumed):
+                ambiguities.append(error)
+                assumed |= error.likelier
+                table = table.answered(assumed)
+                del notes[notes_of_table:]
+                continue
+            if not question.is_needed and not ambiguities:
                 raise
             question.doubts.append(f"read so, {error}".removesuffix("."))
-    if question.is_needed:
-        if proposal.is_in_doubt or not question.omit:
+        break
+
+    if question.is_needed or ambiguities:
+        if proposal.is_in_doubt or ambiguities or not question.omit:
             del notes[notes_so_far:]  # they are of a reading that may be wrong
         if _may_be_events(proposal):
-            check_not_events(columns)
+            check_not_events(table.columns)
+        if not question.is_needed and len(ambiguities) == 1:
+            raise ambiguities[0]
+        question.doubts += map(str, ambiguities)
         raise question.error()
     if is_import and "queue" not in named.roles and "queue" not in proposal.roles:
-        rows.suggest_classes(columns, proposal.roles, notes)
+        rows.suggest_classes(table.columns, proposal.roles, notes)
     return log_read

@@ -195,12 +195,22 @@ class _RoleFinder:
         """Take the start or the end, latest first. Beside a duration, a doubtful one is spare."""
         if not self.is_open(role):
             return
+        has_duration = bool(self.candidates(_DURATION_UNTIL[role]))
         stamps = self.following(self.candidates(role), "arrival", "start")[::-1]
         if "arrival" in self.proposal.guessed:  # it was a start, and these may only repeat it
             arrival = self.roles["arrival"]
             stamps = [column for column in stamps if self.evidence.order(column, arrival) > 0]
-        if len(stamps) == 1 or not self.candidates(_DURATION_UNTIL[role]):
+        if not stamps and not has_duration:
+            stamps = self.on_the_other_clock(self.candidates(role))
+        if len(stamps) == 1 or not has_duration:
             self.choose(role, stamps)
+
+    def on_the_other_clock(self, stamps: Sequence[Column]) -> list[Column]:
+        """Return the Unix times among stamps if the arrivals are dates, and the other way round."""
+        if "arrival" not in self.roles or "arrival" in self.proposal.guessed:
+            return []
+        clock = clock_of(self.roles["arrival"])
+        return [column for column in stamps if {clock, clock_of(column)} == {"dates", "Unix times"}]
 
     def guess_stamps(self) -> None:
         """Propose an end, and a start before it, among the stamps that no heading explains."""
@@ -255,7 +265,17 @@ class _RoleFinder:
         if self.is_open(role) and durations:
             self.guess(role, durations[0])
 
-    def complete_times(self) -> None:
+    def guess_wait(self, *, has_servers: bool) -> None:
+        """Propose a wait. If the log can do without it, and nothing else is asked, only note it."""
+        is_spare = has_servers or {"service", "end"} <= self.roles.keys()
+        if self.proposal.is_in_doubt or not is_spare:
+            self.guess_duration("wait")
+        elif self.is_open("wait"):
+            for column in headings.loose_durations("wait", self.free)[:1]:
+                label = column.label
+                self.notes.append(f'If {label!r} is the wait, add --columns "wait={label}".')
+
+    def complete_times(self, *, has_servers: bool) -> None:
         """Propose what the headings leave open: the services, and for an import the waits."""
         if "arrival" not in self.roles:
             return
@@ -266,7 +286,7 @@ class _RoleFinder:
             and not self.roles.keys() & {"wait", "start"}
             and "start" not in self.named
         ):
-            self.guess_duration("wait")
+            self.guess_wait(has_servers=has_servers)
         if not has_services(self.roles):
             self.guess_duration("service")
         if not has_services(self.roles) and "end" in self.roles and "end" not in self.named:
@@ -326,6 +346,7 @@ def propose_roles(
     *,
     is_import: bool,
     is_filtered: bool,
+    has_servers: bool,
 ) -> Proposal:
     """Return the column of each role that the log has, and what is in doubt.
 
@@ -344,7 +365,7 @@ def propose_roles(
     finder.find_stamp("end")
     for role in DURATIONS:
         finder.find_duration(role)
-    finder.complete_times()
+    finder.complete_times(has_servers=has_servers)
 
     height = len(columns[0].cells)
     limits_classes = is_import and not is_filtered

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -63,6 +63,11 @@ class LogTable:
 
     columns: list[Column]
     parts: list[LogFile]
+
+    def answered(self, more: Mapping[str, Any]) -> LogTable:
+        """Return the same columns, to be read under further answers."""
+        answers = replace(self.columns[0].answers, **more)
+        return replace(self, columns=[replace(column, answers=answers) for column in self.columns])
 
     def part_of(self, row_numbers: Ints) -> Ints:
         """Return the place in `parts` of each row's file."""

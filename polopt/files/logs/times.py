@@ -13,7 +13,7 @@ from polopt.arrays.zones import Zone
 from polopt.files.logs.evidence import fitting_unit
 from polopt.files.logs.roles import Roles
 from polopt.files.measured.columns import Column, Measured
-from polopt.files.measured.stamps import read_stamps
+from polopt.files.measured.stamps import is_minutes_and_seconds, read_stamps
 from polopt.runtime.errors import ModelError, counted, listed
 from polopt.runtime.units import ratio, time_unit
 from polopt.system.description import LARGEST
@@ -98,6 +98,15 @@ def _measured(roles: Roles, notes: list[str], *, in_a_model: bool) -> dict[str, 
     stamp_roles = [role for role in STAMPS if role in roles]
     if not in_a_model:
         _check_not_bare_clock(roles["arrival"])
+    if (
+        measured
+        and is_minutes_and_seconds(roles["arrival"])
+        and "h:m" not in roles["arrival"].label
+    ):
+        notes.append(
+            f"{roles['arrival'].label!r} was read as minutes and seconds too. If it holds times of "
+            "day, add (h:mm) to its heading."
+        )
     has_our_headings = all(roles[role].heading.text == role for role in stamp_roles)
     are_numbers = not (roles["arrival"].has_dates or roles["arrival"].has_clocks)
     if in_a_model and has_our_headings and are_numbers and not roles["arrival"].answers.zone:

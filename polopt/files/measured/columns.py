@@ -16,6 +16,7 @@ from polopt.arrays.times import Bools, Floats
 from polopt.arrays.zones import DAY_SECONDS, Zone
 from polopt.files.measured.roles import role_of, units_in
 from polopt.files.tables import vocabulary
+from polopt.files.tables.ambiguity import AmbiguityError
 from polopt.files.tables.answers import Answers
 from polopt.files.tables.clocks import COMPACT, SHORT_CLOCK, SHORT_CLOCKS, is_date
 from polopt.files.tables.durations import durations
@@ -211,9 +212,10 @@ class Column:
         headed = [form for form in SHORT_CLOCKS if re.search(rf"{form[:3]}(?!m*:s)", heading)]
         form = headed[0] if headed else self.answers.unit
         if form is None or form not in SHORT_CLOCKS:
-            raise ModelError(
+            raise AmbiguityError(
                 f"{cell!r} could be minutes and seconds, or hours and minutes; "
-                f"write {self.answers.words(unit='m:ss')} or {self.answers.words(unit='h:mm')}"
+                f"write {self.answers.words(unit='m:ss')} or {self.answers.words(unit='h:mm')}",
+                unit="m:ss",
             )
         before_colon, after_colon = cell.split(":")
         return SHORT_CLOCKS[form] * (60 * int(before_colon) + int(after_colon))
@@ -257,7 +259,8 @@ class Column:
                 try:
                     quantities[cell] = self._read_cell(cell, style)
                 except ModelError as error:
-                    raise ModelError(f"{self.row_of(cell)}: {error}") from None
+                    error.args = (f"{self.row_of(cell)}: {error}",)  # an ambiguity stays one
+                    raise
         return quantities
 
     def _read_with_units(self, cells: list[str], style: NumberStyle) -> Measured:
@@ -294,10 +297,11 @@ class Column:
     def check_unit(self, measured: Measured, taken: str) -> None:
         """Ask before numbers that seem to be in one unit are taken to be in another."""
         if measured.seeming_unit and time_unit(taken) not in (None, measured.seeming_unit):
-            raise ModelError(
+            raise AmbiguityError(
                 f"column {self.label!r} seems to be in {measured.seeming_unit}, but does not say "
                 f"so for sure; write {self.answers.words(unit=measured.seeming_unit)} if it is, "
-                f"or {self.answers.words(unit=taken)}"
+                f"or {self.answers.words(unit=taken)}",
+                unit=measured.seeming_unit,
             )
 
     # ---- What kind of column the numbers make it ----

@@ -308,30 +308,29 @@ def _gaps(key: str, chosen: _EarlierColumn, columns: Sequence[_EarlierColumn]) -
     )
 
 
-def _check_plausible(key: str, chosen: _EarlierColumn, columns: Sequence[Column]) -> None:
-    """Refuse a column as one sample of durations, where the table shows that it is none."""
+def _plausible(key: str, chosen: _EarlierColumn, valued: Sequence[_EarlierColumn]) -> Measured:
+    """Return a column as one sample of durations, unless the table shows that it is none."""
     column = chosen.column
     holds_clock = key == "interarrival" and column.has_clocks and column.looks_like_a_clock
     if column.has_dates or (holds_clock and column.answers.stamps is None):
         raise ModelError("stamps are no durations")
-    for other in columns:
-        kinds = set(other.cells.tolist()) - {""}
-        if other.heading.stem == vocabulary.UNIT and not chosen.measured.unit:
-            is_mixed = len({time_unit(kind) for kind in kinds} - {None}) > 1
-        else:
-            is_value = vocabulary.VALUE in chosen.words
-            is_mixed = (
-                is_value and other.heading.has_any(vocabulary.METRIC_WORDS) and len(kinds) > 1
-            )
-        if is_mixed:
-            raise ModelError("its rows are of several kinds")
+    others = [other for other in valued if other is not chosen]
+    if not all(other.is_counter or other.is_stamps for other in others):
+        # A column of units may then be that of other numbers.
+        return replace(chosen.measured, seeming_unit=None)
+    for heading, cells in zip(column.table.headings, column.table.cells.T, strict=True):
+        if heading.stem == vocabulary.UNIT and not chosen.measured.unit:
+            units = {time_unit(cell) for cell in set(cells.tolist())} - {None}
+            if len(units) > 1:
+                raise ModelError("its rows are in several units")
+    return chosen.measured
 
 
 def earlier_samples(key: str, present_columns: Sequence[Column]) -> Samples:
     """Return a key's samples as they were once read, or raise a `ModelError` if they were not.
 
     A reading that the cells themselves show to be wrong is not brought back: stamps as durations,
-    several units or metrics as one, or a unit other than the cells' own.
+    several units as one, or a unit other than the cells' own.
     """
     answers = present_columns[0].answers
     newer_answers = (answers.weights, answers.only, answers.decimal, answers.dates, answers.zone)
@@ -350,8 +349,7 @@ def earlier_samples(key: str, present_columns: Sequence[Column]) -> Samples:
             chosen = columns[present_columns.index(named_column(present_columns, answers.column))]
         if chosen.looks_stamped(key) if answers.stamps is None else answers.stamps:
             return _gaps(key, chosen, columns)
-        _check_plausible(key, chosen, present_columns)
-        samples = Samples(chosen.measured, chosen.column)
+        samples = Samples(_plausible(key, chosen, valued), chosen.column)
     kept = usable_rows(samples.column, samples.measured.values)
     return replace(
         samples, measured=replace(samples.measured, values=samples.measured.values[kept])

@@ -15,8 +15,9 @@ from polopt.files.measured.clock_changes import in_utc, noticed_change
 from polopt.files.measured.columns import Column, Measured
 from polopt.files.measured.zones import named_zone, with_offsets_for_names
 from polopt.files.tables import vocabulary
+from polopt.files.tables.ambiguity import AmbiguityError
 from polopt.files.tables.answers import Answers
-from polopt.files.tables.clocks import DAY, date_orders, moments
+from polopt.files.tables.clocks import DAY, SHORT_CLOCK, date_orders, moments
 from polopt.files.tables.grids import Cells
 from polopt.files.tables.table import rows_named, spread
 from polopt.runtime.errors import ModelError
@@ -104,7 +105,10 @@ def _which_order(example: str, readings: dict[str, Floats], answers: Answers) ->
         day = seconds[row].astype("M8[s]").astype("M8[D]")
         options.append(f"for {day}, write {answers.words(dates=order)}")
     parts = "day and year" if "year-first" in readings else "day and month"
-    return ModelError(f"{parts} could swap in {example!r}: {'; '.join(options)}")
+    # Days that are taken for months draw a log out, so the shortest reading is the likeliest.
+    shortest = min(readings, key=lambda order: np.nanmax(_since_earliest(readings[order])))
+    doubt = f"{parts} could swap in {example!r}: {'; '.join(options)}"
+    return AmbiguityError(doubt, dates=shortest)
 
 
 def _dated_seconds(columns: Sequence[Column], use: Use) -> tuple[Floats, Zone | None]:
@@ -157,7 +161,7 @@ def _check_steady_clock(stamps: Floats, zone: Zone, column: Column) -> None:
     seeming = f"clocks seem to go {change}, as they do in {example}, so times across that are wrong"
     remedy = f"Name the stamps' zone, as in {answers.words(zone=example)}, or UTC if they do not"
     if column.is_lenient and not answers.in_file and not answers.zone:
-        raise ModelError(f"its {seeming}. {remedy}")
+        raise AmbiguityError(f"its {seeming}. {remedy}", zone=example)
     note = f"In {column.table.name} the {seeming}."
     if column.is_lenient or answers.in_file:  # only these take a zone
         note += f" {remedy}."
@@ -237,11 +241,17 @@ def _within_a_day_of(start: Floats, column: Column, seconds: Floats) -> Floats:
     return seconds
 
 
+def is_minutes_and_seconds(column: Column) -> bool:
+    """Return whether the user's `m:ss` applies to stamps. Beside their days, 09:15 is an hour."""
+    is_short = bool(SHORT_CLOCK.fullmatch(column.first_value))
+    return column.answers.unit == "m:ss" and is_short and day_column(column) is None
+
+
 def _is_dated(column: Column) -> bool:
     """Return whether a column holds dates or times of day, and not the time since some start."""
     if column.has_dates:
         return True
-    return column.has_clocks and column.answers.unit != "m:ss" and column.is_time_of_day
+    return column.has_clocks and column.is_time_of_day and not is_minutes_and_seconds(column)
 
 
 def _place_of_days(column: Column) -> int | None:
@@ -278,6 +288,26 @@ def _numbers_on_one_clock(columns: Sequence[Column]) -> list[Measured]:
     ]
 
 
+def _dates_beside_unix_times(columns: Sequence[Column], use: Use) -> list[Measured]:
+    """Return both kinds of stamp as seconds in UTC, which needs the zone of the dates."""
+    dated = [column for column in columns if column.has_dates]
+    counted = [column for column in columns if not column.has_dates]
+    if not dated or not all(column.epoch_unit for column in counted):
+        raise _in_different_units(columns)
+    local, zone = _dated_seconds(dated, use)
+    instants, zone = _in_zone(local, zone, dated[0])
+    if zone is None:
+        raise ModelError(
+            f"column {counted[0].label!r} holds Unix times, and {dated[0].label!r} dates that name "
+            f"no zone; to put them on one clock, write {dated[0].answers.words(zone='UTC')}, or "
+            "the zone that the dates are in"
+        )
+    seconds = dict(zip(dated, instants, strict=True))
+    for column in counted:
+        seconds[column] = column.measured.values * ratio(str(column.epoch_unit), "s")
+    return [Measured(seconds[column], "s", zone=zone) for column in columns]
+
+
 def _on_one_clock(columns: Sequence[Column], use: Use, across_rows: bool) -> list[Measured]:
     """Return columns of stamps in one unit, and from one origin.
 
@@ -287,7 +317,7 @@ def _on_one_clock(columns: Sequence[Column], use: Use, across_rows: bool) -> lis
     if not any(are_dated):
         return _numbers_on_one_clock(columns)
     if not all(are_dated):
-        raise _in_different_units(columns)
+        return _dates_beside_unix_times(columns, use)
 
     (start, *later), zone = _dated_seconds(columns, use)
     days_of_start = _place_of_days(columns[0])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polopt.arrays.times import Floats
+from polopt.files.tables.ambiguity import AmbiguityError
 from polopt.runtime.errors import ModelError
 
 _SPACE_BETWEEN_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
@@ -110,10 +111,14 @@ def proven_marks(shapes: Iterable[str]) -> set[str]:
 
 @dataclass(frozen=True)
 class NumberStyle:
-    """A column's decimal mark. If that is not known, `remedy` says how to settle it."""
+    """A column's decimal mark. If that is not known, `remedy` says how to settle it.
+
+    `likelier` is the mark to propose then.
+    """
 
     decimal: str | None
     remedy: str = "write a fourth decimal, or leave the separator out"
+    likelier: str = "."
 
     def read(self, cell: str) -> float:
         """Return a cell's number. One that fits only the other decimal mark is read by that."""
@@ -128,7 +133,8 @@ class NumberStyle:
             raise ModelError(f"must be a number, got {cell!r:.80}")
         if len(set(readings.values())) > 1 and self.decimal is None:
             small, large = sorted(readings.values(), key=abs)
-            raise ModelError(f"{cell!r} could be {small:g} or {large:g}; {self.remedy}")
+            doubt = f"{cell!r} could be {small:g} or {large:g}; {self.remedy}"
+            raise AmbiguityError(doubt, decimal=self.likelier)
         first_reading = next(iter(readings.values()))
         value = readings.get(self.decimal or ".", first_reading)
         if not abs(value) < _HUGE:

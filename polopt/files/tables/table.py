@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -100,7 +102,8 @@ class InputTable:
 
         Where none does, 1.250 beside 980 is doubted. `remedy` is given if the user can be asked.
         """
-        unknown = NumberStyle(None, remedy) if remedy else NumberStyle(None)
+        likelier = "," if self.separator == ";" else "."
+        unknown = NumberStyle(None, remedy, likelier) if remedy else NumberStyle(None)
         shapes = shapes_of(cells)
         marks = proven_marks(shapes) or self._marks or self.marks_left_out
         if len(marks) == 1:
@@ -189,4 +192,7 @@ def holds_values(column: Cells) -> bool:
     if not is_filled(sample).all():  # a sparse column may have nothing in the rows that were taken
         sample = spread(column[is_filled(column)])
     judged = [cell for cell in sample if cell not in UNMEASURED and not is_comment(cell)]
-    return 4 * sum(map(is_value, judged)) >= len(judged) > 0
+    enough = math.ceil(len(judged) / 4)
+    # Telling a date is slow, so each text is judged once, and only until enough are values.
+    values = islice(filter(cache(is_value), judged), enough)
+    return len(list(values)) == enough > 0

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import shlex
 
 import numpy as np
 import openpyxl
@@ -40,10 +41,9 @@ def asked(source, **options):
     """Return the one question, and the import that its option gives."""
     with pytest.raises(polopt.ModelError) as error:
         polopt.import_file(source, **options)
-    option = re.search(r'^ +--columns "(.*)"( --servers (\d+))?$', str(error.value), re.MULTILINE)
-    options["columns"] = option[1]
-    if option[3]:
-        options["servers"] = int(option[3])
+    words = shlex.split(re.search(r"^ +(--columns .*)$", str(error.value), re.MULTILINE)[1])
+    for flag, value in zip(words[::2], words[1::2], strict=True):
+        options[flag.removeprefix("--")] = int(value) if flag == "--servers" else value
     return str(error.value), polopt.import_file(source, **options)
 
 
@@ -167,6 +167,60 @@ def test_all_doubts_are_one_question_with_samples_and_an_option(calls, assert_is
     assert "lost for 'Voicemail'" in imported.found["outcomes"]
     answer = "service=Talk time (s),queue=Type,served=Voicemail"
     assert polopt.import_file(log, columns=answer).total["loss_measured"] == 0
+
+
+def test_doubts_about_the_cells_are_in_the_same_question(calls, assert_is_calls):
+    log = with_durations(calls).assign(Tier=np.resize(list("ab"), 300), Agent=calls["Agent"])
+    log["Arrived"] = (log["Arrived"] + pd.Timedelta(days=5)).dt.strftime("%m/%d/%Y %H:%M:%S")
+    for heading in ("Wait", "Talk time"):
+        lengths = log.pop(f"{heading} (s)").astype(int)
+        log[heading] = [f"{length // 60}:{length % 60:02}" for length in lengths]
+    question, imported = asked(log)
+    assert_is_calls(imported)
+    assert '--unit "m:ss" --dates "month-first"' in question
+
+
+def test_the_decimal_mark_and_the_zone_are_in_the_same_question(write):
+    rows = [f"2024-10-27 02:{minute}:00;0;1,250" for minute in (10, 30, 50, 15, 35)]
+    log = write("\n".join(["arrival;wait (s);service (s)", *rows]), "log.csv")
+    log_read = asked(log)[1].model.log
+    assert log_read.service.tolist() == [1.25] * 5
+    assert np.diff(log_read.arrival).tolist() == [1200, 1200, 1500, 1200]
+
+
+def test_minutes_and_seconds_do_not_apply_to_a_clock_beside_its_day():
+    log = pd.DataFrame({"Date": "2024-03-14", "Arrived": ["09:15", "09:20"], "Talk time": "3:25"})
+    arrival = polopt.import_file(log, unit="m:ss", servers=1).model.log.arrival
+    assert np.diff(arrival) == 300
+    imported = polopt.import_file(log.drop(columns="Date"), unit="m:ss", servers=1)
+    assert warns(imported, "'Arrived' was read as minutes and seconds too")
+
+
+def test_a_column_that_may_be_the_wait_is_not_asked_about_if_the_log_can_do_without(calls):
+    log = with_durations(calls).rename(columns={"Wait (s)": "Ring time"})
+    assert warns(polopt.import_file(log, servers=2), '--columns "wait=Ring time"')
+    assert asked(log)[1].columns["wait"] == "Ring time"
+
+
+def test_a_heading_may_run_on_into_time(calls, assert_is_calls):
+    names = dict(zip(STAMPS, ["requesttime", "starttime", "endtime"], strict=True))
+    assert_is_calls(polopt.import_file(calls.rename(columns=names)))
+
+
+def test_a_response_time_that_grows_is_no_arrival():
+    arrival = np.arange(30) * 10
+    log = pd.DataFrame({"Date": arrival, "Started": 3 * arrival, "Finished": 3 * arrival + 30})
+    log["Response time"] = log["Finished"] - arrival
+    assert polopt.import_file(log).columns["arrival"] == "Date"
+
+
+@pytest.mark.parametrize("counted", [["Arrived"], ["Started", "Ended"]])
+def test_dates_beside_unix_times_need_a_zone(counted, calls, assert_is_calls):
+    in_utc = calls[counted] - pd.Timedelta(hours=1)
+    calls[counted] = (in_utc - pd.Timestamp(0)) / pd.Timedelta(1, "ms")
+    with pytest.raises(polopt.ModelError, match=r"holds Unix times, and .* name no zone.*--zone"):
+        polopt.import_file(calls)
+    assert_is_calls(polopt.import_file(calls, zone="Europe/Berlin"))
 
 
 def test_the_command_prints_the_question_in_lines(calls, saved, polopt_command):

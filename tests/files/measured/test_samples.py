@@ -140,7 +140,6 @@ def test_what_is_left_out_or_assumed_is_said(load, content, words):
         ("10 ms\n12\n", "row 2: '12' has no unit"),
         ("value,unit\n12,s\n9,s\n", "seems to be in s"),
         ("Handle time\n3:25\n1:10\n", 'unit = "m:ss"'),
-        ("metric,value\nduration,12.5\nbytes,900\n", 'only = "bytes"'),
         ("value,unit\n12,ms\n9,s\n", 'only = "ms"'),
         ("date,bytes\n2024-03-01,66\n2024-03-02,60\n", 'headed as a size.*column = "bytes"'),
         ("when\n2024-03-01\n2024-03-02\n", r"time stamps.*stamps = true \}$"),
@@ -193,6 +192,19 @@ def test_what_an_earlier_release_read_opens_as_then_and_the_question_is_a_warnin
 )
 def test_options_settle_what_the_file_leaves_open(load, content, options, expected):
     assert values(load(content, options=options)) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("metric,value\nread,12.5\nwrite,9\n", 'only = "read"'),
+        ("limit,unit,service\n30,s,12.5\n20,min,9\n", 'only = "min"'),
+    ],
+)
+def test_rows_of_several_kinds_still_open_where_they_may_be_one_sample(load, content, words):
+    model = load(content)
+    assert values(model) == [9, 12.5]
+    assert words in " ".join(remarks_on(model))
 
 
 @pytest.mark.parametrize(
