@@ -13,6 +13,7 @@ from polopt.advice.policy import Form, PolicyFindings
 from polopt.advice.timetable import TimetableFindings
 from polopt.arrays.results import ColumnRead, Result, Shown, jsonable, remarks_view
 from polopt.arrays.times import Floats
+from polopt.runtime.remarks import beyond
 from polopt.system.design import Design
 from polopt.system.fit import Caveat, FitFindings, fit_of
 from polopt.system.model import Model
@@ -161,6 +162,11 @@ class Advice(Shown):
     def is_assured(self) -> bool:
         """Whether nothing measured and no doubt stands against what the model says of it."""
         return all(caveat.kind == "fault" for caveat in self.caveats)
+
+    @property
+    def further_warnings(self) -> tuple[str, ...]:
+        """The warnings, without what the verdict already gives."""
+        return beyond(self.verdict, self.warnings)
 
     @property
     def headline(self) -> str:

@@ -59,7 +59,7 @@ def unguarded(advised: Model, scorer: Scorer, before: Result, after: Result) -> 
     varied = advised.decisions()
     warnings = _rotation_cautions(scorer.max_rotation, after, advised.time_unit)
     if "loss" not in scorer.objectives:
-        warnings += _loss_cautions(system, before, after, resized="buffers" in varied)
+        warnings += _loss_cautions(system, scorer, before, after, resized="buffers" in varied)
     if advised.goal.load_margin or scorer.constraints:
         return warnings
     # These decisions press the system towards overload, as far as the caps let them.
@@ -99,7 +99,9 @@ def _rotation_cautions(budget: float | None, after: Result, unit: str) -> list[s
     ]
 
 
-def _loss_cautions(system: System, before: Result, after: Result, *, resized: bool) -> list[str]:
+def _loss_cautions(
+    system: System, scorer: Scorer, before: Result, after: Result, *, resized: bool
+) -> list[str]:
     """Return a warning if the advice may drop more customers where no cap limits that.
 
     Dropping customers shortens the waits of the rest, so it must not go unremarked.
@@ -113,6 +115,8 @@ def _loss_cautions(system: System, before: Result, after: Result, *, resized: bo
             f"from dropping customers (up to {share(after.loss.max())} here); set max_loss."
         ]
     loses_more = uncapped & (after.loss > 1.1 * before.loss + 1e-3)
+    if scorer.most_loss:  # where loss is held to today's, any more is a violation already
+        loses_more &= np.isinf(scorer.most_loss)
     if loses_more.any():
         names = listed(_names_where(system.names, loses_more))
         return [f"The advised design loses more at {names}; set max_loss to limit that."]

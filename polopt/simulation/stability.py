@@ -243,7 +243,7 @@ def _source_warnings(system: System, stable: Bools, totals: Totals) -> list[str]
         return []
     sources = system.sources
     throughput = totals.served / totals.sums["elapsed"].sum()
-    warnings = _period_warnings(system, stable, throughput)
+    warnings = []
 
     def named(chosen: Bools) -> str:
         return listed(names_where(system, chosen))
@@ -270,7 +270,7 @@ def _source_warnings(system: System, stable: Bools, totals: Totals) -> list[str]
                 f"Nobody is served at {named(unserved)}, since other traffic keeps the server; "
                 "bound that traffic's share with a limit, or by another rule."
             )
-    return warnings
+    return [*warnings, *_period_warnings(system, stable, throughput)]
 
 
 def needs_a_run(system: System) -> bool:
@@ -315,7 +315,8 @@ def ring_stability(ring: Ring, totals: Totals, loss: Floats) -> tuple[Bools, lis
     stable = _final_verdicts(ring, totals, stable)
     loss = np.where(sources.gives_up, 1.0, loss)  # under a limit, they would make room
     overloads = capacity.overload_warnings(open_ring, stable | sources.windowed, loss)
-    return stable, [*_source_warnings(ring, stable, totals), *overloads, *doubts]
+    # These make one warning, which ends with a source's remedy.
+    return stable, [*overloads, *doubts, *_source_warnings(ring, stable, totals)]
 
 
 def _overload_warnings(classes: Classes, stable: Bools) -> list[str]:
@@ -347,4 +348,4 @@ def class_stability(classes: Classes, totals: Totals) -> tuple[Bools, list[str]]
         warnings = [*_overload_warnings(classes, stable), *doubts]
     else:
         warnings = open_classes.overload_warnings()
-    return stable, [*_source_warnings(classes, stable, totals), *warnings]
+    return stable, [*warnings, *_source_warnings(classes, stable, totals)]

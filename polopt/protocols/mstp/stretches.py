@@ -136,7 +136,7 @@ def stretch_warnings(capture: Frames, stretch: Frames) -> list[str]:
         warnings.append(
             Note(
                 f"The {noun} at {', '.join(map(str, absent))} had the token only outside that "
-                "stretch. They are listed in absent_masters, so that no advice shuts them out."
+                "stretch. No advice shuts out a master that is listed in absent_masters."
             )
         )
     return warnings
