@@ -16,6 +16,7 @@ from polopt.files.tables.vocabulary import LOG_WORDS, as_key
 from polopt.runtime.errors import ModelError, located
 from polopt.runtime.remarks import Note, caused_by, sentences_of
 from polopt.system.fit import fit_of
+from polopt.system.logs import STAMPS
 from polopt.system.model import Model, Source, attach_source, source_of
 
 # A file this large is tried as a log first, since it would take long to fail as a sheet.
@@ -62,20 +63,27 @@ def _heading_words(text: str) -> set[str]:
     return set(re.split(r"[\W_]+", as_key(re.sub(r"\W+", " ", headings))))
 
 
+def _seems_a_sheet(words: set[str]) -> bool:
+    """Return whether headings give rates. Beside an arrival, a start and an end, they are spare."""
+    has_stamps = all(words & LOG_WORDS[role] for role in STAMPS)
+    return bool(words & _SHEET_WORDS) and not has_stamps
+
+
 def _imported_instead(path: Path, refusal: ModelError) -> Opened:
     """Import a file that did not open as a model, or raise the error that suits what it is."""
     if kind_of_import(path):
         return _imported(path, {})
     text = start_of(path).text
     words = _heading_words(text)
-    if words & _SHEET_WORDS or _TOML_LINE.search(text):
+    if _seems_a_sheet(words) or _TOML_LINE.search(text):
         raise refusal
     try:
         return _imported(path, {})
     except ModelError as error:
         if words & LOG_WORDS["arrival"] or not models.is_sheet(path):
             raise
-        if not text:  # a workbook's headings are not seen here, so it may be either
+        # A workbook's headings are not seen here, so it may be either.
+        if not text and str(error) != str(refusal):
             raise ModelError(f"{refusal}. Read as a log: {error}") from None
     raise refusal
 
@@ -92,17 +100,46 @@ def _seems_a_misread_log(model: Model, path: Path) -> bool:
     return bool(model.to_arrays().loads.sum() > _OVERLOAD)
 
 
+def _is_a_large_log(path: Path) -> bool:
+    """Return whether a file is long and has no sheet's headings. A workbook may have pictures."""
+    if path.stat().st_size <= _LARGE:
+        return False
+    text = start_of(path).text
+    return bool(text) and not _seems_a_sheet(_heading_words(text))
+
+
+def _imported_with_options(path: Path, options: Mapping[str, object]) -> Opened:
+    """Import a file, or say that it is a model and so takes none of import's options."""
+    if path.suffix.lower() != ".toml":
+        try:
+            return _imported(path, options)
+        except ModelError:
+            if not _is_a_sheet_of_queues(path):
+                raise
+    raise ModelError(f"this is a model, to which --{min(options)} does not apply").at(path)
+
+
+def _is_a_sheet_of_queues(path: Path) -> bool:
+    """Return whether a file opens as a model, and has no heading that could be a log's arrival."""
+    if not path.is_file() or path.stat().st_size > _LARGE or kind_of_import(path):
+        return False
+    words = _heading_words(start_of(path).text)
+    if words & LOG_WORDS["arrival"] and not _seems_a_sheet(words):
+        return False
+    try:
+        return not _seems_a_misread_log(models.load(path, model_classes()), path)
+    except ModelError:
+        return False
+
+
 def _opened(path: Path, options: Mapping[str, object]) -> Opened:
     """Open a file as a model if it is one and no option says otherwise, and else import it."""
-    is_toml = path.suffix.lower() == ".toml"
-    if is_toml and options:
-        raise ModelError(f"this is a model, to which --{min(options)} does not apply").at(path)
     if options:
-        return _imported(path, options)
+        return _imported_with_options(path, options)
     # A pipe can be read only once, so nothing may look into it.
-    if is_toml or not path.is_file():
+    if path.suffix.lower() == ".toml" or not path.is_file():
         return Opened(models.load(path, model_classes()))
-    if path.stat().st_size > _LARGE and not _heading_words(start_of(path).text) & _SHEET_WORDS:
+    if _is_a_large_log(path):
         return _imported(path, {})
     try:
         model = models.load(path, model_classes())

@@ -2,8 +2,10 @@
 
 import heapq
 import shlex
+import zipfile
 
 import numpy as np
+import openpyxl
 import pytest
 from helpers import MODELS
 from wire import BUS, frames_of, records_of, write_capture
@@ -85,6 +87,28 @@ def test_a_sheet_is_still_a_model_and_its_mistakes_are_still_a_sheets(polopt_com
     )
     write("name,arrival rate,service\na,0.2,1\nb,-1,1\n", "sheet.csv")
     assert "key 'rate'" in polopt_command("evaluate", "sheet.csv").err
+
+
+def test_a_sheet_takes_none_of_imports_options(polopt_command, write):
+    run = polopt_command("evaluate", write("rate,service\n0.2,1\n", "one.csv"), "--unit", "ms")
+    assert "this is a model, to which --unit does not apply" in run.err
+
+
+def test_a_large_workbook_is_still_a_sheet(polopt_command, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["rate", "service"])
+    book.active.append([0.5, 1])
+    book.save(tmp_path / "plant.xlsx")
+    with zipfile.ZipFile(tmp_path / "plant.xlsx", "a") as archive:
+        archive.writestr("xl/media/plan.png", bytes(5 * 2**20))
+    (row,) = polopt_command("evaluate", "plant.xlsx", "--json").json["queues"]
+    assert row["wait"] == pytest.approx(1)  # M/M/1
+
+
+def test_a_log_may_have_a_column_of_rates(polopt_command, write):
+    rows = "".join(f"{3 * row},{3 * row},{3 * row + 2},9600\n" for row in range(40))
+    log = write(f"arrived,started,ended,bit rate\n{rows}", "transfers.csv")
+    assert polopt_command("evaluate", log, "--json").json["imported"]["total"]["customers"] == 40
 
 
 @pytest.mark.parametrize(
