@@ -245,7 +245,9 @@ HINTING_LOG_WORDS = {
     "end": _words(
         "ending finishing available clear cleared deletion terminated checkout out updated"
     ),
-    "service": _words("latency took taken response realtime walltime ser svc dur spent billsec"),
+    "service": _words(
+        "latency took taken response realtime walltime ser serv svc dur spent billsec"
+    ),
     "wait": _words("answer ring ringing speed q lag"),
 }
 """A column with one of these is proposed for a role that is still open, and the user is asked."""

@@ -4,6 +4,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from polopt.files.logs.options import Named, parsed_where
+from polopt.files.logs.reading import read_log
+from polopt.files.tables.answers import Answers
+
+
+@pytest.fixture
+def log_of():
+    """Read a log as an import does, but without the fit, which takes longer than the reading."""
+
+    def read(source, where=None, **answers):
+        return read_log(source, Named(), Answers(**answers), [], where=parsed_where(where)).log
+
+    return read
+
 
 @pytest.fixture
 def calls():

@@ -107,11 +107,11 @@ def test_several_files_are_one_log_even_if_they_overlap(calls, saved, polopt_com
         polopt.import_file([files[0], saved(calls[180:].drop(columns="Started"), "c.csv")])
 
 
-def test_where_keeps_some_rows(calls):
+def test_where_keeps_some_rows(calls, log_of):
     calls["Site"] = np.resize(["Leeds, north", "York", "Hull", "York"], 300)
 
     def count(where):
-        return polopt.import_file(calls, where=where).total["customers"]
+        return len(log_of(calls, where).arrival)
 
     assert count("site=leeds, North,HULL") == count(["Site=Hull", "Site=Leeds, north"]) == 150
     assert count({"Site": "York", "queue": ["urgent"]}) == 50

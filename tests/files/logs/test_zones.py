@@ -9,9 +9,9 @@ from polopt.api.arguments import remarks_on
 
 
 def calls(start, zone):
-    """A day and a half on 3 servers, as local stamps, with the true waits."""
+    """Twenty hours on 3 servers, as local stamps, with the true waits."""
     rng = np.random.default_rng(2)
-    arrivals = np.sort(rng.choice(36 * 3600, 2400, replace=False))
+    arrivals = np.sort(rng.choice(20 * 3600, 1300, replace=False))
     services = np.ceil(rng.exponential(130, len(arrivals)))
     free, starts = [0.0] * 3, []
     for arrival, service in zip(arrivals, services, strict=True):
@@ -73,18 +73,16 @@ def test_steady_clocks_raise_no_question_and_a_wrong_zone_is_told(write):
         polopt.import_file(path, zone="Europe/Berln")
 
 
-def test_stamps_may_name_their_zone(write):
+def test_stamps_may_name_their_zone(write, log_of):
     form = "%Y-%m-%d %H:%M:%S %Z"
     stamps, waits = calls("2024-04-06 12:00", "Australia/Sydney")
-    assert (
-        polopt.import_file(written(write, stamps, form)).model.log.wait.tolist() == waits.tolist()
-    )
+    assert log_of(written(write, stamps, form)).wait.tolist() == waits.tolist()
     path = written(write, calls("2024-04-06 12:00", "Asia/Kolkata")[0], form)
-    assert polopt.import_file(path).model.log.wait.tolist() == waits.tolist()
+    assert log_of(path).wait.tolist() == waits.tolist()
     path = written(write, calls("2024-10-26 12:00", "Europe/Dublin")[0], form)
     with pytest.raises(polopt.ModelError, match=r"'IST' is unknown.*--zone"):
         polopt.import_file(path)
-    assert polopt.import_file(path, zone="Europe/Dublin").model.log.wait.tolist() == waits.tolist()
+    assert log_of(path, zone="Europe/Dublin").wait.tolist() == waits.tolist()
 
 
 @pytest.mark.parametrize("first_day", ["2024-03-29", "2024-10-25"])
