@@ -100,7 +100,7 @@ class Waits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Comparison:
+class LogComparison:
     """The counts of a log beside those of its replay.
 
     Attributes
@@ -218,7 +218,7 @@ def _passes(log: Log, customers: int) -> int:
     return min(customers // len(log) + 1, REPLAYS.most)
 
 
-def compared(model: Replayable, customers: int, since: float | None = None) -> Comparison:
+def compared(model: Replayable, customers: int, since: float | None = None) -> LogComparison:
     """Replay the model's log as often as makes about `customers`, and compare it with the log.
 
     They are compared in many equal stretches of time; or, given `since`, in a few that begin
@@ -252,7 +252,7 @@ def compared(model: Replayable, customers: int, since: float | None = None) -> C
         stretch = stretch - 1
     timed = log.served & ~np.isnan(log.wait) & (stretch >= 0)
     waits = Waits(log.wait[timed], log.queue[timed], stretch[timed], histograms[:, columns], bins)
-    return Comparison(names, edges, replay.day, measured, modelled, waits)
+    return LogComparison(names, edges, replay.day, measured, modelled, waits)
 
 
 def far_out(row: FitRow, activity: Activity) -> list[str]:

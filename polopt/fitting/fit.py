@@ -20,7 +20,7 @@ from polopt.fitting.accounts import (
     timetable_account,
 )
 from polopt.fitting.causes import CAUSES, Causes, Limit, split_waiting, time_in_stretches
-from polopt.fitting.comparison import Comparison, FitRow, compared, far_out
+from polopt.fitting.comparison import FitRow, LogComparison, compared, far_out
 from polopt.fitting.duty import Activity, always
 from polopt.fitting.parameters import DUTY, MISFIT, REPLAYS
 from polopt.fitting.pools import Pool, find_pools
@@ -46,7 +46,7 @@ class Fitted:
 
     model: PrioritySystem
     account: Account
-    comparison: Comparison
+    comparison: LogComparison
     causes: Causes | None = None
     held_out: FitRow | None = None
     pools: tuple[Pool, ...] = ()
@@ -105,7 +105,7 @@ def _choose_account(
     half = _first_half(activity, unit)
     since = float(activity.arrival[len(half.log)]) if half else 0.0
 
-    def judged(whole: Account, fitted: Account) -> Comparison:
+    def judged(whole: Account, fitted: Account) -> LogComparison:
         """Compare the later part of the log with its replay under what was `fitted`.
 
         Only who was on duty comes from that part. The whole log is replayed, since its second half

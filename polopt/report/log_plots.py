@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from polopt.arrays.times import Floats
 from polopt.fitting.causes import CAUSES
-from polopt.fitting.comparison import Comparison, compared
+from polopt.fitting.comparison import LogComparison, compared
 from polopt.fitting.parameters import REPLAYS
 from polopt.report.axes import ADVISED, CAP, NOW, add_legend, in_unit, prepared
 from polopt.runtime.errors import ModelError, unknown
@@ -35,7 +35,7 @@ def can_compare(model: Model) -> TypeGuard[Replayable]:
     return isinstance(model, Replayable) and model.log is not None and model.log.has_waits
 
 
-def _time_axis(comparison: Comparison, model: Model, ax: Axes) -> Floats:
+def _time_axis(comparison: LogComparison, model: Model, ax: Axes) -> Floats:
     """Label the axis of time, and return the edges of the stretches on it."""
     edges = comparison.edges
     time_unit = model.time_unit
@@ -46,7 +46,7 @@ def _time_axis(comparison: Comparison, model: Model, ax: Axes) -> Floats:
     return edges
 
 
-def _draw(comparison: Comparison, model: Model, figure: str, ax: Axes) -> None:
+def _draw(comparison: LogComparison, model: Model, figure: str, ax: Axes) -> None:
     """Draw the measured and the modelled figure as steps over time."""
     edges = _time_axis(comparison, model, ax)
     for side, counts, colour in (

@@ -8,7 +8,7 @@ from typing import TypedDict
 from polopt.arrays.results import Shown, jsonable, remarks_view
 from polopt.files.model_writer import comment, fit_text, fresh_text
 from polopt.fitting.causes import Causes
-from polopt.fitting.comparison import Comparison, FitRow
+from polopt.fitting.comparison import FitRow, LogComparison
 from polopt.system.priority import PrioritySystem
 
 _HOW_TO_OPTIMIZE = """\
@@ -52,7 +52,7 @@ class ImportedLog(Shown):
     """
 
     model: PrioritySystem
-    comparison: Comparison
+    comparison: LogComparison
     held_out: FitRow | None
     columns: dict[str, str]
     left_out: dict[str, int]
