@@ -107,9 +107,17 @@ class Activity:
             return self.known_tick
         columns = (self.arrival, self.log.wait, self.log.service)
         digit = max(last_digit(column) for column in columns)
-        float_noise = 1e-12 * float(self.arrival[-1])
         rounding = 0.0 if self._is_exact(digit) else digit
-        return max(rounding, float_noise)
+        return max(rounding, self._float_noise)
+
+    @property
+    def _float_noise(self) -> float:
+        """How far a float's error may have moved a time.
+
+        Rounded times often lie exactly a whole number of ticks apart. A limit of so many ticks is
+        widened by this much, lest that error decide on which side of it they fall.
+        """
+        return 1e-12 * float(self.arrival[-1])
 
     @property
     def margin(self) -> float:
@@ -159,7 +167,8 @@ class Activity:
 
     def follows_release(self, times: Floats) -> Bools:
         """Return which of these instants come just as a server becomes free."""
-        return count_within(self.releases, times - self.margin, times + self.margin) > 0
+        reach = self.margin + self._float_noise
+        return count_within(self.releases, times - reach, times + reach) > 0
 
     @cached_property
     def _by_server(self) -> Ints:
@@ -172,7 +181,7 @@ class Activity:
         server, start, end = self.services.rows(self._by_server)
         is_unnamed = server < 0
         is_same_server = server[1:] == server[:-1]
-        overlaps = is_same_server & (start[1:] < end[:-1] - 2 * self.tick)
+        overlaps = is_same_server & (start[1:] < end[:-1] - 2 * self.tick - self._float_noise)
         return bool(is_unnamed.sum() + overlaps.sum() <= DUTY.most_overlaps * len(server))
 
     # The pause between two services
@@ -221,7 +230,11 @@ class Activity:
 
         was_waiting = starts - lags[:, 0] > arrival[rows]
         last_lags = lags[was_waiting, 0]
-        if len(last_lags) > 1 and np.median(last_lags) < DUTY.prompt * np.median(np.diff(ends)):
+        if len(last_lags) < 2:
+            return np.zeros(0)
+        # Rounding alone makes many starts lag by a tick.
+        shortest = self.tick + self._float_noise
+        if shortest < np.median(last_lags) < DUTY.prompt * np.median(np.diff(ends)):
             return np.asarray(last_lags)
         return np.zeros(0)
 
@@ -252,14 +265,15 @@ class Activity:
         if len(lags) == 0:
             return 0.0
         half = self.margin / 2
-        counts = count_within(lags, lags - half, lags + half)
+        reach = half + self._float_noise
+        counts = count_within(lags, lags - reach, lags + reach)
         lag = lags[np.argmax(counts)]
         # Windows of the same width on either side show how many would share a lag by chance.
         offsets = np.outer([-1, 1], 3 * half * np.arange(1, 6))
-        neighbours = count_within(lags, lag + offsets - half, lag + offsets + half)
+        neighbours = count_within(lags, lag + offsets - reach, lag + offsets + reach)
         by_chance = neighbours.mean(axis=1).max()
         needed = max(DUTY.fewest_pauses, by_chance + DUTY.beyond_chance * math.sqrt(by_chance))
-        pause = float(np.median(lags[np.abs(lags - lag) <= half]))
+        pause = float(np.median(lags[np.abs(lags - lag) <= reach]))
         if counts.max() < needed or pause <= half / 2:
             return 0.0
         return significant(pause, 6)
@@ -354,7 +368,7 @@ class Activity:
     @cached_property
     def busy(self) -> Timetable:
         """How many servers are held. Each is held a little longer, lest rounding look idle."""
-        return self.held_by(margin=self.margin)
+        return self.held_by(margin=self.margin + self._float_noise)
 
     def _idle_share(self, servers: int) -> float:
         """Return the share of all waiting that was done while fewer than so many were busy."""
@@ -438,7 +452,8 @@ class Activity:
         lane = lanes[by_lane][::2]
         start = times[by_lane][::2]
         end = times[by_lane][1::2]
-        is_real = end - start > 2 * self.tick  # a shorter spell may come from rounding alone
+        # A shorter spell may come from rounding alone.
+        is_real = end - start > 2 * self.tick + self._float_noise
         return Spells(lane[is_real], start[is_real], end[is_real])
 
     def _named_spells(self) -> Spells:
