@@ -18,7 +18,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from polopt.arrays.logs import Timetable
-from polopt.arrays.times import Bools, Floats, Time
+from polopt.arrays.times import Bools, Floats, Ints, Time
 from polopt.fitting.duty import Activity, always, count_open
 from polopt.fitting.losses import tidy_time
 from polopt.fitting.parameters import DELAY, DUTY
@@ -81,6 +81,7 @@ def find_delays(activity: Activity, servers: int | None, *, in_shifts: bool) -> 
     rarest = DELAY.rarest_in_shifts if in_shifts else DELAY.rarest
     times = {}
     parts = np.zeros(len(log))
+    draws = np.zeros(len(log))
     is_exact = np.zeros(len(log), dtype=bool)
     for queue in range(len(log.names)):
         rows = log.queue == queue
@@ -93,12 +94,13 @@ def find_delays(activity: Activity, servers: int | None, *, in_shifts: bool) -> 
             time = _turnbull(evidence)
             times[queue] = _with_few_points(time)
             parts[rows] = _expected_parts(time, evidence, waits, log.served[rows])
+            draws[rows] = _drawn_parts(time, evidence, waits, log.served[rows])
             is_exact[rows] = evidence.is_exact
 
     seen_in_full = is_exact & (log.wait > activity.tick)
     if seen_in_full.sum() < DELAY.fewest:
         return None
-    verdict = _judge(activity, parts, seen_in_full, on_duty)
+    verdict = _judge(activity, parts, draws, seen_in_full, on_duty)
     if verdict == "queueing":
         return None
     has_queueing = bool(has_queued.sum() >= DUTY.fewest_passed)
@@ -227,17 +229,38 @@ def _turnbull(evidence: _Evidence) -> Time:
     return Time.discrete(values, masses)
 
 
+def _possible_values(
+    time: Time, evidence: _Evidence, waits: Floats, served: Bools
+) -> tuple[Ints, Ints]:
+    """Return the start and the stop of the slice of the time's values that each row allows."""
+    first = np.searchsorted(time.values, evidence.low, side="right")
+    stop = np.searchsorted(time.values, np.where(served, waits, math.inf), side="right")
+    return first, stop
+
+
 def _expected_parts(time: Time, evidence: _Evidence, waits: Floats, served: Bools) -> Floats:
     """Return the mean of each row's delay, given what the row shows. None is above its wait."""
     values = time.values
     masses = np.append(0, np.cumsum(time.weights))
     moments = np.append(0, np.cumsum(time.weights * values))
-    first = np.searchsorted(values, evidence.low, side="right")
-    stop = np.searchsorted(values, np.where(served, waits, math.inf), side="right")
+    first, stop = _possible_values(time, evidence, waits, served)
     mass = masses[stop] - masses[first]
     fallback = np.maximum(evidence.low, values[0])
     means = np.divide(moments[stop] - moments[first], mass, out=fallback, where=mass > 0)
     return np.where(evidence.is_exact, waits, np.minimum(means, waits))
+
+
+def _drawn_parts(time: Time, evidence: _Evidence, waits: Floats, served: Bools) -> Floats:
+    """Return a draw of each row's delay, given what the row shows.
+
+    Unlike the means, the draws have the delay's own distribution, in a crowd as in a lull.
+    """
+    masses = np.append(0, np.cumsum(time.weights))
+    first, stop = _possible_values(time, evidence, waits, served)
+    chances = np.random.default_rng(0).random(len(waits))
+    levels = masses[first] + chances * (masses[stop] - masses[first])
+    draws = time.values[np.searchsorted(masses[1:-1], levels, side="right")]
+    return np.where(evidence.is_exact | (stop <= first), waits, draws)
 
 
 def _with_few_points(time: Time) -> Time:
@@ -258,9 +281,12 @@ def _with_few_points(time: Time) -> Time:
 
 
 def _judge(
-    activity: Activity, parts: Floats, seen_in_full: Bools, on_duty: Timetable
+    activity: Activity, parts: Floats, draws: Floats, seen_in_full: Bools, on_duty: Timetable
 ) -> Literal["independent", "doubtful", "queueing"]:
-    """Return whether the delays in `parts` look like fresh draws, like queueing, or in between."""
+    """Return whether the delays look like fresh draws, like queueing, or in between.
+
+    Where a row's delay is hidden, `parts` has its mean and `draws` has a draw of it.
+    """
     queueing_share = _share_ending_at_releases(activity, seen_in_full)
     if queueing_share > DELAY.queueing:
         return "queueing"
@@ -270,7 +296,7 @@ def _judge(
     has_spells = False
     for queue in np.unique(log.queue[seen_in_full]):
         rows = log.served & (log.queue == queue)
-        counts += _long_delays_of_the_quiet(parts[rows], crowding[rows], activity.margin)
+        counts += _long_delays_of_the_quiet(draws[rows], crowding[rows], activity.margin)
         has_spells |= _comes_in_spells(parts[rows])
     long_delays, expected = counts
     if _is_clearly_below(long_delays, DELAY.quiet, expected):
@@ -310,6 +336,10 @@ def _is_clearly_below(count: float, share: float, expected: float) -> bool:
 
 def _comes_in_spells(delays: Floats) -> bool:
     """Return whether each delay is clearly correlated with the next."""
+    if not (delays > 0).any():
+        return False
+    # A few long waits, as at a change of shift, would otherwise decide the correlation alone.
+    delays = np.minimum(delays, np.quantile(delays[delays > 0], DELAY.usual))
     excess = delays - delays.mean()
     variation = excess @ excess
     if variation <= DELAY.least_variation * (delays @ delays):

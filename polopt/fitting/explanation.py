@@ -35,7 +35,8 @@ def delay_range(fitted: Fitted) -> str:
     """Return a phrase such as "20 s to 60 s", for all but the rarest of the delays above 0."""
     delays = fitted.account.delays
     assert delays is not None
-    parts = delays.parts[delays.parts > fitted.activity.tick]
+    # One who gave up may have done so before its delay was over.
+    parts = delays.parts[fitted.activity.log.served & (delays.parts > fitted.activity.tick)]
     ends = np.quantile(parts, [0.01, 0.99], method="nearest")
     texts = [number(end, unit=fitted.model.time_unit) for end in ends]
     return " to ".join(dict.fromkeys(texts))

@@ -114,6 +114,27 @@ def test_a_delay_is_found_beside_shifts():
     assert model.queues[0].delay.mean == pytest.approx(30, rel=0.1)
 
 
+def test_a_delay_is_found_beside_shifts_that_hide_most_of_it_in_a_queue():
+    log = true_log({"a": jobs(2.4, delay=uniform(5, 20))}, 4, on_duty=[4, 2, 3], rows=3000)
+    imported = polopt.import_file(log)
+    assert imported.causes["delay"] == pytest.approx(12.5 / log.wait.mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("digits", [1, 2])
+def test_durations_that_were_each_rounded_show_no_extra_server(digits):
+    """One service then seems to overlap the next by up to two digits."""
+    log = true_log({"a": jobs(4, delay=uniform(10, 40))}, 5).drop(columns="server")
+    model = polopt.import_file(log.round(digits)).model
+    assert model.servers == 5
+    assert model.wrap_up == 0
+    assert model.queues[0].delay.mean == pytest.approx(25, rel=0.1)
+
+
+def test_those_who_give_up_during_a_delay_do_not_shorten_it():
+    log = true_log({"a": jobs(1, delay=uniform(30, 30), patience=100)}, 9, rows=600)
+    assert "a delay of 30 that" in polopt.import_file(log).lead
+
+
 def test_a_cap_is_named_as_the_cause():
     classes = {"batch": jobs(0.8, cap=1), "web": jobs(0.8)}
     imported = polopt.import_file(true_log(classes, 8, rows=1000))
