@@ -117,7 +117,9 @@ def test_office_hours_need_far_more_servers_than_their_mean_load():
         time_unit="min", profile=hours, servers=23, queues=[jobs | {"max_late": 0.05}]
     )
     assert model.replace(repeat=2 * 7 * 1440).profile.times[-1] == (11 * 24 + 18) * 60
-    advice = polopt.optimize(model.replace(servers=35, goal={"vary": ["servers"]}))
+    advice = polopt.optimize(
+        model.replace(servers=35, goal={"vary": ["servers"]}), customers=150_000
+    )
     assert polopt.evaluate(model).queues.late[0] == pytest.approx(0.32, abs=0.015)
     assert advice.model.servers in (36, 37)
     assert (advice.model.profile, advice.model.log) == (model.profile, None)

@@ -105,14 +105,23 @@ def _fcfs_hours(proposer: TimetableProposer, chosen: Staffed) -> float | None:
     return proposer.demand.intervals.hours(fcfs.servers)
 
 
-def _left_at_closing(customers: Customers, counts: Ints, intervals: Intervals) -> int:
-    """Return how many came while anyone was on duty, and were served only after a closed spell."""
+def _closing_notes(customers: Customers, counts: Ints, intervals: Intervals) -> Iterator[str]:
+    """Yield a note on those who came in open hours, and waited through a closed spell."""
     came = intervals.numbers(customers.arrival)
     began = intervals.numbers(customers.start)
     is_closed = counts[np.arange(began.max() + 1) % intervals.size] == 0
     closed_so_far = np.cumsum(is_closed)
     was_left = ~is_closed[came] & (closed_so_far[began] > closed_so_far[came])
-    return int((was_left & ~np.isnan(customers.end)).sum())
+    is_served = ~np.isnan(customers.end)
+    was_left &= is_served
+    if was_left.any():
+        waits = customers.start - customers.arrival
+        of_waiting = share(float(waits[was_left].sum() / waits[is_served].sum()), 2)
+        yield (
+            f"In the replay, {share(float(was_left.mean()), 2)} still wait at closing time, and "
+            f"count as waiting until it opens again. That makes {of_waiting} of the advised mean "
+            "wait, so have someone stay to clear the line."
+        )
 
 
 def _held_out_note(held_out: HeldOut, intervals: Intervals, unit: str) -> str:
@@ -129,19 +138,18 @@ def _held_out_note(held_out: HeldOut, intervals: Intervals, unit: str) -> str:
 def _burst_note(proposer: TimetableProposer, findings: TimetableFindings) -> str:
     """Return a note on the bursts that came only once, which names the largest."""
     bursts = proposer.pattern.bursts
-    largest = bursts[0]
-    index = proposer.pattern.interval_of(largest)
+    index = proposer.pattern.interval_of(bursts[0])
     intervals = findings.intervals
     figure = _figure_text(findings.key, findings.figure[index], proposer.base.time_unit)
     return (
-        f"The log has {counted(len(bursts), 'burst')} that no like day has, and a burst is taken "
-        f"to come at any hour. The largest, in the {intervals.interval_in_words} from "
-        f"{intervals.label(index)}, brought {largest.arrivals:,} where {largest.usual:,} would be "
-        f"many. With it, the replay gives {figure} there against the {findings.key}."
+        f"The log has {counted(len(bursts), 'burst')} that no like day has. A burst may come at "
+        "any hour, so it counts only overall. The largest is in the "
+        f"{intervals.interval_in_words} from {intervals.label(index)}, where the replay with it "
+        f"gives {figure} against the {findings.key}."
     )
 
 
-def _notes(proposer: TimetableProposer, findings: TimetableFindings, left: int) -> Iterator[str]:
+def _notes(proposer: TimetableProposer, findings: TimetableFindings) -> Iterator[str]:
     """Yield how the timetable does on days that it has not seen, and what it takes as given."""
     demand = proposer.demand
     intervals = demand.intervals
@@ -166,11 +174,6 @@ def _notes(proposer: TimetableProposer, findings: TimetableFindings, left: int) 
         yield (
             f"Hours that are closed today stay closed. The {share(after_hours, 2)} who come then "
             "count only in the overall figures."
-        )
-    if left:
-        yield (
-            f"In the replay, {share(left / demand.arrivals.sum(), 2)} still wait at closing time, "
-            "and count as waiting until it opens again."
         )
 
 
@@ -247,10 +250,10 @@ def timetable_report(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> 
         held_out=_held_out(proposer, chosen),
         obstacle=_obstacle(proposer, outcome),
     )
-    left = _left_at_closing(customers, chosen.servers, demand.intervals)
+    closing_notes = _closing_notes(customers, chosen.servers, demand.intervals)
     return Report(
         warnings=list(_warnings(proposer, outcome)),
-        notes=list(_notes(proposer, findings, left)),
+        notes=[*_notes(proposer, findings), *closing_notes],
         caveats=list(_doubts(proposer, findings)),
         timetable=findings,
     )

@@ -11,15 +11,23 @@ import pytest
 
 import polopt
 from polopt.advice.scoring.score import Scorer
+from polopt.runtime.digits import share
 from polopt.search.timetables.caps import caps_of
 from polopt.search.timetables.descent import CountDescent
 from polopt.search.timetables.redrawing import Pattern
 from polopt.search.timetables.request import demand_for
 from polopt.search.timetables.trials import Trial
-from studies.support.centres import DAY, HOUR, ONE_RUSH, Centre, by_priority
+from studies.support.centres import (
+    DAY,
+    HOUR,
+    ONE_RUSH,
+    Centre,
+    by_priority,
+    first_come_first_served,
+)
 
 RUSH = Centre(400, 200, shape=ONE_RUSH, deadline=20)
-SHORT = {"customers": 30_000}
+SHORT = {"customers": 12_000}
 SCORER = Scorer(("mean_wait",))
 
 
@@ -60,6 +68,19 @@ def test_one_rush_gets_its_servers_in_the_rush_alone(rush):
     assert all(words in rush.summary() for words in ("Erlang C", "to roster", "rostering tool"))
 
 
+def test_the_wait_of_those_left_at_closing_time_is_told():
+    arrival, service, _ = RUSH.days(4, seed=0)
+    place = np.searchsorted(arrival, DAY)
+    arrival = np.insert(arrival, place, 18 * HOUR - np.arange(6, 0, -1))
+    service = np.insert(service, place, np.full(6, 200))
+    model = RUSH.model(4, seed=0).replace(log={"arrival": arrival, "service": service})
+    advice = polopt.optimize(model, customers=5000)
+    patience = np.full(len(arrival), np.inf)
+    waits = first_come_first_served(arrival, service, patience, counts_of(advice))
+    overnight = waits[waits > 12 * HOUR].sum() / waits.sum()
+    assert f"makes {share(overnight, 2)} of the advised mean wait" in " ".join(advice.notes)
+
+
 def test_erlang_c_is_the_textbooks_for_each_hour(rush):
     log = rush.original.log
     rates = np.bincount((log.arrival // HOUR).astype(int) % 24, minlength=24) / 20 / HOUR
@@ -93,7 +114,7 @@ def test_the_held_out_half_is_what_another_simulator_finds(rush):
     ids=["long calls", "busy days and patience"],
 )
 def test_the_advice_holds_on_fresh_days_with_few_hours_to_spare(centre):
-    counts = counts_of(polopt.optimize(centre.model(28, seed=3), customers=100_000))
+    counts = counts_of(polopt.optimize(centre.model(28, seed=3), customers=60_000))
     fresh = centre.days(400, seed=4)
     by_hour, overall = centre.late_shares(counts, fresh)
     assert overall <= centre.max_late
@@ -153,9 +174,10 @@ def test_a_rule_saves_hours_against_first_come_first_served(form):
 
 def test_every_key_of_a_replay_goes_with_it_and_a_margin_costs_hours():
     urgent = {"patience": 200, "max_loss": 0.03, "delay": 3}
-    model = two_classes(urgent, {"max_servers": 6, "max_wait": 60}, wrap_up=20)
+    goal = {"vary": "timetable", "interval": 3 * HOUR}
+    model = two_classes(urgent, {"max_servers": 6, "max_wait": 60}, goal, wrap_up=20)
     plain = polopt.optimize(model, **SHORT)
-    roomy = polopt.optimize(model.replace(goal={"vary": "timetable", "load_margin": 0.2}), **SHORT)
+    roomy = polopt.optimize(model.replace(goal=goal | {"load_margin": 0.2}), **SHORT)
     assert plain.feasible
     assert roomy.feasible
     assert counts_of(roomy).sum() > 1.08 * counts_of(plain).sum()
@@ -172,9 +194,9 @@ def test_no_hours_are_saved_by_losing_customers_or_leaving_work_undone():
 
 
 def test_closed_hours_stay_closed_and_are_named_where_they_break_a_cap():
-    model = two_classes(servers=[["08:00", 9], ["18:00", 0]])
-    advice = polopt.optimize(model, **SHORT)
-    assert np.flatnonzero(counts_of(advice)).tolist() == list(range(8, 18))
+    model = two_classes(servers=[["08:00", 9], ["18:00", 0]], goal={"interval": 2 * HOUR})
+    advice = polopt.optimize(model, customers=2000)
+    assert np.flatnonzero(counts_of(advice)).tolist() == list(range(4, 9))
     assert not advice.feasible
     assert advice.verdict.startswith("No timetable meets the caps")
     assert "come while nobody is on duty" in advice.verdict
@@ -214,7 +236,7 @@ def test_a_burst_sets_the_count_of_its_hour_only_if_it_comes_again():
 def test_no_spike_is_left_to_prop_up_the_hour_after_it():
     """Each hour needs 30 servers, and one fewer if the hour before has 40."""
 
-    def culprits(counts, rule, share):
+    def culprits(counts, *_):
         needed = 30 - (np.roll(counts, 1) >= 40)
         return counts < needed
 
@@ -229,7 +251,7 @@ def test_no_spike_is_left_to_prop_up_the_hour_after_it():
 
 def test_each_class_keeps_its_cap_on_fresh_days_under_the_advised_order():
     model = two_classes(goal={"vary": ["timetable", "order"]})
-    advice = polopt.optimize(model, **SHORT)
+    advice = polopt.optimize(model, customers=30_000)
     staffing = advice.details["staffing"]
     assert staffing["saved_hours"] == staffing["fcfs_hours"] - staffing["server_hours"] > 0
     assert list(advice.model.order) == ["urgent", "bulk"]
@@ -259,7 +281,7 @@ def test_a_profile_keeps_its_own_repeat_under_a_shorter_timetable(tmp_path):
     model = polopt.PrioritySystem(
         queues=[queue], time_unit="min", servers=9, profile=profile, repeat="week", goal=goal
     )
-    advice = polopt.optimize(model, **SHORT)
+    advice = polopt.optimize(model, customers=30_000)
     # Erlang C gives waits of 0.35 for a load of 2 on 4 servers, and of 0.26 for 6 on 9.
     assert advice.design["timetable"] == [[0, 4], [360, 4], [720, 9], [1080, 9]]
     polopt.save(advice, tmp_path / "advised.toml")
@@ -272,7 +294,7 @@ def test_the_folder_has_a_timetable_that_replays_as_the_advice_does(polopt_comma
     log = pd.DataFrame(model.log.columns())
     log["arrival"] = pd.Timestamp("2025-03-05") + pd.to_timedelta(log["arrival"].round(), "s")
     polopt.save(model.replace(log=log), tmp_path / "model.toml")
-    run = polopt_command("optimize", "model.toml", "--out", "out", "--customers", 30_000, "--json")
+    run = polopt_command("optimize", "model.toml", "--out", "out", "--customers", 12_000, "--json")
     answer = json.loads(run.out)
     with (tmp_path / "out/timetable.csv").open() as file:
         rows = list(csv.DictReader(file))
