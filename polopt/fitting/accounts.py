@@ -135,6 +135,7 @@ def _delay_keys(delay: Time) -> dict[str, object]:
 
 def plain_account(activity: Activity, unit: str, servers: int | None) -> Account:
     """Return the best account with a fixed count of servers. `servers` is that, if it is known."""
+    activity = _without_a_false_pause(activity)
     constant_servers = activity.constant_servers()
     if constant_servers is None and servers in (None, 1):
         preemptive = _find_preemptive_order(activity, unit)
@@ -156,6 +157,19 @@ def plain_account(activity: Activity, unit: str, servers: int | None) -> Account
     if not activity.pause or activity.fixed_pause():
         return account
     return _match_by_pause(account, unit) or account
+
+
+def _without_a_false_pause(activity: Activity) -> Activity:
+    """Return the activity with no pause but a fixed one, if caps then explain all the waiting.
+
+    One who is held by a cap may go to a server that has long been idle, which looks like a pause.
+    """
+    if len(activity.log.names) == 1 or not activity.pause:
+        return activity
+    plainer = replace(activity, known_pause=activity.fixed_pause(), known_tick=activity.tick)
+    if plainer.caps and plainer.constant_servers():
+        return plainer
+    return activity
 
 
 def timetable_account(activity: Activity) -> Account:

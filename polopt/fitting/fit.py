@@ -70,8 +70,8 @@ def fit_log(log: Log, unit: str, servers: int | None) -> Fitted:
     account, held_out = _choose_account(activity, unit, servers)
     model = account.model(unit)
     comparison = compared(model, REPLAYS.to_show)
-    has_one_cause = account.is_settled and not account.findings.caps and servers is None
-    pools = tuple(find_pools(account.queueing, is_explained=has_one_cause))
+    is_explained = account.is_settled and servers is None
+    pools = tuple(find_pools(account.queueing, is_explained=is_explained))
     causes = _causes(account, pools, comparison.edges, is_preemptive=model.preemptive)
     return Fitted(model, account, comparison, causes, held_out, pools, unequal_speeds(activity))
 

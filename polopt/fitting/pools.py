@@ -47,12 +47,15 @@ class Pool(NamedTuple):
 def find_pools(activity: Activity, *, is_explained: bool) -> list[Pool]:
     """Return a log's pools, the largest first, or none if all its servers share their work.
 
-    The waits are not searched if one count of servers `is_explained` to cause them all.
+    `is_explained` says that one count of servers, with any caps, accounts for all the waiting. The
+    waits are then searched only if no names of servers can tell those caps from pools.
     """
+    has_names = _has_lasting_names(activity)
+    if activity.caps and not has_names:
+        is_explained = False
     activity = activity.knowing(0.0, {})  # a fitted pause may overlap the next service
     role: Role = "queue"
     groups = []
-    has_names = _has_lasting_names(activity)
     if has_names:
         groups = _classes_by_server(activity.log)
     if len(groups) < 2 and not is_explained:

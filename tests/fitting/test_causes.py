@@ -149,6 +149,22 @@ def test_a_cap_is_named_as_the_cause():
     assert area == pytest.approx(imported.model.log.wait.sum())
 
 
+def test_the_idle_servers_that_a_capped_class_goes_to_show_no_pause_and_no_pools():
+    classes = {"batch": jobs(2.6, cap=3), "web": jobs(1)}
+    log = true_log(classes, 8, rows=1500, digits=0)
+    # Each job goes to the server that has been idle for longest.
+    free_at = np.zeros(8)
+    starts = log.arrival + log.wait
+    for row in starts.sort_values(kind="stable").index:
+        server = free_at.argmin()
+        free_at[server] = starts[row] + log.service[row]
+        log.loc[row, "server"] = f"s{server}"
+    imported = polopt.import_file(log)
+    assert [queue.max_servers for queue in imported.model.queues] == [3, None]
+    assert imported.model.wrap_up == 0
+    assert imported.pools == ()
+
+
 def pooled_log():
     classes = {"arm": jobs(0.7), "linux": jobs(1.2), "docs": jobs(1.1)}
     return true_log(classes, 4, pools=[["arm"], *[["linux", "docs"]] * 3], rows=1500)
