@@ -14,7 +14,7 @@ from polopt.files.contents import Import, start_of
 from polopt.files.keys import key_types, with_units_converted
 from polopt.files.tables.vocabulary import LOG_WORDS, as_key
 from polopt.runtime.errors import ModelError, located
-from polopt.runtime.remarks import Note, caused_by, sentences_of
+from polopt.runtime.remarks import Note, Step, caused_by, sentences_of
 from polopt.system.fit import fit_of
 from polopt.system.logs import STAMPS
 from polopt.system.model import Model, Source, attach_source, source_of
@@ -53,7 +53,11 @@ def _imported(path: Path, options: Mapping[str, object]) -> Opened:
     repeated = sentences_of([*(fit.warnings if fit else ()), *imported.model.remarks()])
     further = [words for words in sentences_of(imported.warnings) if words not in repeated]
     # To whoever asks for more than the import, they all say that the model may not be the file's.
-    notes = (*caused_by("fit", further), *map(Note, imported.notes))
+    notes = (
+        *caused_by("fit", further),
+        *map(Note, imported.notes),
+        *map(Step, imported.next_steps),
+    )
     return Opened(_with_notes(imported.model, path, notes), imported)
 
 

@@ -17,6 +17,7 @@ from polopt.api.evaluate import evaluate
 from polopt.api.sweep_points import SCALINGS, model_at
 from polopt.arrays.results import Result, jsonable
 from polopt.runtime.errors import ModelError
+from polopt.runtime.remarks import Note, sorted_remarks
 from polopt.runtime.workers import Progress, Workers, working
 from polopt.simulation import simulate as simulation
 from polopt.system.model import Model, source_of
@@ -40,11 +41,12 @@ class _SweptModel:
     model: Model
     notes: tuple[str, ...]
 
-    def rows(self, queues: Iterable[Row], shared: Row, warnings: Sequence[str]) -> list[Row]:
+    def rows(self, queues: Iterable[Row], shared: Row, remarks: Sequence[str]) -> list[Row]:
         """Return a row for each queue: the swept keys, the queue's figures, and the `shared`."""
-        text = " ".join((*warnings, *self.notes))
+        warnings, notes, _ = sorted_remarks([*remarks, *self.notes])
+        texts = {"notes": " ".join(notes), "warnings": " ".join(warnings)}
         # The values come first for their place, and again so that no figure replaces one.
-        return [self.values | queue | self.values | shared | {"warnings": text} for queue in queues]
+        return [self.values | queue | self.values | shared | texts for queue in queues]
 
 
 @contextmanager
@@ -127,7 +129,8 @@ class _Evaluator:
                 blanks: list[Row] = [{"name": name, "wait": math.nan} for name in names]
                 return point.rows(blanks, {}, [refusal])
             result = self._result(point.model, method)
-        return point.rows(result.rows(), _shared_columns(result), result.warnings)
+        remarks = [*result.warnings, *map(Note, result.notes)]
+        return point.rows(result.rows(), _shared_columns(result), remarks)
 
 
 def _refusal(model: Model, name: str | None) -> str | None:
@@ -189,7 +192,8 @@ class _Optimiser:
             "feasible": advice.feasible,
             "verdict": advice.verdict,
         }
-        return point.rows(queues, shared | _shared_columns(advice.after), advice.warnings)
+        remarks = [*advice.warnings, *map(Note, advice.notes)]
+        return point.rows(queues, shared | _shared_columns(advice.after), remarks)
 
 
 def sweep(
@@ -277,4 +281,4 @@ def sweep(
             workers.report("Sweeping", done, len(values))
     table = pd.DataFrame(rows)
     # Columns that only later points have would otherwise come after the warnings.
-    return table[[*table.columns.drop("warnings"), "warnings"]]
+    return table[[*table.columns.drop(["notes", "warnings"]), "notes", "warnings"]]

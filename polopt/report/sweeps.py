@@ -16,7 +16,6 @@ from polopt.report.logs import noise_of
 from polopt.report.results import control_note
 from polopt.runtime.digits import number, setting, share
 from polopt.runtime.errors import counted
-from polopt.runtime.remarks import sorted_remarks
 from polopt.system.fit import fit_of
 from polopt.system.model import Model, columns_read
 
@@ -113,15 +112,15 @@ def _lead(points: Sequence[_Point], model: Model, objective: str | None) -> Iter
         yield fit.summary
 
 
-def _alike_sentences(points: Sequence[_Point]) -> list[dict[str, str]]:
-    """Return, for each sentence of the warnings, its wording at each point that has it.
+def _alike_sentences(points: Sequence[_Point], column: str) -> list[dict[str, str]]:
+    """Return, for each sentence in a column, its wording at each point that has it.
 
     Two sentences count as one if they differ only in their figures and names.
     """
     wordings: dict[tuple[str, int], dict[str, str]] = {}
     for point in points:
         repeats = Counter[str]()  # a point may have one sentence several times, for other queues
-        for sentence in _BETWEEN_SENTENCES.split(point.queues[0]["warnings"]):
+        for sentence in _BETWEEN_SENTENCES.split(point.queues[0][column]):
             if not sentence:
                 continue
             gist = _FIGURES_AND_NAMES.sub("", sentence)
@@ -130,10 +129,10 @@ def _alike_sentences(points: Sequence[_Point]) -> list[dict[str, str]]:
     return list(wordings.values())
 
 
-def _warnings(points: Sequence[_Point]) -> Iterator[str]:
-    """Yield each warning once, in the words of the first point that has it."""
-    # Neighbouring sentences that come at the same points make one warning.
-    for point_names, group in groupby(_alike_sentences(points), key=list):
+def _remarks(points: Sequence[_Point], column: str) -> Iterator[str]:
+    """Yield each warning or note once, in the words of the first point that has it."""
+    # Neighbouring sentences that come at the same points make one remark.
+    for point_names, group in groupby(_alike_sentences(points, column), key=list):
         sentences = list(group)
         first, *others = point_names
         text = " ".join(wordings[first] for wordings in sentences)
@@ -185,7 +184,6 @@ def page(
     labels = {key: [point.values[key] for point in points] for key in keys}
     table = Table.of("Each point", labels | figures, labels=len(keys), urgency=urgency)
     controls = dict.fromkeys(control_note(row.get("control")) for row in rows)
-    fit = fit_of(model)
-    notes = sorted_remarks([*model.remarks(), *(fit.remarks if fit else ())]).notes
+    notes = _remarks(points, "notes")
     parts: list[Part] = [table, *notes, *controls, *map(str, columns_read(model))]
-    return Page(lead, parts, warnings=list(_warnings(points)), noise=noise_of(model))
+    return Page(lead, parts, warnings=list(_remarks(points, "warnings")), noise=noise_of(model))

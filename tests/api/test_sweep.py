@@ -113,3 +113,13 @@ def test_a_sweep_can_optimise_at_each_point():
         assert rows["advised_limits"].tolist() == list(advice.design["limits"].values())
         assert rows["advised_limits"].sum() + 0.2 <= cap
         assert rows["objective_after"].tolist() == [advice.gain.after] * 2
+
+
+def test_each_point_keeps_the_notes_of_its_advice():
+    queues = [{"rate": 0.5, "weight": 9}, {"rate": 0.1}]
+    station = {"service": 1, "switchover": 0.3, "limit": 1}
+    model = polopt.PollingSystem(queues=[station | each for each in queues], goal={"max_limit": 2})
+    advice = polopt.optimize(model, 4, confirm=False)
+    table = polopt.sweep(model, {"traffic": [1]}, optimize=True, trials=4, confirm=False)
+    assert advice.notes
+    assert table["notes"][0] == " ".join(advice.notes)
