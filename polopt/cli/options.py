@@ -127,7 +127,10 @@ def grid_from(axes: list[str]) -> dict[str, list[Value]]:
 
 
 def _setting(text: str) -> object:
-    """Parse one value of --set: as for --vary, or else a list, a table or quoted text of TOML."""
+    """Parse one value of --set: as for --vary, a percentage, or a list, table or text of TOML."""
+    percent = _number(text.removesuffix("%"))
+    if text.endswith("%") and math.isfinite(percent):
+        return percent / 100
     if not text.startswith(("[", "{", '"')):
         return _value(text)
     try:

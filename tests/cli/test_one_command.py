@@ -61,6 +61,13 @@ def test_a_log_with_no_target_is_described_with_a_command_that_sets_one(polopt_c
     assert polopt_command(*command[1:], "--json").json["feasible"]
 
 
+def test_a_target_that_no_rule_meets_points_to_the_servers(polopt_command, calls):
+    run = polopt_command("optimize", "calls.csv", "--set", "deadline=30", "--set", "max_late=20%")
+    assert run.status == 3
+    assert "max_late = 0.2 is broken" in " ".join(run.out.split())
+    assert "--set vary=policy,servers" in run.err
+
+
 def test_a_capture_is_advised_on_directly(polopt_command, tmp_path):
     write_capture(tmp_path / "bus.cap", records_of(frames_of(BUS, 30)))
     settings = ("--set", "vary=max_master", "--set", "new_devices=2", "--between", 5, 25)

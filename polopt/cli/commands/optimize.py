@@ -159,6 +159,10 @@ def optimize(
         advice = error.advice
         failures.append(f"{error} Run the same command again to write them.")
 
+    has_servers = "servers" in type(model).model_fields
+    if has_servers and not (advice.feasible or model.goal.vary or was_interrupted):
+        remarks.append("Only the rule was varied. To add servers too: --set vary=policy,servers")
+
     # Files come before the terminal, so that neither is lost with the other.
     try:
         if sheet is not None and not was_interrupted:
