@@ -19,7 +19,7 @@ from studies.support.common import Study
 from studies.support.true_systems import TrueSystem
 
 # The study reports on these seeds. Those below them are for trying out changes.
-FIRST_SEED = 1_000
+FIRST_SEED = 2_000
 WITHIN = 1.25
 FRESH_CUSTOMERS = 30_000
 
