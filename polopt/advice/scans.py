@@ -12,7 +12,8 @@ import numpy as np
 
 from polopt.advice.findings import Headroom
 from polopt.arrays.results import Result
-from polopt.protocols.stations import MS_A_SECOND, Station, TokenProtocol, scan_name
+from polopt.protocols.stations import Station, TokenProtocol, scan_name
+from polopt.runtime.units import MS_A_SECOND
 from polopt.runtime.workers import Workers
 from polopt.simulation.runs import Plan
 from polopt.simulation.simulate import experiment_for, simulate_plan

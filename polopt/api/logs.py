@@ -12,6 +12,7 @@ from polopt.arrays.results import printable
 from polopt.files.logs.imported import ImportedLog, PoolRow, commented_text
 from polopt.files.logs.options import parsed_columns, parsed_where
 from polopt.files.logs.reading import read_log
+from polopt.files.logs.rows import ONLY_CLASS
 from polopt.files.logs.sources import LogSource
 from polopt.files.tables.answers import Answers
 from polopt.fitting import explanation, words
@@ -22,8 +23,6 @@ from polopt.runtime.remarks import beyond, caused_by
 from polopt.system.fit import with_fit
 from polopt.system.logs import MOST_SERVERS
 from polopt.system.model import Source, attach_source
-
-_ONLY_CLASS = "customers"  # the name of the class, in a log that names none
 
 
 def _check_class_count(log: Log, columns: Mapping[str, str]) -> None:
@@ -76,7 +75,7 @@ def import_log(
         )
         log = reading.log
         if not any(log.names):
-            log = replace(log, names=(_ONLY_CLASS,))
+            log = replace(log, names=(ONLY_CLASS,))
         _check_class_count(log, reading.columns)
         fitted = fit_log(log, reading.unit, None if servers is None else int(servers))
     doubts = tuple(words.doubts(fitted, servers_given=servers_given))

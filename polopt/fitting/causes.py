@@ -15,7 +15,8 @@ import numpy as np
 
 from polopt.arrays.logs import Timetable
 from polopt.arrays.times import Bools, Floats
-from polopt.fitting.duty import Activity, area_until, count_open
+from polopt.fitting.counts import area_until, count_open
+from polopt.fitting.duty import Activity
 
 # Each cause's key, and its name for people.
 CAUSES = {

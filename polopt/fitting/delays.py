@@ -19,7 +19,8 @@ import numpy as np
 
 from polopt.arrays.logs import Timetable
 from polopt.arrays.times import Bools, Floats, Ints, Time
-from polopt.fitting.duty import Activity, always, count_open
+from polopt.fitting.counts import always, count_open
+from polopt.fitting.duty import Activity
 from polopt.fitting.losses import tidy_time
 from polopt.fitting.parameters import DELAY, DUTY
 

@@ -12,7 +12,7 @@ from polopt.fitting import unmodelled
 from polopt.fitting.comparison import far_out
 from polopt.fitting.fit import Fitted
 from polopt.fitting.parameters import MISFIT, UNMODELLED
-from polopt.fitting.pools import Pool
+from polopt.fitting.pools import SeparatePool
 from polopt.runtime.digits import number
 from polopt.runtime.errors import counted, joined, listed, sentence
 
@@ -26,7 +26,7 @@ class Columns(NamedTuple):
     widths: Floats | None = None
 
 
-def where_of(pool: Pool, fitted: Fitted, columns: Columns) -> str:
+def where_of(pool: SeparatePool, fitted: Fitted, columns: Columns) -> str:
     """Return the value of `--where` that imports one pool."""
     return f"{columns.headings[pool.role]}={','.join(pool.values(fitted.activity.log))}"
 

@@ -21,9 +21,10 @@ from polopt.fitting.accounts import (
 )
 from polopt.fitting.causes import CAUSES, Causes, Limit, split_waiting, time_in_stretches
 from polopt.fitting.comparison import FitRow, LogComparison, compared, far_out
-from polopt.fitting.duty import Activity, always
+from polopt.fitting.counts import always
+from polopt.fitting.duty import Activity
 from polopt.fitting.parameters import DUTY, MISFIT, REPLAYS
-from polopt.fitting.pools import Pool, find_pools
+from polopt.fitting.pools import SeparatePool, find_pools
 from polopt.fitting.unmodelled import Speeds, unequal_speeds
 from polopt.runtime.errors import ModelError
 from polopt.system.logs import from_first_arrival
@@ -49,7 +50,7 @@ class Fitted:
     comparison: LogComparison
     causes: Causes | None = None
     held_out: FitRow | None = None
-    pools: tuple[Pool, ...] = ()
+    pools: tuple[SeparatePool, ...] = ()
     speeds: Speeds | None = None
 
     @property
@@ -154,7 +155,7 @@ def _on_duty(account: Account) -> Timetable:
 
 
 def _causes(
-    account: Account, pools: tuple[Pool, ...], edges: Floats, *, is_preemptive: bool
+    account: Account, pools: tuple[SeparatePool, ...], edges: Floats, *, is_preemptive: bool
 ) -> Causes:
     """Return why the log's customers waited, in the stretches between these edges."""
     activity = account.activity

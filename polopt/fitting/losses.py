@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from polopt.arrays.times import Bools, Floats, Time
-from polopt.fitting.duty import count_within
+from polopt.fitting.counts import count_within
 from polopt.fitting.parameters import PATIENCE
 from polopt.runtime.digits import significant
 

@@ -14,13 +14,14 @@ import numpy as np
 
 from polopt.arrays.logs import Log, Timetable
 from polopt.arrays.times import Bools, Floats, Ints
-from polopt.fitting.duty import Activity, area_until
+from polopt.fitting.counts import area_until
+from polopt.fitting.duty import Activity
 from polopt.fitting.parameters import DUTY, POOL
 
 Role = Literal["queue", "server"]
 
 
-class Pool(NamedTuple):
+class SeparatePool(NamedTuple):
     """Servers that share no work with the others.
 
     Its rows of the log are those whose column with this `role` holds one of the `members`, which
@@ -44,7 +45,7 @@ class Pool(NamedTuple):
         return [names[member] for member in self.members]
 
 
-def find_pools(activity: Activity, *, is_explained: bool) -> list[Pool]:
+def find_pools(activity: Activity, *, is_explained: bool) -> list[SeparatePool]:
     """Return a log's pools, the largest first, or none if all its servers share their work.
 
     `is_explained` says that one count of servers, with any caps, accounts for all the waiting. The
@@ -65,11 +66,11 @@ def find_pools(activity: Activity, *, is_explained: bool) -> list[Pool]:
         return []
     pools = []
     for members in groups:
-        rows = Pool(0, role, tuple(members)).rows(activity.log)
+        rows = SeparatePool(0, role, tuple(members)).rows(activity.log)
         # Where some waited, the count that was reached is the limit, though staff may take turns.
         has_waited = (activity.log.wait[rows] > activity.tick).sum() >= DUTY.fewest_passed
         servers = activity.most_busy(rows) if has_waited else activity.servers_seen(rows)
-        pools.append(Pool(servers, role, tuple(members)))
+        pools.append(SeparatePool(servers, role, tuple(members)))
     return sorted(pools, key=lambda pool: -pool.servers)
 
 

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polopt.arrays.times import Floats
-from polopt.fitting.duty import Activity, count_within
+from polopt.fitting.counts import count_within
+from polopt.fitting.duty import Activity
 from polopt.fitting.parameters import DUTY, UNMODELLED
 
 # The numbers of steps over which losses are summed to find retries, and arrivals to follow a rush.

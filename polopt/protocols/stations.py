@@ -19,12 +19,12 @@ from polopt.arrays.objectives import RING_OBJECTIVES
 from polopt.arrays.ring import Ring
 from polopt.arrays.times import Floats, Time, as_time
 from polopt.runtime.errors import ModelError, located
+from polopt.runtime.units import MS_A_SECOND
 from polopt.system.description import LARGEST, Batch, Count, Scv, Share, key
 from polopt.system.goal import Goal
 from polopt.system.polling import PollingSystem, RingModel
 from polopt.system.queues import Member, members
 
-MS_A_SECOND = 1000.0
 METRES_A_MS = 200_000.0  # a signal's speed in a cable or a fibre
 # A frame that fills its time exactly must not be refused for a rounding error.
 ROUNDING = 1 + 1e-9

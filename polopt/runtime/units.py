@@ -2,6 +2,8 @@
 
 import unicodedata
 
+MS_A_SECOND = 1000.0
+
 _NANOSECONDS = {"ns": 1, "us": 1e3, "ms": 1e6, "s": 1e9, "min": 6e10, "h": 3.6e12, "d": 8.64e13}
 
 _SPELLINGS = {

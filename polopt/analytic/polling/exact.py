@@ -39,7 +39,7 @@ def fits_in_memory(ring: Ring) -> str | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Intervals:
+class IntervalMoments:
     """The mean and variance of y_i at each visit, and the mean cycle.
 
     With no switchover they are for unit walks, and only the variances / `cycle` carry over.
@@ -120,7 +120,7 @@ def _lyapunov(matrix: Floats, noise: Floats) -> Floats:
         matrix = matrix @ matrix
 
 
-def intervals(ring: Ring, work_noise: Floats) -> Intervals:
+def intervals(ring: Ring, work_noise: Floats) -> IntervalMoments:
     """Return the moments of y, given each queue's Q_i."""
     walks, walk_noise = ring.walk_moments()
     walks_vanish = not walks.any()
@@ -137,7 +137,7 @@ def intervals(ring: Ring, work_noise: Floats) -> Intervals:
     covariance = _lyapunov(matrix, cycle_noise)
     variances = _carry(cycle, covariance, visit_noise, walk_noise)
     mean_cycle = float(walks.sum() / (1 - ring.loads.sum()))
-    return Intervals(means, variances, mean_cycle, walks_vanish)
+    return IntervalMoments(means, variances, mean_cycle, walks_vanish)
 
 
 def evaluate(ring: Ring) -> Result:

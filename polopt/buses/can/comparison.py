@@ -22,7 +22,7 @@ _CYCLES_TO_SHOW = 3  # a trace this many periods long should show a cyclic messa
 
 
 @dataclass(frozen=True)
-class Measured:
+class MeasuredMessage:
     """One identifier as the trace shows it, beside the period that is declared. Times are in ms."""
 
     id: int
@@ -35,7 +35,7 @@ class Measured:
 
 
 @dataclass
-class Comparison:
+class TraceComparison:
     """The keys of each message, what was measured, and the names of those that disagree.
 
     Of those `never_seen`, the `missed` should have come by their periods. The `silenced` had only
@@ -43,7 +43,7 @@ class Comparison:
     """
 
     messages: list[Keys] = field(default_factory=list)
-    measured: list[Measured] = field(default_factory=list)
+    measured: list[MeasuredMessage] = field(default_factory=list)
     faster: list[str] = field(default_factory=list)
     slower: list[str] = field(default_factory=list)
     longer: list[str] = field(default_factory=list)
@@ -124,7 +124,7 @@ def _covering_keys(message: Message, timing: Timing, resolution: float) -> Keys:
 
 
 def _keys_seen(
-    declared: Declared, timing: Timing, resolution: float, comparison: Comparison
+    declared: Declared, timing: Timing, resolution: float, comparison: TraceComparison
 ) -> Keys:
     """Return a declared message's keys, with whatever more the trace shows."""
     keys = declared.keys()
@@ -141,7 +141,7 @@ def _keys_seen(
     return keys | _covering_keys(message, timing, resolution)
 
 
-def _keys_unseen(declared: Declared, duration: float, comparison: Comparison) -> Keys:
+def _keys_unseen(declared: Declared, duration: float, comparison: TraceComparison) -> Keys:
     """Return the keys of a declared message that the trace never shows."""
     comparison.never_seen.append(declared.name)
     keys = declared.keys()
@@ -155,8 +155,8 @@ def _keys_unseen(declared: Declared, duration: float, comparison: Comparison) ->
     return keys | {"period": None, "pages": 1, "unlimited_events": False}
 
 
-def _measured(timing: Timing, name: str, period_declared: float | None) -> Measured:
-    return Measured(
+def _measured(timing: Timing, name: str, period_declared: float | None) -> MeasuredMessage:
+    return MeasuredMessage(
         id=frames.Identifier(timing.id),
         name=name,
         count=len(timing.stamps),
@@ -167,9 +167,9 @@ def _measured(timing: Timing, name: str, period_declared: float | None) -> Measu
     )
 
 
-def compare(database: Sequence[Declared], timings: Timings) -> Comparison:
+def compare(database: Sequence[Declared], timings: Timings) -> TraceComparison:
     """Return the messages of a trace and of a database, which may have none."""
-    comparison = Comparison()
+    comparison = TraceComparison()
     unmatched = {frames.rank(timing.id, timing.extended): timing for timing in timings.identifiers}
     for declared in database:
         timing = unmatched.pop(declared.rank, None)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from polopt.arrays.results import Shown, jsonable, printable, remarks_view
 from polopt.buses.can.channels import Interfaces
-from polopt.buses.can.comparison import Comparison, compare
+from polopt.buses.can.comparison import TraceComparison, compare
 from polopt.buses.can.databases.declared import Database, Rate
 from polopt.buses.can.databases.reading import read_database
 from polopt.buses.can.traces.reading import read_trace
@@ -45,7 +45,7 @@ class TraceFindings:
     duration: float  # ms
     resolution: float  # ms
     load: float
-    comparison: Comparison
+    comparison: TraceComparison
 
 
 @dataclass(frozen=True, repr=False)
@@ -164,7 +164,7 @@ def _measured_load(bus: CanBus, timings: Timings) -> float:
     return busy / timings.duration
 
 
-def _cyclic_match(bus: CanBus, comparison: Comparison) -> Match:
+def _cyclic_match(bus: CanBus, comparison: TraceComparison) -> Match:
     """Return the load of the cyclic messages, as measured while each was sent and as modelled.
 
     A message that is too slow to show in the trace counts in neither.

@@ -20,9 +20,10 @@ from polopt.protocols.mstp.fit import Survey, survey
 from polopt.protocols.mstp.frames import Frames, octet_time
 from polopt.protocols.mstp.patterns import tested_fit
 from polopt.protocols.mstp.stretches import check_stamps, span, steady_stretches, stretch_between
-from polopt.protocols.stations import MS_A_SECOND, scan_name
+from polopt.protocols.stations import scan_name
 from polopt.runtime.errors import ModelError, located, sentence
 from polopt.runtime.remarks import caused_by
+from polopt.runtime.units import MS_A_SECOND
 from polopt.runtime.workers import working
 from polopt.simulation.simulate import experiment_for, simulate
 from polopt.system.description import LARGEST

@@ -12,6 +12,7 @@ from polopt.files.measured.columns import Column, named_column
 from polopt.files.tables import vocabulary
 from polopt.files.tables.answers import Answers
 from polopt.files.tables.reading import frame_table, read_table
+from polopt.files.tables.separators import LINES_WITH_HEADINGS
 from polopt.files.tables.table import InputTable
 from polopt.files.tables.vocabulary import REPORT_WORDS, as_key
 from polopt.runtime.errors import ModelError, listed, located, unknown
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 ROLES = ("count", "answered", "abandoned", "service", "wrap_up", "hold", "wait", "servers", "queue")
 
 _ROWS_JUDGED = 200
-_LINES_OF_HEADINGS = 30
 _LARGEST_COUNT = 1e8  # larger numbers are stamps
 _ROUND_TIME = re.compile(r"(?<![\d:])\d\d?:(00|15|30|45)(:00)?(?![\d:])")
 
@@ -187,7 +187,7 @@ def recognise(start: FileStart) -> Certainty:
     if start.is_binary:
         return Certainty.NONE
     # Most text needs no closer look. A workbook has no text to go by.
-    top = " ".join(start.text.split("\n")[:_LINES_OF_HEADINGS])
+    top = " ".join(start.text.split("\n")[:LINES_WITH_HEADINGS])
     if top and not _may_head_a_report(top):
         return Certainty.NONE
     try:

@@ -12,7 +12,7 @@ from polopt.arrays.times import Bools, Floats, Ints
 from polopt.arrays.zones import DAY_SECONDS
 from polopt.files.logs.periods import Periods, read_periods
 from polopt.files.logs.report_columns import is_total
-from polopt.files.logs.rows import UNNAMED, merged_labels
+from polopt.files.logs.rows import ONLY_CLASS, UNNAMED, merged_labels
 from polopt.files.measured.columns import Column, Measured
 from polopt.files.tables import vocabulary
 from polopt.files.tables.table import left_out, rows_named
@@ -22,7 +22,6 @@ from polopt.runtime.errors import ModelError, counted
 from polopt.runtime.units import ratio
 from polopt.system.repeats import NAMED_REPEATS
 
-_ONLY_CLASS = "customers"
 _SHORTEST_INTERVAL = 60
 _LONGEST_INTERVAL = 8 * 3600
 _FEWEST_NEIGHBOURS = 0.1  # as a share of the rows
@@ -120,7 +119,7 @@ def _means(column: Column, answered: Floats, unit: str) -> Floats:
 def _queues(roles: Roles, count: Floats, notes: list[str]) -> tuple[tuple[str, ...], Ints]:
     """Return the names of the queues that have any customers, and each row's place among them."""
     if "queue" not in roles:
-        return (_ONLY_CLASS,), np.zeros(len(count), dtype=np.int64)
+        return (ONLY_CLASS,), np.zeros(len(count), dtype=np.int64)
     labels = merged_labels(roles["queue"], notes)
     labels = np.where(labels == "", UNNAMED, labels)
     labels = np.where(np.isin(labels, labels[count > 0]), labels, labels[count.argmax()])

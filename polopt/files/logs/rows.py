@@ -22,6 +22,8 @@ from polopt.system.logs import DURATIONS, STAMPS
 
 UNNAMED = "other"
 """The class of the rows that name none."""
+ONLY_CLASS = "customers"
+"""The name of the class, in a log or a report that names none at all."""
 
 _STEP = re.compile(r"(?P<job>\d[\w+\[\]-]*)\.(?:\d+|[a-z]+\+?)")  # as 500.batch, 500_3.0
 # Rows that are alike by chance, as when stamps are coarse, are seldom more than this.

@@ -11,17 +11,16 @@ from polopt.files.contents import start_of
 from polopt.files.tables.answers import Answers
 from polopt.files.tables.grids import Grid, read_grids, text_grid
 from polopt.files.tables.heading_rows import headings_by_keys
-from polopt.files.tables.separators import IsKey, separator_of
+from polopt.files.tables.separators import LINES_WITH_HEADINGS, IsKey, separator_of
 from polopt.files.text import opened_text
 
 _PART = 2**22  # characters
-_LINES_WITH_HEADINGS = 30
 _WIDE_GAP = re.compile(" {2,}")
 
 
 def _is_aligned_by_spaces(text: str, is_key: IsKey) -> bool:
     """Return whether wide gaps set the columns apart, so that a cell may hold single spaces."""
-    top_lines = text.split("\n", _LINES_WITH_HEADINGS)[:_LINES_WITH_HEADINGS]
+    top_lines = text.split("\n", LINES_WITH_HEADINGS)[:LINES_WITH_HEADINGS]
     for line in top_lines:
         cells = _WIDE_GAP.split(line.strip())
         if sum(map(is_key, cells)) > 2 and not re.search("[\t,;|]", line):

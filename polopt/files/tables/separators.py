@@ -21,7 +21,7 @@ _SEPARATORS = ("", "\t", ";", "|", ",", " ")
 # Lines taken from the top, and again from all over the file. Every row is checked later.
 _LINES_JUDGED = 100
 _LONGEST_JUDGED = 2000
-_LINES_WITH_HEADINGS = 30
+LINES_WITH_HEADINGS = 30  # the top lines, among which headings are looked for
 _MOST_DIGITS_OF_A_COUNT = 18
 _CELL_AFTER_DATE = re.compile(
     r"""
@@ -82,7 +82,7 @@ def _fit(lines: Sequence[str], separator: str, is_key: IsKey | None) -> _Separat
     rows = [_split(line, separator) for line in lines]
     known_headings = 0
     if is_key:
-        top_rows = rows[:_LINES_WITH_HEADINGS]
+        top_rows = rows[:LINES_WITH_HEADINGS]
         known_headings = max((sum(map(is_key, row)) for row in top_rows), default=0)
     if not separator:  # a line that is one value earns both points
         return _SeparatorFit(known_headings, 2 * sum(map(_is_one_value, lines)))
@@ -210,7 +210,7 @@ def _splits_like_headings(lines: Sequence[str], mark: str) -> bool:
     """Return whether a line of words splits at a mark into as many cells as all lines below it."""
     rows = [_split(line, mark) for line in lines]
     width = len(rows[-1])
-    for place, row in enumerate(rows[:_LINES_WITH_HEADINGS]):
+    for place, row in enumerate(rows[:LINES_WITH_HEADINGS]):
         if len(row) == width > 1 and not any(map(is_value, row)):
             # A comma before a space is part of one heading, such as `time, ms`.
             return f"{mark} " not in lines[place] and {*map(len, rows[place:])} == {width}

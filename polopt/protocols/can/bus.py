@@ -23,6 +23,7 @@ from polopt.protocols.can.frames import Identifier, rate_text
 from polopt.runtime.digits import share
 from polopt.runtime.errors import ModelError, counted, listed, located
 from polopt.runtime.remarks import Note, Step, caused_by, doubt
+from polopt.runtime.units import MS_A_SECOND
 from polopt.system.description import ONE_OR_MORE, Amount, Count, Name, Positive, Share, Whole, key
 from polopt.system.design import Design
 from polopt.system.model import Model
@@ -32,7 +33,6 @@ from polopt.system.queues import Member, members
 TRACE = "trace"
 """The `source` in the fit of a model that was imported with a trace."""
 
-_MS_A_SECOND = 1e3
 _LENGTH_CODES = {9, 10, 11, 13, 14, 15}  # of CAN FD, which are no frame's number of octets
 _ROUNDING = 1e-9
 _NOT_FOR_CAN = "Not for CAN, where a message has only its deadline."
@@ -172,7 +172,7 @@ class CanBus(Model):
     KIND: ClassVar[str] = "can"
     MEMBER: ClassVar[type[Message]] = Message
     MEMBERS_KEY: ClassVar[str] = "messages"
-    UNITS_A_SECOND: ClassVar[float] = _MS_A_SECOND
+    UNITS_A_SECOND: ClassVar[float] = MS_A_SECOND
     HEADINGS: ClassVar[dict[str, str]] = {
         "name": "message message_name msg msg_name frame frame_name",
         "id": "identifier can_id message_id msg_id frame_id arbitration_id",
@@ -244,7 +244,7 @@ class CanBus(Model):
         data_rate = self.bit_rate
         if message.bit_rate_switch and self.data_bit_rate:
             data_rate = self.data_bit_rate
-        return _MS_A_SECOND * (bus_bits / self.bit_rate + data_bits / data_rate)
+        return MS_A_SECOND * (bus_bits / self.bit_rate + data_bits / data_rate)
 
     @property
     def load(self) -> float:
@@ -271,7 +271,7 @@ class CanBus(Model):
         order = [message.name for message in winners_first]
         queues = tuple(self._class_keys(message) for message in self.messages)
         system = PrioritySystem(queues=queues, order=order)  # type: ignore[arg-type]
-        return replace(system.to_arrays(), bit_time=_MS_A_SECOND / self.bit_rate)
+        return replace(system.to_arrays(), bit_time=MS_A_SECOND / self.bit_rate)
 
     def design(self) -> Design:
         return Design(ids={message.name: message.id for message in self.messages})

@@ -20,8 +20,8 @@ import numpy as np
 
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.protocols.mstp.traffic import Visits
-from polopt.protocols.stations import MS_A_SECOND
 from polopt.runtime.errors import counted
+from polopt.runtime.units import MS_A_SECOND
 
 # Runs are split at more than this many visits with no request. Each value is tried in turn.
 _PAUSES = (16, 8, 4, 2, 0)

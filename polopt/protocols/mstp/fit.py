@@ -30,9 +30,10 @@ from polopt.protocols.mstp.frames import (
 from polopt.protocols.mstp.master import LONGEST_PAYLOAD, MOST_INFO_FRAMES, USUAL_REST
 from polopt.protocols.mstp.stretches import stretch_warnings
 from polopt.protocols.mstp.traffic import FrameMeans, MasterActivity
-from polopt.protocols.stations import MS_A_SECOND, Keys
+from polopt.protocols.stations import Keys
 from polopt.runtime.errors import ModelError, counted, listed
 from polopt.runtime.remarks import Step
+from polopt.runtime.units import MS_A_SECOND
 
 _COMMONEST_BAUD = 38400
 # The mean of fewer frames, and fewer octets, than this is lost in the steps of a coarse clock.

@@ -22,9 +22,9 @@ from polopt.protocols.mstp.frames import (
     previous,
 )
 from polopt.protocols.mstp.traffic import FrameMeans
-from polopt.protocols.stations import MS_A_SECOND
 from polopt.runtime.digits import share
 from polopt.runtime.errors import counted
+from polopt.runtime.units import MS_A_SECOND
 from polopt.system.description import Amount, Description, Share, Whole, key
 from polopt.system.fit import Fault, Fit
 

@@ -23,7 +23,6 @@ from polopt.protocols.mstp.frames import (
     TURNAROUND_OCTETS,
 )
 from polopt.protocols.stations import (
-    MS_A_SECOND,
     Keys,
     Station,
     fixed,
@@ -33,6 +32,7 @@ from polopt.protocols.stations import (
     total,
 )
 from polopt.runtime.errors import ModelError
+from polopt.runtime.units import MS_A_SECOND
 from polopt.system.description import (
     ONE_OR_MORE,
     Amount,

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 
 from polopt.protocols.mstp.limits import doubled
 from polopt.protocols.mstp.master import Master
-from polopt.protocols.stations import MS_A_SECOND, Keys
+from polopt.protocols.stations import Keys
+from polopt.runtime.units import MS_A_SECOND
 from polopt.system.model import Model, Reading
 
 # The ms after a visit's last reply at which a waiting client queues its next request.

@@ -10,9 +10,9 @@ import numpy as np
 
 from polopt.arrays.times import Bools
 from polopt.protocols.mstp.frames import OUTAGE_MS, Frames, previous
-from polopt.protocols.stations import MS_A_SECOND
 from polopt.runtime.errors import ModelError
 from polopt.runtime.remarks import Note
+from polopt.runtime.units import MS_A_SECOND
 
 # Stamps are judged if there are this many, and their spread within a second over this many ms.
 _STAMPS_TO_JUDGE = 100

@@ -15,12 +15,12 @@ from polopt.buses.can.channels import Interfaces, chosen
 from polopt.buses.can.databases.declared import Database, Declared, Rate, Sending, parse
 from polopt.files.keys import rounded
 from polopt.runtime.errors import ModelError
+from polopt.runtime.units import MS_A_SECOND
 
 if TYPE_CHECKING:
     import cantools.database.can as parsed
 
 _CYCLES = ("TIME-PERIOD", "REPEATING-TIME")  # as AUTOSAR 4 and 3 name a cycle time
-_MS_A_SECOND = 1e3
 
 
 def _root(text: str) -> Element:
@@ -86,7 +86,7 @@ def _least_time(pdu: Element, *tags: str) -> float | None:
         for node in pdu.iterfind(f".//{{*}}{tag}"):
             text = node.findtext("{*}VALUE") or node.text or ""
             try:
-                times.append(rounded(_MS_A_SECOND * float(text.strip() or 0)))
+                times.append(rounded(MS_A_SECOND * float(text.strip() or 0)))
             except ValueError:
                 raise ModelError(f"{tag} must be a number, got {text!r:.40}") from None
     return min((time for time in times if time > 0), default=None)

@@ -22,8 +22,8 @@ from polopt.buses.mstp.captures.packets import MAGIC, DamageError, packets
 from polopt.files.contents import Certainty, FileStart
 from polopt.files.text import GZIP_SIGNATURE, file_errors, marked_encoding
 from polopt.protocols.mstp.frames import HEADER, Frames, Record, sound_frames
-from polopt.protocols.stations import MS_A_SECOND
 from polopt.runtime.errors import ModelError
+from polopt.runtime.units import MS_A_SECOND
 
 _OCTETS_TO_SNIFF = 4096
 # Many hours of a busy trunk, and a few hundred megabytes to analyse.
