@@ -229,6 +229,8 @@ def _of_log(model: Replayable, today: Result, scorer: Scorer) -> Measurements:
 
 
 def _match_misfit(match: Match, time_unit: str) -> Caveat:
+    """Return the caveat that sets a measured figure beside the model's."""
+
     def text(value: float) -> str:
         if match.unit == "%":
             return share(value)

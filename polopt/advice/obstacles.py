@@ -98,6 +98,7 @@ def _describe_cap(trial: _Trial, violation: Violation) -> str:
 
 
 def _describe_hours(trial: _Trial, violation: Violation) -> str:
+    """Return a clause on how the hours of duty stand in the way of a cap."""
     replay = trial.model.to_arrays().sources.replay
     assert replay is not None
     if not replay.share_after_hours:
@@ -106,6 +107,7 @@ def _describe_hours(trial: _Trial, violation: Violation) -> str:
 
 
 def _describe_delay(trial: _Trial, violation: Violation) -> str:
+    """Return a clause on how a delay before service stands in the way of a cap."""
     model = trial.model
     delay = model.queues[model.names.index(violation.queue or "")].delay_time
     if delay is None:

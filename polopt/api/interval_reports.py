@@ -84,6 +84,7 @@ def _matches(report: IntervalReport, rows: Sequence[ReportRow]) -> list[Match]:
 
 
 def _summary(report: IntervalReport, model: PrioritySystem) -> str:
+    """Return two sentences: what the report holds, and how the model repeats it."""
     assert model.profile is not None
     service = number(report.mean(report.service), unit=report.unit)
     return (

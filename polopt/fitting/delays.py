@@ -88,7 +88,7 @@ def find_delays(activity: Activity, servers: int | None, *, in_shifts: bool) -> 
         rows = log.queue == queue
         blocked = all_busy
         if queue in caps:
-            blocked = _either(all_busy, _at_most(activity, rows, caps[queue]))
+            blocked = _either(all_busy, _at_cap(activity, rows, caps[queue]))
         evidence = _evidence(activity, rows, blocked)
         waits = np.nan_to_num(log.wait[rows])
         if _shows_delay(waits[evidence.is_exact] > activity.tick, rarest):
@@ -139,16 +139,18 @@ def _state(times: Floats, holds: Bools) -> Timetable:
 
 
 def _reaches(busy: Timetable, limit: Timetable) -> Timetable:
+    """Return the state in which the busy servers are at least as many as the limit."""
     times = np.unique(np.concatenate([[0.0], busy.times, limit.times]))
     return _state(times, busy.at(times) >= limit.at(times))
 
 
 def _either(first: Timetable, second: Timetable) -> Timetable:
+    """Return the state that holds while either of these does."""
     times = np.union1d(first.times, second.times)
     return _state(times, first.at(times) + second.at(times) > 0)
 
 
-def _at_most(activity: Activity, rows: Bools, cap: int) -> Timetable:
+def _at_cap(activity: Activity, rows: Bools, cap: int) -> Timetable:
     """Return the state in which these rows hold `cap` servers."""
     return _reaches(activity.held_by(rows, activity.margin), always(cap))
 
@@ -164,12 +166,13 @@ def _caps(activity: Activity, has_queued: Bools) -> dict[int, int]:
     caps: dict[int, int] = {}
     if len(log.names) == 1:
         return caps
-    could_be_held = log.served & (log.wait > activity.tick) & ~has_queued
+    waited_beside_free = log.served & (log.wait > activity.tick) & ~has_queued
     for queue in range(len(log.names)):
         rows = log.queue == queue
         cap = activity.most_busy(rows)
-        held = _is_on(_at_most(activity, rows, cap), activity.wait_ends[rows & could_be_held])
-        if held.sum() >= max(DUTY.fewest_passed, DELAY.capped * rows.sum()):
+        starts = activity.wait_ends[rows & waited_beside_free]
+        was_at_cap = _is_on(_at_cap(activity, rows, cap), starts)
+        if was_at_cap.sum() >= max(DUTY.fewest_passed, DELAY.capped * rows.sum()):
             caps[queue] = cap
     return caps
 

@@ -156,6 +156,7 @@ def _wide_jobs(fitted: Fitted, columns: Columns) -> Iterator[str]:
 
 
 def _describe_pools(fitted: Fitted, columns: Columns) -> str:
+    """Return a clause on servers that share no work, with the flags that import each pool."""
     pools = fitted.pools
     named = pools[:_MOST_POOLS_NAMED]
     sizes = joined([str(pool.servers) for pool in named])

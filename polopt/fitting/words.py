@@ -94,6 +94,7 @@ def describe_findings(fitted: Fitted, *, servers_given: bool) -> dict[str, str]:
 
 
 def _describe_servers(fitted: Fitted, *, servers_given: bool) -> str:
+    """Return the number of servers in words, with how it was found."""
     servers = fitted.model.servers
     if isinstance(servers, Timetable):
         return f"a timetable of up to {servers.peak}, each on duty {_describe_duty(fitted)}"
@@ -125,6 +126,7 @@ def _describe_duty(fitted: Fitted) -> str:
 
 
 def _describe_rule(fitted: Fitted) -> str:
+    """Return the rule in words, with how far the log bears it out."""
     rule = fitted.findings.rule
     if rule.choices < RULE.fewest_choices:
         return f"{rule.description}, assumed"

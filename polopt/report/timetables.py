@@ -67,6 +67,7 @@ def grids(advice: Advice) -> Iterator[Table]:
 
 
 def _against_fcfs(findings: TimetableFindings) -> str:
+    """Return a sentence on the server-hours saved against first come, first served."""
     assert findings.fcfs_hours is not None
     assert findings.saved_hours is not None
     needs = f"First come, first served needs {hours_text(findings.fcfs_hours)}"

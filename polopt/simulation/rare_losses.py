@@ -54,8 +54,8 @@ _FEWEST_MAIN_STEPS = 20  # in a stretch
 _LIGHT_SHARE = 0.02
 _MOST_EFFORT = 8
 # A pilot places a level only where it has spent this many steps above it.
-_SEEN = 150
-_BINS = 256
+_FEWEST_STEPS_ABOVE = 150
+_BINS = 256  # into which the lengths of the target queue are sorted
 # Levels end where the ring is this much rarer than the cap, and in any case at the highest.
 _BELOW_THE_CAP = 1e-4
 _HIGHEST_LEVEL = 60
@@ -68,7 +68,7 @@ _FINE = 0.2
 _USELESS = 0.6
 # The main path must meet this many events of each queue that can fill the target's buffer.
 _FEWEST_EVENTS = 30
-_FEWEST_FOR_A_CURVE = 5
+_FEWEST_FOR_A_CURVE = 5  # the same, for the rough estimate of `loss_curve`
 # The estimate is skewed, so it settles a cap only from this many half-widths away.
 _CLEAR = 1.5
 _LEAST_DECAY = 1e-3  # that is assumed of an overloaded queue, whose loss no buffer cures
@@ -127,7 +127,7 @@ def _hazard_table(time: Time) -> Floats:
     return np.array([np.append(0.0, times), np.append(0.0, hazards)])
 
 
-def _counts(values: Records) -> Floats:
+def _unlimited_as_infinite(values: Records) -> Floats:
     return np.where(values == UNLIMITED, math.inf, values)
 
 
@@ -141,8 +141,8 @@ def _settings(ring: Ring) -> Records:
         settings["gap"] = 1 / queues["event_rate"]
     settings["rate"] = ring.rates
     settings["geometric"] = queues["geometric"] & (queues["batch"] > 1)
-    settings["limit"] = _counts(queues["limit"])
-    settings["buffer"] = _counts(queues["buffer"])
+    settings["limit"] = _unlimited_as_infinite(queues["limit"])
+    settings["buffer"] = _unlimited_as_infinite(queues["buffer"])
     settings["hold_time"] = queues["hold_time"] * capacity.HOLD_TOLERANCE
     settings["full_visit"] = capacity.capacities(ring) / ring.visit_counts
     settings["growth"] = np.where(queues["gated"], 1.0, 1 / np.maximum(1 - ring.loads, 0.01))
@@ -257,7 +257,7 @@ class _Paths:
             steps = _PILOT_STEPS * (1 + pilot / 2)
             self.run(steps)
             weight_above, steps_above = self._tails()
-            is_seen = steps_above >= _SEEN
+            is_seen = steps_above >= _FEWEST_STEPS_ABOVE
             chances = weight_above[is_seen] / weight_above[0]
             levels = np.floor(-np.log2(chances))
             # Far above the last levels a pilot meets only outliers, and misses the commoner ways.
@@ -282,7 +282,7 @@ class _Paths:
         It is read in the upper half of the lengths that were seen since the last pilot began.
         """
         weight_above, steps_above = self._tails()
-        last = max(int((steps_above >= _SEEN).sum()) - 1, 2)
+        last = max(int((steps_above >= _FEWEST_STEPS_ABOVE).sum()) - 1, 2)
         lower = last // 2
         fall = math.log(weight_above[lower] / max(weight_above[last], 1e-300) or 1.0)
         return float(fall / (last - lower) * self._tally["bins_a_place"][0])

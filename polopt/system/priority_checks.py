@@ -109,7 +109,7 @@ def _check_duty(model: PriorityKeys) -> None:
         raise ModelError("key 'preemptive': it does not go with a 'log' in which some gave up")
 
 
-def _check_class(model: PriorityKeys, queue: PriorityClass, *, shares_tier: bool) -> None:
+def _check_policy_keys(model: PriorityKeys, queue: PriorityClass, *, shares_tier: bool) -> None:
     """Refuse a class that lacks a key which the policy needs, or has one that it cannot take."""
     given = queue.given()
     for name, policies in POLICY_KEYS.items():
@@ -120,6 +120,11 @@ def _check_class(model: PriorityKeys, queue: PriorityClass, *, shares_tier: bool
         raise ModelError("key 'slope' is required by the policy")
     if model.policy == "round-robin" and shares_tier and queue.quantum is None:
         raise ModelError(f"key 'quantum' is required, since it shares tier {queue.tier}")
+
+
+def _check_class(model: PriorityKeys, queue: PriorityClass, *, shares_tier: bool) -> None:
+    """Refuse a class whose keys do not go with the policy, or with the model's other keys."""
+    _check_policy_keys(model, queue, shares_tier=shares_tier)
     loss_key = "buffer" if queue.buffer else queue.gives_up_by
     if model.preemptive and loss_key:
         raise ModelError(f"keys {loss_key!r} and 'preemptive' do not go together")

@@ -95,6 +95,7 @@ def _dated_steps(times: tuple[object, ...], values: Floats) -> Steps:
 
 
 def _steps_of_pairs(pairs: Any) -> Steps:
+    """Return the steps of (time, value) pairs, whose times are numbers, clock times or dates."""
     times, numbers = zip(*pairs, strict=True)
     values = np.array(numbers, dtype=float).reshape(len(times))
     if not all(isinstance(t, str | datetime.date | datetime.time | np.datetime64) for t in times):

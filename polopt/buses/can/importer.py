@@ -136,6 +136,7 @@ def _pinned_if_diagnostic(keys: Keys) -> Keys:
 def _bus(
     path: Path, database: Database, messages: list[Keys], bit_rate: float, notes: list[str]
 ) -> CanBus:
+    """Return the model of a bus with these messages, and with what the database says of it."""
     keys: Keys = {
         "name": printable(path.name),
         "messages": [_pinned_if_diagnostic(message) for message in messages],

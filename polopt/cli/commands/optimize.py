@@ -79,6 +79,20 @@ def _keep_model(opened: Opened, out: Path) -> str:
     return f"Wrote the imported model as {path}."
 
 
+def _remarks_on_files(advice: polopt.Advice, out: Path) -> list[str]:
+    """Return remarks that name the main files of a finished study."""
+    remarks = [f"Wrote {out / 'best.toml'} and {out / 'report.html'}."]
+    if advice.timetable:
+        remarks.append(f"Wrote {out / 'timetable.csv'}.")
+    return remarks
+
+
+def _may_need_servers(opened: Opened, advice: polopt.Advice) -> bool:
+    """Return whether the advice breaks a cap, in a model that does not say to vary its servers."""
+    has_servers = "servers" in type(opened.model).model_fields
+    return has_servers and not (advice.feasible or opened.model.goal.vary)
+
+
 @with_opener
 def optimize(
     path: ModelFile,
@@ -123,7 +137,6 @@ def optimize(
     from polopt.report import terminal
 
     opened = opener.open(path)
-    model = opened.model
     if _lacks_a_target(opened, opener, form):
         _ask_for_a_target(opened, details=details, as_json=as_json)
         return
@@ -135,7 +148,7 @@ def optimize(
     try:
         with long_work(scheduler) as work:
             advice = polopt.optimize(
-                model,
+                opened.model,
                 trials,
                 seed,
                 form=form,
@@ -147,9 +160,7 @@ def optimize(
                 **work,
             )
         if out:
-            remarks.append(f"Wrote {out / 'best.toml'} and {out / 'report.html'}.")
-            if advice.timetable:
-                remarks.append(f"Wrote {out / 'timetable.csv'}.")
+            remarks += _remarks_on_files(advice, out)
     except polopt.Interrupted as interruption:
         advice = interruption.advice
         was_interrupted = True
@@ -159,8 +170,7 @@ def optimize(
         advice = error.advice
         failures.append(f"{error} Run the same command again to write them.")
 
-    has_servers = "servers" in type(model).model_fields
-    if has_servers and not (advice.feasible or model.goal.vary or was_interrupted):
+    if not was_interrupted and _may_need_servers(opened, advice):
         remarks.append("Only the rule was varied. To add servers too: --set vary=policy,servers")
 
     # Files come before the terminal, so that neither is lost with the other.

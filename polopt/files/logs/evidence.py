@@ -74,6 +74,7 @@ class RowSample:
         return list(self._table.cells[:, column.place].tolist())
 
     def _read_spans(self, first: Column, last: Column) -> Measured:
+        """Return the times from one column to the other in the sampled rows, or NaN if unread."""
         for dates in (None, "month-first"):  # either order will do where both fit
             with suppress(ModelError):
                 spans = between(self._sampled(first, dates), self._sampled(last, dates))

@@ -33,6 +33,7 @@ def _is_headed_as_time(column: Column) -> bool:
 
 
 def _could_be_duration(column: Column) -> bool:
+    """Return whether nothing in a column's heading or cells rules out a length of time."""
     heading = column.heading
     if column.has_dates or heading.has_any(vocabulary.MOMENT_WORDS):
         return False
@@ -42,6 +43,7 @@ def _could_be_duration(column: Column) -> bool:
 
 
 def _could_be_stamp(column: Column) -> bool:
+    """Return whether a column's heading or cells allow it to hold instants."""
     words = column.heading.words
     if vocabulary.DURATION in words:
         return False

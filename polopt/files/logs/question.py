@@ -84,6 +84,7 @@ class Question:
         return ",".join(f"{key}={value}" for key, value in answers.items() if value)
 
     def _option(self) -> str:
+        """Return the flags, or the model's key, that would answer the question as proposed."""
         answers = self.columns[0].answers
         if answers.in_file:  # these words keep all other answers, also those assumed
             return f"log = {answers.words(columns=self._answer())}"
@@ -105,6 +106,7 @@ class Question:
         return lines
 
     def _other_columns(self) -> list[str]:
+        """Return lines that list the columns with no role, with samples if a role is lacking."""
         others = [column for column in self.columns if column not in self.proposal.roles.values()]
         if not others:
             return []

@@ -217,6 +217,7 @@ class _LogReader:
         return np.where(blank, rows.UNNAMED, labels)
 
     def read(self, where: Sequence[Condition], *, has_servers: bool) -> LogRead:
+        """Return the log of the rows that meet the conditions and can be replayed."""
         roles = self.choose_rows(where)
         customers = self.read_customers(roles)
         kept = self.usable_rows(customers)
@@ -258,6 +259,14 @@ def _may_be_events(proposal: Proposal) -> bool:
         return True
     service = proposal.roles.get("service")
     return service is not None and bool(service.present.mean() <= _SHARE_OF_ENDINGS)
+
+
+def _one_error(question: Question, ambiguities: Sequence[AmbiguityError]) -> ModelError:
+    """Return the one error that asks about all that is in doubt. A lone ambiguity asks itself."""
+    if not question.is_needed and len(ambiguities) == 1:
+        return ambiguities[0]
+    question.doubts += map(str, ambiguities)
+    return question.error()
 
 
 @memory_errors()
@@ -315,10 +324,7 @@ def read_log(
             del notes[notes_so_far:]  # they are of a reading that may be wrong
         if _may_be_events(proposal):
             check_not_events(table.columns)
-        if not question.is_needed and len(ambiguities) == 1:
-            raise ambiguities[0]
-        question.doubts += map(str, ambiguities)
-        raise question.error()
+        raise _one_error(question, ambiguities)
     if is_import and "queue" not in named.roles and "queue" not in proposal.roles:
         rows.suggest_classes(table.columns, proposal.roles, notes)
     return log_read

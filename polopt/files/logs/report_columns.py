@@ -115,8 +115,8 @@ def _candidates(role: str, columns: Sequence[Column]) -> list[Column]:
     return []
 
 
-def find_report_roles(columns: Sequence[Column], named: Mapping[str, object]) -> dict[str, Column]:
-    """Return the column of each role that a report has. `named` has those that the user gives."""
+def _named_columns(columns: Sequence[Column], named: Mapping[str, object]) -> dict[str, Column]:
+    """Return the column that the user names for each role. A role named "none" gets no column."""
     roles = {}
     for role, name in named.items():
         if role not in ROLES:
@@ -124,6 +124,12 @@ def find_report_roles(columns: Sequence[Column], named: Mapping[str, object]) ->
         if name not in (None, "", "none"):
             with located(f"the column of {role}"):
                 roles[role] = named_column(columns, name if isinstance(name, int) else str(name))
+    return roles
+
+
+def find_report_roles(columns: Sequence[Column], named: Mapping[str, object]) -> dict[str, Column]:
+    """Return the column of each role that a report has. `named` has those that the user gives."""
+    roles = _named_columns(columns, named)
     for role in ROLES:
         if role in named:
             continue

@@ -170,6 +170,7 @@ def _spell_out_short_days(column: Column) -> None:
 
 
 def _tables_of_files(paths: Sequence[Path], answers: Answers, notes: list[str]) -> list[InputTable]:
+    """Return the table in each file of a log."""
     # A log that is too long is refused by its count of lines, before they are parsed.
     lines = 0
     for path in paths:

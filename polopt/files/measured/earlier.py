@@ -266,6 +266,7 @@ def _headed_as(key: str, candidates: list[_EarlierColumn]) -> list[_EarlierColum
 def _only_candidate(
     key: str, columns: Sequence[_EarlierColumn], valued: Sequence[_EarlierColumn]
 ) -> _EarlierColumn:
+    """Return the one column that can be meant for a key, and refuse if there is a doubt."""
     candidates = _candidates(key, columns, valued)
     if len(candidates) == 1:
         (chosen,) = candidates

@@ -78,6 +78,7 @@ def count_json_lines(path: Path) -> int:
 
 
 def _values_of_lines(path: Path, notes: list[str]) -> Iterator[Json]:
+    """Yield the JSON value on each line. A last line that is cut off is left out, with a note."""
     with opened(path) as file, io.TextIOWrapper(file, "utf-8-sig", "replace") as lines:
         for number, line in enumerate(lines, 1):
             if line.isspace():
@@ -135,6 +136,7 @@ def _add_cells(cells: dict[str, str], record: Record, path: str = "", depth: int
 
 
 def _cells_of(record: Json) -> dict[str, str]:
+    """Return a JSON record as one row: its cells by their headings."""
     if not isinstance(record, dict):
         raise ModelError(f"a row in JSON is a record in braces, got {record!r:.40}")
     cells: dict[str, str] = {}

@@ -108,6 +108,7 @@ def _sending(message: MessageLines, attributes: Attributes) -> Sending:
 
 
 def _frame_format(message: MessageLines, attributes: Attributes) -> str:
+    """Return the name of a message's frame format, or "" if the file gives none."""
     value = attributes.get(_FORMAT, (message.number, ""))
     if value is None:
         return ""
@@ -146,6 +147,7 @@ def _rate(attributes: Attributes, name: str) -> Rate | None:
 
 
 def _protocol(messages: Sequence[MessageLines], attributes: Attributes) -> Protocol | None:
+    """Return the protocol above CAN that the file names or its frame formats show, if any."""
     named = attributes.word("ProtocolType").lower()
     if "canopen" in named:
         return "canopen"

@@ -90,6 +90,7 @@ def without_comments(text: str) -> str:
 
 
 def _message_in(line: str, line_number: int) -> MessageLines:
+    """Return the message that a `BO_` line declares."""
     match = _MESSAGE.match(line)
     if not match:
         raise ModelError(
@@ -169,6 +170,7 @@ class Attributes:
 
 
 def _owner_of(match: re.Match[str]) -> Owner:
+    """Return whose attribute a statement sets: a default, the file's, a message's or a signal's."""
     if match["statement"] == "BA_DEF_DEF_":
         return _DEFAULT
     digits = match["message"] or match["holder"]

@@ -177,6 +177,7 @@ def _in_one_frame(message: Declared, is_j1939: bool, doubts: dict[str, list[str]
 
 
 def _unknown_type_warnings(messages: Sequence[Declared]) -> Iterator[str]:
+    """Yield one warning for all the messages whose send type is not known, if there are any."""
     unknown = [message for message in messages if message.sending.unknown_types]
     if unknown:
         words = sorted({word for message in unknown for word in message.sending.unknown_types})

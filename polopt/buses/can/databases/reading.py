@@ -40,6 +40,7 @@ def recognise(start: FileStart) -> Certainty:
 
 
 def _declared_bus(text: str, interfaces: Interfaces) -> Database:
+    """Return the bus that a database declares, by the reader of its format."""
     match format_of(text):
         case "KCD":
             return read_kcd(text, interfaces)

@@ -47,6 +47,7 @@ def _numbers(blocks: list[_Block], *keys: str) -> list[float]:
 
 
 def _sending(blocks: list[_Block]) -> Sending:
+    """Return how a message is sent, by the shortest times that any of its blocks gives."""
     least_gap = min(filter(None, _numbers(blocks, "MinInterval")), default=None)
     pages = {block["Mux"] for block in blocks if "Mux" in block}
     return Sending(

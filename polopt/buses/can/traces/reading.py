@@ -51,6 +51,7 @@ def _check_size(path: Path, start: FileStart) -> None:
 
 
 def _one_channel(trace: Trace, interfaces: Interfaces) -> Trace:
+    """Return the trace with only the frames of the chosen channel."""
     numbers, frame_counts = np.unique(trace.channels, return_counts=True)
     names = [trace.channel_names[number] for number in numbers]
     name = chosen(dict(zip(names, frame_counts.tolist(), strict=True)), "frame", interfaces)
