@@ -28,6 +28,7 @@ polopt.simulate(ring({"rate": 0.1}, idle="stay"), 100)
 polopt.simulate(ring({"period": 9}, idle="stay"), 100)
 polopt.simulate(ring({"rate": 0.1, "patience": 1}, idle="stay"), 100)
 polopt.simulate(classes({"period": 9}), 100)
+polopt.simulate(classes({"rate": 0.1, "buffer": 2}), 100)
 """,
     """
 polopt.simulate(ring({"rate": 0.1}), 100)

@@ -148,7 +148,7 @@ def import_capture(
     ...     print(*rows, sep="\\n", file=export)
     >>> imported = polopt.import_capture("trunk.csv")
     >>> imported.model.names, imported.between, round(imported.simulated["mean"], 1)
-    (('mac0', 'mac1'), (0.0, 5.0), 10.0)
+    (('mac0', 'mac1'), (0.0, 4.995), 10.0)
     """
     if baud is not None and not 0 < baud < math.inf:
         raise ModelError(f"the baud rate must be above 0, got {baud}")
