@@ -128,6 +128,7 @@ class Account(NamedTuple):
 
 
 def _delay_keys(delay: Time) -> dict[str, object]:
+    """Return the keys of a class with this delay. A constant one is written as a number."""
     if delay.scv == 0:
         return {"delay": delay.mean, "delay_scv": 0.0}
     return {"delay": delay}

@@ -14,14 +14,14 @@ import numpy as np
 
 from polopt.arrays.times import Bools, Floats, Ints
 from polopt.arrays.zones import DAY_SECONDS, FIRST_MONDAY
-from polopt.runtime.digits import number, share
+from polopt.runtime.digits import number, share, significant
 from polopt.runtime.errors import joined
 from polopt.system.logs import MOST_SERVERS, seconds_in
 from polopt.system.priority import PrioritySystem
 from polopt.system.repeats import NAMED_REPEATS
 from polopt.system.steps import WEEKDAYS, Clock
 
-_DIGITS = 6
+_DIGITS = 6  # significant ones, in the keys of the model
 # A spread is put down to chance unless its statistic lies so many deviations above its mean.
 _DEVIATIONS = 2.5
 # Smaller spreads than these are not worth telling: between days or intervals, and between queues.
@@ -82,7 +82,7 @@ class ReportFindings:
 
 
 def _rounded(value: float) -> float:
-    return float(f"{value:.{_DIGITS}g}")
+    return significant(value, _DIGITS)
 
 
 def _excess_spread(observed: Floats, expected: Floats, freedom: int) -> float:

@@ -19,6 +19,7 @@ _POINTS_AN_HOUR = 12
 
 
 def _queues_table(imported: ImportedReport) -> Table:
+    """Return the table of each queue's wait and loss, as reported and as simulated."""
     rows = imported.queues
     time = partial(number, unit=imported.model.time_unit)
     columns = {

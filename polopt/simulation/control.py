@@ -166,6 +166,7 @@ def _regressed(estimate: Jackknifed, controls: Jackknifed) -> Jackknifed:
 
 
 def _where(chosen: Bools, estimate: Jackknifed, otherwise: Jackknifed) -> Jackknifed:
+    """Return the estimate for the chosen queues, and `otherwise` for the rest."""
     value = np.where(chosen, estimate.value, otherwise.value)
     return Jackknifed(value, np.where(chosen, estimate.left_out, otherwise.left_out))
 

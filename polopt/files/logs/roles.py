@@ -107,6 +107,7 @@ class _RoleFinder:
         return [column for column in self.columns if column.place not in taken]
 
     def is_open(self, role: str) -> bool:
+        """Return whether a role has no column yet, and the user has said nothing of it."""
         return role not in self.named and role not in self.roles
 
     def candidates(self, role: str) -> list[Column]:
@@ -260,6 +261,7 @@ class _RoleFinder:
         self.choose(role, durations)
 
     def guess_duration(self, role: str) -> None:
+        """Propose the likeliest column of durations for a role that is still open."""
         durations = [*self.candidates(role), *headings.loose_durations(role, self.free)]
         durations = [column for column in durations if not self.is_stamp_in_stay(column)]
         if self.is_open(role) and durations:
@@ -335,6 +337,7 @@ class _RoleFinder:
 
 
 def _is_standard_workload(columns: Sequence[Column]) -> bool:
+    """Return whether the columns are the bare numbers of the Standard Workload Format."""
     are_bare = all(column.holds_values and not column.heading.text for column in columns)
     return len(columns) == _SWF_WIDTH and are_bare
 

@@ -84,14 +84,15 @@ def _is_count_odd(arrivals: Floats, change: ClockChange) -> bool:
     """
 
     def is_odd(shift: float) -> bool:
-        before, count, after = (
-            int(change.holds(arrivals, shift + step * change.length).sum()) for step in (-1, 0, 1)
-        )
+        before = int(change.holds(arrivals, shift - change.length).sum())
+        count = int(change.holds(arrivals, shift).sum())
+        after = int(change.holds(arrivals, shift + change.length).sum())
         if not change.goes_back:
             return not count and min(before, after) > 0 and before + after > _DEVIATIONS**2
         total = before + count + after
         is_high = count - total / 3 > _DEVIATIONS * math.sqrt(2 * total / 9)
-        return is_high and 1.3 * max(before, after) < count < 3 * min(before, after)
+        is_about_twice = 1.3 * max(before, after) < count < 3 * min(before, after)
+        return is_high and is_about_twice
 
     return is_odd(0) and not is_odd(-DAY_SECONDS) and not is_odd(DAY_SECONDS)
 

@@ -95,8 +95,8 @@ _UNIT = re.compile(
 )
 _DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d|\d\d\.\d\d\.\d{4}")
 _DAY = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d\d")
-_FEWEST_RISING = 5
-_TIED_SHARE = 0.2
+_FEWEST_RISING = 5  # fewer numbers may rise by chance
+_TIED_SHARE = 0.2  # rising numbers with so many ties were sorted durations, and no stamps
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +131,7 @@ class _EarlierColumn:
 
     @cached_property
     def measured(self) -> Measured:
+        """Its numbers, or its dates if they are in a form that was read."""
         if not self.has_dates:
             return self.bare.measured
         if not _DATE.match(self.column.first_value):
@@ -168,6 +169,7 @@ class _EarlierColumn:
 
     @cached_property
     def is_counter(self) -> bool:
+        """Whether it only numbers the rows, by its heading or by going up in ones."""
         heading = self.column.heading
         if not len(self.numbers) or (self.numbers % 1).any() or self.measured.stated_in:
             return False
@@ -179,6 +181,7 @@ class _EarlierColumn:
         return set(np.diff(self.numbers)) == {1} and not self.words & _STAMPS
 
     def rises(self, fewest: int) -> bool:
+        """Return whether it has at least so many numbers, each above the one before."""
         return len(self.numbers) >= fewest and bool((np.diff(self.numbers) > 0).all())
 
     @property
@@ -188,6 +191,7 @@ class _EarlierColumn:
 
     @cached_property
     def is_stamps(self) -> bool:
+        """Whether it holds instants and no durations, by its heading or by how its numbers rise."""
         if self.has_dates or "timestamp" in self.words:
             return True
         if self.says_duration:
@@ -348,7 +352,10 @@ def earlier_samples(key: str, present_columns: Sequence[Column]) -> Samples:
             chosen = _only_candidate(key, columns, valued)
         else:
             chosen = columns[present_columns.index(named_column(present_columns, answers.column))]
-        if chosen.looks_stamped(key) if answers.stamps is None else answers.stamps:
+        are_stamps = answers.stamps
+        if are_stamps is None:
+            are_stamps = chosen.looks_stamped(key)
+        if are_stamps:
             return _gaps(key, chosen, columns)
         samples = Samples(_plausible(key, chosen, valued), chosen.column)
     kept = usable_rows(samples.column, samples.measured.values)

@@ -68,6 +68,7 @@ def _renumbered(data: bytes, new_numbers: Mapping[int, int]) -> bytes:
     """Return a DBC file's contents with a new number wherever it refers to one of these."""
 
     def renumber(match: re.Match[str]) -> str:
+        """Return a reference to a message with its new number, if it has one."""
         if not match["number"]:
             return match[0]
         number = new_numbers.get(marked_number(match["number"]))

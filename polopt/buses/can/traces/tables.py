@@ -259,6 +259,7 @@ def _guessed_unit(stamps: Floats, ids: Ints, layout: _Layout, notes: list[str]) 
         return "us"
     if _UNIX_SECONDS[0] < stamps[0] < _UNIX_SECONDS[1] and (stamps % 1).any():
         return "s"
+    # The finest unit in which the gap is long enough is taken, or else the second.
     for unit in ("ns", "us", "ms", "s"):
         if gap * ratio(unit, "ms") >= _SHORTEST_TYPICAL_GAP:
             break
@@ -283,6 +284,7 @@ def _gathered(
             layout = _layout(grid)
             first_row = layout.first_row
             columns = {role: _CodedColumn() for role in layout.places if role != "time"}
+        # A part with only short rows may be narrower than the headings.
         missing = max(*layout.places.values(), 0) + 1 - grid.cells.shape[1]
         cells = np.pad(grid.cells[first_row:], ((0, 0), (0, max(missing, 0))), constant_values="")
         times.append(cells[:, [layout.places["time"]]])
