@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from polopt.arrays.ring import UNLIMITED, Ring
+from polopt.arrays.ring import Ring, unlimited_as_infinite
 from polopt.arrays.times import Bools, Floats, Time
 from polopt.runtime.errors import listed
 
@@ -145,7 +145,7 @@ def visit_profile(ring: Ring, index: int) -> tuple[Floats, Floats]:
 def capacities(ring: Ring) -> Floats:
     """Return K_i: the mean number that each queue would serve in a cycle if it never emptied."""
     limit = ring.queues["limit"]
-    per_visit = np.where(limit == UNLIMITED, math.inf, limit)
+    per_visit = unlimited_as_infinite(limit)
     holds = ring.queues["hold_time"]
     quanta = ring.queues["quantum"]
     if min(holds.min(), quanta.min()) < math.inf:

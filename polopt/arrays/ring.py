@@ -60,6 +60,11 @@ QUEUE = np.dtype(
 )
 
 
+def unlimited_as_infinite(values: Records) -> Floats:
+    """Return limits or sizes as floats, with infinity for `UNLIMITED`."""
+    return np.where(values == UNLIMITED, math.inf, values)
+
+
 @dataclass(frozen=True, eq=False)
 class Ring:
     """A polling system as plain arrays.

@@ -26,7 +26,7 @@ import numpy as np
 
 from polopt.arrays.conservation import single_queue_work, work_gathered, work_left_anyway
 from polopt.arrays.passes import MOST_QUEUES
-from polopt.arrays.ring import UNLIMITED, Ring
+from polopt.arrays.ring import Ring, unlimited_as_infinite
 from polopt.arrays.system import System, unlisted_feature
 from polopt.arrays.times import Bools, Floats
 from polopt.simulation.runs import FEW_GROUPS, Totals
@@ -110,7 +110,7 @@ def _a_visit(ring: Ring, totals: Totals, count: str) -> Jackknifed:
 def _work_in_walks(ring: Ring, totals: Totals, waits: Floats) -> Floats:
     """Return the mean work in the ring while its server walks, for each row of `waits`."""
     cycle = float(ring.walks.sum() / (1 - ring.loads.sum()))
-    limits = np.where(ring.queues["limit"] == UNLIMITED, math.inf, ring.queues["limit"])
+    limits = unlimited_as_infinite(ring.queues["limit"])
     left_anyway = work_left_anyway(ring, cycle, limits, _rows(_a_visit(ring, totals, "pairs")))
     by_formula = left_anyway + ring.loads * ring.rates * cycle / limits * waits
     measured = ring.services * _rows(_a_visit(ring, totals, "left_behind"))

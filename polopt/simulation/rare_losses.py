@@ -17,7 +17,7 @@ import numpy as np
 
 from polopt.arrays import capacity
 from polopt.arrays.results import Result
-from polopt.arrays.ring import UNLIMITED, Records, Ring
+from polopt.arrays.ring import Records, Ring, unlimited_as_infinite
 from polopt.arrays.system import System, unlisted_feature
 from polopt.arrays.times import Bools, Floats, Time
 from polopt.runtime.workers import Workers
@@ -127,10 +127,6 @@ def _hazard_table(time: Time) -> Floats:
     return np.array([np.append(0.0, times), np.append(0.0, hazards)])
 
 
-def _unlimited_as_infinite(values: Records) -> Floats:
-    return np.where(values == UNLIMITED, math.inf, values)
-
-
 def _settings(ring: Ring) -> Records:
     """Return the kernel's `SETTINGS` for each queue."""
     queues = ring.queues
@@ -141,8 +137,8 @@ def _settings(ring: Ring) -> Records:
         settings["gap"] = 1 / queues["event_rate"]
     settings["rate"] = ring.rates
     settings["geometric"] = queues["geometric"] & (queues["batch"] > 1)
-    settings["limit"] = _unlimited_as_infinite(queues["limit"])
-    settings["buffer"] = _unlimited_as_infinite(queues["buffer"])
+    settings["limit"] = unlimited_as_infinite(queues["limit"])
+    settings["buffer"] = unlimited_as_infinite(queues["buffer"])
     settings["hold_time"] = queues["hold_time"] * capacity.HOLD_TOLERANCE
     settings["full_visit"] = capacity.capacities(ring) / ring.visit_counts
     settings["growth"] = np.where(queues["gated"], 1.0, 1 / np.maximum(1 - ring.loads, 0.01))

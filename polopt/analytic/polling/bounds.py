@@ -22,7 +22,7 @@ import math
 
 import numpy as np
 
-from polopt.arrays.ring import UNLIMITED, Records, Ring
+from polopt.arrays.ring import UNLIMITED, Records, Ring, unlimited_as_infinite
 from polopt.arrays.times import Bools, Floats, Time
 from polopt.runtime.errors import listed
 
@@ -62,11 +62,6 @@ _LEAST_HOLD = 1 + 5e-10
 _MOST_HOLD = 1 + 2e-9
 
 
-def _counts(values: Records) -> Floats:
-    """Return limits or sizes as floats, with infinity for `UNLIMITED`."""
-    return np.where(values == UNLIMITED, math.inf, values)
-
-
 def _periods(ring: Ring) -> Floats:
     """Return each queue's period, which is infinite if it has no timer.
 
@@ -87,7 +82,7 @@ def _streams(ring: Ring) -> Records:
     streams["line"] = queues["line"]
     streams["batch"] = queues["batch"]
     streams["jitter"] = sources.jitter
-    streams["window"] = _counts(sources.window)
+    streams["window"] = unlimited_as_infinite(sources.window)
     streams["service"] = [time.longest for time in ring.service_times]
     return streams
 
@@ -121,7 +116,7 @@ def _surely_served(ring: Ring, service: Floats) -> Floats:
     fitting = np.floor(queues["hold_time"] * _LEAST_HOLD / service)
     # Unless a service must end in time, one more can start just before the hold time is up.
     in_hold_time = np.where(queues["finish_in_time"], fitting, fitting + 1)
-    untimed = np.minimum(_counts(queues["limit"]), np.maximum(in_hold_time, 1))
+    untimed = np.minimum(unlimited_as_infinite(queues["limit"]), np.maximum(in_hold_time, 1))
     when_late = np.where(queues["one_when_late"], 1.0, 0.0)
     return np.where(queues["uses_timer"], when_late, untimed)
 
@@ -133,8 +128,8 @@ def _longest_visits(ring: Ring, service: Floats, service_varies: Bools) -> Float
     by_hold_time = np.maximum(queues["hold_time"] * _MOST_HOLD + overrun, service)
     whole_services = np.floor(by_hold_time / service) * service
     by_hold_time = np.where(service_varies, by_hold_time, whole_services)
-    behind_gate = np.where(queues["gated"], _counts(queues["buffer"]), math.inf)
-    most_served = np.minimum(_counts(queues["limit"]), behind_gate)
+    behind_gate = np.where(queues["gated"], unlimited_as_infinite(queues["buffer"]), math.inf)
+    most_served = np.minimum(unlimited_as_infinite(queues["limit"]), behind_gate)
     longest = np.minimum(most_served * service, by_hold_time)
     # Credit stays below one service only if nothing else can end a visit.
     ends_by_credit = (longest == math.inf) & ~queues["gated"]
@@ -165,7 +160,7 @@ def _lines(ring: Ring, streams: Records, walks: Floats) -> Records:
     lines["service"] = service
     lines["visits"] = ring.visit_counts
     lines["quantum"] = queues["quantum"]
-    lines["places"] = _counts(queues["buffer"]) + 1
+    lines["places"] = unlimited_as_infinite(queues["buffer"]) + 1
     if ring.stays:
         lines["detour"] = walks.max()
     # The least of period - jitter, as the largest of its negative.

@@ -11,7 +11,7 @@ import numpy as np
 
 from polopt.analytic.polling.closure.iteration.records import NODE, STEP
 from polopt.arrays import capacity
-from polopt.arrays.ring import UNLIMITED, Records, Ring
+from polopt.arrays.ring import Records, Ring, unlimited_as_infinite
 from polopt.arrays.times import Bools, Floats, Ints
 
 # Zero switchover is solved as a walk this much shorter than a service.
@@ -73,7 +73,7 @@ def nodes_and_profiles(
     limit = queues["limit"]
     nodes["most"] = limit
     nodes["profile"] = -1
-    nodes["capacity"] = np.where(limit == UNLIMITED, math.inf, limit)
+    nodes["capacity"] = unlimited_as_infinite(limit)
     profiles = _add_hold_times(ring, nodes)
     # The two disciplines are one and the same where a visit serves one customer at the most.
     nodes["gated"] = queues["gated"] | (nodes["most"] == 1)
