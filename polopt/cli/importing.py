@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -88,6 +89,13 @@ def print_answer(answer: dict[str, object], opened: Opened) -> None:
     print_json(import_keys(opened) | answer)
 
 
+def _not_yet_on(page: Page, text: str) -> list[str]:
+    """Return a text as a note, without the sentences that the page has; or none if it has all."""
+    shown = " ".join(part for part in (page.lead, *page.parts) if isinstance(part, str))
+    sentences = [sentence for sentence in re.split(r"(?<=\.) ", text) if sentence not in shown]
+    return [" ".join(sentences)] if sentences else []
+
+
 def show_answer(page: Page, opened: Opened, details: bool) -> None:
     """Show an answer, with what any import found. Its tables join the details."""
     from polopt.api.imports import import_page
@@ -95,6 +103,6 @@ def show_answer(page: Page, opened: Opened, details: bool) -> None:
 
     if opened.imported is not None:
         found = import_page(opened.imported)
-        parts = [*page.parts, found.lead]
+        parts = [*page.parts, *_not_yet_on(page, found.lead)]
         page = replace(page, parts=parts, more=[*page.more, *found.parts, *found.more])
     terminal.show(page, details)

@@ -133,3 +133,16 @@ def test_a_bad_setting_is_refused_by_name(polopt_command, setting, words):
     run = polopt_command("optimize", MODELS / "plant-floor.toml", "--set", setting)
     assert run.status == 2
     assert words in run.err
+
+
+def test_a_pointer_of_git_lfs_is_named_as_one(polopt_command, write):
+    write("version https://git-lfs.github.com/spec/v1\noid sha256:72\nsize 9\n", "bus.pcap")
+    assert "git lfs pull" in polopt_command("optimize", "bus.pcap").err
+
+
+def test_what_the_import_found_is_not_said_twice(polopt_command, tmp_path):
+    write_capture(tmp_path / "bus.cap", records_of(frames_of(BUS, 30)))
+    run = polopt_command("optimize", "bus.cap", "--set", "vary=max_master", *QUICK)
+    text = " ".join(run.out.split())
+    assert "The capture shows" in text
+    assert text.count("The model matches") == 1

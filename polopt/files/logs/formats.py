@@ -26,6 +26,7 @@ _OPENINGS = {
     r"<(!doctype[ ])?html": "a web page",
     r"<\?xml|<\w+[^<>]*>\s*<\w": "XML",
 }
+_LFS_POINTER = b"version https://git-lfs."
 _PAIRS = re.compile(r"^[^,;|\t]*?(\b[\w.]+=[^\s=]*[ ]+){3}")
 _CHARACTERS_JUDGED = 4000
 _ROWS_JUDGED = 2000
@@ -40,6 +41,8 @@ _CLOSING_EVENT = re.compile(
 def check_format(path: Path) -> None:
     """Refuse a file that is no table by its start, and say what it is."""
     start = start_of(path)
+    if start.octets.startswith(_LFS_POINTER):
+        raise ModelError("this is only Git LFS's pointer to the file; fetch it with `git lfs pull`")
     for signature, name in _SIGNATURES.items():
         if start.octets.startswith(signature):
             raise ModelError(f"this is {name}; {_RECIPE}")

@@ -160,11 +160,19 @@ class _RoleFinder:
         starts = [column for column in starts if len(set(self.evidence.cells(column))) >= fewest]
         return bool(starts) and all(self.evidence.is_before(column, arrival) for column in starts)
 
+    def only_dates_two_starts(self, column: Column) -> bool:
+        """Return whether a column has only the days of two starts that are times of day."""
+        if not (self.is_import and self.is_open("start") and headings.is_days(column)):
+            return False
+        starts = self.in_order(list(filter(headings.is_time_of_day, self.candidates("start"))))
+        return len(starts) > 1 and self.evidence.order(starts[1], starts[0]) > 0
+
     def find_arrival(self) -> None:
         """Take the arrivals by their heading, or else the earliest start, or the earliest stamp."""
         if not self.is_open("arrival"):
             return
         headed = self.candidates("arrival")
+        headed = [column for column in headed if not self.only_dates_two_starts(column)]
         late = [column for column in headed if self.follows_its_start(column)]
         self.choose("arrival", self.in_order([column for column in headed if column not in late]))
         if "arrival" in self.roles:
@@ -175,7 +183,7 @@ class _RoleFinder:
         has_second_start = len(starts) > 1 and self.evidence.order(starts[1], starts[0]) > 0
         if starts and (late or has_second_start):
             self.roles["arrival"] = starts[0]
-            later = (*late, *starts[1:])[0]
+            later = starts[1] if has_second_start else late[0]
             self.notes.append(
                 f"{starts[0].label!r} was taken as the arrival, since it comes before "
                 f"{later.label!r}."

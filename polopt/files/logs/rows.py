@@ -231,6 +231,9 @@ def merged_labels(column: Column, notes: list[str]) -> Cells:
 def suggest_classes(columns: Sequence[Column], roles: Roles, notes: list[str]) -> None:
     """Add a note on the first unused column that has few enough values to give the classes."""
     for column in columns:
+        is_wait = column.holds_values and column.heading.has_any(vocabulary.LOG_WORDS["wait"])
+        if column.has_dates or column.has_clocks or is_wait:
+            continue  # a time is no class, however few its values
         values = set(spread(column.cells)[spread(column.present)])
         if column not in roles.values() and 1 < len(values) <= _FEW_CLASSES:
             notes.append(

@@ -16,6 +16,7 @@ from polopt.runtime.digits import number, share
 from polopt.runtime.errors import counted, listed
 from polopt.runtime.remarks import Note, doubt
 from polopt.search.timetables.caps import Customers, loss_caps
+from polopt.search.timetables.demand import Demand
 from polopt.search.timetables.proposer import Staffed, TimetableProposer
 from polopt.search.timetables.trials import Tally, Trial
 from polopt.system.fit import Caveat
@@ -23,6 +24,8 @@ from polopt.system.intervals import Intervals
 
 # The kind of cap whose figure is shown for each interval is the first of these that the model has.
 _SHOWN_KEYS = ("max_late", "max_wait", "max_loss", "max_completion")
+# With this share of today's server-hours in hours without customers, a saving may be mostly those.
+_MUCH_UNSEEN = 0.25
 
 
 def _figure_text(key: str, value: float, unit: str) -> str:
@@ -206,6 +209,20 @@ def _doubts(proposer: TimetableProposer, findings: TimetableFindings) -> Iterato
         )
 
 
+def _unseen_hours(demand: Demand) -> Iterator[Caveat]:
+    """Yield a doubt if a fitted timetable has many of its hours where the log shows nobody."""
+    if demand.replay.timetable is None or demand.is_declared:
+        return
+    intervals = demand.intervals
+    unseen = intervals.hours(demand.servers_today[~demand.rates.any(axis=0)])
+    if unseen > _MUCH_UNSEEN * intervals.hours(demand.servers_today):
+        yield Caveat(
+            "doubt",
+            f"{hours_text(unseen)} of today's {intervals.hours_in_words} are a guess for "
+            "times at which the log shows nobody, so any saving may not be real",
+        )
+
+
 def _warnings(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> Iterator[str]:
     demand = proposer.demand
     if outcome.options.trials or outcome.options.sampler:
@@ -254,6 +271,6 @@ def timetable_report(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> 
     return Report(
         warnings=list(_warnings(proposer, outcome)),
         notes=[*_notes(proposer, findings), *closing_notes],
-        caveats=list(_doubts(proposer, findings)),
+        caveats=[*_doubts(proposer, findings), *_unseen_hours(demand)],
         timetable=findings,
     )

@@ -153,3 +153,20 @@ def test_from_records_to_a_study_that_stands_alone_and_refuses_a_changed_log(
     moved = shutil.move(tmp_path / "study", tmp_path / "far/away")
     waits = [row["wait"] for row in json.loads((moved / "result.json").read_text())["queues"]]
     assert np.allclose(polopt.evaluate(polopt.load(moved / "best.toml")).wait, waits)
+
+
+def test_no_time_is_offered_as_the_classes_and_no_day_is_said_to_follow_an_arrival():
+    log = pd.DataFrame(
+        {
+            "date": ["2021-01-04", "2021-01-05", "2021-01-06"],
+            "call_started": ["8:00:00 AM", "8:02:00 AM", "8:00:00 AM"],
+            "call_answered": ["8:00:00 AM", "8:03:00 AM", "8:00:00 AM"],
+            "call_ended": ["8:03:00 AM", "8:07:00 AM", "8:05:00 AM"],
+            "wait_length": [0, 60, 0],
+        }
+    )
+    imported = polopt.import_file(log, servers=1)
+    assert warns(imported, "since it comes before 'call_answered'")
+    assert not warns(imported, "gives the classes")
+    assert imported.model.log.arrival[-1] - imported.model.log.arrival[0] == 2 * 86_400
+    assert imported.total["wait_measured"] == 20

@@ -349,3 +349,15 @@ def test_a_timetable_needs_changing_load_and_a_cap():
     uncapped = {"deadline": None, "max_late": None}
     with pytest.raises(polopt.ModelError, match="needs a cap"):
         polopt.optimize(two_classes(uncapped, uncapped))
+
+
+def test_a_saving_from_hours_that_the_log_never_saw_is_doubted():
+    rng = np.random.default_rng(0)
+    arrival = np.add.outer(np.arange(4) * DAY, np.sort(rng.uniform(8 * HOUR, 10 * HOUR, 100)))
+    log = pd.DataFrame({"arrival": arrival.ravel(), "service": rng.exponential(60, 400)})
+    queues = [{"name": "calls", "deadline": 20, "max_late": 0.2}]
+    keys = {"log": log, "time_unit": "s", "queues": queues, "goal": {"vary": "timetable"}}
+    fitted = polopt.PrioritySystem(**keys, servers=[(0, 3), (2 * DAY, 4)])
+    assert "saving may not be real" in polopt.optimize(fitted, **SHORT).verdict
+    steady = polopt.PrioritySystem(**keys, servers=4)
+    assert "saving may not be real" not in polopt.optimize(steady, **SHORT).verdict
