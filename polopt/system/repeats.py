@@ -96,7 +96,7 @@ def within_repeat(steps: Steps, repeat: float | str, unit: str) -> Steps:
 
 
 @dataclass(frozen=True, eq=False)
-class Cycle:
+class PlacedRepeat:
     """A repeat, laid on the clock of a replay. That begins at the log's first arrival.
 
     A position is the time by the wall clock since the start of the repeat in which that arrival
@@ -112,7 +112,7 @@ class Cycle:
     zone: Zone
 
     @classmethod
-    def of(cls, log: Log, repeat: float | str, unit: str) -> Cycle:
+    def of(cls, log: Log, repeat: float | str, unit: str) -> PlacedRepeat:
         """Return a repeat that counts from midnight, from Monday, or else from the log's 0."""
         length = repeat_length(repeat, unit)
         scale = seconds_in(unit) if log.is_dated else 1.0

@@ -27,7 +27,7 @@ from polopt.system.profiles import (
     drawn_log,
     follows_profile,
 )
-from polopt.system.repeats import NAMED_REPEATS, Cycle, Repeat, repeat_length
+from polopt.system.repeats import NAMED_REPEATS, PlacedRepeat, Repeat, repeat_length
 from polopt.system.steps import holds_steps, steps_of
 from polopt.system.timetables import (
     LOCAL_REMEDY,
@@ -275,11 +275,11 @@ class Replayable(Model):
         unit = self.time_unit
         if self.repeat is None or not is_cyclic(servers, self.repeat, unit):
             return Timetable(replay_times(servers, log, unit), servers.counts)
-        cycle = Cycle.of(log, self.repeat, unit)
+        placed = PlacedRepeat.of(log, self.repeat, unit)
         # It must go on until any backlog is worked off, which takes at most the time for all work.
-        capacity = np.diff(servers.times, append=servers.times[0] + cycle.length) @ servers.counts
+        capacity = np.diff(servers.times, append=servers.times[0] + placed.length) @ servers.counts
         last_arrival = float(from_first_arrival(log, log.arrival[-1:], unit)[0])
-        return cycle.unrolled(servers, last_arrival + cycle.length * log.work / float(capacity))
+        return placed.unrolled(servers, last_arrival + placed.length * log.work / float(capacity))
 
     def scaled(self, factor: float) -> Self:
         """Return the model with `factor` times the traffic.

@@ -16,7 +16,7 @@ from polopt.runtime.errors import ModelError
 from polopt.runtime.units import ratio, time_unit
 from polopt.system.logs import DATE_DIGITS, MOST_SERVERS, from_first_arrival, seconds_in
 from polopt.system.repeats import (
-    Cycle,
+    PlacedRepeat,
     calendar_scale,
     filling,
     repeat_length,
@@ -126,11 +126,11 @@ def is_cyclic(timetable: Timetable, repeat: float | str | None, unit: str) -> bo
 
 def _repeating(timetable: Timetable, log: Log, repeat: float | str, unit: str) -> Timetable:
     """Return a timetable on the log's clock as a cyclic one, unless it outlasts the repeat."""
-    cycle = Cycle.of(log, repeat, unit)
-    positions = cycle.position(replay_times(timetable, log, unit)).round(DATE_DIGITS)
-    if np.ptp(positions) > cycle.length:
+    placed = PlacedRepeat.of(log, repeat, unit)
+    positions = placed.position(replay_times(timetable, log, unit)).round(DATE_DIGITS)
+    if np.ptp(positions) > placed.length:
         return timetable
-    steps = wrapped(positions, timetable.counts.astype(float), cycle.length)
+    steps = wrapped(positions, timetable.counts.astype(float), placed.length)
     return _timetable(steps, *timetable.assumed)
 
 

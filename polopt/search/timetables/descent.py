@@ -17,7 +17,7 @@ import numpy as np
 
 from polopt.arrays.classes import Rule
 from polopt.arrays.times import Bools, Floats, Ints
-from polopt.search.timetables.trials import Trial
+from polopt.search.timetables.trials import TrialLog
 
 # In each sweep, every so-manyth interval is lowered together. The last sweep has other
 # neighbours, which frees an interval that took the blame for another.
@@ -71,7 +71,7 @@ class CountDescent:
     step. Figures must come down to `share` of each cap.
     """
 
-    trials: Sequence[Trial]
+    trials: Sequence[TrialLog]
     load: Floats
     rule: Rule
     stop_at: float

@@ -26,7 +26,7 @@ from polopt.search.timetables.erlang import erlang_counts
 from polopt.search.timetables.parameters import TIMETABLE
 from polopt.search.timetables.redrawing import Pattern
 from polopt.search.timetables.rules import RuleSearch, forms_to_search
-from polopt.search.timetables.trials import Trial
+from polopt.search.timetables.trials import TrialLog
 from polopt.simulation.simulate import SHORT_RUN_CUSTOMERS
 from polopt.system.priority import PrioritySystem
 from polopt.system.repeats import repeat_length
@@ -92,24 +92,24 @@ class TimetableProposer(Proposer[Staffed]):
         # is no evidence about any one interval, and its clumps must not decide one.
         log_caps = [*self._caps, *loss_caps(demand.classes, scorer)]
         widening = self.pattern.dispersion if model.log is None else 1.0
-        self.log_trial = Trial(demand, demand.replay, log_caps, options.seed, widening)
+        self.log_trial = TrialLog(demand, demand.replay, log_caps, options.seed, widening)
         self.erlang_counts = erlang_counts(demand, self._growth)
         self.fcfs: Staffed | None = None
-        self.held_out: tuple[Ints, Trial] | None = None
+        self.held_out: tuple[Ints, TrialLog] | None = None
         self.is_cut_short = False
         self._best = Staffed.of(self.erlang_counts, demand.classes.rule)
         self._descents_done = 0
 
-    def _redrawn_trial(self, pattern: Pattern, share: float = 1.0) -> Trial:
+    def _redrawn_trial(self, pattern: Pattern, share: float = 1.0) -> TrialLog:
         """Return a trial on more repeats like a pattern's, with this share of the usual length."""
         options = self._options
         customers: float = options.customers or TIMETABLE.customers
         if options.time_limit:
             customers = min(customers, TIMETABLE.customers_a_second * options.time_limit)
         replay = pattern.redrawn(share * customers, self._growth, options.seed)
-        return Trial(self.demand, replay, self._caps, options.seed)
+        return TrialLog(self.demand, replay, self._caps, options.seed)
 
-    def _trials_for(self, pattern: Pattern) -> list[Trial]:
+    def _trials_for(self, pattern: Pattern) -> list[TrialLog]:
         """Return the trials on a pattern's log, and on that log redrawn. The first is by interval.
 
         A burst that came once may come at any hour next time, as it does in the redrawn log. In the
@@ -124,7 +124,7 @@ class TimetableProposer(Proposer[Staffed]):
         return [by_interval, replace(on_log, caps=overall_caps), redrawn]
 
     @cached_property
-    def trials(self) -> list[Trial]:
+    def trials(self) -> list[TrialLog]:
         """The trials that the advised timetable must pass."""
         return self._trials_for(self.pattern)
 

@@ -18,7 +18,7 @@ from polopt.runtime.remarks import Note, doubt
 from polopt.search.timetables.caps import Customers, loss_caps
 from polopt.search.timetables.demand import Demand
 from polopt.search.timetables.proposer import Staffed, TimetableProposer
-from polopt.search.timetables.trials import Tally, Trial
+from polopt.search.timetables.trials import CapTally, TrialLog
 from polopt.system.fit import Caveat
 from polopt.system.intervals import Intervals
 
@@ -32,14 +32,14 @@ def _figure_text(key: str, value: float, unit: str) -> str:
     return share(value) if key in ("max_late", "max_loss") else number(value, unit=unit)
 
 
-def _is_over(trial: Trial, tally: Tally) -> Bools:
+def _is_over(trial: TrialLog, tally: CapTally) -> Bools:
     """Return where each of the model's own caps is broken, with a column for each interval."""
     is_stated = np.array([cap.is_stated for cap in trial.caps])
     is_over = trial.figures(tally).windows > trial.limits[:, None]
     return np.asarray(is_over & is_stated[:, None])
 
 
-def _violations(trial: Trial, tally: Tally, unit: str) -> tuple[Violation, ...]:
+def _violations(trial: TrialLog, tally: CapTally, unit: str) -> tuple[Violation, ...]:
     """Return a violation for each cap that any interval breaks, which names the worst."""
     intervals = trial.demand.intervals
     figures = trial.figures(tally).windows
@@ -61,14 +61,14 @@ def _violations(trial: Trial, tally: Tally, unit: str) -> tuple[Violation, ...]:
     return each_once(violations)
 
 
-def _pooled(trial: Trial, tally: Tally, key: str) -> Floats:
+def _pooled(trial: TrialLog, tally: CapTally, key: str) -> Floats:
     """Return each interval's figure over all the classes that have this kind of cap."""
     rows = [row for row, cap in enumerate(trial.caps) if cap.key == key and cap.is_stated]
     customers = tally.customers[rows].sum(axis=0)
     return np.asarray(tally.amounts[rows].sum(axis=0) / np.where(customers, customers, math.nan))
 
 
-def _as_today(trial: Trial) -> Tally:
+def _as_today(trial: TrialLog) -> CapTally:
     """Return the tally under today's servers and rule."""
     demand = trial.demand
     classes = trial.classes(demand.replay.timetable, demand.classes.rule)
@@ -76,6 +76,7 @@ def _as_today(trial: Trial) -> Tally:
 
 
 def _held_out(proposer: TimetableProposer, chosen: Staffed) -> HeldOut | None:
+    """Return how a timetable for the log's first half does on its second, at the tightest cap."""
     if proposer.held_out is None:
         return None
     counts, trial = proposer.held_out
@@ -224,6 +225,7 @@ def _unseen_hours(demand: Demand) -> Iterator[Caveat]:
 
 
 def _warnings(proposer: TimetableProposer, outcome: Outcome[Staffed]) -> Iterator[str]:
+    """Yield remarks on options that were not used, a search cut short, and classes with no log."""
     demand = proposer.demand
     if outcome.options.trials or outcome.options.sampler:
         yield Note("A timetable is solved for and not sampled, so it takes no `trials`.")

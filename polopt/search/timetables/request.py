@@ -16,7 +16,7 @@ from polopt.search.timetables.parameters import TIMETABLE
 from polopt.system.decisions import FORMS
 from polopt.system.intervals import Intervals, is_multiple
 from polopt.system.priority import PrioritySystem
-from polopt.system.repeats import Cycle, repeat_length
+from polopt.system.repeats import PlacedRepeat, repeat_length
 from polopt.system.replays import log_of
 
 _COMPANIONS = frozenset({"timetable", "order", "policy", *FORMS.values()})
@@ -55,6 +55,7 @@ def _hour(model: PrioritySystem) -> float | None:
 
 
 def _intervals(model: PrioritySystem, repeat: str | float) -> Intervals:
+    """Return the intervals into which the goal cuts a repeat, which are hours by default."""
     hour = _hour(model)
     interval = model.goal.interval or hour
     if interval is None or (hour is None and isinstance(repeat, str)):
@@ -84,13 +85,13 @@ def _folded(model: PrioritySystem, repeat: str | float) -> Demand:
     replay = classes.sources.replay
     assert log is not None
     assert replay is not None
-    cycle = Cycle.of(log, repeat, model.time_unit)
+    placed = PlacedRepeat.of(log, repeat, model.time_unit)
     rows = np.arange(len(replay.arrival))
-    moved = with_rows(replay, rows, cycle.position(replay.arrival), replay.service)
-    moved = replace(moved, start=replay.start + float(cycle.instants(np.zeros(1))[0]))
+    moved = with_rows(replay, rows, placed.position(replay.arrival), replay.service)
+    moved = replace(moved, start=replay.start + float(placed.instants(np.zeros(1))[0]))
     if replay.timetable:
         # An hour comes twice when the clocks go back, and its last row then holds.
-        times = np.maximum.accumulate(cycle.position(replay.timetable.times))
+        times = np.maximum.accumulate(placed.position(replay.timetable.times))
         is_last = np.append(np.diff(times) > 0, True)
         moved = replace(
             moved, timetable=Timetable(times[is_last], replay.timetable.counts[is_last])

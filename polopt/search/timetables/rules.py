@@ -19,7 +19,7 @@ import numpy as np
 
 from polopt.arrays.times import Floats, Ints
 from polopt.search.timetables.parameters import TIMETABLE
-from polopt.search.timetables.trials import Trial
+from polopt.search.timetables.trials import TrialLog
 from polopt.system.decisions import DECISIONS, FORMS
 from polopt.system.priority import PrioritySystem
 
@@ -84,7 +84,7 @@ class RuleSearch:
     """Searches a model's rules on one trial and one timetable, until the clock reads `stop_at`."""
 
     model: PrioritySystem
-    trial: Trial
+    trial: TrialLog
     counts: Ints
     stop_at: float
 

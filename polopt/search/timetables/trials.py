@@ -29,7 +29,7 @@ _CURED_BY_A_SERVER = 0.5
 _BISECTIONS = 20
 
 
-class Tally(NamedTuple):
+class CapTally(NamedTuple):
     """The sums behind each cap's figure, with a row for each cap and a column for each interval."""
 
     amounts: Floats
@@ -77,7 +77,7 @@ def _most_to_blame(avoidable: Floats, excess: float) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class TrialLog:
     """One log on which timetables are tried, always with the same random numbers.
 
     `demand` gives the classes and the opening hours, and `replay` the customers. Windows hold
@@ -116,7 +116,8 @@ class Trial:
         timetable = Timetable(times, np.append(timetable.counts, counts.max()))
         return Customers.replayed(self.classes(timetable, rule), self.seed)
 
-    def tally_of(self, customers: Customers) -> Tally:
+    def tally_of(self, customers: Customers) -> CapTally:
+        """Return the sums for each cap over these customers, by the interval in which each came."""
         classes = self.demand.classes
         size = self.demand.intervals.size
         cells = customers.queue * size + self.demand.intervals.numbers(customers.arrival) % size
@@ -126,13 +127,13 @@ class Trial:
             sums = [np.bincount(cells, term, len(classes.names) * size) for term in terms]
             by_key[key] = np.reshape(sums, (2, -1, size))
         amounts, counted = np.stack([by_key[cap.key][:, cap.queue] for cap in self.caps], axis=1)
-        return Tally(amounts, counted)
+        return CapTally(amounts, counted)
 
-    def tally(self, counts: Ints, rule: Rule) -> Tally:
+    def tally(self, counts: Ints, rule: Rule) -> CapTally:
         return self.tally_of(self.customers(counts, rule))
 
     @cached_property
-    def _least(self) -> Tally:
+    def _least(self) -> CapTally:
         """The tally with `plenty` of servers, under which the rule hardly matters."""
         return self.tally(self.plenty, self.demand.classes.rule)
 
@@ -150,7 +151,7 @@ class Trial:
     def _in_windows(self, values: Floats) -> Floats:
         return _window_sums(values * self.demand.is_open, self._radii)
 
-    def figures(self, tally: Tally) -> Standing:
+    def figures(self, tally: CapTally) -> Standing:
         """Return each cap's figure. It is 0 in an interval in which the cap is not judged."""
         windows = self._in_windows(tally.amounts) / np.maximum(self._in_windows(tally.customers), 1)
         overall = tally.amounts.sum(axis=1) / np.maximum(tally.customers.sum(axis=1), 1)

@@ -16,7 +16,7 @@ from polopt.search.timetables.caps import caps_of
 from polopt.search.timetables.descent import CountDescent
 from polopt.search.timetables.redrawing import Pattern
 from polopt.search.timetables.request import demand_for
-from polopt.search.timetables.trials import Trial
+from polopt.search.timetables.trials import TrialLog
 from studies.support.centres import (
     DAY,
     HOUR,
@@ -153,7 +153,7 @@ def test_a_trials_figures_are_those_of_a_result():
     model = two_classes({"patience": 100, "patience_scv": 0, **caps}, {"buffer": 2, **caps})
     model = model.replace(servers=4, wrap_up=10)
     demand = demand_for(model, SCORER)
-    trial = Trial(demand, demand.replay, caps_of(demand.classes, SCORER, demand.intervals), 0)
+    trial = TrialLog(demand, demand.replay, caps_of(demand.classes, SCORER, demand.intervals), 0)
     overall = trial.figures(trial.tally(np.full(24, 4), demand.classes.rule)).overall
     result = polopt.simulate(model)
     expected = [result.columns[cap.key.removeprefix("max_")][cap.queue] for cap in trial.caps]
