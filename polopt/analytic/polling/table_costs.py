@@ -95,7 +95,6 @@ class _Program:
         self._capped = np.flatnonzero(caps < math.inf)
         self._waits = cp.Variable(size, nonneg=True)
         self._without_walks = cp.Variable(size, nonneg=True)
-        self._caps = self._waits[self._capped] <= caps[self._capped] / typical
         visit_rates, self._walking, self._balance = self._walks()
 
         active = self._active
@@ -103,7 +102,8 @@ class _Program:
         fluid = cp.multiply(half_exposures, cp.inv_pos(visit_rates[active]))
         parts = self._waits[active] >= self._without_walks[active] + fluid
         self._constraints = [parts, self._walking, *self._balance]
-        if len(self._capped):
+        if len(self._capped):  # cvxpy 1.8 refuses an empty constraint
+            self._caps = self._waits[self._capped] <= caps[self._capped] / typical
             self._constraints.append(self._caps)
 
         weights = cost.weights / cost.weights.sum()
