@@ -6,7 +6,6 @@ from JSON Lines, with an identifier, three stamps and nested fields in each. Tim
 and medians where they are short.
 """
 
-import os
 import statistics
 import subprocess
 import sys
@@ -25,6 +24,14 @@ CALLS_A_DAY = 1000
 MONTH = 30 * CALLS_A_DAY
 NAMES = ("sales", "support", "billing")
 HEADINGS = ["Call entered", "Type", "Talk time (s)", "Queue time (s)", "Agent"]
+# Linux's VmHWM is the peak of this program alone, where getrusage would count its parent's too.
+MEASURED = """
+import pathlib, sys, time
+from polopt.cli.main import app
+app(sys.argv[1:], standalone_mode=False)
+status = pathlib.Path("/proc/self/status").read_text()
+print(time.process_time(), status.split("VmHWM:")[1].split()[0])
+"""
 
 
 def call_log(rows):
@@ -65,10 +72,9 @@ def command(*words):
         start = time.process_time()
         app(list(map(str, words)), standalone_mode=False)
         return time.process_time() - start, 0.0
-    process = subprocess.Popen([sys.executable, "-m", "polopt", *words], stdout=subprocess.DEVNULL)
-    _, process.returncode, usage = os.wait4(process.pid, 0)
-    assert process.returncode == 0
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    done = subprocess.run([sys.executable, "-c", MEASURED, *words], capture_output=True, check=True)
+    seconds, kilobytes = done.stdout.split()[-2:]
+    return float(seconds), int(kilobytes) / 1024
 
 
 def median_seconds(model, customers):
