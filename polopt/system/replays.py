@@ -361,6 +361,11 @@ class Replayable(Model):
 
 
 # These are functions, since every method of a model is public API.
+def is_replayed(model: Model) -> bool:
+    """Return whether a model's traffic comes from a log, its own or one drawn from a profile."""
+    return isinstance(model, Replayable) and bool(model.log or model.profile)
+
+
 def log_of(model: Model, seed: int = 0, customers: float | None = None) -> Log | None:
     """Return the log that a model replays, if any: its own, or one drawn from its profile."""
     if not isinstance(model, Replayable):

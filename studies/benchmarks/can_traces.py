@@ -4,24 +4,19 @@ Each import runs in a process of its own, and its figures include starting Pytho
 """
 
 import json
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 from studies.support.common import Study
+from studies.support.measured import run_measured
 from studies.support.random_traces import TEXT_FORMATS, timer_frames, write_blf
 
 study = Study.start(__doc__)
 
-# Linux's VmHWM is the peak of this program alone, where getrusage would count its parent's too.
 IMPORT = """
-import json, pathlib, re, sys, time
+import json, sys
 import polopt
-measured = polopt.import_file(sys.argv[1], baud=1e6).to_dict()["measured"]
-status = pathlib.Path("/proc/self/status")
-peak = re.search(r"VmHWM:\\s*(\\d+)", status.read_text() if status.exists() else "VmHWM: 0")
-print(json.dumps([measured, time.process_time(), int(peak[1]) / 1024]))
+print(json.dumps(polopt.import_file(sys.argv[1], baud=1e6).to_dict()["measured"]))
 """
 PERIODS = {0x100 + 7 * number: (10, 20, 50, 100)[number % 4] for number in range(100)}
 frames_a_ms = sum(1 / period for period in PERIODS.values())
@@ -36,8 +31,8 @@ with tempfile.TemporaryDirectory() as folder:
         else:
             with path.open("w", encoding="ascii") as file:
                 file.writelines(TEXT_FORMATS[name](frames))
-        output = subprocess.check_output([sys.executable, "-c", IMPORT, path])
-        measured, seconds, megabytes = json.loads(output)
+        printed, seconds, megabytes = run_measured(IMPORT, path)
+        measured = json.loads(printed)
         errors = [abs(row["period"] / PERIODS[row["id"]] - 1) for row in measured]
         rows.append(
             {

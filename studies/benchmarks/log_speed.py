@@ -7,8 +7,6 @@ and medians where they are short.
 """
 
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -19,18 +17,16 @@ import pandas as pd
 import polopt
 from polopt.cli.main import app
 from studies.support.common import Study
+from studies.support.measured import run_measured
 
 CALLS_A_DAY = 1000
 MONTH = 30 * CALLS_A_DAY
 NAMES = ("sales", "support", "billing")
 HEADINGS = ["Call entered", "Type", "Talk time (s)", "Queue time (s)", "Agent"]
-# Linux's VmHWM is the peak of this program alone, where getrusage would count its parent's too.
-MEASURED = """
-import pathlib, sys, time
+COMMAND = """
+import sys
 from polopt.cli.main import app
 app(sys.argv[1:], standalone_mode=False)
-status = pathlib.Path("/proc/self/status").read_text()
-print(time.process_time(), status.split("VmHWM:")[1].split()[0])
 """
 
 
@@ -72,9 +68,8 @@ def command(*words):
         start = time.process_time()
         app(list(map(str, words)), standalone_mode=False)
         return time.process_time() - start, 0.0
-    done = subprocess.run([sys.executable, "-c", MEASURED, *words], capture_output=True, check=True)
-    seconds, kilobytes = done.stdout.split()[-2:]
-    return float(seconds), int(kilobytes) / 1024
+    _, seconds, megabytes = run_measured(COMMAND, *words)
+    return seconds, megabytes
 
 
 def median_seconds(model, customers):

@@ -95,6 +95,7 @@ def import_file(
     """Turn a capture, a log, a CAN database or a trace into a model."""
     from polopt.api.imports import import_page
     from polopt.report import terminal
+    from polopt.system.replays import is_replayed
 
     files = capture
     check_output(out, ".toml", ".csv", ".xlsx")
@@ -114,7 +115,7 @@ def import_file(
         unit=unit,
         zone=zone,
     )
-    if any(getattr(imported.model, key, None) for key in ("log", "profile")):  # no sheet holds one
+    if is_replayed(imported.model):  # no sheet holds a log or a profile
         check_output(out, ".toml")
     with keeping_a_copy(out):
         polopt.save(imported.model, out)

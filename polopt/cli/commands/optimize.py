@@ -46,8 +46,10 @@ def _write_sheet(advice: polopt.Advice, sheet: Path) -> str:
 
 def _lacks_a_target(opened: Opened, opener: Opener, form: str | None) -> bool:
     """Return whether a log or a report was given with nothing that says what to aim for."""
-    has_rows = any(getattr(opened.model, key, None) for key in ("log", "profile"))
-    return opened.imported is not None and has_rows and not (opener.settings or form)
+    from polopt.system.replays import is_replayed
+
+    is_log = opened.imported is not None and is_replayed(opened.model)
+    return is_log and not (opener.settings or form)
 
 
 def _ask_for_a_target(opened: Opened, *, details: bool, as_json: bool) -> None:
